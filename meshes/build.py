@@ -1,0 +1,160 @@
+"""From sites and a boundary to a mesh."""
+
+from typing import Any
+
+import numpy as np
+import shapely
+from pyproj import CRS
+
+from meshes import coordinates, outline, seeds
+from meshes.errors import MeshError, warn
+from meshes.mesh import Mesh
+from meshes.settings import SPACING, Settings
+from meshes.triangulate import triangulate
+
+# Sites snap to this fraction of the diameter, so that unit and origin break no tie.
+_SITE_GRID = 2.0**-20
+
+
+def build_mesh(
+    points: Any = None,
+    *,
+    boundary: Any = None,
+    max_edge: float | tuple[float, float] | None = None,
+    cutoff: float | None = None,
+    offset: float | tuple[float, float] | None = None,
+    min_angle: float = 21.0,
+    max_vertices: int = 500_000,
+) -> Mesh:
+    """Triangulate a fine zone around the sites or boundary, and a coarse buffer beyond it.
+
+    Lengths are in the unit of the CRS; longitude and latitude are projected to metres.
+
+    Parameters
+    ----------
+    points : GeoDataFrame, GeoSeries or N × 2 array, optional
+        The sites. The mesh always holds them all.
+    boundary : GeoPandas or shapely polygons, optional
+        The region to map. Default: the convex hull of the sites.
+    max_edge : number or (inner, outer), optional
+        The longest edge. Default: a thirtieth of the diameter, and 3.5 times that outside.
+    cutoff : number, optional
+        Sites closer than this share a vertex. Default: half the inner edge.
+    offset : number or (inner, outer), optional
+        How far the fine zone, and then the buffer, reach. Default: 5% and 30% of the
+        diameter. One number is their sum; 0 meshes the boundary as it is, without its holes.
+    min_angle : number
+        The smallest angle in degrees, except in corners of the boundary that are sharper.
+    max_vertices : int
+        Settings that need more are refused.
+
+    Examples
+    --------
+    >>> mesh = build_mesh(boundary=shapely.box(0, 0, 2, 1), max_edge=0.2, offset=0)
+    >>> round(float(mesh.mass().sum()), 6)
+    2.0
+    """
+    sites, shapes, crs = _planar_inputs(points, boundary)
+    everything = np.vstack([sites, shapely.get_coordinates(shapes)])
+    diameter = coordinates.diameter(everything)
+    if diameter <= 1e-11 * np.abs(everything).max():
+        raise MeshError("All sites lie at one place. Give a boundary, or fit without a field.")
+    settings = Settings.resolve(diameter, max_edge, cutoff, offset, min_angle, max_vertices)
+    centre = (everything.min(axis=0) + everything.max(axis=0)) / 2
+    scaled = (sites - centre) / diameter
+    snapped = np.round(scaled / _SITE_GRID) * _SITE_GRID
+    if len(shapes):
+        area = outline.repaired(shapely.transform(shapes, lambda xy: (xy - centre) / diameter))
+        settings.check_size(area, area)
+        area = outline.covering(area, scaled, min(settings.inner_edge / 2, 0.02))
+    else:
+        area = shapely.convex_hull(shapely.linestrings(snapped)).buffer(
+            2 * _SITE_GRID, cap_style="square", join_style="mitre"
+        )
+    vertices, triangles, chosen = _mesh_area(area, snapped, settings)
+    vertices = vertices * diameter + centre
+    vertices[: len(chosen)] = sites[chosen]
+    used, triangles = np.unique(triangles, return_inverse=True)
+    return Mesh(vertices[used], triangles.reshape(-1, 3), crs)
+
+
+def _planar_inputs(points: Any, boundary: Any) -> tuple[np.ndarray, np.ndarray, CRS | None]:
+    """Sites and boundary shapes in one projected CRS."""
+    sites = np.empty((0, 2)) if points is None else coordinates.point_coordinates(points)
+    shapes = np.empty(0, dtype=object) if boundary is None else outline.boundary_shapes(boundary)
+    if len(sites) + len(shapes) == 0:
+        raise MeshError("A mesh needs points, a boundary or both.")
+    if (missing := np.flatnonzero(~np.isfinite(sites).all(axis=1))).size:
+        raise MeshError(
+            f"{len(missing)} points have missing or infinite coordinates, at positions "
+            f"{missing[:5].tolist()}. Drop them first."
+        )
+    site_crs = coordinates.crs_of(points)
+    shape_crs = coordinates.crs_of(boundary) or site_crs
+    crs = site_crs = site_crs or shape_crs
+    if crs is not None and crs.is_geographic:
+        if shape_crs is not None and not shape_crs.is_geographic:
+            crs = shape_crs
+        else:
+            crs = coordinates.local_crs(np.vstack([sites, shapely.get_coordinates(shapes)]))
+    if len(sites):
+        coordinates.report_reprojection("the sites", site_crs, crs)
+        sites = coordinates.reproject(sites, site_crs, crs)
+    if len(shapes):
+        coordinates.report_reprojection("the boundary", shape_crs, crs)
+        shapes = coordinates.reproject_shapes(shapes, shape_crs, crs)
+    if not (np.abs(np.vstack([sites, shapely.get_coordinates(shapes)])) < 1e100).all():
+        raise MeshError("Some coordinates are far out of range. Check them and their CRS.")
+    return sites, shapes, crs
+
+
+def _mesh_area(
+    area: shapely.Geometry, sites: np.ndarray, settings: Settings
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Vertices, triangles, and which sites are the first vertices."""
+    inner = whole = outline.widened(area, settings.inner_offset)
+    rim_edge = settings.inner_edge
+    if settings.outer_offset > 0:
+        whole = outline.widened(inner.convex_hull, settings.outer_offset)
+        rim_edge = settings.outer_edge if settings.outer_offset > rim_edge else rim_edge
+    settings.check_size(inner, whole)
+    rim, segments, holes = outline.planar_graph(whole, SPACING * rim_edge)
+    shapely.prepare([inner, rim_line := whole.boundary])
+
+    def off_rim(xy: np.ndarray, distance: float) -> np.ndarray:
+        clear = seeds.clear_of(xy, rim, distance + rim_edge)
+        clear[~clear] = ~shapely.dwithin(rim_line, shapely.points(xy[~clear]), distance)
+        return clear
+
+    def too_long(ends: np.ndarray) -> np.ndarray:
+        length = np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1)
+        suspect = np.flatnonzero(length > min(settings.inner_edge, settings.outer_edge))
+        fine = shapely.intersects(inner, shapely.linestrings(ends[suspect]))
+        limit = np.full(len(ends), np.inf)
+        limit[suspect] = np.where(fine, settings.inner_edge, settings.outer_edge)
+        return length > limit
+
+    chosen = seeds.thinned(sites, settings.cutoff)
+    chosen = chosen[off_rim(sites[chosen], settings.cutoff / 2)]
+    vertices = np.vstack([sites[chosen], rim])
+    reach = outline.widened(inner, settings.inner_edge).intersection(whole)
+    for zone, edge in [(reach, settings.inner_edge), (whole - reach, settings.outer_edge)]:
+        if zone.area > 0:
+            fill = seeds.lattice(zone, SPACING * edge)
+            fill = fill[seeds.clear_of(fill, vertices, 0.45 * edge)]
+            vertices = np.vstack([vertices, fill[off_rim(fill, 0.35 * edge)]])
+    segments = segments + len(chosen)
+    # Slivers in an outline can take endless refinement; then give up the angle, not the mesh.
+    generous = min(settings.max_vertices, 30 * len(vertices) + 20_000)
+    for angle, cap in [(settings.min_angle, generous), (0.0, settings.max_vertices)]:
+        if result := triangulate(vertices, segments, holes, too_long, angle, cap):
+            if angle < settings.min_angle:
+                warn(
+                    f"min_angle={settings.min_angle:g} needs more than {generous:,} vertices here, "
+                    "so some angles are smaller. Simplify the boundary or raise the cutoff."
+                )
+            return *result, chosen
+    raise MeshError(
+        f"The mesh needs more than max_vertices={settings.max_vertices:,}. "
+        "Raise max_edge or cutoff, simplify the boundary, or raise max_vertices."
+    )

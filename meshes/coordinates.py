@@ -1,0 +1,124 @@
+"""Coordinates of points and outlines, and their reference systems."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import shapely
+from pyproj import CRS, Transformer
+from pyproj.exceptions import CRSError
+
+from meshes.errors import MeshError, warn
+
+# An azimuthal projection stretches lengths by 21% at this angle from its centre.
+_WIDEST_DEGREES = 60.0
+
+
+def as_crs(crs: Any) -> CRS | None:
+    """Parse anything that pyproj knows."""
+    try:
+        return None if crs is None else CRS.from_user_input(crs)
+    except CRSError as error:
+        raise MeshError(f"Unknown CRS {crs!r}. Give an EPSG code, such as 4326.") from error
+
+
+def crs_of(data: Any) -> CRS | None:
+    """The CRS that a GeoPandas object carries; None for anything else."""
+    return as_crs(getattr(data, "crs", None))
+
+
+def describe_crs(crs: CRS | None) -> str:
+    """A short name that a user can pass back as ``crs=``."""
+    if crs is None:
+        return "no CRS"
+    return crs.srs.removesuffix(" +type=crs") if len(crs.srs) < 90 else crs.name
+
+
+def point_coordinates(points: Any) -> np.ndarray:
+    """N × 2 coordinates. Other shapes give their centroid, and missing ones NaN."""
+    if hasattr(points, "geometry"):
+        shapes = np.array(points.geometry.values, dtype=object)
+        extended = shapely.get_type_id(shapes) > 0
+        shapes[extended] = shapely.centroid(shapes[extended])
+        found, rows = shapely.get_coordinates(shapes, return_index=True)
+        xy = np.full((len(shapes), 2), np.nan)
+        xy[rows] = found
+        return xy
+    try:
+        xy = np.asarray(points, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise MeshError("Points must be a GeoDataFrame, a GeoSeries or N × 2 numbers.") from error
+    if xy.ndim != 2 or xy.shape[1] != 2:
+        raise MeshError(f"Points must be N × 2 coordinates, not an array of shape {xy.shape}.")
+    return xy
+
+
+def local_crs(degrees: np.ndarray) -> CRS:
+    """A metric projection centred on some longitudes and latitudes, also across 180°."""
+    if (np.abs(degrees) > (360, 90)).any():
+        raise MeshError(
+            "The CRS is in degrees, but the coordinates are not longitudes and latitudes. "
+            "Check whether x and y are swapped, or give the right CRS."
+        )
+    longitude, latitude = np.radians(degrees).T
+    on_sphere = np.column_stack(
+        [
+            np.cos(latitude) * np.cos(longitude),
+            np.cos(latitude) * np.sin(longitude),
+            np.sin(latitude),
+        ]
+    )
+    x, y, z = centre = (on_sphere.min(axis=0) + on_sphere.max(axis=0)) / 2
+    if (on_sphere @ centre).min() <= np.cos(np.radians(_WIDEST_DEGREES)) * np.linalg.norm(centre):
+        raise MeshError(
+            "The coordinates span too much of the globe for one flat mesh. "
+            "Fit each region on its own, or project the data to a CRS of your choice."
+        )
+    east, north = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+    return CRS(f"+proj=aeqd +lon_0={east:.2f} +lat_0={north:.2f} +datum=WGS84 +units=m")
+
+
+def differ(source: CRS | None, target: CRS | None) -> bool:
+    """Whether coordinates must be transformed. Those without a CRS are taken as they are."""
+    return source is not None and target is not None and source != target
+
+
+def report_reprojection(what: str, source: CRS | None, target: CRS | None) -> None:
+    """Tell the user, if coordinates change their CRS."""
+    if differ(source, target):
+        warn(f"Reprojected {what} from {describe_crs(source)} to {describe_crs(target)}.")
+
+
+def reproject(xy: np.ndarray, source: CRS | None, target: CRS | None) -> np.ndarray:
+    """Transform N × 2 coordinates."""
+    if not differ(source, target) or len(xy) == 0:
+        return xy
+    return np.column_stack(_transformer(source, target).transform(xy[:, 0], xy[:, 1]))
+
+
+def reproject_shapes(shapes: np.ndarray, source: CRS | None, target: CRS | None) -> np.ndarray:
+    """Transform shapes, adding vertices so that long edges bend as they should."""
+    if not differ(source, target):
+        return shapes
+    extent = np.ptp(shapely.get_coordinates(shapes), axis=0)
+    wraps = source is not None and source.is_geographic and extent[0] > 180
+    if not wraps and extent.max() > 0:
+        # Segmentizing would discard one lobe of an invalid polygon.
+        valid = shapely.is_valid(shapes)
+        shapes = shapes.copy()
+        shapes[valid] = shapely.segmentize(shapes[valid], extent.max() / 50)
+    return shapely.transform(shapes, lambda xy: reproject(xy, source, target))
+
+
+def diameter(xy: np.ndarray) -> float:
+    """The largest distance between two points."""
+    hull = shapely.get_coordinates(shapely.convex_hull(shapely.linestrings(np.vstack([xy, xy[0]]))))
+    angles = np.linspace(0, 2 * np.pi, 360, endpoint=False)
+    hull = hull - hull[0]
+    extremes = hull[np.unique((hull @ [np.cos(angles), np.sin(angles)]).argmax(axis=0))]
+    return float(np.linalg.norm(extremes[:, None] - extremes, axis=-1).max())
+
+
+@lru_cache(maxsize=16)
+def _transformer(source: CRS, target: CRS) -> Transformer:
+    return Transformer.from_crs(source, target, always_xy=True)
