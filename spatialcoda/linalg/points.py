@@ -1,0 +1,28 @@
+"""Fixed, evenly spread points that stand in for standard normal draws."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+
+@lru_cache(maxsize=64)
+def normal_points(count: int, dimension: int, seed: int = 0) -> np.ndarray:
+    """Sobol points whose mean and, given enough of them, covariance are exact."""
+    from scipy.stats import qmc
+
+    if dimension == 0:
+        return np.empty((count, 0))
+    uniform = qmc.Sobol(dimension, rng=seed).random(count)
+    # Moving each point to the middle of its stratum makes every margin symmetric.
+    points = special.ndtri((np.floor(uniform * count) + 0.5) / count)
+    if count > 2 * dimension:
+        points = points @ symmetric_power(points.T @ points / count, -0.5)
+    points.flags.writeable = False
+    return points
+
+
+def symmetric_power(matrices: np.ndarray, power: float) -> np.ndarray:
+    """A power of positive semi-definite matrices. Unlike eigenvectors, it varies smoothly."""
+    values, vectors = np.linalg.eigh(matrices)
+    return (vectors * np.maximum(values, 0)[..., None, :] ** power) @ vectors.mT

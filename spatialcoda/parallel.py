@@ -1,0 +1,85 @@
+"""Threads for independent pieces of work, with BLAS held to one thread meanwhile."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Each thread holds a factorisation, so their number bounds the memory.
+_MOST_THREADS = 8
+
+
+class _SingleThreadedBlas:
+    """Counts its users, so that overlapping fits restore the limits exactly once."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.users = 0
+        self.limits: Any = None
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self.lock:
+            if self.users == 0:
+                self.limits = _controller().limit(limits=1)
+            self.users += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.users -= 1
+                if self.users == 0:
+                    self.limits.restore_original_limits()
+
+
+single_threaded_blas = _SingleThreadedBlas()
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _workers() -> int:
+    # On any other thread the caller is already working in parallel.
+    if threading.current_thread() is not threading.main_thread():
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
+
+
+def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Like `map`, in order, with few results waiting at a time."""
+    items = list(items)
+    workers = min(_workers(), len(items))
+    if workers <= 1:
+        yield from map(function, items)
+        return
+    pool = ThreadPoolExecutor(workers)
+    pending: deque[Future[Result]] = deque()
+    try:
+        with single_threaded_blas():
+            for item in items:
+                pending.append(pool.submit(function, item))
+                if len(pending) > workers:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+    finally:
+        # Not waiting lets Ctrl-C return at once.
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def blocks(count: int, size: int) -> list[slice]:
+    """Slices that cover `count` rows, `size` at a time; one empty slice for no rows."""
+    size = max(size, 1)
+    return [slice(start, start + size) for start in range(0, max(count, 1), size)]
