@@ -1,0 +1,1 @@
+"""From files and tables to checked arrays. Input is checked here, and trusted afterwards."""

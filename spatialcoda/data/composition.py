@@ -1,0 +1,161 @@
+"""The parts of a table: checked, closed, and with their zeros treated."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialcoda.data.columns import folded
+from spatialcoda.data.table import Table
+from spatialcoda.errors import DataError, check_choice, listing, warn
+from spatialcoda.simplex import replace_zeros, shrink_zeros
+from spatialcoda.simplex.zeros import SHRINK_THRESHOLD
+
+MOST_PARTS = 200
+
+
+def read_parts(table: Table, columns: Sequence[str]) -> tuple[list[str], np.ndarray]:
+    """The parts' names and values. One column in [0, 1] gets its complement, placed first."""
+    if len(columns) > MOST_PARTS:
+        raise DataError(
+            f"A regression takes at most {MOST_PARTS} parts, not {len(columns)}. Pool rare ones, "
+            "or use fit_dirichlet."
+        )
+    values = np.column_stack([table.numbers(name) for name in columns])
+    for name, column in zip(columns, values.T, strict=True):
+        if (negative := column < 0).any():
+            raise DataError(
+                f"Part {name!r} is negative in {table.name_rows(negative)}, such as "
+                f"{column[negative][0]:g}. If that is a code for a missing value, use NaN."
+            )
+    if len(columns) > 1:
+        return list(columns), values
+    if (large := values[:, 0] > 1).any():
+        raise DataError(
+            f"A single part must lie in [0, 1], but {columns[0]!r} exceeds 1 in "
+            f"{table.name_rows(large)}. Divide per cents by 100, or list all the parts."
+        )
+    return [f"1 - {columns[0]}", columns[0]], np.hstack([1 - values, values])
+
+
+def limit_columns(table: Table, parts: Sequence[str], given: Any) -> dict[str, np.ndarray]:
+    """Detection limits as ``<part>_limit`` columns: those given, or else the table's own."""
+    if isinstance(given, pd.DataFrame) and not given.index.equals(table.index):
+        if not (given.index.is_unique and table.index.isin(given.index).all()):
+            raise DataError("A table of detection_limits must have the data's index.")
+        given = given.loc[table.index]
+    present = {folded(column) for column in table.frame.columns}
+    limits: dict[str, Any] = {
+        part: f"{part}_limit" for part in parts if folded(f"{part}_limit") in present
+    }
+    try:
+        if isinstance(given, Mapping | pd.Series | pd.DataFrame):
+            for part in given.keys():  # noqa: SIM118 - iterating a Series gives its values
+                check_choice("part in detection_limits", part, parts)
+                limits[part] = given[part]
+        elif given is not None:
+            cells = np.broadcast_to(np.asarray(given, dtype=float), (len(table), len(parts)))
+            limits = dict(zip(parts, cells.T, strict=True))
+        return {
+            f"{part}_limit": table.numbers(limit)
+            if isinstance(limit, str)
+            else np.broadcast_to(np.asarray(limit, dtype=float), len(table))
+            for part, limit in limits.items()
+        }
+    except DataError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            "detection_limits must be a dict by part, one number for each part, or one for each "
+            f"cell ({len(table)} × {len(parts)})."
+        ) from error
+
+
+def check_parts(table: Table, parts: Sequence[str], values: np.ndarray, *, counts: bool) -> None:
+    """Refuse what no model can use, and warn of what looks like a mistake."""
+    totals = np.nansum(values, axis=1)
+    if (empty := totals == 0).any():
+        raise DataError(f"All parts are zero in {table.name_rows(empty)}. Drop those rows.")
+    for name, column in zip(parts, values.T, strict=True):
+        if not (column > 0).any():
+            raise DataError(f"Part {name!r} is zero or missing everywhere. Leave it out.")
+        if counts and (broken := np.nan_to_num(column) % 1 > 0).any():
+            raise DataError(
+                f"Counts must be whole numbers (integers), but {name!r} is {column[broken][0]:g} "
+                f"in {table.name_rows(broken)}. For shares, use 'dirichlet' or 'lndm'."
+            )
+        distinct, repeats = np.unique(column[~np.isnan(column)], return_counts=True)
+        if repeats.max() >= max((0.97 if counts else 0.8) * repeats.sum(), 4):
+            warn(
+                f"Part {name!r} is {distinct[repeats.argmax()]:g} in {repeats.max()} of "
+                f"{repeats.sum()} rows, so it says little. Pool it with another part."
+            )
+    complete = ~np.isnan(values).any(axis=1)
+    if counts or not complete.any():
+        return
+    usual = np.median(totals[complete])
+    error = np.abs(totals / usual - 1)
+    if np.mean(error[complete] < 0.02) >= 0.8 and (odd := complete & (error > 0.05)).any():
+        warn(
+            f"Most rows sum to {usual:.4g}, but not {table.name_rows(odd)} "
+            f"({listing(f'{total:.4g}' for total in totals[odd])}). All rows were closed to one; "
+            "check those for a typing error."
+        )
+
+
+def treat_zeros(
+    table: Table,
+    parts: Sequence[str],
+    values: np.ndarray,
+    limits: np.ndarray,
+    treatment: str,
+    threshold: float = SHRINK_THRESHOLD,
+) -> tuple[np.ndarray, str]:
+    """Shares, and a report of what changed; the report is empty if nothing did."""
+    shares = values / np.nansum(values, axis=1, keepdims=True)
+    zeros = values == 0
+    counted = ", ".join(f"{n} in {p!r}" for p, n in zip(parts, zeros.sum(axis=0), strict=True) if n)
+    found = f"{zeros.sum()} zero{'s' * (zeros.sum() != 1)}" + f" ({counted})" * bool(counted)
+    if treatment == "shrink":
+        shrunk = shrink_zeros(values, threshold)
+        if np.array_equal(shrunk, shares, equal_nan=True):
+            return shares, ""
+        return shrunk, (
+            f"Shrank all {len(values)} rows towards equal shares, because of {found} or shares "
+            f"within {threshold:g} of 0 or 1."
+        )
+    if not zeros.any():
+        return shares, ""
+    if treatment == "error":
+        raise DataError(
+            f"The parts hold {found}, in {table.name_rows(zeros.any(axis=1))}. "
+            "Choose another treatment with zeros=, such as 'replace'."
+        )
+    unusable = zeros & (~(limits > 0) if treatment == "censor" else limits <= 0)
+    if unusable.any():
+        raise DataError(
+            f"The zeros of {listing(np.array(parts)[unusable.any(axis=0)])} in "
+            f"{table.name_rows(unusable.any(axis=1))} have no positive detection limit. "
+            "Give detection_limits in the data's unit."
+        )
+    if treatment == "censor":
+        return shares, f"Censored {found} at their detection limits."
+    return replace_zeros(values, limits), (
+        f"Replaced {found} by 0.65 of the detection limit, or else of the part's smallest share."
+    )
+
+
+def drop_incomplete(table: Table, columns: Sequence[str], usable: np.ndarray) -> tuple[Any, str]:
+    """The one mask of rows to fit, and a report of the rest. `usable` judges the parts."""
+    gaps = {repr(name): table.column(name).isna().to_numpy() for name in columns}
+    gaps["the parts"] = ~usable
+    dropped = np.any(list(gaps.values()), axis=0)
+    causes = ", ".join(f"{name} in {gap.sum()}" for name, gap in gaps.items() if gap.any())
+    if (~dropped).sum() < 3:
+        raise DataError(
+            f"Only {(~dropped).sum()} of {len(table)} rows are usable, and a fit needs 3. "
+            + f"Missing: {causes}." * bool(causes)
+        )
+    report = f"Dropped {dropped.sum()} of {len(table)} rows for missing values ({causes}): "
+    return ~dropped, f"{report}{table.name_rows(dropped)}." if dropped.any() else ""
