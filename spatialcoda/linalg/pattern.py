@@ -71,15 +71,17 @@ class Pattern:
 
     def pairs(self, projector: sparse.csr_array) -> sparse.csr_array:
         """Row i holds aᵢⱼaᵢₖ at entry (j, k): it takes a matrix C to the diagonal of A C Aᵀ."""
-        counts = np.diff(projector.indptr)
-        repeats = np.repeat(counts, counts)
-        first = np.repeat(np.arange(projector.nnz), repeats)
-        shift = np.cumsum(repeats) - repeats - np.repeat(projector.indptr[:-1], counts)
-        second = np.arange(len(first)) - shift[first]
-        positions = self.find(projector.indices[first], projector.indices[second])
-        starts = np.concatenate([[0], np.cumsum(counts.astype(np.int64) ** 2)])
-        products = projector.data[first] * projector.data[second]
-        return sparse.csr_array((products, positions, starts), (len(counts), len(self)))
+        products, first, second, starts = row_products(projector, projector)
+        entries = (products, self.find(first, second), starts)
+        return sparse.csr_array(entries, (projector.shape[0], len(self)))
+
+    def kron(self, other: "Pattern") -> tuple["Pattern", np.ndarray]:
+        """The Kronecker product's pattern, and the order that sorts an outer product into it."""
+        rows = np.add.outer(self.rows * other.size, other.rows)
+        columns = np.add.outer(self.columns * other.size, other.columns)
+        keys = (rows * self.size * other.size + columns).ravel()
+        order = np.argsort(keys)
+        return Pattern(self.size * other.size, keys[order]), order
 
     @cached_property
     def order(self) -> np.ndarray:
@@ -96,3 +98,23 @@ class Pattern:
     @cached_property
     def _starts(self) -> np.ndarray:
         return np.searchsorted(self.rows, np.arange(self.size + 1))
+
+
+def row_products(
+    left: sparse.csr_array, right: sparse.csr_array
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each entry of a row times each of the other's: products, both columns, and row starts."""
+    left_counts, right_counts = np.diff(left.indptr), np.diff(right.indptr).astype(np.int64)
+    repeats = np.repeat(right_counts, left_counts)
+    first = np.repeat(np.arange(left.nnz), repeats)
+    shift = np.cumsum(repeats) - repeats - np.repeat(right.indptr[:-1], left_counts)
+    second = np.arange(len(first)) - shift[first]
+    starts = np.concatenate([[0], np.cumsum(left_counts * right_counts)])
+    return left.data[first] * right.data[second], left.indices[first], right.indices[second], starts
+
+
+def row_kron(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
+    """The Kronecker product of each row with the same row of the other matrix."""
+    products, first, second, starts = row_products(left, right)
+    entries = (products, first.astype(np.int64) * right.shape[1] + second, starts)
+    return sparse.csr_array(entries, (left.shape[0], left.shape[1] * right.shape[1]))

@@ -1,0 +1,44 @@
+"""A full covariance matrix as log sds and partial correlations."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from spatialcoda.components.priors import Beta, Prior
+
+
+def correlation_priors(names: Sequence[str]) -> dict[str, Prior]:
+    """Priors on the partial correlations that make all correlation matrices equally likely."""
+    priors: dict[str, Prior] = {}
+    for later, earlier in zip(*np.tril_indices(len(names), -1), strict=True):
+        shape = float(len(names) - earlier) / 2
+        priors[f"correlation[{names[earlier]},{names[later]}]"] = Beta(shape, shape, -1.0)
+    return priors
+
+
+def covariance_factor(theta: np.ndarray, size: int) -> np.ndarray:
+    """The lower Cholesky factor of the covariance."""
+    return np.exp(theta[..., :size, None]) * _correlation_factor(theta[..., size:], size)
+
+
+def correlations(theta: np.ndarray, size: int) -> np.ndarray:
+    """The ordinary correlations, in the order of `correlation_priors`."""
+    factor = _correlation_factor(theta[..., size:], size)
+    return (factor @ factor.mT)[..., *np.tril_indices(size, -1)]
+
+
+def covariance_parameters(covariance: np.ndarray) -> np.ndarray:
+    """The inverse of `covariance_factor`."""
+    factor = np.linalg.cholesky(covariance)
+    remaining = np.sqrt(np.cumsum(factor[:, ::-1] ** 2, axis=1)[:, ::-1])
+    below = np.tril_indices(len(factor), -1)
+    partial = factor[below] / remaining[below]
+    return np.concatenate([np.log(remaining[:, 0]), special.logit((1 + partial) / 2)])
+
+
+def _correlation_factor(unbounded: np.ndarray, size: int) -> np.ndarray:
+    angles = np.zeros((*unbounded.shape[:-1], size, size), dtype=unbounded.dtype)
+    angles[..., *np.tril_indices(size, -1)] = unbounded / 2
+    remaining = np.cosh(angles) / np.cumprod(np.cosh(angles), axis=-1)
+    return (np.tanh(angles) + np.eye(size)) * remaining

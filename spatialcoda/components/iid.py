@@ -1,0 +1,48 @@
+"""Independent levels."""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from spatialcoda.components.structure import (
+    FixedStructure,
+    Innovation,
+    Projection,
+    Setting,
+    indicator,
+)
+from spatialcoda.data.table import Table
+from spatialcoda.data.terms import level_numbers, levels_of
+from spatialcoda.errors import listing, warn
+
+
+@dataclass(frozen=True, eq=False)
+class IID(FixedStructure):
+    """An independent effect for each level of a column. A new level gets the population's.
+
+    Parameters
+    ----------
+    column : str
+    sd : PCSd
+    """
+
+    column: str
+    levels: pd.Index = field(init=False, repr=False)
+
+    def bind(self, setting: Setting) -> Self:
+        levels = levels_of(setting.rows.column(self.column))
+        return self._with(levels=levels)._with_precision(sparse.eye_array(len(levels)))
+
+    def project(self, table: Table, theta: np.ndarray) -> Projection:
+        column = table.column(self.column)
+        nodes, valid = level_numbers(self.levels, column), column.notna().to_numpy()
+        innovation = Innovation.independent(1.0 * (valid & (nodes < 0)), column.to_numpy())
+        return Projection(indicator(nodes, len(self.levels)), valid, innovation)
+
+    def review(self, table: Table) -> None:
+        column = table.column(self.column).dropna()
+        if len(new := column[level_numbers(self.levels, column) < 0].unique()):
+            warn(f"New levels of {self.column!r} are predicted from the population: {listing(new)}.")
