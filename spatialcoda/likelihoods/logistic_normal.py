@@ -1,0 +1,37 @@
+"""The logistic normal with a full covariance."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spatialcoda.components import correlation
+from spatialcoda.components.priors import Prior, Variance
+from spatialcoda.likelihoods.gaussian import Gaussian
+
+
+@dataclass(frozen=True, eq=False)
+class LogisticNormal(Gaussian):
+    """Normal alr coordinates, each with its own variance, and with any correlations.
+
+    Parameters
+    ----------
+    reference, zeros, sd, detection_limits
+        As for `LNDM`, but zeros cannot be censored.
+    """
+
+    def priors(self) -> dict[str, Prior]:
+        own: dict[str, Prior] = {f"sigma2[{name}]": Variance(self.sd) for name in self.predictors}
+        return own | correlation.correlation_priors(self.predictors)
+
+    def natural(self, theta: np.ndarray) -> np.ndarray:
+        size = len(self.predictors)
+        variances = np.exp(2 * theta[..., :size])
+        return np.concatenate([variances, correlation.correlations(theta, size)], axis=-1)
+
+    def noise(self, psi: np.ndarray) -> Any:
+        factor = correlation.covariance_factor(psi, len(self.predictors))
+        return factor @ factor.T
+
+    def parameters(self, covariance: np.ndarray) -> np.ndarray:
+        return correlation.covariance_parameters(covariance)
