@@ -2,7 +2,12 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
+
+_listeners: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("listeners", default=())
 
 
 class MeshError(ValueError):
@@ -15,12 +20,23 @@ class SpatialCodaWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing at the user's own line."""
+    for messages, _ in _listeners.get():
+        messages.append(message)
+    if any(silent for _, silent in _listeners.get()):
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame and frame.f_globals.get("__package__", "") and _is_ours(frame):
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("meshes", "spatialcoda"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SpatialCodaWarning, stacklevel=level)
 
 
-def _is_ours(frame: FrameType) -> bool:
-    return frame.f_globals["__package__"].partition(".")[0] in ("meshes", "spatialcoda")
+@contextmanager
+def recording(*, silent: bool = False) -> Iterator[list[str]]:
+    """Collect the warnings of this thread. `silent` is for ones that the user has already had."""
+    messages: list[str] = []
+    token = _listeners.set((*_listeners.get(), (messages, silent)))
+    try:
+        yield messages
+    finally:
+        _listeners.reset(token)

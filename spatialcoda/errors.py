@@ -3,9 +3,9 @@
 from collections.abc import Collection, Iterable
 from typing import Any
 
-from meshes.errors import SpatialCodaWarning, warn
+from meshes.errors import SpatialCodaWarning, recording, warn
 
-__all__ = ["DataError", "SpatialCodaWarning", "check_choice", "check_level", "listing", "warn"]
+__all__ = ["DataError", "SpatialCodaWarning", "check_choice", "check_level", "listing", "recording", "warn"]
 
 
 class DataError(ValueError):

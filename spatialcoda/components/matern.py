@@ -116,6 +116,10 @@ class Matern(Structure):
         return {"range": self.range}
 
     @property
+    def needs_coordinates(self) -> bool:
+        return True
+
+    @property
     def links(self) -> Pattern:
         return _operator(self.mesh).links
 

@@ -10,6 +10,8 @@ from scipy import special
 
 from spatialcoda.errors import DataError
 
+_PC_REMEDY = "give a positive threshold, then a probability between 0 and 1"
+
 
 class Prior(ABC):
     """The distribution of one number, written for its unbounded form x.
@@ -145,4 +147,3 @@ class Variance(Prior):
 DEFAULT_SD = PCSd(1.0, 0.01)
 # For coefficients of centred, standardised columns.
 VAGUE = Normal(0.0, 1000**0.5)
-_PC_REMEDY = "give a positive threshold, then a probability between 0 and 1"

@@ -45,6 +45,10 @@ class SpaceTime(Structure):
         return self.space.columns + self.time.columns
 
     @property
+    def needs_coordinates(self) -> bool:
+        return self.space.needs_coordinates
+
+    @property
     def links(self) -> Pattern:
         return self._links
 
@@ -110,4 +114,5 @@ class SpaceTime(Structure):
 
 
 def _per_time(setting: Setting, time: Structure) -> Setting:
-    return replace(setting, budget=max(setting.budget // time.pattern.size, 1))
+    # Times thicken every separator of the mesh, so they cost more than their number.
+    return replace(setting, budget=int(setting.budget / time.pattern.size**1.6) + 1)

@@ -115,6 +115,11 @@ class Structure(Component, ABC):
         return () if column is None else (column,)
 
     @property
+    def needs_coordinates(self) -> bool:
+        """Whether it reads the rows' places, which a plain table then gives in columns."""
+        return False
+
+    @property
     def links(self) -> Pattern:
         """The pairs of nodes that one row is likely to combine; their covariances are kept."""
         return self.pattern

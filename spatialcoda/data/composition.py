@@ -116,7 +116,7 @@ def treat_zeros(
     shares = values / np.nansum(values, axis=1, keepdims=True)
     zeros = values == 0
     counted = ", ".join(f"{n} in {p!r}" for p, n in zip(parts, zeros.sum(axis=0), strict=True) if n)
-    found = f"{zeros.sum()} zero{'s' * (zeros.sum() != 1)}" + f" ({counted})" * bool(counted)
+    found = f"{zeros.sum()} zero{'s' * int(zeros.sum() != 1)}" + f" ({counted})" * bool(counted)
     if treatment == "shrink":
         shrunk = shrink_zeros(values, threshold)
         if np.array_equal(shrunk, shares, equal_nan=True):

@@ -1,6 +1,6 @@
 """One interface to the factor of a sparse, positive definite matrix."""
 
-from functools import cached_property
+from spatialcoda.caching import cached_property
 
 import numpy as np
 from scipy import sparse

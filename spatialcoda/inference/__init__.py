@@ -1,0 +1,1 @@
+"""The posterior, from arrays and the three contracts: structure, sharing and likelihood."""

@@ -1,0 +1,120 @@
+"""The model as arrays: rows ~ likelihood(eta), with eta = X B + A F."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from spatialcoda.components import Sharing, Structure
+from spatialcoda.components.component import Component
+from spatialcoda.data.observations import Observations
+from spatialcoda.likelihoods import Likelihood
+from spatialcoda.linalg import Pattern
+
+
+class Effect(NamedTuple):
+    """One latent effect, with its place among the nodes and in theta."""
+
+    sharing: Sharing
+    structure: Structure
+    nodes: slice
+    sharing_theta: slice
+    structure_theta: slice
+
+
+@dataclass(frozen=True, eq=False)
+class LatentModel:
+    """Everything that inference needs.
+
+    Attributes
+    ----------
+    covariates : N × p
+        X. The p × P matrix B is ``selection @ coefficients``.
+    projector : N × M
+        A, over the nodes of all effects. Each node has a row of F, one value for each predictor.
+    extra_links : Pattern, optional
+        More pairs of nodes whose covariance is wanted.
+    """
+
+    likelihood: Likelihood
+    rows: Observations
+    covariates: np.ndarray
+    selection: np.ndarray
+    prior_mean: np.ndarray
+    prior_precision: np.ndarray
+    sharings: tuple[Sharing, ...]
+    projector: sparse.csr_array
+    extra_links: Pattern | None = None
+
+    def take(self, rows: np.ndarray) -> "LatentModel":
+        """The same model, with the same nodes and priors, for some of the rows."""
+        return replace(
+            self,
+            rows=self.rows.take(rows),
+            covariates=self.covariates[rows],
+            projector=self.projector[rows],
+        )
+
+    @property
+    def psi(self) -> slice:
+        """The likelihood's part of theta."""
+        return slice(0, len(self.likelihood.priors()))
+
+    @cached_property
+    def effects(self) -> list[Effect]:
+        found, node, start = [], 0, self.psi.stop
+        for sharing in self.sharings:
+            nodes = slice(node, node := node + sharing.structure.pattern.size)
+            own = slice(start, start := start + len(sharing.priors()))
+            inner = slice(start, start := start + len(sharing.structure.priors()))
+            found.append(Effect(sharing, sharing.structure, nodes, own, inner))
+        return found
+
+    @cached_property
+    def components(self) -> list[tuple[str, Component, slice]]:
+        """Each owner of hyperparameters: the prefix of their names, itself, and their place."""
+        owners: list[tuple[str, Component, slice]] = [("", self.likelihood, self.psi)]
+        for effect in self.effects:
+            prefix = f"{effect.sharing.name}."
+            owners.append((prefix, effect.sharing, effect.sharing_theta))
+            owners.append((prefix, effect.structure, effect.structure_theta))
+        return owners
+
+    def log_prior(self, theta: np.ndarray) -> Any:
+        return sum(owner.log_prior(theta[..., part]) for _, owner, part in self.components)
+
+    def natural(self, theta: np.ndarray) -> np.ndarray:
+        values = [owner.natural(theta[..., part]) for _, owner, part in self.components]
+        return np.concatenate(values, axis=-1)
+
+    @cached_property
+    def links(self) -> Pattern:
+        """The pairs of nodes whose posterior covariance is computed."""
+        links = self.across([effect.structure.links for effect in self.effects])
+        links = links | Pattern.linked_by(self.projector)
+        return links if self.extra_links is None else links | self.extra_links
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        """The pairs of nodes in the posterior precision."""
+        return self.across([effect.structure.pattern for effect in self.effects]) | self.links
+
+    @cached_property
+    def pairs(self) -> sparse.csr_array:
+        """From values on `links` to rows, and by its transpose back."""
+        return self.links.pairs(self.projector)
+
+    @cached_property
+    def prior_log_determinant(self) -> float:
+        return float(np.linalg.slogdet(self.prior_precision)[1])
+
+    def across(self, patterns: list[Pattern]) -> Pattern:
+        """One pattern for each effect, as one on all the nodes."""
+        if len(patterns) == 1:
+            return patterns[0]
+        size, keys = self.projector.shape[1], [np.empty(0, dtype=np.int64)]
+        for effect, own in zip(self.effects, patterns, strict=True):
+            keys.append((own.rows + effect.nodes.start) * size + own.columns + effect.nodes.start)
+        return Pattern(size, np.concatenate(keys))

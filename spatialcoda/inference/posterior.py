@@ -1,0 +1,140 @@
+"""The posterior: the conditionals, mixed over theta."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from spatialcoda.inference import integration
+from spatialcoda.inference.conditional import Conditional, Path
+from spatialcoda.inference.coupled import Coupled
+from spatialcoda.inference.criteria import Mixture, Scores, score_rows
+from spatialcoda.inference.decoupled import Decoupled
+from spatialcoda.inference.latent import LatentModel
+from spatialcoda.inference.mode import Mode, Tick
+from spatialcoda.inference.moments import Moments
+from spatialcoda.linalg import Pattern
+from spatialcoda.parallel import blocks, thread_map
+
+_BLOCK_CELLS = 400_000
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Arrays only, so that it can be saved.
+
+    Attributes
+    ----------
+    thetas, weights
+        The points that the latent values are mixed over.
+    coefficient_means, coefficient_covariances
+        At each of those points.
+    cloud, cloud_weights
+        A larger sample of theta, for its own summaries.
+    psi, plug_in
+        The likelihood's mean hyperparameters, and each row's log density at the means, for DIC.
+    """
+
+    method: str
+    mode: np.ndarray
+    thetas: np.ndarray
+    weights: np.ndarray
+    coefficient_means: np.ndarray
+    coefficient_covariances: np.ndarray
+    cloud: np.ndarray
+    cloud_weights: np.ndarray
+    moments: Moments
+    scores: Scores
+    plug_in: np.ndarray
+    psi: np.ndarray
+    log_evidence: float
+    failure: str
+
+
+def choose_path(model: LatentModel) -> Path:
+    return Decoupled(model) if Decoupled.suits(model) else Coupled(model)
+
+
+def integrate(path: Path, mode: Mode, method: str, tick: Tick) -> Posterior:
+    """Visit each point of theta once, and keep only sums."""
+    model, centre = path.model, mode.conditional
+    plan = integration.plan(path, mode, method, tick)
+
+    def visit(theta: np.ndarray) -> tuple[float, Moments, Scores, np.ndarray, np.ndarray] | None:
+        tick()
+        try:
+            state = centre if np.array_equal(theta, centre.theta) else path.solve(theta, centre)
+        except np.linalg.LinAlgError:
+            return None
+        moments = state.moments()
+        scores = _score(state, moments)
+        return state.value, moments, scores, state.means[0], state.coefficient_covariance
+
+    # Laplace's estimate of the evidence keeps the weights near one.
+    level = centre.value + np.linalg.slogdet(2 * np.pi * mode.covariance)[1] / 2
+    mixture, sums, kept = Mixture(), [np.zeros(1)] * 5, []
+    for number, result in enumerate(thread_map(visit, plan.thetas)):
+        if result is not None:
+            value, moments, scores, *coefficients = result
+            log_ratio = value - plan.log_proposal[number] - level
+            weight = np.exp(np.clip(plan.trust * log_ratio, -300, 300))
+            mixture.add(weight, scores)
+            sums = [total + weight * raw for total, raw in zip(sums, moments.raw(), strict=True)]
+            kept.append((plan.thetas[number], weight, log_ratio, *coefficients))
+    if len(kept) <= len(plan.thetas) / 2:
+        failure = "The latent field could not be solved around the mode; only the mode is used."
+        return integrate(path, mode._replace(failure=failure), "mode", tick)
+    thetas, weights, log_ratios, means, covariances = map(np.array, zip(*kept, strict=True))
+    moments = Moments.from_raw(model.links, [total / weights.sum() for total in sums])
+    weights = weights / weights.sum()
+    psi = model.likelihood.average(thetas[:, model.psi], weights)
+    eta = model.covariates @ moments.coefficients + model.projector @ moments.nodes
+    return Posterior(
+        method=method,
+        mode=centre.theta,
+        thetas=thetas,
+        weights=weights,
+        coefficient_means=means,
+        coefficient_covariances=covariances,
+        cloud=thetas if plan.cloud is None else plan.cloud,
+        cloud_weights=weights if plan.cloud is None else np.full(len(plan.cloud), 1 / len(plan.cloud)),
+        moments=moments,
+        scores=mixture.scores(),
+        psi=psi,
+        plug_in=model.likelihood.log_density(model.rows, eta, psi),
+        log_evidence=float(level + special.logsumexp(log_ratios) - np.log(len(plan.thetas))),
+        failure=mode.failure,
+    )
+
+
+def moments_with(model: LatentModel, posterior: Posterior, links: Pattern) -> Moments:
+    """The moments again, with covariances on more links. This solves at every point."""
+    path = choose_path(replace(model, extra_links=links))
+    centre, sums = path.solve(posterior.mode), [np.zeros(1)] * 5
+    solutions = thread_map(lambda theta: path.solve(theta, centre).moments(), posterior.thetas)
+    for weight, moments in zip(posterior.weights, solutions, strict=True):
+        sums = [total + weight * raw for total, raw in zip(sums, moments.raw(), strict=True)]
+    return Moments.from_raw(path.model.links, sums)
+
+
+def _score(state: Conditional, moments: Moments) -> Scores:
+    model, expansion = state.model, state.expansion()
+    count, width = len(model.rows), model.selection.shape[1]
+    # The rows' quadrature errors average out, so many rows need fewer points each.
+    points = 1 if expansion is None else 128 if count <= 1000 or width > 8 else 32
+    size = _BLOCK_CELLS // (width * max(2 * points, width))
+    parts = []
+    for rows in blocks(count, size):
+        whole = size >= count
+        arrays = model.covariates, model.projector, model.pairs
+        parts.append(
+            score_rows(
+                model.likelihood,
+                model.rows if whole else model.rows.take(rows),
+                state.theta[model.psi],
+                *moments.of_rows(*(arrays if whole else [array[rows] for array in arrays])),
+                None if expansion is None else (expansion[0][rows], expansion[1][rows]),
+                points,
+            )
+        )
+    return Scores(*map(np.concatenate, zip(*parts, strict=True)))

@@ -1,0 +1,61 @@
+"""Where the search for theta begins."""
+
+import numpy as np
+from scipy import linalg
+
+from spatialcoda.inference.latent import Effect, LatentModel
+from spatialcoda.linalg import Factor, Pattern
+
+
+def starting_points(model: LatentModel) -> list[np.ndarray]:
+    """From least squares and one pass of smoothing. Several, if a sharing has several modes."""
+    guess = model.likelihood.guess(model.rows)
+    residual = guess - model.covariates @ np.linalg.lstsq(model.covariates, guess)[0]
+    total = residual.T @ residual / len(residual)
+    total += (1e-3 * np.trace(total) / len(total) + 1e-8) * np.eye(len(total))
+    theta = np.zeros(model.components[-1][2].stop)
+    left, noise, choices = residual, total, []
+    for effect in model.effects:
+        theta[effect.structure_theta] = effect.structure.start()
+        smooth, leverage, size = _smooth(model, effect, left)
+        # Noise alone would give left · smooth = leverage × noise.
+        explained = (left.T @ smooth / len(left) - leverage * noise) / (1 - leverage)
+        fractions, directions = linalg.eigh((explained + explained.T) / 2, noise)
+        columns = noise @ directions
+        explained = (columns * np.clip(fractions, 0.03, 0.9)) @ columns.T
+        choices.append((effect.sharing_theta, effect.sharing.starts(explained / size, total / size)))
+        left, noise = left - smooth, noise - explained
+    theta[model.psi] = model.likelihood.start(model.rows, guess - left, noise)
+    for place, starts in choices:
+        theta[place] = starts[0]
+    points = [theta]
+    for place, starts in choices:
+        for start in starts[1:]:
+            points.append(theta.copy())
+            points[-1][place] = start
+    return points
+
+
+def rough_information(model: LatentModel) -> np.ndarray:
+    """A guess of the log posterior's curvature along each hyperparameter."""
+    count, width = len(model.rows), model.selection.shape[1]
+    information = np.full(model.components[-1][2].stop, 2 + 0.7 * count)
+    for effect in model.effects:
+        nodes = min(count, effect.structure.pattern.size)
+        each = 0.5 * np.sqrt(nodes * np.sqrt(count))
+        copies = effect.sharing.loadings(np.zeros(len(effect.sharing.priors()))).shape[1]
+        information[effect.sharing_theta] = 2 + each * max(copies / len(effect.sharing.priors()), 0.3)
+        information[effect.structure_theta] = 1 + each * min(copies, width) / 1.5
+    return information
+
+
+def _smooth(model: LatentModel, effect: Effect, values: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """The effect's fit to some columns, its mean leverage, and the mean square of its rows."""
+    projector, structure = model.projector[:, effect.nodes], effect.structure
+    size = float((projector.sum(axis=1) ** 2 + (projector**2).sum(axis=1)).mean() / 2) or 1.0
+    pattern = structure.pattern | Pattern.linked_by(projector)
+    coverage = pattern.values(projector.T @ projector) / size
+    prior = pattern.values(structure.pattern.matrix(structure.precision(structure.start())))
+    factor = Factor(pattern, prior + coverage)
+    smooth = projector @ factor.solve(projector.T @ values) / size
+    return smooth, min(factor.selected_inverse @ coverage / len(values), 0.9), size
