@@ -1,6 +1,7 @@
-"""Threads for independent pieces of work, with BLAS held to one thread meanwhile."""
+"""Running long work: threads, executors, blocks of rows and the progress bar."""
 
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -10,6 +11,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -83,3 +85,28 @@ def blocks(count: int, size: int) -> list[slice]:
     """Slices that cover `count` rows, `size` at a time; one empty slice for no rows."""
     size = max(size, 1)
     return [slice(start, start + size) for start in range(0, max(count, 1), size)]
+
+
+def executor_map(executor: Any, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Results in order, from a `concurrent.futures` executor or Dask client; None runs here."""
+    if executor is None:
+        return [function(item) for item in items]
+    if hasattr(executor, "get_executor"):
+        executor = executor.get_executor(pure=False)
+    futures = [executor.submit(function, item) for item in items]
+    try:
+        return [future.result() for future in futures]
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+@contextmanager
+def progress_bar(show: bool | None, label: str, total: int | None = None) -> Iterator[Callable[[], Any]]:
+    """A function to call at each step. With `show` None, a person sees a bar after two seconds."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if show is None else show):
+        yield lambda: None
+        return
+    with tqdm(desc=label, total=total, unit=" steps", delay=0 if show else 2, leave=bool(show)) as bar:
+        yield bar.update

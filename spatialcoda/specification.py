@@ -43,7 +43,7 @@ class Specification:
         options = ("reference", "zeros", "precision", "detection_limits")
         reading = Reading(likelihood.counts, likelihood.per_part, *map(likelihood.option, options))
         with recording() as self.notes:
-            table = Table.of(data)
+            self._source = table = Table.of(data)
             if any(effect.structure.needs_coordinates for effect in effects):
                 table = table.located()
             columns = [name for effect in effects for name in effect.columns]

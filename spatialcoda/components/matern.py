@@ -19,7 +19,7 @@ from spatialcoda.linalg import Factor, Pattern
 from spatialcoda.linalg.calculus import Interpolant
 
 # Edges in one range: below the first a mesh is refined, and then it aims at the second.
-_TOO_FEW_EDGES, _ENOUGH_EDGES = 7, 10
+_TOO_FEW_EDGES, _ENOUGH_EDGES = 5, 8
 _UNITS = {
     1000.0: "kilometres, and the mesh in metres",
     0.001: "metres, and the mesh in kilometres",
@@ -77,6 +77,7 @@ class Matern(Structure):
     range: Any = field(default=None, kw_only=True)
     _own_edge: float | None = field(default=None, init=False, repr=False)
     _diameter: float = field(init=False, repr=False)
+    _crs: Any = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -96,7 +97,11 @@ class Matern(Structure):
                 edge *= min(np.sqrt(crowding), 2.0)
                 mesh = _mesh_for(rows, mesh, edge)
         elif edge is None:
-            self.review(rows)
+            self._with(_crs=mesh.crs).review(rows)
+        if mesh.crs is None and rows.crs is not None and rows.crs.is_geographic:
+            raise DataError(
+                "The sites are in degrees, and the mesh has no CRS. Give it one: Mesh(..., crs=)."
+            )
         xy = rows.coordinates(mesh.crs)
         if (outside := mesh.locate(xy)[0] < 0).any():
             raise DataError(
@@ -110,6 +115,7 @@ class Matern(Structure):
             pattern=_operator(mesh).pattern,
             _own_edge=edge,
             _diameter=extent,
+            _crs=mesh.crs or rows.crs,
         )
 
     def priors(self) -> dict[str, Prior]:
@@ -134,18 +140,18 @@ class Matern(Structure):
         return _operator(self.mesh).log_determinant(self._log_kappa(theta))
 
     def project(self, table: Table, theta: np.ndarray) -> Projection:
-        triangles, weights = self.mesh.locate(table.coordinates(self.mesh.crs))
+        triangles, weights = self.mesh.locate(table.coordinates(self._crs))
         return Projection(weights, triangles >= 0)
 
     def review(self, table: Table) -> None:
         table = table.located()
-        report_reprojection("the points", table.crs, self.mesh.crs)
+        report_reprojection("the points", table.crs, self._crs)
         given = table.coordinates(None)
         given = given[np.isfinite(given).all(axis=1)]
         given = given[:: len(given) // 2000 + 1]
 
         def inside(xy: np.ndarray, crs: Any = table.crs) -> float:
-            return (self.mesh.locate(reproject(xy, crs, self.mesh.crs))[0] >= 0).mean()
+            return (self.mesh.locate(reproject(xy, crs, self._crs))[0] >= 0).mean()
 
         if len(given) == 0 or (share := inside(given)) > 0.25:
             return
@@ -154,7 +160,7 @@ class Matern(Structure):
             # A wide grid that covers the mesh also shrinks into it, and is no mistake.
             if share == 0 or (factor == 0.001 and share < 0.01):
                 guesses[f"they seem to be in {units}"] = inside(given * factor)
-        if table.crs is None and self.mesh.crs is not None:
+        if table.crs is None and self._crs is not None:
             guesses["they seem to be longitude and latitude (crs=4326)"] = inside(given, "EPSG:4326")
         guess = max(guesses, key=guesses.__getitem__)
         if guesses[guess] > max(0.5, 3 * share + 0.2):
@@ -169,6 +175,8 @@ class Matern(Structure):
             return None
         affordable = self._own_edge * np.sqrt(len(self.mesh.vertices) / setting.budget)
         edge = max(fitted / _ENOUGH_EDGES, affordable, self._own_edge / 3)
+        # In whole steps, so that rounding in the fit cannot change the mesh.
+        edge = self._own_edge * 1.1 ** np.ceil(np.log(edge / self._own_edge) / np.log(1.1))
         if edge > 0.8 * self._own_edge:
             return None
         mesh = _mesh_for(setting.rows, self.mesh, edge)

@@ -1,7 +1,6 @@
 """The coefficients: which term of which predictor each one is."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -53,14 +52,3 @@ class Design:
     def matrix(self, table: Table) -> np.ndarray:
         """X, with NaN in rows that cannot be predicted."""
         return np.hstack([terms.matrix(table) for terms in self.terms.values()])
-
-
-def describe_unseen(all_terms: Sequence[Terms], table: Table) -> str:
-    """A sentence on the levels that a fit has no coefficient for; empty if there are none."""
-    unseen: dict[str, Any] = {}
-    for terms in all_terms:
-        unseen |= terms.unseen(table)
-    return " ".join(
-        f"{name!r} has levels that the fit never saw: {listing(levels)}."
-        for name, levels in unseen.items()
-    )

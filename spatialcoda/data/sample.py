@@ -5,14 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from spatialcoda.data import composition
-from spatialcoda.data.design import Design, describe_unseen
+from spatialcoda.data.design import Design
 from spatialcoda.data.formula import Formula
 from spatialcoda.data.observations import Observations
 from spatialcoda.data.table import Table
-from spatialcoda.data.terms import Terms, columns_of
-from spatialcoda.errors import DataError, check_choice, warn
+from spatialcoda.data.terms import Terms, columns_of, level_numbers
+from spatialcoda.errors import DataError, check_choice, listing, warn
 from spatialcoda.simplex import choose_reference
 from spatialcoda.simplex.zeros import SHRINK_THRESHOLD
 
@@ -82,9 +83,20 @@ class Sample:
         """With the reference last, as the likelihoods have them."""
         return tuple(self.parts[position] for position in self.order)
 
+    @property
+    def levels(self) -> dict[str, pd.Index]:
+        """The levels of each factor that has coefficients."""
+        every = (*self.design.terms.values(), self.precision)
+        return {name: levels for terms in every for name, levels in terms.levels.items()}
+
     def unseen(self, table: Table) -> str:
         """A sentence on the levels that have no coefficient; empty if there are none."""
-        return describe_unseen([*self.design.terms.values(), self.precision], table)
+        sentences = []
+        for name, levels in self.levels.items():
+            column = table.column(name).dropna()
+            if len(new := column[level_numbers(levels, column) < 0].unique()):
+                sentences.append(f"{name!r} has levels that the fit never saw: {listing(new)}.")
+        return " ".join(sentences)
 
     def blank_rows(self, table: Table) -> Observations:
         """New rows as a likelihood needs them for prediction, each with the median total."""

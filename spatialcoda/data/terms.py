@@ -78,15 +78,6 @@ class Terms:
         raw[~np.isfinite(raw).all(axis=1)] = np.nan
         return (raw - self._centre) / self._scale
 
-    def unseen(self, table: Table) -> dict[str, list[Any]]:
-        """The levels, by column, that the training rows did not have."""
-        found = {}
-        for name, levels in self.levels.items():
-            column = table.column(name).dropna()
-            if (new := level_numbers(levels, column) < 0).any():
-                found[name] = column[new].unique().tolist()
-        return found
-
     def _frame(self, table: Table) -> pd.DataFrame:
         columns = {
             name: pd.Categorical.from_codes(

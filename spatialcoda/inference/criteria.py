@@ -5,11 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from spatialcoda.data.observations import Observations
+from spatialcoda.inference.conditional import Conditional
+from spatialcoda.inference.latent import LatentModel
+from spatialcoda.inference.moments import Moments
+from spatialcoda.parallel import blocks
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.linalg.points import normal_points, symmetric_power
 
 # A row with full leverage has no leave-one-out distribution; this keeps it finite.
 _MOST_LEVERAGE = 1 - 1e-9
+_BLOCK_CELLS = 400_000
 
 
 class Scores(NamedTuple):
@@ -24,7 +29,45 @@ class Scores(NamedTuple):
     left_out_covariance: np.ndarray
 
 
-def score_rows(
+def score_model(state: Conditional, moments: Moments, held_out: LatentModel | None) -> Scores:
+    """Score the fitted rows, or else others, a block at a time."""
+    model = held_out or state.model
+    expansion, psi = state.expansion(), state.theta[model.psi]
+    count, width = len(model.rows), model.selection.shape[1]
+    exact = model.likelihood.is_gaussian(model.rows) and expansion is None
+    # The rows' quadrature errors average out, so many rows need fewer points each.
+    points = 1 if exact else 128 if count <= 1000 or width > 8 else 32
+    size = _BLOCK_CELLS // (width * max(2 * points, width))
+    parts = []
+    for block in blocks(count, size):
+        arrays = model.covariates, model.projector, model.pairs
+        rows = model.rows if size >= count else model.rows.take(block)
+        mean, covariance = moments.of_rows(*(x if size >= count else x[block] for x in arrays))
+        own = None if expansion is None else (expansion[0][block], expansion[1][block])
+        if held_out is not None:
+            mean, covariance = _updated(model.likelihood, rows, psi, mean, covariance)
+            own = None if exact else (mean, np.zeros_like(mean))
+        parts.append(_score_rows(model.likelihood, rows, psi, mean, covariance, own, points))
+    scores = Scores(*map(np.concatenate, zip(*parts, strict=True)))
+    return scores if held_out is None else scores._replace(predictive=scores.left_out)
+
+
+def _updated(
+    likelihood: Likelihood, rows: Observations, psi: np.ndarray, mean: np.ndarray, covariance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each new row's eta once it has seen itself. Leaving it out again gives its density."""
+    eta, unit = mean, np.eye(mean.shape[1])
+    for _ in range(200):
+        score, curvature = likelihood.derivatives(rows, eta, psi)
+        system = unit + covariance @ symmetric_power(curvature @ curvature, 0.5)
+        step = np.linalg.solve(system, (_times(covariance, score) + mean - eta)[..., None])[..., 0]
+        eta = eta + step / np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
+        if np.abs(step).max() < 1e-7:
+            break
+    return eta, np.linalg.solve(unit + covariance @ curvature, covariance)
+
+
+def _score_rows(
     likelihood: Likelihood,
     rows: Observations,
     psi: np.ndarray,
@@ -117,44 +160,3 @@ def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.einsum("np,np->n", first, second)
-
-
-class Mixture:
-    """Sums the rows' scores over theta, one point at a time."""
-
-    def __init__(self) -> None:
-        self._sums: list[np.ndarray] = []
-        self._total = 0.0
-
-    def add(self, weight: float, scores: Scores) -> None:
-        # Leaving a row out also reweights theta, by 1 / p(row | the others, theta).
-        log_weight = np.log(weight)
-        reweighted = log_weight - scores.left_out
-        mean = scores.left_out_mean
-        linear = [weight * scores.mean, weight * (scores.variance + scores.mean**2)]
-        logs = [log_weight + scores.predictive, reweighted, reweighted[:, None] + scores.left_out_pairs]
-        running = [mean, scores.left_out_covariance + mean[:, :, None] * mean[:, None]]
-        self._total += weight
-        if not self._sums:
-            self._sums = linear + logs + running
-            return
-        sums = self._sums
-        sums[:2] = map(np.add, sums[:2], linear)
-        with np.errstate(invalid="ignore"):
-            sums[2:5] = map(np.logaddexp, sums[2:5], logs)
-        share = np.exp(reweighted - sums[3])
-        sums[5] = sums[5] + share[:, None] * (running[0] - sums[5])
-        sums[6] += share[:, None, None] * (running[1] - sums[6])
-
-    def scores(self) -> Scores:
-        first, second, predictive, reweighted, pairs, mean, square = self._sums
-        log_total = np.log(self._total)
-        return Scores(
-            first / self._total,
-            np.maximum(second / self._total - (first / self._total) ** 2, 0),
-            predictive - log_total,
-            log_total - reweighted,
-            pairs - reweighted[:, None],
-            mean,
-            square - mean[:, :, None] * mean[:, None],
-        )

@@ -6,17 +6,16 @@ import numpy as np
 from scipy import special
 
 from spatialcoda.inference import integration
-from spatialcoda.inference.conditional import Conditional, Path
+from spatialcoda.inference.conditional import Path
 from spatialcoda.inference.coupled import Coupled
-from spatialcoda.inference.criteria import Mixture, Scores, score_rows
+from spatialcoda.inference.criteria import Scores, score_model
+from spatialcoda.inference.mixture import Mixture
 from spatialcoda.inference.decoupled import Decoupled
 from spatialcoda.inference.latent import LatentModel
-from spatialcoda.inference.mode import Mode, Tick
+from spatialcoda.inference.mode import MAX_ITERATIONS, Mode, Tick, polish, search
 from spatialcoda.inference.moments import Moments
 from spatialcoda.linalg import Pattern
-from spatialcoda.parallel import blocks, thread_map
-
-_BLOCK_CELLS = 400_000
+from spatialcoda.parallel import single_threaded_blas, thread_map
 
 
 @dataclass(frozen=True)
@@ -55,8 +54,19 @@ def choose_path(model: LatentModel) -> Path:
     return Decoupled(model) if Decoupled.suits(model) else Coupled(model)
 
 
-def integrate(path: Path, mode: Mode, method: str, tick: Tick) -> Posterior:
-    """Visit each point of theta once, and keep only sums."""
+def infer(model: LatentModel, method: str, tick: Tick, held_out: LatentModel | None = None) -> Posterior:
+    """All three steps: search, polish and integrate."""
+    with single_threaded_blas():
+        path = choose_path(model)
+        mode = polish(path, search(path, tick, MAX_ITERATIONS), tick, MAX_ITERATIONS)
+        return integrate(path, mode, method, tick, held_out)
+
+
+def integrate(path: Path, mode: Mode, method: str, tick: Tick, held_out: LatentModel | None = None) -> Posterior:
+    """Visit each point of theta once, and keep only sums.
+
+    With rows `held_out`, the scores are theirs; `predictive` is then their log density.
+    """
     model, centre = path.model, mode.conditional
     plan = integration.plan(path, mode, method, tick)
 
@@ -67,7 +77,7 @@ def integrate(path: Path, mode: Mode, method: str, tick: Tick) -> Posterior:
         except np.linalg.LinAlgError:
             return None
         moments = state.moments()
-        scores = _score(state, moments)
+        scores = score_model(state, moments, held_out)
         return state.value, moments, scores, state.means[0], state.coefficient_covariance
 
     # Laplace's estimate of the evidence keeps the weights near one.
@@ -83,7 +93,7 @@ def integrate(path: Path, mode: Mode, method: str, tick: Tick) -> Posterior:
             kept.append((plan.thetas[number], weight, log_ratio, *coefficients))
     if len(kept) <= len(plan.thetas) / 2:
         failure = "The latent field could not be solved around the mode; only the mode is used."
-        return integrate(path, mode._replace(failure=failure), "mode", tick)
+        return integrate(path, mode._replace(failure=failure), "mode", tick, held_out)
     thetas, weights, log_ratios, means, covariances = map(np.array, zip(*kept, strict=True))
     moments = Moments.from_raw(model.links, [total / weights.sum() for total in sums])
     weights = weights / weights.sum()
@@ -115,26 +125,3 @@ def moments_with(model: LatentModel, posterior: Posterior, links: Pattern) -> Mo
     for weight, moments in zip(posterior.weights, solutions, strict=True):
         sums = [total + weight * raw for total, raw in zip(sums, moments.raw(), strict=True)]
     return Moments.from_raw(path.model.links, sums)
-
-
-def _score(state: Conditional, moments: Moments) -> Scores:
-    model, expansion = state.model, state.expansion()
-    count, width = len(model.rows), model.selection.shape[1]
-    # The rows' quadrature errors average out, so many rows need fewer points each.
-    points = 1 if expansion is None else 128 if count <= 1000 or width > 8 else 32
-    size = _BLOCK_CELLS // (width * max(2 * points, width))
-    parts = []
-    for rows in blocks(count, size):
-        whole = size >= count
-        arrays = model.covariates, model.projector, model.pairs
-        parts.append(
-            score_rows(
-                model.likelihood,
-                model.rows if whole else model.rows.take(rows),
-                state.theta[model.psi],
-                *moments.of_rows(*(arrays if whole else [array[rows] for array in arrays])),
-                None if expansion is None else (expansion[0][rows], expansion[1][rows]),
-                points,
-            )
-        )
-    return Scores(*map(np.concatenate, zip(*parts, strict=True)))

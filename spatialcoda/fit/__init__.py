@@ -1,0 +1,5 @@
+"""What a fitted model offers."""
+
+from spatialcoda.fit.fit import Fit
+
+__all__ = ["Fit"]

@@ -1,0 +1,132 @@
+"""Values as JSON and plain arrays, and back. Decoding can build only the kinds listed here."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+from pyproj import CRS
+
+from meshes import Mesh
+from spatialcoda.components.component import Component
+from spatialcoda.components.priors import Prior
+from spatialcoda.data.table import Table
+from spatialcoda.errors import DataError
+from spatialcoda.inference.criteria import Scores
+from spatialcoda.inference.moments import Covariances, Moments
+from spatialcoda.inference.posterior import Posterior
+from spatialcoda.linalg import Pattern
+
+
+def encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    """JSON for a value. Its arrays are appended to `arrays`, and named by their position."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufmM":
+        arrays.append(value)
+        return {"array": len(arrays) - 1}
+    kind, parts = _take_apart(value)
+    return {"kind": kind, "parts": {name: encode(part, arrays) for name, part in parts.items()}}
+
+
+def decode(node: Any, arrays: Any) -> Any:
+    """The inverse of `encode`."""
+    if not isinstance(node, dict):
+        return node
+    if "array" in node:
+        return arrays(node["array"])
+    builders = _BUILDERS | {kind.__name__: kind for kind in _descendants(Prior) + _descendants(Component)}
+    if node["kind"] not in builders:
+        raise DataError(f"The file uses {node['kind']!r}. Import the module that defines it first.")
+    parts = {name: decode(part, arrays) for name, part in node["parts"].items()}
+    return builders[node["kind"]](**parts)
+
+
+def _take_apart(value: Any) -> tuple[str, dict[str, Any]]:
+    kind = type(value).__name__
+    if isinstance(value, Component | Prior | Posterior):
+        return kind, {f.name: getattr(value, f.name) for f in fields(value) if f.init}  # type: ignore[arg-type]
+    if isinstance(value, Moments | Covariances | Scores):
+        return kind, value._asdict()
+    if isinstance(value, Pattern):
+        return kind, {"size": value.size, "keys": value.keys}
+    if isinstance(value, Mesh):
+        return kind, {"vertices": value.vertices, "triangles": value.triangles, "crs": value.crs}
+    if isinstance(value, CRS):
+        return "CRS", {"text": value.srs}
+    if isinstance(value, Table):
+        return kind, {"frame": value.frame, "xy": value.xy, "crs": value.crs, **_shapes(value)}
+    if isinstance(value, pd.DataFrame):
+        columns = {name: value[name] for name in value.columns}
+        levels = [value.index.get_level_values(k).to_series() for k in range(value.index.nlevels)]
+        return "frame", {"columns": columns, "levels": levels, "names": list(value.index.names)}
+    if isinstance(value, pd.Series):
+        return _column(value)
+    if isinstance(value, dict):
+        return "dict", value
+    if isinstance(value, list | tuple):
+        return "tuple", {str(k): item for k, item in enumerate(value)}
+    raise DataError(f"Cannot save a value of type {kind}. Use numbers, text or dates.")
+
+
+def _shapes(table: Table) -> dict[str, Any]:
+    """Points follow from the coordinates; other shapes are kept as WKB."""
+    if table.shapes is None or (shapely.get_type_id(table.shapes) <= 0).all():
+        return {"shapes": table.shapes is not None}
+    present = np.where(shapely.is_missing(table.shapes), shapely.Point(), table.shapes)
+    return {"shapes": np.frombuffer(shapely.geometrycollections(present).wkb, dtype=np.uint8)}
+
+
+def _column(column: pd.Series) -> tuple[str, dict[str, Any]]:
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        codes, levels = column.cat.codes.to_numpy(), dtype.categories.to_series()
+        return "categories", {"codes": codes, "levels": levels, "ordered": dtype.ordered}
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return "times", {"values": column.dt.tz_convert(None).to_numpy(), "zone": str(dtype.tz)}
+    if isinstance(dtype, np.dtype) and dtype.kind in "biufmM":
+        return "numbers", {"values": column.to_numpy()}
+    codes, distinct = pd.factorize(column)
+    plain = [x if isinstance(x, str | int | float | np.number | np.bool_) else str(x) for x in distinct]
+    nullable = str(dtype) if dtype.kind in "biuf" and "[" not in str(dtype) else None
+    return "labels", {"codes": codes, "levels": plain, "nullable": nullable}
+
+
+def _table(frame: pd.DataFrame, xy: Any, crs: Any, shapes: Any) -> Table:
+    if shapes is True:
+        shapes = np.where(np.isnan(xy).any(axis=1), None, shapely.points(xy))
+    elif shapes is not False:
+        shapes = shapely.get_parts(shapely.from_wkb(shapes.tobytes()))
+        shapes[shapely.is_empty(shapes)] = None
+    return Table(frame, xy, crs, None if shapes is False else shapes)
+
+
+def _frame(columns: dict[str, Any], levels: tuple[Any, ...], names: tuple[Any, ...]) -> pd.DataFrame:
+    index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
+    return pd.DataFrame(columns, index=index.set_names(list(names)))
+
+
+def _labels(codes: np.ndarray, levels: tuple[Any, ...], nullable: str | None) -> Any:
+    values = np.array([*levels, None], dtype=object)[codes]
+    return values if nullable is None else pd.array(values, dtype=nullable)
+
+
+def _descendants(kind: type) -> list[type]:
+    return [found for child in kind.__subclasses__() for found in (child, *_descendants(child))]
+
+
+_BUILDERS: dict[str, Any] = {
+    **{kind.__name__: kind for kind in (Posterior, Moments, Covariances, Scores, Pattern, Mesh)},
+    "CRS": lambda text: CRS(text),
+    "Table": _table,
+    "frame": _frame,
+    "numbers": lambda values: values,
+    "times": lambda values, zone: pd.DatetimeIndex(values, tz="UTC").tz_convert(zone).array,
+    "categories": lambda codes, levels, ordered: pd.Categorical.from_codes(codes, levels, ordered),
+    "labels": _labels,
+    "dict": dict,
+    "tuple": lambda **items: tuple(items.values()),
+}

@@ -1,0 +1,109 @@
+"""Residuals, and doubts about a fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialcoda.errors import check_choice, listing
+from spatialcoda.fit import tables
+from spatialcoda.prediction.calibration import normal_scores
+from spatialcoda.prediction.points import Request, predict_rows
+from spatialcoda.prediction.predictor import Predictor
+
+_SURPRISE = 1e-4
+_FEW_EFFECTIVE = 100
+
+
+def residuals(fitted: Predictor, kind: str, rng: np.random.Generator) -> pd.DataFrame:
+    check_choice("kind of residual", kind, ("quantile", "alr", "raw"))
+    model, posterior, sample = fitted.model, fitted.posterior, fitted.sample
+    likelihood, rows = model.likelihood, model.rows
+    names = list(likelihood.parts[:-1])
+    if kind == "quantile":
+        left_out = posterior.scores.left_out_mean, posterior.scores.left_out_covariance
+        values = normal_scores(likelihood, rows, posterior.psi, *left_out, rng)
+    elif kind == "alr":
+        values = likelihood.coordinates(rows) - fitted_coordinates(fitted)
+    else:
+        names = sample.parts
+        predicted = predict_rows(fitted, fitted.rows(sample.rows), Request())
+        means = np.column_stack([predicted[f"{part}_mean"] for part in names])
+        seen = rows.values[:, np.argsort(sample.order)]
+        means = np.where(np.isnan(seen), np.nan, means)
+        values = seen / np.nansum(seen, axis=1)[:, None] - means / np.nansum(means, axis=1)[:, None]
+    return pd.DataFrame(values, sample.rows.index, names)
+
+
+def fitted_coordinates(fitted: Predictor) -> np.ndarray:
+    """The posterior mean of the fitted rows' alr coordinates."""
+    model, moments = fitted.model, fitted.posterior.moments
+    eta = model.covariates @ moments.coefficients + model.projector @ moments.nodes
+    return eta @ model.likelihood.to_alr.T
+
+
+def failure_message(failure: str) -> str:
+    return (
+        f"The fit did not converge. {failure} Do not trust its numbers: simplify the model, "
+        "tighten the priors, or raise max_iterations."
+    )
+
+
+def check(fitted: Predictor) -> list[str]:
+    posterior = fitted.posterior
+    problems = [failure_message(posterior.failure)] if posterior.failure else []
+    if posterior.method == "precise" and 1 < len(posterior.weights):
+        if (size := 1 / (posterior.weights**2).sum()) < _FEW_EFFECTIVE:
+            problems.append(
+                f"The importance sample has an effective size of only {size:.0f}. Use fewer "
+                "hyperparameters, or integration='auto'."
+            )
+    return problems + _effects(fitted) + _priors(fitted) + _criteria(fitted)
+
+
+def _effects(fitted: Predictor) -> list[str]:
+    posterior, problems = fitted.posterior, []
+    for effect in fitted.model.effects:
+        cloud = posterior.cloud[:1024, effect.sharing_theta]
+        sizes = np.array([np.linalg.norm(effect.sharing.loadings(theta)) for theta in cloud])
+        weights = posterior.cloud_weights[:1024] / posterior.cloud_weights[:1024].sum()
+        lower, median = tables.weighted_quantiles(sizes, weights, np.array([0.025, 0.5]))
+        if lower < 0.3 * median:
+            found = [
+                "It has collapsed: the data cannot tell its sd from zero. Drop it, and compare."
+            ]
+        else:
+            found = effect.structure.problems(fitted.sample.rows, fitted.theta[effect.structure_theta])
+        problems += [f"Effect {effect.sharing.name!r}: {problem}" for problem in found]
+    return problems
+
+
+def _priors(fitted: Predictor) -> list[str]:
+    model, posterior = fitted.model, fitted.posterior
+    priors: dict[str, Any] = tables.hyperparameter_priors(fitted)
+    problems = [
+        f"The prior on {name} is at odds with the data: the estimate, {value:.3g}, lies in its "
+        "farthest 0.01%. Choose a wider prior, and check its unit."
+        for name, value in tables.hyperparameters(fitted)["median"].items()
+        if not _SURPRISE < priors[name].cdf(value) < 1 - _SURPRISE
+    ]
+    design = fitted.sample.design
+    offsets = design.to_raw @ (posterior.weights @ posterior.coefficient_means - model.prior_mean)
+    prior_sds = np.sqrt(np.diagonal(design.to_raw @ np.linalg.solve(model.prior_precision, design.to_raw.T)))
+    if (far := np.abs(offsets) > 3.5 * prior_sds).any():
+        problems.append(
+            f"The prior on the coefficients is at odds with the data for {listing(design.labels[far])}. "
+            "Widen coefficient_prior, or centre the covariates."
+        )
+    return problems
+
+
+def _criteria(fitted: Predictor) -> list[str]:
+    # Above 0.4 for one number, WAIC's series for a left-out density is known to fail.
+    loose = fitted.posterior.scores.variance > 0.4 * (len(fitted.likelihood.parts) - 1)
+    if loose.mean() < 0.1 and fitted.posterior.scores.variance.max() < 10 * len(fitted.likelihood.parts):
+        return []
+    return [
+        f"WAIC and DIC are unreliable: the fit leans heavily on {fitted.sample.rows.name_rows(loose)}. "
+        "Look for outliers there, and rank models by lcpo_joint or cross_validate."
+    ]

@@ -1,0 +1,62 @@
+"""How the shares move with one covariate."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialcoda.data.sample import Sample
+from spatialcoda.data.table import Table
+from spatialcoda.data.terms import levels_of
+from spatialcoda.errors import DataError, check_choice, check_level
+from spatialcoda.prediction import summaries
+
+_MOST_ROWS, _VALUES = 200, 25
+
+DrawShares = Callable[[Table], Iterable[np.ndarray]]
+
+
+def marginal_effects(
+    sample: Sample,
+    draw_shares: DrawShares,
+    column: str,
+    values: Sequence[Any] | None,
+    kind: str,
+    level: float,
+) -> pd.DataFrame:
+    """`draw_shares` gives batches of joint draws at some rows: draws × rows × parts."""
+    check_choice("covariate", column, sample.columns)
+    check_choice("kind", kind, ("shares", "slopes", "average"))
+    check_level(level)
+    seen = sample.rows.column(column)
+    numeric = seen.dtype.kind in "iuf" and column not in sample.levels
+    count = min(len(seen), _MOST_ROWS * (_VALUES if kind == "average" else 1))
+    rows = sample.rows.take(np.linspace(0, len(seen) - 1, count).astype(int))
+    if values is None:
+        values = np.linspace(seen.min(), seen.max(), _VALUES) if numeric else levels_of(seen)
+    index = pd.Index(values, name=column)
+    settings = np.repeat(index.to_numpy()[:, None], count, axis=1)
+    if kind == "average":
+        if not numeric:
+            raise DataError(f"{column!r} is a factor, and has no slope. Use kind='slopes'.")
+        index, settings = pd.Index(["average"], name=column), rows.numbers(column)[None]
+
+    step = 1e-4 * (seen.max() - seen.min()) if numeric else 0
+    if numeric and kind != "shares":
+        # Towards the middle, so that a spline stays within its bounds.
+        step = np.where(settings > seen.median(), -step, step)
+        settings = np.vstack([settings, settings + step])
+    table = rows.take(np.tile(np.arange(count), len(settings))).assign({column: settings.ravel()})
+    if unseen := sample.unseen(table):
+        raise DataError(unseen)
+    results = []
+    for shares in draw_shares(table):
+        shares = shares.reshape(len(shares), -1, count, shares.shape[-1])
+        if numeric and kind != "shares":
+            shares = (shares[:, len(index) :] - shares[:, : len(index)]) / step[..., None]
+        elif kind == "slopes":
+            shares = shares - shares[:, :1]
+        results.append(shares.mean(axis=2).transpose(1, 2, 0))
+    summary = summaries.summarise_draws(np.concatenate(results, axis=-1), level)
+    return pd.DataFrame(summaries.as_columns(sample.parts, summary), index=index)

@@ -1,0 +1,194 @@
+"""Summaries at points, on each scale."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import special
+
+from spatialcoda.data.observations import Observations
+from spatialcoda.errors import DataError, check_choice, check_level
+from spatialcoda.likelihoods import Likelihood
+from spatialcoda.linalg.points import normal_points
+from spatialcoda.parallel import blocks, thread_map
+from spatialcoda.prediction import summaries
+from spatialcoda.prediction.predictor import Predictor, Rows
+
+_POINTS = 8192
+_BLOCK_CELLS = 250_000
+_LARGEST_RESULT = 1_000_000_000
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to compute for each row."""
+
+    scale: str = "simplex"
+    kind: str = "mean"
+    level: float = 0.95
+    above: Mapping[str, float] = field(default_factory=dict)
+    largest: bool = False
+
+    def columns(self, predictor: Predictor) -> list[str]:
+        """The names of the results. Refuses a request that makes no sense."""
+        parts, extra = predictor.sample.parts, predictor.likelihood.quantities()
+        check_choice("scale", self.scale, ["simplex", "alr", "both", *extra])
+        check_choice("kind", self.kind, ["mean"] + ["observation"] * (self.scale not in extra))
+        check_level(self.level)
+        if not isinstance(self.above, Mapping):
+            raise DataError("above must be a dict from part to share, such as {'clay': 0.3}.")
+        for part, threshold in self.above.items():
+            check_choice("part", part, parts)
+            if not 0 < threshold < 1:
+                raise DataError(f"The threshold for {part!r} must be a share between 0 and 1.")
+        labels = parts if self.scale in ("simplex", "both") else []
+        if self.scale in ("alr", "both"):
+            labels = labels + [f"alr_{part}" for part in predictor.likelihood.parts[:-1]]
+        if self.scale in extra:
+            own = extra[self.scale][0]
+            by_part = len(own) == len(parts)
+            labels = [own[k] for k in np.argsort(predictor.sample.order)] if by_part else list(own)
+        names = [f"{label}_{statistic}" for label in labels for statistic in summaries.STATISTICS]
+        names += [f"{part}_prob_above" for part in self.above]
+        return names + [f"{part}_prob_largest" for part in parts if self.largest]
+
+
+def check_result_size(count: int, what: str, remedy: str) -> None:
+    if count > _LARGEST_RESULT:
+        raise DataError(f"{what} would hold {count:.2g} numbers; the limit is 1e+09. {remedy}")
+
+
+def predict_rows(predictor: Predictor, rows: Rows, request: Request) -> dict[str, np.ndarray]:
+    """One array for each of the request's columns; NaN in rows that are not valid."""
+    names = request.columns(predictor)
+    check_result_size(len(names) * len(rows.valid), "The result", "Use predict_raster, with Dask.")
+    results = {name: np.full(len(rows.valid), np.nan) for name in names}
+    moments = predictor.moments(rows)
+
+    def summarise(block: slice) -> None:
+        if (valid := rows.valid[block]).any():
+            mean, covariance = moments(block)
+            observations = rows.observations.take(block).take(valid)
+            found = _Block(predictor, request, observations, mean[valid], covariance[valid])
+            for name, values in found.columns().items():
+                results[name][block][valid] = values
+
+    width = len(predictor.likelihood.parts)
+    size = np.clip(len(rows.valid) // 8, 64, max(_BLOCK_CELLS // width**2, 64))
+    list(thread_map(summarise, blocks(len(rows.valid), int(size))))
+    return results
+
+
+def new_observations(
+    likelihood: Likelihood, rows: Observations, psi: np.ndarray, mean: np.ndarray, covariance: np.ndarray
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """What `observe` gives at fixed points, for blocks of rows: points × rows × parts."""
+    noise = likelihood.normals_per_part * len(likelihood.parts)
+    for block, eta, normals in _eta_draws(mean, covariance, noise):
+        yield block, likelihood.observe(rows.take(block), eta, psi, normals)
+
+
+def closed(likelihood: Likelihood, observed: np.ndarray) -> np.ndarray:
+    """Observations as shares."""
+    if likelihood.counts:
+        return observed / observed.sum(axis=-1, keepdims=True)
+    return special.softmax(observed, axis=-1)
+
+
+def log_ratios(likelihood: Likelihood, observed: np.ndarray) -> np.ndarray:
+    """Observations as alr coordinates. Counts get half a count more, as the data do."""
+    logs = np.log(observed + 0.5) if likelihood.counts else observed
+    return logs[..., :-1] - logs[..., -1:]
+
+
+def _eta_draws(
+    mean: np.ndarray, covariance: np.ndarray, spare: int
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """eta (points × rows × P), and `spare` more normal numbers for each point."""
+    width = mean.shape[1]
+    points, roots = normal_points(_POINTS, spare + width), summaries.lower_root(covariance)
+    for block in blocks(len(mean), _BLOCK_CELLS // (_POINTS * width)):
+        eta = mean[block] + (points[:, spare:] @ roots[block].mT).transpose(1, 0, 2)
+        yield block, eta, points[:, None, :spare]
+
+
+class _Block:
+    """Valid rows, with the moments of their eta."""
+
+    def __init__(
+        self,
+        predictor: Predictor,
+        request: Request,
+        rows: Observations,
+        mean: np.ndarray,
+        covariance: np.ndarray,
+    ) -> None:
+        self.predictor, self.request, self.rows, self.eta = predictor, request, rows, (mean, covariance)
+        self.likelihood = likelihood = predictor.likelihood
+        noise = likelihood.noise(predictor.posterior.psi) if request.kind == "observation" else 0
+        to_alr = likelihood.to_alr
+        # The alr coordinates, if they are normal.
+        self.alr = None if noise is None else (mean @ to_alr.T, to_alr @ covariance @ to_alr.T + noise)
+
+    def columns(self) -> dict[str, np.ndarray]:
+        request, parts, found = self.request, self.likelihood.parts, {}
+        if request.scale in ("simplex", "both"):
+            found |= summaries.as_columns(parts, self._simplex())
+        if request.scale in ("alr", "both"):
+            found |= summaries.as_columns([f"alr_{part}" for part in parts[:-1]], self._alr())
+        if request.scale in self.likelihood.quantities():
+            found |= self._quantity()
+        if request.above or request.largest:
+            each = [self._chances(draws) for draws in self._share_draws()]
+            found |= {name: np.concatenate([one[name] for one in each]) for name in each[0]}
+        return found
+
+    def _simplex(self) -> np.ndarray:
+        if self.alr is not None:
+            return summaries.summarise_shares(*self.alr, self.request.level)
+        return np.clip(self._summarised(self._share_draws()), 0, 1)
+
+    def _alr(self) -> np.ndarray:
+        if self.alr is not None:
+            return summaries.summarise_normal(*self.alr, self.request.level)
+        return self._summarised(_points_last(log_ratios(self.likelihood, x)) for x in self._observed())
+
+    def _quantity(self) -> dict[str, np.ndarray]:
+        labels, function = self.likelihood.quantities()[self.request.scale]
+        posterior, own = self.predictor.posterior, self.predictor.model.psi
+        offsets = posterior.cloud[:, own] - posterior.psi
+        root = np.linalg.cholesky((offsets.T * posterior.cloud_weights) @ offsets)
+        draws = (
+            _points_last(function(self.rows.take(block), eta, posterior.psi + normals @ root.T))
+            for block, eta, normals in _eta_draws(*self.eta, len(root))
+        )
+        return summaries.as_columns(labels, self._summarised(draws))
+
+    def _chances(self, draws: np.ndarray) -> dict[str, np.ndarray]:
+        parts = self.likelihood.parts
+        found = {
+            f"{part}_prob_above": (draws[:, parts.index(part)] > threshold).mean(axis=-1)
+            for part, threshold in self.request.above.items()
+        }
+        if self.request.largest:
+            top = draws == draws.max(axis=1, keepdims=True)
+            # Counts can tie; the tied parts then share the draw.
+            wins = (top / top.sum(axis=1, keepdims=True, dtype=np.float32)).mean(axis=-1, dtype=float)
+            found |= {f"{part}_prob_largest": wins[:, k] for k, part in enumerate(parts)}
+        return found
+
+    def _share_draws(self) -> Iterator[np.ndarray]:
+        if self.alr is not None:
+            return (draws for _, draws in summaries.share_draws(*self.alr, _POINTS // 2))
+        return (_points_last(closed(self.likelihood, x)) for x in self._observed())
+
+    def _observed(self) -> Iterator[np.ndarray]:
+        psi = self.predictor.posterior.psi
+        return (x for _, x in new_observations(self.likelihood, self.rows, psi, *self.eta))
+
+    def _summarised(self, draws: Iterator[np.ndarray]) -> np.ndarray:
+        return np.concatenate([summaries.summarise_draws(x, self.request.level) for x in draws])
+
+
+def _points_last(draws: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(draws.transpose(1, 2, 0))

@@ -1,0 +1,182 @@
+"""The posterior of the predictors at any rows: as moments, or as joint draws."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from spatialcoda.components.structure import Projection
+from spatialcoda.data.observations import Observations
+from spatialcoda.data.sample import Sample
+from spatialcoda.data.table import Table
+from spatialcoda.errors import DataError, warn
+from spatialcoda.inference.latent import Effect, LatentModel
+from spatialcoda.inference.moments import Moments
+from spatialcoda.inference.posterior import Posterior, choose_path, moments_with
+from spatialcoda.linalg import Pattern
+from spatialcoda.parallel import blocks
+from spatialcoda.simplex import alr_inverse
+
+_BLOCK_CELLS = 4_000_000
+
+
+@dataclass(frozen=True)
+class Rows:
+    """New rows as arrays. Those that are not `valid` hold zeros."""
+
+    covariates: np.ndarray
+    projections: list[Projection]
+    observations: Observations
+    valid: np.ndarray
+
+    @property
+    def projector(self) -> sparse.csr_array:
+        weights = [projection.weights for projection in self.projections]
+        return sparse.hstack([sparse.csr_array((len(self.valid), 0)), *weights], format="csr")
+
+
+class Batch(NamedTuple):
+    """Joint draws at one point of theta. Draws run along the first axis."""
+
+    point: int
+    coefficients: np.ndarray
+    effects: list[np.ndarray]
+    eta: np.ndarray
+
+
+class Predictor:
+    """A fitted model, as prediction needs it."""
+
+    def __init__(self, sample: Sample, model: LatentModel, posterior: Posterior) -> None:
+        self.sample, self.model, self.posterior = sample, model, posterior
+        self.likelihood = model.likelihood
+        self.theta = posterior.weights @ posterior.thetas
+        self._moments = posterior.moments
+
+    def admit(self, data: Any, only: Effect | None = None) -> Table:
+        """Judge the whole input once: its columns, its CRS and its unit."""
+        table, effects = Table.of(data), self.model.effects if only is None else [only]
+        for name in self.sample.columns if only is None else only.sharing.columns:
+            table.column(name)
+        if any(effect.structure.needs_coordinates for effect in effects):
+            table = table.located()
+        own = self.sample.table.crs
+        if table.crs is None and table.xy is not None and own is not None:
+            if not (own.is_geographic and (np.abs(table.xy) > 360).any()):
+                table = replace(table, crs=own)
+        return table
+
+    def review(self, table: Table) -> None:
+        for effect in self.model.effects:
+            effect.structure.review(table)
+
+    def checked(self, data: Any) -> tuple[Table, Rows]:
+        """The caller's rows, or else the model's own, with every doubt reported."""
+        table = self.sample.table if data is None else self.admit(data)
+        if data is not None:
+            if unseen := self.sample.unseen(table):
+                raise DataError(f"{unseen} Recode or drop those rows.")
+            self.review(table)
+        rows = self.rows(table)
+        report_invalid(table, rows.valid)
+        return table, rows
+
+    def rows(self, table: Table) -> Rows:
+        covariates, observations = self.sample.design.matrix(table), self.sample.blank_rows(table)
+        projections = [
+            effect.sharing.project(table, self.theta[effect.structure_theta])
+            for effect in self.model.effects
+        ]
+        valid = np.isfinite(covariates).all(axis=1) & np.isfinite(observations.covariates).all(axis=1)
+        for projection in projections:
+            valid &= projection.valid
+        observations = replace(observations, covariates=np.nan_to_num(observations.covariates))
+        return Rows(np.nan_to_num(covariates), projections, observations, valid)
+
+    def effect_rows(self, table: Table, number: int) -> Rows:
+        """Rows whose eta is one effect alone."""
+        count, effects = len(table), self.model.effects
+        projections = [
+            Projection(sparse.csr_array((count, e.structure.pattern.size)), np.ones(count, bool))
+            for e in effects
+        ]
+        own = effects[number].sharing.project(table, self.theta[effects[number].structure_theta])
+        projections[number] = own
+        covariates = np.zeros((count, self.model.covariates.shape[1]))
+        return Rows(covariates, projections, self.model.rows.take(np.zeros(count, int)), own.valid)
+
+    def moments(self, rows: Rows) -> "RowMoments":
+        """A function from a block of the rows to the mean and covariance of their eta."""
+        projector, moments = rows.projector, self._moments
+        needed = Pattern.linked_by(projector)
+        if not moments.links.holds(needed):
+            moments = moments_with(self.model, self.posterior, moments.links | needed)
+            self._moments = moments
+        extras = []
+        for effect, projection in zip(self.model.effects, rows.projections, strict=True):
+            if projection.innovation is not None:
+                thetas = self.posterior.thetas[:, effect.sharing_theta]
+                loadings = np.array([effect.sharing.loadings(theta) for theta in thetas])
+                between = np.tensordot(self.posterior.weights, loadings @ loadings.mT, 1)
+                extras.append((projection.innovation.variance(), between))
+        return RowMoments(moments, rows.covariates, projector, extras)
+
+    def draws(self, rows: Rows, count: int, rng: np.random.Generator) -> Iterator[Batch]:
+        """Joint draws, in batches of bounded size. They come grouped by theta."""
+        model, posterior = self.model, self.posterior
+        path = choose_path(model)
+        centre = path.solve(posterior.mode)
+        width = model.selection.shape[1]
+        size = _BLOCK_CELLS // (width * max(len(rows.valid), model.projector.shape[1], 1))
+        # Systematic sampling gives each point its due share of the draws.
+        picks = np.searchsorted(np.cumsum(posterior.weights), (np.arange(count) + rng.random()) / count)
+        picks = np.minimum(picks, len(posterior.weights) - 1)
+        for point, share in zip(*np.unique(picks, return_counts=True), strict=True):
+            theta = posterior.thetas[point]
+            state = path.solve(theta, centre)
+            for block in blocks(share, size):
+                number = len(range(share)[block])
+                coefficients, nodes = state.draw(number, rng)
+                effects = []
+                for effect, projection in zip(model.effects, rows.projections, strict=True):
+                    values = projection.weights @ nodes[effect.nodes].reshape(-1, width * number)
+                    values = values.reshape(-1, width, number)
+                    if projection.innovation is not None:
+                        loadings = effect.sharing.loadings(theta[effect.sharing_theta])
+                        new = projection.innovation.draw(loadings.shape[1] * number, rng)
+                        values += loadings @ new.reshape(len(new), -1, number)
+                    effects.append(values.transpose(2, 0, 1))
+                fixed = rows.covariates @ (model.selection @ coefficients).transpose(2, 0, 1)
+                yield Batch(int(point), coefficients.T, effects, fixed + sum(effects))
+
+    def shares(self, eta: np.ndarray) -> np.ndarray:
+        """The mean composition that eta stands for, with the parts in the formula's order."""
+        return alr_inverse(eta @ self.likelihood.to_alr.T, self.sample.order[-1])
+
+
+@dataclass(frozen=True)
+class RowMoments:
+    """Call with a slice of the rows."""
+
+    moments: Moments
+    covariates: np.ndarray
+    projector: sparse.csr_array
+    extras: list[tuple[np.ndarray, np.ndarray]]
+
+    def __call__(self, block: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        projector = self.projector[block]
+        pairs = self.moments.links.pairs(projector)
+        mean, covariance = self.moments.of_rows(self.covariates[block], projector, pairs)
+        for variance, between in self.extras:
+            covariance += variance[block, None, None] * between
+        return mean, covariance
+
+
+def report_invalid(table: Table, valid: np.ndarray) -> None:
+    if not valid.all():
+        warn(
+            f"{(~valid).sum()} of {len(valid)} rows get NaN, because they lie outside the mesh or "
+            f"the areas, or have a missing covariate: {table.name_rows(~valid)}."
+        )
