@@ -89,7 +89,7 @@ class Mesh:
     def outline(self) -> shapely.MultiLineString:
         """The edges that belong to one triangle only."""
         triangle, corner = np.nonzero(self._locator.neighbours < 0)
-        ends = self.triangles[triangle[:, None], (corner[:, None] + [1, 2]) % 3]
+        ends = self.triangles[triangle[:, None], (corner[:, None] + np.array([1, 2])) % 3]
         return shapely.multilinestrings(shapely.linestrings(self.vertices[ends]))
 
     def locate(self, xy: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:

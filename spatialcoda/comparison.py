@@ -9,6 +9,8 @@ import pandas as pd
 from spatialcoda.errors import DataError, check_choice, listing, warn
 from spatialcoda.fit import Fit
 
+CRITERIA = ("lcpo_joint", "lcpo", "waic", "dic", "log_evidence")
+
 
 def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, by: str = "lcpo_joint") -> pd.DataFrame:
     """The criteria of several fits, best first.
@@ -25,8 +27,14 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, by: str = "lcpo_joint") 
         `delta` is how much worse than the best a fit is, and `delta_se` its standard error
         from the rows' differences. The evidence has none.
     """
-    check_choice("criterion", by, ("lcpo_joint", "lcpo", "waic", "dic", "log_evidence"))
-    named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits)) if isinstance(fits, Sequence) else {}
+    check_choice("criterion", by, CRITERIA)
+    named = (
+        dict(fits)
+        if isinstance(fits, Mapping)
+        else dict(enumerate(fits))
+        if isinstance(fits, Sequence)
+        else {}
+    )
     if not named or not all(isinstance(fit, Fit) for fit in named.values()):
         raise DataError("compare needs a dict or list of fits, from Model.fit or fit_types.")
     orders = _common_orders(named)
@@ -42,7 +50,9 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, by: str = "lcpo_joint") 
     table["delta"] = (table[by] - table[by].iloc[0]).abs()
     table["delta_se"] = np.nan
     if by != "log_evidence":
-        rows = np.array([named[name].pointwise[by].to_numpy()[orders[name]] for name in table.index])
+        rows = np.array(
+            [named[name].pointwise[by].to_numpy()[orders[name]] for name in table.index]
+        )
         count = rows.shape[1]
         errors = np.nanstd(rows - rows[0], axis=1, ddof=1) / np.sqrt(count)
         table["delta_se"] = errors if "lcpo" in by else errors * count
@@ -57,7 +67,9 @@ def _common_orders(fits: dict[Any, Fit]) -> dict[Any, np.ndarray]:
         sample, base = fit.model._sample, fits[first].model
         pair = f"{first!r} and {name!r} cannot be compared"
         if fit.model.family.counts != base.family.counts:
-            raise DataError(f"{pair}: one is a probability of counts, the other a density of shares.")
+            raise DataError(
+                f"{pair}: one is a probability of counts, the other a density of shares."
+            )
         if sorted(sample.parts) != sorted(base.parts):
             raise DataError(f"{pair}: they have different parts.")
         raw = sample.raw[:, np.argsort(sample.parts)]
@@ -72,8 +84,8 @@ def _common_orders(fits: dict[Any, Fit]) -> dict[Any, np.ndarray]:
         ]
         if not same[0]:
             raise DataError(
-                f"{pair}: they were fitted to different rows ({len(orders[first])} and {len(order)}). "
-                "Drop the rows that either lacks, and fit both again."
+                f"{pair}: they were fitted to different rows ({len(orders[first])} and "
+                f"{len(order)}). Drop the rows that either lacks, and fit both again."
             )
         if not same[1]:
             raise DataError(f"{pair}: they treat zeros differently. Give both the same zeros=.")

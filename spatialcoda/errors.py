@@ -5,7 +5,15 @@ from typing import Any
 
 from meshes.errors import SpatialCodaWarning, recording, warn
 
-__all__ = ["DataError", "SpatialCodaWarning", "check_choice", "check_level", "listing", "recording", "warn"]
+__all__ = [
+    "DataError",
+    "SpatialCodaWarning",
+    "check_choice",
+    "check_level",
+    "listing",
+    "recording",
+    "warn",
+]
 
 
 class DataError(ValueError):

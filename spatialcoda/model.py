@@ -125,7 +125,9 @@ class Model(Specification):
                 ]
             if not any(finer):
                 break
-            model = model._on([new or e.structure for new, e in zip(finer, model.effects, strict=True)], notes)
+            model = model._on(
+                [new or e.structure for new, e in zip(finer, model.effects, strict=True)], notes
+            )
         return model, path, state
 
     def _on(self, structures: list[Structure], notes: list[str]) -> Self:
@@ -166,7 +168,13 @@ def fit_types(
         check_choice("type", name, TYPES)
     if not names:
         raise DataError("types is empty. Name at least one, such as 'VIII'.")
-    build = partial(Model.of_type, formula=formula, data=data, family=family, coefficient_prior=coefficient_prior)
+    build = partial(
+        Model.of_type,
+        formula=formula,
+        data=data,
+        family=family,
+        coefficient_prior=coefficient_prior,
+    )
     richest = max(names, key=list(TYPES).index)
     with single_threaded_blas(), progress_bar(progress, "Fitting") as tick:
         # The richest type settles the mesh, and gives the warnings, once for all.
@@ -176,7 +184,9 @@ def fit_types(
             models = {name: build(name, field=field) for name in names if name != richest}
         for model in models.values():
             model.notes = pilot.notes if model.effects else model.notes
-        work = partial(_posterior, integration=integration, tick=tick if executor is None else no_tick)
+        work = partial(
+            _posterior, integration=integration, tick=tick if executor is None else no_tick
+        )
         posteriors = dict(zip(models, executor_map(executor, work, models.values()), strict=True))
         found = mode.polish(path, state, tick, MAX_ITERATIONS)
         models[richest], posteriors[richest] = pilot, integrate(path, found, integration, tick)

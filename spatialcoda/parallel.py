@@ -87,7 +87,9 @@ def blocks(count: int, size: int) -> list[slice]:
     return [slice(start, start + size) for start in range(0, max(count, 1), size)]
 
 
-def executor_map(executor: Any, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+def executor_map(
+    executor: Any, function: Callable[[Item], Result], items: Iterable[Item]
+) -> list[Result]:
     """Results in order, from a `concurrent.futures` executor or Dask client; None runs here."""
     if executor is None:
         return [function(item) for item in items]
@@ -102,11 +104,15 @@ def executor_map(executor: Any, function: Callable[[Item], Result], items: Itera
 
 
 @contextmanager
-def progress_bar(show: bool | None, label: str, total: int | None = None) -> Iterator[Callable[[], Any]]:
+def progress_bar(
+    show: bool | None, label: str, total: int | None = None
+) -> Iterator[Callable[[], Any]]:
     """A function to call at each step. With `show` None, a person sees a bar after two seconds."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if show is None else show):
         yield lambda: None
         return
-    with tqdm(desc=label, total=total, unit=" steps", delay=0 if show else 2, leave=bool(show)) as bar:
+    with tqdm(
+        desc=label, total=total, unit=" steps", delay=0 if show else 2, leave=bool(show)
+    ) as bar:
         yield bar.update

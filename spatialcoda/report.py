@@ -15,7 +15,9 @@ class Summary(str):
     @classmethod
     def of(cls, heading: str, tables: Mapping[str, pd.DataFrame]) -> Self:
         tables = {title: table for title, table in tables.items() if len(table)}
-        text = [f"{title}\n{table.to_string(float_format=_number)}" for title, table in tables.items()]
+        text = [
+            f"{title}\n{table.to_string(float_format=_number)}" for title, table in tables.items()
+        ]
         summary = cls("\n\n".join([heading, *text]))
         summary._html = f"<pre>{html.escape(heading)}</pre>" + "".join(
             f"<h4>{html.escape(title)}</h4>{table.to_html(float_format=_number, border=0)}"

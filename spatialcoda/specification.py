@@ -78,7 +78,9 @@ class Specification:
         }
         lines |= {f"Effect {effect.name}": _describe(effect) for effect in self.effects}
         if self.mesh is not None and self.mesh.crs is not None:
-            lines["Lengths"] = f"{self.mesh.crs.axis_info[0].unit_name}s, in {describe_crs(self.mesh.crs)}"
+            lines["Lengths"] = (
+                f"{self.mesh.crs.axis_info[0].unit_name}s, in {describe_crs(self.mesh.crs)}"
+            )
         width = max(map(len, lines)) + 2
         text = [f"{label + ':':<{width}}{value}" for label, value in lines.items()]
         return "\n".join(text + [f"Note: {note}" for note in self.notes])
@@ -88,7 +90,7 @@ class Specification:
 
     def _arguments(self) -> dict[str, Any]:
         """Arguments that give this very model again, with every default resolved."""
-        resolved = {"reference": self.reference, "detection_limits": None}
+        resolved: dict[str, Any] = {"reference": self.reference, "detection_limits": None}
         own = {field.name for field in fields(self.family)}
         return {
             "formula": self.formula,
@@ -108,7 +110,9 @@ class Specification:
     def _attach(self, effects: Sequence[Sharing], structures: Sequence[Structure]) -> None:
         """Build the latent model, on bound structures."""
         sample, predictors = self._sample, self.family.predictors
-        self.effects = tuple(e.bind(s, predictors) for e, s in zip(effects, structures, strict=True))
+        self.effects = tuple(
+            e.bind(s, predictors) for e, s in zip(effects, structures, strict=True)
+        )
         weights = [sparse.csr_array((len(sample.rows), 0))]
         for effect in self.effects:
             weights.append(effect.project(sample.rows, effect.structure.start()).weights)

@@ -68,7 +68,9 @@ def cross_validate(
     with single_threaded_blas(), progress_bar(progress, "Cross-validating") as tick:
         if isinstance(model, Model) and any(e.structure.meshes() for e in whole.effects):
             whole = whole._settled(tick, MAX_ITERATIONS)[0]
-        work = partial(_score_fold, whole, level, integration, tick if executor is None else no_tick)
+        work = partial(
+            _score_fold, whole, level, integration, tick if executor is None else no_tick
+        )
         table = pd.DataFrame(executor_map(executor, work, splits), pd.Index(names, name="fold"))
     if (failed := table.pop("failed")).any():
         warn(f"The fits without folds {listing(table.index[failed])} did not converge.")
@@ -79,19 +81,31 @@ def _score_fold(
     model: Model, level: float, integration: str, tick: Tick, split: tuple[np.ndarray, np.ndarray]
 ) -> dict[str, Any]:
     if not split[1].any():
-        return {"n": 0, "log_score": np.nan, "aitchison_rmse": np.nan, "coverage": np.nan, "failed": False}
+        return {
+            "n": 0,
+            "log_score": np.nan,
+            "aitchison_rmse": np.nan,
+            "coverage": np.nan,
+            "failed": False,
+        }
     shared: LatentModel = replace(model._latent, extra_links=model._latent.links)
     train, test = shared.take(split[0]), shared.take(split[1])
     posterior, likelihood = infer(train, integration, tick, test), test.likelihood
     mean, covariance = posterior.moments.of_rows(test.covariates, test.projector, test.pairs)
-    errors = np.pad(likelihood.coordinates(test.rows) - mean @ likelihood.to_alr.T, [(0, 0), (0, 1)])
+    errors = np.pad(
+        likelihood.coordinates(test.rows) - mean @ likelihood.to_alr.T, [(0, 0), (0, 1)]
+    )
     squares = np.ma.masked_invalid(errors.var(axis=1) * errors.shape[1])
-    scores = normal_scores(likelihood, test.rows, posterior.psi, mean, covariance, np.random.default_rng(0))
+    scores = normal_scores(
+        likelihood, test.rows, posterior.psi, mean, covariance, np.random.default_rng(0)
+    )
     inside = np.abs(np.ma.masked_invalid(scores)) < special.ndtri((1 + level) / 2)
     return {
         "n": len(mean),
         "log_score": -posterior.scores.predictive.mean(),
-        "aitchison_rmse": float(np.ma.filled(squares.mean(), np.nan)) ** 0.5 if squares.count() else np.nan,
+        "aitchison_rmse": float(np.ma.filled(squares.mean(), np.nan)) ** 0.5
+        if squares.count()
+        else np.nan,
         "coverage": float(inside.mean()) if inside.count() else np.nan,
         "failed": bool(posterior.failure),
     }
@@ -136,7 +150,11 @@ def _fold_labels(
 
 def _labels(model: Model, given: Any, what: str) -> np.ndarray:
     kept, source = model._sample.kept, model._source
-    if isinstance(given, pd.Series) and given.index.is_unique and source.index.isin(given.index).all():
+    if (
+        isinstance(given, pd.Series)
+        and given.index.is_unique
+        and source.index.isin(given.index).all()
+    ):
         given = given.loc[source.index]
     labels = np.asarray(source.column(given) if isinstance(given, str) else given)
     if labels.shape == kept.shape:
@@ -150,7 +168,9 @@ def _blocks(sites: Table, size: float | None) -> np.ndarray:
     try:
         sites = sites.located()
     except DataError as error:
-        raise DataError("Spatial blocks need coordinates. Without them, give groups= or folds=.") from error
+        raise DataError(
+            "Spatial blocks need coordinates. Without them, give groups= or folds=."
+        ) from error
     xy = sites.coordinates(None)
     if (lost := np.isnan(xy).any(axis=1)).any():
         raise DataError(f"The coordinates are missing in {sites.name_rows(lost)}.")
@@ -158,5 +178,7 @@ def _blocks(sites: Table, size: float | None) -> np.ndarray:
         xy = sites.coordinates(local_crs(xy))
     size = diameter(xy) / 10 if size is None else size
     if not size > 0:
-        raise DataError("block_size must be a positive length, and the sites must not all coincide.")
+        raise DataError(
+            "block_size must be a positive length, and the sites must not all coincide."
+        )
     return np.unique(np.floor((xy - xy.min(axis=0)) / size + 1e-9), axis=0, return_inverse=True)[1]

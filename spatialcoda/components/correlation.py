@@ -11,7 +11,7 @@ from spatialcoda.components.priors import Beta, Prior
 def correlation_priors(names: Sequence[str]) -> dict[str, Prior]:
     """Priors on the partial correlations that make all correlation matrices equally likely."""
     priors: dict[str, Prior] = {}
-    for later, earlier in zip(*np.tril_indices(len(names), -1), strict=True):
+    for later, earlier in np.transpose(np.tril_indices(len(names), -1)).tolist():
         shape = float(len(names) - earlier) / 2
         priors[f"correlation[{names[earlier]},{names[later]}]"] = Beta(shape, shape, -1.0)
     return priors

@@ -45,4 +45,6 @@ class IID(FixedStructure):
     def review(self, table: Table) -> None:
         column = table.column(self.column).dropna()
         if len(new := column[level_numbers(self.levels, column) < 0].unique()):
-            warn(f"New levels of {self.column!r} are predicted from the population: {listing(new)}.")
+            warn(
+                f"New levels of {self.column!r} are predicted from the population: {listing(new)}."
+            )

@@ -161,7 +161,9 @@ class Matern(Structure):
             if share == 0 or (factor == 0.001 and share < 0.01):
                 guesses[f"they seem to be in {units}"] = inside(given * factor)
         if table.crs is None and self._crs is not None:
-            guesses["they seem to be longitude and latitude (crs=4326)"] = inside(given, "EPSG:4326")
+            guesses["they seem to be longitude and latitude (crs=4326)"] = inside(
+                given, "EPSG:4326"
+            )
         guess = max(guesses, key=guesses.__getitem__)
         if guesses[guess] > max(0.5, 3 * share + 0.2):
             raise DataError(

@@ -155,7 +155,9 @@ class Correlated(Sharing):
 
     def natural(self, theta: np.ndarray) -> np.ndarray:
         size = len(self.predictors)
-        return np.concatenate([np.exp(theta[..., :size]), correlation.correlations(theta, size)], -1)
+        return np.concatenate(
+            [np.exp(theta[..., :size]), correlation.correlations(theta, size)], -1
+        )
 
     def starts(self, explained: np.ndarray, total: np.ndarray) -> list[np.ndarray]:
         return [correlation.covariance_parameters(explained)]

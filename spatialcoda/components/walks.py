@@ -44,7 +44,9 @@ class _Walk(FixedStructure, ABC):
         size = len(places)
         penalty, groups = self._penalty(np.diff(places) / span), np.zeros(size, dtype=int)
         null = np.column_stack([np.ones(size), places - places.mean()])[:, : self.order]
-        variances = intrinsic_variances(penalty, np.array([0, size - 1])[: self.order], null, groups)
+        variances = intrinsic_variances(
+            penalty, np.array([0, size - 1])[: self.order], null, groups
+        )
         scale = np.exp(np.log(variances).mean())
         rise = sparse.csr_array(([-1.0, 1.0], ([0, 0], [0, size - 1])), shape=(1, size))
         precision = scale * penalty + (self.order - 1) / _TREND_VARIANCE * (rise.T @ rise)

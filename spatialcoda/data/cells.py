@@ -49,7 +49,10 @@ def typed_columns(
             limit = f"{name}_limit"
             if limit in frame:
                 raise DataError(f"{name!r} has cells with '<', but {limit!r} exists. Rename it.")
-            columns[name], columns[limit] = np.where(below, 0, values), np.where(below, values, np.nan)
+            columns[name], columns[limit] = (
+                np.where(below, 0, values),
+                np.where(below, values, np.nan),
+            )
             warn(f"Read {below.sum()} cells with '<' in {name!r} as 0, with limits in {limit!r}.")
     return pd.DataFrame(columns, index=frame.index)
 
@@ -109,5 +112,7 @@ class _Text:
         if truth.isin(["true", "false"]).all():
             return (truth == "true").to_numpy()[self.codes]
         if (marked := self.cells.isin(["NA", "#N/A"])).any():
-            warn(f"Kept {listing(self.cells[marked])} in {name!r} as text. See missing= to drop it.")
+            warn(
+                f"Kept {listing(self.cells[marked])} in {name!r} as text. See missing= to drop it."
+            )
         return self.cells.mask(self.cells == "").to_numpy()[self.codes]

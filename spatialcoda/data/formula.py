@@ -49,6 +49,10 @@ class Formula:
             raise DataError(f"The formula lists {listing(sorted(repeated))} twice on its left.")
         return cls(parts, sides)
 
+    def __str__(self) -> str:
+        parts = (part if part.isidentifier() else f"`{part}`" for part in self.parts)
+        return f"{' + '.join(parts)} ~ {' | '.join(self.sides)}"
+
 
 def quote_columns(side: str, columns: Iterable[object]) -> str:
     """Put backticks round columns whose names hold dots or spaces, or are Python's words."""

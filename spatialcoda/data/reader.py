@@ -103,7 +103,7 @@ def place(frame: pd.DataFrame, x: str | None, y: str | None, crs: Any) -> geopan
     names = (x, y) if x and y else coordinate_columns(frame.columns, degrees_first=degrees_first)
     if names is None:
         return _from_well_known_text(frame, crs)
-    table = Table.of(frame).at(*names, crs)
+    table = Table.of(frame).at(names[0], names[1], crs)
     if (lost := pd.isna(table.coordinates(None)).any(axis=1)).any():
         warn(f"The coordinates are missing in {table.name_rows(lost)}.")
     return table.framed(table.frame)
@@ -131,7 +131,8 @@ def _check_size(size: int, path: Path) -> None:
 
 def _unzipped(content: bytes, path: Path) -> bytes:
     try:
-        content = gzip.open(io.BytesIO(content)).read(LARGEST_FILE + 1)
+        with gzip.open(io.BytesIO(content)) as file:
+            content = file.read(LARGEST_FILE + 1)
     except Exception as error:
         raise DataError(f"{path.name} is a damaged gzip file: {error}.") from error
     _check_size(len(content), path)
@@ -151,7 +152,9 @@ def _choose_layer(sizes: dict[str, int], layer: str | None, path: Path) -> str:
 
 def _workbook_rows(content: bytes, path: Path, sheet: str | None) -> list[list[str]]:
     try:
-        sheets = pd.read_excel(io.BytesIO(content), None, header=None, dtype=object, na_filter=False)
+        sheets = pd.read_excel(
+            io.BytesIO(content), None, header=None, dtype=object, na_filter=False
+        )
     except Exception as error:
         raise DataError(f"Cannot read {path.name} as an Excel workbook: {error}.") from error
     cells = sheets[_choose_layer({name: s.size for name, s in sheets.items()}, sheet, path)]

@@ -20,6 +20,13 @@ from spatialcoda.data.columns import (
 from spatialcoda.errors import DataError
 
 
+def points_at(xy: np.ndarray) -> np.ndarray:
+    """Points, with None where a coordinate is missing."""
+    points = shapely.points(xy)
+    points[np.isnan(xy).any(axis=1)] = None
+    return points
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """A frame with the caller's index, and where each row lies.
@@ -103,8 +110,7 @@ class Table:
                 f"{self.name_rows(wild.any(axis=1))}. Check whether they are swapped, or give "
                 "their CRS with crs=."
             )
-        shapes = np.where(np.isnan(xy).any(axis=1), None, shapely.points(xy))
-        return Table(self.frame, xy, crs, shapes)
+        return Table(self.frame, xy, crs, points_at(xy))
 
     def coordinates(self, crs: CRS | None) -> np.ndarray:
         """N × 2 coordinates in a CRS."""

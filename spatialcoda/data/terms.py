@@ -109,7 +109,10 @@ class Terms:
                 raise DataError(
                     f"{name!r} is constant, so it is aliased with the intercept. Leave it out."
                 )
-            if name not in self.levels and (coded := np.isin(numbers(column), _MISSING_CODES)).any():
+            if (
+                name not in self.levels
+                and (coded := np.isin(numbers(column), _MISSING_CODES)).any()
+            ):
                 warn(
                     f"{name!r} is {column[coded].iloc[0]} in {table.name_rows(coded)}. "
                     "If that is a code for a missing value, replace it with NaN."

@@ -92,5 +92,5 @@ def _with_short_names(frame: geopandas.GeoDataFrame) -> geopandas.GeoDataFrame:
     if not renamed.columns.is_unique:
         raise DataError("These names do not fit a shapefile's ten letters. Write a .gpkg file.")
     if short:
-        warn(f"Shortened names for the shapefile: {listing(f'{a} to {b}' for a, b in short.items())}.")
+        warn(f"Shortened the names {listing(f'{a} to {b}' for a, b in short.items())}.")
     return renamed

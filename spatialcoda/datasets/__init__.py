@@ -39,8 +39,12 @@ def load_meuse() -> Meuse:
     155
     """
     folder = Path(__file__).with_name("meuse")
-    sites, grid, outline = (pd.read_csv(folder / f"{name}.csv") for name in ("sites", "grid", "outline"))
-    boundary = geopandas.GeoDataFrame(geometry=[shapely.Polygon(outline.to_numpy())], crs=_MEUSE_CRS)
+    sites, grid, outline = (
+        pd.read_csv(folder / f"{name}.csv") for name in ("sites", "grid", "outline")
+    )
+    boundary = geopandas.GeoDataFrame(
+        geometry=[shapely.Polygon(outline.to_numpy())], crs=_MEUSE_CRS
+    )
     return Meuse(place(sites, "x", "y", _MEUSE_CRS), place(grid, "x", "y", _MEUSE_CRS), boundary)
 
 
@@ -58,7 +62,9 @@ def fetch_arabidopsis(path: str | PathLike[str] | None = None) -> geopandas.GeoD
         import pooch
 
         try:
-            path = pooch.retrieve(_ARABIDOPSIS_URL, _ARABIDOPSIS_HASH, path=pooch.os_cache("spatialcoda"))
+            path = pooch.retrieve(
+                _ARABIDOPSIS_URL, _ARABIDOPSIS_HASH, path=pooch.os_cache("spatialcoda")
+            )
         except (OSError, ValueError) as error:
             raise DataError(
                 f"Could not download and verify {_ARABIDOPSIS_URL} ({type(error).__name__}). "

@@ -11,7 +11,7 @@ from pyproj import CRS
 from meshes import Mesh
 from spatialcoda.components.component import Component
 from spatialcoda.components.priors import Prior
-from spatialcoda.data.table import Table
+from spatialcoda.data.table import Table, points_at
 from spatialcoda.errors import DataError
 from spatialcoda.inference.criteria import Scores
 from spatialcoda.inference.moments import Covariances, Moments
@@ -38,7 +38,9 @@ def decode(node: Any, arrays: Any) -> Any:
         return node
     if "array" in node:
         return arrays(node["array"])
-    builders = _BUILDERS | {kind.__name__: kind for kind in _descendants(Prior) + _descendants(Component)}
+    builders = _BUILDERS | {
+        kind.__name__: kind for kind in _descendants(Prior) + _descendants(Component)
+    }
     if node["kind"] not in builders:
         raise DataError(f"The file uses {node['kind']!r}. Import the module that defines it first.")
     parts = {name: decode(part, arrays) for name, part in node["parts"].items()}
@@ -90,21 +92,25 @@ def _column(column: pd.Series) -> tuple[str, dict[str, Any]]:
     if isinstance(dtype, np.dtype) and dtype.kind in "biufmM":
         return "numbers", {"values": column.to_numpy()}
     codes, distinct = pd.factorize(column)
-    plain = [x if isinstance(x, str | int | float | np.number | np.bool_) else str(x) for x in distinct]
+    plain = [
+        x if isinstance(x, str | int | float | np.number | np.bool_) else str(x) for x in distinct
+    ]
     nullable = str(dtype) if dtype.kind in "biuf" and "[" not in str(dtype) else None
     return "labels", {"codes": codes, "levels": plain, "nullable": nullable}
 
 
 def _table(frame: pd.DataFrame, xy: Any, crs: Any, shapes: Any) -> Table:
     if shapes is True:
-        shapes = np.where(np.isnan(xy).any(axis=1), None, shapely.points(xy))
+        shapes = points_at(xy)
     elif shapes is not False:
         shapes = shapely.get_parts(shapely.from_wkb(shapes.tobytes()))
         shapes[shapely.is_empty(shapes)] = None
     return Table(frame, xy, crs, None if shapes is False else shapes)
 
 
-def _frame(columns: dict[str, Any], levels: tuple[Any, ...], names: tuple[Any, ...]) -> pd.DataFrame:
+def _frame(
+    columns: dict[str, Any], levels: tuple[Any, ...], names: tuple[Any, ...]
+) -> pd.DataFrame:
     index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
     return pd.DataFrame(columns, index=index.set_names(list(names)))
 
@@ -114,7 +120,7 @@ def _labels(codes: np.ndarray, levels: tuple[Any, ...], nullable: str | None) ->
     return values if nullable is None else pd.array(values, dtype=nullable)
 
 
-def _descendants(kind: type) -> list[type]:
+def _descendants(kind: Any) -> list[type]:
     return [found for child in kind.__subclasses__() for found in (child, *_descendants(child))]
 
 

@@ -12,7 +12,7 @@ from spatialcoda.prediction.points import Request, predict_rows
 from spatialcoda.prediction.predictor import Predictor
 
 _SURPRISE = 1e-4
-_FEW_EFFECTIVE = 100
+_FEW_EFFECTIVE = 0.15
 
 
 def residuals(fitted: Predictor, kind: str, rng: np.random.Generator) -> pd.DataFrame:
@@ -52,12 +52,12 @@ def failure_message(failure: str) -> str:
 def check(fitted: Predictor) -> list[str]:
     posterior = fitted.posterior
     problems = [failure_message(posterior.failure)] if posterior.failure else []
-    if posterior.method == "precise" and 1 < len(posterior.weights):
-        if (size := 1 / (posterior.weights**2).sum()) < _FEW_EFFECTIVE:
-            problems.append(
-                f"The importance sample has an effective size of only {size:.0f}. Use fewer "
-                "hyperparameters, or integration='auto'."
-            )
+    size, count = 1 / (posterior.weights**2).sum(), len(posterior.weights)
+    if size < _FEW_EFFECTIVE * count:
+        problems.append(
+            f"The integration over the hyperparameters rests on an effective {size:.0f} of its "
+            f"{count} points. Try integration='precise', or fewer hyperparameters."
+        )
     return problems + _effects(fitted) + _priors(fitted) + _criteria(fitted)
 
 
@@ -73,7 +73,9 @@ def _effects(fitted: Predictor) -> list[str]:
                 "It has collapsed: the data cannot tell its sd from zero. Drop it, and compare."
             ]
         else:
-            found = effect.structure.problems(fitted.sample.rows, fitted.theta[effect.structure_theta])
+            found = effect.structure.problems(
+                fitted.sample.rows, fitted.theta[effect.structure_theta]
+            )
         problems += [f"Effect {effect.sharing.name!r}: {problem}" for problem in found]
     return problems
 
@@ -89,11 +91,13 @@ def _priors(fitted: Predictor) -> list[str]:
     ]
     design = fitted.sample.design
     offsets = design.to_raw @ (posterior.weights @ posterior.coefficient_means - model.prior_mean)
-    prior_sds = np.sqrt(np.diagonal(design.to_raw @ np.linalg.solve(model.prior_precision, design.to_raw.T)))
+    prior_sds = np.sqrt(
+        np.diagonal(design.to_raw @ np.linalg.solve(model.prior_precision, design.to_raw.T))
+    )
     if (far := np.abs(offsets) > 3.5 * prior_sds).any():
         problems.append(
-            f"The prior on the coefficients is at odds with the data for {listing(design.labels[far])}. "
-            "Widen coefficient_prior, or centre the covariates."
+            "The prior on the coefficients is at odds with the data for "
+            f"{listing(design.labels[far])}. Widen coefficient_prior, or centre the covariates."
         )
     return problems
 
@@ -101,9 +105,12 @@ def _priors(fitted: Predictor) -> list[str]:
 def _criteria(fitted: Predictor) -> list[str]:
     # Above 0.4 for one number, WAIC's series for a left-out density is known to fail.
     loose = fitted.posterior.scores.variance > 0.4 * (len(fitted.likelihood.parts) - 1)
-    if loose.mean() < 0.1 and fitted.posterior.scores.variance.max() < 10 * len(fitted.likelihood.parts):
+    if loose.mean() < 0.1 and fitted.posterior.scores.variance.max() < 10 * len(
+        fitted.likelihood.parts
+    ):
         return []
     return [
-        f"WAIC and DIC are unreliable: the fit leans heavily on {fitted.sample.rows.name_rows(loose)}. "
-        "Look for outliers there, and rank models by lcpo_joint or cross_validate."
+        "WAIC and DIC are unreliable: the fit leans heavily on "
+        f"{fitted.sample.rows.name_rows(loose)}. Look for outliers there, and "
+        "rank models by lcpo_joint or cross_validate."
     ]

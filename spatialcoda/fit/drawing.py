@@ -20,7 +20,15 @@ def check_count(count: Any, size: int = 1, least: int = 1) -> None:
     check_result_size(count * size, "The draws", "Ask for fewer, or for fewer rows with data=.")
 
 
-def sample(fitted: Predictor, table: Table, rows: Rows, count: int, rng: np.random.Generator, *, with_density: bool = False) -> xr.Dataset:
+def sample(
+    fitted: Predictor,
+    table: Table,
+    rows: Rows,
+    count: int,
+    rng: np.random.Generator,
+    *,
+    with_density: bool = False,
+) -> xr.Dataset:
     """`with_density` adds each row's log density; the rows must then be the fitted ones."""
     likelihood, design, effects = fitted.likelihood, fitted.sample.design, fitted.model.effects
     check_count(count, len(table) * len(likelihood.parts) * (1 + len(effects)))
@@ -62,7 +70,9 @@ def sample(fitted: Predictor, table: Table, rows: Rows, count: int, rng: np.rand
     )
 
 
-def simulate(fitted: Predictor, table: Table, rows: Rows, count: int, rng: np.random.Generator) -> xr.DataArray:
+def simulate(
+    fitted: Predictor, table: Table, rows: Rows, count: int, rng: np.random.Generator
+) -> xr.DataArray:
     likelihood, size = fitted.likelihood, len(fitted.likelihood.parts)
     check_count(count, len(table) * size)
     values, places = np.empty((count, len(table), size)), rng.permutation(count)
@@ -89,7 +99,9 @@ def to_arviz(fitted: Predictor, count: int, rng: np.random.Generator) -> Any:
     return arviz.InferenceData(
         posterior=drawn.drop_vars("log_density"),
         log_likelihood=drawn[["log_density"]].rename(log_density="composition"),
-        observed_data=xr.Dataset({"composition": drawn["shares"][0, 0].reset_coords(drop=True).copy(data=seen)}),
+        observed_data=xr.Dataset(
+            {"composition": drawn["shares"][0, 0].reset_coords(drop=True).copy(data=seen)}
+        ),
     )
 
 
@@ -97,7 +109,9 @@ def _axes(fitted: Predictor, table: Table, count: int) -> dict[str, Any]:
     return {"draw": np.arange(count), "row": table.index.to_numpy(), "part": fitted.sample.parts}
 
 
-def _continuous_thetas(posterior: Posterior, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _continuous_thetas(
+    posterior: Posterior, points: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     """A theta from the cloud for each draw, near the point that gave its latent values.
 
     The pairing is an entropic transport plan, so both keep their own distribution.
@@ -105,7 +119,11 @@ def _continuous_thetas(posterior: Posterior, points: np.ndarray, rng: np.random.
     if posterior.cloud.shape == posterior.thetas.shape or posterior.cloud.shape[1] == 0:
         return posterior.thetas[points]
     whiten = symmetric_power(np.atleast_2d(np.cov(posterior.cloud.T)), -0.5)
-    closeness = (posterior.thetas - posterior.mode) @ whiten @ ((posterior.cloud - posterior.mode) @ whiten).T
+    closeness = (
+        (posterior.thetas - posterior.mode)
+        @ whiten
+        @ ((posterior.cloud - posterior.mode) @ whiten).T
+    )
     plan = np.exp(closeness - closeness.max(axis=0))
     for _ in range(50):
         plan *= (posterior.weights / plan.sum(axis=1))[:, None]

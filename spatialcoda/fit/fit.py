@@ -75,7 +75,10 @@ class Fit(Plots):
     def criteria(self) -> pd.Series:
         """DIC, WAIC and LCPO (lower is better), and the log evidence (higher is better)."""
         rows = self.pointwise
-        found = {name: rows[name].mean() if "lcpo" in name else rows[name].sum(skipna=False) for name in rows}
+        found = {
+            name: rows[name].mean() if "lcpo" in name else rows[name].sum(skipna=False)
+            for name in rows
+        }
         return pd.Series(found | {"log_evidence": self._posterior.log_evidence})
 
     def summary(self) -> Summary:
@@ -187,7 +190,13 @@ class Fit(Plots):
         return predict_raster(self._fitted, request, *place, chunk_size, progress, repr(self.model))
 
     def predict_areas(
-        self, polygons: Any, grid: Any = None, *, level: float = 0.95, draws: int = 2000, rng: Any = 0
+        self,
+        polygons: Any,
+        grid: Any = None,
+        *,
+        level: float = 0.95,
+        draws: int = 2000,
+        rng: Any = 0,
     ) -> pd.DataFrame:
         """The mean shares over each polygon, with their joint uncertainty.
 

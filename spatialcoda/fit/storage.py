@@ -32,7 +32,10 @@ def write(path: str | PathLike[str], content: dict[str, Any]) -> None:
         "written_by": __version__,
         "content": encode(content, arrays),
     }
-    with replacing(path) as target, zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED, True, 1) as archive:
+    with (
+        replacing(path) as target,
+        zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED, True, 1) as archive,
+    ):
         archive.writestr("manifest.json", json.dumps(manifest))
         for number, array in enumerate(arrays):
             with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
@@ -51,8 +54,8 @@ def read(path: str | PathLike[str], build: Callable[..., Built]) -> Built:
             manifest = json.loads(archive.read("manifest.json"))
             if manifest["format"] == _FORMAT and manifest["format_version"] > FORMAT_VERSION:
                 raise DataError(
-                    f"It has format version {manifest['format_version']}, from a newer spatialcoda; "
-                    f"this one reads up to {FORMAT_VERSION}. Upgrade spatialcoda."
+                    f"It has format version {manifest['format_version']}, from a newer "
+                    f"spatialcoda; this one reads up to {FORMAT_VERSION}. Upgrade spatialcoda."
                 )
 
             def array(number: int) -> np.ndarray:

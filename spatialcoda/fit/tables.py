@@ -18,7 +18,9 @@ def coefficients(fitted: Predictor) -> pd.DataFrame:
     values = fitted.model.natural(fitted.posterior.cloud)[:, : len(labels)]
     own = _of_theta(fitted).iloc[: len(labels)]
     own = own.assign(prob_negative=np.minimum(fitted.posterior.cloud_weights @ (values < 0), 1))
-    return pd.concat([table, own.set_axis(pd.MultiIndex.from_tuples(labels, names=table.index.names))])
+    return pd.concat(
+        [table, own.set_axis(pd.MultiIndex.from_tuples(labels, names=table.index.names))]
+    )
 
 
 def hyperparameters(fitted: Predictor) -> pd.DataFrame:
@@ -28,7 +30,9 @@ def hyperparameters(fitted: Predictor) -> pd.DataFrame:
 def hyperparameter_priors(fitted: Predictor) -> dict[str, object]:
     """By name, for all of theta."""
     components = fitted.model.components
-    return {prefix + name: p for prefix, owner, _ in components for name, p in owner.priors().items()}
+    return {
+        prefix + name: p for prefix, owner, _ in components for name, p in owner.priors().items()
+    }
 
 
 def ratio_effects(fitted: Predictor) -> pd.DataFrame:
@@ -42,7 +46,9 @@ def ratio_effects(fitted: Predictor) -> pd.DataFrame:
             if (row := each * (terms == term)).any():
                 rows[f"{part}/{likelihood.parts[-1]}", term] = row
     index = pd.MultiIndex.from_tuples(list(rows), names=["ratio", "term"])
-    table = _linear(fitted, np.reshape(list(rows.values()), (-1, len(terms))) @ design.to_raw, index)
+    table = _linear(
+        fitted, np.reshape(list(rows.values()), (-1, len(terms))) @ design.to_raw, index
+    )
     table = table[["median", "lower", "upper", "prob_negative"]].copy()
     with np.errstate(over="ignore"):
         table.iloc[:, :3] = 100 * np.expm1(table.iloc[:, :3])
@@ -74,7 +80,9 @@ def _of_theta(fitted: Predictor) -> pd.DataFrame:
     values, weights = fitted.model.natural(posterior.cloud), posterior.cloud_weights
     mean = weights @ values
     quantiles = [weighted_quantiles(column, weights, _LEVELS) for column in values.T]
-    summary = np.column_stack([mean, np.sqrt(weights @ (values - mean) ** 2), np.reshape(quantiles, (-1, 3))])
+    summary = np.column_stack(
+        [mean, np.sqrt(weights @ (values - mean) ** 2), np.reshape(quantiles, (-1, 3))]
+    )
     if posterior.method == "mode":
         summary[:, 0] = summary[:, 3] = fitted.model.natural(posterior.mode)
     return pd.DataFrame(summary, pd.Index(hyperparameter_priors(fitted), name="name"), STATISTICS)
@@ -93,4 +101,6 @@ def _linear(fitted: Predictor, contrasts: np.ndarray, index: pd.Index) -> pd.Dat
         short = weights @ special.ndtr((middle[:, None] - means) / sds) < _LEVELS[:, None]
         low, high = np.where(short, middle, low), np.where(short, high, middle)
     negative = np.minimum(weights @ special.ndtr(-means / sds), 1)
-    return pd.DataFrame(np.column_stack([mean, sd, *low, negative]), index, [*STATISTICS, "prob_negative"])
+    return pd.DataFrame(
+        np.column_stack([mean, sd, *low, negative]), index, [*STATISTICS, "prob_negative"]
+    )

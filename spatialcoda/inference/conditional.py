@@ -1,11 +1,11 @@
 """The latent values given theta: what both paths hand on."""
 
 from abc import ABC, abstractmethod
-from spatialcoda.caching import cached_property
 from typing import Protocol
 
 import numpy as np
 
+from spatialcoda.caching import cached_property
 from spatialcoda.inference.latent import LatentModel
 from spatialcoda.inference.moments import Covariances, Moments
 from spatialcoda.linalg.calculus import jacobian
@@ -67,7 +67,9 @@ class Conditional(ABC):
 
     def moments(self) -> Moments:
         coefficients, nodes = self.means
-        return Moments(self.model.links, self.model.selection @ coefficients, nodes, self.covariances)
+        return Moments(
+            self.model.links, self.model.selection @ coefficients, nodes, self.covariances
+        )
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Joint draws, along the last axis, of the coefficients and of F."""

@@ -3,11 +3,11 @@
 The unknowns x are the coefficients and then the unit fields u, with F = u Lᵀ in each effect.
 """
 
-from spatialcoda.caching import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from spatialcoda.caching import cached_property
 from spatialcoda.inference.conditional import Conditional, invert
 from spatialcoda.inference.latent import LatentModel
 from spatialcoda.inference.layout import Layout
@@ -94,7 +94,9 @@ class _System:
         model, layout, loadings = joint.model, joint.path.layout, joint.loadings
         terms, width, self.split = model.selection.shape
         flat = model.selection.reshape(-1, self.split)
-        self.by_link = (joint.path.collect @ curvature.reshape(-1, width**2)).reshape(-1, width, width)
+        self.by_link = (joint.path.collect @ curvature.reshape(-1, width**2)).reshape(
+            -1, width, width
+        )
         blocks = loadings[model.links.rows].mT @ self.by_link @ loadings[model.links.columns]
         values = joint.prior_values.copy()
         values[layout.link_places] += blocks[layout.link_used]
@@ -112,11 +114,13 @@ class _System:
     def solve(self, right: np.ndarray) -> np.ndarray:
         top, bottom = right[: self.split], right[self.split :]
         coefficients = self.coefficient_covariance @ (top - self.solved.T @ bottom)
-        return np.concatenate([coefficients, self.factor.solve(bottom) - self.solved @ coefficients])
+        return np.concatenate(
+            [coefficients, self.factor.solve(bottom) - self.solved @ coefficients]
+        )
 
 
 def _positive(curvature: np.ndarray) -> np.ndarray:
-    """Each row's W with its eigenvalues made positive, to step with when the total is indefinite."""
+    """Each row's W with positive eigenvalues, to step with when the total is indefinite."""
     return symmetric_power(curvature @ curvature, 0.5)
 
 
@@ -169,7 +173,9 @@ class _Solution(Conditional):
         self.layout = joint.path.layout
         self.mode, self.point, self.system = _find_mode(joint, near)
         self.coefficient_covariance = self.system.coefficient_covariance
-        self.log_evidence = self.point.value + (joint.log_determinant - self.system.log_determinant) / 2
+        self.log_evidence = (
+            self.point.value + (joint.log_determinant - self.system.log_determinant) / 2
+        )
 
     @cached_property
     def means(self) -> tuple[np.ndarray, np.ndarray]:
@@ -191,7 +197,13 @@ class _Solution(Conditional):
         return None if self.joint.path.exact else (self.point.eta, self._skew)
 
     def evidence_gradient(self) -> np.ndarray:
-        model, joint, point, system, theta = self.model, self.joint, self.point, self.system, self.theta
+        model, joint, point, system, theta = (
+            self.model,
+            self.joint,
+            self.point,
+            self.system,
+            self.theta,
+        )
         layout, links = self.layout, self.model.links
         shift = joint.predictors(self._correction)
         gradient = np.zeros(len(theta))
@@ -213,7 +225,9 @@ class _Solution(Conditional):
         by_link = system.by_link @ joint.loadings[links.rows] @ blocks
         for effect, places in zip(model.effects, layout.prior_places, strict=True):
             own = layout.own(effect.nodes)
-            ending_here = (links.columns >= effect.nodes.start) & (links.columns < effect.nodes.stop)
+            ending_here = (links.columns >= effect.nodes.start) & (
+                links.columns < effect.nodes.stop
+            )
             total = by_loadings[effect.nodes].sum(axis=0) - by_link[ending_here].sum(axis=0)
             slopes = jacobian(effect.sharing.loadings, theta[effect.sharing_theta])
             gradient[effect.sharing_theta] = np.tensordot(slopes, total[:, : own.shape[1]])
@@ -236,7 +250,9 @@ class _Solution(Conditional):
     @cached_property
     def _skew(self) -> np.ndarray:
         model = self.model
-        return model.likelihood.skew(model.rows, self.point.eta, self.joint.psi, self._row_covariance)
+        return model.likelihood.skew(
+            model.rows, self.point.eta, self.joint.psi, self._row_covariance
+        )
 
     @cached_property
     def _correction(self) -> np.ndarray:

@@ -8,9 +8,9 @@ from spatialcoda.data.observations import Observations
 from spatialcoda.inference.conditional import Conditional
 from spatialcoda.inference.latent import LatentModel
 from spatialcoda.inference.moments import Moments
-from spatialcoda.parallel import blocks
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.linalg.points import normal_points, symmetric_power
+from spatialcoda.parallel import blocks
 
 # A row with full leverage has no leave-one-out distribution; this keeps it finite.
 _MOST_LEVERAGE = 1 - 1e-9
@@ -53,7 +53,11 @@ def score_model(state: Conditional, moments: Moments, held_out: LatentModel | No
 
 
 def _updated(
-    likelihood: Likelihood, rows: Observations, psi: np.ndarray, mean: np.ndarray, covariance: np.ndarray
+    likelihood: Likelihood,
+    rows: Observations,
+    psi: np.ndarray,
+    mean: np.ndarray,
+    covariance: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each new row's eta once it has seen itself. Leaving it out again gives its density."""
     eta, unit = mean, np.eye(mean.shape[1])
@@ -101,7 +105,9 @@ def _score_rows(
     inner = normal_points(points, slope.shape[1]) @ axes
     outer = exact.left_out_mean[:, None] + inner / np.sqrt(1 - leverages)[:, None]
     places = np.concatenate([inner, outer], axis=1)
-    quadratic = density + (places @ slope[..., None] - places**2 @ leverages[..., None] / 2)[..., 0].T
+    quadratic = (
+        density + (places @ slope[..., None] - places**2 @ leverages[..., None] / 2)[..., 0].T
+    )
     etas = mean + (places @ (root @ axes).mT).transpose(1, 0, 2)
     log_weights = -np.logaddexp(0, quadratic - exact.left_out)
     true = _weighted(likelihood.log_density(rows, etas, psi), log_weights)
@@ -119,7 +125,11 @@ def _score_rows(
 
 
 def _closed_form(
-    density: np.ndarray, score: np.ndarray, curvature: np.ndarray, mean: np.ndarray, covariance: np.ndarray
+    density: np.ndarray,
+    score: np.ndarray,
+    curvature: np.ndarray,
+    mean: np.ndarray,
+    covariance: np.ndarray,
 ) -> Scores:
     """For ℓ = density + scoreᵀd − dᵀWd/2, where d = eta − mean is N(0, V)."""
     leverage, unit = covariance @ curvature, np.eye(mean.shape[1])

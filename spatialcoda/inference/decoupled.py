@@ -4,10 +4,9 @@ A basis T with TᵀΣT = I and TᵀBT = diag(λ) makes the coordinates independe
 covariance V_k = I + λ_k A Q⁻¹ Aᵀ, and needs one factor of P_k = Q + λ_k AᵀA, or none if λ_k = 0.
 """
 
-from spatialcoda.caching import cached_property
-
 import numpy as np
 
+from spatialcoda.caching import cached_property
 from spatialcoda.inference.conditional import Conditional, invert
 from spatialcoda.inference.latent import LatentModel
 from spatialcoda.linalg import Factor
@@ -70,7 +69,9 @@ class _Solution(Conditional):
         self.factors = [factor for factor, _ in results]
         self.solved = np.reshape([g for _, g in results], (active, model.pattern.size, terms + 1))
         quadratic = self.picks.mT @ path.gram @ self.picks
-        quadratic[:active] -= self.strengths[:, None, None] * self.projected[:active].mT @ self.solved
+        quadratic[:active] -= (
+            self.strengths[:, None, None] * self.projected[:active].mT @ self.solved
+        )
 
         # slopes[k] takes the coefficients to those of coordinate k.
         self.slopes = np.einsum("cpb,pk->kcb", model.selection, self.basis)
@@ -104,7 +105,9 @@ class _Solution(Conditional):
 
     def link_covariance(self) -> np.ndarray:
         places, columns = self.path.link_places, self._field_columns
-        inverses = np.reshape([f.selected_inverse[places] for f in self.factors], (len(columns), len(places)))
+        inverses = np.reshape(
+            [f.selected_inverse[places] for f in self.factors], (len(columns), len(places))
+        )
         return np.tensordot(inverses.T, columns[:, :, None] * columns[:, None], 1)
 
     def node_noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -117,7 +120,9 @@ class _Solution(Conditional):
         model, path, theta, strengths = self.model, self.path, self.theta, self.strengths
         width, active = len(self.basis), len(strengths)
         # The expected product of two coordinates' contrasts is roots[k] @ roots[l].T.
-        spread = np.pad(-self.slopes @ np.linalg.cholesky(self.coefficient_covariance), [(0, 0), (0, 1), (0, 0)])
+        spread = np.pad(
+            -self.slopes @ np.linalg.cholesky(self.coefficient_covariance), [(0, 0), (0, 1), (0, 0)]
+        )
         roots = np.concatenate([self.contrasts[..., None], spread], axis=-1)
 
         def products(left: np.ndarray, right: np.ndarray) -> np.ndarray:

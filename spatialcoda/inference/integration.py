@@ -92,6 +92,8 @@ def _heavy_tailed(warp: Warp, count: int) -> Plan:
     scores = radii * normal[:, 1:]
     thetas, log_jacobian = warp.transform(scores)
     power = (freedom + size) / 2
-    constant = special.gammaln(power) - special.gammaln(freedom / 2) - size / 2 * np.log(freedom * np.pi)
+    constant = (
+        special.gammaln(power) - special.gammaln(freedom / 2) - size / 2 * np.log(freedom * np.pi)
+    )
     log_density = constant - power * np.log1p((scores**2).sum(axis=1) / freedom)
     return Plan(thetas, log_density - log_jacobian, 1.0, None)

@@ -18,7 +18,11 @@ class Mixture:
         reweighted = log_weight - scores.left_out
         mean = scores.left_out_mean
         linear = [weight * scores.mean, weight * (scores.variance + scores.mean**2)]
-        logs = [log_weight + scores.predictive, reweighted, reweighted[:, None] + scores.left_out_pairs]
+        logs = [
+            log_weight + scores.predictive,
+            reweighted,
+            reweighted[:, None] + scores.left_out_pairs,
+        ]
         running = [mean, scores.left_out_covariance + mean[:, :, None] * mean[:, None]]
         self._total += weight
         if not self._sums:

@@ -63,7 +63,11 @@ def polish(path: Path, state: Conditional, tick: Tick, steps: int) -> Mode:
         state, gain = _climb(path, state, covariance.dot, _FINAL_GAIN, tick, steps)[1:]
         if (values > _LEAST_CURVATURE).all() and distance < 0.1 and gain < _CONVERGED_GAIN:
             return Mode(state, covariance, "")
-    reason = "the posterior is flat or curves upwards" if gain < _CONVERGED_GAIN else "the search stalled"
+    reason = (
+        "the posterior is flat or curves upwards"
+        if gain < _CONVERGED_GAIN
+        else "the search stalled"
+    )
     tamed = (vectors / np.maximum(np.abs(values), 0.25)) @ vectors.T
     return Mode(state, tamed, f"No clear mode of the hyperparameters was found: {reason}.")
 

@@ -54,7 +54,9 @@ class Moments(NamedTuple):
         return cls(links, raw[0], raw[1], Covariances(*map(np.subtract, raw[2:], outer)))
 
 
-def _outer_products(links: Pattern, coefficients: np.ndarray, nodes: np.ndarray) -> list[np.ndarray]:
+def _outer_products(
+    links: Pattern, coefficients: np.ndarray, nodes: np.ndarray
+) -> list[np.ndarray]:
     flat = coefficients.ravel()
     linked = np.einsum("lp,lq->lpq", nodes[links.rows], nodes[links.columns])
     return [np.outer(flat, flat), nodes[..., None] * flat, linked]

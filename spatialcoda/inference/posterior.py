@@ -9,9 +9,9 @@ from spatialcoda.inference import integration
 from spatialcoda.inference.conditional import Path
 from spatialcoda.inference.coupled import Coupled
 from spatialcoda.inference.criteria import Scores, score_model
-from spatialcoda.inference.mixture import Mixture
 from spatialcoda.inference.decoupled import Decoupled
 from spatialcoda.inference.latent import LatentModel
+from spatialcoda.inference.mixture import Mixture
 from spatialcoda.inference.mode import MAX_ITERATIONS, Mode, Tick, polish, search
 from spatialcoda.inference.moments import Moments
 from spatialcoda.linalg import Pattern
@@ -54,7 +54,9 @@ def choose_path(model: LatentModel) -> Path:
     return Decoupled(model) if Decoupled.suits(model) else Coupled(model)
 
 
-def infer(model: LatentModel, method: str, tick: Tick, held_out: LatentModel | None = None) -> Posterior:
+def infer(
+    model: LatentModel, method: str, tick: Tick, held_out: LatentModel | None = None
+) -> Posterior:
     """All three steps: search, polish and integrate."""
     with single_threaded_blas():
         path = choose_path(model)
@@ -62,7 +64,9 @@ def infer(model: LatentModel, method: str, tick: Tick, held_out: LatentModel | N
         return integrate(path, mode, method, tick, held_out)
 
 
-def integrate(path: Path, mode: Mode, method: str, tick: Tick, held_out: LatentModel | None = None) -> Posterior:
+def integrate(
+    path: Path, mode: Mode, method: str, tick: Tick, held_out: LatentModel | None = None
+) -> Posterior:
     """Visit each point of theta once, and keep only sums.
 
     With rows `held_out`, the scores are theirs; `predictive` is then their log density.
@@ -107,7 +111,9 @@ def integrate(path: Path, mode: Mode, method: str, tick: Tick, held_out: LatentM
         coefficient_means=means,
         coefficient_covariances=covariances,
         cloud=thetas if plan.cloud is None else plan.cloud,
-        cloud_weights=weights if plan.cloud is None else np.full(len(plan.cloud), 1 / len(plan.cloud)),
+        cloud_weights=weights
+        if plan.cloud is None
+        else np.full(len(plan.cloud), 1 / len(plan.cloud)),
         moments=moments,
         scores=mixture.scores(),
         psi=psi,

@@ -23,7 +23,9 @@ def starting_points(model: LatentModel) -> list[np.ndarray]:
         fractions, directions = linalg.eigh((explained + explained.T) / 2, noise)
         columns = noise @ directions
         explained = (columns * np.clip(fractions, 0.03, 0.9)) @ columns.T
-        choices.append((effect.sharing_theta, effect.sharing.starts(explained / size, total / size)))
+        choices.append(
+            (effect.sharing_theta, effect.sharing.starts(explained / size, total / size))
+        )
         left, noise = left - smooth, noise - explained
     theta[model.psi] = model.likelihood.start(model.rows, guess - left, noise)
     for place, starts in choices:
@@ -44,12 +46,16 @@ def rough_information(model: LatentModel) -> np.ndarray:
         nodes = min(count, effect.structure.pattern.size)
         each = 0.5 * np.sqrt(nodes * np.sqrt(count))
         copies = effect.sharing.loadings(np.zeros(len(effect.sharing.priors()))).shape[1]
-        information[effect.sharing_theta] = 2 + each * max(copies / len(effect.sharing.priors()), 0.3)
+        information[effect.sharing_theta] = 2 + each * max(
+            copies / len(effect.sharing.priors()), 0.3
+        )
         information[effect.structure_theta] = 1 + each * min(copies, width) / 1.5
     return information
 
 
-def _smooth(model: LatentModel, effect: Effect, values: np.ndarray) -> tuple[np.ndarray, float, float]:
+def _smooth(
+    model: LatentModel, effect: Effect, values: np.ndarray
+) -> tuple[np.ndarray, float, float]:
     """The effect's fit to some columns, its mean leverage, and the mean square of its rows."""
     projector, structure = model.projector[:, effect.nodes], effect.structure
     size = float((projector.sum(axis=1) ** 2 + (projector**2).sum(axis=1)).mean() / 2) or 1.0

@@ -10,7 +10,8 @@ from spatialcoda.linalg.points import symmetric_power
 # A Box–Cox transform ends at a wall. A softplus of this sharpness turns the wall into a tail.
 _SHARPNESS = 5.0
 _AT_CENTRE = np.logaddexp(0, _SHARPNESS)
-_STRONGEST_POWER = 0.8
+# Limits on the power of the standardised hyperparameter, and on that of exp(theta) itself.
+_STRONGEST_POWER, _STRONGEST_EXPONENT = 0.8, 2.5
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,9 @@ class Warp:
         scale = np.sqrt(np.diagonal(covariance))
         root = symmetric_power(covariance / np.outer(scale, scale), 0.5)
         zeros = np.zeros_like(scale)
-        return cls(centre, scale, zeros, zeros, root * _AT_CENTRE / _SHARPNESS / special.expit(_SHARPNESS))
+        return cls(
+            centre, scale, zeros, zeros, root * _AT_CENTRE / _SHARPNESS / special.expit(_SHARPNESS)
+        )
 
     def transform(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """theta for each row of normal scores, and the log Jacobian of that map."""
@@ -62,9 +65,13 @@ class Warp:
             x, y = (warped - middle) / len(warped) ** 0.5, (scores - pull) / len(warped) ** 0.5
             precision = -np.linalg.lstsq(x, y)[0]
             precision = (precision + precision.T) / 2
-            return precision, middle + np.linalg.lstsq(precision, pull)[0], (y + x @ precision) @ self.root
+            return (
+                precision,
+                middle + np.linalg.lstsq(precision, pull)[0],
+                (y + x @ precision) @ self.root,
+            )
 
-        bound = _STRONGEST_POWER
+        bound = np.minimum(_STRONGEST_POWER, _STRONGEST_EXPONENT * self.scale)
         powers = least_squares(
             lambda trial: np.append(regress(trial)[2], 0.03 * trial),
             np.clip(self.powers, -0.9 * bound, 0.9 * bound),

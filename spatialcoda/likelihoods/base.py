@@ -103,9 +103,7 @@ class Likelihood(Component, ABC):
         logs = np.where(np.ma.getmaskarray(logs), logs.mean(axis=0).filled(0), logs.filled(0))
         return logs[:, :-1] - logs[:, -1:]
 
-    def start(
-        self, rows: Observations, eta: np.ndarray, covariance: np.ndarray
-    ) -> np.ndarray:
+    def start(self, rows: Observations, eta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """A first `psi`, given a rough fit and the covariance of `guess` around it."""
         return np.zeros(len(self.priors()))
 
@@ -162,4 +160,6 @@ class Likelihood(Component, ABC):
 
 
 def _differences(function: Callable[[np.ndarray], Any], size: int) -> np.ndarray:
-    return np.array([(function(step) - function(-step)) / 2 / _STEP for step in _STEP * np.eye(size)])
+    return np.array(
+        [(function(step) - function(-step)) / 2 / _STEP for step in _STEP * np.eye(size)]
+    )

@@ -21,7 +21,10 @@ def all_below(margins: np.ndarray, spreads: np.ndarray, *, derivatives: bool) ->
     results = [log_cdf]
     if derivatives:
         first = np.eye(size)[0]
-        results += [np.outer(slope / scale, first), np.multiply.outer(bend / scale**2, np.diag(first))]
+        results += [
+            np.outer(slope / scale, first),
+            np.multiply.outer(bend / scale**2, np.diag(first)),
+        ]
     several = np.isfinite(margins.reshape(-1, *spreads.shape)[0, :, 1:]).any(axis=1)
     if several.any():
         integrals = _integrate(margins[..., several, :], spreads[several], derivatives)

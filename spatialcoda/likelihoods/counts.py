@@ -65,7 +65,9 @@ class DirichletMultinomial(Concentration):
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray, normals: np.ndarray
     ) -> np.ndarray:
         for_shares, for_counts = np.split(normals, 2, axis=-1)
-        return _deal(rows, log_gamma_quantile(self.log_alpha(rows, eta, psi), for_shares), for_counts)
+        return _deal(
+            rows, log_gamma_quantile(self.log_alpha(rows, eta, psi), for_shares), for_counts
+        )
 
 
 def _deal(rows: Observations, log_weights: np.ndarray, normals: np.ndarray) -> np.ndarray:

@@ -90,10 +90,14 @@ class Gaussian(Likelihood, ABC):
         # One contrast with the last part seen, for each other part seen; the rest is padding.
         active = (seen & (np.arange(size) != base[:, None]))[:, :-1]
         contrasts = (np.eye(size - 1) - np.eye(size)[base, None, :-1]) * active[..., None]
-        covariance = contrasts @ self.noise(psi) @ contrasts.mT + np.eye(size - 1) * ~active[:, None]
+        covariance = (
+            contrasts @ self.noise(psi) @ contrasts.mT + np.eye(size - 1) * ~active[:, None]
+        )
         precision = contrasts.mT @ np.linalg.solve(covariance, contrasts)
         constant = -(np.linalg.slogdet(covariance)[1] + active.sum(axis=1) * np.log(2 * np.pi)) / 2
-        return (precision[0], constant[0]) if len(seen) == 1 else (precision[which], constant[which])
+        return (
+            (precision[0], constant[0]) if len(seen) == 1 else (precision[which], constant[which])
+        )
 
 
 def _times(precision: np.ndarray, residual: np.ndarray) -> np.ndarray:

@@ -33,7 +33,9 @@ def scaled_log_gamma(order: int, x: np.ndarray) -> np.ndarray:
 def log_gamma_quantile(log_shape: np.ndarray, score: np.ndarray) -> np.ndarray:
     """The log of a gamma variable, at a normal score. Tabulated to about 1e-4 of its sd."""
     log_shape, score = np.broadcast_arrays(log_shape, score)
-    cells = [(x - at[0]) / (at[1] - at[0]) for x, at in [(log_shape, _LOG_SHAPES), (score, _SCORES)]]
+    cells = [
+        (x - at[0]) / (at[1] - at[0]) for x, at in [(log_shape, _LOG_SHAPES), (score, _SCORES)]
+    ]
     standard = ndimage.map_coordinates(_gamma_table(), cells, order=1, mode="nearest")
     return log_shape + standard * _log_gamma_spread(log_shape)
 

@@ -32,9 +32,7 @@ class Decomposition(NamedTuple):
 def superlu(analysis: Analysis, values: np.ndarray) -> Decomposition:
     """SciPy's LU, which without pivoting is LDLᵀ."""
     try:
-        factor = splu(
-            analysis.permuted(values), "NATURAL", 0.0, options={"SymmetricMode": True}
-        )
+        factor = splu(analysis.permuted(values), "NATURAL", 0.0, options={"SymmetricMode": True})
     except RuntimeError as error:
         raise np.linalg.LinAlgError(_NOT_DEFINITE) from error
     pivots = factor.U.diagonal()

@@ -1,10 +1,9 @@
 """One interface to the factor of a sparse, positive definite matrix."""
 
-from spatialcoda.caching import cached_property
-
 import numpy as np
 from scipy import sparse
 
+from spatialcoda.caching import cached_property
 from spatialcoda.linalg import backends, kernels
 from spatialcoda.linalg.pattern import Pattern
 

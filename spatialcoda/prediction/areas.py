@@ -17,7 +17,12 @@ _OWN_POINTS = 20_000
 
 
 def predict_areas(
-    predictor: Predictor, polygons: Any, grid: Any, level: float, draws: int, rng: np.random.Generator
+    predictor: Predictor,
+    polygons: Any,
+    grid: Any,
+    level: float,
+    draws: int,
+    rng: np.random.Generator,
 ) -> pd.DataFrame:
     areas = Table.of(polygons)
     if areas.shapes is None or (shapely.get_dimensions(areas.shapes) < 2).all():
@@ -77,6 +82,8 @@ def _own_points(predictor: Predictor, areas: Table, shapes: np.ndarray) -> tuple
     xy = bounds[:, None, :2] + steps * (bounds[:, None, 2:] - bounds[:, None, :2])
     inside = shapely.intersects_xy(shapes[:, None], xy[..., 0], xy[..., 1])
     missed = np.flatnonzero(~inside.any(axis=1))
-    spare, owner = shapely.get_coordinates(shapely.point_on_surface(shapes[missed]), return_index=True)
+    spare, owner = shapely.get_coordinates(
+        shapely.point_on_surface(shapes[missed]), return_index=True
+    )
     area = np.concatenate([np.nonzero(inside)[0], missed[owner]])
     return area, Table(areas.frame.iloc[area], np.vstack([xy[inside], spare]), areas.crs)

@@ -1,6 +1,6 @@
 """How the shares move with one covariate."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from spatialcoda.data.terms import levels_of
 from spatialcoda.errors import DataError, check_choice, check_level
 from spatialcoda.prediction import summaries
 
-_MOST_ROWS, _VALUES = 200, 25
+_MOST_ROWS, _VALUES = 400, 25
 
 DrawShares = Callable[[Table], Iterable[np.ndarray]]
 
@@ -21,9 +21,10 @@ def marginal_effects(
     sample: Sample,
     draw_shares: DrawShares,
     column: str,
-    values: Sequence[Any] | None,
+    values: Any,
     kind: str,
     level: float,
+    weights: np.ndarray | None = None,
 ) -> pd.DataFrame:
     """`draw_shares` gives batches of joint draws at some rows: draws × rows × parts."""
     check_choice("covariate", column, sample.columns)
@@ -32,7 +33,9 @@ def marginal_effects(
     seen = sample.rows.column(column)
     numeric = seen.dtype.kind in "iuf" and column not in sample.levels
     count = min(len(seen), _MOST_ROWS * (_VALUES if kind == "average" else 1))
-    rows = sample.rows.take(np.linspace(0, len(seen) - 1, count).astype(int))
+    # A fixed random choice, since a regular one could fall in step with the table's order.
+    chosen = np.random.default_rng(0).permutation(len(seen))[:count]
+    rows, weights = sample.rows.take(chosen), None if weights is None else weights[chosen]
     if values is None:
         values = np.linspace(seen.min(), seen.max(), _VALUES) if numeric else levels_of(seen)
     index = pd.Index(values, name=column)
@@ -42,7 +45,7 @@ def marginal_effects(
             raise DataError(f"{column!r} is a factor, and has no slope. Use kind='slopes'.")
         index, settings = pd.Index(["average"], name=column), rows.numbers(column)[None]
 
-    step = 1e-4 * (seen.max() - seen.min()) if numeric else 0
+    step: Any = 1e-4 * (seen.max() - seen.min()) if numeric else 0
     if numeric and kind != "shares":
         # Towards the middle, so that a spline stays within its bounds.
         step = np.where(settings > seen.median(), -step, step)
@@ -57,6 +60,6 @@ def marginal_effects(
             shares = (shares[:, len(index) :] - shares[:, : len(index)]) / step[..., None]
         elif kind == "slopes":
             shares = shares - shares[:, :1]
-        results.append(shares.mean(axis=2).transpose(1, 2, 0))
+        results.append(np.average(shares, 2, weights).transpose(1, 2, 0))
     summary = summaries.summarise_draws(np.concatenate(results, axis=-1), level)
     return pd.DataFrame(summaries.as_columns(sample.parts, summary), index=index)

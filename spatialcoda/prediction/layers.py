@@ -24,14 +24,16 @@ def named_layers(covariates: Any) -> dict[str, Any]:
     if isinstance(covariates, list | tuple):
         return {name: layer for one in covariates for name, layer in named_layers(one).items()}
     if isinstance(covariates, Mapping):
-        return {str(name): _layer(str(name), value, covariates) for name, value in covariates.items()}
+        return {
+            str(name): _layer(str(name), value, covariates) for name, value in covariates.items()
+        }
     array = _open(covariates) if isinstance(covariates, str | PathLike) else covariates
     if not isinstance(array, xr.DataArray):
         raise DataError("Covariates must be GeoTIFF paths or xarray objects, or a dict of them.")
     names = np.atleast_1d(array.attrs.get("long_name", [])).tolist()
     if array.sizes.get("band", 1) == 1:
         own = [Path(covariates).stem] if isinstance(covariates, str | PathLike) else [array.name]
-        return {str(name): _layer(str(name), array, None) for name in own + names}
+        return dict.fromkeys(map(str, own + names), _layer(str(own[0]), array, None))
     if len(names) != array.sizes["band"]:
         names = array["band"].to_numpy().tolist()
     return {str(name): _layer(str(name), array.isel(band=k), None) for k, name in enumerate(names)}

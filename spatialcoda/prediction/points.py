@@ -80,7 +80,11 @@ def predict_rows(predictor: Predictor, rows: Rows, request: Request) -> dict[str
 
 
 def new_observations(
-    likelihood: Likelihood, rows: Observations, psi: np.ndarray, mean: np.ndarray, covariance: np.ndarray
+    likelihood: Likelihood,
+    rows: Observations,
+    psi: np.ndarray,
+    mean: np.ndarray,
+    covariance: np.ndarray,
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """What `observe` gives at fixed points, for blocks of rows: points × rows × parts."""
     noise = likelihood.normals_per_part * len(likelihood.parts)
@@ -123,15 +127,23 @@ class _Block:
         mean: np.ndarray,
         covariance: np.ndarray,
     ) -> None:
-        self.predictor, self.request, self.rows, self.eta = predictor, request, rows, (mean, covariance)
+        self.predictor, self.request, self.rows, self.eta = (
+            predictor,
+            request,
+            rows,
+            (mean, covariance),
+        )
         self.likelihood = likelihood = predictor.likelihood
         noise = likelihood.noise(predictor.posterior.psi) if request.kind == "observation" else 0
         to_alr = likelihood.to_alr
         # The alr coordinates, if they are normal.
-        self.alr = None if noise is None else (mean @ to_alr.T, to_alr @ covariance @ to_alr.T + noise)
+        self.alr = (
+            None if noise is None else (mean @ to_alr.T, to_alr @ covariance @ to_alr.T + noise)
+        )
 
     def columns(self) -> dict[str, np.ndarray]:
-        request, parts, found = self.request, self.likelihood.parts, {}
+        request, parts = self.request, self.likelihood.parts
+        found: dict[str, np.ndarray] = {}
         if request.scale in ("simplex", "both"):
             found |= summaries.as_columns(parts, self._simplex())
         if request.scale in ("alr", "both"):
@@ -151,7 +163,9 @@ class _Block:
     def _alr(self) -> np.ndarray:
         if self.alr is not None:
             return summaries.summarise_normal(*self.alr, self.request.level)
-        return self._summarised(_points_last(log_ratios(self.likelihood, x)) for x in self._observed())
+        return self._summarised(
+            _points_last(log_ratios(self.likelihood, x)) for x in self._observed()
+        )
 
     def _quantity(self) -> dict[str, np.ndarray]:
         labels, function = self.likelihood.quantities()[self.request.scale]
@@ -173,7 +187,9 @@ class _Block:
         if self.request.largest:
             top = draws == draws.max(axis=1, keepdims=True)
             # Counts can tie; the tied parts then share the draw.
-            wins = (top / top.sum(axis=1, keepdims=True, dtype=np.float32)).mean(axis=-1, dtype=float)
+            wins = (top / top.sum(axis=1, keepdims=True, dtype=np.float32)).mean(
+                axis=-1, dtype=float
+            )
             found |= {f"{part}_prob_largest": wins[:, k] for k, part in enumerate(parts)}
         return found
 

@@ -63,10 +63,11 @@ class Predictor:
         if any(effect.structure.needs_coordinates for effect in effects):
             table = table.located()
         own = self.sample.table.crs
-        if table.crs is None and table.xy is not None and own is not None:
-            if not (own.is_geographic and (np.abs(table.xy) > 360).any()):
-                table = replace(table, crs=own)
-        return table
+        if table.crs is not None or table.xy is None or own is None:
+            return table
+        # Bare coordinates are in the sites' CRS, unless they cannot be its degrees.
+        metres = own.is_geographic and (np.abs(table.xy) > 360).any()
+        return table if metres else replace(table, crs=own)
 
     def review(self, table: Table) -> None:
         for effect in self.model.effects:
@@ -89,7 +90,9 @@ class Predictor:
             effect.sharing.project(table, self.theta[effect.structure_theta])
             for effect in self.model.effects
         ]
-        valid = np.isfinite(covariates).all(axis=1) & np.isfinite(observations.covariates).all(axis=1)
+        valid = np.isfinite(covariates).all(axis=1) & np.isfinite(observations.covariates).all(
+            axis=1
+        )
         for projection in projections:
             valid &= projection.valid
         observations = replace(observations, covariates=np.nan_to_num(observations.covariates))
@@ -131,7 +134,9 @@ class Predictor:
         width = model.selection.shape[1]
         size = _BLOCK_CELLS // (width * max(len(rows.valid), model.projector.shape[1], 1))
         # Systematic sampling gives each point its due share of the draws.
-        picks = np.searchsorted(np.cumsum(posterior.weights), (np.arange(count) + rng.random()) / count)
+        picks = np.searchsorted(
+            np.cumsum(posterior.weights), (np.arange(count) + rng.random()) / count
+        )
         picks = np.minimum(picks, len(posterior.weights) - 1)
         for point, share in zip(*np.unique(picks, return_counts=True), strict=True):
             theta = posterior.thetas[point]

@@ -39,7 +39,9 @@ class _Job:
             frame[name] = frame[name].map(labels).fillna(frame[name].astype(object))
         return Table(frame, xy, self.crs)
 
-    def chunk(self, y: np.ndarray, x: np.ndarray, *layers: np.ndarray) -> tuple[np.ndarray, str, int]:
+    def chunk(
+        self, y: np.ndarray, x: np.ndarray, *layers: np.ndarray
+    ) -> tuple[np.ndarray, str, int]:
         """Bands × rows × columns, a sentence on unseen levels, and the count of cells left out."""
         table = self.table(y, x, list(layers))
         wanted = table.frame.notna().all(axis=1).to_numpy()
@@ -83,7 +85,9 @@ def predict_raster(
         raise DataError(f"The raster has {grid.size:.2g} cells; the limit is 2e+09.")
     if not lazy:
         check_result_size(grid.size * len(bands), "The raster", "Open the layers with chunks=True.")
-    factors = set(sample.levels) | {name for effect in predictor.model.effects for name in effect.structure.columns}
+    factors = set(sample.levels) | {
+        name for effect in predictor.model.effects for name in effect.structure.columns
+    }
     layers = {name: rasters.aligned(x, grid, name, factors) for name, x in layers.items()}
     varying = {name: x for name, x in layers.items() if isinstance(x, xr.DataArray)}
     constants = {name: x for name, x in layers.items() if name not in varying}
@@ -97,7 +101,7 @@ def predict_raster(
         values = _lazily(job, y, x, list(varying.values()), chunks, len(bands))
     else:
         values = np.empty((len(bands), *grid.shape), dtype="f4")
-        reports = []
+        reports: list[Any] = []
         strips = blocks(len(y), chunk_size // x.size)
         with progress_bar(progress, "Predicting", total=len(strips)) as tick:
             for strip in strips:
@@ -130,11 +134,17 @@ def _review(predictor: Predictor, y: np.ndarray, x: np.ndarray, crs: Any) -> Any
 
 def _report(unseen: str, lost: int) -> None:
     if lost:
-        cause = f"{unseen} Those cells, and any outside the mesh," if unseen else "Those outside the mesh"
+        cause = (
+            f"{unseen} Those cells, and any outside the mesh,"
+            if unseen
+            else "Those outside the mesh"
+        )
         warn(f"{lost} cells cannot be predicted. {cause} are no-data.")
 
 
-def _lazily(job: _Job, y: np.ndarray, x: np.ndarray, layers: list[Any], chunks: Any, bands: int) -> Any:
+def _lazily(
+    job: _Job, y: np.ndarray, x: np.ndarray, layers: list[Any], chunks: Any, bands: int
+) -> Any:
     import dask
     import dask.array as da
 
@@ -189,7 +199,10 @@ def _regular_grid(predictor: Predictor, resolution: Any, boundary: Any) -> xr.Da
             f"{np.ptp(bounds, axis=0).max():.4g} across; the limit is 5e+07. It is in the unit of "
             "the CRS, usually metres: did you mean kilometres?"
         )
-    x, y = ((start + np.arange(count) + 0.5) * resolution for start, count in zip(first, counts, strict=True))
+    x, y = (
+        (start + np.arange(count) + 0.5) * resolution
+        for start, count in zip(first, counts, strict=True)
+    )
     grid = xr.DataArray(np.broadcast_to(False, (len(y), len(x))), {"y": y[::-1], "x": x})
     corner = Affine.translation(x[0] - resolution / 2, y[-1] + resolution / 2)
     grid.rio.write_transform(corner * Affine.scale(resolution, -resolution), inplace=True)

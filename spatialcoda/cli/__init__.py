@@ -1,0 +1,136 @@
+"""The command line. Parsing imports nothing heavy, so that --help is instant."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from spatialcoda.version import __version__
+
+_FILES = "CSV, Excel, GeoPackage, GeoJSON or shapefile"
+_EXAMPLES = """examples:
+  spatialcoda demo --out maps
+  spatialcoda compare soil.csv --formula "sand + silt + clay ~ depth"
+  spatialcoda fit soil.csv --formula "sand + silt + clay ~ depth" --save soil.fit
+  spatialcoda predict soil.fit grid.gpkg --out shares.gpkg
+  spatialcoda predict soil.fit depth.tif --out shares.tif"""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code. A user's mistake gives one message and 1."""
+    options = _parser().parse_args(arguments)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        from meshes import MeshError
+        from spatialcoda.cli import commands
+        from spatialcoda.errors import DataError
+
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            try:
+                getattr(commands, options.command)(options)
+            except (DataError, MeshError, OSError, MemoryError) as error:
+                print(f"spatialcoda: error: {error or 'out of memory'}", file=sys.stderr)
+                return 1
+    except KeyboardInterrupt:
+        print("spatialcoda: interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "spatialcoda",
+        description="Bayesian spatial regression of compositions.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
+
+    demo = command("demo", "fit all eight types to the bundled soil data, and draw maps")
+    demo.add_argument(
+        "--out", default="spatialcoda-demo", metavar="DIR", help="default: %(default)s"
+    )
+
+    fit = command("fit", "fit one type, and print its summary")
+    _model_options(fit)
+    fit.add_argument(
+        "--type", default="VIII", help="I to VIII; I and II have no field (default: VIII)"
+    )
+    fit.add_argument("--save", metavar="MODEL", help="write the fit, for predict")
+
+    compare = command("compare", "fit several types, and rank them")
+    _model_options(compare)
+    compare.add_argument("--types", nargs="+", metavar="T", help="default: all eight")
+    compare.add_argument(
+        "--by", default="lcpo_joint", help="lcpo_joint, lcpo, waic, dic or log_evidence"
+    )
+    compare.add_argument("--out", metavar="FILE", help="write the table, as .csv or .xlsx")
+    compare.add_argument("--save", metavar="MODEL", help="write the best fit, for predict")
+
+    predict = command("predict", "predict from a saved fit")
+    predict.add_argument("model", metavar="MODEL", help="written by fit --save")
+    predict.add_argument(
+        "grid",
+        metavar="GRID",
+        nargs="+",
+        help=f"a {_FILES} file with the covariates; or GeoTIFFs, as FILE or COLUMN=FILE",
+    )
+    predict.add_argument(
+        "--out",
+        required=True,
+        metavar="FILE",
+        help=".csv, .xlsx, .gpkg, .geojson or .shp; .tif for GeoTIFFs",
+    )
+    predict.add_argument("--scale", default="simplex", help="simplex (default), alr or both")
+    predict.add_argument("--kind", default="mean", help="mean (default) or observation")
+    predict.add_argument(
+        "--level", type=float, default=0.95, help="of the intervals (default: 0.95)"
+    )
+    _file_options(predict)
+    return parser
+
+
+def _model_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help=f"the sites: {_FILES}")
+    parser.add_argument(
+        "--formula", required=True, metavar="F", help='such as "sand + silt + clay ~ depth"'
+    )
+    parser.add_argument(
+        "--family",
+        default="lndm",
+        help="lndm (default), logistic-normal, dirichlet, multinomial or dirichlet-multinomial",
+    )
+    parser.add_argument("--reference", metavar="PART", help="the denominator of the log-ratios")
+    parser.add_argument("--zeros", help="replace (default), shrink, censor or error")
+    parser.add_argument("--boundary", metavar="FILE", help="polygons for the mesh to cover")
+    parser.add_argument(
+        "--max-edge", type=float, metavar="LENGTH", help="of the mesh, in the CRS's unit"
+    )
+    parser.add_argument("--integration", default="auto", help="auto (default), mode or precise")
+    _file_options(parser)
+
+
+def _file_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the file (detected unless given)")
+    group.add_argument("--x", help="the column of x or longitude")
+    group.add_argument("--y", help="the column of y or latitude")
+    group.add_argument("--crs", help="of the coordinates, such as 4326")
+    group.add_argument("--layer", help="the sheet or layer")
+    group.add_argument("--encoding", help="such as cp1250")
+    group.add_argument("--delimiter", help="such as ';'")
+    group.add_argument("--decimal", help="'.' or ','")
+    group.add_argument(
+        "--missing", action="append", default=[], metavar="CODE", help="as in --missing=-9999"
+    )

@@ -1,0 +1,239 @@
+"""Dirichlet regression by maximum likelihood."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spatialcoda.data.composition import read_parts
+from spatialcoda.data.formula import Formula
+from spatialcoda.data.sample import Reading, Sample
+from spatialcoda.data.table import Table
+from spatialcoda.errors import DataError, check_choice, recording, warn
+from spatialcoda.likelihoods import Dirichlet
+from spatialcoda.linalg.optimise import maximise
+from spatialcoda.linalg.points import symmetric_power
+from spatialcoda.mle.results import RegressionResults
+from spatialcoda.parallel import single_threaded_blas
+from spatialcoda.simplex.zeros import SHRINK_THRESHOLD
+
+_WEIGHT, _REST = "(weights)", "rest"
+_MOST_STEPS, _AT_MAXIMUM = 200, 1e-14
+# Past this precision the log likelihood is rounding noise.
+_RUNAWAY = np.log(1e12)
+
+
+def dirichlet_regression(
+    formula: str,
+    data: Any,
+    *,
+    parametrization: str = "alpha",
+    precision: str = "1",
+    reference: str | None = None,
+    weights: Any = None,
+    zeros: str = "shrink",
+    threshold: float = SHRINK_THRESHOLD,
+    subset: Any = None,
+    subcomposition: Sequence[str] | None = None,
+) -> RegressionResults:
+    """Fit a Dirichlet regression, or a beta regression for one column in [0, 1].
+
+    Parameters
+    ----------
+    formula, data
+        As for `Model`.
+    parametrization : {"alpha", "mean"}
+        A predictor for each log α; or for each log-ratio of the mean, and for the log precision.
+    precision : str
+        The terms of the log precision, with "mean".
+    reference : str, optional
+        With "mean". Default: the first part.
+    weights : column name or one number for each row, optional
+        Frequency weights.
+    zeros : {"shrink", "replace", "error"}
+    threshold : float
+        With "shrink", all rows shrink if a share is this close to 0 or 1. Use 1 to force it.
+    subset : one boolean for each row, optional
+    subcomposition : list of str, optional
+        The parts to keep. The others are pooled into a first part, called "rest".
+
+    Examples
+    --------
+    >>> import spatialcoda as sc
+    >>> sites = sc.datasets.load_meuse().sites
+    >>> sites["share"] = sites.lead / (sites.lead + sites.zinc)
+    >>> sc.dirichlet_regression("share ~ dist", sites, parametrization="mean").converged
+    True
+    """
+    arguments = {name: value for name, value in locals().items() if name != "formula"}
+    family = Dirichlet(parametrization, precision, reference, zeros)
+    table = Table.of(data)
+    if weights is not None:
+        given = (
+            table.column(weights)
+            if isinstance(weights, str)
+            else _per_row(weights, table, "weights")
+        )
+        table = table.assign({_WEIGHT: np.asarray(given)})
+    if subset is not None:
+        if (mask := _per_row(subset, table, "subset")).dtype != bool:
+            raise DataError("subset must hold True or False for each row.")
+        table = table.take(mask)
+    used, table = (
+        (formula, table) if subcomposition is None else _pooled(formula, table, subcomposition)
+    )
+    parsed = Formula.parse(used)
+    if reference is None and (len(parsed.sides) == 1 or family.per_part):
+        reference = read_parts(table, parsed.parts)[0][0]
+    reading = Reading(False, family.per_part, reference, zeros, precision, None, threshold)
+    with recording() as notes:
+        sample = Sample(used, table, reading, more_columns=[_WEIGHT] * (weights is not None))
+        if (unclosed := np.abs(sample.raw.sum(axis=1) - 1) > 1e-6).any():
+            warn(f"{unclosed.sum()} rows do not sum to one, and were closed.")
+    row_weights = np.ones(len(sample.rows)) if weights is None else sample.rows.numbers(_WEIGHT)
+    if (negative := row_weights < 0).any() or not row_weights.any():
+        raise DataError(f"Weights must be positive or zero; see {sample.rows.name_rows(negative)}.")
+    sample.columns = [name for name in sample.columns if name != _WEIGHT]
+    likelihood = family.bind(sample.ordered_parts, sample.precision)
+    with single_threaded_blas():
+        estimate, covariance, llf, failure = _Objective(sample, likelihood, row_weights).maximum()
+    if failure:
+        warn(f"The regression did not converge: {failure}.")
+    refit = partial(_refit, formula, arguments)
+    return RegressionResults(
+        formula, sample, likelihood, row_weights, estimate, covariance, llf, failure, notes, refit
+    )
+
+
+class _Point(NamedTuple):
+    value: float
+    gradient: np.ndarray
+    curvature: np.ndarray
+
+
+class _Objective:
+    """The log likelihood of all coefficients, the precision's last, on standardised columns."""
+
+    def __init__(self, sample: Sample, likelihood: Dirichlet, weights: np.ndarray) -> None:
+        self.likelihood, self.rows, self.weights = likelihood, sample.observations, weights
+        terms, self.width, self.split = sample.selection.shape
+        extra = len(likelihood.priors())
+        self.columns = np.hstack(
+            [sample.design.matrix(sample.rows), self.rows.covariates[:, :extra]]
+        )
+        self.selection = np.zeros((terms + extra, len(likelihood.parts), self.split + extra))
+        self.selection[:terms, : self.width, : self.split] = sample.selection
+        self.selection[terms:, -1, self.split :] = np.eye(extra)
+
+    def at(self, x: np.ndarray, _: _Point | None = None) -> _Point:
+        given = self.rows, self._predictors(x)[:, : self.width], x[self.split :]
+        score, curvature = self.likelihood.joint_derivatives(*given)
+        # Less Σ log y: the density of the shares, and not of their log-ratios.
+        density = self.likelihood.log_density(*given) - self.rows.logs.sum(axis=1)
+        return _Point(float(self.weights @ density), self._pull_back(score), curvature)
+
+    def maximum(self) -> tuple[np.ndarray, np.ndarray, float, str]:
+        """Newton's method: the estimate, its covariance, the log likelihood and any failure."""
+        x = self._start()
+        point, failure = self.at(x), f"it took more than {_MOST_STEPS} steps"
+        for _ in range(_MOST_STEPS):
+            information = self._information(point.curvature)
+            if not (definite := np.linalg.eigvalsh(information)[0] > 0):
+                information = self._information(
+                    symmetric_power(point.curvature @ point.curvature, 0.5)
+                )
+            covariance = np.linalg.pinv(information, rtol=1e-15, hermitian=True)
+            moved, point, gain = maximise(
+                self.at,
+                x,
+                point,
+                covariance.dot,
+                tolerance=_AT_MAXIMUM * self.weights.mean(),
+                steps=1,
+                reach=lambda move: np.abs(self._predictors(move)).max() / 3,
+            )
+            if self._predictors(moved)[:, 0 if self.likelihood.per_part else -1 :].max() > _RUNAWAY:
+                failure = "the precision is not identified, as the terms fit some rows exactly"
+                break
+            if moved is x or gain < _AT_MAXIMUM**1.5:
+                failure = (
+                    ""
+                    if definite and gain < 1e-6 * self.weights.mean()
+                    else "no clear maximum exists"
+                )
+                break
+            x = moved
+        return x, covariance * (np.nan if failure else 1), point.value, failure
+
+    def _start(self) -> np.ndarray:
+        guess = np.zeros((len(self.rows), len(self.likelihood.parts)))
+        guess[:, : self.width] = self.likelihood.guess(self.rows)
+        unit = np.broadcast_to(np.eye(guess.shape[1]), (*guess.shape, guess.shape[1]))
+        x = np.linalg.lstsq(self._information(unit), self._pull_back(guess))[0]
+        x[self.split :] = self.likelihood.start(
+            self.rows, self._predictors(x)[:, : self.width], unit[0]
+        )
+        return x
+
+    def _predictors(self, x: np.ndarray) -> np.ndarray:
+        return self.columns @ (self.selection @ x)
+
+    def _pull_back(self, by_row: np.ndarray) -> np.ndarray:
+        return np.tensordot((self.columns.T * self.weights) @ by_row, self.selection)
+
+    def _information(self, curvature: np.ndarray) -> np.ndarray:
+        flat, weighted = curvature.reshape(len(curvature), -1), self.columns.T * self.weights
+        blocks = np.array([(weighted * column) @ flat for column in self.columns.T])
+        blocks = blocks.reshape(*blocks.shape[:2], *curvature.shape[1:])
+        return np.tensordot(
+            self.selection, np.tensordot(blocks, self.selection, ([1, 3], [0, 1])), ([0, 1], [0, 1])
+        )
+
+
+def _per_row(values: Any, table: Table, name: str) -> np.ndarray:
+    if (
+        isinstance(values, pd.Series)
+        and values.index.is_unique
+        and table.index.isin(values.index).all()
+    ):
+        values = values.loc[table.index]
+    if np.shape(values) != (len(table),):
+        raise DataError(f"{name} needs one value for each of the {len(table)} rows.")
+    return np.asarray(values)
+
+
+def _pooled(formula: str, table: Table, kept: Sequence[str]) -> tuple[str, Table]:
+    parsed = Formula.parse(formula)
+    parts, values = read_parts(table, parsed.parts)
+    for part in kept:
+        check_choice("part", part, parts)
+    if not 0 < len(set(kept)) < len(parts) or _REST in kept:
+        raise DataError(f"subcomposition must keep some parts, not all, and none called {_REST!r}.")
+    rest = values[:, ~np.isin(parts, list(kept))].sum(axis=1)
+    return str(replace(parsed, parts=(_REST, *kept))), table.assign({_REST: rest})
+
+
+def _refit(
+    formula: str, arguments: dict[str, Any], change: str, **options: Any
+) -> RegressionResults:
+    """A dot in the changed formula, or in `precision`, stands for what was there."""
+
+    def filled(new: str, old: str) -> str:
+        return re.sub(r"(?<![\w.`])\.(?![\w.`])", lambda _: old, new)
+
+    old, new = Formula.parse(formula), Formula.parse(change)
+    count = max(len(old.sides), len(new.sides))
+    if {len(old.sides), len(new.sides)} - {1, count}:
+        raise DataError(
+            f"The model has {len(old.sides)} sets of terms, and the change {len(new.sides)}."
+        )
+    sides = tuple(
+        filled(new.sides[k % len(new.sides)], old.sides[k % len(old.sides)]) for k in range(count)
+    )
+    parts = tuple(name for part in new.parts for name in (old.parts if part == "." else [part]))
+    options["precision"] = filled(options.get("precision", "."), arguments["precision"])
+    return dirichlet_regression(str(Formula(parts, sides)), **(arguments | options))
