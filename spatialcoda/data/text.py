@@ -37,10 +37,22 @@ def split_rows(text: str, delimiter: str | None) -> tuple[list[list[str]], str]:
     if declared := re.match(r'"?sep=(.)"?[\r\n]', text):
         delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
     delimiter = delimiter or max(_DELIMITERS, key=lambda one: _plausibility(text[:200_000], one))
-    rows = _rows(text, delimiter, None)
-    if any(len(cell) > 500 and cell.count("\n") > 5 for row in rows[-1:] for cell in row):
-        raise DataError(f"A quotation mark near line {len(rows)} is never closed. Remove it.")
+    *rows, last = _rows(f"{text}\n\0", delimiter, None)
+    if last != ["\0"]:
+        raise DataError(f"A quotation mark near line {len(rows) + 1} is never closed. Remove it.")
+    if len(rows) < text.count("\n"):
+        spanning = (
+            k for k, row in enumerate(rows, 1) if any(_holds_rows(c, row, delimiter) for c in row)
+        )
+        if lines := list(spanning):
+            warn(
+                f"A quoted cell near line {lines[0]} swallows whole lines. Look for a stray quote."
+            )
     return rows, delimiter
+
+
+def _holds_rows(cell: str, row: list[str], delimiter: str) -> bool:
+    return "\n" in cell and cell.count(delimiter) >= len(row) - 1
 
 
 def _rows(text: str, delimiter: str, count: int | None) -> list[list[str]]:

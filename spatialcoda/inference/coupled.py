@@ -14,7 +14,7 @@ from spatialcoda.inference.layout import Layout
 from spatialcoda.linalg import Factor
 from spatialcoda.linalg.calculus import jacobian
 from spatialcoda.linalg.optimise import maximise
-from spatialcoda.linalg.points import symmetric_power
+from spatialcoda.linalg.points import positive_definite
 
 _ROUNDS, _STEPS_PER_FACTOR = 60, 20
 _AT_MODE = 1e-9
@@ -119,16 +119,11 @@ class _System:
         )
 
 
-def _positive(curvature: np.ndarray) -> np.ndarray:
-    """Each row's W with positive eigenvalues, to step with when the total is indefinite."""
-    return symmetric_power(curvature @ curvature, 0.5)
-
-
 def _first_step(joint: _Joint) -> tuple[np.ndarray, _System]:
     """The weighted least-squares fit to each row's own guess."""
     model = joint.model
     guess = model.likelihood.guess(model.rows)
-    curvature = _positive(model.likelihood.derivatives(model.rows, guess, joint.psi)[1])
+    curvature = positive_definite(model.likelihood.derivatives(model.rows, guess, joint.psi)[1])
     system = _System(joint, curvature)
     right = joint.pull_back(np.einsum("npq,nq->np", curvature, guess))
     right[: joint.split] += model.prior_precision @ model.prior_mean
@@ -158,7 +153,8 @@ def _find_mode(joint: _Joint, near: "_Solution | None") -> tuple[np.ndarray, _Po
         try:
             system = _System(joint, point.curvature)
         except np.linalg.LinAlgError:
-            system = _System(joint, _positive(point.curvature))
+            # Far from the mode the total can be indefinite; all rows then switch together.
+            system = _System(joint, positive_definite(point.curvature))
             continue
         gain, before = point.gradient @ system.solve(point.gradient), gain
         # Rounding in a huge precision can stall the last digits.

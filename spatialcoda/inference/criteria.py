@@ -9,7 +9,7 @@ from spatialcoda.inference.conditional import Conditional
 from spatialcoda.inference.latent import LatentModel
 from spatialcoda.inference.moments import Moments
 from spatialcoda.likelihoods import Likelihood
-from spatialcoda.linalg.points import normal_points, symmetric_power
+from spatialcoda.linalg.points import normal_points, positive_definite, symmetric_power
 from spatialcoda.parallel import blocks
 
 # A row with full leverage has no leave-one-out distribution; this keeps it finite.
@@ -63,7 +63,7 @@ def _updated(
     eta, unit = mean, np.eye(mean.shape[1])
     for _ in range(200):
         score, curvature = likelihood.derivatives(rows, eta, psi)
-        system = unit + covariance @ symmetric_power(curvature @ curvature, 0.5)
+        system = unit + covariance @ positive_definite(curvature)
         step = np.linalg.solve(system, (_times(covariance, score) + mean - eta)[..., None])[..., 0]
         eta = eta + step / np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
         if np.abs(step).max() < 1e-7:

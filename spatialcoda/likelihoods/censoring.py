@@ -52,7 +52,7 @@ def _integrate(margins: np.ndarray, spreads: np.ndarray, derivatives: bool) -> l
     steepest = (margins + 5 * spreads).argmin(axis=-1)[..., None]
     step, width = (np.take_along_axis(x, steepest, axis=-1) for x in (margins, spreads))
     around = [peak + [-6, -2, 0, 2, 6] / np.sqrt(curvature), step + [-5, -2, 1, 5] * width]
-    ends = np.sort(np.concatenate([*around, peak + [-6.5, 6.5]], axis=-1), axis=-1)
+    ends = np.sort(np.concatenate([*around, peak + [-6.5, -1.5, 6.5]], axis=-1), axis=-1)
     ends = np.clip(ends, peak - 6.5, peak + 6.5)
     half = np.diff(ends, axis=-1)[..., None] / 2
     t = (ends[..., :-1, None] + half * (1 + _NODES)).reshape(*peak.shape[:-1], -1)

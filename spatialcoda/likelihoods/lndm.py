@@ -43,9 +43,14 @@ class LNDM(Gaussian):
         if size == 1:
             return np.log(diagonal) / 2
         common = (covariance.sum() - diagonal.sum()) / (size * (size - 1))
-        if not np.allclose(covariance, np.diag(diagonal - common) + common, rtol=1e-9, atol=0):
+        if not 0 < common < diagonal.min():
             common = np.clip(common, 0.2 * diagonal.min(), 0.8 * diagonal.min())
-        return np.log(np.maximum(np.append(diagonal - common, common), 1e-300)) / 2
+        return np.log(np.append(diagonal - common, common)) / 2
+
+    def start(self, rows: Observations, eta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        # The climb up from a variance near zero is slow, so start well clear of it.
+        floor = np.log(0.2 * np.diagonal(covariance).min()) / 2
+        return np.maximum(self.parameters(covariance), floor)
 
     def log_density(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> np.ndarray:
         density = super().log_density(rows, eta, psi)

@@ -26,3 +26,9 @@ def symmetric_power(matrices: np.ndarray, power: float) -> np.ndarray:
     """A power of positive semi-definite matrices. Unlike eigenvectors, it varies smoothly."""
     values, vectors = np.linalg.eigh(matrices)
     return (vectors * np.maximum(values, 0)[..., None, :] ** power) @ vectors.mT
+
+
+def positive_definite(matrices: np.ndarray) -> np.ndarray:
+    """Symmetric matrices with the signs of their negative eigenvalues turned."""
+    values, vectors = np.linalg.eigh(matrices)
+    return (vectors * np.abs(values)[..., None, :]) @ vectors.mT

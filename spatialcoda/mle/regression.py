@@ -16,15 +16,15 @@ from spatialcoda.data.table import Table
 from spatialcoda.errors import DataError, check_choice, recording, warn
 from spatialcoda.likelihoods import Dirichlet
 from spatialcoda.linalg.optimise import maximise
-from spatialcoda.linalg.points import symmetric_power
+from spatialcoda.linalg.points import positive_definite
 from spatialcoda.mle.results import RegressionResults
 from spatialcoda.parallel import single_threaded_blas
 from spatialcoda.simplex.zeros import SHRINK_THRESHOLD
 
 _WEIGHT, _REST = "(weights)", "rest"
-_MOST_STEPS, _AT_MAXIMUM = 200, 1e-14
+_MOST_STEPS, _NEARLY_THERE = 200, 1e-8
 # Past this precision the log likelihood is rounding noise.
-_RUNAWAY = np.log(1e12)
+_RUNAWAY = np.log(1e9)
 
 
 def dirichlet_regression(
@@ -139,35 +139,30 @@ class _Objective:
     def maximum(self) -> tuple[np.ndarray, np.ndarray, float, str]:
         """Newton's method: the estimate, its covariance, the log likelihood and any failure."""
         x = self._start()
-        point, failure = self.at(x), f"it took more than {_MOST_STEPS} steps"
+        point, gain, scale = self.at(x), np.inf, self.weights.mean()
         for _ in range(_MOST_STEPS):
             information = self._information(point.curvature)
             if not (definite := np.linalg.eigvalsh(information)[0] > 0):
-                information = self._information(
-                    symmetric_power(point.curvature @ point.curvature, 0.5)
-                )
+                information = self._information(positive_definite(point.curvature))
             covariance = np.linalg.pinv(information, rtol=1e-15, hermitian=True)
-            moved, point, gain = maximise(
+            gain, before = point.gradient @ covariance @ point.gradient / scale, gain
+            eta, psi = self._predictors(x)[:, : self.width], x[self.split :]
+            if self.likelihood.log_alpha(self.rows, eta, psi).max() > _RUNAWAY:
+                failure = "the precision is not identified, as the terms fit some rows exactly"
+                return x, covariance * np.nan, point.value, failure
+            # Newton's method squares the gain, so one step from there reaches rounding.
+            if definite and max(gain, before) < _NEARLY_THERE:
+                return x, covariance, point.value, ""
+            x, point, _ = maximise(
                 self.at,
                 x,
                 point,
                 covariance.dot,
-                tolerance=_AT_MAXIMUM * self.weights.mean(),
+                tolerance=0,
                 steps=1,
                 reach=lambda move: np.abs(self._predictors(move)).max() / 3,
             )
-            if self._predictors(moved)[:, 0 if self.likelihood.per_part else -1 :].max() > _RUNAWAY:
-                failure = "the precision is not identified, as the terms fit some rows exactly"
-                break
-            if moved is x or gain < _AT_MAXIMUM**1.5:
-                failure = (
-                    ""
-                    if definite and gain < 1e-6 * self.weights.mean()
-                    else "no clear maximum exists"
-                )
-                break
-            x = moved
-        return x, covariance * (np.nan if failure else 1), point.value, failure
+        return x, covariance * np.nan, point.value, f"{_MOST_STEPS} steps found no clear maximum"
 
     def _start(self) -> np.ndarray:
         guess = np.zeros((len(self.rows), len(self.likelihood.parts)))

@@ -38,7 +38,7 @@ def marginal_effects(
     rows, weights = sample.rows.take(chosen), None if weights is None else weights[chosen]
     if values is None:
         values = np.linspace(seen.min(), seen.max(), _VALUES) if numeric else levels_of(seen)
-    index = pd.Index(values, name=column)
+    index = (pd.Index if numeric else pd.CategoricalIndex)(values, name=column)
     settings = np.repeat(index.to_numpy()[:, None], count, axis=1)
     if kind == "average":
         if not numeric:

@@ -36,7 +36,7 @@ class _Job:
         columns = {name: layer.ravel() for name, layer in zip(self.names, layers, strict=True)}
         frame = pd.DataFrame(columns | self.constants, index=range(len(xy)))
         for name, labels in self.categories.items():
-            frame[name] = frame[name].map(labels).fillna(frame[name].astype(object))
+            frame[name] = frame[name].astype(object).replace(dict(labels))
         return Table(frame, xy, self.crs)
 
     def chunk(
@@ -204,6 +204,6 @@ def _regular_grid(predictor: Predictor, resolution: Any, boundary: Any) -> xr.Da
         for start, count in zip(first, counts, strict=True)
     )
     grid = xr.DataArray(np.broadcast_to(False, (len(y), len(x))), {"y": y[::-1], "x": x})
-    corner = Affine.translation(x[0] - resolution / 2, y[-1] + resolution / 2)
-    grid.rio.write_transform(corner * Affine.scale(resolution, -resolution), inplace=True)
+    transform = Affine(resolution, 0, x[0] - resolution / 2, 0, -resolution, y[-1] + resolution / 2)
+    grid.rio.write_transform(transform, inplace=True)
     return grid if crs is None else grid.rio.write_crs(crs, inplace=True)

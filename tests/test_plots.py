@@ -1,0 +1,69 @@
+"""Each figure draws the numbers that it is given."""
+
+import numpy as np
+import pytest
+import shapely
+from matplotlib import pyplot
+from support import FAMILIES, FORMULA, coarse_field, simulate
+
+import spatialcoda as sc
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    settings = dict(pyplot.rcParams)
+    yield
+    pyplot.close("all")
+    assert dict(pyplot.rcParams) == settings
+
+
+def test_maps_of_cells_dots_polygons_and_rasters(meuse, meuse_fit):
+    tiles = meuse.grid[:30].set_geometry(shapely.buffer(meuse.grid.geometry[:30], 20))
+    raster = meuse_fit.predict_raster({"dist": 0.2, "soil": 1}, resolution=200)
+    for prediction in [*map(meuse_fit.predict, (meuse.grid, meuse.sites, tiles)), raster]:
+        panels = {ax.get_title(): ax for ax in meuse_fit.plot_maps(prediction).axes}
+        drawn = panels["lead: uncertainty (sd)"].collections[0].get_array()
+        assert drawn.mean() == pytest.approx(100 * float(prediction["lead_sd"].mean()), rel=1e-5)
+        figure = meuse_fit.plot_colour_map(prediction, ["cadmium", "copper", "lead"])
+        figure.canvas.draw()
+        assert figure.axes[1].get_tlabel() == "cadmium"
+
+
+def test_charts_on_the_users_axes(meuse_fit):
+    axes = pyplot.subplots(1, 4)[1]
+    assert meuse_fit.plot_coefficients(ax=axes[0]) is axes[0].figure
+    np.testing.assert_allclose(axes[0].lines[1].get_xdata(), meuse_fit.coefficients["mean"])
+    assert meuse_fit.plot_mesh(ax=axes[1]).collections[0].get_offsets().shape == (155, 2)
+    assert len(meuse_fit.plot_shares("soil", ax=axes[2]).patches) == 12
+    table = sc.compare(
+        [meuse_fit, sc.Model(meuse_fit.model.formula, sc.datasets.load_meuse().sites).fit()],
+        by="waic",
+    )
+    assert sc.plot.comparison(table, ax=axes[3]).get_xlabel().startswith("waic")
+    with pytest.raises(sc.DataError, match="8 panels"):
+        meuse_fit.plot_maps(ax=axes)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_every_family_draws(family):
+    fit = sc.Model.of_type(
+        "VI", FORMULA, simulate(family=family), field=coarse_field(), family=family
+    ).fit()
+    densities, residuals, ternary = (
+        fit.plot_hyperparameters(),
+        fit.plot_residuals(),
+        fit.plot_ternary("u"),
+    )
+    assert [ax.get_xlabel() for ax in densities.axes] == list(fit.hyperparameters.index)
+    np.testing.assert_allclose(
+        residuals.axes[1].collections[0].get_offsets()[:, 1], fit.residuals().iloc[:, 0]
+    )
+    assert len(ternary.collections[0].get_offsets()) == 60
+    for figure in (
+        densities,
+        residuals,
+        ternary.figure,
+        fit.plot_shares("u").figure,
+        fit.plot_maps(scale="alr"),
+    ):
+        figure.canvas.draw()
