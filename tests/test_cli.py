@@ -132,9 +132,12 @@ def test_only_documented_names_are_exported():
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_stops_a_long_fit():
     script = (
-        "import signal, spatialcoda as sc; signal.signal(signal.SIGINT, signal.default_int_handler);"
-        "sites = sc.datasets.load_meuse().sites; field = sc.Matern(sc.build_mesh(sites, max_edge=30));"
-        f"sc.Model.of_type('VIII', {FORMULA!r}, sites, field=field).fit(integration='precise', progress=True)"
+        "import signal, spatialcoda as sc;"
+        "signal.signal(signal.SIGINT, signal.default_int_handler);"
+        "sites = sc.datasets.load_meuse().sites;"
+        "field = sc.Matern(sc.build_mesh(sites, max_edge=30));"
+        f"sc.Model.of_type('VIII', {FORMULA!r}, sites, field=field)"
+        ".fit(integration='precise', progress=True)"
     )
     with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE) as run:
         shown = b""

@@ -51,7 +51,7 @@ def assert_gradient(path):
         (path.solve(theta + h, state).value - path.solve(theta - h, state).value) / 2e-3
         for h in steps
     ]
-    # The differences' own error: third derivatives of some hundreds, times 1e-6 / 6, and the mode's.
+    # The differences' own error: third derivatives of hundreds × 1e-6 / 6, and the mode's.
     np.testing.assert_allclose(state.gradient, differences, atol=2e-3)
 
 

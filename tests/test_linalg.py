@@ -25,6 +25,7 @@ def test_factor_against_dense_algebra(backend, size, density):
     inverse = np.linalg.inv(dense)
     assert factor.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-9)
     np.testing.assert_allclose(factor.solve(np.eye(size)), inverse, atol=1e-11)
+    np.testing.assert_allclose(factor.solve(np.ones(size)), inverse.sum(axis=1), atol=1e-11)
     np.testing.assert_allclose(
         factor.selected_inverse, inverse[pattern.rows, pattern.columns], atol=1e-11
     )

@@ -77,7 +77,8 @@ def test_transforms_in_a_new_process(tmp_path):
     fit = sc.Model.of_type("IV", formula, data, field=coarse_field()).fit()
     fit.save(tmp_path / "model")
     data[:4].astype({"group": str}).to_file(tmp_path / "new.gpkg")
-    script = "import spatialcoda as sc; sc.load('model').predict(sc.read_sites('new.gpkg')).to_file('out.gpkg')"
+    script = "import spatialcoda as sc; new = sc.read_sites('new.gpkg');"
+    script += "sc.load('model').predict(new).to_file('out.gpkg')"
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
     np.testing.assert_allclose(
         numbers(sc.read_sites(tmp_path / "out.gpkg")), numbers(fit.predict()[:4]), rtol=1e-9

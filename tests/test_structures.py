@@ -46,7 +46,7 @@ ICAR = linalg.block_diag(icar(queen(lattice(4))), icar(queen(lattice(2))), 1)
 
 
 def covariance(structure, data, theta=(), new=None):
-    """The prior covariance between rows, and the natural hyperparameters. Checks the determinant."""
+    """The rows' prior covariance, and the natural hyperparameters. Checks the determinant."""
     table, theta = Table.of(data), np.array(theta, dtype=float)
     bound = structure.bind(Setting(table, table, 10_000))
     precision = bound.pattern.matrix(bound.precision(theta)).toarray()

@@ -1,6 +1,5 @@
 """The two sparse factorisations. Each takes a matrix that is already in elimination order."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -25,8 +24,6 @@ class Decomposition(NamedTuple):
 
     lower: sparse.csc_matrix
     pivots: np.ndarray
-    log_determinant: float
-    solve: Callable[[np.ndarray], np.ndarray]
 
 
 def superlu(analysis: Analysis, values: np.ndarray) -> Decomposition:
@@ -38,7 +35,8 @@ def superlu(analysis: Analysis, values: np.ndarray) -> Decomposition:
     pivots = factor.U.diagonal()
     if not (pivots > 0).all() or (factor.perm_r != np.arange(analysis.size)).any():
         raise np.linalg.LinAlgError(_NOT_DEFINITE)
-    return Decomposition(factor.L, pivots, float(np.log(pivots).sum()), factor.solve)
+    # Only arrays leave: SciPy never frees a SuperLU object that dies on another thread.
+    return Decomposition(factor.L, pivots)
 
 
 def cholmod(analysis: Analysis, values: np.ndarray) -> Decomposition:
@@ -50,8 +48,7 @@ def cholmod(analysis: Analysis, values: np.ndarray) -> Decomposition:
         factor = _symbolic[analysis].cholesky(matrix)
     except CholmodNotPositiveDefiniteError as error:
         raise np.linalg.LinAlgError(_NOT_DEFINITE) from error
-    log_determinant = float(factor.logdet())
-    return Decomposition(factor.L(), np.ones(analysis.size), log_determinant, factor.solve_A)
+    return Decomposition(factor.L(), np.ones(analysis.size))
 
 
 decompose = superlu if analyze is None else cholmod

@@ -7,7 +7,7 @@ from spatialcoda.caching import cached_property
 from spatialcoda.linalg import backends, kernels
 from spatialcoda.linalg.pattern import Pattern
 
-_EMPTY = backends.Decomposition(sparse.csc_matrix((0, 0)), np.empty(0), 0.0, np.copy)
+_EMPTY = backends.Decomposition(sparse.csc_matrix((0, 0)), np.empty(0))
 
 
 class Factor:
@@ -17,31 +17,45 @@ class Factor:
         if not np.isfinite(values).all():
             raise np.linalg.LinAlgError("The matrix has entries that are not finite.")
         self._analysis = pattern.analysis
-        self._parts = backends.decompose(self._analysis, values) if pattern.size else _EMPTY
-        self.log_determinant = self._parts.log_determinant
+        self._lower, self._pivots = (
+            backends.decompose(self._analysis, values) if pattern.size else _EMPTY
+        )
+        self._diagonal = self._lower.diagonal()
+        self.log_determinant = float(np.log(self._diagonal**2 * self._pivots).sum())
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """The inverse times a vector or matrix."""
-        return self._parts.solve(right[self._analysis.order])[self._analysis.rank]
+        columns = right[:, None] if right.ndim == 1 else right
+        work = np.ascontiguousarray(columns[self._analysis.order], dtype=float)
+        self._substitute(work, transposed=False)
+        work /= self._pivots[:, None]
+        self._substitute(work, transposed=True)
+        return work[self._analysis.rank].reshape(right.shape)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Columns of centred normal draws that have this matrix as their precision."""
-        noise = rng.standard_normal((self._analysis.size, count))
-        coloured = self._parts.lower @ (np.sqrt(self._parts.pivots)[:, None] * noise)
-        return self._parts.solve(coloured)[self._analysis.rank]
+        work = rng.standard_normal((self._analysis.size, count)) / np.sqrt(self._pivots)[:, None]
+        self._substitute(work, transposed=True)
+        return work[self._analysis.rank]
 
     @cached_property
     def selected_inverse(self) -> np.ndarray:
         """The entries of the inverse on the matrix's pattern."""
-        lower, layout = self._parts.lower, self._analysis
+        lower, layout = self._lower, self._analysis
         return kernels.selected_inverse(
             lower.indptr,
             lower.indices,
             lower.data,
-            self._parts.pivots,
+            self._pivots,
             layout.first,
             layout.owner,
             layout.row_starts,
             layout.rows,
             layout.offsets,
         )[layout.positions]
+
+    def _substitute(self, work: np.ndarray, *, transposed: bool) -> None:
+        lower = self._lower
+        kernels.substitute(
+            lower.indptr, lower.indices, lower.data, self._diagonal, work, transposed
+        )

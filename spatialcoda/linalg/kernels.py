@@ -1,4 +1,4 @@
-"""The compiled loops: elimination tree, supernodes and the selected inverse."""
+"""The compiled loops: elimination tree, supernodes, substitution and the selected inverse."""
 
 import numba
 import numpy as np
@@ -93,6 +93,50 @@ def supernode_rows(
                 filled[block] += 1
                 node = parent[first[block + 1] - 1]
     return rows
+
+
+@_compiled
+def substitute(
+    starts: np.ndarray,
+    indices: np.ndarray,
+    lower: np.ndarray,
+    diagonal: np.ndarray,
+    work: np.ndarray,
+    transposed: bool,
+) -> None:
+    """Overwrite the columns of `work` with L⁻¹ or L⁻ᵀ times them."""
+    size, count = work.shape
+    own = np.zeros(count)
+    for step in range(size):
+        j = size - 1 - step if transposed else step
+        # Unsigned indices spare the check for negative ones. With row j set aside and zeroed,
+        # the diagonal entry needs no test either.
+        first, last = np.uint64(starts[j]), np.uint64(starts[j + 1])
+        for k in range(count):
+            own[k], work[j, k] = work[j, k], 0.0
+        if count < 8:
+            for k in range(count):
+                value = own[k]
+                if transposed:
+                    for entry in range(first, last):
+                        value -= lower[entry] * work[np.uint64(indices[entry]), k]
+                    own[k] = value
+                else:
+                    value /= diagonal[j]
+                    for entry in range(first, last):
+                        work[np.uint64(indices[entry]), k] -= lower[entry] * value
+        else:
+            for entry in range(first, last):
+                row, value = np.uint64(indices[entry]), lower[entry]
+                if transposed:
+                    for k in range(count):
+                        own[k] -= value * work[row, k]
+                else:
+                    value /= diagonal[j]
+                    for k in range(count):
+                        work[row, k] -= value * own[k]
+        for k in range(count):
+            work[j, k] = own[k] / diagonal[j]
 
 
 @_compiled

@@ -1,0 +1,114 @@
+"""The simulated problems that the benchmarks share."""
+
+import os
+import platform
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import geopandas
+import numpy as np
+import pandas as pd
+import shapely
+
+import spatialcoda as sc
+from spatialcoda.linalg import Factor, Pattern, backends
+
+SHARED = Path(os.environ.get("SPATIALCODA_SHARED", Path(__file__).parents[2] / "shared"))
+RANGE_PRIOR = sc.PCRange(0.25, 0.5)
+ARABIDOPSIS = "gc1 + gc2 + gc3 + gc4 ~ scale(bio1) + scale(bio12)"
+TYPES = ["I", "II", "III", "IV", "V", "VI", "VII", "VIII"]
+
+
+def arabidopsis():
+    """The sites, and the field with the paper's mesh and priors."""
+    folder = SHARED / "data" / "arabidopsis"
+    mesh = sc.Mesh(
+        *(pd.read_csv(folder / f"mesh_{name}.csv") for name in ("vertices", "triangles"))
+    )
+    sites = sc.datasets.fetch_arabidopsis(folder / "ath_accessions.csv")
+    return sites, sc.Matern(mesh, range=sc.PCRange(221254.538404, 0.25))
+
+
+def square_mesh(vertices):
+    """About this many vertices, on the unit square and a buffer of one range."""
+    edge = 1.45 / np.sqrt(vertices)
+    for _ in range(3):
+        mesh = sc.build_mesh(
+            boundary=shapely.box(0, 0, 1, 1), max_edge=(edge, 3 * edge), offset=(0, 0.25)
+        )
+        edge *= np.sqrt(len(mesh.vertices) / vertices)
+    return mesh
+
+
+def matern_precision(mesh, field_range):
+    mass, square = mesh.mass(), 8 / field_range**2
+    root = square * mass + mesh.stiffness()
+    return root @ mass.power(-1) @ root / (4 * np.pi * square)
+
+
+def simulate(count, mesh, parts=4, family="lndm", seed=0):
+    """Type VIII: range 0.25, sd 1, σ² = 0.5, 0.4, 0.3, γ = 0.1, and two covariates.
+
+    Returns the formula, the sites, the true coefficients and the true mean shares.
+    """
+    rng = np.random.default_rng(seed)
+    xy, covariates = rng.random((count, 2)), rng.normal(size=(count, 2))
+    precision = matern_precision(mesh, 0.25)
+    pattern = Pattern.of(precision)
+    fields = mesh.projector(xy) @ Factor(pattern, pattern.values(precision)).draw(parts - 1, rng)
+    coefficients = 0.5 * rng.normal(size=(parts - 1, 3))
+    eta = np.column_stack([np.ones(count), covariates]) @ coefficients.T + fields
+    if family == "lndm":
+        own = np.sqrt(np.resize([0.5, 0.4, 0.3], parts - 1)) * rng.normal(size=eta.shape)
+        shares = sc.alr_inverse(eta + own + np.sqrt(0.1) * rng.normal(size=(count, 1)))
+    else:
+        shares = np.maximum(sc.dirichlet_sample(20 * sc.alr_inverse(eta), rng=rng), 1e-300)
+    names = [f"p{k + 1}" for k in range(parts)]
+    columns = dict(zip([*names, "u", "v"], [*shares.T, *covariates.T], strict=True))
+    sites = geopandas.GeoDataFrame(columns, geometry=shapely.points(xy))
+    return f"{' + '.join(names)} ~ u + v", sites, coefficients, sc.alr_inverse(eta)
+
+
+def type_viii(formula, sites, mesh, family="lndm"):
+    """On a copy of the mesh, so that no symbolic work is left from an earlier fit."""
+    field = sc.Matern(sc.Mesh(mesh.vertices, mesh.triangles), range=RANGE_PRIOR)
+    last = formula.partition("~")[0].split()[-1]
+    likelihood = sc.LNDM(reference=last) if family == "lndm" else sc.Dirichlet(reference=last)
+    return sc.Model.of_type("VIII", formula, sites, field=field, family=likelihood)
+
+
+def warm_up():
+    """Import everything and compile the kernels, as the peer's compilation is not timed either."""
+    mesh = square_mesh(200)
+    type_viii(*simulate(100, mesh)[:2], mesh).fit().predict()
+
+
+def timed(work, repeats=1):
+    """The shortest time in seconds, and the result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def in_new_process(function, *arguments):
+    """The result, and that process's peak memory in GB. Needs Linux."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, *arguments).result()
+
+
+def _with_peak(function, *arguments):
+    result = function(*arguments)
+    status = Path("/proc/self/status").read_text()
+    return result, int(status.partition("VmHWM:")[2].split()[0]) / 1e6
+
+
+def describe_machine():
+    return (
+        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, "
+        f"{backends.decompose.__name__}"
+    )
