@@ -46,6 +46,22 @@ class _SingleThreadedBlas:
 single_threaded_blas = _SingleThreadedBlas()
 
 
+@contextmanager
+def without_openmp() -> Iterator[None]:
+    """Switch parallel regions off, for those that fix their own number of threads."""
+    found = [pool.dynlib for pool in _controller().select(user_api="openmp").lib_controllers]
+    levels = [
+        (x, x.omp_get_max_active_levels()) for x in found if hasattr(x, "omp_get_max_active_levels")
+    ]
+    for library, _ in levels:
+        library.omp_set_max_active_levels(0)
+    try:
+        yield
+    finally:
+        for library, level in levels:
+            library.omp_set_max_active_levels(level)
+
+
 @cache
 def _controller() -> ThreadpoolController:
     return ThreadpoolController()

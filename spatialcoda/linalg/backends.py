@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from spatialcoda.linalg.symbolic import Analysis
+from spatialcoda.parallel import without_openmp
 
 try:
     # These names are those of the 0.4 series; with any other, SuperLU serves.
@@ -45,7 +46,9 @@ def cholmod(analysis: Analysis, values: np.ndarray) -> Decomposition:
     if analysis not in _symbolic:
         _symbolic[analysis] = analyze(matrix, mode="supernodal", ordering_method="natural")
     try:
-        factor = _symbolic[analysis].cholesky(matrix)
+        # CHOLMOD starts four threads for each small block, which makes it four times slower.
+        with without_openmp():
+            factor = _symbolic[analysis].cholesky(matrix)
     except CholmodNotPositiveDefiniteError as error:
         raise np.linalg.LinAlgError(_NOT_DEFINITE) from error
     return Decomposition(factor.L(), np.ones(analysis.size))

@@ -6,7 +6,11 @@ import numpy as np
 # Wider blocks would spend their time in the triangular inverse, outside BLAS.
 _WIDEST = 96
 
-_compiled = numba.njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
+# An unsigned index spares the check for a negative one.
+_index = np.uint64
+_compiled = numba.njit(
+    cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"}
+)
 
 
 @_compiled
@@ -62,7 +66,7 @@ def supernodes(
         needed += counts[column]
         if parent[column] == column + 1 < size and width < _WIDEST:
             stored = (width + 1) * counts[column + 1] + width * (width + 1) // 2
-            if stored - needed - counts[column + 1] <= 32 + stored // 8:
+            if stored - needed - counts[column + 1] <= 100 + stored // 8:
                 continue
         heights[found] = width + counts[column] - 1
         found += 1
@@ -109,9 +113,8 @@ def substitute(
     own = np.zeros(count)
     for step in range(size):
         j = size - 1 - step if transposed else step
-        # Unsigned indices spare the check for negative ones. With row j set aside and zeroed,
-        # the diagonal entry needs no test either.
-        first, last = np.uint64(starts[j]), np.uint64(starts[j + 1])
+        # With row j set aside and zeroed, the diagonal entry needs no test.
+        first, last = _index(starts[j]), _index(starts[j + 1])
         for k in range(count):
             own[k], work[j, k] = work[j, k], 0.0
         if count < 8:
@@ -119,15 +122,15 @@ def substitute(
                 value = own[k]
                 if transposed:
                     for entry in range(first, last):
-                        value -= lower[entry] * work[np.uint64(indices[entry]), k]
+                        value -= lower[entry] * work[_index(indices[entry]), k]
                     own[k] = value
                 else:
                     value /= diagonal[j]
                     for entry in range(first, last):
-                        work[np.uint64(indices[entry]), k] -= lower[entry] * value
+                        work[_index(indices[entry]), k] -= lower[entry] * value
         else:
             for entry in range(first, last):
-                row, value = np.uint64(indices[entry]), lower[entry]
+                row, value = _index(indices[entry]), lower[entry]
                 if transposed:
                     for k in range(count):
                         own[k] -= value * work[row, k]
@@ -155,66 +158,72 @@ def selected_inverse(
 
     With Y = L₂₁L₁₁⁻¹:  Z₂₁ = −Z₂₂Y  and  Z₁₁ = L₁₁⁻ᵀ diag(pivots)⁻¹ L₁₁⁻¹ − YᵀZ₂₁.
     """
-    inverse = np.zeros(offsets[-1])
-    depth, places = np.full(len(owner), 0), np.full(len(owner), 0)
+    inverse = np.empty(offsets[-1])
+    depth = np.full(len(owner), _index(0))
     for block in range(len(first) - 2, -1, -1):
         left, width = first[block], first[block + 1] - first[block]
         own = rows[row_starts[block] : row_starts[block + 1]]
-        height = len(own) - width
         for i in range(len(own)):
-            depth[own[i]] = i
-        top, below = np.zeros((width, width)), np.zeros((height, width))
+            depth[_index(own[i])] = i
+        factor = np.zeros((len(own), width))
         for j in range(width):
-            for entry in range(starts[left + j], starts[left + j + 1]):
+            for entry in range(_index(starts[left + j]), _index(starts[left + j + 1])):
                 # A back end may pad its factor with zeros outside our pattern.
                 if lower[entry] != 0.0:
-                    i = depth[indices[entry]]
-                    if i < width:
-                        top[i, j] = lower[entry]
-                    else:
-                        below[i - width, j] = lower[entry]
+                    factor[depth[_index(indices[entry])], j] = lower[entry]
 
         solved, scaled = np.zeros((width, width)), np.zeros((width, width))
         for i in range(width):
             solved[i, i] = 1.0
             for k in range(i):
-                factor = top[i, k]
+                weight = factor[i, k]
                 for j in range(k + 1):
-                    solved[i, j] -= factor * solved[k, j]
+                    solved[i, j] -= weight * solved[k, j]
+            reciprocal, inverse_pivot = 1 / factor[i, i], 1 / pivots[left + i]
             for j in range(i + 1):
-                solved[i, j] /= top[i, i]
-                scaled[j, i] = solved[i, j] / pivots[left + i]
-        corner = np.dot(scaled, solved)
+                solved[i, j] *= reciprocal
+                scaled[i, j] = solved[i, j] * inverse_pivot
 
-        base = offsets[block]
-        if height > 0:
-            trailing = np.empty((height, height))
-            j = 0
-            while j < height:
-                source = owner[own[width + j]]
-                source_width = first[source + 1] - first[source]
-                cursor = row_starts[source]
-                end = j
-                for i in range(j, height):
-                    while rows[cursor] != own[width + i]:
-                        cursor += 1
-                    places[i] = offsets[source] + (cursor - row_starts[source]) * source_width
-                    if own[width + i] < first[source + 1]:
-                        end = i + 1
-                for i in range(j, height):
-                    origin = places[i] - first[source]
-                    for k in range(j, end):
-                        trailing[i, k] = trailing[k, i] = inverse[origin + own[width + k]]
-                j = end
-            multipliers = np.dot(below, solved)
-            side = np.dot(trailing, multipliers)
-            extra = np.dot(multipliers.T, side)
-            for i in range(height):
+        result = inverse[offsets[block] : offsets[block + 1]].reshape(len(own), width)
+        np.dot(scaled.T, solved, result[:width])
+        if len(own) > width:
+            trailing = _gather(inverse, own[width:], first, owner, row_starts, rows, offsets)
+            multipliers = np.dot(factor[width:], solved)
+            np.dot(trailing, multipliers, result[width:])
+            np.dot(multipliers.T, result[width:], scaled)
+            for i in range(width):
                 for j in range(width):
-                    inverse[base + (width + i) * width + j] = -side[i, j]
-        else:
-            extra = np.zeros((width, width))
-        for i in range(width):
-            for j in range(width):
-                inverse[base + i * width + j] = corner[i, j] + extra[i, j]
+                    result[i, j] += scaled[i, j]
+            side = inverse[offsets[block] + width * width : offsets[block + 1]]
+            for i in range(len(side)):
+                side[i] = -side[i]
     return inverse
+
+
+@_compiled
+def _gather(
+    inverse: np.ndarray,
+    wanted: np.ndarray,
+    first: np.ndarray,
+    owner: np.ndarray,
+    row_starts: np.ndarray,
+    rows: np.ndarray,
+    offsets: np.ndarray,
+) -> np.ndarray:
+    """The dense block of the inverse on some later rows, from the supernodes that hold it."""
+    size = _index(len(wanted))
+    dense = np.empty((len(wanted), len(wanted)))
+    start = end = _index(0)
+    while start < size:
+        source = owner[wanted[start]]
+        while end < size and wanted[end] < first[source + 1]:
+            end += _index(1)
+        width, cursor = first[source + 1] - first[source], row_starts[source]
+        for i in range(start, size):
+            while rows[_index(cursor)] != wanted[i]:
+                cursor += 1
+            origin = offsets[source] + (cursor - row_starts[source]) * width - first[source]
+            for k in range(start, end):
+                dense[i, k] = dense[k, i] = inverse[_index(origin + wanted[k])]
+        start = end
+    return dense
