@@ -89,7 +89,7 @@ def theirs(name, folder):
 def compare(name, folder):
     mode_seconds, seconds, memory, *estimates = theirs(name, folder)
     print(
-        f"\n{name}: TMB's mode {mode_seconds:.1f} s, with standard errors {seconds:.1f} s, {memory:.2f} GB"
+        f"\n{name}: TMB's mode {mode_seconds:.1f} s, with errors {seconds:.1f} s, {memory:.2f} GB"
     )
     rows = {}
     for superlu in {True, problems.backends.analyze is None}:

@@ -45,7 +45,8 @@ for name, y in {
             theirs, alpha = timed(
                 lambda y=y, method=method: dirichlet.mle(y, method=method, maxiter=2000)
             )
-            line += f"; {theirs / ours:.0f}× faster than {method} (gap {np.abs(alpha / fit.alpha - 1).max():.0e})"
+            gap = np.abs(alpha / fit.alpha - 1).max()
+            line += f"; {theirs / ours:.0f}× faster than {method} (gap {gap:.0e})"
         except dirichlet.dirichlet.NotConvergingError:
             line += f"; {method} does not converge"
     print(line)

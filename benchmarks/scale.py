@@ -63,7 +63,7 @@ def limit():
         0
     ]
     print(
-        f"2000 sites: the full posterior takes as long as {fit_seconds(2000, 1900) / unit:.0f} SuperLU factorisations"
+        f"2000 sites: a fit takes {fit_seconds(2000, 1900) / unit:.0f} SuperLU factorisations' time"
     )
 
 
@@ -168,9 +168,8 @@ def real_data():
     tills = pd.read_csv(problems.SHARED / "data/dirichletreg/GlacialTills.csv")
     formula = f"{' + '.join(tills.columns[-5:-1])} ~ I(Pcount / 100)"
     family = sc.Dirichlet("alpha", zeros="shrink")
-    print(
-        f"glacial tills: {timed(lambda: sc.Model(formula, tills, family=family).fit().criteria, 3)[0]:.3f} s"
-    )
+    seconds = timed(lambda: sc.Model(formula, tills, family=family).fit().criteria, 3)[0]
+    print(f"glacial tills: {seconds:.3f} s")
     sites, field = problems.arabidopsis()
     model = sc.Model.of_type("VIII", problems.ARABIDOPSIS, sites, field=field, family="dirichlet")
     print(f"Arabidopsis, Dirichlet Type VIII: {timed(model.fit)[0]:.1f} s")

@@ -15,7 +15,7 @@ from spatialcoda.inference.integration import METHODS
 from spatialcoda.inference.mode import MAX_ITERATIONS, no_tick
 from spatialcoda.inference.posterior import Posterior, choose_path, infer, integrate
 from spatialcoda.likelihoods import Likelihood
-from spatialcoda.parallel import executor_map, progress_bar, single_threaded_blas
+from spatialcoda.parallel import executor_map, numerical_work, progress_bar
 from spatialcoda.specification import Specification, rebuild
 
 TYPES: dict[str, tuple[type[Sharing] | None, str]] = {
@@ -105,7 +105,7 @@ class Model(Specification):
             Of the search for the hyperparameters' mode.
         """
         check_choice("integration", integration, METHODS)
-        with single_threaded_blas(), progress_bar(progress, "Fitting") as tick:
+        with numerical_work(), progress_bar(progress, "Fitting") as tick:
             model, path, state = self._settled(tick, max_iterations)
             found = mode.polish(path, state, tick, max_iterations)
             return _reported(model, integrate(path, found, integration, tick))
@@ -176,7 +176,7 @@ def fit_types(
         coefficient_prior=coefficient_prior,
     )
     richest = max(names, key=list(TYPES).index)
-    with single_threaded_blas(), progress_bar(progress, "Fitting") as tick:
+    with numerical_work(), progress_bar(progress, "Fitting") as tick:
         # The richest type settles the mesh, and gives the warnings, once for all.
         pilot, path, state = build(richest, field=field)._settled(tick, MAX_ITERATIONS)
         with recording(silent=True):

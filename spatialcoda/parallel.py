@@ -7,9 +7,11 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
@@ -44,6 +46,13 @@ class _SingleThreadedBlas:
 
 
 single_threaded_blas = _SingleThreadedBlas()
+
+
+@contextmanager
+def numerical_work() -> Iterator[None]:
+    """For a search, whose trial points may overflow. It checks its own results."""
+    with single_threaded_blas(), np.errstate(all="ignore"):
+        yield
 
 
 @contextmanager
@@ -87,7 +96,7 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Ite
     try:
         with single_threaded_blas():
             for item in items:
-                pending.append(pool.submit(function, item))
+                pending.append(pool.submit(copy_context().run, function, item))
                 if len(pending) > workers:
                     yield pending.popleft().result()
             while pending:

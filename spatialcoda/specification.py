@@ -11,6 +11,7 @@ from meshes.coordinates import describe_crs
 from spatialcoda.components import Normal, Sharing, Structure
 from spatialcoda.components.priors import VAGUE
 from spatialcoda.components.structure import Setting
+from spatialcoda.data.composition import check_ratios
 from spatialcoda.data.sample import Reading, Sample
 from spatialcoda.data.table import Table
 from spatialcoda.errors import DataError, listing, recording, warn
@@ -49,6 +50,9 @@ class Specification:
             columns = [name for effect in effects for name in effect.columns]
             self._sample = sample = Sample(formula, table, reading, coefficients, columns)
             self.family = likelihood.bind(sample.ordered_parts, sample.precision)
+            if not likelihood.counts:
+                normal = self.family.is_gaussian(sample.observations)
+                check_ratios(sample.ordered_parts, sample.observations.values, each_pair=normal)
             self._setting = Setting(sample.rows, sample.table, self._budget(len(effects)))
             self._attach(effects, [effect.structure.bind(self._setting) for effect in effects])
 

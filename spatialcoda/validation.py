@@ -18,7 +18,7 @@ from spatialcoda.inference.latent import LatentModel
 from spatialcoda.inference.mode import MAX_ITERATIONS, Tick, no_tick
 from spatialcoda.inference.posterior import infer
 from spatialcoda.model import Model
-from spatialcoda.parallel import executor_map, progress_bar, single_threaded_blas
+from spatialcoda.parallel import executor_map, numerical_work, progress_bar
 from spatialcoda.prediction.calibration import normal_scores
 
 
@@ -65,7 +65,7 @@ def cross_validate(
     if len(names) < 2 or len(numbers) - np.bincount(numbers).max() < 3:
         raise DataError("Cross-validation needs two folds or more, and 3 rows outside each.")
     splits = [(numbers != k, _scorable(whole, numbers == k, name)) for k, name in enumerate(names)]
-    with single_threaded_blas(), progress_bar(progress, "Cross-validating") as tick:
+    with numerical_work(), progress_bar(progress, "Cross-validating") as tick:
         if isinstance(model, Model) and any(e.structure.meshes() for e in whole.effects):
             whole = whole._settled(tick, MAX_ITERATIONS)[0]
         work = partial(

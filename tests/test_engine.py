@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 from support import (
     FAMILIES,
     FORMULA,
@@ -220,3 +220,21 @@ def test_a_failed_fit_warns_and_still_prints():
         and "did not converge" in fit.summary()
         and "did not converge" in fit.check()[0]
     )
+
+
+@pytest.mark.parametrize("name", ["I", "III", "V"])
+def test_the_search_finds_the_best_of_several_modes(meuse, name):
+    # A shared intercept can follow any one metal, and a scaled field can take up the rest.
+    field = sc.Matern(sc.build_mesh(meuse.sites, max_edge=450))
+    model = sc.Model.of_type(name, "cadmium + copper + lead + zinc ~ 1", meuse.sites, field=field)
+    fit, path = model.fit(integration="mode"), choose_path(model._latent)
+    best = path.solve(fit._posterior.mode)
+
+    def loss(theta):
+        state = path.solve(theta)
+        return -state.value, -state.gradient
+
+    assert fit.converged
+    for start in np.random.default_rng(0).normal(size=(4, len(best.theta))):
+        other = optimize.minimize(loss, start, jac=True, bounds=[(-5, 3.5)] * len(start))
+        assert -other.fun < best.value + 0.01

@@ -274,3 +274,11 @@ def test_a_new_likelihood_needs_one_class(tmp_path):
     assert np.isfinite(loaded.criteria).all() and (
         loaded.predict(kind="observation", scale="alr").filter(like="_sd") > 1
     ).all(axis=None)
+
+
+def test_a_part_that_never_occurs_in_a_level_is_reported():
+    data = simulate(family="multinomial", field_sd=0)
+    data["a"] *= data.group != "q"
+    fit = sc.Model("a + b + c ~ group", data, family="multinomial").fit()
+    assert "barely bound the coefficients ('a', 'group[T.q]')" in fit.check()[0]
+    assert fit.predict(data[data.group == "q"])["a_mean"].max() < 0.03

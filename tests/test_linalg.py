@@ -35,7 +35,8 @@ def test_factor_against_dense_algebra(backend, size, density):
 
 
 @pytest.mark.parametrize(
-    "matrix", [[[1, 2], [2, 1]], [[0, 1], [1, 0]], [[1, 1], [1, 1]], [[np.nan]]]
+    "matrix",
+    [[[1, 2], [2, 1]], [[0, 1], [1, 0]], [[1, 1], [1, 1]], [[1, 1], [1, 1 + 1e-14]], [[np.nan]]],
 )
 def test_an_indefinite_matrix_is_refused(backend, matrix):
     matrix = sparse.csr_array(np.array(matrix, dtype=float))

@@ -205,3 +205,8 @@ def test_html_keeps_text_as_text():
         and "<script>" not in page
         and "<b>" not in page
     )
+
+
+def test_one_far_point_is_no_mistake_of_units(lndm):
+    with pytest.warns(sc.SpatialCodaWarning, match="outside the mesh"):
+        assert np.isnan(numbers(lndm.predict({"x": [100], "y": [100], "u": [0]}))).all()

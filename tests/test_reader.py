@@ -47,6 +47,9 @@ SAVINGS = {
     .replace(",,", ",NA,")
     .encode(),
     "thousands": SEMICOLONS.replace("1000,5", "1.000,5").replace("2100,75", "2 100,75").encode(),
+    "stray byte": CLEAN.encode().replace("Ö".encode(), b"\xd6"),
+    "dashes as units": CLEAN.replace("cover\n", "cover\n,-,-,-,-,\n").encode(),
+    "total": (CLEAN + "Total,3031.5,6301.5,53.625,147.5,\n").encode(),
     "gzip": gzip.compress(CLEAN.encode()),
 }
 

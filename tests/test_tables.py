@@ -33,6 +33,7 @@ def changed(column, rows, value):
         (FORMULA, DATA.assign(a=0), "'a' is zero or missing everywhere"),
         (FORMULA, changed("geometry", 8, None), "coordinates are missing in row 8"),
         (FORMULA, pd.DataFrame(DATA.drop(columns="geometry")), "needs coordinates"),
+        (FORMULA, DATA.assign(b=2 * DATA.a), "same ratio in every row"),
         (FORMULA, DATA[:2], "Only 2 of 2 rows"),
         (FORMULA, DATA.assign(u=3), "'u' is constant"),
         ("a + b + c ~ u + v + year", DATA.assign(v=1 - DATA.u), "'u', 'v' are aliased"),

@@ -1,6 +1,8 @@
 """A full covariance matrix as log sds and partial correlations."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -8,12 +10,24 @@ from scipy import special
 from spatialcoda.components.priors import Beta, Prior
 
 
+@dataclass(frozen=True)
+class _Partial(Beta):
+    """The prior of a partial correlation, which is reported as an ordinary one."""
+
+    size: int = 2
+
+    def cdf(self, value: Any) -> Any:
+        return Beta(self.size / 2, self.size / 2, -1.0).cdf(value)
+
+
 def correlation_priors(names: Sequence[str]) -> dict[str, Prior]:
     """Priors on the partial correlations that make all correlation matrices equally likely."""
     priors: dict[str, Prior] = {}
     for later, earlier in np.transpose(np.tril_indices(len(names), -1)).tolist():
         shape = float(len(names) - earlier) / 2
-        priors[f"correlation[{names[earlier]},{names[later]}]"] = Beta(shape, shape, -1.0)
+        priors[f"correlation[{names[earlier]},{names[later]}]"] = _Partial(
+            shape, shape, -1.0, len(names)
+        )
     return priors
 
 

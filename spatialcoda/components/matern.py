@@ -23,7 +23,6 @@ _TOO_FEW_EDGES, _ENOUGH_EDGES = 5, 8
 _UNITS = {
     1000.0: "kilometres, and the mesh in metres",
     0.001: "metres, and the mesh in kilometres",
-    0.3048: "feet, and the mesh in metres",
 }
 
 
@@ -97,7 +96,7 @@ class Matern(Structure):
                 edge *= min(np.sqrt(crowding), 2.0)
                 mesh = _mesh_for(rows, mesh, edge)
         elif edge is None:
-            self._with(_crs=mesh.crs).review(rows)
+            self._with(_crs=mesh.crs, _diameter=diameter(mesh.vertices)).review(rows)
         if mesh.crs is None and rows.crs is not None and rows.crs.is_geographic:
             raise DataError(
                 "The sites are in degrees, and the mesh has no CRS. Give it one: Mesh(..., crs=)."
@@ -157,8 +156,9 @@ class Matern(Structure):
             return
         guesses = {"x and y seem to be swapped": inside(given[:, ::-1])}
         for factor, units in _UNITS.items():
-            # A wide grid that covers the mesh also shrinks into it, and is no mistake.
-            if share == 0 or (factor == 0.001 and share < 0.01):
+            # A mesh round the origin catches any far points that shrink to a speck.
+            speck = np.ptp(given * factor, axis=0).max() < self._diameter / 50
+            if share < 0.01 and not (speck and inside(0 * given[:1], None)):
                 guesses[f"they seem to be in {units}"] = inside(given * factor)
         if table.crs is None and self._crs is not None:
             guesses["they seem to be longitude and latitude (crs=4326)"] = inside(

@@ -15,12 +15,13 @@ _NUMBER = {
     rf"|\{mark}\d+)(?:[eE][-+]?\d+)?|[-+]?(?i:inf)"
     for mark, other in (".,", ",.")
 }
+_PLAIN = str.maketrans("−０１２３４５６７８９．－％", "-0123456789.-%")
 _DECORATION = r"^[<≤]\s*|\s*[%°]$"
 
 
 def looks_numeric(cell: str) -> bool:
     """Whether a cell is a number in either notation."""
-    bare = re.sub(_DECORATION, "", cell.strip().replace("−", "-"))
+    bare = re.sub(_DECORATION, "", cell.strip().translate(_PLAIN))
     return any(re.fullmatch(pattern, bare) for pattern in _NUMBER.values())
 
 
@@ -69,7 +70,7 @@ class _Text:
         cells = pd.Series(distinct, dtype=object).str.strip()
         self.cells = cells.mask(cells.isin(missing), "")
         self.blank = self.cells.str.casefold().isin(_NO_NUMBER)
-        self.bare = self.cells[~self.blank].str.replace("−", "-")
+        self.bare = self.cells[~self.blank].str.translate(_PLAIN)
         self.bare = self.bare.str.replace(_DECORATION, "", regex=True)
         self.marks = [m for m, form in _NUMBER.items() if self.bare.str.fullmatch(form).all()]
         whole = bool(self.marks) and self.bare.str.fullmatch(r"\d+").all()

@@ -104,6 +104,18 @@ def check_parts(table: Table, parts: Sequence[str], values: np.ndarray, *, count
         )
 
 
+def check_ratios(parts: Sequence[str], shares: np.ndarray, *, each_pair: bool) -> None:
+    """Refuse log-ratios with no variance to estimate: any of them, or else all."""
+    logs = np.log(shares[(shares > 0).all(axis=1)])
+    for k in range(len(parts) - 1 if len(logs) > 2 else 0):
+        fixed = np.ptp(logs[:, k + 1 :] - logs[:, [k]], axis=0) < 1e-9
+        if fixed.any() if each_pair else k == 0 and fixed.all():
+            raise DataError(
+                f"Parts {parts[k]!r} and {parts[k + 1 + fixed.argmax()]!r} have the same ratio in "
+                "every row, so the precision is not identified. Pool the two, or leave one out."
+            )
+
+
 def treat_zeros(
     table: Table,
     parts: Sequence[str],

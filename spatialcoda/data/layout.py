@@ -82,11 +82,23 @@ def _is_units(body: list[tuple[int, list[str]]]) -> bool:
     """Whether the first row has only words, where the next rows have numbers."""
     if len(body) < 3 or any(_numeric(body[0][1])):
         return False
+    if all(is_blank(cell.strip()) for cell in body[0][1]) and "-" in body[0][1]:
+        return True
     pairs = zip(body[0][1], _numeric(body[1][1]), _numeric(body[2][1]), strict=False)
     return sum(first and second and not is_blank(cell.strip()) for cell, first, second in pairs) > 1
 
 
 def _is_note(row: list[str], typical: list[str]) -> bool:
+    """Whether a last row is a total or a remark."""
+    if row[0].strip(" :").casefold() in (
+        "total",
+        "totals",
+        "sum",
+        "mean",
+        "average",
+        "grand total",
+    ):
+        return True
     sentence = " " in row[0].strip() and " " not in typical[0].strip()
     alone = _filled(row) == 1 and (len(row) == 1 or sentence or looks_numeric(typical[0]))
     return alone and bool(row[0].strip()) and not looks_numeric(row[0])

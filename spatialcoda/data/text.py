@@ -17,11 +17,14 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "cp949"]
+_STRAY = "[\udc80-\udcff]"
 _DELIMITERS = "\t;,| "
 
 
 def decode(content: bytes, encoding: str | None) -> str:
     """The text of a file, in the given encoding or the one it seems to have."""
+    if encoding is None:
+        content = _mended(content)
     encoding = encoding or _detect_encoding(content)
     try:
         text = content.decode(encoding)
@@ -80,6 +83,20 @@ def _plausibility(sample: str, delimiter: str) -> float:
     numeric = sum(map(looks_numeric, cells)) / max(len(cells), 1)
     # Spaces and commas also occur inside cells, so they need more evidence.
     return regular / len(rows) * (0.05 + numeric) * {" ": 0.2, ",": 0.6}.get(delimiter, 1.0)
+
+
+def _mended(content: bytes) -> bytes:
+    """UTF-8 with a few bytes pasted in from a Western code page, as pure UTF-8."""
+    if content.isascii() or b"\0" in content[:2000]:
+        return content
+    text = content.decode("utf-8", errors="surrogateescape")
+    stray = len(re.findall(_STRAY, text))
+    if not 0 < stray <= len(re.findall("[\u0080-\ud7ff\ufeff]", text)):
+        return content
+    warn(f"The file is UTF-8 but for {stray} stray bytes, which were read as cp1252.")
+    return re.sub(
+        _STRAY, lambda m: bytes([ord(m[0]) & 255]).decode("cp1252", "replace"), text
+    ).encode()
 
 
 def _detect_encoding(content: bytes) -> str:

@@ -13,6 +13,8 @@ from spatialcoda.prediction.predictor import Predictor
 
 _SURPRISE = 1e-4
 _FEW_EFFECTIVE = 0.15
+# An sd on the log scale that only the prior can explain.
+_LOOSE = 5.0
 
 
 def residuals(fitted: Predictor, kind: str, rng: np.random.Generator) -> pd.DataFrame:
@@ -58,7 +60,24 @@ def check(fitted: Predictor) -> list[str]:
             f"The integration over the hyperparameters rests on an effective {size:.0f} of its "
             f"{count} points. Try integration='precise', or fewer hyperparameters."
         )
-    return problems + _effects(fitted) + _priors(fitted) + _criteria(fitted)
+    return problems + _separation(fitted) + _effects(fitted) + _priors(fitted) + _criteria(fitted)
+
+
+def _separation(fitted: Predictor) -> list[str]:
+    """Counts that are all zero in some level bound a coefficient from one side only."""
+    if fitted.likelihood.is_gaussian(fitted.model.rows):
+        return []
+    posterior, labels = fitted.posterior, fitted.sample.design.labels
+    variances = posterior.weights @ np.diagonal(posterior.coefficient_covariances, 0, 1, 2)
+    reach = np.abs(fitted.model.covariates).max(axis=0) @ fitted.model.selection.max(axis=1)
+    loose = (np.sqrt(variances) * reach > _LOOSE) & (labels.get_level_values("term") != "Intercept")
+    if not loose.any():
+        return []
+    return [
+        f"The data barely bound the coefficients {listing(labels[loose], 3)}, as when a part never "
+        "occurs in a level. The approximation is then poor: pool those parts or levels, or set "
+        "coefficient_prior=Normal(0, 3)."
+    ]
 
 
 def _effects(fitted: Predictor) -> list[str]:
@@ -87,7 +106,7 @@ def _priors(fitted: Predictor) -> list[str]:
         f"The prior on {name} is at odds with the data: the estimate, {value:.3g}, lies in its "
         "farthest 0.01%. Choose a wider prior, and check its unit."
         for name, value in tables.hyperparameters(fitted)["median"].items()
-        if not _SURPRISE < priors[name].cdf(value) < 1 - _SURPRISE
+        if not _SURPRISE < priors[name].cdf(value) < 1 - _SURPRISE and "correlation[" not in name
     ]
     design = fitted.sample.design
     offsets = design.to_raw @ (posterior.weights @ posterior.coefficient_means - model.prior_mean)

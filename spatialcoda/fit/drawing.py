@@ -118,7 +118,7 @@ def _continuous_thetas(
     """
     if posterior.cloud.shape == posterior.thetas.shape or posterior.cloud.shape[1] == 0:
         return posterior.thetas[points]
-    whiten = symmetric_power(np.atleast_2d(np.cov(posterior.cloud.T)), -0.5)
+    whiten = symmetric_power(np.cov(posterior.cloud.T) + 1e-12 * np.eye(len(posterior.mode)), -0.5)
     closeness = (
         (posterior.thetas - posterior.mode)
         @ whiten

@@ -162,7 +162,11 @@ class Fit(Plots):
         categories: Mapping[str, Mapping[Any, Any]] | None = None,
         chunk_size: int = 250_000,
         progress: bool | None = None,
-        **options: Any,
+        scale: str = "simplex",
+        kind: str = "mean",
+        level: float = 0.95,
+        above: Mapping[str, float] | None = None,
+        largest: bool = False,
     ) -> "xr.Dataset":
         """Predict at the centre of each cell. Write the result with ``.rio.to_raster(path)``.
 
@@ -180,12 +184,12 @@ class Fit(Plots):
             For a categorical layer, its codes' levels: ``{"soil": {1: "peat", 2: "loam"}}``.
         chunk_size : int
             About how many cells to hold at once.
-        **options
-            Those of `predict`.
+        scale, kind, level, above, largest
+            As for `predict`.
         """
         from spatialcoda.prediction.raster import predict_raster
 
-        request = Request(**{name: value for name, value in options.items() if value is not None})
+        request = Request(scale, kind, level, above or {}, largest)
         place = (covariates, resolution, boundary, categories or {})
         return predict_raster(self._fitted, request, *place, chunk_size, progress, repr(self.model))
 

@@ -20,6 +20,7 @@ _ROUNDS, _STEPS_PER_FACTOR = 60, 20
 _AT_MODE = 1e-9
 # The largest change of any predictor in one step.
 _LONGEST_STEP = 4.0
+_WIDEST_EXPANSION = 3.0
 
 
 class Coupled:
@@ -141,6 +142,7 @@ def _find_mode(joint: _Joint, near: "_Solution | None") -> tuple[np.ndarray, _Po
     x, system = _first_step(joint) if near is None else (near.mode, near.system)
     point, gain = joint.at(x), np.inf
     for _ in range(_ROUNDS):
+        began = point.value
         x, point, _ = maximise(
             joint.at,
             x,
@@ -160,6 +162,8 @@ def _find_mode(joint: _Joint, near: "_Solution | None") -> tuple[np.ndarray, _Po
         # Rounding in a huge precision can stall the last digits.
         if gain < _AT_MODE or before / 2 < gain < 1e4 * _AT_MODE:
             return x, point, system
+        if gain > before / 2 and point.value < began + 1e-6:
+            break
     raise np.linalg.LinAlgError("Newton's method did not find the mode of the latent field.")
 
 
@@ -175,7 +179,7 @@ class _Solution(Conditional):
 
     @cached_property
     def means(self) -> tuple[np.ndarray, np.ndarray]:
-        x = self.mode + self._correction
+        x = self.mode - self.system.solve(self.joint.pull_back(self._bounded_skew))
         return x[: self.joint.split], self.joint.nodes(x)
 
     def response(self) -> np.ndarray:
@@ -190,7 +194,7 @@ class _Solution(Conditional):
         return self.joint.loadings @ self.layout.padded(self.system.factor.draw(count, rng))
 
     def expansion(self) -> tuple[np.ndarray, np.ndarray] | None:
-        return None if self.joint.path.exact else (self.point.eta, self._skew)
+        return None if self.joint.path.exact else (self.point.eta, self._bounded_skew)
 
     def evidence_gradient(self) -> np.ndarray:
         model, joint, point, system, theta = (
@@ -251,6 +255,12 @@ class _Solution(Conditional):
         )
 
     @cached_property
+    def _bounded_skew(self) -> np.ndarray:
+        """The step grows like a variance, and a true mean lies within two sds of the mode."""
+        sds = np.sqrt(np.diagonal(self._row_covariance, 0, 1, 2))
+        return self._skew * _WIDEST_EXPANSION / np.maximum(sds, _WIDEST_EXPANSION)
+
+    @cached_property
     def _correction(self) -> np.ndarray:
-        """From the mode to the mean. It also carries the implicit part of the gradient."""
+        """The implicit part of the gradient, which is also the step from mode to mean."""
         return -self.system.solve(self.joint.pull_back(self._skew))

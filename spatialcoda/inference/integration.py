@@ -38,7 +38,7 @@ def plan(path: Path, mode: Mode, method: str, tick: Tick) -> Plan:
     centre, size = mode.conditional.theta, len(mode.covariance)
     warp = Warp.normal(centre, mode.covariance)
     scores, trust = np.zeros((1, size)), 0.0
-    if method != "mode" and size > 0:
+    if method != "mode" and size > 0 and not mode.failure:
         scores = _corners(size, mirrored=False)
         if warp.scale.max() > _TIGHT and 2 * size <= _LARGEST_DESIGN:
             # In many dimensions, full importance weights would leave few points that count.

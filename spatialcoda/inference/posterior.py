@@ -15,7 +15,7 @@ from spatialcoda.inference.mixture import Mixture
 from spatialcoda.inference.mode import MAX_ITERATIONS, Mode, Tick, polish, search
 from spatialcoda.inference.moments import Moments
 from spatialcoda.linalg import Pattern
-from spatialcoda.parallel import single_threaded_blas, thread_map
+from spatialcoda.parallel import numerical_work, thread_map
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ def infer(
     model: LatentModel, method: str, tick: Tick, held_out: LatentModel | None = None
 ) -> Posterior:
     """All three steps: search, polish and integrate."""
-    with single_threaded_blas():
+    with numerical_work():
         path = choose_path(model)
         mode = polish(path, search(path, tick, MAX_ITERATIONS), tick, MAX_ITERATIONS)
         return integrate(path, mode, method, tick, held_out)
@@ -95,7 +95,7 @@ def integrate(
             mixture.add(weight, scores)
             sums = [total + weight * raw for total, raw in zip(sums, moments.raw(), strict=True)]
             kept.append((plan.thetas[number], weight, log_ratio, *coefficients))
-    if len(kept) <= len(plan.thetas) / 2:
+    if len(plan.thetas) > 1 and len(kept) <= len(plan.thetas) / 2:
         failure = "The latent field could not be solved around the mode; only the mode is used."
         return integrate(path, mode._replace(failure=failure), "mode", tick, held_out)
     thetas, weights, log_ratios, means, covariances = map(np.array, zip(*kept, strict=True))
@@ -103,6 +103,8 @@ def integrate(
     weights = weights / weights.sum()
     psi = model.likelihood.average(thetas[:, model.psi], weights)
     eta = model.covariates @ moments.coefficients + model.projector @ moments.nodes
+    scores = mixture.scores()
+    finite = np.isfinite(scores.left_out + scores.mean).all() and np.isfinite(eta).all()
     return Posterior(
         method=method,
         mode=centre.theta,
@@ -115,11 +117,11 @@ def integrate(
         if plan.cloud is None
         else np.full(len(plan.cloud), 1 / len(plan.cloud)),
         moments=moments,
-        scores=mixture.scores(),
+        scores=scores,
         psi=psi,
         plug_in=model.likelihood.log_density(model.rows, eta, psi),
         log_evidence=float(level + special.logsumexp(log_ratios) - np.log(len(plan.thetas))),
-        failure=mode.failure,
+        failure=mode.failure or ("" if finite else "Some of its numbers are not finite."),
     )
 
 

@@ -8,9 +8,23 @@ from spatialcoda.linalg import Factor, Pattern
 
 
 def starting_points(model: LatentModel) -> list[np.ndarray]:
-    """From least squares and one pass of smoothing. Several, if a sharing has several modes."""
+    """From least squares and one pass of smoothing. Several, where there may be several modes."""
     guess = model.likelihood.guess(model.rows)
-    residual = guess - model.covariates @ np.linalg.lstsq(model.covariates, guess)[0]
+    free = guess - model.covariates @ np.linalg.lstsq(model.covariates, guess)[0]
+    width = guess.shape[1]
+    residuals = [guess - _least_squares(model, guess, np.ones(width))]
+    # Shared coefficients that fit badly can follow any one coordinate, or leave it to an effect.
+    if ((residuals[0] ** 2).sum(axis=0) > 1.5 * (free**2).sum(axis=0)).any():
+        residuals += [
+            free,
+            *(guess - _least_squares(model, guess, one + 1e-6) for one in np.eye(width)),
+        ]
+    return [theta for residual in residuals for theta in _given_residuals(model, guess, residual)]
+
+
+def _given_residuals(
+    model: LatentModel, guess: np.ndarray, residual: np.ndarray
+) -> list[np.ndarray]:
     total = residual.T @ residual / len(residual)
     total += (1e-3 * np.trace(total) / len(total) + 1e-8) * np.eye(len(total))
     theta = np.zeros(model.components[-1][2].stop)
@@ -51,6 +65,17 @@ def rough_information(model: LatentModel) -> np.ndarray:
         )
         information[effect.structure_theta] = 1 + each * min(copies, width) / 1.5
     return information
+
+
+def _least_squares(model: LatentModel, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The fit of the model's own coefficients, with a weight for each predictor."""
+    covariates, selection = model.covariates, model.selection
+    weighted = selection * weights[:, None]
+    gram = np.tensordot(
+        weighted, np.tensordot(covariates.T @ covariates, selection, 1), ([0, 1], [0, 1])
+    )
+    coefficients = np.linalg.lstsq(gram, np.tensordot(covariates.T @ values, weighted))[0]
+    return covariates @ (selection @ coefficients)
 
 
 def _smooth(

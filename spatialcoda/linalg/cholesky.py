@@ -7,6 +7,8 @@ from spatialcoda.caching import cached_property
 from spatialcoda.linalg import backends, kernels
 from spatialcoda.linalg.pattern import Pattern
 
+# A pivot that cancels to this fraction of its diagonal entry has about four digits left.
+_LEAST_REMAINING = 1e-12
 _EMPTY = backends.Decomposition(sparse.csc_matrix((0, 0)), np.empty(0))
 
 
@@ -21,7 +23,10 @@ class Factor:
             backends.decompose(self._analysis, values) if pattern.size else _EMPTY
         )
         self._diagonal = self._lower.diagonal()
-        self.log_determinant = float(np.log(self._diagonal**2 * self._pivots).sum())
+        remaining = self._diagonal**2 * self._pivots
+        if not (remaining > _LEAST_REMAINING * values[self._analysis.diagonal]).all():
+            raise np.linalg.LinAlgError("The matrix is singular to rounding.")
+        self.log_determinant = float(np.log(remaining).sum())
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """The inverse times a vector or matrix."""

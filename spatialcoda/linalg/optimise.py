@@ -67,7 +67,7 @@ def _search(
     move: np.ndarray,
 ) -> tuple[np.ndarray, State] | None:
     noise = 1e-5 + 1e-11 * abs(state.value)
-    for _ in range(20):
+    for _ in range(10):
         slope = state.gradient @ move
         try:
             trial = evaluate(point + move, state)

@@ -47,6 +47,7 @@ class Analysis:
         self.rows = kernels.supernode_rows(
             *self._graph(), parents, self.first, self.owner, self.row_starts
         )
+        self.diagonal = np.flatnonzero(rows == columns)[self.order]
         low = np.minimum(self.rank[rows], self.rank[columns])
         high = np.maximum(self.rank[rows], self.rank[columns])
         block = self.owner[low]

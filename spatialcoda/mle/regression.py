@@ -18,7 +18,7 @@ from spatialcoda.likelihoods import Dirichlet
 from spatialcoda.linalg.optimise import maximise
 from spatialcoda.linalg.points import positive_definite
 from spatialcoda.mle.results import RegressionResults
-from spatialcoda.parallel import single_threaded_blas
+from spatialcoda.parallel import numerical_work
 from spatialcoda.simplex.zeros import SHRINK_THRESHOLD
 
 _WEIGHT, _REST = "(weights)", "rest"
@@ -99,7 +99,7 @@ def dirichlet_regression(
         raise DataError(f"Weights must be positive or zero; see {sample.rows.name_rows(negative)}.")
     sample.columns = [name for name in sample.columns if name != _WEIGHT]
     likelihood = family.bind(sample.ordered_parts, sample.precision)
-    with single_threaded_blas():
+    with numerical_work():
         estimate, covariance, llf, failure = _Objective(sample, likelihood, row_weights).maximum()
     if failure:
         warn(f"The regression did not converge: {failure}.")

@@ -53,6 +53,8 @@ def maps(
         for statistic in statistics
         for k in range(columns if ax is None else len(band))
     ]
+    if len(parts) == 1:
+        columns = len(statistics)
     axes = canvas.panels(ax, len(cells), columns, 3.2, 2.1 * places.aspect + 0.5, "compressed")
     for number, (panel, (part, statistic)) in enumerate(zip(axes, cells, strict=True)):
         if part is None:

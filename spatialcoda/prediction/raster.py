@@ -35,6 +35,7 @@ class _Job:
         xy = np.column_stack([axis.ravel() for axis in np.broadcast_arrays(x, y)])
         columns = {name: layer.ravel() for name, layer in zip(self.names, layers, strict=True)}
         frame = pd.DataFrame(columns | self.constants, index=range(len(xy)))
+        frame = frame.replace([np.inf, -np.inf], np.nan)
         for name, labels in self.categories.items():
             frame[name] = frame[name].astype(object).replace(dict(labels))
         return Table(frame, xy, self.crs)
