@@ -8,7 +8,7 @@ from typing import Any, Self
 from spatialcoda.components import Matern, Replicated, Scaled, Shared, Sharing, Structure
 from spatialcoda.errors import DataError, check_choice, recording, warn
 from spatialcoda.fit import Fit, storage
-from spatialcoda.fit.diagnostics import failure_message
+from spatialcoda.fit.diagnostics import grave_problems
 from spatialcoda.inference import mode
 from spatialcoda.inference.conditional import Conditional, Path
 from spatialcoda.inference.integration import METHODS
@@ -212,6 +212,7 @@ def _posterior(model: Model, integration: str, tick: mode.Tick) -> Posterior:
 
 
 def _reported(model: Model, posterior: Posterior, label: str = "") -> Fit:
-    if posterior.failure:
-        warn(label + failure_message(posterior.failure))
-    return Fit(model, posterior)
+    fit = Fit(model, posterior)
+    for problem in grave_problems(fit._fitted):
+        warn(label + problem)
+    return fit

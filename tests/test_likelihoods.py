@@ -279,6 +279,9 @@ def test_a_new_likelihood_needs_one_class(tmp_path):
 def test_a_part_that_never_occurs_in_a_level_is_reported():
     data = simulate(family="multinomial", field_sd=0)
     data["a"] *= data.group != "q"
-    fit = sc.Model("a + b + c ~ group", data, family="multinomial").fit()
-    assert "barely bound the coefficients ('a', 'group[T.q]')" in fit.check()[0]
+    with pytest.warns(sc.SpatialCodaWarning, match="barely bound"):
+        sc.Model("a + b + c ~ group", data, family="multinomial").fit()
+    remedy = {"family": "multinomial", "coefficient_prior": sc.Normal(0, 3)}
+    fit = sc.Model("a + b + c ~ group", data, **remedy).fit()
+    assert "barely bound" not in " ".join(fit.check())
     assert fit.predict(data[data.group == "q"])["a_mean"].max() < 0.03

@@ -51,16 +51,21 @@ def failure_message(failure: str) -> str:
     )
 
 
+def grave_problems(fitted: Predictor) -> list[str]:
+    """Those that a fit warns of unasked."""
+    failure = fitted.posterior.failure
+    return [failure_message(failure)] if failure else _separation(fitted)
+
+
 def check(fitted: Predictor) -> list[str]:
-    posterior = fitted.posterior
-    problems = [failure_message(posterior.failure)] if posterior.failure else []
+    posterior, problems = fitted.posterior, grave_problems(fitted)
     size, count = 1 / (posterior.weights**2).sum(), len(posterior.weights)
     if size < _FEW_EFFECTIVE * count:
         problems.append(
             f"The integration over the hyperparameters rests on an effective {size:.0f} of its "
             f"{count} points. Try integration='precise', or fewer hyperparameters."
         )
-    return problems + _separation(fitted) + _effects(fitted) + _priors(fitted) + _criteria(fitted)
+    return problems + _effects(fitted) + _priors(fitted) + _criteria(fitted)
 
 
 def _separation(fitted: Predictor) -> list[str]:
