@@ -60,7 +60,8 @@ exact = pd.Series([1207.7, 1206.2, -654.33, 6.556], [*CRITERIA, "lcpo_joint"])
 rows["Glacial tills", ""] = errors(fit, exact, reference("glacial_tills"))
 
 meuse = sc.datasets.load_meuse().sites
-for name, fit in sc.fit_types("cadmium + copper + lead + zinc ~ dist", meuse).items():
+field = sc.Matern(sc.build_mesh(meuse, max_edge=250))
+for name, fit in sc.fit_types("cadmium + copper + lead + zinc ~ dist", meuse, field=field).items():
     best = fit.model.fit(integration="precise")
     rows["Meuse, auto against precise", name] = errors(
         fit, best.criteria, best.coefficients, best.hyperparameters, best.predict()

@@ -130,6 +130,12 @@ class Model(Specification):
             )
         return model, path, state
 
+    def _refined(self, tick: mode.Tick) -> Self:
+        """The model with its final structures. Only those that choose themselves need a search."""
+        if not any(effect.structure.may_refine for effect in self.effects):
+            return self
+        return self._settled(tick, MAX_ITERATIONS)[0]
+
     def _on(self, structures: list[Structure], notes: list[str]) -> Self:
         """A copy whose effects live on other structures."""
         other = object.__new__(type(self))
@@ -176,20 +182,20 @@ def fit_types(
         coefficient_prior=coefficient_prior,
     )
     richest = max(names, key=list(TYPES).index)
+    if len(names) == 1:
+        return {richest: build(richest, field=field).fit(integration=integration, progress=progress)}
     with numerical_work(), progress_bar(progress, "Fitting") as tick:
         # The richest type settles the mesh, and gives the warnings, once for all.
-        pilot, path, state = build(richest, field=field)._settled(tick, MAX_ITERATIONS)
+        pilot = build(richest, field=field)._refined(tick)
         with recording(silent=True):
             field = pilot.effects[0].structure if pilot.effects else None
-            models = {name: build(name, field=field) for name in names if name != richest}
+            models = {name: build(name, field=field) for name in reversed(TYPES) if name in names}
         for model in models.values():
-            model.notes = pilot.notes if model.effects else model.notes
+            model.notes = list(pilot.notes) if model.effects else model.notes
         work = partial(
             _posterior, integration=integration, tick=tick if executor is None else no_tick
         )
         posteriors = dict(zip(models, executor_map(executor, work, models.values()), strict=True))
-        found = mode.polish(path, state, tick, MAX_ITERATIONS)
-        models[richest], posteriors[richest] = pilot, integrate(path, found, integration, tick)
     return {name: _reported(models[name], posteriors[name], f"Type {name}: ") for name in names}
 
 

@@ -5,8 +5,8 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
@@ -84,8 +84,10 @@ def _workers() -> int:
     return min(cores or 1, _MOST_THREADS)
 
 
-def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """Like `map`, in order, with few results waiting at a time."""
+def thread_map(
+    function: Callable[[Item], Result], items: Iterable[Item], waiting: int = 1
+) -> Iterator[Result]:
+    """Like `map`, in order, with at most `waiting` results held back, to bound the memory."""
     items = list(items)
     workers = min(_workers(), len(items))
     if workers <= 1:
@@ -97,7 +99,7 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Ite
         with single_threaded_blas():
             for item in items:
                 pending.append(pool.submit(copy_context().run, function, item))
-                if len(pending) > workers:
+                if len(pending) - workers >= waiting:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
@@ -115,9 +117,9 @@ def blocks(count: int, size: int) -> list[slice]:
 def executor_map(
     executor: Any, function: Callable[[Item], Result], items: Iterable[Item]
 ) -> list[Result]:
-    """Results in order, from a `concurrent.futures` executor or Dask client; None runs here."""
+    """Results in order, from a `concurrent.futures` executor or Dask client; None uses threads."""
     if executor is None:
-        return [function(item) for item in items]
+        return list(thread_map(function, items, waiting=sys.maxsize))
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)
     futures = [executor.submit(function, item) for item in items]
@@ -132,12 +134,22 @@ def executor_map(
 def progress_bar(
     show: bool | None, label: str, total: int | None = None
 ) -> Iterator[Callable[[], Any]]:
-    """A function to call at each step. With `show` None, a person sees a bar after two seconds."""
+    """A function to call at each step. With `show` None, a person sees a bar after two seconds.
+
+    Once the work is over or interrupted the function raises, which stops any thread still at it.
+    """
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if show is None else show):
-        yield lambda: None
-        return
-    with tqdm(
-        desc=label, total=total, unit=" steps", delay=0 if show else 2, leave=bool(show)
-    ) as bar:
-        yield bar.update
+    hidden, over = not (watched if show is None else show), threading.Event()
+    style: dict[str, Any] = {"desc": label, "total": total, "unit": " steps", "leave": bool(show)}
+
+    def tick() -> None:
+        if over.is_set():
+            raise CancelledError
+        if bar is not None:
+            bar.update()
+
+    with nullcontext() if hidden else tqdm(delay=0 if show else 2, **style) as bar:
+        try:
+            yield tick
+        finally:
+            over.set()

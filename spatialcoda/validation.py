@@ -15,7 +15,7 @@ from spatialcoda.errors import DataError, check_choice, check_level, listing, wa
 from spatialcoda.fit import Fit
 from spatialcoda.inference.integration import METHODS
 from spatialcoda.inference.latent import LatentModel
-from spatialcoda.inference.mode import MAX_ITERATIONS, Tick, no_tick
+from spatialcoda.inference.mode import Tick, no_tick
 from spatialcoda.inference.posterior import infer
 from spatialcoda.model import Model
 from spatialcoda.parallel import executor_map, numerical_work, progress_bar
@@ -66,8 +66,7 @@ def cross_validate(
         raise DataError("Cross-validation needs two folds or more, and 3 rows outside each.")
     splits = [(numbers != k, _scorable(whole, numbers == k, name)) for k, name in enumerate(names)]
     with numerical_work(), progress_bar(progress, "Cross-validating") as tick:
-        if isinstance(model, Model) and any(e.structure.meshes() for e in whole.effects):
-            whole = whole._settled(tick, MAX_ITERATIONS)[0]
+        whole = whole._refined(tick) if isinstance(model, Model) else whole
         work = partial(
             _score_fold, whole, level, integration, tick if executor is None else no_tick
         )

@@ -171,6 +171,10 @@ class Matern(Structure):
                 "Give them the unit, order and CRS of the sites."
             )
 
+    @property
+    def may_refine(self) -> bool:
+        return self._own_edge is not None
+
     def refined(self, setting: Setting, theta: np.ndarray) -> Self | None:
         fitted = self.range.value(theta[0])
         if self._own_edge is None or fitted >= _TOO_FEW_EDGES * self._own_edge:

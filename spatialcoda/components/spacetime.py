@@ -89,6 +89,10 @@ class SpaceTime(Structure):
         self.space.review(table)
         self.time.review(table)
 
+    @property
+    def may_refine(self) -> bool:
+        return self.space.may_refine
+
     def refined(self, setting: Setting, theta: np.ndarray) -> Self | None:
         space = self.space.refined(_per_time(setting, self.time), self._split(theta)[0])
         return None if space is None else self._joined(space, self.time)

@@ -131,6 +131,11 @@ class Structure(Component, ABC):
     def review(self, table: Table) -> None:
         """Judge new rows as a whole: report a reprojection, or refuse a likely mistake."""
 
+    @property
+    def may_refine(self) -> bool:
+        """Whether `refined` can ever give anything."""
+        return False
+
     def refined(self, setting: Setting, theta: np.ndarray) -> Self | None:
         """A finer version, if the fitted `theta` calls for one and the budget allows it."""
         return None

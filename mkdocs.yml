@@ -1,0 +1,37 @@
+site_name: spatialcoda
+theme:
+  name: readthedocs
+  highlightjs: false
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options: {warnings: false}
+            heading_level: 3
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+            merge_init_into_class: true
+            filters: ["!^_"]
+nav:
+  - index.md
+  - tutorial.md
+  - data.md
+  - meshes.md
+  - choosing.md
+  - effects.md
+  - maps.md
+  - command-line.md
+  - maximum-likelihood.md
+  - examples.md
+  - from-r.md
+  - model.md
+  - accuracy.md
+  - performance.md
+  - architecture.md
+  - api.md
