@@ -183,7 +183,9 @@ def fit_types(
     )
     richest = max(names, key=list(TYPES).index)
     if len(names) == 1:
-        return {richest: build(richest, field=field).fit(integration=integration, progress=progress)}
+        return {
+            richest: build(richest, field=field).fit(integration=integration, progress=progress)
+        }
     with numerical_work(), progress_bar(progress, "Fitting") as tick:
         # The richest type settles the mesh, and gives the warnings, once for all.
         pilot = build(richest, field=field)._refined(tick)

@@ -58,10 +58,7 @@ def numerical_work() -> Iterator[None]:
 @contextmanager
 def without_openmp() -> Iterator[None]:
     """Switch parallel regions off, for those that fix their own number of threads."""
-    found = [pool.dynlib for pool in _controller().select(user_api="openmp").lib_controllers]
-    levels = [
-        (x, x.omp_get_max_active_levels()) for x in found if hasattr(x, "omp_get_max_active_levels")
-    ]
+    levels = [(library, library.omp_get_max_active_levels()) for library in _openmp_libraries()]
     for library, _ in levels:
         library.omp_set_max_active_levels(0)
     try:
@@ -69,6 +66,12 @@ def without_openmp() -> Iterator[None]:
     finally:
         for library, level in levels:
             library.omp_set_max_active_levels(level)
+
+
+@cache
+def _openmp_libraries() -> list[Any]:
+    found = [pool.dynlib for pool in _controller().select(user_api="openmp").lib_controllers]
+    return [library for library in found if hasattr(library, "omp_get_max_active_levels")]
 
 
 @cache

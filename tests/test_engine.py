@@ -238,3 +238,13 @@ def test_the_search_finds_the_best_of_several_modes(meuse, name):
     for start in np.random.default_rng(0).normal(size=(4, len(best.theta))):
         other = optimize.minimize(loss, start, jac=True, bounds=[(-5, 3.5)] * len(start))
         assert -other.fun < best.value + 0.01
+
+
+def test_far_points_of_theta_do_not_spoil_the_left_out_scores(meuse):
+    field = sc.Matern(sc.build_mesh(meuse.sites, max_edge=250))
+    model = sc.Model.of_type(
+        "III", "cadmium + copper + lead + zinc ~ dist", meuse.sites, field=field
+    )
+    default, precise = (model.fit(integration=name).criteria for name in ("auto", "precise"))
+    # A fifth of the score's standard error over sites.
+    assert precise["lcpo_joint"] == pytest.approx(default["lcpo_joint"], abs=0.02)

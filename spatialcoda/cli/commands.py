@@ -81,7 +81,7 @@ def predict(options: Namespace) -> None:
         ]
         result = fitted.predict_raster(layers, **request)
         with replacing(options.out) as target:
-            result.rio.to_raster(target, compress="deflate", bigtiff="if_safer")
+            result.rio.to_raster(target, windowed=True, compress="deflate", bigtiff="if_safer")
     elif len(options.grid) > 1:
         raise DataError("Give one table, or only GeoTIFFs.")
     else:

@@ -17,6 +17,8 @@ from spatialcoda.inference.moments import Moments
 from spatialcoda.linalg import Pattern
 from spatialcoda.parallel import numerical_work, thread_map
 
+_NEGLIGIBLE = -40.0
+
 
 @dataclass(frozen=True)
 class Posterior:
@@ -88,15 +90,19 @@ def integrate(
     level = centre.value + np.linalg.slogdet(2 * np.pi * mode.covariance)[1] / 2
     mixture, sums, kept = Mixture(), [np.zeros(1)] * 5, []
     for number, result in enumerate(thread_map(visit, plan.thetas)):
-        if result is not None:
-            value, moments, scores, *coefficients = result
-            log_ratio = value - plan.log_proposal[number] - level
-            weight = np.exp(np.clip(plan.trust * log_ratio, -300, 300))
-            mixture.add(weight, scores)
-            sums = [total + weight * raw for total, raw in zip(sums, moments.raw(), strict=True)]
-            kept.append((plan.thetas[number], weight, log_ratio, *coefficients))
-    if len(plan.thetas) > 1 and len(kept) <= len(plan.thetas) / 2:
-        failure = "The latent field could not be solved around the mode; only the mode is used."
+        if result is None:
+            continue
+        value, moments, scores, *coefficients = result
+        log_ratio = value - plan.log_proposal[number] - level
+        # So far out, a row's left-out density is rounding, which its reciprocal would magnify.
+        if plan.trust * log_ratio < _NEGLIGIBLE:
+            continue
+        weight = np.exp(min(plan.trust * log_ratio, 300))
+        mixture.add(weight, scores)
+        sums = [total + weight * raw for total, raw in zip(sums, moments.raw(), strict=True)]
+        kept.append((plan.thetas[number], weight, log_ratio, *coefficients))
+    if len(plan.thetas) > 1 and len(kept) <= len(plan.thetas) / 4:
+        failure = "Most points around the mode have no weight or no solution; it is used alone."
         return integrate(path, mode._replace(failure=failure), "mode", tick, held_out)
     thetas, weights, log_ratios, means, covariances = map(np.array, zip(*kept, strict=True))
     moments = Moments.from_raw(model.links, [total / weights.sum() for total in sums])
