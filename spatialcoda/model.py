@@ -191,7 +191,11 @@ def fit_types(
         pilot = build(richest, field=field)._refined(tick)
         with recording(silent=True):
             field = pilot.effects[0].structure if pilot.effects else None
-            models = {name: build(name, field=field) for name in reversed(TYPES) if name in names}
+            models = {
+                name: pilot if name == richest else build(name, field=field)
+                for name in reversed(TYPES)
+                if name in names
+            }
         for model in models.values():
             model.notes = list(pilot.notes) if model.effects else model.notes
         work = partial(

@@ -102,9 +102,7 @@ def _score_fold(
     return {
         "n": len(mean),
         "log_score": -posterior.scores.predictive.mean(),
-        "aitchison_rmse": float(np.ma.filled(squares.mean(), np.nan)) ** 0.5
-        if squares.count()
-        else np.nan,
+        "aitchison_rmse": float(squares.mean()) ** 0.5 if squares.count() else np.nan,
         "coverage": float(inside.mean()) if inside.count() else np.nan,
         "failed": bool(posterior.failure),
     }
@@ -149,13 +147,7 @@ def _fold_labels(
 
 def _labels(model: Model, given: Any, what: str) -> np.ndarray:
     kept, source = model._sample.kept, model._source
-    if (
-        isinstance(given, pd.Series)
-        and given.index.is_unique
-        and source.index.isin(given.index).all()
-    ):
-        given = given.loc[source.index]
-    labels = np.asarray(source.column(given) if isinstance(given, str) else given)
+    labels = np.asarray(source.column(given) if isinstance(given, str) else source.aligned(given))
     if labels.shape == kept.shape:
         labels = labels[kept]
     if labels.shape != (kept.sum(),) or pd.isna(labels).any():

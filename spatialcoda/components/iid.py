@@ -15,7 +15,7 @@ from spatialcoda.components.structure import (
     indicator,
 )
 from spatialcoda.data.table import Table
-from spatialcoda.data.terms import level_numbers, levels_of
+from spatialcoda.data.terms import level_numbers, levels_of, new_levels
 from spatialcoda.errors import listing, warn
 
 
@@ -43,8 +43,7 @@ class IID(FixedStructure):
         return Projection(indicator(nodes, len(self.levels)), valid, innovation)
 
     def review(self, table: Table) -> None:
-        column = table.column(self.column).dropna()
-        if len(new := column[level_numbers(self.levels, column) < 0].unique()):
+        if len(new := new_levels(self.levels, table.column(self.column))):
             warn(
                 f"New levels of {self.column!r} are predicted from the population: {listing(new)}."
             )

@@ -65,6 +65,11 @@ class Sharing(Component, ABC):
         """The columns that it reads."""
         return self.structure.columns + (() if self.by is None else (self.by,))
 
+    @property
+    def copies(self) -> int:
+        """The number of columns of L."""
+        return self.loadings(np.zeros(len(self.priors()))).shape[1]
+
     def project(self, table: Table, structure_theta: np.ndarray) -> Projection:
         """The structure's projection, times `by`."""
         projection = self.structure.project(table, structure_theta)

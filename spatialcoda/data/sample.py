@@ -12,7 +12,7 @@ from spatialcoda.data.design import Design
 from spatialcoda.data.formula import Formula
 from spatialcoda.data.observations import Observations
 from spatialcoda.data.table import Table
-from spatialcoda.data.terms import Terms, columns_of, level_numbers
+from spatialcoda.data.terms import Terms, columns_of, new_levels
 from spatialcoda.errors import DataError, check_choice, listing, warn
 from spatialcoda.simplex import choose_reference
 from spatialcoda.simplex.zeros import SHRINK_THRESHOLD
@@ -93,10 +93,14 @@ class Sample:
         """A sentence on the levels that have no coefficient; empty if there are none."""
         sentences = []
         for name, levels in self.levels.items():
-            column = table.column(name).dropna()
-            if len(new := column[level_numbers(levels, column) < 0].unique()):
+            if len(new := new_levels(levels, table.column(name))):
                 sentences.append(f"{name!r} has levels that the fit never saw: {listing(new)}.")
         return " ".join(sentences)
+
+    def check_levels(self, table: Table) -> None:
+        """Refuse levels that have no coefficient."""
+        if unseen := self.unseen(table):
+            raise DataError(f"{unseen} Recode or drop those rows.")
 
     def blank_rows(self, table: Table) -> Observations:
         """New rows as a likelihood needs them for prediction, each with the median total."""

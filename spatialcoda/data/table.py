@@ -74,6 +74,13 @@ class Table:
     def name_rows(self, mask: Any) -> str:
         return name_rows(self.index, mask)
 
+    def aligned(self, values: Any) -> Any:
+        """A Series that has these rows' labels, in their order; anything else as it is."""
+        labelled = isinstance(values, pd.Series) and values.index.is_unique
+        return (
+            values.loc[self.index] if labelled and self.index.isin(values.index).all() else values
+        )
+
     def take(self, rows: Any) -> "Table":
         """Some rows, by position or mask."""
         xy, shapes = (None if array is None else array[rows] for array in (self.xy, self.shapes))

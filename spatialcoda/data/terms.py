@@ -31,6 +31,12 @@ def level_numbers(levels: pd.Index, column: pd.Series) -> np.ndarray:
     return np.append(found, -1)[codes]
 
 
+def new_levels(levels: pd.Index, column: pd.Series) -> Any:
+    """The distinct values that are not among the levels."""
+    column = column.dropna()
+    return column[level_numbers(levels, column) < 0].unique()
+
+
 def levels_of(column: pd.Series) -> pd.Index:
     """The values that occur, in a categorical's own order or else sorted."""
     column = column.dropna()

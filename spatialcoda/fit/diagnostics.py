@@ -40,7 +40,7 @@ def residuals(fitted: Predictor, kind: str, rng: np.random.Generator) -> pd.Data
 def fitted_coordinates(fitted: Predictor) -> np.ndarray:
     """The posterior mean of the fitted rows' alr coordinates."""
     model, moments = fitted.model, fitted.posterior.moments
-    eta = model.covariates @ moments.coefficients + model.projector @ moments.nodes
+    eta = moments.mean_of_rows(model.covariates, model.projector)
     return eta @ model.likelihood.to_alr.T
 
 
@@ -59,7 +59,7 @@ def grave_problems(fitted: Predictor) -> list[str]:
 
 def check(fitted: Predictor) -> list[str]:
     posterior, problems = fitted.posterior, grave_problems(fitted)
-    size, count = 1 / (posterior.weights**2).sum(), len(posterior.weights)
+    size, count = posterior.effective_size, len(posterior.weights)
     if size < _FEW_EFFECTIVE * count:
         problems.append(
             f"The integration over the hyperparameters rests on an effective {size:.0f} of its "

@@ -54,7 +54,7 @@ class Fit(Plots):
     @property
     def effective_size(self) -> float:
         """The effective number of points over which the hyperparameters were integrated."""
-        return float(1 / (self._posterior.weights**2).sum())
+        return self._posterior.effective_size
 
     @property
     def coefficients(self) -> pd.DataFrame:

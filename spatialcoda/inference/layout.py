@@ -16,8 +16,7 @@ class Layout:
     def __init__(self, model: LatentModel) -> None:
         widths = np.zeros(model.projector.shape[1], dtype=int)
         for effect in model.effects:
-            unit = effect.sharing.loadings(np.zeros(len(effect.sharing.priors())))
-            widths[effect.nodes] = unit.shape[1]
+            widths[effect.nodes] = effect.sharing.copies
         self.used = np.arange(widths.max(initial=1)) < widths[:, None]
         self.number = np.where(self.used, np.cumsum(self.used).reshape(self.used.shape) - 1, -1)
         # Whole blocks everywhere: they fill in anyway, and the nodes' order then serves.

@@ -40,8 +40,12 @@ class Moments(NamedTuple):
         self, covariates: np.ndarray, projector: sparse.csr_array, pairs: sparse.csr_array
     ) -> tuple[np.ndarray, np.ndarray]:
         """The mean and covariance of eta in each row."""
-        mean = covariates @ self.coefficients + projector @ self.nodes
+        mean = self.mean_of_rows(covariates, projector)
         return mean, self.covariances.of_rows(covariates, projector, pairs)
+
+    def mean_of_rows(self, covariates: np.ndarray, projector: sparse.csr_array) -> np.ndarray:
+        """The mean alone."""
+        return covariates @ self.coefficients + projector @ self.nodes
 
     def raw(self) -> list[np.ndarray]:
         """Moments about zero, which mix linearly."""

@@ -51,6 +51,10 @@ class Posterior:
     log_evidence: float
     failure: str
 
+    @property
+    def effective_size(self) -> float:
+        return float(1 / (self.weights**2).sum())
+
 
 def choose_path(model: LatentModel) -> Path:
     return Decoupled(model) if Decoupled.suits(model) else Coupled(model)
@@ -108,7 +112,7 @@ def integrate(
     moments = Moments.from_raw(model.links, [total / weights.sum() for total in sums])
     weights = weights / weights.sum()
     psi = model.likelihood.average(thetas[:, model.psi], weights)
-    eta = model.covariates @ moments.coefficients + model.projector @ moments.nodes
+    eta = moments.mean_of_rows(model.covariates, model.projector)
     scores = mixture.scores()
     finite = np.isfinite(scores.left_out + scores.mean).all() and np.isfinite(eta).all()
     return Posterior(

@@ -59,7 +59,7 @@ def rough_information(model: LatentModel) -> np.ndarray:
     for effect in model.effects:
         nodes = min(count, effect.structure.pattern.size)
         each = 0.5 * np.sqrt(nodes * np.sqrt(count))
-        copies = effect.sharing.loadings(np.zeros(len(effect.sharing.priors()))).shape[1]
+        copies = effect.sharing.copies
         information[effect.sharing_theta] = 2 + each * max(
             copies / len(effect.sharing.priors()), 0.3
         )

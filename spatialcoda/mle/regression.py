@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from spatialcoda.data.composition import read_parts
 from spatialcoda.data.formula import Formula
@@ -190,12 +189,7 @@ class _Objective:
 
 
 def _per_row(values: Any, table: Table, name: str) -> np.ndarray:
-    if (
-        isinstance(values, pd.Series)
-        and values.index.is_unique
-        and table.index.isin(values.index).all()
-    ):
-        values = values.loc[table.index]
+    values = table.aligned(values)
     if np.shape(values) != (len(table),):
         raise DataError(f"{name} needs one value for each of the {len(table)} rows.")
     return np.asarray(values)

@@ -189,8 +189,8 @@ class RegressionResults:
 
     def _admit(self, data: Any) -> Table:
         table = self._sample.table if data is None else Table.of(data)
-        if data is not None and (unseen := self._sample.unseen(table)):
-            raise DataError(f"{unseen} Recode or drop those rows.")
+        if data is not None:
+            self._sample.check_levels(table)
         columns = np.hstack(
             [self._sample.design.matrix(table), self._sample.precision.matrix(table)]
         )

@@ -40,8 +40,7 @@ def predict_areas(
         points = points.take(used)
     if len(points) == 0:
         raise DataError("No point of the grid lies in a polygon. Check their CRS and unit.")
-    if unseen := predictor.sample.unseen(points):
-        raise DataError(f"{unseen} Recode or drop those rows.")
+    predictor.sample.check_levels(points)
     predictor.review(points := predictor.admit(points))
     rows = predictor.rows(points)
 

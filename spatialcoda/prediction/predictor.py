@@ -11,7 +11,7 @@ from spatialcoda.components.structure import Projection
 from spatialcoda.data.observations import Observations
 from spatialcoda.data.sample import Sample
 from spatialcoda.data.table import Table
-from spatialcoda.errors import DataError, warn
+from spatialcoda.errors import warn
 from spatialcoda.inference.latent import Effect, LatentModel
 from spatialcoda.inference.moments import Moments
 from spatialcoda.inference.posterior import Posterior, choose_path, moments_with
@@ -77,8 +77,7 @@ class Predictor:
         """The caller's rows, or else the model's own, with every doubt reported."""
         table = self.sample.table if data is None else self.admit(data)
         if data is not None:
-            if unseen := self.sample.unseen(table):
-                raise DataError(f"{unseen} Recode or drop those rows.")
+            self.sample.check_levels(table)
             self.review(table)
         rows = self.rows(table)
         report_invalid(table, rows.valid)
