@@ -53,15 +53,15 @@ def ours(name, integration, superlu):
         return fits["VIII"]
 
     seconds, fit = problems.timed(work)
-    theta = fit._posterior.mode.copy()
+    theta = fit.predictor.posterior.mode.copy()
     theta[-1] += np.log(field.range.lower)
-    return seconds, theta, fit._posterior.moments.coefficients.T.ravel()
+    return seconds, theta, fit.predictor.posterior.moments.coefficients.T.ravel()
 
 
 def theirs(name, folder):
     """Seconds to the mode and to standard errors, peak GB, then the mode and coefficients."""
     formula, sites, field, family = load(name)
-    latent = sc.Model.of_type("VIII", formula, sites, field=field, family=family)._latent
+    latent = sc.Model.of_type("VIII", formula, sites, field=field, family=family).latent
     mass, stiffness, prior = field.mesh.mass(), field.mesh.stiffness(), field.range
     settings = [-prior.lower * np.log(prior.probability), prior.lower, name == "dirichlet"]
     for label, array in [

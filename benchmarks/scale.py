@@ -17,10 +17,10 @@ from problems import in_new_process, simulate, square_mesh, timed, type_viii
 from scipy.sparse.linalg import splu
 
 import spatialcoda as sc
-from spatialcoda import parallel
 from spatialcoda.data.table import Table
 from spatialcoda.inference.posterior import choose_path
 from spatialcoda.linalg import backends, kernels
+from spatialcoda.runtime import threads as parallel
 
 
 def fit_seconds(count, vertices, parts=4, repeats=2):
@@ -93,7 +93,7 @@ def million_cells():
     )
     ours, predicted = timed(lambda: fit.predict(cells))
     # The yardstick gets its draws for free, and is timed on every fiftieth cell.
-    some, predictor = cells[::50], fit._fitted
+    some, predictor = cells[::50], fit.predictor
     rows = predictor.rows(Table.of(some))
     state = choose_path(predictor.model).solve(predictor.posterior.mode)
     coefficients, nodes = state.draw(1000, rng)

@@ -1,11 +1,10 @@
 """The error for bad geometry, and the warning that both packages raise."""
 
-import sys
+import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from types import FrameType
 
 _listeners: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("listeners", default=())
 
@@ -24,7 +23,7 @@ def warn(message: str) -> None:
         messages.append(message)
     if any(silent for _, silent in _listeners.get()):
         return
-    frame: FrameType | None = sys._getframe()
+    frame = inspect.currentframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("meshes", "spatialcoda"):
         frame, level = frame.f_back, level + 1

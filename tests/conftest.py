@@ -1,3 +1,5 @@
+from unittest import mock
+
 import matplotlib
 import pandas as pd
 import pytest
@@ -39,8 +41,21 @@ def meuse_fit(meuse):
 
 @pytest.fixture(scope="session")
 def cluster():
-    from dask.distributed import Client
+    """Workers in this process, so that no port is opened; tasks are still serialised."""
+    import dask
+    from dask.distributed import Client, LocalCluster
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "set_as_default": False}
-    with Client(n_workers=2, threads_per_worker=1, **options) as client:
+    # Dask starts an HTTP server for each node, even with no dashboard.
+    with (
+        mock.patch("distributed.node.ServerNode.start_http_server", no_http_server),
+        dask.config.set({"distributed.scheduler.http.routes": []}),
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, processes=False, dashboard_address=None
+        ) as own,
+        Client(own, set_as_default=False) as client,
+    ):
         yield client
+
+
+def no_http_server(node, *_, **__):
+    node.http_server, node.http_application = mock.MagicMock(port=0), mock.MagicMock()

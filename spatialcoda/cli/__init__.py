@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         from meshes import MeshError
         from spatialcoda.cli import commands
-        from spatialcoda.errors import DataError
+        from spatialcoda.runtime.errors import DataError
 
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

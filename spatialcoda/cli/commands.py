@@ -9,15 +9,17 @@ import geopandas
 import pandas as pd
 
 from meshes import build_mesh
-from spatialcoda import comparison, datasets, plot
+from spatialcoda import datasets, plot
 from spatialcoda.components import Matern
 from spatialcoda.data.columns import coordinate_columns
-from spatialcoda.data.reader import place, read_sites, read_table
-from spatialcoda.data.writer import TABLE_FORMATS, check_target, replacing, write_table
-from spatialcoda.errors import DataError, check_choice, warn
-from spatialcoda.fit import Fit
+from spatialcoda.io.reader import place, read_sites, read_table
+from spatialcoda.io.writer import TABLE_FORMATS, check_target, replacing, write_table
 from spatialcoda.likelihoods import as_likelihood
-from spatialcoda.model import TYPES, fit_types, load
+from spatialcoda.models import comparison
+from spatialcoda.models.fit import Fit
+from spatialcoda.models.model import TYPES, load
+from spatialcoda.models.types import fit_types
+from spatialcoda.runtime.errors import DataError, check_choice, warn
 
 _RASTERS = (".tif", ".tiff")
 
@@ -94,12 +96,12 @@ def predict(options: Namespace) -> None:
 
 def _raster_source(text: str, fitted: Fit, *, alone: bool) -> Any:
     """COLUMN=FILE, or a file; a lone band of any name is the model's only covariate."""
-    from spatialcoda.prediction.layers import named_layers
+    from spatialcoda.io.rasters import named_layers
 
     if "=" in text and not Path(text).exists():
         name, _, path = text.partition("=")
         return {name: Path(path)}
-    layers, needed = named_layers(text), fitted.model._sample.columns
+    layers, needed = named_layers(text), fitted.model.sample.columns
     one_band = len({id(layer) for layer in layers.values()}) == 1
     if alone and one_band and len(needed) == 1 and needed[0] not in layers:
         warn(f"Took {text} as the covariate {needed[0]!r}.")

@@ -7,16 +7,15 @@ from typing import Any, Self
 import numpy as np
 
 from spatialcoda.components.priors import Prior
-from spatialcoda.errors import DataError
+from spatialcoda.runtime.errors import DataError
 
 
 @dataclass(frozen=True, eq=False)
 class Component:
     """A frozen dataclass of the user's options. Its `bind` returns a copy that knows the data.
 
-    Only the options are saved; loading binds them again. Every method that takes `theta`,
-    the component's own unbounded hyperparameters, must accept complex numbers: the engine
-    differentiates it by the complex step.
+    Every method that takes `theta`, the component's own unbounded hyperparameters, must accept
+    complex numbers: the engine differentiates it by the complex step.
     """
 
     def priors(self) -> dict[str, Prior]:
@@ -29,6 +28,13 @@ class Component:
         for position, prior in enumerate(self.priors().values()):
             values[..., position] = prior.value(theta[..., position])
         return values
+
+    def unbounded(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `natural`."""
+        theta = np.empty_like(values)
+        for position, prior in enumerate(self.priors().values()):
+            theta[..., position] = prior.unbounded(values[..., position])
+        return theta
 
     def log_prior(self, theta: np.ndarray) -> Any:
         """The log density of `theta`, which runs along the last axis."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -14,6 +14,7 @@ from spatialcoda.components.priors import Beta, Prior
 class _Partial(Beta):
     """The prior of a partial correlation, which is reported as an ordinary one."""
 
+    marginal: ClassVar[bool] = False
     size: int = 2
 
     def cdf(self, value: Any) -> Any:
@@ -36,19 +37,29 @@ def covariance_factor(theta: np.ndarray, size: int) -> np.ndarray:
     return np.exp(theta[..., :size, None]) * _correlation_factor(theta[..., size:], size)
 
 
-def correlations(theta: np.ndarray, size: int) -> np.ndarray:
-    """The ordinary correlations, in the order of `correlation_priors`."""
+def sds_and_correlations(theta: np.ndarray, size: int) -> np.ndarray:
+    """The sds, then the ordinary correlations in the order of `correlation_priors`."""
     factor = _correlation_factor(theta[..., size:], size)
-    return (factor @ factor.mT)[..., *np.tril_indices(size, -1)]
+    below = (factor @ factor.mT)[..., *np.tril_indices(size, -1)]
+    return np.concatenate([np.exp(theta[..., :size]), below], axis=-1)
+
+
+def from_sds_and_correlations(values: np.ndarray, size: int) -> np.ndarray:
+    """The inverse of `sds_and_correlations`."""
+    half = np.zeros((*values.shape[:-1], size, size))
+    half[..., *np.tril_indices(size, -1)] = values[..., size:]
+    # Rounding can leave a correlation matrix a hair short of positive definite.
+    theta = covariance_parameters(half + half.mT + (1 + 1e-14 * size) * np.eye(size))
+    return np.concatenate([np.log(values[..., :size]), theta[..., size:]], axis=-1)
 
 
 def covariance_parameters(covariance: np.ndarray) -> np.ndarray:
     """The inverse of `covariance_factor`."""
     factor = np.linalg.cholesky(covariance)
-    remaining = np.sqrt(np.cumsum(factor[:, ::-1] ** 2, axis=1)[:, ::-1])
-    below = np.tril_indices(len(factor), -1)
-    partial = factor[below] / remaining[below]
-    return np.concatenate([np.log(remaining[:, 0]), special.logit((1 + partial) / 2)])
+    remaining = np.sqrt(np.cumsum(factor[..., ::-1] ** 2, axis=-1)[..., ::-1])
+    below = np.tril_indices(factor.shape[-1], -1)
+    partial = factor[..., *below] / remaining[..., *below]
+    return np.concatenate([np.log(remaining[..., 0]), special.logit((1 + partial) / 2)], axis=-1)
 
 
 def _correlation_factor(unbounded: np.ndarray, size: int) -> np.ndarray:

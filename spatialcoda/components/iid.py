@@ -1,7 +1,7 @@
 """Independent levels."""
 
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,9 @@ from spatialcoda.components.structure import (
     Setting,
     indicator,
 )
+from spatialcoda.data.levels import level_numbers, levels_of, new_levels
 from spatialcoda.data.table import Table
-from spatialcoda.data.terms import level_numbers, levels_of, new_levels
-from spatialcoda.errors import listing, warn
+from spatialcoda.runtime.errors import listing, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +33,14 @@ class IID(FixedStructure):
     levels: pd.Index = field(init=False, repr=False)
 
     def bind(self, setting: Setting) -> Self:
-        levels = levels_of(setting.rows.column(self.column))
-        return self._with(levels=levels)._with_precision(sparse.eye_array(len(levels)))
+        return self.restore(setting, {"levels": levels_of(setting.rows.column(self.column))})
+
+    def nodes(self) -> dict[str, Any]:
+        return {"levels": self.levels}
+
+    def restore(self, setting: Setting, nodes: dict[str, Any]) -> Self:
+        unit = sparse.eye_array(len(nodes["levels"]))
+        return self._with_precision(unit, unit, levels=nodes["levels"])
 
     def project(self, table: Table, theta: np.ndarray) -> Projection:
         column = table.column(self.column)

@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
-from spatialcoda.errors import DataError
+from spatialcoda.runtime.errors import DataError
 
 _PC_REMEDY = "give a positive threshold, then a probability between 0 and 1"
 
@@ -19,9 +19,16 @@ class Prior(ABC):
     `value` and `log_density` must accept complex numbers, which give their derivatives.
     """
 
+    # Whether it is the prior of the reported number alone, and so can be at odds with it.
+    marginal: ClassVar[bool] = True
+
     @abstractmethod
     def value(self, x: Any) -> Any:
         """The number in its natural unit."""
+
+    @abstractmethod
+    def unbounded(self, value: Any) -> Any:
+        """The inverse of `value`."""
 
     @abstractmethod
     def log_density(self, x: Any) -> Any:
@@ -51,6 +58,9 @@ class Normal(Prior):
     def value(self, x: Any) -> Any:
         return x
 
+    def unbounded(self, value: Any) -> Any:
+        return value
+
     def log_density(self, x: Any) -> Any:
         return -(((x - self.mean) / self.sd) ** 2 + np.log(2 * np.pi * self.sd**2)) / 2
 
@@ -75,6 +85,9 @@ class PCSd(Prior):
     def value(self, x: Any) -> Any:
         return np.exp(x)
 
+    def unbounded(self, value: Any) -> Any:
+        return np.log(value)
+
     def log_density(self, x: Any) -> Any:
         rate = -np.log(self.probability) / self.upper
         return np.log(rate) + x - rate * np.exp(x)
@@ -95,6 +108,9 @@ class PCRange(Prior):
 
     def value(self, x: Any) -> Any:
         return self.lower * np.exp(x)
+
+    def unbounded(self, value: Any) -> Any:
+        return np.log(value / self.lower)
 
     def log_density(self, x: Any) -> Any:
         rate = -np.log(self.probability)
@@ -119,6 +135,9 @@ class Beta(Prior):
     def value(self, x: Any) -> Any:
         return self.lower + (1 - self.lower) / (1 + np.exp(-x))
 
+    def unbounded(self, value: Any) -> Any:
+        return special.logit(np.clip((value - self.lower) / (1 - self.lower), 1e-300, 1 - 1e-15))
+
     def log_density(self, x: Any) -> Any:
         kernel = self.a * x - (self.a + self.b) * np.log(1 + np.exp(x))
         return kernel - special.betaln(self.a, self.b)
@@ -136,6 +155,9 @@ class Variance(Prior):
 
     def value(self, x: Any) -> Any:
         return self.sd.value(x) ** 2
+
+    def unbounded(self, value: Any) -> Any:
+        return self.sd.unbounded(np.sqrt(value))
 
     def log_density(self, x: Any) -> Any:
         return self.sd.log_density(x)

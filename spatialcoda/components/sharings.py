@@ -12,7 +12,7 @@ from spatialcoda.components.component import Component
 from spatialcoda.components.priors import Normal, Prior
 from spatialcoda.components.structure import Projection, Structure
 from spatialcoda.data.table import Table
-from spatialcoda.errors import check_choice
+from spatialcoda.runtime.errors import check_choice
 
 _STANDARD_NORMAL = Normal(0.0, 1.0)
 
@@ -106,6 +106,9 @@ class Scaled(Sharing):
     def natural(self, theta: np.ndarray) -> np.ndarray:
         return super().natural(self._with_sd(theta))
 
+    def unbounded(self, values: np.ndarray) -> np.ndarray:
+        return self._with_sd(super().unbounded(values), -1)
+
     def log_prior(self, theta: np.ndarray) -> Any:
         return super().log_prior(self._with_sd(theta))
 
@@ -120,10 +123,10 @@ class Scaled(Sharing):
             for b, first in zip(guesses, firsts, strict=True)
         ]
 
-    def _with_sd(self, theta: np.ndarray) -> np.ndarray:
+    def _with_sd(self, theta: np.ndarray, direction: int = 1) -> np.ndarray:
         # theta[0] is the log length of L, which the data fix; sd and scales form a curved ridge.
         log_norm = np.log(1 + (theta[..., 1:] ** 2).sum(axis=-1, keepdims=True)) / 2
-        return np.concatenate([theta[..., :1] - log_norm, theta[..., 1:]], axis=-1)
+        return np.concatenate([theta[..., :1] - direction * log_norm, theta[..., 1:]], axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,10 +162,10 @@ class Correlated(Sharing):
         return correlation.covariance_factor(theta, len(self.predictors))
 
     def natural(self, theta: np.ndarray) -> np.ndarray:
-        size = len(self.predictors)
-        return np.concatenate(
-            [np.exp(theta[..., :size]), correlation.correlations(theta, size)], -1
-        )
+        return correlation.sds_and_correlations(theta, len(self.predictors))
+
+    def unbounded(self, values: np.ndarray) -> np.ndarray:
+        return correlation.from_sds_and_correlations(values, len(self.predictors))
 
     def starts(self, explained: np.ndarray, total: np.ndarray) -> list[np.ndarray]:
         return [correlation.covariance_parameters(explained)]

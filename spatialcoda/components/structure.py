@@ -96,6 +96,14 @@ class Structure(Component, ABC):
     def bind(self, setting: Setting) -> Self:
         """A copy with its nodes, `pattern` and every default fixed."""
 
+    def nodes(self) -> dict[str, Any]:
+        """What `bind` made of the data, for the saved file. Resolved options are saved anyway."""
+        return {}
+
+    def restore(self, setting: Setting, nodes: dict[str, Any]) -> Self:
+        """A copy on these `nodes`. Unlike `bind` it chooses nothing, and refuses nothing."""
+        return self.bind(setting)
+
     @abstractmethod
     def precision(self, theta: np.ndarray) -> np.ndarray:
         """The precision's values on `pattern`."""
@@ -162,11 +170,12 @@ class FixedStructure(Structure, ABC):
     def log_determinant(self, theta: np.ndarray) -> Any:
         return self._log_determinant
 
-    def _with_precision(self, matrix: sparse.sparray, *linked: sparse.sparray) -> Self:
-        pattern = Pattern.of(matrix, *linked)
+    def _with_precision(self, matrix: sparse.sparray, reach: sparse.sparray, **more: Any) -> Self:
+        """`reach` has a row for each set of nodes that a row of data can combine."""
+        pattern = Pattern.of(matrix, abs(reach.T) @ abs(reach))
         values = pattern.values(matrix)
         log_determinant = Factor(pattern, values).log_determinant
-        return self._with(pattern=pattern, _values=values, _log_determinant=log_determinant)
+        return self._with(pattern=pattern, _values=values, _log_determinant=log_determinant, **more)
 
 
 def indicator(nodes: np.ndarray, size: int) -> sparse.csr_array:

@@ -1,1 +1,1 @@
-"""From files and tables to checked arrays. Input is checked here, and trusted afterwards."""
+"""A table as checked arrays. Input is checked here, and trusted afterwards."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialcoda.errors import DataError, listing
+from spatialcoda.runtime.errors import DataError, listing
 
 _DEGREES = [
     ("longitude", "latitude"),

@@ -8,7 +8,7 @@ import pandas as pd
 
 from spatialcoda.data.columns import folded
 from spatialcoda.data.table import Table
-from spatialcoda.errors import DataError, check_choice, listing, warn
+from spatialcoda.runtime.errors import DataError, check_choice, listing, warn
 from spatialcoda.simplex import replace_zeros, shrink_zeros
 from spatialcoda.simplex.zeros import SHRINK_THRESHOLD
 
@@ -72,6 +72,11 @@ def limit_columns(table: Table, parts: Sequence[str], given: Any) -> dict[str, n
         ) from error
 
 
+def limits_of(table: Table, parts: Sequence[str]) -> np.ndarray:
+    """Each cell's limit, from those columns; NaN where there is none."""
+    return table.frame.reindex(columns=[f"{part}_limit" for part in parts]).to_numpy(dtype=float)
+
+
 def check_parts(table: Table, parts: Sequence[str], values: np.ndarray, *, counts: bool) -> None:
     """Refuse what no model can use, and warn of what looks like a mistake."""
     totals = np.nansum(values, axis=1)
@@ -123,22 +128,22 @@ def treat_zeros(
     limits: np.ndarray,
     treatment: str,
     threshold: float = SHRINK_THRESHOLD,
-) -> tuple[np.ndarray, str]:
-    """Shares, and a report of what changed; the report is empty if nothing did."""
+) -> np.ndarray:
+    """Shares. What changes is reported."""
     shares = values / np.nansum(values, axis=1, keepdims=True)
     zeros = values == 0
     counted = ", ".join(f"{n} in {p!r}" for p, n in zip(parts, zeros.sum(axis=0), strict=True) if n)
     found = f"{zeros.sum()} zero{'s' * int(zeros.sum() != 1)}" + f" ({counted})" * bool(counted)
     if treatment == "shrink":
         shrunk = shrink_zeros(values, threshold)
-        if np.array_equal(shrunk, shares, equal_nan=True):
-            return shares, ""
-        return shrunk, (
-            f"Shrank all {len(values)} rows towards equal shares, because of {found} or shares "
-            f"within {threshold:g} of 0 or 1."
-        )
+        if not np.array_equal(shrunk, shares, equal_nan=True):
+            warn(
+                f"Shrank all {len(values)} rows towards equal shares, because of {found} or shares "
+                f"within {threshold:g} of 0 or 1."
+            )
+        return shrunk
     if not zeros.any():
-        return shares, ""
+        return shares
     if treatment == "error":
         raise DataError(
             f"The parts hold {found}, in {table.name_rows(zeros.any(axis=1))}. "
@@ -152,14 +157,15 @@ def treat_zeros(
             "Give detection_limits in the data's unit."
         )
     if treatment == "censor":
-        return shares, f"Censored {found} at their detection limits."
-    return replace_zeros(values, limits), (
-        f"Replaced {found} by 0.65 of the detection limit, or else of the part's smallest share."
-    )
+        warn(f"Censored {found} at their detection limits.")
+        return shares
+    shares = replace_zeros(values, limits)
+    warn(f"Replaced {found} by 0.65 of the detection limit, or else of the part's smallest share.")
+    return shares
 
 
-def drop_incomplete(table: Table, columns: Sequence[str], usable: np.ndarray) -> tuple[Any, str]:
-    """The one mask of rows to fit, and a report of the rest. `usable` judges the parts."""
+def drop_incomplete(table: Table, columns: Sequence[str], usable: np.ndarray) -> np.ndarray:
+    """The one mask of rows to fit; the rest are reported. `usable` judges the parts."""
     gaps = {repr(name): table.column(name).isna().to_numpy() for name in columns}
     gaps["the parts"] = ~usable
     dropped = np.any(list(gaps.values()), axis=0)
@@ -169,5 +175,7 @@ def drop_incomplete(table: Table, columns: Sequence[str], usable: np.ndarray) ->
             f"Only {(~dropped).sum()} of {len(table)} rows are usable, and a fit needs 3. "
             + f"Missing: {causes}." * bool(causes)
         )
-    report = f"Dropped {dropped.sum()} of {len(table)} rows for missing values ({causes}): "
-    return ~dropped, f"{report}{table.name_rows(dropped)}." if dropped.any() else ""
+    if dropped.any():
+        report = f"Dropped {dropped.sum()} of {len(table)} rows for missing values ({causes})"
+        warn(f"{report}: {table.name_rows(dropped)}.")
+    return ~dropped

@@ -17,7 +17,7 @@ from spatialcoda.data.columns import (
     name_rows,
     numbers,
 )
-from spatialcoda.errors import DataError
+from spatialcoda.runtime.errors import DataError
 
 
 def points_at(xy: np.ndarray) -> np.ndarray:

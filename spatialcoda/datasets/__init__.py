@@ -8,8 +8,8 @@ import geopandas
 import pandas as pd
 import shapely
 
-from spatialcoda.data.reader import place, read_sites
-from spatialcoda.errors import DataError
+from spatialcoda.io.reader import place, read_sites
+from spatialcoda.runtime.errors import DataError
 
 __all__ = ["Meuse", "fetch_arabidopsis", "load_meuse"]
 

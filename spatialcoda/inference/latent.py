@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from spatialcoda.components import Sharing, Structure
-from spatialcoda.components.component import Component
 from spatialcoda.data.observations import Observations
+from spatialcoda.inference.theta import Hyperparameters
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.linalg import Pattern
 
@@ -60,34 +60,19 @@ class LatentModel:
     @property
     def psi(self) -> slice:
         """The likelihood's part of theta."""
-        return slice(0, len(self.likelihood.priors()))
+        return self.hyper.places[0]
+
+    @cached_property
+    def hyper(self) -> Hyperparameters:
+        return Hyperparameters(self.likelihood, self.sharings)
 
     @cached_property
     def effects(self) -> list[Effect]:
-        found, node, start = [], 0, self.psi.stop
+        found, node, places = [], 0, iter(self.hyper.places[1:])
         for sharing in self.sharings:
             nodes = slice(node, node := node + sharing.structure.pattern.size)
-            own = slice(start, start := start + len(sharing.priors()))
-            inner = slice(start, start := start + len(sharing.structure.priors()))
-            found.append(Effect(sharing, sharing.structure, nodes, own, inner))
+            found.append(Effect(sharing, sharing.structure, nodes, next(places), next(places)))
         return found
-
-    @cached_property
-    def components(self) -> list[tuple[str, Component, slice]]:
-        """Each owner of hyperparameters: the prefix of their names, itself, and their place."""
-        owners: list[tuple[str, Component, slice]] = [("", self.likelihood, self.psi)]
-        for effect in self.effects:
-            prefix = f"{effect.sharing.name}."
-            owners.append((prefix, effect.sharing, effect.sharing_theta))
-            owners.append((prefix, effect.structure, effect.structure_theta))
-        return owners
-
-    def log_prior(self, theta: np.ndarray) -> Any:
-        return sum(owner.log_prior(theta[..., part]) for _, owner, part in self.components)
-
-    def natural(self, theta: np.ndarray) -> np.ndarray:
-        values = [owner.natural(theta[..., part]) for _, owner, part in self.components]
-        return np.concatenate(values, axis=-1)
 
     @cached_property
     def links(self) -> Pattern:

@@ -1,32 +1,34 @@
 """The posterior: the conditionals, mixed over theta."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from spatialcoda.inference import integration
-from spatialcoda.inference.conditional import Path
-from spatialcoda.inference.coupled import Coupled
-from spatialcoda.inference.criteria import Scores, score_model
-from spatialcoda.inference.decoupled import Decoupled
+from spatialcoda.inference.criteria.mixture import Mixture
+from spatialcoda.inference.criteria.scores import Scores, score_model
+from spatialcoda.inference.hyper import integration
+from spatialcoda.inference.hyper.mode import MAX_ITERATIONS, Mode, polish, search
 from spatialcoda.inference.latent import LatentModel
-from spatialcoda.inference.mixture import Mixture
-from spatialcoda.inference.mode import MAX_ITERATIONS, Mode, Tick, polish, search
 from spatialcoda.inference.moments import Moments
+from spatialcoda.inference.paths.conditional import Conditional, Path
+from spatialcoda.inference.paths.coupled import Coupled
+from spatialcoda.inference.paths.decoupled import Decoupled
 from spatialcoda.linalg import Pattern
-from spatialcoda.parallel import numerical_work, thread_map
+from spatialcoda.runtime.progress import Tick
+from spatialcoda.runtime.threads import numerical_work, thread_map
 
 _NEGLIGIBLE = -40.0
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """Arrays only, so that it can be saved.
+    """Arrays only, so that it can be saved. Hyperparameters are in their natural units.
 
     Attributes
     ----------
-    thetas, weights
+    points, weights
         The points that the latent values are mixed over.
     coefficient_means, coefficient_covariances
         At each of those points.
@@ -38,7 +40,7 @@ class Posterior:
 
     method: str
     mode: np.ndarray
-    thetas: np.ndarray
+    points: np.ndarray
     weights: np.ndarray
     coefficient_means: np.ndarray
     coefficient_covariances: np.ndarray
@@ -60,14 +62,29 @@ def choose_path(model: LatentModel) -> Path:
     return Decoupled(model) if Decoupled.suits(model) else Coupled(model)
 
 
-def infer(
-    model: LatentModel, method: str, tick: Tick, held_out: LatentModel | None = None
-) -> Posterior:
-    """All three steps: search, polish and integrate."""
-    with numerical_work():
+class Search(NamedTuple):
+    """A path, and its solution near the best mode of theta."""
+
+    path: Path
+    state: Conditional
+
+    @classmethod
+    def of(cls, model: LatentModel, tick: Tick, steps: int = MAX_ITERATIONS) -> "Search":
         path = choose_path(model)
-        mode = polish(path, search(path, tick, MAX_ITERATIONS), tick, MAX_ITERATIONS)
-        return integrate(path, mode, method, tick, held_out)
+        return cls(path, search(path, tick, steps))
+
+
+def infer(
+    found: LatentModel | Search,
+    method: str,
+    tick: Tick,
+    held_out: LatentModel | None = None,
+    steps: int = MAX_ITERATIONS,
+) -> Posterior:
+    """Search, unless that is done; polish; and integrate."""
+    with numerical_work():
+        path, state = found if isinstance(found, Search) else Search.of(found, tick, steps)
+        return integrate(path, polish(path, state, tick, steps), method, tick, held_out)
 
 
 def integrate(
@@ -117,18 +134,18 @@ def integrate(
     finite = np.isfinite(scores.left_out + scores.mean).all() and np.isfinite(eta).all()
     return Posterior(
         method=method,
-        mode=centre.theta,
-        thetas=thetas,
+        mode=model.hyper.natural(centre.theta),
+        points=model.hyper.natural(thetas),
         weights=weights,
         coefficient_means=means,
         coefficient_covariances=covariances,
-        cloud=thetas if plan.cloud is None else plan.cloud,
+        cloud=model.hyper.natural(thetas if plan.cloud is None else plan.cloud),
         cloud_weights=weights
         if plan.cloud is None
         else np.full(len(plan.cloud), 1 / len(plan.cloud)),
         moments=moments,
         scores=scores,
-        psi=psi,
+        psi=model.likelihood.natural(psi),
         plug_in=model.likelihood.log_density(model.rows, eta, psi),
         log_evidence=float(level + special.logsumexp(log_ratios) - np.log(len(plan.thetas))),
         failure=mode.failure or ("" if finite else "Some of its numbers are not finite."),
@@ -138,8 +155,9 @@ def integrate(
 def moments_with(model: LatentModel, posterior: Posterior, links: Pattern) -> Moments:
     """The moments again, with covariances on more links. This solves at every point."""
     path = choose_path(replace(model, extra_links=links))
-    centre, sums = path.solve(posterior.mode), [np.zeros(1)] * 5
-    solutions = thread_map(lambda theta: path.solve(theta, centre).moments(), posterior.thetas)
+    centre, sums = path.solve(model.hyper.unbounded(posterior.mode)), [np.zeros(1)] * 5
+    thetas = model.hyper.unbounded(posterior.points)
+    solutions = thread_map(lambda theta: path.solve(theta, centre).moments(), thetas)
     for weight, moments in zip(posterior.weights, solutions, strict=True):
         sums = [total + weight * raw for total, raw in zip(sums, moments.raw(), strict=True)]
     return Moments.from_raw(path.model.links, sums)

@@ -1,22 +1,11 @@
 """Likelihoods, and the names by which users choose them."""
 
-from spatialcoda.errors import check_choice
 from spatialcoda.likelihoods.base import Likelihood
 from spatialcoda.likelihoods.counts import DirichletMultinomial, Multinomial
 from spatialcoda.likelihoods.dirichlet import Dirichlet
 from spatialcoda.likelihoods.lndm import LNDM
 from spatialcoda.likelihoods.logistic_normal import LogisticNormal
-
-__all__ = [
-    "FAMILIES",
-    "LNDM",
-    "Dirichlet",
-    "DirichletMultinomial",
-    "Likelihood",
-    "LogisticNormal",
-    "Multinomial",
-    "as_likelihood",
-]
+from spatialcoda.runtime.errors import check_choice
 
 FAMILIES: dict[str, type[Likelihood]] = {
     "lndm": LNDM,

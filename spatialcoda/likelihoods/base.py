@@ -9,8 +9,8 @@ import numpy as np
 
 from spatialcoda.components.component import Component
 from spatialcoda.data.observations import Observations
-from spatialcoda.data.terms import Terms
-from spatialcoda.errors import check_choice
+from spatialcoda.formula.terms import Terms
+from spatialcoda.runtime.errors import check_choice
 
 _STEP = 1e-4
 

@@ -57,6 +57,9 @@ class Concentration(Likelihood, ABC):
     def natural(self, theta: np.ndarray) -> np.ndarray:
         return theta @ self.terms.to_raw.T if self.has_precision else theta
 
+    def unbounded(self, values: np.ndarray) -> np.ndarray:
+        return values @ np.linalg.inv(self.terms.to_raw).T if self.has_precision else values
+
     def quantities(self) -> dict[str, tuple[tuple[str, ...], Quantity]]:
         if not (self.per_part or self.has_precision):
             return {}

@@ -8,9 +8,9 @@ from scipy import special
 
 from spatialcoda.components.priors import VAGUE, Normal
 from spatialcoda.data.observations import Observations
-from spatialcoda.errors import DataError, check_choice
 from spatialcoda.likelihoods.concentration import Concentration
 from spatialcoda.likelihoods.special import log_gamma_quantile, scaled_log_gamma
+from spatialcoda.runtime.errors import DataError, check_choice
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 from spatialcoda.components.priors import DEFAULT_SD, PCSd
 from spatialcoda.data.observations import Observations
 from spatialcoda.likelihoods.base import Likelihood
-from spatialcoda.linalg.calculus import jacobian
+from spatialcoda.numerics.calculus import jacobian
 
 
 @dataclass(frozen=True, eq=False)

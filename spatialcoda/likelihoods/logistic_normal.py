@@ -25,9 +25,12 @@ class LogisticNormal(Gaussian):
         return own | correlation.correlation_priors(self.predictors)
 
     def natural(self, theta: np.ndarray) -> np.ndarray:
-        size = len(self.predictors)
-        variances = np.exp(2 * theta[..., :size])
-        return np.concatenate([variances, correlation.correlations(theta, size)], axis=-1)
+        values = correlation.sds_and_correlations(theta, len(self.predictors))
+        return values ** self._powers()
+
+    def unbounded(self, values: np.ndarray) -> np.ndarray:
+        sds_first = values ** (1 / self._powers())
+        return correlation.from_sds_and_correlations(sds_first, len(self.predictors))
 
     def noise(self, psi: np.ndarray) -> Any:
         factor = correlation.covariance_factor(psi, len(self.predictors))
@@ -35,3 +38,7 @@ class LogisticNormal(Gaussian):
 
     def parameters(self, covariance: np.ndarray) -> np.ndarray:
         return correlation.covariance_parameters(covariance)
+
+    def _powers(self) -> np.ndarray:
+        """The sds are reported as variances."""
+        return 1 + (np.arange(len(self.priors())) < len(self.predictors))

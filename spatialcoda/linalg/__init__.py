@@ -1,6 +1,4 @@
-"""Sparse Cholesky factors on fixed patterns, and other numerical tools. Arrays only."""
+"""Sparse: fixed patterns, their ordering, the Cholesky factor and the selected inverse."""
 
 from spatialcoda.linalg.cholesky import Factor
 from spatialcoda.linalg.pattern import Pattern
-
-__all__ = ["Factor", "Pattern"]

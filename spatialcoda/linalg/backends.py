@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from spatialcoda.linalg.symbolic import Analysis
-from spatialcoda.parallel import without_openmp
+from spatialcoda.runtime.threads import without_openmp
 
 try:
     # These names are those of the 0.4 series; with any other, SuperLU serves.

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from spatialcoda.caching import cached_property
 from spatialcoda.linalg import backends, kernels
 from spatialcoda.linalg.pattern import Pattern
+from spatialcoda.runtime.caching import cached_property
 
 # A pivot that cancels to this fraction of its diagonal entry has about four digits left.
 _LEAST_REMAINING = 1e-12

@@ -4,8 +4,8 @@ import numpy as np
 import pymetis
 from scipy import sparse
 
-from spatialcoda.errors import DataError
 from spatialcoda.linalg import kernels
+from spatialcoda.runtime.errors import DataError
 
 # About 10 GB in SuperLU, whose indices are 32-bit.
 _LARGEST_FACTOR = 400_000_000

@@ -4,14 +4,3 @@ from spatialcoda.mle.density import dirichlet_logpdf, dirichlet_sample
 from spatialcoda.mle.distribution import DirichletFit, fit_dirichlet
 from spatialcoda.mle.regression import dirichlet_regression
 from spatialcoda.mle.results import LikelihoodRatio, RegressionResults, likelihood_ratio_test
-
-__all__ = [
-    "DirichletFit",
-    "LikelihoodRatio",
-    "RegressionResults",
-    "dirichlet_logpdf",
-    "dirichlet_regression",
-    "dirichlet_sample",
-    "fit_dirichlet",
-    "likelihood_ratio_test",
-]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from spatialcoda.errors import DataError
+from spatialcoda.runtime.errors import DataError
 
 
 def dirichlet_logpdf(shares: ArrayLike, alpha: ArrayLike) -> np.ndarray:

@@ -9,21 +9,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spatialcoda.data.composition import read_parts
-from spatialcoda.data.formula import Formula
-from spatialcoda.data.sample import Reading, Sample
 from spatialcoda.data.table import Table
-from spatialcoda.errors import DataError, check_choice, recording, warn
+from spatialcoda.formula.sample import Reading, Sample
+from spatialcoda.formula.syntax import Formula
 from spatialcoda.likelihoods import Dirichlet
-from spatialcoda.linalg.optimise import maximise
-from spatialcoda.linalg.points import positive_definite
+from spatialcoda.likelihoods.identification import missing_maximum
 from spatialcoda.mle.results import RegressionResults
-from spatialcoda.parallel import numerical_work
+from spatialcoda.numerics.optimise import maximise
+from spatialcoda.numerics.points import positive_definite
+from spatialcoda.runtime.errors import DataError, check_choice, recording, warn
+from spatialcoda.runtime.threads import numerical_work
 from spatialcoda.simplex.zeros import SHRINK_THRESHOLD
 
 _WEIGHT, _REST = "(weights)", "rest"
 _MOST_STEPS, _NEARLY_THERE = 200, 1e-8
 # Past this precision the log likelihood is rounding noise.
-_RUNAWAY = np.log(1e9)
+_RUNAWAY = np.log(1e14)
 
 
 def dirichlet_regression(
@@ -90,16 +91,19 @@ def dirichlet_regression(
         reference = read_parts(table, parsed.parts)[0][0]
     reading = Reading(False, family.per_part, reference, zeros, precision, None, threshold)
     with recording() as notes:
-        sample = Sample(used, table, reading, more_columns=[_WEIGHT] * (weights is not None))
+        sample = Sample.read(used, table, reading, more_columns=[_WEIGHT] * (weights is not None))
         if (unclosed := np.abs(sample.raw.sum(axis=1) - 1) > 1e-6).any():
             warn(f"{unclosed.sum()} rows do not sum to one, and were closed.")
     row_weights = np.ones(len(sample.rows)) if weights is None else sample.rows.numbers(_WEIGHT)
     if (negative := row_weights < 0).any() or not row_weights.any():
         raise DataError(f"Weights must be positive or zero; see {sample.rows.name_rows(negative)}.")
-    sample.columns = [name for name in sample.columns if name != _WEIGHT]
+    sample = replace(sample, columns=[name for name in sample.columns if name != _WEIGHT])
     likelihood = family.bind(sample.ordered_parts, sample.precision)
     with numerical_work():
-        estimate, covariance, llf, failure = _Objective(sample, likelihood, row_weights).maximum()
+        failure = missing_maximum(sample, likelihood, row_weights > 0)
+        estimate, covariance, llf, failure = _Objective(sample, likelihood, row_weights).maximum(
+            failure
+        )
     if failure:
         warn(f"The regression did not converge: {failure}.")
     refit = partial(_refit, formula, arguments)
@@ -135,22 +139,26 @@ class _Objective:
         density = self.likelihood.log_density(*given) - self.rows.logs.sum(axis=1)
         return _Point(float(self.weights @ density), self._pull_back(score), curvature)
 
-    def maximum(self) -> tuple[np.ndarray, np.ndarray, float, str]:
-        """Newton's method: the estimate, its covariance, the log likelihood and any failure."""
+    def maximum(self, failure: str) -> tuple[np.ndarray, np.ndarray, float, str]:
+        """Newton's method: the estimate, its covariance, the log likelihood and any failure.
+
+        With a `failure` known beforehand, it climbs only until the other coefficients settle.
+        """
         x = self._start()
         point, gain, scale = self.at(x), np.inf, self.weights.mean()
         for _ in range(_MOST_STEPS):
-            information = self._information(point.curvature)
-            if not (definite := np.linalg.eigvalsh(information)[0] > 0):
-                information = self._information(positive_definite(point.curvature))
-            covariance = np.linalg.pinv(information, rtol=1e-15, hermitian=True)
+            covariance, definite = _inverse(self._information(point.curvature))
+            if not definite:
+                covariance = _inverse(self._information(positive_definite(point.curvature)))[0]
             gain, before = point.gradient @ covariance @ point.gradient / scale, gain
             eta, psi = self._predictors(x)[:, : self.width], x[self.split :]
-            if self.likelihood.log_alpha(self.rows, eta, psi).max() > _RUNAWAY:
-                failure = "the precision is not identified, as the terms fit some rows exactly"
-                return x, covariance * np.nan, point.value, failure
+            largest = self.likelihood.log_alpha(self.rows, eta, psi).max()
+            if largest > _RUNAWAY * (0.5 if failure else 1):
+                failure = failure or "the precision is not identified, as it grows without end"
+                break
             # Newton's method squares the gain, so one step from there reaches rounding.
-            if definite and max(gain, before) < _NEARLY_THERE:
+            rounding = len(eta) * (1e-14 * np.exp(largest)) ** 2
+            if definite and not failure and max(gain, before) < _NEARLY_THERE + rounding:
                 return x, covariance, point.value, ""
             x, point, _ = maximise(
                 self.at,
@@ -159,9 +167,15 @@ class _Objective:
                 covariance.dot,
                 tolerance=0,
                 steps=1,
+                noise=1e-14 * np.exp(largest) * self.weights.sum(),
                 reach=lambda move: np.abs(self._predictors(move)).max() / 3,
             )
-        return x, covariance * np.nan, point.value, f"{_MOST_STEPS} steps found no clear maximum"
+        return (
+            x,
+            covariance * np.nan,
+            point.value,
+            failure or f"{_MOST_STEPS} steps found no clear maximum",
+        )
 
     def _start(self) -> np.ndarray:
         guess = np.zeros((len(self.rows), len(self.likelihood.parts)))
@@ -186,6 +200,14 @@ class _Objective:
         return np.tensordot(
             self.selection, np.tensordot(blocks, self.selection, ([1, 3], [0, 1])), ([0, 1], [0, 1])
         )
+
+
+def _inverse(information: np.ndarray) -> tuple[np.ndarray, bool]:
+    """A positive definite inverse that drops no direction, and whether it is the true one."""
+    scale = np.sqrt(np.abs(np.diagonal(information)) + 1e-300)
+    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+    vectors = vectors / scale[:, None]
+    return (vectors / np.maximum(np.abs(values), 1e-15)) @ vectors.T, bool(values[0] > 1e-15)
 
 
 def _per_row(values: Any, table: Table, name: str) -> np.ndarray:

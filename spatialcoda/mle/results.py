@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from spatialcoda.data.sample import Sample
 from spatialcoda.data.table import Table
-from spatialcoda.errors import DataError, check_choice, check_level, warn
+from spatialcoda.formula.sample import Sample
 from spatialcoda.likelihoods import Dirichlet
-from spatialcoda.linalg.points import normal_points
+from spatialcoda.numerics.points import normal_points
 from spatialcoda.prediction import covariates, summaries
 from spatialcoda.prediction.predictor import report_invalid
-from spatialcoda.report import Summary
+from spatialcoda.report.summary import Summary
+from spatialcoda.runtime.errors import DataError, check_choice, check_level, warn
 from spatialcoda.simplex import alr_inverse
 
 
@@ -33,9 +33,9 @@ class RegressionResults:
     """
 
     formula: str
-    _sample: Sample
+    sample: Sample
     _likelihood: Dirichlet
-    _weights: np.ndarray
+    weights: np.ndarray
     _estimate: np.ndarray
     _covariance: np.ndarray
     llf: float
@@ -47,7 +47,7 @@ class RegressionResults:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+        return self.summary().html
 
     @property
     def converged(self) -> bool:
@@ -57,12 +57,12 @@ class RegressionResults:
     @property
     def nobs(self) -> float:
         """The number of rows, or the sum of their weights."""
-        return float(self._weights.sum())
+        return float(self.weights.sum())
 
     @property
     def params(self) -> pd.Series:
         """The estimates, by predictor and term."""
-        labels = [*self._sample.design.labels, *self._likelihood.coefficient_labels()]
+        labels = [*self.sample.design.labels, *self._likelihood.coefficient_labels()]
         index = pd.MultiIndex.from_tuples(labels, names=["predictor", "term"])
         return pd.Series(self._to_raw() @ self._estimate, index)
 
@@ -109,7 +109,7 @@ class RegressionResults:
         lines = [
             f"Dirichlet regression: {self.formula}",
             f"Parametrization: {likelihood.parametrization}"
-            + ("" if likelihood.per_part else f", with reference {self._sample.reference}"),
+            + ("" if likelihood.per_part else f", with reference {self.sample.reference}"),
             f"Rows: {self.nobs:g}   Log likelihood: {self.llf:.2f}   "
             f"AIC: {self.aic:.2f}   BIC: {self.bic:.2f}",
             *(f"Note: {note}" for note in self.notes),
@@ -133,7 +133,7 @@ class RegressionResults:
     def predict_interval(self, data: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """The mean shares with confidence intervals, in the columns of `Fit.predict`."""
         check_level(level)
-        table, sample = self._admit(data), self._sample
+        table, sample = self._admit(data), self.sample
         slopes = self._likelihood.to_alr @ np.tensordot(
             sample.design.matrix(table), sample.selection, 1
         )
@@ -156,7 +156,7 @@ class RegressionResults:
         level: float = 0.95,
     ) -> pd.DataFrame:
         """As `Fit.marginal_effects`, from the estimates' normal distribution."""
-        sample, size = self._sample, self._sample.selection.shape[-1]
+        sample, size = self.sample, self.sample.selection.shape[-1]
         root = summaries.lower_root(self._covariance[None, :size, :size])[0]
         draws = self._estimate[:size] + normal_points(1024, size) @ root.T
 
@@ -167,13 +167,13 @@ class RegressionResults:
                 yield alr_inverse(eta @ self._likelihood.to_alr.T, sample.order[-1])
 
         return covariates.marginal_effects(
-            sample, draw_shares, column, values, kind, level, self._weights
+            sample, draw_shares, column, values, kind, level, self.weights
         )
 
     def residuals(self, kind: str = "pearson") -> Any:
         """Of kind "raw", "pearson", or "composite": each row's sum of squared Pearson residuals."""
         check_choice("kind of residual", kind, ("raw", "pearson", "composite"))
-        sample = self._sample
+        sample = self.sample
         shares = sample.observations.values[:, np.argsort(sample.order)]
         alpha = self._alpha(sample.rows).where(~np.isnan(shares))
         total = alpha.sum(axis=1).to_numpy()[:, None]
@@ -184,21 +184,19 @@ class RegressionResults:
         return pearson if kind == "pearson" else (pearson**2).sum(axis=1).rename("composite")
 
     def _to_raw(self) -> np.ndarray:
-        own = [self._sample.precision.to_raw] * self._likelihood.has_precision
-        return linalg.block_diag(self._sample.design.to_raw, *own)
+        own = [self.sample.precision.to_raw] * self._likelihood.has_precision
+        return linalg.block_diag(self.sample.design.to_raw, *own)
 
     def _admit(self, data: Any) -> Table:
-        table = self._sample.table if data is None else Table.of(data)
+        table = self.sample.table if data is None else Table.of(data)
         if data is not None:
-            self._sample.check_levels(table)
-        columns = np.hstack(
-            [self._sample.design.matrix(table), self._sample.precision.matrix(table)]
-        )
+            self.sample.check_levels(table)
+        columns = np.hstack([self.sample.design.matrix(table), self.sample.precision.matrix(table)])
         report_invalid(table, np.isfinite(columns).all(axis=1))
         return table
 
     def _alpha(self, table: Table) -> pd.DataFrame:
-        sample = self._sample
+        sample = self.sample
         coefficients, psi = np.split(self._estimate, [sample.selection.shape[-1]])
         eta = sample.design.matrix(table) @ (sample.selection @ coefficients)
         alpha = np.exp(self._likelihood.log_alpha(sample.blank_rows(table), eta, psi))
@@ -215,15 +213,10 @@ class LikelihoodRatio(NamedTuple):
 
 def likelihood_ratio_test(smaller: RegressionResults, larger: RegressionResults) -> LikelihoodRatio:
     """Test a regression against a larger one that contains it, on the same rows."""
-    first, second = [
-        np.column_stack(
-            [
-                fit._sample.observations.filled[:, np.argsort(fit._sample.ordered_parts)],
-                fit._weights,
-            ]
-        )
-        for fit in (smaller, larger)
-    ]
+    first, second = (
+        np.column_stack([np.nan_to_num(f.sample.values[:, np.argsort(f.sample.parts)]), f.weights])
+        for f in (smaller, larger)
+    )
     if first.shape != second.shape or not np.allclose(
         np.sort(first, 0), np.sort(second, 0), atol=0
     ):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from spatialcoda.errors import DataError
+from spatialcoda.runtime.errors import DataError
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#999999")

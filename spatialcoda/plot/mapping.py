@@ -8,8 +8,8 @@ import pandas as pd
 import shapely
 
 from meshes.coordinates import as_crs, point_coordinates
-from spatialcoda.errors import DataError, check_choice
 from spatialcoda.plot import canvas, triangle
+from spatialcoda.runtime.errors import DataError, check_choice
 
 # Apart in lightness and from blue to yellow, the two axes that colour-blind readers keep.
 _CORNERS = np.array([[0.98, 0.90, 0.20], [0.30, 0.70, 1.00], [0.42, 0.02, 0.08]])

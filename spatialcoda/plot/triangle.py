@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialcoda.errors import DataError, check_choice
 from spatialcoda.plot.canvas import BLUE, ORANGE, new_figure, plain
+from spatialcoda.runtime.errors import DataError, check_choice
 
 
 def ternary(

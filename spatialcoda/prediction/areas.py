@@ -9,9 +9,9 @@ from scipy import sparse
 
 from meshes.coordinates import report_reprojection, reproject_shapes
 from spatialcoda.data.table import Table
-from spatialcoda.errors import DataError, warn
 from spatialcoda.prediction import summaries
 from spatialcoda.prediction.predictor import Predictor
+from spatialcoda.runtime.errors import DataError, warn
 
 _OWN_POINTS = 20_000
 

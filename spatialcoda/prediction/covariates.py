@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialcoda.data.sample import Sample
+from spatialcoda.data.levels import levels_of
 from spatialcoda.data.table import Table
-from spatialcoda.data.terms import levels_of
-from spatialcoda.errors import DataError, check_choice, check_level
+from spatialcoda.formula.sample import Sample
 from spatialcoda.prediction import summaries
+from spatialcoda.runtime.errors import DataError, check_choice, check_level
 
 _MOST_ROWS, _VALUES = 400, 25
 

@@ -7,12 +7,12 @@ import numpy as np
 from scipy import special
 
 from spatialcoda.data.observations import Observations
-from spatialcoda.errors import DataError, check_choice, check_level
 from spatialcoda.likelihoods import Likelihood
-from spatialcoda.linalg.points import normal_points
-from spatialcoda.parallel import blocks, thread_map
+from spatialcoda.numerics.points import normal_points
 from spatialcoda.prediction import summaries
 from spatialcoda.prediction.predictor import Predictor, Rows
+from spatialcoda.runtime.errors import DataError, check_choice, check_level
+from spatialcoda.runtime.threads import blocks, thread_map
 
 _POINTS = 8192
 _BLOCK_CELLS = 250_000
@@ -134,7 +134,7 @@ class _Block:
             (mean, covariance),
         )
         self.likelihood = likelihood = predictor.likelihood
-        noise = likelihood.noise(predictor.posterior.psi) if request.kind == "observation" else 0
+        noise = likelihood.noise(predictor.psi) if request.kind == "observation" else 0
         to_alr = likelihood.to_alr
         # The alr coordinates, if they are normal.
         self.alr = (
@@ -169,11 +169,11 @@ class _Block:
 
     def _quantity(self) -> dict[str, np.ndarray]:
         labels, function = self.likelihood.quantities()[self.request.scale]
-        posterior, own = self.predictor.posterior, self.predictor.model.psi
-        offsets = posterior.cloud[:, own] - posterior.psi
-        root = np.linalg.cholesky((offsets.T * posterior.cloud_weights) @ offsets)
+        fitted = self.predictor
+        offsets = fitted.cloud[:, fitted.model.psi] - fitted.psi
+        root = np.linalg.cholesky((offsets.T * fitted.posterior.cloud_weights) @ offsets)
         draws = (
-            _points_last(function(self.rows.take(block), eta, posterior.psi + normals @ root.T))
+            _points_last(function(self.rows.take(block), eta, fitted.psi + normals @ root.T))
             for block, eta, normals in _eta_draws(*self.eta, len(root))
         )
         return summaries.as_columns(labels, self._summarised(draws))
@@ -199,7 +199,7 @@ class _Block:
         return (_points_last(closed(self.likelihood, x)) for x in self._observed())
 
     def _observed(self) -> Iterator[np.ndarray]:
-        psi = self.predictor.posterior.psi
+        psi = self.predictor.psi
         return (x for _, x in new_observations(self.likelihood, self.rows, psi, *self.eta))
 
     def _summarised(self, draws: Iterator[np.ndarray]) -> np.ndarray:

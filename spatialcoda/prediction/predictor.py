@@ -9,14 +9,15 @@ from scipy import sparse
 
 from spatialcoda.components.structure import Projection
 from spatialcoda.data.observations import Observations
-from spatialcoda.data.sample import Sample
 from spatialcoda.data.table import Table
-from spatialcoda.errors import warn
+from spatialcoda.formula.sample import Sample
 from spatialcoda.inference.latent import Effect, LatentModel
 from spatialcoda.inference.moments import Moments
 from spatialcoda.inference.posterior import Posterior, choose_path, moments_with
 from spatialcoda.linalg import Pattern
-from spatialcoda.parallel import blocks
+from spatialcoda.runtime.caching import cached_property
+from spatialcoda.runtime.errors import warn
+from spatialcoda.runtime.threads import blocks
 from spatialcoda.simplex import alr_inverse
 
 _BLOCK_CELLS = 4_000_000
@@ -52,8 +53,15 @@ class Predictor:
     def __init__(self, sample: Sample, model: LatentModel, posterior: Posterior) -> None:
         self.sample, self.model, self.posterior = sample, model, posterior
         self.likelihood = model.likelihood
-        self.theta = posterior.weights @ posterior.thetas
+        self.thetas = model.hyper.unbounded(posterior.points)
+        self.theta = posterior.weights @ self.thetas
+        self.psi = model.likelihood.unbounded(posterior.psi)
         self._moments = posterior.moments
+
+    @cached_property
+    def cloud(self) -> np.ndarray:
+        """The posterior's large sample, as theta."""
+        return self.model.hyper.unbounded(self.posterior.cloud)
 
     def admit(self, data: Any, only: Effect | None = None) -> Table:
         """Judge the whole input once: its columns, its CRS and its unit."""
@@ -119,7 +127,7 @@ class Predictor:
         extras = []
         for effect, projection in zip(self.model.effects, rows.projections, strict=True):
             if projection.innovation is not None:
-                thetas = self.posterior.thetas[:, effect.sharing_theta]
+                thetas = self.thetas[:, effect.sharing_theta]
                 loadings = np.array([effect.sharing.loadings(theta) for theta in thetas])
                 between = np.tensordot(self.posterior.weights, loadings @ loadings.mT, 1)
                 extras.append((projection.innovation.variance(), between))
@@ -129,7 +137,7 @@ class Predictor:
         """Joint draws, in batches of bounded size. They come grouped by theta."""
         model, posterior = self.model, self.posterior
         path = choose_path(model)
-        centre = path.solve(posterior.mode)
+        centre = path.solve(model.hyper.unbounded(posterior.mode))
         width = model.selection.shape[1]
         size = _BLOCK_CELLS // (width * max(len(rows.valid), model.projector.shape[1], 1))
         # Systematic sampling gives each point its due share of the draws.
@@ -138,7 +146,7 @@ class Predictor:
         )
         picks = np.minimum(picks, len(posterior.weights) - 1)
         for point, share in zip(*np.unique(picks, return_counts=True), strict=True):
-            theta = posterior.thetas[point]
+            theta = self.thetas[point]
             state = path.solve(theta, centre)
             for block in blocks(share, size):
                 number = len(range(share)[block])

@@ -12,11 +12,12 @@ from rasterio import Affine
 
 from meshes import coordinates, outline
 from spatialcoda.data.table import Table
-from spatialcoda.errors import DataError, recording, warn
-from spatialcoda.parallel import blocks, progress_bar, single_threaded_blas
-from spatialcoda.prediction import layers as rasters
+from spatialcoda.io import rasters
 from spatialcoda.prediction.points import Request, check_result_size, predict_rows
 from spatialcoda.prediction.predictor import Predictor
+from spatialcoda.runtime.errors import DataError, recording, warn
+from spatialcoda.runtime.progress import progress_bar
+from spatialcoda.runtime.threads import blocks, single_threaded_blas
 
 
 @dataclass(frozen=True)

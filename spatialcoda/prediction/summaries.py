@@ -10,8 +10,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from spatialcoda.linalg.points import normal_points
-from spatialcoda.parallel import blocks
+from spatialcoda.numerics.points import normal_points
+from spatialcoda.runtime.threads import blocks
 
 STATISTICS = ("mean", "sd", "lower", "median", "upper")
 # The largest sd of a log-ratio that 256, 512, ... points summarise to within 0.01 in a quantile.

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, special
 
-from spatialcoda.errors import DataError
+from spatialcoda.runtime.errors import DataError
 
 
 def closure(parts: ArrayLike) -> np.ndarray:

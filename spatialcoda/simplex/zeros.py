@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spatialcoda.errors import DataError
+from spatialcoda.runtime.errors import DataError
 
 SHRINK_THRESHOLD = 1.5e-8
 _FRACTION_OF_LIMIT = 0.65

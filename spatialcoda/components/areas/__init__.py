@@ -1,0 +1,1 @@
+"""Structures on a graph of areas."""

@@ -1,0 +1,3 @@
+"""Structures on a mesh."""
+
+from meshes import Mesh, MeshError, build_mesh

@@ -1,0 +1,1 @@
+"""Structures along one axis, such as time."""

@@ -1,5 +1,0 @@
-"""What a fitted model offers."""
-
-from spatialcoda.fit.fit import Fit
-
-__all__ = ["Fit"]

@@ -1,0 +1,204 @@
+"""One set of terms: from columns to a standardised matrix, the same way for any rows."""
+
+import ast
+from collections.abc import Collection
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+
+from spatialcoda.data.columns import numbers
+from spatialcoda.data.levels import level_numbers, levels_of
+from spatialcoda.data.table import Table
+from spatialcoda.formula import transforms
+from spatialcoda.formula.syntax import Side
+from spatialcoda.runtime.errors import DataError, listing, warn
+
+_MOST_COLUMNS = 500
+_ALIASED = 1e-7
+_MISSING_CODES = (-999, -9999, -99999, -32768)
+
+
+def columns_of(side: str, table: Table) -> list[str]:
+    """The columns that a set of terms uses."""
+    return list(dict.fromkeys(name for name, _ in _parse(side, table)[1].columns.values()))
+
+
+class Terms:
+    """Levels, transforms and scales, as learned from complete training rows.
+
+    The arguments are those of the saved file. Any that are left out are learned, unchecked.
+    """
+
+    def __init__(
+        self,
+        side: str,
+        table: Table,
+        levels: dict[str, pd.Index],
+        factors: Collection[str],
+        constants: dict[str, Any] | None = None,
+        centre: np.ndarray | None = None,
+        scale: np.ndarray | None = None,
+    ) -> None:
+        self.side, self.levels, self.factors = side, levels, list(factors)
+        formula, self._syntax = _parse(side, table)
+        spec = formulaic.ModelSpec(formula, na_action="ignore", output="numpy")
+        spec = spec.update(
+            transform_state=transforms.state_from(constants or {}, self._calls(formula))
+        )
+        built = self._evaluate(spec, self._frame(table))
+        self._spec = built.model_spec
+        self.names = [self._syntax.spelled(name) for name in self._spec.column_names]
+        raw = np.asarray(built, dtype=float).reshape(len(table), len(self.names))
+        intercept = np.array([name == "Intercept" for name in self.names], dtype=bool)
+        with np.errstate(all="ignore"):
+            self.centre = (
+                raw.mean(axis=0) * ~intercept * intercept.any() if centre is None else centre
+            )
+            spread = np.sqrt(((raw - self.centre) ** 2).sum(axis=0) / max(len(raw) - 1, 1))
+            self.scale = np.where(intercept, 1.0, spread) if scale is None else scale
+            # Takes coefficients of the standardised columns to those of the user's.
+            self.to_raw = (np.eye(len(spread)) - np.outer(intercept, self.centre)) / self.scale
+
+    @classmethod
+    def learn(cls, side: str, table: Table) -> "Terms":
+        """Decide which columns are factors, and refuse terms that no model can use."""
+        uses = _parse(side, table)[1].columns.values()
+        factors = [name for name, declared in uses if declared or is_factor(table.column(name))]
+        levels = {name: levels_of(table.column(name)) for name in factors}
+        _check_columns(table, columns_of(side, table), levels)
+        terms = cls(side, table, levels, dict.fromkeys(factors))
+        _check_matrix(terms, table)
+        return terms
+
+    def learned(self) -> dict[str, Any]:
+        """The arguments that give these terms again, but for the table."""
+        state = self._spec.transform_state
+        constants = {
+            self._syntax.spelled(call): transforms.constants_from(state[call]) for call in state
+        }
+        plain = {"side": self.side, "levels": self.levels, "factors": self.factors}
+        return plain | {"constants": constants, "centre": self.centre, "scale": self.scale}
+
+    def raw(self, table: Table) -> np.ndarray:
+        """The user's columns; NaN in rows with a missing value or an unseen level."""
+        frame = self._frame(table)
+        complete = frame.notna().all(axis=1).to_numpy()
+        raw = np.full((len(table), len(self.names)), np.nan)
+        if complete.any():
+            raw[complete] = self._evaluate(self._spec, frame[complete].reset_index(drop=True))
+        return raw
+
+    def matrix(self, table: Table) -> np.ndarray:
+        """Standardised columns; NaN in rows that cannot be predicted."""
+        raw = self.raw(table)
+        raw[~np.isfinite(raw).all(axis=1)] = np.nan
+        return (raw - self.centre) / self.scale
+
+    def _calls(self, formula: Any) -> dict[str, str]:
+        """Each call in the terms: from the user's spelling to formulaic's."""
+        factors = [
+            f.expr for term in formula for f in term.factors if f.eval_method.name == "PYTHON"
+        ]
+        nodes = [node for factor in factors for node in ast.walk(ast.parse(factor))]
+        calls = [ast.unparse(node) for node in nodes if isinstance(node, ast.Call)]
+        return {self._syntax.spelled(call): call for call in calls}
+
+    def _frame(self, table: Table) -> pd.DataFrame:
+        columns = {
+            alias: pd.Categorical.from_codes(
+                level_numbers(self.levels[name], table.column(name)), self.levels[name]
+            )
+            if declared or name in self.factors
+            else table.numbers(name)
+            for alias, (name, declared) in self._syntax.columns.items()
+        }
+        return pd.DataFrame(columns, index=range(len(table)))
+
+    def _evaluate(self, spec: Any, frame: pd.DataFrame) -> Any:
+        try:
+            with np.errstate(all="ignore"):
+                return spec.get_model_matrix(frame, context=transforms.FUNCTIONS)
+        except (FormulaicError, ValueError, TypeError) as error:
+            reason = self._syntax.spelled(str(error))
+            raise DataError(f"Cannot evaluate the terms {self.side!r}: {reason}") from error
+
+
+def _check_columns(table: Table, names: list[str], levels: dict[str, pd.Index]) -> None:
+    for name in names:
+        column = table.column(name)
+        if name in levels and len(levels[name]) > _MOST_COLUMNS:
+            raise DataError(
+                f"{name!r} has {len(levels[name])} levels; a term may have "
+                f"{_MOST_COLUMNS}. Use IID({name!r}) for so many."
+            )
+        if len(table) > 1 and column.nunique() == 1:
+            raise DataError(
+                f"{name!r} is constant, so it is aliased with the intercept. Leave it out."
+            )
+        if name not in levels and (coded := np.isin(numbers(column), _MISSING_CODES)).any():
+            warn(
+                f"{name!r} is {column[coded].iloc[0]} in {table.name_rows(coded)}. "
+                "If that is a code for a missing value, replace it with NaN."
+            )
+
+
+def _check_matrix(terms: Terms, table: Table) -> None:
+    raw, names = terms.raw(table), np.array(terms.names)
+    if (broken := ~np.isfinite(raw)).any():
+        raise DataError(
+            f"{listing(names[broken.any(axis=0)])} is not finite in "
+            f"{table.name_rows(broken.any(axis=1))}. Look for the log of zero, or the like."
+        )
+    if not 0 < raw.shape[1] <= min(len(raw), _MOST_COLUMNS):
+        raise DataError(
+            f"The terms {terms.side!r} make {raw.shape[1]} columns for {len(raw)} rows. There "
+            f"must be at least one, no more than rows, and at most {_MOST_COLUMNS}."
+        )
+    aliased = terms.scale <= 1e-12 * np.abs(terms.centre)
+    if not aliased.any():
+        triangle = np.linalg.qr((raw - terms.centre) / terms.scale, mode="r")
+        _, strengths, directions = np.linalg.svd(triangle)
+        aliased = (np.abs(directions[strengths < _ALIASED * strengths[0]]) > 1e-4).any(axis=0)
+    if aliased.any():
+        raise DataError(
+            f"The columns {listing(names[aliased], 12)} are aliased: collinear "
+            "with each other or with the intercept. Leave one of them out."
+        )
+
+
+def _parse(side: str, table: Table) -> tuple[Any, Side]:
+    """formulaic's formula, in the aliases of the columns."""
+    syntax = Side(side, table.frame.columns)
+    try:
+        formula: Any = formulaic.Formula(syntax.text)
+        factors = [factor for term in formula for factor in term.factors]
+    except (FormulaicError, SyntaxError, AttributeError, KeyError) as error:
+        reason = syntax.spelled(str(error).partition("\n")[0])
+        raise DataError(
+            f"Cannot read the terms {side!r}: {reason} Put arithmetic inside I(), as in "
+            "I(depth / 100), and unusual column names inside backticks."
+        ) from error
+    for factor in factors:
+        if factor.eval_method.name == "PYTHON":
+            syntax.check(factor.expr)
+    used = " ".join(factor.expr for factor in factors)
+    syntax.columns = {alias: use for alias, use in syntax.columns.items() if alias in used}
+    return formula, syntax
+
+
+def is_factor(column: pd.Series) -> bool:
+    """Text is a factor, unless it is mostly numbers: then any other text is a mistake."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    if column.dtype.kind in "mM":
+        raise DataError(f"{column.name!r} holds dates. Turn them into numbers, such as years.")
+    if column.dtype.kind in "biuf":
+        return False
+    distinct = pd.Series(column.dropna().unique())
+    text = distinct.astype(str).str.strip()
+    numeric = text.str.fullmatch(r"[<>]?\s*[-+]?[\d.,]*\d([eE][-+]?\d+)?\s*%?")
+    codes = text.str.fullmatch(r"\d+").all() and distinct.map(type).eq(str).all()
+    return bool(numeric.mean() <= 0.5 or (codes and len(distinct) <= min(20, len(column) / 2)))

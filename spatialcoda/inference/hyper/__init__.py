@@ -1,0 +1,1 @@
+"""The hyperparameters: starts, modes and integration."""

@@ -1,0 +1,166 @@
+"""The fast path: normal rows with no gaps, and at most one effect.
+
+A basis T with TᵀΣT = I and TᵀBT = diag(λ) makes the coordinates independent. Coordinate k has
+covariance V_k = I + λ_k A Q⁻¹ Aᵀ, and needs one factor of P_k = Q + λ_k AᵀA, or none if λ_k = 0.
+"""
+
+import numpy as np
+
+from spatialcoda.inference.latent import LatentModel
+from spatialcoda.inference.paths.conditional import Conditional, invert
+from spatialcoda.linalg import Factor
+from spatialcoda.numerics.calculus import jacobian
+from spatialcoda.runtime.caching import cached_property
+from spatialcoda.runtime.threads import thread_map
+
+
+class Decoupled:
+    """The cross-products of Y = [X Z], after which the search never touches the rows."""
+
+    def __init__(self, model: LatentModel) -> None:
+        self.model = model
+        stacked = np.hstack([model.covariates, model.likelihood.coordinates(model.rows)])
+        self.gram = stacked.T @ stacked
+        self.projected = model.projector.T @ stacked
+        pattern = model.pattern
+        self.coverage = pattern.values(model.projector.T @ model.projector)
+        self.link_places = pattern.find(model.links.rows, model.links.columns)
+        prior = model.across([effect.structure.pattern for effect in model.effects])
+        self.prior_places = pattern.find(prior.rows, prior.columns)
+
+    @staticmethod
+    def suits(model: LatentModel) -> bool:
+        complete = bool(model.rows.present.all())
+        return complete and len(model.effects) <= 1 and model.likelihood.is_gaussian(model.rows)
+
+    def solve(self, theta: np.ndarray, near: Conditional | None = None) -> Conditional:
+        return _Solution(self, theta)
+
+
+class _Solution(Conditional):
+    def __init__(self, path: Decoupled, theta: np.ndarray) -> None:
+        model = self.model = path.model
+        self.path, self.theta = path, theta
+        terms, width, _ = model.selection.shape
+        root = np.linalg.cholesky(model.likelihood.noise(theta[model.psi]))
+        self.loadings, prior, prior_log_determinant = np.zeros((width, 0)), np.zeros(0), 0.0
+        for effect in model.effects:
+            self.loadings = effect.sharing.loadings(theta[effect.sharing_theta])
+            own = theta[effect.structure_theta]
+            prior = np.zeros(len(model.pattern))
+            prior[path.prior_places] = effect.structure.precision(own)
+            prior_log_determinant = effect.structure.log_determinant(own)
+        rotation, singular, _ = np.linalg.svd(np.linalg.solve(root, self.loadings))
+        self.strengths = singular**2
+        self.basis, self.back = np.linalg.solve(root.T, rotation), root @ rotation
+        active = len(singular)
+
+        # Coordinate k reads the columns Y_k = [X, Z t_k], which are Y @ picks[k].
+        self.picks = np.zeros((width, terms + width, terms + 1))
+        self.picks[:, :terms, :terms], self.picks[:, terms:, terms] = np.eye(terms), self.basis.T
+        self.projected = path.projected @ self.picks
+
+        def factorise(k: int) -> tuple[Factor, np.ndarray]:
+            factor = Factor(model.pattern, prior + self.strengths[k] * path.coverage)
+            factor.selected_inverse  # noqa: B018 - computed here, on this thread
+            return factor, factor.solve(self.projected[k])
+
+        results = list(thread_map(factorise, range(active)))
+        self.factors = [factor for factor, _ in results]
+        self.solved = np.reshape([g for _, g in results], (active, model.pattern.size, terms + 1))
+        quadratic = self.picks.mT @ path.gram @ self.picks
+        quadratic[:active] -= (
+            self.strengths[:, None, None] * self.projected[:active].mT @ self.solved
+        )
+
+        # slopes[k] takes the coefficients to those of coordinate k.
+        self.slopes = np.einsum("cpb,pk->kcb", model.selection, self.basis)
+        information = (self.slopes.mT @ quadratic[:, :-1, :-1] @ self.slopes).sum(axis=0)
+        score = np.einsum("kcb,kc->b", self.slopes, quadratic[:, :-1, -1])
+        self.coefficient_covariance, log_determinant = invert(information + model.prior_precision)
+        score = score + model.prior_precision @ model.prior_mean
+        self.coefficients = self.coefficient_covariance @ score
+        # Y_k @ contrasts[k] is the residual of coordinate k.
+        self.contrasts = np.column_stack([-self.slopes @ self.coefficients, np.ones(width)])
+        offset = self.coefficients - model.prior_mean
+        self.log_evidence = -0.5 * float(
+            len(model.rows) * np.log(2 * np.pi * np.diagonal(root) ** 2).sum()
+            + sum(factor.log_determinant - prior_log_determinant for factor in self.factors)
+            + log_determinant
+            - model.prior_log_determinant
+            + np.einsum("ka,kab,kb", self.contrasts, quadratic, self.contrasts)
+            + offset @ model.prior_precision @ offset
+        )
+
+    @cached_property
+    def means(self) -> tuple[np.ndarray, np.ndarray]:
+        active = len(self.factors)
+        rotated = np.einsum("kma,ka->mk", self.solved, self.contrasts[:active]) * self.strengths
+        return self.coefficients, rotated @ self.back[:, :active].T
+
+    def response(self) -> np.ndarray:
+        active = len(self.factors)
+        rotated = self.solved[..., :-1] @ self.slopes[:active]
+        return -(self.back[:, :active] * self.strengths) @ rotated.transpose(1, 0, 2)
+
+    def link_covariance(self) -> np.ndarray:
+        places, columns = self.path.link_places, self._field_columns
+        inverses = np.reshape(
+            [f.selected_inverse[places] for f in self.factors], (len(columns), len(places))
+        )
+        return np.tensordot(inverses.T, columns[:, :, None] * columns[:, None], 1)
+
+    def node_noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        shape = (len(self.factors), self.model.pattern.size, count)
+        draws = np.reshape([factor.draw(count, rng) for factor in self.factors], shape)
+        return self._field_columns.T @ draws.transpose(1, 0, 2)
+
+    def evidence_gradient(self) -> np.ndarray:
+        # By Σ, B and Q in the rotated basis. Eigenvalues repeat, so never by the eigenvectors.
+        model, path, theta, strengths = self.model, self.path, self.theta, self.strengths
+        width, active = len(self.basis), len(strengths)
+        # The expected product of two coordinates' contrasts is roots[k] @ roots[l].T.
+        spread = np.pad(
+            -self.slopes @ np.linalg.cholesky(self.coefficient_covariance), [(0, 0), (0, 1), (0, 0)]
+        )
+        roots = np.concatenate([self.contrasts[..., None], spread], axis=-1)
+
+        def products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+            return np.tensordot(left, right, ([1, 2], [1, 2]))
+
+        fields = self.solved @ roots[:active]
+        in_y, projected = self.picks @ roots, self.projected @ roots
+        coverage = model.pattern.matrix(path.coverage)
+        left = projected.copy()
+        for k in range(active):
+            left[k] -= strengths[k] * (coverage @ self.solved[k]) @ roots[k]
+        traces = np.array([factor.selected_inverse @ path.coverage for factor in self.factors])
+        overlap = products(left, fields)
+        by_noise = products(in_y, path.gram @ in_y) - len(model.rows) * np.eye(width)
+        by_noise[:active] -= strengths[:, None] * products(fields, projected)
+        by_noise[:, :active] -= (overlap - np.eye(width, active) * traces) * strengths
+
+        gradient = np.zeros(len(theta))
+        slopes = jacobian(model.likelihood.noise, theta[model.psi])
+        gradient[model.psi] = np.tensordot(slopes, self.basis @ by_noise @ self.basis.T) / 2
+        for effect in model.effects:
+            by_field = overlap - np.eye(width, active) * traces
+            by_loadings = self.basis @ by_field @ (self.basis.T @ self.loadings)[:active]
+            slopes = jacobian(effect.sharing.loadings, theta[effect.sharing_theta])
+            gradient[effect.sharing_theta] = np.tensordot(slopes, by_loadings)
+            own = theta[effect.structure_theta]
+            inverse = sum(factor.selected_inverse[path.prior_places] for factor in self.factors)
+            changes = active * jacobian(effect.structure.log_determinant, own)
+            for j, change in enumerate(jacobian(effect.structure.precision, own)):
+                matrix = effect.structure.pattern.matrix(change)
+                changes[j] -= change @ inverse + sum(
+                    strengths[k] * np.vdot(matrix @ self.solved[k] @ roots[k], fields[k])
+                    for k in range(active)
+                )
+            gradient[effect.structure_theta] = changes / 2
+        return gradient
+
+    @property
+    def _field_columns(self) -> np.ndarray:
+        """Row k: how the unit field of coordinate k enters the predictors."""
+        return (self.back[:, : len(self.strengths)] * np.sqrt(self.strengths)).T

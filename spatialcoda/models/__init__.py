@@ -1,0 +1,1 @@
+"""What users hold: models, fits, their tables and checks, and comparisons."""

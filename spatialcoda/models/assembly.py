@@ -1,0 +1,76 @@
+"""From a checked sample and its components to the arrays of the latent model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from spatialcoda.components import Normal, Sharing
+from spatialcoda.components.priors import VAGUE
+from spatialcoda.components.structure import Setting
+from spatialcoda.formula.sample import Sample
+from spatialcoda.inference.latent import LatentModel
+from spatialcoda.likelihoods import Likelihood
+from spatialcoda.runtime.errors import DataError, listing, warn
+
+# Nodes that a structure may choose for itself, when three coordinates are solved apart.
+_NODE_BUDGET = 10_000
+_LARGEST_ARRAY = 500_000_000
+
+
+def checked_effects(effects: Any) -> list[Sharing]:
+    effects = list(effects) if isinstance(effects, list | tuple) else [effects]
+    for effect in effects:
+        if not isinstance(effect, Sharing):
+            raise DataError(
+                f"An effect is a structure inside a sharing, such as Replicated(Matern()), "
+                f"and not {type(effect).__name__} alone."
+            )
+    names = [effect.name for effect in effects]
+    if repeated := sorted({name for name in names if names.count(name) > 1}):
+        raise DataError(f"Two effects are called {listing(repeated)}. Give one another name=.")
+    return effects
+
+
+def setting_for(sample: Sample, family: Likelihood, effects: int) -> Setting:
+    """What structures are bound to."""
+    width, rows = len(family.predictors), sample.observations
+    apart = effects == 1 and family.is_gaussian(rows) and rows.present.all()
+    cost = (width / 3) ** (2 / 3) if apart else (width * max(effects, 1)) ** 1.5 / 2
+    return Setting(sample.rows, sample.table, int(_NODE_BUDGET / max(cost, 1)))
+
+
+def check_effect(effect: Sharing, family: Likelihood) -> None:
+    unit = effect.loadings(np.ones(len(effect.priors())))
+    if family.per_part and np.allclose(family.to_alr @ unit, 0):
+        warn(
+            f"With parametrization='alpha', the shared effect {effect.name!r} moves only "
+            "the precision, and no share. Use parametrization='mean'."
+        )
+
+
+def latent_model(
+    sample: Sample, family: Likelihood, effects: Sequence[Sharing], given: Normal | None
+) -> LatentModel:
+    """`given` is the user's prior on the coefficients."""
+    weights = [effect.project(sample.rows, effect.structure.start()).weights for effect in effects]
+    projector = sparse.hstack([sparse.csr_array((len(sample.rows), 0)), *weights], format="csr")
+    size = max(projector.shape) * sample.selection.shape[0] * len(family.predictors) ** 2
+    if size > _LARGEST_ARRAY:
+        raise DataError(
+            f"Rows or nodes × terms × parts² is {size:.2g}; the limit is {_LARGEST_ARRAY:.0e}. "
+            "Pool parts, drop terms or use a coarser mesh."
+        )
+    to_raw, prior = sample.design.to_raw, given or VAGUE
+    scaling = np.eye(len(to_raw)) if given is None else to_raw
+    return LatentModel(
+        family,
+        sample.observations,
+        sample.design.matrix(sample.rows),
+        sample.selection,
+        np.linalg.solve(scaling, np.full(len(scaling), float(prior.mean))),
+        scaling.T @ scaling / prior.sd**2,
+        tuple(effects),
+        projector,
+    )

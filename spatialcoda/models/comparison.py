@@ -1,0 +1,92 @@
+"""Ranking fits of the same data."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialcoda.models.fit import Fit
+from spatialcoda.runtime.errors import DataError, check_choice, listing, warn
+
+CRITERIA = ("lcpo_joint", "lcpo", "waic", "dic", "log_evidence")
+
+
+def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, by: str = "lcpo_joint") -> pd.DataFrame:
+    """The criteria of several fits, best first.
+
+    Parameters
+    ----------
+    fits : dict or list
+        Fits to the same rows, with the same treatment of zeros.
+    by : {"lcpo_joint", "lcpo", "waic", "dic", "log_evidence"}
+
+    Returns
+    -------
+    DataFrame
+        `delta` is how much worse than the best a fit is, and `delta_se` its standard error
+        from the rows' differences. The evidence has none.
+    """
+    check_choice("criterion", by, CRITERIA)
+    named = (
+        dict(fits)
+        if isinstance(fits, Mapping)
+        else dict(enumerate(fits))
+        if isinstance(fits, Sequence)
+        else {}
+    )
+    if not named or not all(isinstance(fit, Fit) for fit in named.values()):
+        raise DataError("compare needs a dict or list of fits, from Model.fit or fit_types.")
+    orders = _common_orders(named)
+    if len(references := {fit.model.reference for fit in named.values()}) > 1:
+        warn(
+            f"The fits have different references ({listing(sorted(references))}), so their lcpo "
+            "does not compare. The other criteria do."
+        )
+    if failed := [name for name, fit in named.items() if not fit.converged]:
+        warn(f"{listing(failed)} did not converge, so the ranking is not to be trusted.")
+    table = pd.DataFrame([fit.criteria for fit in named.values()], index=list(named))
+    table = table.sort_values(by, ascending=by != "log_evidence", kind="stable")
+    table["delta"] = (table[by] - table[by].iloc[0]).abs()
+    table["delta_se"] = np.nan
+    if by != "log_evidence":
+        rows = np.array(
+            [named[name].pointwise[by].to_numpy()[orders[name]] for name in table.index]
+        )
+        count = rows.shape[1]
+        errors = np.nanstd(rows - rows[0], axis=1, ddof=1) / np.sqrt(count)
+        table["delta_se"] = errors if "lcpo" in by else errors * count
+    return table
+
+
+def _common_orders(fits: dict[Any, Fit]) -> dict[Any, np.ndarray]:
+    """For each fit, the order that lines its rows up with the others'. Refuses other data."""
+    first, *_ = fits
+    orders, data = {}, {}
+    for name, fit in fits.items():
+        sample, base = fit.model.sample, fits[first].model
+        pair = f"{first!r} and {name!r} cannot be compared"
+        if fit.model.family.counts != base.family.counts:
+            raise DataError(
+                f"{pair}: one is a probability of counts, the other a density of shares."
+            )
+        if sorted(sample.parts) != sorted(base.parts):
+            raise DataError(f"{pair}: they have different parts.")
+        raw = sample.raw[:, np.argsort(sample.parts)]
+        raw = raw if base.family.counts else raw / np.nansum(raw, axis=1, keepdims=True)
+        orders[name] = order = np.lexsort(np.nan_to_num(raw).astype(np.float32).T)
+        rows, columns = sample.observations.take(order), np.argsort(sample.ordered_parts)
+        treated = np.where((rows.values == 0) & (not base.family.counts), -rows.limits, rows.values)
+        data[name] = raw[order], treated[:, columns]
+        same = [
+            own.shape == other.shape and np.allclose(own, other, rtol=1e-7, atol=0, equal_nan=True)
+            for own, other in zip(data[name], data[first], strict=True)
+        ]
+        if not same[0]:
+            raise DataError(
+                f"{pair}: they were fitted to different rows ({len(orders[first])} and "
+                f"{len(order)}). Drop the rows that either lacks, and fit both again."
+            )
+        if not same[1]:
+            raise DataError(f"{pair}: they treat zeros differently. Give both the same zeros=.")
+    return orders

@@ -1,0 +1,138 @@
+"""Residuals, and doubts about a fit."""
+
+import numpy as np
+import pandas as pd
+
+from spatialcoda.models import tables
+from spatialcoda.prediction.calibration import normal_scores
+from spatialcoda.prediction.points import Request, predict_rows
+from spatialcoda.prediction.predictor import Predictor
+from spatialcoda.runtime.errors import check_choice, listing
+
+_SURPRISE = 1e-4
+_FEW_EFFECTIVE = 0.15
+# An sd on the log scale that only the prior can explain.
+_LOOSE = 5.0
+
+
+def residuals(fitted: Predictor, kind: str, rng: np.random.Generator) -> pd.DataFrame:
+    check_choice("kind of residual", kind, ("quantile", "alr", "raw"))
+    model, posterior, sample = fitted.model, fitted.posterior, fitted.sample
+    likelihood, rows = model.likelihood, model.rows
+    names = list(likelihood.parts[:-1])
+    if kind == "quantile":
+        left_out = posterior.scores.left_out_mean, posterior.scores.left_out_covariance
+        values = normal_scores(likelihood, rows, fitted.psi, *left_out, rng)
+    elif kind == "alr":
+        values = likelihood.coordinates(rows) - fitted_coordinates(fitted)
+    else:
+        names = sample.parts
+        predicted = predict_rows(fitted, fitted.rows(sample.rows), Request())
+        means = np.column_stack([predicted[f"{part}_mean"] for part in names])
+        seen = rows.values[:, np.argsort(sample.order)]
+        means = np.where(np.isnan(seen), np.nan, means)
+        values = seen / np.nansum(seen, axis=1)[:, None] - means / np.nansum(means, axis=1)[:, None]
+    return pd.DataFrame(values, sample.rows.index, names)
+
+
+def fitted_coordinates(fitted: Predictor) -> np.ndarray:
+    """The posterior mean of the fitted rows' alr coordinates."""
+    model, moments = fitted.model, fitted.posterior.moments
+    eta = moments.mean_of_rows(model.covariates, model.projector)
+    return eta @ model.likelihood.to_alr.T
+
+
+def failure_message(failure: str) -> str:
+    return (
+        f"The fit did not converge. {failure} Do not trust its numbers: simplify the model, "
+        "tighten the priors, or raise max_iterations."
+    )
+
+
+def grave_problems(fitted: Predictor) -> list[str]:
+    """Those that a fit warns of unasked."""
+    failure = fitted.posterior.failure
+    return [failure_message(failure)] if failure else _separation(fitted)
+
+
+def check(fitted: Predictor) -> list[str]:
+    posterior, problems = fitted.posterior, grave_problems(fitted)
+    size, count = posterior.effective_size, len(posterior.weights)
+    if size < _FEW_EFFECTIVE * count:
+        problems.append(
+            f"The integration over the hyperparameters rests on an effective {size:.0f} of its "
+            f"{count} points. Try integration='precise', or fewer hyperparameters."
+        )
+    return problems + _effects(fitted) + _priors(fitted) + _criteria(fitted)
+
+
+def _separation(fitted: Predictor) -> list[str]:
+    """Counts that are all zero in some level bound a coefficient from one side only."""
+    if fitted.likelihood.is_gaussian(fitted.model.rows):
+        return []
+    posterior, labels = fitted.posterior, fitted.sample.design.labels
+    variances = posterior.weights @ np.diagonal(posterior.coefficient_covariances, 0, 1, 2)
+    reach = np.abs(fitted.model.covariates).max(axis=0) @ fitted.model.selection.max(axis=1)
+    loose = (np.sqrt(variances) * reach > _LOOSE) & (labels.get_level_values("term") != "Intercept")
+    if not loose.any():
+        return []
+    return [
+        f"The data barely bound the coefficients {listing(labels[loose], 3)}, as when a part never "
+        "occurs in a level. The approximation is then poor: pool those parts or levels, or set "
+        "coefficient_prior=Normal(0, 3)."
+    ]
+
+
+def _effects(fitted: Predictor) -> list[str]:
+    posterior, problems = fitted.posterior, []
+    for effect in fitted.model.effects:
+        cloud = fitted.cloud[:1024, effect.sharing_theta]
+        sizes = np.array([np.linalg.norm(effect.sharing.loadings(theta)) for theta in cloud])
+        weights = posterior.cloud_weights[:1024] / posterior.cloud_weights[:1024].sum()
+        lower, median = tables.weighted_quantiles(sizes, weights, np.array([0.025, 0.5]))
+        if lower < 0.3 * median:
+            found = [
+                "It has collapsed: the data cannot tell its sd from zero. Drop it, and compare."
+            ]
+        else:
+            found = effect.structure.problems(
+                fitted.sample.rows, fitted.theta[effect.structure_theta]
+            )
+        problems += [f"Effect {effect.sharing.name!r}: {problem}" for problem in found]
+    return problems
+
+
+def _priors(fitted: Predictor) -> list[str]:
+    model, posterior = fitted.model, fitted.posterior
+    priors = model.hyper.priors
+    problems = [
+        f"The prior on {name} is at odds with the data: the estimate, {value:.3g}, lies in its "
+        "farthest 0.01%. Choose a wider prior, and check its unit."
+        for name, value in tables.hyperparameters(fitted)["median"].items()
+        if not _SURPRISE < priors[name].cdf(value) < 1 - _SURPRISE and priors[name].marginal
+    ]
+    design = fitted.sample.design
+    offsets = design.to_raw @ (posterior.weights @ posterior.coefficient_means - model.prior_mean)
+    prior_sds = np.sqrt(
+        np.diagonal(design.to_raw @ np.linalg.solve(model.prior_precision, design.to_raw.T))
+    )
+    if (far := np.abs(offsets) > 3.5 * prior_sds).any():
+        problems.append(
+            "The prior on the coefficients is at odds with the data for "
+            f"{listing(design.labels[far])}. Widen coefficient_prior, or centre the covariates."
+        )
+    return problems
+
+
+def _criteria(fitted: Predictor) -> list[str]:
+    # Above 0.4 for one number, WAIC's series for a left-out density is known to fail.
+    loose = fitted.posterior.scores.variance > 0.4 * (len(fitted.likelihood.parts) - 1)
+    if loose.mean() < 0.1 and fitted.posterior.scores.variance.max() < 10 * len(
+        fitted.likelihood.parts
+    ):
+        return []
+    return [
+        "WAIC and DIC are unreliable: the fit leans heavily on "
+        f"{fitted.sample.rows.name_rows(loose)}. Look for outliers there, and "
+        "rank models by lcpo_joint or cross_validate."
+    ]

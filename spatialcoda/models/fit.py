@@ -1,0 +1,306 @@
+"""A fitted model."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from spatialcoda.data.table import Table
+from spatialcoda.inference.posterior import Posterior
+from spatialcoda.likelihoods.identification import missing_maximum
+from spatialcoda.models import diagnostics, drawing, tables
+from spatialcoda.models.plots import Plots
+from spatialcoda.prediction import areas, covariates, summaries
+from spatialcoda.prediction.points import Request, predict_rows
+from spatialcoda.prediction.predictor import Predictor, Rows, report_invalid
+from spatialcoda.report.summary import Summary
+from spatialcoda.runtime.errors import check_choice, check_level, warn
+from spatialcoda.runtime.threads import single_threaded_blas
+from spatialcoda.storage import archive
+from spatialcoda.storage.record import Record
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from spatialcoda.models.model import Model
+
+
+class Fit(Plots):
+    """The posterior of a `Model`. It comes from `Model.fit`, `fit_types` or `load`.
+
+    Attributes
+    ----------
+    model : Model
+        As it was fitted: with the refined mesh, if it chose one.
+    """
+
+    def __init__(self, model: "Model", posterior: Posterior) -> None:
+        self.model = model
+        self.predictor = Predictor(model.sample, model.latent, posterior)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fit, (self.model, self.predictor.posterior)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().html
+
+    @property
+    def converged(self) -> bool:
+        """Whether a clear mode of the hyperparameters was found."""
+        return not self.predictor.posterior.failure
+
+    @property
+    def effective_size(self) -> float:
+        """The effective number of points over which the hyperparameters were integrated."""
+        return self.predictor.posterior.effective_size
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """By predictor and term: mean, sd, 95% interval, median and `prob_negative`."""
+        return tables.coefficients(self.predictor)
+
+    @property
+    def hyperparameters(self) -> pd.DataFrame:
+        """Mean, sd, 95% interval and median, in natural units."""
+        return tables.hyperparameters(self.predictor)
+
+    @property
+    def pointwise(self) -> pd.DataFrame:
+        """Each fitted row's term of the criteria: DIC and WAIC are sums, the LCPOs means."""
+        return tables.pointwise(self.predictor)
+
+    @property
+    def criteria(self) -> pd.Series:
+        """DIC, WAIC and LCPO (lower is better), and the log evidence (higher is better)."""
+        rows = self.pointwise
+        found = {
+            name: rows[name].mean() if "lcpo" in name else rows[name].sum(skipna=False)
+            for name in rows
+        }
+        return pd.Series(found | {"log_evidence": self.predictor.posterior.log_evidence})
+
+    def summary(self) -> Summary:
+        """The model and its main tables, as text; in a notebook, as HTML."""
+        posterior = self.predictor.posterior
+        lines = [
+            repr(self.model),
+            f"Integration: {posterior.method}, {len(posterior.weights)} points "
+            f"(effective size {self.effective_size:.0f})",
+            *([] if self.converged else [diagnostics.failure_message(posterior.failure)]),
+        ]
+        shown = {
+            "Coefficients": self.coefficients,
+            "Hyperparameters": self.hyperparameters,
+            "Criteria": self.criteria.to_frame("").T,
+        }
+        return Summary.of("\n".join(lines), shown)
+
+    def check(self) -> list[str]:
+        """Problems with the fit, each with its remedy. An empty list is good news."""
+        return diagnostics.check(self.predictor)
+
+    def residuals(self, kind: str = "quantile", *, rng: Any = 0) -> pd.DataFrame:
+        """Residuals of the fitted rows.
+
+        Parameters
+        ----------
+        kind : {"quantile", "alr", "raw"}
+            "quantile" places each alr coordinate in its leave-one-out distribution; these are
+            standard normal if the model holds. "alr" and "raw" are observed minus fitted
+            coordinates and shares.
+        rng
+            Breaks the ties that counts have.
+        """
+        return diagnostics.residuals(self.predictor, kind, np.random.default_rng(rng))
+
+    def ratio_effects(self) -> pd.DataFrame:
+        """The per cent change in each part's ratio to the reference, for one unit of each term."""
+        return tables.ratio_effects(self.predictor)
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        scale: str = "simplex",
+        kind: str = "mean",
+        level: float = 0.95,
+        above: Mapping[str, float] | None = None,
+        largest: bool = False,
+    ) -> pd.DataFrame:
+        """Posterior summaries at each row, with the caller's index, geometry and CRS.
+
+        Parameters
+        ----------
+        data : DataFrame or GeoDataFrame, optional
+            Default: the model's own. Rows outside the mesh, or with a missing covariate, get NaN.
+        scale : {"simplex", "alr", "both", "alpha", "precision"}
+            Columns are ``<part>_mean``, ``_sd``, ``_lower``, ``_median`` and ``_upper``, with
+            ``alr_`` or ``alpha_`` in front. The last two scales belong to Dirichlet families.
+        kind : {"mean", "observation"}
+            "observation" adds the likelihood's noise; counts get the data's median total.
+        level : float
+            The probability between lower and upper.
+        above : dict, optional
+            From part to a share. Adds ``<part>_prob_above``, the chance of exceeding it.
+        largest : bool
+            Adds ``<part>_prob_largest``.
+        """
+        request = Request(scale, kind, level, above or {}, largest)
+        request.columns(self.predictor)
+        with single_threaded_blas():
+            table, rows = self.predictor.checked(data)
+            return table.framed(predict_rows(self.predictor, rows, request))
+
+    def predict_raster(
+        self,
+        covariates: Any = None,
+        *,
+        resolution: float | None = None,
+        boundary: Any = None,
+        categories: Mapping[str, Mapping[Any, Any]] | None = None,
+        chunk_size: int = 250_000,
+        progress: bool | None = None,
+        scale: str = "simplex",
+        kind: str = "mean",
+        level: float = 0.95,
+        above: Mapping[str, float] | None = None,
+        largest: bool = False,
+    ) -> "xr.Dataset":
+        """Predict at the centre of each cell. Write the result with ``.rio.to_raster(path)``.
+
+        Parameters
+        ----------
+        covariates : optional
+            A dict from column to GeoTIFF path, DataArray or constant; or a Dataset; or files
+            whose names or band names are the columns. The first layer sets the grid. With
+            Dask-backed layers the result is lazy.
+        resolution : float, optional
+            The cell size in the mesh's unit, when there is no layer.
+        boundary : polygons, optional
+            Cells outside it are no-data. With a `resolution`, it also sets the extent.
+        categories : dict, optional
+            For a categorical layer, its codes' levels: ``{"soil": {1: "peat", 2: "loam"}}``.
+        chunk_size : int
+            About how many cells to hold at once.
+        scale, kind, level, above, largest
+            As for `predict`.
+        """
+        from spatialcoda.prediction.raster import predict_raster
+
+        request = Request(scale, kind, level, above or {}, largest)
+        place = (covariates, resolution, boundary, categories or {})
+        return predict_raster(
+            self.predictor, request, *place, chunk_size, progress, repr(self.model)
+        )
+
+    def predict_areas(
+        self,
+        polygons: Any,
+        grid: Any = None,
+        *,
+        level: float = 0.95,
+        draws: int = 2000,
+        rng: Any = 0,
+    ) -> pd.DataFrame:
+        """The mean shares over each polygon, with their joint uncertainty.
+
+        Parameters
+        ----------
+        polygons : GeoDataFrame or GeoSeries
+        grid : GeoDataFrame, optional
+            Evenly spread points with the covariates. Default: a lattice in each polygon, with
+            the polygon's own covariates.
+        """
+        check_level(level)
+        drawing.check_count(draws, least=20)
+        with single_threaded_blas():
+            generator = np.random.default_rng(rng)
+            return areas.predict_areas(self.predictor, polygons, grid, level, draws, generator)
+
+    def effect(self, name: str, data: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+        """One latent effect's part of each predictor, at the model's rows or at others."""
+        fitted, names = self.predictor, [effect.name for effect in self.model.effects]
+        check_choice("effect", name, names)
+        check_level(level)
+        number = names.index(name)
+        table = fitted.sample.rows
+        if data is not None:
+            table = fitted.admit(data, fitted.model.effects[number])
+            self.model.effects[number].structure.review(table)
+        rows = fitted.effect_rows(table, number)
+        report_invalid(table, rows.valid)
+        summary = summaries.summarise_normal(*fitted.moments(rows)(), level)
+        summary[~rows.valid] = np.nan
+        return table.framed(summaries.as_columns(fitted.likelihood.predictors, summary))
+
+    def marginal_effects(
+        self,
+        column: str,
+        values: Sequence[Any] | None = None,
+        *,
+        kind: str = "shares",
+        level: float = 0.95,
+        rng: Any = 0,
+    ) -> pd.DataFrame:
+        """The sites' mean shares, had they all one value of a covariate. Indexed by that value.
+
+        Parameters
+        ----------
+        values : optional
+            Default: 25 over the observed range, or a factor's levels.
+        kind : {"shares", "slopes", "average"}
+            "slopes" gives the change per unit, or from a factor's first level. "average" gives
+            one row: the mean slope at the sites' own values.
+        """
+        fitted, generator = self.predictor, np.random.default_rng(rng)
+
+        def draw_shares(table: Table) -> Iterator[np.ndarray]:
+            return (fitted.shares(b.eta) for b in fitted.draws(fitted.rows(table), 1000, generator))
+
+        return covariates.marginal_effects(fitted.sample, draw_shares, column, values, kind, level)
+
+    def sample(self, n: int, data: Any = None, *, rng: Any = None) -> "xr.Dataset":
+        """Joint draws of `coefficients`, `hyperparameters`, mean `shares` and ``effect_<name>``.
+
+        Shares and effects are those at the rows of `data`, by default the fitted ones.
+        """
+        with single_threaded_blas():
+            return drawing.sample(self.predictor, *self._rows(data), n, np.random.default_rng(rng))
+
+    def simulate(self, n: int, data: Any = None, *, rng: Any = None) -> "xr.DataArray":
+        """New compositions: draw × row × part. Counts keep the fitted rows' totals."""
+        with single_threaded_blas():
+            return drawing.simulate(
+                self.predictor, *self._rows(data), n, np.random.default_rng(rng)
+            )
+
+    def to_arviz(self, n: int = 1000, *, rng: Any = None) -> Any:
+        """Draws and their log likelihood, as ArviZ's InferenceData."""
+        return drawing.to_arviz(self.predictor, n, np.random.default_rng(rng))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one file for `load`. It holds the columns that the model uses, and the places."""
+        archive.write(path, Record.of(self.model), self.predictor.posterior)
+
+    def _rows(self, data: Any) -> tuple[Table, Rows]:
+        fitted = self.predictor
+        if data is not None:
+            return fitted.checked(data)
+        rows = fitted.rows(fitted.sample.rows)
+        return fitted.sample.rows, replace(rows, observations=fitted.model.rows)
+
+
+def reported(model: "Model", posterior: Posterior, label: str = "") -> Fit:
+    """A new fit, with a warning for each grave problem."""
+    if reason := missing_maximum(model.sample, model.family):
+        posterior = replace(posterior, failure=f"Its posterior has no mode: {reason}.")
+    fit = Fit(model, posterior)
+    for problem in diagnostics.grave_problems(fit.predictor):
+        warn(label + problem)
+    return fit

@@ -1,0 +1,220 @@
+"""The model that users build, fit and load."""
+
+from collections.abc import Sequence
+from os import PathLike
+from typing import Any, Self
+
+from meshes.coordinates import describe_crs
+from spatialcoda.components import Matern, Normal, Replicated, Scaled, Shared, Sharing, Structure
+from spatialcoda.data.composition import check_ratios
+from spatialcoda.data.table import Table
+from spatialcoda.formula.sample import Reading, Sample
+from spatialcoda.inference.hyper.integration import METHODS
+from spatialcoda.inference.hyper.mode import MAX_ITERATIONS
+from spatialcoda.inference.posterior import Search, infer
+from spatialcoda.likelihoods import Likelihood, as_likelihood
+from spatialcoda.models.assembly import check_effect, checked_effects, latent_model, setting_for
+from spatialcoda.models.fit import Fit, reported
+from spatialcoda.report.wording import describe
+from spatialcoda.runtime.errors import DataError, check_choice, recording
+from spatialcoda.runtime.progress import Tick, progress_bar
+from spatialcoda.runtime.threads import numerical_work
+from spatialcoda.storage import archive
+from spatialcoda.storage.record import Record
+
+TYPES: dict[str, tuple[type[Sharing] | None, str]] = {
+    "I": (None, "shared"),
+    "II": (None, "separate"),
+    "III": (Shared, "shared"),
+    "IV": (Shared, "separate"),
+    "V": (Scaled, "shared"),
+    "VI": (Scaled, "separate"),
+    "VII": (Replicated, "shared"),
+    "VIII": (Replicated, "separate"),
+}
+
+_MOST_REFINEMENTS = 2
+
+
+class Model:
+    """A regression of compositions on covariates and latent effects.
+
+    Printing it shows the resolved reference, priors and mesh.
+
+    Parameters
+    ----------
+    formula : str
+        ``"sand + silt + clay ~ depth"``. One column in [0, 1] on the left means two parts.
+        Sets of terms split by ``|`` go to the predictors in the parts' order.
+    data : DataFrame or GeoDataFrame
+    family : str or likelihood
+        "lndm", "logistic-normal", "dirichlet", "multinomial" or "dirichlet-multinomial"; or
+        an object such as ``LNDM(reference="clay")``.
+    effects : list
+        Such as ``[Replicated(Matern()), Shared(IID("lab"))]``.
+    coefficients : {"separate", "shared"}
+        "shared" gives all coordinates one set, the intercept included.
+    coefficient_prior : Normal, optional
+        On the raw scale. Default: variance 1000 on centred, standardised columns.
+
+    Attributes
+    ----------
+    notes : list of str
+        What was dropped, replaced, reprojected or refined.
+
+    Examples
+    --------
+    >>> import spatialcoda as sc
+    >>> sites = sc.datasets.load_meuse().sites
+    >>> fit = sc.Model("cadmium + copper + lead + zinc ~ dist", sites).fit()
+    >>> fit.coefficients.shape
+    (6, 6)
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        family: str | Likelihood = "lndm",
+        effects: Sequence[Sharing] = (),
+        coefficients: str = "separate",
+        coefficient_prior: Normal | None = None,
+    ) -> None:
+        likelihood, effects = as_likelihood(family), checked_effects(effects)
+        if not isinstance(coefficient_prior, Normal | None):
+            raise DataError("coefficient_prior must be a Normal(mean, sd).")
+        self.formula, self.coefficient_prior = formula, coefficient_prior
+        options = ("reference", "zeros", "precision", "detection_limits")
+        reading = Reading(likelihood.counts, likelihood.per_part, *map(likelihood.option, options))
+        with recording() as self.notes:
+            self.source = table = Table.of(data)
+            if any(effect.structure.needs_coordinates for effect in effects):
+                table = table.located()
+            columns = [name for effect in effects for name in effect.columns]
+            self.sample = sample = Sample.read(formula, table, reading, coefficients, columns)
+            self.family = likelihood.bind(sample.ordered_parts, sample.precision)
+            if not likelihood.counts:
+                normal = self.family.is_gaussian(sample.observations)
+                check_ratios(sample.ordered_parts, sample.observations.values, each_pair=normal)
+            setting, predictors = (
+                setting_for(sample, self.family, len(effects)),
+                self.family.predictors,
+            )
+            self.effects = tuple(e.bind(e.structure.bind(setting), predictors) for e in effects)
+            for effect in self.effects:
+                check_effect(effect, self.family)
+            self.latent = latent_model(sample, self.family, self.effects, coefficient_prior)
+
+    @property
+    def parts(self) -> list[str]:
+        """The parts, in the formula's order."""
+        return list(self.sample.parts)
+
+    @property
+    def reference(self) -> str:
+        """The denominator of the alr coordinates."""
+        return self.sample.reference
+
+    @property
+    def mesh(self) -> Any:
+        """The mesh of the first effect that has one, or None."""
+        return next((mesh for e in self.effects for mesh in e.structure.meshes()), None)
+
+    def __repr__(self) -> str:
+        prior = self.coefficient_prior or "variance 1000 on standardised columns"
+        lines = {
+            "Formula": self.formula,
+            "Family": describe(self.family),
+            "Rows": f"{len(self.sample.rows)} of {len(self.sample.table)}",
+            "Reference": self.reference,
+            "Coefficients": f"{self.sample.design.coefficients}, with prior {prior}",
+        }
+        lines |= {f"Effect {effect.name}": describe(effect) for effect in self.effects}
+        if self.mesh is not None and self.mesh.crs is not None:
+            lines["Lengths"] = (
+                f"{self.mesh.crs.axis_info[0].unit_name}s, in {describe_crs(self.mesh.crs)}"
+            )
+        width = max(map(len, lines)) + 2
+        text = [f"{label + ':':<{width}}{value}" for label, value in lines.items()]
+        return "\n".join(text + [f"Note: {note}" for note in self.notes])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return assembled, (Record.of(self), type(self))
+
+    @classmethod
+    def of_type(
+        cls,
+        type: str,
+        formula: str,
+        data: Any,
+        *,
+        field: Structure | None = None,
+        family: str | Likelihood = "lndm",
+        coefficient_prior: Any = None,
+    ) -> Self:
+        """One of Types "I" to "VIII". `field` is any structure; the default is `Matern()`."""
+        check_choice("type", type, TYPES)
+        sharing, coefficients = TYPES[type]
+        effects = [] if sharing is None else [sharing(Matern() if field is None else field)]
+        options = {"coefficients": coefficients, "coefficient_prior": coefficient_prior}
+        return cls(formula, data, family=family, effects=effects, **options)
+
+    def fit(
+        self,
+        *,
+        integration: str = "auto",
+        progress: bool | None = None,
+        max_iterations: int = MAX_ITERATIONS,
+    ) -> Fit:
+        """Compute the posterior. The same input gives the same numbers.
+
+        Parameters
+        ----------
+        integration : {"auto", "mode", "precise"}
+            Over the hyperparameters: a small design; none (empirical Bayes); or adaptive
+            importance sampling, which takes some twenty times as long.
+        progress : bool, optional
+            Default: a bar after two seconds, in a terminal or notebook.
+        max_iterations : int
+            Of the search for the hyperparameters' mode.
+        """
+        check_choice("integration", integration, METHODS)
+        with numerical_work(), progress_bar(progress, "Fitting") as tick:
+            model, found = settled(self, tick, max_iterations)
+            return reported(
+                model, infer(found or model.latent, integration, tick, steps=max_iterations)
+            )
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """Read a file written by `Fit.save`. No code from the file is run."""
+    return archive.read(path, lambda record, posterior: Fit(assembled(record), posterior))
+
+
+def assembled(record: Record, kind: type[Model] = Model) -> Model:
+    """A model from pieces that are already checked and bound."""
+    model = object.__new__(kind)
+    latent = latent_model(record.sample, record.family, record.effects, record.coefficient_prior)
+    vars(model).update(record._asdict(), source=record.sample.table, latent=latent)
+    return model
+
+
+def settled(model: Model, tick: Tick, steps: int = MAX_ITERATIONS) -> tuple[Model, Search | None]:
+    """The model on its final structures, and the search on them, if choosing them took one."""
+    setting, source = setting_for(model.sample, model.family, len(model.effects)), model.source
+    for _ in range(_MOST_REFINEMENTS * any(e.structure.may_refine for e in model.effects)):
+        found = Search.of(model.latent, tick, steps)
+        with recording() as notes:
+            finer = [
+                effect.structure.refined(setting, found.state.theta[effect.structure_theta])
+                for effect in model.latent.effects
+            ]
+        if not any(finer):
+            return model, found
+        pairs = zip(model.effects, finer, strict=True)
+        effects = tuple(e.bind(new or e.structure, e.predictors) for e, new in pairs)
+        record = Record.of(model)._replace(effects=effects, notes=[*model.notes, *notes])
+        model = assembled(record, type(model))
+        model.source = source
+    return model, None

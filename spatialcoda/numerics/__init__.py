@@ -1,0 +1,1 @@
+"""Dense and small: the optimiser, derivatives, point sets and interpolation."""

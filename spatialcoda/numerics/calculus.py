@@ -1,0 +1,42 @@
+"""Derivatives and interpolation of smooth functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from spatialcoda.runtime.threads import thread_map
+
+_COMPLEX_STEP = 1e-30
+_NODES = chebyshev.chebpts2(15)
+
+
+def jacobian(function: Callable[[np.ndarray], Any], at: np.ndarray) -> np.ndarray:
+    """Derivatives by each argument, along the first axis, exact to rounding.
+
+    This is the complex step, so the function may not use `abs`, `max` or `float`.
+    """
+    if len(at) == 0:
+        return np.empty((0, *np.shape(function(at))))
+    steps = 1j * _COMPLEX_STEP * np.eye(len(at))
+    return np.array([np.imag(function(at + step)) for step in steps]) / _COMPLEX_STEP
+
+
+class Interpolant:
+    """A costly, analytic function of one number, as Chebyshev series on unit half-widths.
+
+    A log determinant along one hyperparameter then takes 15 factorisations for a whole
+    stretch, whatever the number of fits, and has a derivative without a selected inverse.
+    """
+
+    def __init__(self, function: Callable[[float], Any]) -> None:
+        self._function = function
+        self._series: dict[int, np.ndarray] = {}
+
+    def __call__(self, at: Any) -> Any:
+        centre = 2 * round(at.real / 2)
+        if centre not in self._series:
+            values = list(thread_map(self._function, centre + _NODES))
+            self._series[centre] = chebyshev.chebfit(_NODES, values, len(_NODES) - 1)
+        return chebyshev.chebval(at - centre, self._series[centre])

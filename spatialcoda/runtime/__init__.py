@@ -1,0 +1,1 @@
+"""Errors and the words they share, caching, threads and progress."""

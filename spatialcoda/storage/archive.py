@@ -1,0 +1,83 @@
+"""The saved file: a zip archive of one JSON manifest and NumPy arrays. No pickle."""
+
+import io
+import json
+import zipfile
+from collections.abc import Callable
+from os import PathLike
+from typing import TypeVar
+
+import numpy as np
+
+from spatialcoda.inference.posterior import Posterior
+from spatialcoda.io.writer import replacing
+from spatialcoda.runtime.errors import DataError, existing_file, recording
+from spatialcoda.storage import format_1
+from spatialcoda.storage.codec import decode, encode, known_builders
+from spatialcoda.storage.record import (
+    Record,
+    model_content,
+    posterior_content,
+    restore_model,
+    restore_posterior,
+)
+from spatialcoda.version import __version__
+
+# A change to the meaning of what is stored needs a new number here, a migration, and saved
+# files in the tests.
+FORMAT_VERSION = 2
+_FORMAT = "spatialcoda fit"
+_LARGEST_CONTENT = 16_000_000_000
+
+Built = TypeVar("Built")
+
+
+def write(path: str | PathLike[str], record: Record, posterior: Posterior) -> None:
+    content = {"model": model_content(record), "posterior": posterior_content(record, posterior)}
+    arrays: list[np.ndarray] = []
+    manifest = {
+        "format": _FORMAT,
+        "format_version": FORMAT_VERSION,
+        "written_by": __version__,
+        "content": encode(content, arrays),
+    }
+    with (
+        replacing(path) as target,
+        zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED, True, 1) as archive,
+    ):
+        archive.writestr("manifest.json", json.dumps(manifest))
+        for number, array in enumerate(arrays):
+            with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def read(path: str | PathLike[str], build: Callable[[Record, Posterior], Built]) -> Built:
+    """Call `build` with the stored content. Any failure means a damaged file."""
+    path = existing_file(path)
+    try:
+        with zipfile.ZipFile(path) as archive, recording(silent=True):
+            if sum(member.file_size for member in archive.infolist()) > _LARGEST_CONTENT:
+                raise DataError(f"It unpacks to more than {_LARGEST_CONTENT / 1e9:g} GB.")
+            manifest = json.loads(archive.read("manifest.json"))
+            if manifest["format"] == _FORMAT and manifest["format_version"] > FORMAT_VERSION:
+                raise DataError(
+                    f"It has format version {manifest['format_version']}, from a newer "
+                    f"spatialcoda; this one reads up to {FORMAT_VERSION}. Upgrade spatialcoda."
+                )
+
+            def array(number: int) -> np.ndarray:
+                return np.load(io.BytesIO(archive.read(f"arrays/{number}.npy")), allow_pickle=False)
+
+            if manifest["format_version"] == 1:
+                content = format_1.migrated(manifest["content"], array)
+            else:
+                content = decode(manifest["content"], array, known_builders())
+            record = restore_model(content["model"])
+            return build(record, restore_posterior(content["posterior"], record))
+    except DataError as error:
+        raise DataError(f"Cannot load {path.name}. {error}") from error
+    except Exception as error:
+        raise DataError(
+            f"Cannot load {path.name}: it is damaged, or not a saved fit ({error}). "
+            "Restore a copy, or fit and save again."
+        ) from error

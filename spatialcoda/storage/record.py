@@ -1,0 +1,124 @@
+"""Format 2: a model and its posterior as the values that the manual defines, and back."""
+
+from dataclasses import fields, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spatialcoda.components import Normal, Sharing
+from spatialcoda.components.structure import Setting
+from spatialcoda.formula.design import Design
+from spatialcoda.formula.sample import Sample
+from spatialcoda.formula.syntax import Formula
+from spatialcoda.formula.terms import Terms
+from spatialcoda.inference.criteria.scores import Scores
+from spatialcoda.inference.moments import Covariances, Moments
+from spatialcoda.inference.posterior import Posterior
+from spatialcoda.inference.theta import Hyperparameters
+from spatialcoda.likelihoods import Likelihood
+from spatialcoda.linalg import Pattern
+
+# From the file's keys to the attributes that hold them.
+_SAMPLE = {key: key for key in ("table", "kept", "parts", "reference", "limits", "columns")}
+_SAMPLE |= {"given": "raw", "treated": "values"}
+_POSTERIOR = {key: key for key in ("method", "failure", "log_evidence", "weights", "cloud_weights")}
+_POSTERIOR |= {key: key for key in ("coefficient_means", "coefficient_covariances", "plug_in")}
+_HYPERPARAMETERS = {"mode": "mode", "points": "points", "cloud": "cloud"}
+_SCORES = ("mean", "variance", "predictive", "left_out")
+_SCORES += ("left_out_pairs", "left_out_mean", "left_out_covariance")  # type: ignore[assignment]
+_COVARIANCES = ("of_coefficients", "of_nodes_and_coefficients", "of_linked_nodes")
+
+
+class Record(NamedTuple):
+    """All that a model is, once it is checked and bound."""
+
+    formula: str
+    sample: Sample
+    family: Likelihood
+    effects: tuple[Sharing, ...]
+    coefficient_prior: Normal | None
+    notes: list[str]
+
+    @classmethod
+    def of(cls, model: Any) -> "Record":
+        return cls(*(getattr(model, name) for name in cls._fields))
+
+
+def model_content(record: Record) -> dict[str, Any]:
+    sample = record.sample
+    # The limits are among the table's columns.
+    resolved: dict[str, Any] = {"reference": sample.reference, "detection_limits": None}
+    options = {field.name for field in fields(record.family)} & set(resolved)
+    return {
+        "formula": record.formula,
+        "family": replace(record.family, **{name: resolved[name] for name in options}),
+        "effects": record.effects,
+        "nodes": [effect.structure.nodes() for effect in record.effects],
+        "coefficients": sample.design.coefficients,
+        "coefficient_prior": record.coefficient_prior,
+        "notes": record.notes,
+        "terms": [terms.learned() for terms in sample.design.terms.values()],
+        "precision_terms": sample.precision.learned(),
+        **{key: getattr(sample, name) for key, name in _SAMPLE.items()},
+    }
+
+
+def restore_model(saved: dict[str, Any]) -> Record:
+    table, family = saved["table"], saved["family"]
+    rows = table.take(saved["kept"])
+    terms = {learned["side"]: Terms(table=rows, **learned) for learned in saved["terms"]}
+    predictors = [p for p in saved["parts"] if family.per_part or p != saved["reference"]]
+    sample = Sample(
+        design=Design(
+            Formula.parse(saved["formula"]).sides, predictors, terms, saved["coefficients"]
+        ),
+        precision=Terms(table=rows, **saved["precision_terms"]),
+        **{name: saved[key] for key, name in _SAMPLE.items()},
+    )
+    family, setting = family.bind(sample.ordered_parts, sample.precision), Setting(rows, table, 0)
+    effects = tuple(
+        effect.bind(effect.structure.restore(setting, nodes), family.predictors)
+        for effect, nodes in zip(saved["effects"], saved["nodes"], strict=True)
+    )
+    return Record(
+        saved["formula"], sample, family, effects, saved["coefficient_prior"], saved["notes"]
+    )
+
+
+def posterior_content(record: Record, posterior: Posterior) -> dict[str, Any]:
+    names, moments = list(Hyperparameters(record.family, record.effects).priors), posterior.moments
+    return {
+        **{key: getattr(posterior, name) for key, name in _POSTERIOR.items()},
+        **{
+            key: dict(zip(names, getattr(posterior, name).T, strict=True))
+            for key, name in _HYPERPARAMETERS.items()
+        },
+        "family_means": dict(zip(names, posterior.psi, strict=False)),
+        "means": {"of_coefficients": moments.coefficients, "of_nodes": moments.nodes},
+        "links": np.array([moments.links.rows, moments.links.columns]),
+        "covariances": dict(zip(_COVARIANCES, moments.covariances, strict=True)),
+        "scores": dict(zip(_SCORES, posterior.scores, strict=True)),
+    }
+
+
+def restore_posterior(saved: dict[str, Any], record: Record) -> Posterior:
+    names = list(Hyperparameters(record.family, record.effects).priors)
+    sizes = {"mode": (), "points": saved["weights"].shape, "cloud": saved["cloud_weights"].shape}
+    means, count = saved["means"], sum(e.structure.pattern.size for e in record.effects)
+    width, rows = len(record.family.predictors), len(record.sample.rows)
+    links = Pattern.from_entries(count, *saved["links"])
+    covariances = Covariances(*(saved["covariances"][key] for key in _COVARIANCES))
+    found = (means["of_nodes"].shape, len(covariances.nodes), len(saved["plug_in"]))
+    if found != ((count, width), len(links), rows):
+        raise ValueError("its posterior does not belong to its model")
+    samples: dict[str, Any] = {
+        name: np.reshape([saved[key][one] for one in names], (len(names), *sizes[key])).T.copy()
+        for key, name in _HYPERPARAMETERS.items()
+    }
+    return Posterior(
+        **{name: saved[key] for key, name in _POSTERIOR.items()},
+        **samples,
+        psi=np.array([saved["family_means"][name] for name in record.family.priors()]),
+        moments=Moments(links, means["of_coefficients"], means["of_nodes"], covariances),
+        scores=Scores(*(saved["scores"][key] for key in _SCORES)),
+    )

@@ -1,0 +1,248 @@
+"""The two paths, against dense algebra, each other, differences and refits."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+from support import (
+    FAMILIES,
+    FORMULA,
+    PARTS,
+    coarse_field,
+    condition,
+    dense_field,
+    dense_noise,
+    numbers,
+    simulate,
+    statistic,
+    with_parts,
+)
+
+import spatialcoda as sc
+from spatialcoda.inference.criteria.scores import score_model
+from spatialcoda.inference.hyper.start import starting_points
+from spatialcoda.inference.paths.coupled import Coupled
+from spatialcoda.inference.paths.decoupled import Decoupled
+from spatialcoda.inference.posterior import choose_path
+
+FIELD = coarse_field()
+LNDM = sc.LNDM(reference="c")
+SHARINGS = [
+    sc.Shared(FIELD),
+    sc.Scaled(FIELD),
+    sc.Replicated(FIELD),
+    sc.Replicated(FIELD, over="parts"),
+    sc.Correlated(FIELD),
+]
+
+
+def somewhere(latent):
+    theta = starting_points(latent)[0]
+    return theta + 0.2 * np.random.default_rng(1).normal(size=len(theta))
+
+
+def assert_gradient(path):
+    theta = somewhere(path.model)
+    state = path.solve(theta)
+    steps = 1e-3 * np.eye(len(theta))
+    differences = [
+        (path.solve(theta + h, state).value - path.solve(theta - h, state).value) / 2e-3
+        for h in steps
+    ]
+    # The differences' own error: third derivatives of hundreds × 1e-6 / 6, and the mode's.
+    np.testing.assert_allclose(state.gradient, differences, atol=2e-3)
+
+
+@pytest.mark.parametrize("family", ["lndm", "logistic-normal"])
+@pytest.mark.parametrize("coefficients", ["shared", "separate"])
+@pytest.mark.parametrize("effects", [[], *([one] for one in SHARINGS)])
+def test_the_paths_agree_and_have_exact_gradients(effects, coefficients, family):
+    latent = sc.Model(
+        FORMULA, simulate(), family=family, effects=effects, coefficients=coefficients
+    ).latent
+    assert isinstance(choose_path(latent), Decoupled)
+    fast, general = (path(latent).solve(somewhere(latent)) for path in (Decoupled, Coupled))
+    assert fast.value == pytest.approx(general.value, abs=1e-8)
+    np.testing.assert_allclose(fast.gradient, general.gradient, atol=1e-8)
+    for first, second in zip(fast.moments().raw(), general.moments().raw(), strict=True):
+        np.testing.assert_allclose(first, second, atol=1e-9)
+    assert_gradient(Decoupled(latent))
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        *FAMILIES,
+        sc.Dirichlet("alpha"),
+        sc.Dirichlet(precision="u"),
+        sc.LNDM(zeros="censor", detection_limits=0.2),
+    ],
+)
+def test_gradients_with_several_effects_and_gaps(family):
+    data = simulate(family=family if isinstance(family, str) else "lndm")
+    data[PARTS] = data[PARTS].astype(float)
+    if getattr(family, "zeros", "") == "censor":
+        data[PARTS] = data[PARTS].where(data[PARTS] > 0.2, 0)
+    data.loc[[3, 7], "a"] = data.loc[[5], "c"] = np.nan
+    effects = [sc.Correlated(FIELD), sc.Scaled(sc.IID("group"), by="u"), sc.Shared(sc.AR1("year"))]
+    assert_gradient(choose_path(sc.Model(FORMULA, data, family=family, effects=effects).latent))
+
+
+def test_several_effects_against_dense_algebra_at_new_rows():
+    data, new = simulate(), simulate(25, seed=1)
+    new.loc[:3, "group"], new.loc[2:8, "year"] = (
+        "unseen",
+        [1998, 2002, 2002, 2004, 2005, 2009, 2020],
+    )
+    effects = [
+        sc.Replicated(FIELD),
+        sc.Scaled(sc.IID("group"), by="u"),
+        sc.Shared(sc.AR1("year", step=1)),
+    ]
+    family, prior = sc.LNDM(reference="c"), sc.Normal(0, 3)
+    model = sc.Model(
+        "a + b + c ~ u | 1", data, family=family, effects=effects, coefficient_prior=prior
+    )
+    fit = model.fit(integration="mode")
+    found, rows = fit.hyperparameters["median"], pd.concat([data, new])
+    u, year, group = (rows[name].to_numpy() for name in ("u", "year", "group"))
+    scaled = found["group_u.sd"] * np.array([1, found["group_u.scale[b]"]])
+    terms = [
+        (np.ones((85, 85)), 9 * np.eye(2)),
+        (np.outer(u, u), np.diag([9, 0])),
+        (
+            dense_field(FIELD.mesh, found["spatial.range"], rows),
+            found["spatial.sd"] ** 2 * np.eye(2),
+        ),
+        (np.outer(u, u) * (group[:, None] == group), np.outer(scaled, scaled)),
+        (
+            found["year.rho"] ** np.abs(year[:, None] - year),
+            found["year.sd"] ** 2 * np.ones((2, 2)),
+        ),
+    ]
+    noise = dense_noise(found)
+    mean, variance, evidence = condition(
+        sum(np.kron(*term) for term in terms), noise, sc.alr(data[PARTS])
+    )
+    assert choose_path(model.latent).solve(
+        model.latent.hyper.unbounded(fit.predictor.posterior.mode)
+    ).log_evidence == pytest.approx(evidence)
+    for kind, extra in [("mean", 0), ("observation", np.diag(noise))]:
+        predicted = fit.predict(new, scale="alr", kind=kind, level=0.9)
+        upper = stats.norm.ppf(0.95, mean[60:], np.sqrt(variance[60:] + extra))
+        np.testing.assert_allclose(
+            statistic(predicted, "mean", ["alr_a", "alr_b"]), mean[60:], atol=1e-8
+        )
+        np.testing.assert_allclose(
+            statistic(predicted, "upper", ["alr_a", "alr_b"]), upper, atol=1e-8
+        )
+    drawn = sc.alr(fit.sample(20_000, new, rng=0)["shares"])
+    # Four standard errors of an sd from 20,000 draws.
+    np.testing.assert_allclose(drawn.std(axis=0), np.sqrt(variance[60:]), rtol=0.02)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_leaving_a_site_out_against_refits(family):
+    latent = sc.Model(FORMULA, simulate(family=family), family=family, effects=SHARINGS[2:3]).latent
+    theta, everyone = starting_points(latent)[0], np.arange(60)
+    state = choose_path(latent).solve(theta)
+    scores = score_model(state, state.moments(), None)
+    psi, likelihood = theta[latent.psi], latent.likelihood
+    for row in range(0, 60, 12):
+        rest = choose_path(replace(latent.take(everyone != row), extra_links=latent.links)).solve(
+            theta
+        )
+        own = replace(latent.take(everyone == row), extra_links=latent.links)
+        mean, covariance = rest.moments().of_rows(own.covariates, own.projector, own.pairs)
+        eta = np.random.default_rng(row).multivariate_normal(mean[0], covariance[0], (200_000, 1))
+        joint = np.log(np.exp(likelihood.log_density(own.rows, eta, psi)).mean())
+        pairs = np.log(np.exp(likelihood.pair_log_densities(own.rows, eta, psi)).mean(axis=(0, 1)))
+        # Monte Carlo error is below 0.01; Laplace's approximation of a refit adds a little.
+        assert scores.left_out[row] == pytest.approx(joint, abs=0.04)
+        np.testing.assert_allclose(scores.left_out_pairs[row], pairs, atol=0.04)
+        if likelihood.is_gaussian(latent.rows):
+            assert scores.left_out[row] == pytest.approx(state.log_evidence - rest.log_evidence)
+
+
+def test_the_papers_simulation_is_recovered():
+    rng = np.random.default_rng(2)
+    x = rng.uniform(-0.5, 0.5, (1000, 2))
+    errors = rng.multivariate_normal([0, 0], np.diag([0.5, 0.4]) + 0.1, 1000)
+    data = with_parts(pd.DataFrame(x, columns=["u", "v"]), -1 + x * [1, 2] + errors)
+    fit = sc.Model("a + b + c ~ u | v", data, family=LNDM).fit()
+    for table, truth in [
+        (fit.coefficients, [-1, 1, -1, 2]),
+        (fit.hyperparameters, [0.5, 0.4, 0.1]),
+    ]:
+        assert ((table["mean"] - truth).abs() < 3 * table["sd"]).all() and table["sd"].max() < 0.1
+
+
+def test_units_origin_and_row_order_give_one_fit():
+    data = simulate()
+    moved = data.set_geometry(data.scale(1000, 1000, origin=(0, 0)).translate(5e5, 4e6))
+    moved = moved.assign(u=moved.u * 1e6 + 2000, **{part: moved[part] / 1e6 for part in PARTS})
+    first, second = (
+        sc.Model.of_type("VIII", FORMULA, d).fit()
+        for d in (data, moved.sample(frac=1, random_state=0))
+    )
+    # Rounding differs, and the search stops within 0.003 sd of the mode.
+    np.testing.assert_allclose(first.criteria, second.criteria, atol=1e-3)
+    np.testing.assert_allclose(
+        numbers(first.predict()), numbers(second.predict().sort_index()), atol=1e-5
+    )
+    ranges = [fit.hyperparameters.loc["spatial.range", "mean"] for fit in (first, second)]
+    assert ranges[1] / ranges[0] == pytest.approx(1000, rel=1e-4)
+    assert first.model.fit().criteria.equals(first.criteria)
+
+
+def test_fields_over_parts_make_the_reference_irrelevant():
+    data, effects = simulate(), [sc.Replicated(FIELD, over="parts")]
+    maps = [
+        sc.Model(FORMULA, data, family=sc.LNDM(reference=r), effects=effects).fit().predict()
+        for r in PARTS
+    ]
+    # Only the integration points and the vague prior on the coefficients depend on the reference.
+    for other in maps[1:]:
+        np.testing.assert_allclose(statistic(other, "mean"), statistic(maps[0], "mean"), atol=2e-3)
+        np.testing.assert_allclose(statistic(other, "sd"), statistic(maps[0], "sd"), atol=2e-3)
+
+
+def test_a_failed_fit_warns_and_still_prints():
+    model = sc.Model.of_type("VIII", FORMULA, simulate(), field=FIELD)
+    with pytest.warns(sc.SpatialCodaWarning, match="did not converge"):
+        fit = model.fit(max_iterations=0)
+    assert (
+        not fit.converged
+        and "did not converge" in fit.summary()
+        and "did not converge" in fit.check()[0]
+    )
+
+
+@pytest.mark.parametrize("name", ["I", "III", "V"])
+def test_the_search_finds_the_best_of_several_modes(meuse, name):
+    # A shared intercept can follow any one metal, and a scaled field can take up the rest.
+    field = sc.Matern(sc.build_mesh(meuse.sites, max_edge=450))
+    model = sc.Model.of_type(name, "cadmium + copper + lead + zinc ~ 1", meuse.sites, field=field)
+    fit, path = model.fit(integration="mode"), choose_path(model.latent)
+    best = path.solve(model.latent.hyper.unbounded(fit.predictor.posterior.mode))
+
+    def loss(theta):
+        state = path.solve(theta)
+        return -state.value, -state.gradient
+
+    assert fit.converged
+    for start in np.random.default_rng(0).normal(size=(4, len(best.theta))):
+        other = optimize.minimize(loss, start, jac=True, bounds=[(-5, 3.5)] * len(start))
+        assert -other.fun < best.value + 0.01
+
+
+def test_far_points_of_theta_do_not_spoil_the_left_out_scores(meuse):
+    field = sc.Matern(sc.build_mesh(meuse.sites, max_edge=250))
+    model = sc.Model.of_type(
+        "III", "cadmium + copper + lead + zinc ~ dist", meuse.sites, field=field
+    )
+    default, precise = (model.fit(integration=name).criteria for name in ("auto", "precise"))
+    # A fifth of the score's standard error over sites.
+    assert precise["lcpo_joint"] == pytest.approx(default["lcpo_joint"], abs=0.02)
