@@ -33,7 +33,7 @@ def build_mesh(
     Parameters
     ----------
     points : GeoDataFrame, GeoSeries or N × 2 array, optional
-        The sites. The mesh always holds them all.
+        The sites. The mesh holds them all; a remote one gets an island, and sets no default.
     boundary : GeoPandas or shapely polygons, optional
         The region to map. Default: the convex hull of the sites.
     max_edge : number or (inner, outer), optional
@@ -55,23 +55,27 @@ def build_mesh(
     2.0
     """
     sites, shapes, crs = _planar_inputs(points, boundary)
-    everything = np.vstack([sites, shapely.get_coordinates(shapes)])
+    far = coordinates.remote(sites) if len(sites) else np.zeros(0, dtype=bool)
+    if len(shapes):
+        far[far] = ~shapely.intersects_xy(shapely.box(*shapely.total_bounds(shapes)), *sites[far].T)
+    everything = np.vstack([sites[~far], shapely.get_coordinates(shapes)])
     diameter = coordinates.diameter(everything)
     if diameter <= 1e-11 * np.abs(everything).max():
         raise MeshError("All sites lie at one place. Give a boundary, or fit without a field.")
-    settings = Settings.resolve(diameter, max_edge, cutoff, offset, min_angle, max_vertices)
+    hint = coordinates.unit_hint(coordinates.crs_of(points) or coordinates.crs_of(boundary))
+    settings = Settings.resolve(diameter, max_edge, cutoff, offset, min_angle, max_vertices, hint)
     centre = (everything.min(axis=0) + everything.max(axis=0)) / 2
     scaled = (sites - centre) / diameter
     snapped = np.round(scaled / _SITE_GRID) * _SITE_GRID
     if len(shapes):
         area = outline.repaired(shapely.transform(shapes, lambda xy: (xy - centre) / diameter))
         settings.check_size(area, area)
-        area = outline.covering(area, scaled, min(settings.inner_edge / 2, 0.02))
+        area = outline.covering(area, scaled[~far], min(settings.inner_edge / 2, 0.02))
     else:
-        area = shapely.convex_hull(shapely.linestrings(snapped)).buffer(
+        area = shapely.convex_hull(shapely.linestrings(snapped[~far])).buffer(
             2 * _SITE_GRID, cap_style="square", join_style="mitre"
         )
-    vertices, triangles, chosen = _mesh_area(area, snapped, settings)
+    vertices, triangles, chosen = _mesh_area(area, snapped, far, settings)
     vertices = vertices * diameter + centre
     vertices[: len(chosen)] = sites[chosen]
     used, triangles = np.unique(triangles, return_inverse=True)
@@ -109,7 +113,7 @@ def _planar_inputs(points: Any, boundary: Any) -> tuple[np.ndarray, np.ndarray, 
 
 
 def _mesh_area(
-    area: shapely.Geometry, sites: np.ndarray, settings: Settings
+    area: shapely.Geometry, sites: np.ndarray, far: np.ndarray, settings: Settings
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Vertices, triangles, and which sites are the first vertices."""
     inner = whole = outline.widened(area, settings.inner_offset)
@@ -117,6 +121,9 @@ def _mesh_area(
     if settings.outer_offset > 0:
         whole = outline.widened(inner.convex_hull, settings.outer_offset)
         rim_edge = settings.outer_edge if settings.outer_offset > rim_edge else rim_edge
+    if far.any():
+        radius = max(settings.outer_offset, settings.inner_edge)
+        whole = whole.union(outline.widened(shapely.multipoints(sites[far]), radius))
     settings.check_size(inner, whole)
     rim, segments, holes = outline.planar_graph(whole, SPACING * rim_edge)
     shapely.prepare([inner, rim_line := whole.boundary])
@@ -140,7 +147,9 @@ def _mesh_area(
     reach = outline.widened(inner, settings.inner_edge).intersection(whole)
     for zone, edge in [(reach, settings.inner_edge), (whole - reach, settings.outer_edge)]:
         if zone.area > 0:
-            fill = seeds.lattice(zone, SPACING * edge)
+            fill = np.vstack(
+                [seeds.lattice(one, SPACING * edge) for one in shapely.get_parts(zone)]
+            )
             fill = fill[seeds.clear_of(fill, vertices, 0.45 * edge)]
             vertices = np.vstack([vertices, fill[off_rim(fill, 0.35 * edge)]])
     segments = segments + len(chosen)

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 import shapely
-from pyproj import CRS, Transformer
-from pyproj.exceptions import CRSError
+from pyproj import CRS, Geod, Transformer
+from pyproj.exceptions import CRSError, ProjError
 
 from meshes.errors import MeshError, warn
 
 # An azimuthal projection stretches lengths by 21% at this angle from its centre.
 _WIDEST_DEGREES = 60.0
+# A remote place lies this many median distances out, past a gap of this ratio.
+_REMOTE, _GAP = 3.0, 1.4
 
 
 def as_crs(crs: Any) -> CRS | None:
@@ -31,7 +33,26 @@ def describe_crs(crs: CRS | None) -> str:
     """A short name that a user can pass back as ``crs=``."""
     if crs is None:
         return "no CRS"
-    return crs.srs.removesuffix(" +type=crs") if len(crs.srs) < 90 else crs.name
+    if len(crs.srs) < 90:
+        return crs.srs.removesuffix(" +type=crs")
+    if crs.name.lower() not in ("unknown", "unnamed"):
+        return crs.name
+    method = crs.coordinate_operation and crs.coordinate_operation.method_name
+    return f"a {method or 'local'} projection"
+
+
+def describe_unit(crs: CRS | None) -> str:
+    """The unit of length, in the plural."""
+    if crs is None:
+        return "the unit of the coordinates"
+    return f"{crs.axis_info[0].unit_name}s".replace("foots", "feet")
+
+
+def unit_hint(source: CRS | None) -> str:
+    """For a length that seems too short, when the data came in this CRS."""
+    if source is not None and source.is_geographic:
+        return "Lengths are in metres, although the data came in degrees: a degree is 111 km."
+    return "Lengths are in the unit of the CRS, usually metres: did you mean kilometres?"
 
 
 def point_coordinates(points: Any) -> np.ndarray:
@@ -68,6 +89,7 @@ def local_crs(degrees: np.ndarray) -> CRS:
             np.sin(latitude),
         ]
     )
+    on_sphere = on_sphere[~remote(on_sphere)]
     x, y, z = centre = (on_sphere.min(axis=0) + on_sphere.max(axis=0)) / 2
     if (on_sphere @ centre).min() <= np.cos(np.radians(_WIDEST_DEGREES)) * np.linalg.norm(centre):
         raise MeshError(
@@ -100,13 +122,13 @@ def reproject_shapes(shapes: np.ndarray, source: CRS | None, target: CRS | None)
     """Transform shapes, adding vertices so that long edges bend as they should."""
     if not differ(source, target):
         return shapes
-    extent = np.ptp(shapely.get_coordinates(shapes), axis=0)
-    wraps = source is not None and source.is_geographic and extent[0] > 180
-    if not wraps and extent.max() > 0:
+    sides = np.ptp(shapely.get_coordinates(shapes), axis=0)
+    wraps = source is not None and source.is_geographic and sides[0] > 180
+    if not wraps and sides.max() > 0:
         # Segmentizing would discard one lobe of an invalid polygon.
         valid = shapely.is_valid(shapes)
         shapes = shapes.copy()
-        shapes[valid] = shapely.segmentize(shapes[valid], extent.max() / 50)
+        shapes[valid] = shapely.segmentize(shapes[valid], sides.max() / 50)
     return shapely.transform(shapes, lambda xy: reproject(xy, source, target))
 
 
@@ -119,6 +141,38 @@ def diameter(xy: np.ndarray) -> float:
     return float(np.linalg.norm(extremes[:, None] - extremes, axis=-1).max())
 
 
+def remote(points: np.ndarray) -> np.ndarray:
+    """Which points, of at most one place in twenty, lie far from all the rest."""
+    distances = np.linalg.norm(points - np.median(points, axis=0), axis=1)
+    ordered = np.unique(distances)
+    if len(ordered) < 8:
+        return np.zeros(len(points), dtype=bool)
+    outer = ordered[-2 - len(ordered) // 20 :]
+    gaps = outer[1:] > np.maximum(_GAP * outer[:-1], _REMOTE * np.median(ordered))
+    return distances >= outer[1:][gaps].min(initial=np.inf)
+
+
+def extent(xy: np.ndarray) -> float:
+    """The diameter of the points that are not remote."""
+    return diameter(xy[~remote(xy)])
+
+
+def stretch(xy: np.ndarray, crs: CRS | None) -> float:
+    """Length on the map over length on the ground, amid the points, along the worse axis."""
+    if crs is None or not crs.is_projected:
+        return 1.0
+    steps = np.median(xy, axis=0) + np.array([[0, 0], [1, 0], [0, 0], [0, 1]])
+    ends = reproject(steps, crs, crs.geodetic_crs).reshape(2, 4)
+    ratios = crs.axis_info[0].unit_conversion_factor / Geod(ellps="WGS84").inv(*ends.T)[2]
+    return float(np.nan_to_num(max(ratios, key=lambda ratio: abs(np.log(ratio))), nan=1.0))
+
+
 @lru_cache(maxsize=16)
 def _transformer(source: CRS, target: CRS) -> Transformer:
-    return Transformer.from_crs(source, target, always_xy=True)
+    try:
+        return Transformer.from_crs(source, target, always_xy=True)
+    except ProjError as error:
+        raise MeshError(
+            f"Cannot transform coordinates from {describe_crs(source)} to {describe_crs(target)}. "
+            "Give both sets of places in one CRS."
+        ) from error

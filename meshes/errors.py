@@ -1,4 +1,4 @@
-"""The error for bad geometry, and the warning that both packages raise."""
+"""The errors and the warning that both packages raise."""
 
 import inspect
 import warnings
@@ -9,7 +9,11 @@ from contextvars import ContextVar
 _listeners: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("listeners", default=())
 
 
-class MeshError(ValueError):
+class DataError(ValueError):
+    """Input that cannot be used. The message names the cause and the remedy."""
+
+
+class MeshError(DataError):
     """Geometry or mesh settings that cannot give a mesh."""
 
 
@@ -17,10 +21,15 @@ class SpatialCodaWarning(UserWarning):
     """Something was dropped, replaced or reprojected, or a result needs care."""
 
 
-def warn(message: str) -> None:
-    """Warn, pointing at the user's own line."""
+def note(message: str) -> None:
+    """Record a choice of our own, which needs no warning."""
     for messages, _ in _listeners.get():
         messages.append(message)
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the user's own line."""
+    note(message)
     if any(silent for _, silent in _listeners.get()):
         return
     frame = inspect.currentframe()

@@ -24,12 +24,20 @@ def boundary_shapes(boundary: Any) -> np.ndarray:
     return shapes
 
 
+def made_valid(shapes: np.ndarray) -> np.ndarray:
+    """Shapes that no longer cross themselves. What an outline goes round twice stays inside."""
+    broken = shapely.is_geometry(shapes) & ~shapely.is_valid(shapes)
+    if broken.any():
+        reason = shapely.is_valid_reason(shapes[broken][0]).partition("[")[0].lower()
+        warn(f"Repaired an invalid boundary ({reason}).")
+        shapes = shapes.copy()
+        shapes[broken] = shapely.make_valid(shapes[broken], method="structure")
+    return shapes
+
+
 def repaired(shapes: np.ndarray) -> shapely.Geometry:
     """One valid area from polygons that may cross, touch or overlap."""
-    if not (valid := shapely.is_valid(shapes)).all():
-        reason = shapely.is_valid_reason(shapes[~valid][0]).partition("[")[0].lower()
-        warn(f"Repaired an invalid boundary ({reason}).")
-    parts = shapely.get_parts(shapely.get_parts(shapely.make_valid(shapes)))
+    parts = shapely.get_parts(shapely.get_parts(made_valid(shapes)))
     area = _snapped_union(parts[shapely.get_dimensions(parts) == 2])
     if area.area < 1e-12:
         raise MeshError("The boundary has no area. Check its coordinates.")

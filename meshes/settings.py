@@ -29,6 +29,7 @@ class Settings:
     cutoff: float
     min_angle: float
     max_vertices: int
+    hint: str
 
     @classmethod
     def resolve(
@@ -39,8 +40,9 @@ class Settings:
         offset: Any,
         min_angle: float,
         max_vertices: int,
+        hint: str,
     ) -> "Settings":
-        """Fill in the defaults."""
+        """Fill in the defaults. `hint` is about the unit."""
         if not 0 <= min_angle <= _STEEPEST_ANGLE:
             raise MeshError(
                 f"min_angle={min_angle} cannot be met. Use 0 to {_STEEPEST_ANGLE:.0f} degrees."
@@ -50,8 +52,7 @@ class Settings:
         edges = _lengths("max_edge", max_edge, diameter) or [DEFAULT_EDGE]
         if min(edges) == 0:
             raise MeshError(
-                f"max_edge={max_edge} is too small for an area {diameter:.4g} across. "
-                "Give it in the unit of the coordinates."
+                f"max_edge={max_edge} is too small for an area {diameter:.4g} across. {hint}"
             )
         if edges[0] > 2:
             warn(f"max_edge={max_edge} exceeds the whole area, {diameter:.4g} across. Wrong unit?")
@@ -76,6 +77,7 @@ class Settings:
             max(apart[0], _SMALLEST_CUTOFF),
             float(min_angle),
             int(max_vertices),
+            hint,
         )
 
     def check_size(self, inner: shapely.Geometry, whole: shapely.Geometry) -> None:
@@ -92,8 +94,7 @@ class Settings:
             raise MeshError(
                 f"max_edge=({inner_edge:.4g}, {outer_edge:.4g}) needs about {count:.2g} vertices "
                 f"on an area {self.diameter:.4g} across; max_vertices is {self.max_vertices:,}. "
-                "Lengths are in the unit of the CRS, usually metres: did you mean kilometres? "
-                "Raise max_edge, or else max_vertices."
+                f"{self.hint} Raise max_edge, or else max_vertices."
             )
 
 

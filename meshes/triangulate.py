@@ -1,6 +1,8 @@
 """Quality triangulation with Triangle, refined until no edge is too long."""
 
-from collections.abc import Callable
+import locale
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import chain
 from typing import Any
 
@@ -50,10 +52,22 @@ def _run_triangle(
     given.set_holes(holes.tolist())
     # The S switch caps the added vertices, so Triangle always ends.
     quality = f"q{min_angle:.3f}" if min_angle > 0 else ""
-    triangle.internals.triangulate(
-        f"pzQ{quality}S{spare}", given, result, triangle.MeshInfo(), None
-    )
+    with _decimal_points():
+        triangle.internals.triangulate(
+            f"pzQ{quality}S{spare}", given, result, triangle.MeshInfo(), None
+        )
     return result
+
+
+@contextmanager
+def _decimal_points() -> Iterator[None]:
+    """Triangle reads its switches in the C library's locale."""
+    before = locale.setlocale(locale.LC_NUMERIC)
+    locale.setlocale(locale.LC_NUMERIC, "C")
+    try:
+        yield
+    finally:
+        locale.setlocale(locale.LC_NUMERIC, before)
 
 
 def _array(rows: Any, width: int, dtype: type, skip: int = 0) -> np.ndarray:

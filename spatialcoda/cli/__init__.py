@@ -24,7 +24,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        from meshes import MeshError
         from spatialcoda.cli import commands
         from spatialcoda.runtime.errors import DataError
 
@@ -32,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             try:
                 getattr(commands, options.command)(options)
-            except (DataError, MeshError, OSError, MemoryError) as error:
+            except (DataError, OSError, MemoryError) as error:
                 print(f"spatialcoda: error: {error or 'out of memory'}", file=sys.stderr)
                 return 1
     except KeyboardInterrupt:
@@ -130,6 +129,8 @@ def _file_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--layer", help="the sheet or layer")
     group.add_argument("--encoding", help="such as cp1250")
     group.add_argument("--delimiter", help="such as ';'")
+    group.add_argument("--header", type=int, metavar="ROW", help="of the names, counted from 0")
+    group.add_argument("--skip", type=int, metavar="LINES", help="at the top of the file")
     group.add_argument("--decimal", help="'.' or ','")
     group.add_argument(
         "--missing", action="append", default=[], metavar="CODE", help="as in --missing=-9999"

@@ -11,7 +11,7 @@ import pandas as pd
 from meshes import build_mesh
 from spatialcoda import datasets, plot
 from spatialcoda.components import Matern
-from spatialcoda.data.columns import coordinate_columns
+from spatialcoda.data.places import coordinate_columns
 from spatialcoda.io.reader import place, read_sites, read_table
 from spatialcoda.io.writer import TABLE_FORMATS, check_target, replacing, write_table
 from spatialcoda.likelihoods import as_likelihood
@@ -96,17 +96,17 @@ def predict(options: Namespace) -> None:
 
 def _raster_source(text: str, fitted: Fit, *, alone: bool) -> Any:
     """COLUMN=FILE, or a file; a lone band of any name is the model's only covariate."""
-    from spatialcoda.io.rasters import named_layers
+    from spatialcoda.io.rasters import named_sources
 
     if "=" in text and not Path(text).exists():
         name, _, path = text.partition("=")
         return {name: Path(path)}
-    layers, needed = named_layers(text), fitted.model.sample.columns
+    layers, needed = named_sources(text), fitted.model.sample.columns
     one_band = len({id(layer) for layer in layers.values()}) == 1
     if alone and one_band and len(needed) == 1 and needed[0] not in layers:
         warn(f"Took {text} as the covariate {needed[0]!r}.")
         return {needed[0]: Path(text)}
-    return layers
+    return text
 
 
 def _check_output(path: str, inputs: list[str]) -> Path:
@@ -120,7 +120,7 @@ def _read(path: str, options: Namespace) -> pd.DataFrame:
     """A file's rows, with geometry if it has any; a model without a field needs none."""
     reading = {
         name: getattr(options, name)
-        for name in ("layer", "encoding", "delimiter", "decimal", "missing")
+        for name in ("layer", "encoding", "delimiter", "decimal", "missing", "header", "skip")
     }
     frame = read_table(path, **reading)
     named = options.x or options.y or options.crs or isinstance(frame, geopandas.GeoDataFrame)

@@ -14,7 +14,7 @@ from spatialcoda.components.structure import (
     Setting,
     indicator,
 )
-from spatialcoda.data.levels import level_numbers, levels_of, new_levels
+from spatialcoda.data.levels import checked_levels, level_numbers, new_levels
 from spatialcoda.data.table import Table
 from spatialcoda.runtime.errors import listing, warn
 
@@ -33,7 +33,7 @@ class IID(FixedStructure):
     levels: pd.Index = field(init=False, repr=False)
 
     def bind(self, setting: Setting) -> Self:
-        return self.restore(setting, {"levels": levels_of(setting.rows.column(self.column))})
+        return self.restore(setting, {"levels": checked_levels(setting.rows.column(self.column))})
 
     def nodes(self) -> dict[str, Any]:
         return {"levels": self.levels}

@@ -123,6 +123,11 @@ class Structure(Component, ABC):
         return () if column is None else (column,)
 
     @property
+    def covariates(self) -> tuple[str, ...]:
+        """Those of the columns along which it carries a trend on, beyond the data."""
+        return ()
+
+    @property
     def needs_coordinates(self) -> bool:
         """Whether it reads the rows' places, which a plain table then gives in columns."""
         return False
@@ -151,6 +156,12 @@ class Structure(Component, ABC):
     def problems(self, rows: Table, theta: np.ndarray) -> list[str]:
         """Doubts about the fitted `theta`, each with its remedy."""
         return []
+
+    def obstacles(self, rows: Table) -> list[str]:
+        """Settings that could hide a true effect, each with its remedy."""
+        if self.sd.cdf(0.1) < 0.9:
+            return []
+        return ["Its prior allows hardly any sd. Widen it, as with sd=PCSd(1, 0.01)."]
 
     def meshes(self) -> list[Any]:
         """The meshes that it lives on."""

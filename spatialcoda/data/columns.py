@@ -1,32 +1,15 @@
 """Finding columns by name, and reading numbers from them."""
 
 import difflib
-import re
 import unicodedata
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from spatialcoda.data.numerals import is_word
+from spatialcoda.data.places import axis_of
 from spatialcoda.runtime.errors import DataError, listing
-
-_DEGREES = [
-    ("longitude", "latitude"),
-    ("lon", "lat"),
-    ("long", "lat"),
-    ("lng", "lat"),
-    ("decimallongitude", "decimallatitude"),
-    ("longitud", "latitud"),
-]
-_PLANAR = [
-    ("x", "y"),
-    ("easting", "northing"),
-    ("eastings", "northings"),
-    ("east", "north"),
-    ("utme", "utmn"),
-]
-_DECORATION = r"coordinates?|coords?|utm|point|degrees|deg|dd|wgs84|km|m|\d"
 
 
 def folded(name: Any) -> str:
@@ -34,10 +17,14 @@ def folded(name: Any) -> str:
     return unicodedata.normalize("NFC", str(name)).strip().casefold()
 
 
-def find_column(frame: pd.DataFrame, name: str) -> Any:
-    """The column with this name; failing that, the one that differs only in case."""
+def find_column(frame: pd.DataFrame, name: str, *, coordinate: bool = False) -> Any:
+    """The column with this name; failing that, the one that differs only in case.
+
+    That does not hold for the name of a planar `coordinate`, unless one is wanted: Y is yttrium.
+    """
     found = [column for column in frame.columns if column == name]
-    found = found or [column for column in frame.columns if folded(column) == folded(name)]
+    if not found and (coordinate or (axis := axis_of(name)) is None or axis.kind == "degrees"):
+        found = [column for column in frame.columns if folded(column) == folded(name)]
     if len(found) > 1:
         raise DataError(f"Several columns are called {name!r}. Rename all but one.")
     if not found:
@@ -60,10 +47,15 @@ def numbers(column: pd.Series) -> np.ndarray:
     values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     absent = column.isna().to_numpy()
     if (text := np.isnan(values) & ~absent).any():
+        words = text & column.isin([cell for cell in column[text].unique() if is_word(str(cell))])
+        odd, remedy = (
+            (words, "Correct those cells, or list them in read_sites(missing=).")
+            if words.any()
+            else (text, "read_sites understands decimal commas, '12%', '<0.05' and 'n.d.'.")
+        )
         raise DataError(
             f"Column {column.name!r} must hold numbers, but has text in "
-            f"{name_rows(column.index, text)}: {listing(column[text].unique(), 3)}. Correct or "
-            "empty those cells; read_sites understands decimal commas, '12%' and '<0.05'."
+            f"{name_rows(column.index, odd)}: {listing(column[odd].unique(), 3)}. {remedy}"
         )
     if (infinite := np.isinf(values)).any():
         raise DataError(
@@ -73,36 +65,11 @@ def numbers(column: pd.Series) -> np.ndarray:
     return np.where(absent, np.nan, values)
 
 
-def in_degrees(x: Any, y: Any) -> bool:
-    """Whether two column names say longitude and latitude."""
-    return any(_is_called(x, first) and _is_called(y, second) for first, second in _DEGREES)
-
-
-def coordinate_columns(columns: Iterable[Any], *, degrees_first: bool) -> tuple[Any, Any] | None:
-    """The x and y columns, by their usual names."""
-    columns = list(columns)
-    for pairs in (_DEGREES, _PLANAR) if degrees_first else (_PLANAR, _DEGREES):
-        for pair in pairs:
-            xs, ys = (_called(columns, word) for word in pair)
-            if len(xs) == len(ys) == 1:
-                return xs[0], ys[0]
-            # R adds a column X of row numbers to tables that also hold x and y.
-            if pair[0] in xs and pair[1] in ys and len(ys) == 1:
-                return pair
-            if xs and ys:
-                raise DataError(
-                    f"Any of {listing(xs + ys)} could be the coordinates. Name them with x= and y=."
-                )
-    return None
-
-
-def _called(columns: list[Any], word: str) -> list[Any]:
-    exact = [column for column in columns if folded(column) == word]
-    return exact or [column for column in columns if _is_called(column, word)]
-
-
-def _is_called(name: Any, word: str) -> bool:
-    plain = re.sub(r"\(.*\)|\[.*\]|[\W_]", "", folded(name))
-    if re.fullmatch(r"[xy]\d+", plain):
-        return False
-    return bool(re.fullmatch(f"({_DECORATION})*{word}({_DECORATION})*", plain))
+def kind_of(column: pd.Series) -> str:
+    """Whether it holds "dates" (also as ISO text), "durations", "numbers" or "text"."""
+    if column.dtype.kind != "O":
+        return {"M": "dates", "m": "durations"}.get(column.dtype.kind, "numbers")
+    text = pd.Series(column.dropna().unique(), dtype=object).astype(str)
+    if text.str.match(r"\d{4}-\d").any():
+        return "dates"
+    return "numbers" if pd.to_numeric(text, errors="coerce").notna().all() else "text"

@@ -23,20 +23,50 @@ def read_parts(table: Table, columns: Sequence[str]) -> tuple[list[str], np.ndar
             "or use fit_dirichlet."
         )
     values = np.column_stack([table.numbers(name) for name in columns])
-    for name, column in zip(columns, values.T, strict=True):
+    parts = list(columns)
+    if len(columns) == 1:
+        parts, values = [f"1 - {columns[0]}", columns[0]], np.hstack([1 - values, values])
+    single = any(str(table.column(name).dtype).lower() == "float32" for name in columns)
+    if (noise := _rounding_errors(values, single)).any():
+        warn(
+            f"Took {listing(np.array(parts)[noise.any(axis=0)])} as zero in "
+            f"{table.name_rows(noise.any(axis=1))}: {values[noise][0]:.2g} is a rounding error."
+        )
+        values = np.where(noise, 0.0, values)
+    if len(columns) == 1 and (large := values[:, 0] < 0).any():
+        raise DataError(
+            f"A single part must lie in [0, 1], but {columns[0]!r} exceeds 1 in "
+            f"{table.name_rows(large)}. Divide per cents by 100, or list all the parts."
+        )
+    for name, column in zip(parts, values.T, strict=True):
         if (negative := column < 0).any():
             raise DataError(
                 f"Part {name!r} is negative in {table.name_rows(negative)}, such as "
                 f"{column[negative][0]:g}. If that is a code for a missing value, use NaN."
             )
-    if len(columns) > 1:
-        return list(columns), values
-    if (large := values[:, 0] > 1).any():
-        raise DataError(
-            f"A single part must lie in [0, 1], but {columns[0]!r} exceeds 1 in "
-            f"{table.name_rows(large)}. Divide per cents by 100, or list all the parts."
-        )
-    return [f"1 - {columns[0]}", columns[0]], np.hstack([1 - values, values])
+    return parts, values
+
+
+def _rounding_errors(values: np.ndarray, single: bool) -> np.ndarray:
+    """What a subtraction such as 100 − a − b leaves of a zero, and no true trace.
+
+    It is as small as the last bits of the row's sum. It is also negative, or has only a few
+    bits, or stands alone: a part that truly fades away has values just above and far below.
+    """
+    sizes = np.abs(np.nan_to_num(values))
+    sizes /= np.maximum(sizes.sum(axis=1, keepdims=True), 1e-300)
+    last_bits = 4e-7 if single else 2e-15
+    small = (sizes > 1e-5 * last_bits) & (sizes < last_bits)
+    fading = ((sizes > 0) & ~small & (sizes < 1e5 * last_bits)).any(axis=0) | single
+    few_bits = np.frexp(np.nan_to_num(values))[0] * 2**10 % 1 == 0
+    small &= sizes.max(axis=0, initial=0) > 1e4 * last_bits
+    return small & ((values < 0) | few_bits | ~fading)
+
+
+def whole_counts(values: np.ndarray) -> np.ndarray:
+    """Without the rounding errors of counts that were rebuilt from shares."""
+    nearest = values.round()
+    return np.where(np.abs(values - nearest) <= np.minimum(1e-6 * nearest, 1e-3), nearest, values)
 
 
 def limit_columns(table: Table, parts: Sequence[str], given: Any) -> dict[str, np.ndarray]:
@@ -87,8 +117,9 @@ def check_parts(table: Table, parts: Sequence[str], values: np.ndarray, *, count
             raise DataError(f"Part {name!r} is zero or missing everywhere. Leave it out.")
         if counts and (broken := np.nan_to_num(column) % 1 > 0).any():
             raise DataError(
-                f"Counts must be whole numbers (integers), but {name!r} is {column[broken][0]:g} "
-                f"in {table.name_rows(broken)}. For shares, use 'dirichlet' or 'lndm'."
+                f"Counts must be whole numbers (integers), but {name!r} is "
+                f"{column[broken][0]:.12g} in {table.name_rows(broken)}. For shares, use "
+                "'dirichlet' or 'lndm'."
             )
         distinct, repeats = np.unique(column[~np.isnan(column)], return_counts=True)
         if repeats.max() >= max((0.97 if counts else 0.8) * repeats.sum(), 4):
@@ -101,7 +132,8 @@ def check_parts(table: Table, parts: Sequence[str], values: np.ndarray, *, count
         return
     usual = np.median(totals[complete])
     error = np.abs(totals / usual - 1)
-    if np.mean(error[complete] < 0.02) >= 0.8 and (odd := complete & (error > 0.05)).any():
+    odd = complete & (error > np.clip(10 * np.median(error[complete]), 0.035, 0.05))
+    if np.mean(error[complete] < 0.02) > 0.5 and odd.any():
         warn(
             f"Most rows sum to {usual:.4g}, but not {table.name_rows(odd)} "
             f"({listing(f'{total:.4g}' for total in totals[odd])}). All rows were closed to one; "

@@ -1,5 +1,6 @@
 """Rows as the engine meets them: columns, and places."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,14 +11,9 @@ import shapely
 from pyproj import CRS
 
 from meshes.coordinates import as_crs, point_coordinates, reproject
-from spatialcoda.data.columns import (
-    coordinate_columns,
-    find_column,
-    in_degrees,
-    name_rows,
-    numbers,
-)
-from spatialcoda.runtime.errors import DataError
+from spatialcoda.data.columns import find_column, name_rows, numbers
+from spatialcoda.data.places import angles, coordinate_columns, named_crs
+from spatialcoda.runtime.errors import DataError, warn
 
 
 def points_at(xy: np.ndarray) -> np.ndarray:
@@ -47,7 +43,10 @@ class Table:
         if isinstance(data, geopandas.GeoSeries):
             data = geopandas.GeoDataFrame(geometry=data)
         if isinstance(data, dict):
-            data = pd.DataFrame(data)
+            try:
+                data = pd.DataFrame(data)
+            except ValueError as error:
+                raise DataError(f"A dict of data needs lists of one length: {error}.") from error
         if not isinstance(data, pd.DataFrame):
             raise DataError(
                 f"The data must be a DataFrame or GeoDataFrame, not {type(data).__name__}. "
@@ -86,8 +85,15 @@ class Table:
         xy, shapes = (None if array is None else array[rows] for array in (self.xy, self.shapes))
         return Table(self.frame.iloc[rows], xy, self.crs, shapes)
 
+    def require(self, names: Iterable[str]) -> None:
+        """Refuse a missing column, and report one that is spelled in another way."""
+        for name in names:
+            if (found := find_column(self.frame, name)) != name:
+                warn(f"Took the column {found!r} for {name!r}.")
+
     def keep(self, names: list[str]) -> "Table":
         """A copy with only these columns, spelled this way."""
+        self.require(dict.fromkeys(names))
         columns = {name: self.column(name).array.copy() for name in names}
         return replace(self, frame=pd.DataFrame(columns, index=self.index))
 
@@ -109,15 +115,19 @@ class Table:
 
     def at(self, x: str, y: str, crs: Any = None) -> "Table":
         """With points from two columns."""
-        xy = np.column_stack([self.numbers(x), self.numbers(y)])
-        crs = as_crs(4326 if crs is None and in_degrees(x, y) else crs)
+        frame, crs = self.frame, named_crs(x, y, as_crs(crs))
+        names = [find_column(frame, name, coordinate=True) for name in (x, y)]
+        for axis, name in enumerate(names):
+            if (degrees := angles(frame[name], axis)) is not None:
+                frame, crs = frame.assign(**{name: degrees}), crs or as_crs(4326)
+        xy = np.column_stack([numbers(frame[name]) for name in names])
         if crs is not None and crs.is_geographic and (wild := np.abs(xy) > (360, 90)).any():
             raise DataError(
                 f"{x!r} and {y!r} are not longitude and latitude in "
                 f"{self.name_rows(wild.any(axis=1))}. Check whether they are swapped, or give "
                 "their CRS with crs=."
             )
-        return Table(self.frame, xy, crs, points_at(xy))
+        return Table(frame, xy, crs, points_at(xy))
 
     def coordinates(self, crs: CRS | None) -> np.ndarray:
         """N × 2 coordinates in a CRS."""

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spatialcoda.data import composition
+from spatialcoda.data.columns import kind_of
 from spatialcoda.data.levels import new_levels
 from spatialcoda.data.observations import Observations
 from spatialcoda.data.table import Table
@@ -73,6 +74,7 @@ class Sample:
         parsed, table = Formula.parse(formula), Table.of(data)
         precision = reading.precision.strip(" ~")
         parts, raw = composition.read_parts(table, parsed.parts)
+        raw = composition.whole_counts(raw) if reading.counts else raw
         used = [name for side in (*parsed.sides, precision) for name in columns_of(side, table)]
         columns = list(dict.fromkeys([*used, *more_columns]))
         given = composition.limit_columns(table, parts, reading.detection_limits)
@@ -127,8 +129,22 @@ class Sample:
     @property
     def levels(self) -> dict[str, pd.Index]:
         """The levels of each factor that has coefficients."""
-        every = (*self.design.terms.values(), self.precision)
-        return {name: levels for terms in every for name, levels in terms.levels.items()}
+        return {name: levels for terms in self.terms for name, levels in terms.levels.items()}
+
+    @property
+    def terms(self) -> list[Terms]:
+        return [*self.design.terms.values(), self.precision]
+
+    def check_columns(self, table: Table, names: Sequence[str]) -> None:
+        """Refuse new rows that lack a column, or that hold numbers where the fit had dates."""
+        table.require(names)
+        for name in names:
+            kinds = kind_of(self.rows.column(name)), kind_of(table.column(name))
+            clash = len(set(kinds) - {"text"}) == 2 and name not in self.levels
+            if clash and table.column(name).notna().any():
+                raise DataError(
+                    f"{name!r} held {kinds[0]} in the fit, and holds {kinds[1]} here. Convert it."
+                )
 
     def unseen(self, table: Table) -> str:
         """A sentence on the levels that have no coefficient; empty if there are none."""

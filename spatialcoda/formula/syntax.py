@@ -3,17 +3,18 @@
 import ast
 import keyword
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
+from spatialcoda.formula.transforms import SPLINES
 from spatialcoda.runtime.errors import DataError, listing
 
 _CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 _TRANSFORMS = {
-    *("I", "C", "center", "scale", "standardize", "poly", "bs", "cr", "cc", "cs"),
-    *("log", "log2", "log10", "exp", "exp2", "exp10", "abs"),
+    *("I", "C", "factor", "center", "scale", "standardize", "poly", "bs", "cr", "cc", "cs"),
+    *("log", "log2", "log10", "exp", "exp2", "exp10", "abs", "sqrt"),
     *_CONTRASTS,
 }
 # Element-wise functions only: with any other, a row's prediction would depend on its neighbours.
@@ -26,6 +27,15 @@ _SYNTAX = (
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.keyword),
     *(ast.operator, ast.unaryop, ast.cmpop, ast.Load),
 )
+_OTHER_LANGUAGES = {
+    r"(?<![\w.`)])\.(?![\w.`])": "A dot does not stand for the other columns. Name each term.",
+    r"\boffset\s*\(": "There is no offset: a row's total cancels from its shares.",
+    r"(^|\+)\s*\([^()|<>=]*\|[^()<>=]*\)\s*($|\+)": "Groups are effects: for (1 | site), "
+    "write effects=[Replicated(IID('site'))], and add by='x' for a slope.",
+    r"\b(s|te|f)\s*\(": "For a smooth curve, write bs(x, df=5), or effects=[Replicated(RW2('x'))].",
+}
+# Larger counts and exponents would take hours to refuse.
+_LARGEST_COUNT, _MOST_TERMS = 500, 20_000
 _QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
 _ALIAS = r"_v\d+_"
 # Q("name"), `name` or a bare name; a function, a member, a keyword argument; or text.
@@ -72,6 +82,12 @@ class Side:
         self.columns: dict[str, tuple[str, bool]] = {}
         self.text = _TOKEN.sub(self._alias, _quote_columns(text, known))
         self._spellings = {alias: key[0] for key, alias in self._aliases.items()}
+        bare = re.sub(_QUOTED, "", self.text)
+        for pattern, answer in _OTHER_LANGUAGES.items():
+            if re.search(pattern, bare):
+                raise DataError(f"Cannot use the terms {text!r}. {answer}")
+        if _expansion(_outside_calls(bare)) > np.log(_MOST_TERMS):
+            raise DataError(f"The terms {text!r} make too many interactions. Name fewer.")
 
     def spelled(self, label: str) -> str:
         """A label or message of formulaic's, in the user's words."""
@@ -83,18 +99,25 @@ class Side:
 
         return re.sub(_ALIAS, restore, label)
 
+    def inside(self, expressions: list[str], wanted: Callable[[ast.AST], bool]) -> set[str]:
+        """The columns anywhere below the wanted nodes."""
+        nodes = [node for text in expressions for node in ast.walk(ast.parse(text)) if wanted(node)]
+        names = {getattr(below, "id", "") for node in nodes for below in ast.walk(node)}
+        return {name for alias, (name, _) in self.columns.items() if alias in names}
+
     def check(self, expression: str) -> None:
         """Refuse all but arithmetic and known transforms, so that a formula runs no other code."""
         term = self.spelled(expression)
         try:
             self._visit(ast.parse(expression, mode="eval").body, term)
-        except (SyntaxError, RecursionError) as error:
+        except (SyntaxError, RecursionError, MemoryError) as error:
             raise DataError(f"Cannot read the term {term!r}: {error}.") from error
 
     def _alias(self, match: re.Match[str]) -> str:
         token, before = match[0], match.string[: match.start()]
         argument = re.search(r"(,|\bcontrasts\s*=)\s*$", before) and token in _CONTRASTS
-        if match["text"] or match["call"] or argument or keyword.iskeyword(token):
+        member = ".__" in token and token[0] != "`"
+        if match["text"] or match["call"] or argument or keyword.iskeyword(token) or member:
             return token
         alone = re.match(r"\s*[,)]", match.string[match.end() :])
         declared = bool(alone and re.search(r"\b(C|factor)\s*\(\s*$", before))
@@ -111,6 +134,12 @@ class Side:
             first = node.args[0] if node.args else None
             if _called(node) in ("C", "factor") and not isinstance(first, ast.Name | ast.Compare):
                 raise DataError(f"In {term!r}, C() needs a column. Add one to the data.")
+            if _called(node) in ("poly", *SPLINES):
+                counts = [k.value for k in node.keywords if k.arg in ("df", "degree")]
+                if not all(_is_small(count) for count in counts + node.args[1:2]):
+                    raise DataError(f"In {term!r}, degree and df must be numbers up to 500.")
+        elif isinstance(node, ast.BinOp) and _may_explode(node):
+            raise DataError(f"The term {term!r} is not allowed. Write its constant as a number.")
         elif isinstance(node, ast.BitXor):
             raise DataError(f"In {term!r}, write a power as ** and not as ^.")
         elif not isinstance(node, _SYNTAX):
@@ -135,6 +164,43 @@ def _quote_columns(side: str, columns: Iterable[object]) -> str:
         lambda match: f"`{match[1]}`" if match[1] else match[0],
         side,
     )
+
+
+def _outside_calls(text: str) -> str:
+    """With each call cut down to its name, so that only the formula's own operators are left."""
+    kept, depth = "", 0
+    for letter in text:
+        if depth or letter == "{" or (letter == "(" and re.search(r"\w\s*$", kept)):
+            depth += (letter in "({") - (letter in ")}")
+        else:
+            kept += letter
+    return kept
+
+
+def _expansion(text: str) -> float:
+    """The log of a bound on the number of terms."""
+    powers = [float(power) for power in re.findall(r"(?:\*\*|\^)[\s(]*(\d+)", text)]
+    groups = [group.count("+") + 1 for group in re.findall(r"\((.*)\)\s*(?:\*\*|\^)", text)]
+    crossed = max(len(re.findall(r"\b\s*\*\s*\b", term)) for term in text.split("+"))
+    raised = np.prod(powers) * np.log(max([*groups, 1.1])) / 1.5
+    return max(raised, (crossed + text.count(")*") + text.count(") *")) * np.log(2))
+
+
+def _is_small(node: ast.AST) -> bool:
+    value = getattr(getattr(node, "operand", node), "value", "")
+    return value is None or (isinstance(value, int | float) and value <= _LARGEST_COUNT)
+
+
+def _may_explode(node: ast.BinOp) -> bool:
+    """Python's whole numbers, lists and strings can grow without bound."""
+    sides = node.left, node.right
+    if any(isinstance(getattr(side, "value", side), ast.List | ast.Tuple | str) for side in sides):
+        return True
+    inner = list(ast.walk(node))
+    if any(isinstance(one, ast.Name) for one in inner):
+        return False
+    growing = sum(isinstance(one, ast.Pow | ast.LShift) for one in inner)
+    return isinstance(node.op, ast.Pow | ast.LShift) and (growing > 1 or not _is_small(node.right))
 
 
 def _called(node: ast.AST) -> str | None:

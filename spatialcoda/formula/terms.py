@@ -1,16 +1,16 @@
 """One set of terms: from columns to a standardised matrix, the same way for any rows."""
 
 import ast
+import re
 from collections.abc import Collection
 from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
 
 from spatialcoda.data.columns import numbers
-from spatialcoda.data.levels import level_numbers, levels_of
+from spatialcoda.data.levels import checked_levels, level_numbers
 from spatialcoda.data.table import Table
 from spatialcoda.formula import transforms
 from spatialcoda.formula.syntax import Side
@@ -41,17 +41,19 @@ class Terms:
         constants: dict[str, Any] | None = None,
         centre: np.ndarray | None = None,
         scale: np.ndarray | None = None,
+        omitted: Collection[str] = (),
     ) -> None:
         self.side, self.levels, self.factors = side, levels, list(factors)
         formula, self._syntax = _parse(side, table)
+        self._code = [f.expr for t in formula for f in t.factors if f.eval_method.name == "PYTHON"]
         spec = formulaic.ModelSpec(formula, na_action="ignore", output="numpy")
-        spec = spec.update(
-            transform_state=transforms.state_from(constants or {}, self._calls(formula))
-        )
+        spec = spec.update(transform_state=transforms.state_from(constants or {}, self._calls()))
         built = self._evaluate(spec, self._frame(table))
         self._spec = built.model_spec
-        self.names = [self._syntax.spelled(name) for name in self._spec.column_names]
-        raw = np.asarray(built, dtype=float).reshape(len(table), len(self.names))
+        names = [self._syntax.spelled(name) for name in self._spec.column_names]
+        self.omitted, self._used = list(omitted), [name not in omitted for name in names]
+        self.names = [name for name in names if name not in omitted]
+        raw = np.asarray(built, dtype=float).reshape(len(table), len(names))[:, self._used]
         intercept = np.array([name == "Intercept" for name in self.names], dtype=bool)
         with np.errstate(all="ignore"):
             self.centre = (
@@ -66,10 +68,15 @@ class Terms:
     def learn(cls, side: str, table: Table) -> "Terms":
         """Decide which columns are factors, and refuse terms that no model can use."""
         uses = _parse(side, table)[1].columns.values()
-        factors = [name for name, declared in uses if declared or is_factor(table.column(name))]
-        levels = {name: levels_of(table.column(name)) for name in factors}
+        factors = [
+            name for name, declared in uses if not declared and is_factor(table.column(name))
+        ]
+        levelled = dict.fromkeys(name for name, declared in uses if declared or name in factors)
+        levels = {name: checked_levels(table.column(name)) for name in levelled}
         _check_columns(table, columns_of(side, table), levels)
         terms = cls(side, table, levels, dict.fromkeys(factors))
+        if spare := _spare_spline_columns(terms, table):
+            terms = cls(side, table, levels, terms.factors, omitted=spare)
         _check_matrix(terms, table)
         return terms
 
@@ -80,7 +87,25 @@ class Terms:
             self._syntax.spelled(call): transforms.constants_from(state[call]) for call in state
         }
         plain = {"side": self.side, "levels": self.levels, "factors": self.factors}
+        plain["omitted"] = self.omitted
         return plain | {"constants": constants, "centre": self.centre, "scale": self.scale}
+
+    @property
+    def compared(self) -> set[str]:
+        """The columns that terms test, as in I(soil == 2)."""
+        return self._syntax.inside(self._code, lambda node: isinstance(node, ast.Compare))
+
+    def bounds(self, table: Table) -> dict[str, tuple[float, float]]:
+        """For each column inside a spline, its boundary knots, or else its range in the table."""
+        found = {}
+        for call, state in self._spec.transform_state.items():
+            if call.startswith(tuple(f"{name}(" for name in transforms.SPLINES)):
+                direct = re.match(r"\w+\(\w+[,)]", call)
+                for name in self._syntax.inside([call], lambda node: True):
+                    values = table.numbers(name)
+                    knots = state["lower_bound"], state["upper_bound"]
+                    found[name] = knots if direct else (values.min(), values.max())
+        return found
 
     def raw(self, table: Table) -> np.ndarray:
         """The user's columns; NaN in rows with a missing value or an unseen level."""
@@ -88,21 +113,20 @@ class Terms:
         complete = frame.notna().all(axis=1).to_numpy()
         raw = np.full((len(table), len(self.names)), np.nan)
         if complete.any():
-            raw[complete] = self._evaluate(self._spec, frame[complete].reset_index(drop=True))
+            built = self._evaluate(self._spec, frame[complete].reset_index(drop=True))
+            raw[complete] = np.asarray(built, dtype=float)[:, self._used]
         return raw
 
     def matrix(self, table: Table) -> np.ndarray:
         """Standardised columns; NaN in rows that cannot be predicted."""
         raw = self.raw(table)
         raw[~np.isfinite(raw).all(axis=1)] = np.nan
-        return (raw - self.centre) / self.scale
+        # The bound keeps the squares of no-data codes finite.
+        return np.clip((raw - self.centre) / self.scale, -1e30, 1e30)
 
-    def _calls(self, formula: Any) -> dict[str, str]:
+    def _calls(self) -> dict[str, str]:
         """Each call in the terms: from the user's spelling to formulaic's."""
-        factors = [
-            f.expr for term in formula for f in term.factors if f.eval_method.name == "PYTHON"
-        ]
-        nodes = [node for factor in factors for node in ast.walk(ast.parse(factor))]
+        nodes = [node for factor in self._code for node in ast.walk(ast.parse(factor))]
         calls = [ast.unparse(node) for node in nodes if isinstance(node, ast.Call)]
         return {self._syntax.spelled(call): call for call in calls}
 
@@ -120,8 +144,10 @@ class Terms:
     def _evaluate(self, spec: Any, frame: pd.DataFrame) -> Any:
         try:
             with np.errstate(all="ignore"):
-                return spec.get_model_matrix(frame, context=transforms.FUNCTIONS)
-        except (FormulaicError, ValueError, TypeError) as error:
+                built = spec.get_model_matrix(frame, context=transforms.FUNCTIONS)
+            np.asarray(built).astype(float, casting="same_kind")
+            return built
+        except Exception as error:
             reason = self._syntax.spelled(str(error))
             raise DataError(f"Cannot evaluate the terms {self.side!r}: {reason}") from error
 
@@ -129,6 +155,8 @@ class Terms:
 def _check_columns(table: Table, names: list[str], levels: dict[str, pd.Index]) -> None:
     for name in names:
         column = table.column(name)
+        if name == "Intercept":
+            raise DataError("A covariate cannot be called 'Intercept'. Rename it.")
         if name in levels and len(levels[name]) > _MOST_COLUMNS:
             raise DataError(
                 f"{name!r} has {len(levels[name])} levels; a term may have "
@@ -145,6 +173,18 @@ def _check_columns(table: Table, names: list[str], levels: dict[str, pd.Index]) 
             )
 
 
+def _spare_spline_columns(terms: Terms, table: Table) -> list[str]:
+    """A natural or cyclic basis sums to one. As with a factor, the column too many is left out."""
+    splines = [bool(re.search(r"\bc[rcs]\(", name)) for name in terms.names]
+    raw = terms.raw(table)
+    if not any(splines) or len(raw) < raw.shape[1] or not np.isfinite(raw).all():
+        return []
+    order = np.argsort(splines, kind="stable")
+    left = np.abs(np.diagonal(np.linalg.qr(raw[:, order], mode="r")))
+    spare = order[left < _ALIASED * np.linalg.norm(raw, axis=0)[order]]
+    return [terms.names[k] for k in spare if splines[k]]
+
+
 def _check_matrix(terms: Terms, table: Table) -> None:
     raw, names = terms.raw(table), np.array(terms.names)
     if (broken := ~np.isfinite(raw)).any():
@@ -157,7 +197,7 @@ def _check_matrix(terms: Terms, table: Table) -> None:
             f"The terms {terms.side!r} make {raw.shape[1]} columns for {len(raw)} rows. There "
             f"must be at least one, no more than rows, and at most {_MOST_COLUMNS}."
         )
-    aliased = terms.scale <= 1e-12 * np.abs(terms.centre)
+    aliased = ~(terms.scale > 1e-12 * np.abs(terms.centre)) | np.isinf(terms.scale)
     if not aliased.any():
         triangle = np.linalg.qr((raw - terms.centre) / terms.scale, mode="r")
         _, strengths, directions = np.linalg.svd(triangle)
@@ -175,7 +215,7 @@ def _parse(side: str, table: Table) -> tuple[Any, Side]:
     try:
         formula: Any = formulaic.Formula(syntax.text)
         factors = [factor for term in formula for factor in term.factors]
-    except (FormulaicError, SyntaxError, AttributeError, KeyError) as error:
+    except Exception as error:
         reason = syntax.spelled(str(error).partition("\n")[0])
         raise DataError(
             f"Cannot read the terms {side!r}: {reason} Put arithmetic inside I(), as in "

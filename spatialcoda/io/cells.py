@@ -1,33 +1,25 @@
 """From cells of text to typed columns."""
 
-import re
 from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 
+from spatialcoda.data.numerals import BLANKS, DECORATION, GAP, NON_DETECT, NUMBER, PLAIN
 from spatialcoda.runtime.errors import DataError, listing, warn
 
-_NO_NUMBER = {"", "na", "n/a", "nan", "null", "none", "#n/a", "#na", "-", "–", ".", "?"}
-_GAP = r"[ \u00a0\u202f\u2009'’]"
-_NUMBER = {
-    mark: rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:(?:\{other}|{_GAP})\d{{3}})+)(?:\{mark}\d*)?"
-    rf"|\{mark}\d+)(?:[eE][-+]?\d+)?|[-+]?(?i:inf)"
-    for mark, other in (".,", ",.")
-}
-_PLAIN = str.maketrans("−０１２３４５６７８９．－％", "-0123456789.-%")
-_DECORATION = r"^[<≤]\s*|\s*[%°]$"
 
+class Stored(str):
+    """A workbook's number, as it is shown. No decimal mark applies to its `value`."""
 
-def looks_numeric(cell: str) -> bool:
-    """Whether a cell is a number in either notation."""
-    bare = re.sub(_DECORATION, "", cell.strip().translate(_PLAIN))
-    return any(re.fullmatch(pattern, bare) for pattern in _NUMBER.values())
+    value: float
+    per_cent: bool
 
-
-def is_blank(cell: str) -> bool:
-    """Whether a cell would be a missing value among numbers."""
-    return cell.casefold() in _NO_NUMBER
+    @classmethod
+    def of(cls, value: float, per_cent: bool) -> "Stored":
+        cell = cls(value if isinstance(value, int) else f"{value:.15g}")
+        cell.value, cell.per_cent = value, per_cent
+        return cell
 
 
 def typed_columns(
@@ -38,24 +30,50 @@ def typed_columns(
     proven = {text.marks[0] for text in texts.values() if len(text.marks) == 1}
     columns: dict[str, object] = {}
     for name in frame:
-        text = texts.get(name)
-        if text is None or not text.marks or (decimal and decimal not in text.marks):
-            columns[name] = frame[name] if text is None else text.as_labels(name)
-            continue
-        mark = decimal or (text.marks[0] if len(text.marks) == 1 else None)
-        mark = mark or text.settle_mark(name, proven, usual_mark)
-        values, below = text.as_numbers(mark)
-        columns[name] = values
-        if below.any():
-            limit = f"{name}_limit"
-            if limit in frame:
-                raise DataError(f"{name!r} has cells with '<', but {limit!r} exists. Rename it.")
-            columns[name], columns[limit] = (
-                np.where(below, 0, values),
-                np.where(below, values, np.nan),
-            )
-            warn(f"Read {below.sum()} cells with '<' in {name!r} as 0, with limits in {limit!r}.")
+        if (text := texts.get(name)) is None:
+            coded = frame[name].dtype.kind in "iuf" and _is_code(frame[name], missing)
+            columns[name] = frame[name].mask(coded) if np.any(coded) else frame[name]
+        elif not text.marks or (decimal and decimal not in text.marks):
+            columns[name] = text.as_labels(name)
+        else:
+            mark = decimal or (text.marks[0] if len(text.marks) == 1 else None)
+            values, below = text.as_numbers(mark or text.settle_mark(name, proven, usual_mark))
+            columns |= _with_limits(name, values, below, frame) if below.any() else {name: values}
     return pd.DataFrame(columns, index=frame.index)
+
+
+def _with_limits(
+    name: str, values: np.ndarray, below: np.ndarray, frame: pd.DataFrame
+) -> dict[str, object]:
+    """Non-detects are zeros. The limits that their cells state get a column."""
+    columns: dict[str, object] = {name: np.where(below, 0, values)}
+    report, limit = f"Read {below.sum()} cells below detection in {name!r} as 0", f"{name}_limit"
+    if (stated := below & ~np.isnan(values)).any():
+        if limit in frame:
+            raise DataError(f"{name!r} has cells with '<', but {limit!r} exists. Rename it.")
+        columns[limit] = np.where(below, values, np.nan)
+        report += f", with limits in {limit!r}"
+    if unstated := (below & ~stated).sum():
+        report += (
+            f". {unstated} state no limit: give detection_limits, or list them in missing= if "
+            "they were not measured"
+        )
+    warn(f"{report}.")
+    return columns
+
+
+def _is_code(values: pd.Series, missing: Collection[str]) -> np.ndarray:
+    """Codes match by value, also in single precision."""
+    found, codes = _plain_numbers(values), _plain_numbers(pd.Series(list(missing), dtype=object))
+    with np.errstate(over="ignore"):
+        single = [code for code in codes if code % 1 or abs(code) > 1e30]
+        return np.isin(found, codes) | np.isin(found.astype("f4"), np.array(single, "f4"))
+
+
+def _plain_numbers(cells: pd.Series) -> np.ndarray:
+    if cells.dtype.kind == "O":
+        cells = cells.str.translate(PLAIN).str.replace(r",(?!\d{3}$)", ".", regex=True)
+    return pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
 
 
 def _holds_text(column: pd.Series) -> bool:
@@ -66,17 +84,24 @@ class _Text:
     """A column of text, worked on through its distinct cells."""
 
     def __init__(self, column: pd.Series, missing: Collection[str]) -> None:
-        self.codes, distinct = pd.factorize(column.fillna(""))
-        cells = pd.Series(distinct, dtype=object).str.strip()
-        self.cells = cells.mask(cells.isin(missing), "")
-        self.blank = self.cells.str.casefold().isin(_NO_NUMBER)
-        self.bare = self.cells[~self.blank].str.translate(_PLAIN)
-        self.bare = self.bare.str.replace(_DECORATION, "", regex=True)
-        self.marks = [m for m, form in _NUMBER.items() if self.bare.str.fullmatch(form).all()]
+        cells = column.astype(object).fillna("").to_numpy()
+        self.stored = np.array([type(cell) is Stored for cell in cells], dtype=bool)
+        self.numbers = [cell.value for cell in cells[self.stored]]
+        self.per_cent = any(cell.per_cent for cell in cells[self.stored])
+        self.codes, distinct = pd.factorize(cells)
+        self.cells = pd.Series(distinct, dtype=object).str.strip()
+        if missing:
+            self.cells[self.cells.isin(missing) | _is_code(self.cells, missing)] = ""
+        self.blank = self.cells.str.casefold().isin(BLANKS)
+        typed = np.bincount(self.codes, ~self.stored, len(self.cells)) > 0
+        self.undetected = self.cells.str.fullmatch(NON_DETECT).astype(bool)
+        self.bare = self.cells[typed & ~self.blank & ~self.undetected].str.translate(PLAIN)
+        self.bare = self.bare.str.replace(DECORATION, "", regex=True)
+        self.marks = [m for m, form in NUMBER.items() if self.bare.str.fullmatch(form).all()]
         whole = bool(self.marks) and self.bare.str.fullmatch(r"\d+").all()
         if whole and self.bare.str.fullmatch(r"0\d+|\d{16,}").any():
             self.marks = []  # identifiers, which a number would not keep
-        if len(self.bare) == 0 and (self.cells == "None").any():
+        if len(self.bare) + len(self.numbers) == 0 and self.cells.isin(["None", "ND", "BD"]).any():
             self.marks = []
 
     def settle_mark(self, name: str, proven: set[str], usual: str | None) -> str:
@@ -96,16 +121,29 @@ class _Text:
                 f"Read the {seen!r} in column {name!r}, as in {marked.iloc[0]!r}, as a thousands "
                 f"separator. If it marks decimals, pass decimal={seen!r}."
             )
+        elif len(proven) != 1 and (
+            usual not in (None, seen) or self.bare.str.fullmatch(r"\d{3}").any()
+        ):
+            warn(
+                f"Read the {seen!r} in column {name!r}, as in {marked.iloc[0]!r}, as a decimal "
+                f"mark. If it marks thousands, pass decimal={'.,'.replace(seen, '')!r}."
+            )
         return mark
 
     def as_numbers(self, mark: str) -> tuple[np.ndarray, np.ndarray]:
         """The values, and which cells were below a limit."""
-        plain = self.bare.str.replace(f"{_GAP}|[{'.,'.replace(mark, '')}]", "", regex=True)
+        plain = self.bare.str.replace(f"{GAP}|[{'.,'.replace(mark, '')}]", "", regex=True)
         values = np.full(len(self.cells), np.nan)
-        values[~self.blank] = plain.str.replace(",", ".").to_numpy().astype(float)
-        if not self.blank.any() and plain.str.fullmatch(r"[-+]?\d{1,15}").all():
+        values[self.bare.index] = plain.str.replace(",", ".").to_numpy().astype(float)
+        # A workbook stores 20% as 0.2, and what is typed beside it takes that unit.
+        values = values[self.codes] / (100 if self.per_cent else 1)
+        values[self.stored] = self.numbers
+        values[self.blank.to_numpy()[self.codes]] = np.nan
+        whole = plain.str.fullmatch(r"[-+]?\d{1,15}").all()
+        if whole and (np.abs(values) < 1e15).all() and (values % 1 == 0).all():
             values = values.astype(np.int64)
-        return values[self.codes], self.cells.str.match("[<≤]").to_numpy(dtype=bool)[self.codes]
+        below = self.cells.str.match("[<≤]").astype(bool) | self.undetected
+        return values, below.to_numpy()[self.codes]
 
     def as_labels(self, name: str) -> np.ndarray:
         """The text, with empty cells missing; True and False become booleans."""
@@ -116,4 +154,4 @@ class _Text:
             warn(
                 f"Kept {listing(self.cells[marked])} in {name!r} as text. See missing= to drop it."
             )
-        return self.cells.mask(self.cells == "").to_numpy()[self.codes]
+        return self.cells.map(str).astype(object).mask(self.cells == "").to_numpy()[self.codes]

@@ -1,6 +1,8 @@
-"""Covariate rasters, brought onto one grid."""
+"""Covariate rasters: found by name, and brought onto one grid."""
 
-from collections.abc import Collection, Mapping
+import re
+import warnings
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,100 +12,171 @@ import rasterio
 import rioxarray
 import xarray as xr
 
-from meshes.coordinates import as_crs, describe_crs
-from spatialcoda.data.columns import coordinate_columns, folded
+from meshes.coordinates import as_crs, describe_crs, reproject
+from spatialcoda.data.columns import folded
+from spatialcoda.io.layers import checked_layer, regular, spatial_axes, stored_transform
 from spatialcoda.runtime.errors import DataError, existing_file, listing, warn
 
 MOST_CELLS = 2_000_000_000
 
 
-def named_layers(covariates: Any) -> dict[str, Any]:
-    """Each layer as a y × x array, or a constant."""
-    if covariates is None:
-        return {}
-    if isinstance(covariates, list | tuple):
-        return {name: layer for one in covariates for name, layer in named_layers(one).items()}
-    if isinstance(covariates, Mapping):
-        return {
-            str(name): _layer(str(name), value, covariates) for name, value in covariates.items()
-        }
-    array = _open(covariates) if isinstance(covariates, str | PathLike) else covariates
-    if not isinstance(array, xr.DataArray):
-        raise DataError("Covariates must be GeoTIFF paths or xarray objects, or a dict of them.")
-    names = np.atleast_1d(array.attrs.get("long_name", [])).tolist()
-    if array.sizes.get("band", 1) == 1:
-        own = [Path(covariates).stem] if isinstance(covariates, str | PathLike) else [array.name]
-        return dict.fromkeys(map(str, own + names), _layer(str(own[0]), array, None))
-    if len(names) != array.sizes["band"]:
-        names = array["band"].to_numpy().tolist()
-    return {str(name): _layer(str(name), array.isel(band=k), None) for k, name in enumerate(names)}
+def named_sources(covariates: Any) -> dict[str, Any]:
+    """Each layer as it was given, in order. A band also goes by its description, if free."""
+    found: dict[str, Any] = {}
+    entries = _entries(covariates)
+    for name, source in [entry[:2] for entry in entries if entry[2]]:
+        if found.setdefault(name, source) is not source:
+            raise DataError(f"Two layers are called {name!r}. Name each in a dict.")
+    for name, source, _ in entries:
+        if name not in found:
+            rivals = {id(entry[1]) for entry in entries if entry[0] == name}
+            found[name] = source if len(rivals) == 1 else DataError
+    return {name: found[name] for name, _, _ in entries}
 
 
-def select(layers: dict[str, Any], needed: list[str]) -> dict[str, Any]:
-    """The layers that the model uses."""
-    by_name = {folded(name): layer for name, layer in layers.items()}
+def select(sources: dict[str, Any], needed: list[str]) -> tuple[Any, dict[str, Any]]:
+    """The first raster, which sets the grid, or None; and the layers that the model uses."""
+    by_name = {folded(name): name for name in sources}
     if missing := [name for name in needed if folded(name) not in by_name]:
         raise DataError(
             f"The model needs covariates {listing(missing)}, and the layers are "
-            f"{listing(layers) or 'none'}. Pass a dict from name to raster or to a constant."
+            f"{listing(sources) or 'none'}. Pass a dict from name to raster or to a constant."
         )
-    return {name: layers.get(name, by_name[folded(name)]) for name in needed}
+    layers, checked = {}, {}
+    for name in needed:
+        if (own := name if name in sources else by_name[folded(name)]) != name:
+            warn(f"Took the layer {own!r} for {name!r}.")
+        if sources[own] is DataError:
+            raise DataError(f"Two bands are described as {own!r}. Name each in a dict.")
+        layers[name] = checked[id(sources[own])] = checked_layer(name, sources[own])
+    for name, source in sources.items():
+        if isinstance(source, xr.DataArray) and spatial_axes(source):
+            return checked[id(source)] if id(source) in checked else _grid_of(name, source), layers
+    return None, layers
 
 
-def aligned(layer: Any, grid: xr.DataArray, name: str, factors: Collection[str]) -> Any:
+def aligned(layer: Any, grid: xr.DataArray, name: str, *, discrete: bool) -> Any:
     """A layer on the grid. Levels take the nearest cell's value; numbers are interpolated."""
     if not isinstance(layer, xr.DataArray):
         return layer
-    same_crs = layer.rio.crs is None or grid.rio.crs is None or layer.rio.crs == grid.rio.crs
-    if same_crs and layer.shape == grid.shape:
-        slack = 1e-6 * np.ptp(grid.x.to_numpy()) / grid.shape[1]
-        if all(np.allclose(layer[axis], grid[axis], rtol=0, atol=slack) for axis in "xy"):
-            return layer
-    if layer.rio.crs is None or grid.rio.crs is None or layer.dtype.kind not in "biuf":
+    own, target = as_crs(layer.rio.crs), as_crs(grid.rio.crs)
+    if own is not None and own.is_geographic and target is not None:
+        layer = _turned_to(name, layer, grid)
+    if (
+        own is None or target is None or layer.rio.crs == grid.rio.crs
+    ) and layer.shape == grid.shape:
+        slack = 1e-3 * abs(stored_transform(grid).a)
+        same = layer.isel({a: slice(None, None, _direction(layer, grid, a)) for a in "xy"})
+        if all(np.allclose(same[axis], grid[axis], rtol=0, atol=slack) for axis in "xy"):
+            return same
+    if (own is None) != (target is None) or layer.dtype.kind not in "biuf":
         raise DataError(
-            f"Layer {name!r} is on another grid, and needs a CRS and numbers to be resampled."
+            f"Layer {name!r} is on another grid. To be resampled it needs numbers, and both need "
+            "a CRS: see .rio.write_crs."
         )
-    method = "nearest" if name in factors else "bilinear"
+    method = "nearest" if discrete or layer.dtype == bool else "bilinear"
     warn(
-        f"Reprojected layer {name!r} from {describe_crs(as_crs(layer.rio.crs))} onto the first "
-        f"layer's grid ({method})."
+        f"Reprojected layer {name!r} from {describe_crs(own)} onto the first layer's grid "
+        f"({method})."
     )
     layer = layer.astype(float).rio.write_nodata(np.nan, encoded=False)
+    if own is None:  # Any planar CRS serves, if it is the same.
+        layer, grid = layer.rio.write_crs(3857), grid.rio.write_crs(3857)
     return layer.rio.reproject_match(grid, resampling=rasterio.enums.Resampling[method])
 
 
+def _direction(layer: xr.DataArray, grid: xr.DataArray, axis: str) -> int:
+    return 1 if (layer[axis][0] < layer[axis][-1]) == (grid[axis][0] < grid[axis][-1]) else -1
+
+
+def _turned_to(name: str, layer: xr.DataArray, grid: xr.DataArray) -> xr.DataArray:
+    """With its longitudes within 180° of the grid's, whether they ran from -180 or from 0."""
+    middle = np.array([[grid.x.mean(), grid.y.mean()]], dtype=float)
+    centre = reproject(middle, as_crs(grid.rio.crs), as_crs(layer.rio.crs))[0, 0]
+    x, transform = layer.x.to_numpy().astype(float), stored_transform(layer)
+    whole_globe = np.ptp(x) + 1.5 * abs(transform.a) > 360
+    turns = np.nan_to_num(np.floor(((x if whole_globe else x.mean()) - centre) / 360 + 0.5))
+    if not turns.any():
+        return layer
+    turned = layer.assign_coords(x=(x - 360 * turns).round(9)).drop_duplicates("x")
+    return regular(name, turned, layer.rio.crs, (transform.a, transform.e))
+
+
+def _grid_of(name: str, source: xr.DataArray) -> xr.DataArray:
+    axes = spatial_axes(source) or ()
+    return checked_layer(name, source.isel({d: 0 for d in source.dims if d not in axes}))
+
+
+def _entries(covariates: Any) -> list[tuple[str, Any, bool]]:
+    """Name, layer, and whether the name is the user's own: a key, or that of a file or array."""
+    if covariates is None:
+        return []
+    if isinstance(covariates, list | tuple):
+        return [entry for one in covariates for entry in _entries(one)]
+    if isinstance(covariates, xr.Dataset):
+        mappings = [one.attrs.get("grid_mapping") for one in covariates.values()]
+        covariates = covariates.set_coords([name for name in mappings if name in covariates])
+    if isinstance(covariates, Mapping):
+        return [(str(name), _keyed(str(name), covariates[name]), True) for name in covariates]
+    from_file = isinstance(covariates, str | PathLike)
+    array = _open(covariates) if from_file else covariates
+    if isinstance(array, dict):
+        return _entries(array)
+    if not isinstance(array, xr.DataArray):
+        raise DataError("Covariates must be raster files or xarray objects, or a dict of them.")
+    names = np.atleast_1d(array.attrs.get("long_name", [])).tolist()
+    if array.sizes.get("band", 1) > 1:
+        names = names if len(names) == array.sizes["band"] else array["band"].to_numpy().tolist()
+        return [(str(name), array.isel(band=k), False) for k, name in enumerate(names)]
+    own = Path(covariates).stem if from_file else array.name
+    others = [(str(name), array, False) for name in [*names[: len(names) == 1], array.name]]
+    return [(str(own), array, own is not None), *others]
+
+
+def _keyed(name: str, value: Any) -> Any:
+    """Text is a level, unless it names a file or looks like one."""
+    if isinstance(value, str):
+        exists = Path(value).suffix and Path(value).expanduser().is_file()
+        like = re.search(r"(?i)\.(tiff?|vrt|asc|img|nc4?|grd|bil|gpkg|jp2|sdat|rst)$", value)
+        value = Path(value) if exists or like else value
+    value = _open(value) if isinstance(value, PathLike) else value
+    if isinstance(value, dict | xr.Dataset):
+        variables = {key: layer for key, layer, _ in _entries(value)}
+        if name not in variables and len(variables) > 1:
+            raise DataError(
+                f"The layer for {name!r} has the variables {listing(variables)}. Pick one."
+            )
+        return variables.get(name, next(iter(variables.values())))
+    return value
+
+
 def _open(path: Any) -> Any:
+    """A file's array, or its variables by name. The file is read whole, and closed."""
     path = existing_file(path)
     try:
-        return rioxarray.open_rasterio(path, mask_and_scale=True, cache=False)
+        with rasterio.Env(GDAL_NETCDF_IGNORE_XY_AXIS_NAME_CHECKS=True), warnings.catch_warnings():
+            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+            with rasterio.open(path) as file:
+                inner = [] if file.count else file.subdatasets
+            inner = [name for name in inner if not name.endswith(("_bnds", "_bounds"))]
+            arrays = {name.rpartition(":")[2]: _read(name) for name in inner}
+            return arrays or _read(path)
     except (rasterio.errors.RasterioError, rioxarray.exceptions.RioXarrayError) as error:
         raise DataError(f"Cannot read {str(path)!r} as a raster: {error}") from error
 
 
-def _layer(name: str, value: Any, parent: Any) -> Any:
-    if isinstance(value, PathLike) or (isinstance(value, str) and _is_path(value)):
-        value = _open(value)
-    if not isinstance(value, xr.DataArray):
-        if np.ndim(value) > 0:
-            raise DataError(f"Layer {name!r} needs coordinates: pass a DataArray or a GeoTIFF.")
-        return value
-    if value.ndim == 0:
-        return value.item()
-    crs = value.rio.crs or (parent.rio.crs if isinstance(parent, xr.Dataset) else None)
-    axes = coordinate_columns(value.dims, degrees_first=False)
-    value = value.squeeze([d for d in value.dims if value.sizes[d] == 1 and d not in (axes or ())])
-    if axes is None or value.ndim != 2 or not all(axis in value.coords for axis in axes):
-        raise DataError(
-            f"Layer {name!r} has dimensions {listing(value.dims)}. It needs one band, and "
-            "coordinates y and x along the axes."
-        )
-    if crs is None and folded(axes[1]).startswith("lat"):
-        crs = "EPSG:4326"
-    value = value.rename(dict(zip(axes, "xy", strict=True))).transpose("y", "x")
-    if (nodata := value.rio.nodata) is not None and nodata == nodata:
-        value = value.where(value != nodata)
-    return value.rio.write_crs(crs) if crs else value
-
-
-def _is_path(text: str) -> bool:
-    return Path(text).suffix.lower() in (".tif", ".tiff", ".vrt", ".asc", ".img", ".nc")
+def _read(source: Any) -> xr.DataArray:
+    with rasterio.open(source) as file:
+        if file.count * file.width * file.height > MOST_CELLS:
+            raise DataError(f"{source} has over {MOST_CELLS:.0e} cells. Cut or coarsen it.")
+        alpha = np.array([kind.name == "alpha" for kind in file.colorinterp])
+        in_degrees = file.crs is None and "degrees_east" in file.tags().values()
+        if file.transform.is_identity:
+            raise DataError(f"{source} has no regular grid of coordinates. Georeference it.")
+        opened: Any = rioxarray.open_rasterio(file, mask_and_scale=True, lock=False)
+        with opened:
+            opened = opened.load()
+    array = next(iter(opened.values())) if isinstance(opened, xr.Dataset) else opened
+    if alpha.any() and not alpha.all():
+        array = array[~alpha].copy(data=array[~alpha].where(array[alpha.argmax()] > 0).data)
+    return array.rio.write_crs(4326) if in_degrees else array

@@ -2,17 +2,21 @@
 
 import gzip
 import io
+import zipfile
 from collections.abc import Collection
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import geopandas
+import numpy as np
 import pandas as pd
 
-from meshes.coordinates import as_crs, describe_crs
-from spatialcoda.data.columns import coordinate_columns, folded
+from meshes.coordinates import as_crs, crs_of, describe_crs
+from spatialcoda.data.columns import folded
+from spatialcoda.data.places import coordinate_columns
 from spatialcoda.data.table import Table
+from spatialcoda.io import workbooks
 from spatialcoda.io.cells import typed_columns
 from spatialcoda.io.layout import clean_names, frame_from_rows
 from spatialcoda.io.text import decode, split_rows
@@ -20,7 +24,6 @@ from spatialcoda.runtime.errors import DataError, check_choice, existing_file, l
 
 LARGEST_FILE = 1_000_000_000
 _VECTOR = {".gpkg", ".geojson", ".json", ".shp", ".zip", ".fgb", ".kml", ".gml"}
-_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 def read_sites(
@@ -56,6 +59,8 @@ def read_table(
     delimiter: str | None = None,
     decimal: str | None = None,
     missing: Collection[str] = (),
+    header: int | None = None,
+    skip: int | Collection[int] | None = None,
 ) -> pd.DataFrame:
     """Read a file like `read_sites`, but without looking for coordinates.
 
@@ -69,22 +74,30 @@ def read_table(
         Detected unless given.
     missing : list of str
         More ways in which the file writes a missing value, such as ``["-9999"]``.
+    header : int, optional
+        The row of names, counted from 0, without empty and skipped lines. Default: guessed.
+    skip : int or list of int, optional
+        How many lines to drop at the top. Or which lines, from 0, or from -1 at the end; then
+        no other line below the header is dropped.
     """
     path = existing_file(path)
     check_choice("decimal mark", decimal, (None, ".", ","))
-    missing = [str(code) for code in ([missing] if isinstance(missing, str) else missing)]
+    missing = [str(code) for code in ([missing] if np.isscalar(missing) else missing)]
+    counts = [header or 0] if isinstance(skip, Collection) else [header or 0, skip or 0]
+    if not all(isinstance(count, int | np.integer) and count >= 0 for count in counts):
+        raise DataError("header and skip count lines, from 0. skip can also be a list of lines.")
     _check_size(path.stat().st_size, path)
     if path.suffix.lower() in _VECTOR:
         return _read_vector(path, layer, decimal, missing)
     content = path.read_bytes()
     if content.startswith(b"\x1f\x8b"):
         content = _unzipped(content, path)
-    if content.startswith(_WORKBOOK_MARKS):
+    if content.startswith(workbooks.MARKS):
         rows, usual_mark = _workbook_rows(content, path, layer), None
     else:
         rows, delimiter = split_rows(decode(content, encoding), delimiter)
         usual_mark = {",": ".", ";": ","}.get(delimiter)
-    return typed_columns(frame_from_rows(rows), decimal, usual_mark, missing)
+    return typed_columns(frame_from_rows(rows, header, skip), decimal, usual_mark, missing)
 
 
 def place(frame: pd.DataFrame, x: str | None, y: str | None, crs: Any) -> geopandas.GeoDataFrame:
@@ -142,6 +155,8 @@ def _choose_layer(sizes: dict[str, int], layer: str | None, path: Path) -> str:
     if layer is not None:
         check_choice(f"sheet or layer of {path.name}", layer, sizes)
         return layer
+    if not sizes:
+        raise DataError(f"{path.name} holds no table.")
     layer = max(sizes, key=sizes.__getitem__)
     if others := [name for name, size in sizes.items() if size and name != layer]:
         warn(f"Read {layer!r} from {path.name}. For {listing(others)}, pass layer=.")
@@ -150,18 +165,21 @@ def _choose_layer(sizes: dict[str, int], layer: str | None, path: Path) -> str:
 
 def _workbook_rows(content: bytes, path: Path, sheet: str | None) -> list[list[str]]:
     try:
-        sheets = pd.read_excel(
-            io.BytesIO(content), None, header=None, dtype=object, na_filter=False
-        )
+        sheets = workbooks.sheets_of(content)
     except Exception as error:
         raise DataError(f"Cannot read {path.name} as an Excel workbook: {error}.") from error
-    cells = sheets[_choose_layer({name: s.size for name, s in sheets.items()}, sheet, path)]
-    return cells.map(_cell_text).to_numpy().tolist()
+    name = _choose_layer({name: cells.size for name, cells in sheets.items()}, sheet, path)
+    return workbooks.rows_of(content, name, sheets[name])
 
 
-def _cell_text(value: Any) -> str:
-    # The exponent keeps a stored 1.234 from being taken for thousands.
-    return f"{value:.17e}" if isinstance(value, float) and value == value else str(value)
+def _vector_sources(path: Path) -> list[str]:
+    """The file; or those inside a zip archive, in whatever folder."""
+    if path.suffix.lower() != ".zip":
+        return [str(path)]
+    with zipfile.ZipFile(path) as archive:
+        members = [Path(name) for name in archive.namelist() if not Path(name).name.startswith(".")]
+    inner = [one for one in members if one.suffix.lower() in _VECTOR - {".zip", ".json"}]
+    return [f"/vsizip/{path.resolve().as_posix()}/{one.as_posix()}" for one in inner] or [str(path)]
 
 
 def _read_vector(
@@ -170,11 +188,20 @@ def _read_vector(
     import pyogrio
 
     try:
-        names = pyogrio.list_layers(path)[:, 0]
-        sizes = {name: pyogrio.read_info(path, layer=name)["features"] for name in names}
-        frame = geopandas.read_file(path, layer=_choose_layer(sizes, layer, path))
-    except (RuntimeError, IndexError, UnicodeError) as error:
+        sources = {
+            name: source
+            for source in _vector_sources(path)
+            for name in pyogrio.list_layers(source)[:, 0]
+        }
+        sizes = {name: pyogrio.read_info(sources[name], name)["features"] for name in sources}
+        layer = _choose_layer(sizes, layer, path)
+        frame = geopandas.read_file(sources[layer], layer=layer)
+    except (RuntimeError, IndexError, UnicodeError, zipfile.BadZipFile) as error:
         raise DataError(f"Cannot read {path.name} as a vector file: {error}") from error
+    # A GeoJSON file that names no CRS passes for degrees.
+    if (crs := crs_of(frame)) and crs.is_geographic and (np.abs(frame.total_bounds) > 360).any():
+        warn(f"The coordinates in {path.name} cannot be degrees, so they have no CRS but crs=.")
+        frame = frame.set_crs(None, allow_override=True)
     table = Table.of(frame)
     columns = table.frame.set_axis(clean_names(list(table.frame.columns)), axis=1)
     return table.framed(typed_columns(columns, decimal, None, missing))

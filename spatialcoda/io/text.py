@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from itertools import islice
 
-from spatialcoda.io.cells import looks_numeric
+from spatialcoda.data.numerals import looks_numeric
 from spatialcoda.runtime.errors import DataError, warn
 
 _MARKS = [
@@ -18,6 +18,7 @@ _MARKS = [
 ]
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "cp949"]
 _STRAY = "[\udc80-\udcff]"
+_ANGLE = r"-?\d+ ?[°º][\d.'\"′″ ]*[NSEW]?|[\d.]+ ?[NSEW]"
 _DELIMITERS = "\t;,| "
 
 
@@ -40,10 +41,12 @@ def split_rows(text: str, delimiter: str | None) -> tuple[list[list[str]], str]:
     if declared := re.match(r'"?sep=(.)"?[\r\n]', text):
         delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
     delimiter = delimiter or max(_DELIMITERS, key=lambda one: _plausibility(text[:200_000], one))
-    *rows, last = _rows(f"{text}\n\0", delimiter, None)
+    if len(delimiter) != 1 or delimiter in '"\r\n':
+        raise DataError(f"The delimiter must be one character, such as ';', not {delimiter!r}.")
+    *rows, last = _rows(text.rstrip("\r\n") + "\n\0", delimiter, None)
     if last != ["\0"]:
         raise DataError(f"A quotation mark near line {len(rows) + 1} is never closed. Remove it.")
-    if len(rows) < text.count("\n"):
+    if len(rows) < text.rstrip().count("\n"):
         spanning = (
             k for k, row in enumerate(rows, 1) if any(_holds_rows(c, row, delimiter) for c in row)
         )
@@ -80,7 +83,9 @@ def _plausibility(sample: str, delimiter: str) -> float:
         return 0.0
     width, regular = lengths.most_common(1)[0]
     cells = [cell for row in rows if len(row) == width for cell in row[:200] if cell.strip()]
-    numeric = sum(map(looks_numeric, cells)) / max(len(cells), 1)
+    numeric = sum(looks_numeric(cell) or bool(re.fullmatch(_ANGLE, cell)) for cell in cells) / max(
+        len(cells), 1
+    )
     # Spaces and commas also occur inside cells, so they need more evidence.
     return regular / len(rows) * (0.05 + numeric) * {" ": 0.2, ",": 0.6}.get(delimiter, 1.0)
 
@@ -93,7 +98,14 @@ def _mended(content: bytes) -> bytes:
     stray = len(re.findall(_STRAY, text))
     if not 0 < stray <= len(re.findall("[\u0080-\ud7ff\ufeff]", text)):
         return content
-    warn(f"The file is UTF-8 but for {stray} stray bytes, which were read as cp1252.")
+    # Two-byte code pages pass for UTF-8 here and there, and their strays come in runs.
+    in_runs = re.search(f"{_STRAY}[^\0-\x7f]|[^\0-\x7f]{_STRAY}", text)
+    if in_runs and any("\ufffd" not in content.decode(one, "replace") for one in _CODE_PAGES[-3:]):
+        return content
+    warn(
+        f"The file is UTF-8 but for {stray} stray bytes, which were read as cp1252. If letters "
+        "look wrong, pass encoding=."
+    )
     return re.sub(
         _STRAY, lambda m: bytes([ord(m[0]) & 255]).decode("cp1252", "replace"), text
     ).encode()

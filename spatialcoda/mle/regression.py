@@ -88,7 +88,8 @@ def dirichlet_regression(
     )
     parsed = Formula.parse(used)
     if reference is None and (len(parsed.sides) == 1 or family.per_part):
-        reference = read_parts(table, parsed.parts)[0][0]
+        with recording(silent=True):
+            reference = read_parts(table, parsed.parts)[0][0]
     reading = Reading(False, family.per_part, reference, zeros, precision, None, threshold)
     with recording() as notes:
         sample = Sample.read(used, table, reading, more_columns=[_WEIGHT] * (weights is not None))

@@ -13,6 +13,7 @@ from spatialcoda.formula.sample import Sample
 from spatialcoda.likelihoods import Dirichlet
 from spatialcoda.numerics.points import normal_points
 from spatialcoda.prediction import covariates, summaries
+from spatialcoda.prediction.extrapolation import Ranges
 from spatialcoda.prediction.predictor import report_invalid
 from spatialcoda.report.summary import Summary
 from spatialcoda.runtime.errors import DataError, check_choice, check_level, warn
@@ -190,7 +191,9 @@ class RegressionResults:
     def _admit(self, data: Any) -> Table:
         table = self.sample.table if data is None else Table.of(data)
         if data is not None:
+            self.sample.check_columns(table, self.sample.columns)
             self.sample.check_levels(table)
+            Ranges(self.sample).review(table)
         columns = np.hstack([self.sample.design.matrix(table), self.sample.precision.matrix(table)])
         report_invalid(table, np.isfinite(columns).all(axis=1))
         return table

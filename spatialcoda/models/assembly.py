@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from spatialcoda.components import Normal, Sharing
@@ -73,4 +74,20 @@ def latent_model(
         scaling.T @ scaling / prior.sd**2,
         tuple(effects),
         projector,
+    )
+
+
+def shared_places(sample: Sample, effects: Sequence[Sharing]) -> str:
+    """A sentence on rows that a field predicts from their sisters; empty if they are few."""
+    rows = sample.rows
+    if not any(e.structure.needs_coordinates and not e.structure.columns for e in effects):
+        return ""
+    places = len(pd.unique(rows.coordinates(None) @ np.array([1, 1j])))
+    groups = [rows.column(name).nunique() for e in effects for name in e.structure.columns]
+    if places > 0.9 * len(rows) or places in groups:
+        return ""
+    return (
+        f"The {len(rows)} rows share {places} places. A row that is left out is predicted from "
+        "its sisters, which flatters a field. Add an IID effect for the place, and compare by "
+        "cross_validate(groups=)."
     )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatialcoda.models.assembly import shared_places
 from spatialcoda.models.fit import Fit
 from spatialcoda.runtime.errors import DataError, check_choice, listing, warn
 
@@ -45,6 +46,9 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, by: str = "lcpo_joint") 
         )
     if failed := [name for name, fit in named.items() if not fit.converged]:
         warn(f"{listing(failed)} did not converge, so the ranking is not to be trusted.")
+    doubts = {shared_places(fit.model.sample, fit.model.effects) for fit in named.values()}
+    for sisters in filter(None, doubts):
+        warn(sisters)
     table = pd.DataFrame([fit.criteria for fit in named.values()], index=list(named))
     table = table.sort_values(by, ascending=by != "log_evidence", kind="stable")
     table["delta"] = (table[by] - table[by].iloc[0]).abs()

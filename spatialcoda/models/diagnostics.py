@@ -91,8 +91,9 @@ def _effects(fitted: Predictor) -> list[str]:
         weights = posterior.cloud_weights[:1024] / posterior.cloud_weights[:1024].sum()
         lower, median = tables.weighted_quantiles(sizes, weights, np.array([0.025, 0.5]))
         if lower < 0.3 * median:
-            found = [
-                "It has collapsed: the data cannot tell its sd from zero. Drop it, and compare."
+            found = effect.structure.obstacles(fitted.sample.rows) or [
+                "It has collapsed: the data cannot tell its sd from zero. Drop it, or share it "
+                "in another way, and compare."
             ]
         else:
             found = effect.structure.problems(

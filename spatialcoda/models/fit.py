@@ -132,6 +132,7 @@ class Fit(Plots):
         level: float = 0.95,
         above: Mapping[str, float] | None = None,
         largest: bool = False,
+        extrapolation: bool = False,
     ) -> pd.DataFrame:
         """Posterior summaries at each row, with the caller's index, geometry and CRS.
 
@@ -150,12 +151,18 @@ class Fit(Plots):
             From part to a share. Adds ``<part>_prob_above``, the chance of exceeding it.
         largest : bool
             Adds ``<part>_prob_largest``.
+        extrapolation : bool
+            Adds `extrapolated`: whether a covariate lies beyond its fitted range by over half
+            that range's width, or beyond a spline's boundary knots. A warning comes anyway.
         """
         request = Request(scale, kind, level, above or {}, largest)
         request.columns(self.predictor)
         with single_threaded_blas():
             table, rows = self.predictor.checked(data)
-            return table.framed(predict_rows(self.predictor, rows, request))
+            columns = predict_rows(self.predictor, rows, request)
+        if extrapolation:
+            columns["extrapolated"] = self.predictor.ranges.marks(table)
+        return table.framed(columns)
 
     def predict_raster(
         self,
@@ -171,13 +178,14 @@ class Fit(Plots):
         level: float = 0.95,
         above: Mapping[str, float] | None = None,
         largest: bool = False,
+        extrapolation: bool = False,
     ) -> "xr.Dataset":
         """Predict at the centre of each cell. Write the result with ``.rio.to_raster(path)``.
 
         Parameters
         ----------
         covariates : optional
-            A dict from column to GeoTIFF path, DataArray or constant; or a Dataset; or files
+            A dict from column to raster file, DataArray or constant; or a Dataset; or files
             whose names or band names are the columns. The first layer sets the grid. With
             Dask-backed layers the result is lazy.
         resolution : float, optional
@@ -188,13 +196,13 @@ class Fit(Plots):
             For a categorical layer, its codes' levels: ``{"soil": {1: "peat", 2: "loam"}}``.
         chunk_size : int
             About how many cells to hold at once.
-        scale, kind, level, above, largest
+        scale, kind, level, above, largest, extrapolation
             As for `predict`.
         """
         from spatialcoda.prediction.raster import predict_raster
 
         request = Request(scale, kind, level, above or {}, largest)
-        place = (covariates, resolution, boundary, categories or {})
+        place = (covariates, resolution, boundary, categories or {}, extrapolation)
         return predict_raster(
             self.predictor, request, *place, chunk_size, progress, repr(self.model)
         )

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from os import PathLike
 from typing import Any, Self
 
-from meshes.coordinates import describe_crs
+from meshes.coordinates import describe_crs, describe_unit
 from spatialcoda.components import Matern, Normal, Replicated, Scaled, Shared, Sharing, Structure
 from spatialcoda.data.composition import check_ratios
 from spatialcoda.data.table import Table
@@ -13,10 +13,16 @@ from spatialcoda.inference.hyper.integration import METHODS
 from spatialcoda.inference.hyper.mode import MAX_ITERATIONS
 from spatialcoda.inference.posterior import Search, infer
 from spatialcoda.likelihoods import Likelihood, as_likelihood
-from spatialcoda.models.assembly import check_effect, checked_effects, latent_model, setting_for
+from spatialcoda.models.assembly import (
+    check_effect,
+    checked_effects,
+    latent_model,
+    setting_for,
+    shared_places,
+)
 from spatialcoda.models.fit import Fit, reported
 from spatialcoda.report.wording import describe
-from spatialcoda.runtime.errors import DataError, check_choice, recording
+from spatialcoda.runtime.errors import DataError, check_choice, recording, warn
 from spatialcoda.runtime.progress import Tick, progress_bar
 from spatialcoda.runtime.threads import numerical_work
 from spatialcoda.storage import archive
@@ -104,6 +110,8 @@ class Model:
             self.effects = tuple(e.bind(e.structure.bind(setting), predictors) for e in effects)
             for effect in self.effects:
                 check_effect(effect, self.family)
+            if sisters := shared_places(sample, self.effects):
+                warn(sisters)
             self.latent = latent_model(sample, self.family, self.effects, coefficient_prior)
 
     @property
@@ -132,9 +140,7 @@ class Model:
         }
         lines |= {f"Effect {effect.name}": describe(effect) for effect in self.effects}
         if self.mesh is not None and self.mesh.crs is not None:
-            lines["Lengths"] = (
-                f"{self.mesh.crs.axis_info[0].unit_name}s, in {describe_crs(self.mesh.crs)}"
-            )
+            lines["Lengths"] = f"{describe_unit(self.mesh.crs)}, in {describe_crs(self.mesh.crs)}"
         width = max(map(len, lines)) + 2
         text = [f"{label + ':':<{width}}{value}" for label, value in lines.items()]
         return "\n".join(text + [f"Note: {note}" for note in self.notes])

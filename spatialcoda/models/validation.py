@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from meshes.coordinates import diameter, local_crs
+from meshes.coordinates import extent, local_crs, remote, unit_hint
 from spatialcoda.data.levels import level_numbers
 from spatialcoda.data.table import Table
 from spatialcoda.inference.hyper.integration import METHODS
@@ -172,9 +172,17 @@ def _blocks(sites: Table, size: float | None) -> np.ndarray:
         raise DataError(f"The coordinates are missing in {sites.name_rows(lost)}.")
     if sites.crs is not None and sites.crs.is_geographic:
         xy = sites.coordinates(local_crs(xy))
-    size = diameter(xy) / 10 if size is None else size
-    if not size > 0:
+    side = extent(xy) / 10 if size is None else size
+    if not side > 0:
         raise DataError(
             "block_size must be a positive length, and the sites must not all coincide."
         )
-    return np.unique(np.floor((xy - xy.min(axis=0)) / size + 1e-9), axis=0, return_inverse=True)[1]
+    cells = np.floor((xy - xy[~remote(xy)].min(axis=0)) / side + 1e-9)
+    distinct, blocks = np.unique(cells, axis=0, return_inverse=True)
+    if size is not None and 1.3 * len(distinct) > len(np.unique(xy, axis=0)):
+        warn(
+            f"Blocks of {size:g} hold about one site each, so the folds are random, and the "
+            f"scores flatter a field. The sites are {extent(xy):,.6g} across. "
+            + unit_hint(sites.crs)
+        )
+    return blocks

@@ -8,6 +8,7 @@ import shapely
 from scipy import sparse
 
 from meshes.coordinates import report_reprojection, reproject_shapes
+from meshes.outline import made_valid
 from spatialcoda.data.table import Table
 from spatialcoda.prediction import summaries
 from spatialcoda.prediction.predictor import Predictor
@@ -27,7 +28,7 @@ def predict_areas(
     areas = Table.of(polygons)
     if areas.shapes is None or (shapely.get_dimensions(areas.shapes) < 2).all():
         raise DataError("predict_areas needs a GeoDataFrame or GeoSeries of polygons.")
-    shapes = shapely.make_valid(areas.shapes)
+    shapes = made_valid(areas.shapes)
     if grid is None:
         area, points = _own_points(predictor, areas, shapes)
         point = np.arange(len(area))

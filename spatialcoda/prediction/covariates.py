@@ -10,6 +10,7 @@ from spatialcoda.data.levels import levels_of
 from spatialcoda.data.table import Table
 from spatialcoda.formula.sample import Sample
 from spatialcoda.prediction import summaries
+from spatialcoda.prediction.extrapolation import Ranges
 from spatialcoda.runtime.errors import DataError, check_choice, check_level
 
 _MOST_ROWS, _VALUES = 400, 25
@@ -53,6 +54,7 @@ def marginal_effects(
     table = rows.take(np.tile(np.arange(count), len(settings))).assign({column: settings.ravel()})
     if unseen := sample.unseen(table):
         raise DataError(unseen)
+    Ranges(sample).review(table.take(slice(count * len(index))))
     results = []
     for shares in draw_shares(table):
         shares = shares.reshape(len(shares), -1, count, shares.shape[-1])

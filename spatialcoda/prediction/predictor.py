@@ -15,6 +15,7 @@ from spatialcoda.inference.latent import Effect, LatentModel
 from spatialcoda.inference.moments import Moments
 from spatialcoda.inference.posterior import Posterior, choose_path, moments_with
 from spatialcoda.linalg import Pattern
+from spatialcoda.prediction.extrapolation import Ranges
 from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.errors import warn
 from spatialcoda.runtime.threads import blocks
@@ -63,11 +64,18 @@ class Predictor:
         """The posterior's large sample, as theta."""
         return self.model.hyper.unbounded(self.posterior.cloud)
 
+    @cached_property
+    def ranges(self) -> Ranges:
+        effects = self.model.sharings
+        more = [name for one in effects for name in (one.by, *one.structure.covariates) if name]
+        return Ranges(self.sample, more)
+
     def admit(self, data: Any, only: Effect | None = None) -> Table:
         """Judge the whole input once: its columns, its CRS and its unit."""
         table, effects = Table.of(data), self.model.effects if only is None else [only]
-        for name in self.sample.columns if only is None else only.sharing.columns:
-            table.column(name)
+        self.sample.check_columns(
+            table, self.sample.columns if only is None else only.sharing.columns
+        )
         if any(effect.structure.needs_coordinates for effect in effects):
             table = table.located()
         own = self.sample.table.crs
@@ -80,6 +88,7 @@ class Predictor:
     def review(self, table: Table) -> None:
         for effect in self.model.effects:
             effect.structure.review(table)
+        self.ranges.review(table)
 
     def checked(self, data: Any) -> tuple[Table, Rows]:
         """The caller's rows, or else the model's own, with every doubt reported."""

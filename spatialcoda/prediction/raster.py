@@ -2,22 +2,33 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
-from rasterio import Affine
+from shapely import affinity
 
 from meshes import coordinates, outline
 from spatialcoda.data.table import Table
 from spatialcoda.io import rasters
+from spatialcoda.io.layers import regular, stored_transform
+from spatialcoda.prediction.extrapolation import Excess
 from spatialcoda.prediction.points import Request, check_result_size, predict_rows
 from spatialcoda.prediction.predictor import Predictor
 from spatialcoda.runtime.errors import DataError, recording, warn
 from spatialcoda.runtime.progress import progress_bar
 from spatialcoda.runtime.threads import blocks, single_threaded_blas
+
+
+class _Doubts(NamedTuple):
+    """Of one chunk: a sentence on unseen levels, and counts of cells."""
+
+    unseen: str
+    lost: int
+    excess: Excess
+    wanted: int
 
 
 @dataclass(frozen=True)
@@ -43,23 +54,37 @@ class _Job:
 
     def chunk(
         self, y: np.ndarray, x: np.ndarray, *layers: np.ndarray
-    ) -> tuple[np.ndarray, str, int]:
-        """Bands × rows × columns, a sentence on unseen levels, and the count of cells left out."""
-        table = self.table(y, x, list(layers))
+    ) -> tuple[np.ndarray, _Doubts]:
+        """Bands × rows × columns. The last band marks extrapolation."""
+        table, predictor = self.table(y, x, list(layers)), self.predictor
         wanted = table.frame.notna().all(axis=1).to_numpy()
         if self.region is not None:
             # A prepared shape must not be shared between threads, so each chunk makes its own.
             shapely.prepare(region := shapely.from_wkb(self.region))
             wanted = wanted & shapely.intersects_xy(region, *table.coordinates(None).T)
         table = table.take(wanted)
-        bands = np.full((len(self.request.columns(self.predictor)), len(wanted)), np.nan, "f4")
-        unseen, lost = "", 0
+        bands = np.full((len(self.request.columns(predictor)) + 1, len(wanted)), np.nan, "f4")
+        doubts = _Doubts("", 0, {}, 0)
         if wanted.any():
-            rows = self.predictor.rows(table)
+            rows, ranges = predictor.rows(table), predictor.ranges
             with single_threaded_blas():
-                bands[:, wanted] = list(predict_rows(self.predictor, rows, self.request).values())
-            unseen, lost = self.predictor.sample.unseen(table), int((~rows.valid).sum())
-        return bands.reshape(-1, len(y), x.shape[1]), unseen, lost
+                columns = predict_rows(predictor, rows, self.request)
+            bands[:, wanted] = [*columns.values(), ranges.marks(table)]
+            lost = int((~rows.valid).sum())
+            doubts = _Doubts(predictor.sample.unseen(table), lost, ranges.excess(table), len(table))
+        return bands.reshape(-1, len(y), x.shape[1]), doubts
+
+    def report(self, chunks: list[_Doubts]) -> None:
+        unseen, lost, excess, counts = zip(*chunks, strict=True)
+        if sum(lost):
+            levels = " ".join(dict.fromkeys(filter(None, unseen)))
+            cause = (
+                f"{levels} Those cells, and any outside the mesh,"
+                if levels
+                else "Those outside the mesh"
+            )
+            warn(f"{sum(lost)} cells cannot be predicted. {cause} are no-data.")
+        self.predictor.ranges.report(excess, sum(counts), "cells")
 
 
 def predict_raster(
@@ -69,16 +94,16 @@ def predict_raster(
     resolution: float | None,
     boundary: Any,
     categories: Mapping[str, Mapping[Any, Any]],
+    extrapolation: bool,
     chunk_size: int,
     progress: bool | None,
     description: str,
 ) -> xr.Dataset:
     bands, sample = request.columns(predictor), predictor.sample
-    given = rasters.named_layers(covariates)
-    layers = rasters.select(given, sample.columns)
+    grid, layers = rasters.select(rasters.named_sources(covariates), sample.columns)
     if unknown := set(categories) - set(layers):
         raise DataError(f"categories names {sorted(unknown)}, which the model does not use.")
-    arrays = [x for x in (*layers.values(), *given.values()) if isinstance(x, xr.DataArray)]
+    arrays = [x for x in (grid, *layers.values()) if isinstance(x, xr.DataArray)]
     if bool(arrays) == (resolution is not None):
         raise DataError("Give either covariate rasters, whose grid is used, or a resolution.")
     grid = arrays[0] if arrays else _regular_grid(predictor, resolution, boundary)
@@ -87,40 +112,54 @@ def predict_raster(
         raise DataError(f"The raster has {grid.size:.2g} cells; the limit is 2e+09.")
     if not lazy:
         check_result_size(grid.size * len(bands), "The raster", "Open the layers with chunks=True.")
-    factors = set(sample.levels) | {
-        name for effect in predictor.model.effects for name in effect.structure.columns
+    discrete = _discrete_columns(predictor)
+    layers = {
+        name: rasters.aligned(x, grid, name, discrete=name in discrete)
+        for name, x in layers.items()
     }
-    layers = {name: rasters.aligned(x, grid, name, factors) for name, x in layers.items()}
     varying = {name: x for name, x in layers.items() if isinstance(x, xr.DataArray)}
     constants = {name: x for name, x in layers.items() if name not in varying}
 
     y, x = grid.y.to_numpy().astype(float)[:, None], grid.x.to_numpy().astype(float)[None]
     crs = _review(predictor, y, x, coordinates.as_crs(grid.rio.crs))
-    region = None if boundary is None else _region(boundary, crs).wkb
+    region = None if boundary is None else _region_on(boundary, crs, y, x)
     job = _Job(predictor, request, crs, region, constants, list(varying), categories)
+    one_cell = [np.zeros(1, layer.dtype) for layer in varying.values()]
+    sample.check_columns(job.table(y[:1], x[:, :1], one_cell), sample.columns)
     if lazy:
-        chunks = next(array.chunks for array in arrays if array.chunks)
-        values = _lazily(job, y, x, list(varying.values()), chunks, len(bands))
+        sizes = next(array.data.chunksize for array in arrays if array.chunks)
+        chunks = grid.chunks or grid.chunk(dict(zip("yx", sizes, strict=True))).chunks
+        values = _lazily(job, y, x, list(varying.values()), chunks, len(bands) + 1)
     else:
-        values = np.empty((len(bands), *grid.shape), dtype="f4")
-        reports: list[Any] = []
+        values = np.empty((len(bands) + 1, *grid.shape), dtype="f4")
+        reports = []
         strips = blocks(len(y), chunk_size // x.size)
         with progress_bar(progress, "Predicting", total=len(strips)) as tick:
             for strip in strips:
                 cells = [layer[strip].to_numpy() for layer in varying.values()]
-                values[:, strip], *report = job.chunk(y[strip], x, *cells)
+                values[:, strip], report = job.chunk(y[strip], x, *cells)
                 reports.append(report)
                 tick()
-        _report(" ".join(dict.fromkeys(r[0] for r in reports if r[0])), sum(r[1] for r in reports))
+        job.report(reports)
+        if not any(report.wanted for report in reports):
+            warn("The raster is empty: no cell has every covariate and lies inside any boundary.")
 
     variables = {
         name: (("y", "x"), values[k], {"long_name": name, "_FillValue": np.float32("nan")})
         for k, name in enumerate(bands)
     }
+    if extrapolation:
+        # One file holds one type, so the marks are 0 and 1.
+        marks = (values[-1] == 1).astype("f4")
+        variables["extrapolated"] = (
+            ("y", "x"),
+            marks,
+            variables[bands[0]][2] | {"long_name": "extrapolated"},
+        )
     attributes = {"model": description, "kind": request.kind, "level": request.level}
     attributes |= {f"{part}_threshold": value for part, value in request.above.items()}
     result = xr.Dataset(variables, {"y": y.ravel(), "x": x.ravel()}, attributes)
-    result = result.rio.write_transform(grid.rio.transform(), inplace=True)
+    result = result.rio.write_transform(stored_transform(grid), inplace=True)
     return result if crs is None else result.rio.write_crs(crs, inplace=True)
 
 
@@ -134,14 +173,12 @@ def _review(predictor: Predictor, y: np.ndarray, x: np.ndarray, crs: Any) -> Any
     return table.crs
 
 
-def _report(unseen: str, lost: int) -> None:
-    if lost:
-        cause = (
-            f"{unseen} Those cells, and any outside the mesh,"
-            if unseen
-            else "Those outside the mesh"
-        )
-        warn(f"{lost} cells cannot be predicted. {cause} are no-data.")
+def _discrete_columns(predictor: Predictor) -> set[str]:
+    """Those whose values must not be interpolated."""
+    sample = predictor.sample
+    flags = {name for name in sample.columns if sample.rows.column(name).isin([0, 1]).all()}
+    groups = [effect.structure.columns for effect in predictor.model.effects]
+    return flags.union(sample.levels, *groups, *(terms.compared for terms in sample.terms))
 
 
 def _lazily(
@@ -166,16 +203,27 @@ def _lazily(
 
 
 def _lazy_chunk(job: _Job, *arrays: np.ndarray) -> np.ndarray:
-    values, unseen, lost = job.chunk(*arrays)
-    _report(unseen, lost)
+    values, doubts = job.chunk(*arrays)
+    job.report([doubts])
     return values
 
 
 def _region(boundary: Any, crs: Any) -> shapely.Geometry:
     source = coordinates.crs_of(boundary)
     coordinates.report_reprojection("the boundary", source, crs)
-    shapes = coordinates.reproject_shapes(outline.boundary_shapes(boundary), source, crs)
-    return shapely.union_all(shapely.make_valid(shapes))
+    shapes = outline.made_valid(outline.boundary_shapes(boundary))
+    return shapely.union_all(outline.made_valid(coordinates.reproject_shapes(shapes, source, crs)))
+
+
+def _region_on(boundary: Any, crs: Any, y: np.ndarray, x: np.ndarray) -> bytes:
+    """The boundary in the raster's CRS and its convention for longitudes."""
+    region = _region(boundary, crs)
+    if crs is not None and crs.is_geographic:
+        region = shapely.union_all([affinity.translate(region, turn) for turn in (-360, 0, 360)])
+    cells = shapely.box(x.min(), y.min(), x.max(), y.max()).convex_hull
+    if not region.intersects(cells):
+        raise DataError("The boundary covers no cell of the raster. Check their CRS and unit.")
+    return region.wkb
 
 
 def _regular_grid(predictor: Predictor, resolution: Any, boundary: Any) -> xr.DataArray:
@@ -189,7 +237,9 @@ def _regular_grid(predictor: Predictor, resolution: Any, boundary: Any) -> xr.Da
         crs = coordinates.local_crs(sites.coordinates(None))
     if boundary is None:
         xy = sites.coordinates(crs)
-        bounds = np.array([np.nanmin(xy, axis=0), np.nanmax(xy, axis=0)])
+        xy = xy[np.isfinite(xy).all(axis=1)]
+        xy = xy[~coordinates.remote(xy)]
+        bounds = np.array([xy.min(axis=0), xy.max(axis=0)])
     else:
         with recording(silent=True):
             bounds = np.reshape(_region(boundary, crs).bounds, (2, 2))
@@ -198,14 +248,12 @@ def _regular_grid(predictor: Predictor, resolution: Any, boundary: Any) -> xr.Da
     if counts.prod() > 50_000_000:
         raise DataError(
             f"resolution={resolution} gives {counts.prod():.2g} cells on an area "
-            f"{np.ptp(bounds, axis=0).max():.4g} across; the limit is 5e+07. It is in the unit of "
-            "the CRS, usually metres: did you mean kilometres?"
+            f"{np.ptp(bounds, axis=0).max():.4g} across; the limit is 5e+07. "
+            + coordinates.unit_hint(sites.crs)
         )
     x, y = (
         (start + np.arange(count) + 0.5) * resolution
         for start, count in zip(first, counts, strict=True)
     )
     grid = xr.DataArray(np.broadcast_to(False, (len(y), len(x))), {"y": y[::-1], "x": x})
-    transform = Affine(resolution, 0, x[0] - resolution / 2, 0, -resolution, y[-1] + resolution / 2)
-    grid.rio.write_transform(transform, inplace=True)
-    return grid if crs is None else grid.rio.write_crs(crs, inplace=True)
+    return regular("resolution", grid, crs, (resolution, -resolution))

@@ -80,7 +80,9 @@ def share_draws(
     size = mean.shape[1]
     points = np.vstack([normal_points(count, size).T, np.ones(count)]).astype(np.float32, order="C")
     maps = np.zeros((len(mean), size + 1, size + 1), dtype=np.float32)
-    maps[:, :-1, :-1], maps[:, :-1, -1] = lower_root(covariance), mean
+    maps[:, :-1, :-1], maps[:, :-1, -1] = (
+        np.clip(x, -1e30, 1e30) for x in (lower_root(covariance), mean)
+    )
     for block in blocks(len(mean), _CACHED_CELLS // (count * (size + 1))):
         draws = maps[block] @ points
         draws -= draws.max(axis=1, keepdims=True)

@@ -5,11 +5,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from meshes.errors import SpatialCodaWarning, recording, warn  # noqa: F401
-
-
-class DataError(ValueError):
-    """Input that cannot be used. The message names the cause and the remedy."""
+from meshes.errors import DataError, SpatialCodaWarning, note, recording, warn  # noqa: F401
 
 
 def listing(items: Iterable[Any], most: int = 6) -> str:

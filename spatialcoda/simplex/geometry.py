@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, special
 
-from spatialcoda.runtime.errors import DataError
+from spatialcoda.runtime.errors import DataError, check_choice
+from spatialcoda.simplex.checks import checked_numbers, checked_parts, refuse
 
 
 def closure(parts: ArrayLike) -> np.ndarray:
@@ -13,26 +14,25 @@ def closure(parts: ArrayLike) -> np.ndarray:
     >>> closure([1, 1, 2]).tolist()
     [0.25, 0.25, 0.5]
     """
-    values = np.asarray(parts, dtype=float)
-    totals = values.sum(axis=-1, keepdims=True)
-    if (values < 0).any() or np.isinf(values).any() or (totals == 0).any():
-        raise DataError("Parts must be finite and not negative, and no row may be all zero.")
-    return values / totals
+    values = checked_parts(parts)
+    return values / values.sum(axis=-1, keepdims=True)
 
 
 def perturbation(first: ArrayLike, second: ArrayLike) -> np.ndarray:
     """The simplex's sum: the closed product, part by part."""
-    return closure(closure(first) * closure(second))
+    return closure(np.multiply(*_paired(closure(first), closure(second))))
 
 
 def powering(parts: ArrayLike, power: float) -> np.ndarray:
     """The simplex's scalar multiple: the closed power."""
+    if not np.isfinite(power).all():
+        raise DataError(f"The power must be finite, not {power}.")
     return clr_inverse(power * _logs(parts))
 
 
 def aitchison_distance(first: ArrayLike, second: ArrayLike) -> np.ndarray:
     """The Euclidean distance between clr coordinates."""
-    return np.linalg.norm(clr(first) - clr(second), axis=-1)
+    return np.linalg.norm(np.subtract(*_paired(clr(first), clr(second))), axis=-1)
 
 
 def alr(parts: ArrayLike, reference: int = -1) -> np.ndarray:
@@ -42,13 +42,14 @@ def alr(parts: ArrayLike, reference: int = -1) -> np.ndarray:
     [0.0, 0.0]
     """
     logs = _logs(parts)
+    reference = _position(reference, logs.shape[-1])
     return np.delete(logs - logs[..., [reference]], reference, axis=-1)
 
 
 def alr_inverse(coordinates: ArrayLike, reference: int = -1) -> np.ndarray:
     """The composition with these alr coordinates."""
-    values = np.asarray(coordinates, dtype=float)
-    position = range(values.shape[-1] + 1)[reference]
+    values = checked_numbers(coordinates, "Coordinates")
+    position = _position(reference, values.shape[-1] + 1)
     return clr_inverse(np.insert(values, position, 0.0, axis=-1))
 
 
@@ -60,7 +61,7 @@ def clr(parts: ArrayLike) -> np.ndarray:
 
 def clr_inverse(coordinates: ArrayLike) -> np.ndarray:
     """The composition with these clr coordinates."""
-    return special.softmax(np.asarray(coordinates, dtype=float), axis=-1)
+    return special.softmax(checked_numbers(coordinates, "Coordinates"), axis=-1)
 
 
 def ilr(parts: ArrayLike) -> np.ndarray:
@@ -71,7 +72,7 @@ def ilr(parts: ArrayLike) -> np.ndarray:
 
 def ilr_inverse(coordinates: ArrayLike) -> np.ndarray:
     """The composition with these ilr coordinates."""
-    values = np.asarray(coordinates, dtype=float)
+    values = checked_numbers(coordinates, "Coordinates")
     return clr_inverse(values @ linalg.helmert(values.shape[-1] + 1))
 
 
@@ -80,7 +81,8 @@ def dirichlet_to_lndm(alpha: ArrayLike, reference: int = -1) -> tuple[np.ndarray
 
     The covariance is diag(σ²) + γ11ᵀ, with σ² and γ the trigamma function of each α.
     """
-    values = np.asarray(alpha, dtype=float)
+    values = checked_numbers(alpha, "Dirichlet parameters")
+    reference = _position(reference, values.shape[-1])
     if not (values > 0).all():
         raise DataError("Every Dirichlet parameter must be positive.")
     means, variances = special.digamma(values), special.polygamma(1, values)
@@ -90,7 +92,19 @@ def dirichlet_to_lndm(alpha: ArrayLike, reference: int = -1) -> tuple[np.ndarray
 
 
 def _logs(parts: ArrayLike) -> np.ndarray:
-    values = np.asarray(parts, dtype=float)
-    if (values <= 0).any() or np.isinf(values).any():
-        raise DataError("Log-ratios need positive, finite parts. Treat zeros with replace_zeros.")
+    values = checked_parts(parts)
+    rule = "Log-ratios need positive parts. Treat zeros with replace_zeros"
+    refuse((values == 0).any(axis=-1), parts, rule)
     return np.log(values)
+
+
+def _position(reference: int, count: int) -> int:
+    check_choice("position of the reference", reference, range(-count, count))
+    return reference % count
+
+
+def _paired(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, ...]:
+    lengths = zip(first.shape[-2::-1], second.shape[-2::-1], strict=False)
+    if first.shape[-1] != second.shape[-1] or any(len({*pair, 1}) > 2 for pair in lengths):
+        raise DataError(f"Compositions of shapes {first.shape} and {second.shape} do not pair up.")
+    return first, second

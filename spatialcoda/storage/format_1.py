@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csgraph
 
+from spatialcoda.components import IID, Matern, SpaceTime
 from spatialcoda.components.structure import Setting, Structure
 from spatialcoda.data import composition
-from spatialcoda.data.levels import levels_of
 from spatialcoda.data.table import Table
 from spatialcoda.formula.syntax import Formula, Side
-from spatialcoda.formula.terms import columns_of, is_factor
+from spatialcoda.formula.terms import Terms, columns_of, is_factor
 from spatialcoda.inference.theta import Hyperparameters
 from spatialcoda.simplex import choose_reference
 from spatialcoda.storage.codec import decode, known_builders
@@ -43,7 +44,9 @@ def migrated(tree: Any, arrays: Callable[[int], np.ndarray]) -> dict[str, Any]:
 def _model(data: Table, **arguments: Any) -> dict[str, Any]:
     formula, family = Formula.parse(arguments["formula"]), arguments["family"]
     precision, effects = family.option("precision").strip(" ~"), arguments["effects"]
-    parts, given = composition.read_parts(data, formula.parts)
+    parts, given = list(formula.parts), np.column_stack([*map(data.numbers, formula.parts)])
+    if len(parts) == 1:
+        parts, given = [f"1 - {parts[0]}", parts[0]], np.hstack([1 - given, given])
     columns = [name for side in (*formula.sides, precision) for name in columns_of(side, data)]
     columns = list(dict.fromkeys(columns + [name for one in effects for name in one.columns]))
     kept = composition.drop_incomplete(data, columns, (~np.isnan(given)).sum(axis=1) >= 2)
@@ -71,12 +74,32 @@ def _terms(side: str, rows: Table) -> dict[str, Any]:
     """C() made its column a factor everywhere. The constants are learned again from the rows."""
     uses, used = Side(side, rows.frame.columns).columns.values(), columns_of(side, rows)
     factors = [n for n, declared in uses if n in used and (declared or is_factor(rows.column(n)))]
-    levels = {name: levels_of(rows.column(name)) for name in factors}
-    return {"side": side, "levels": levels, "factors": list(levels)}
+    levels = {name: _levels(rows.column(name)) for name in factors}
+    constants = Terms(side, rows, levels, factors).learned()["constants"]
+    powers = {call: {"tenth_power": True} for call in constants if call.startswith("exp10(")}
+    return {"side": side, "levels": levels, "factors": list(levels), "constants": powers}
+
+
+def _levels(column: pd.Series) -> pd.Index:
+    """Spellings that look the same were different levels."""
+    levels = pd.Index(pd.factorize(column.dropna(), sort=True)[1])
+    if isinstance(levels, pd.CategoricalIndex):
+        levels = levels.remove_unused_categories().categories
+    return levels[~pd.Index([str(level).removesuffix(".0") for level in levels]).duplicated()]
 
 
 def _nodes(structure: Structure, setting: Setting) -> dict[str, Any]:
-    return structure.bind(setting).nodes()
+    if isinstance(structure, SpaceTime):
+        return {"space": _nodes(structure.space, setting), "time": _nodes(structure.time, setting)}
+    if isinstance(structure, IID):
+        return {"levels": _levels(setting.rows.column(structure.column))}
+    nodes = {} if isinstance(structure, Matern) else structure.bind(setting).nodes()
+    if "adjacency" in nodes and "basis" in nodes:
+        # The connected pieces had no levels, which are the last columns.
+        sizes = np.bincount(csgraph.connected_components(nodes["adjacency"])[1])
+        own = slice(sizes.sum() - (sizes > 1).sum())
+        nodes |= {"basis": nodes["basis"][:, own], "precision": nodes["precision"][own, own]}
+    return nodes
 
 
 def _posterior(old: dict[str, Any], model: dict[str, Any]) -> dict[str, Any]:

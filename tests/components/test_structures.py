@@ -43,6 +43,9 @@ def icar(adjacency):
 
 
 ICAR = linalg.block_diag(icar(queen(lattice(4))), icar(queen(lattice(2))), 1)
+# The step between the two pieces has variance 1000, and sums to zero.
+STEP = np.repeat([0.2, -0.8, 0], [16, 4, 1])
+ICAR += 1000 * np.outer(STEP, STEP)
 
 
 def covariance(structure, data, theta=(), new=None):

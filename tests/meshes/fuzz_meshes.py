@@ -46,7 +46,10 @@ def attempt(seed):
         assert np.allclose(mesh.projector(sites).sum(axis=1), 1)
     elif offset == 0:
         assert (
-            abs(mesh.mass().sum() - shapely.union_all(shapely.make_valid(shapes)).area)
+            abs(
+                mesh.mass().sum()
+                - shapely.union_all(shapely.make_valid(shapes, method="structure")).area
+            )
             < 1e-8 * scale**2
         )
 

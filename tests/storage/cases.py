@@ -116,6 +116,7 @@ CASES = {
     "factor-everywhere": lambda: case(odd_columns(), formula="a + b + c ~ k + C(k):u + C(wet)"),
     "spellings": lambda: case(odd_columns(), [sc.Shared(sc.IID("spelled"))], "a + b + c ~ spelled"),
     "clashing-names": lambda: case(odd_columns(), formula="a + b + c ~ poly(pH.w, 2) + pH_w"),
+    "tenth-power": lambda: case(points(), formula="a + b + c ~ exp10(u)"),
     "intercept": lambda: case(odd_columns(), formula="a + b + c ~ Intercept + k"),
 }
 

@@ -1,5 +1,7 @@
+import contextlib
 import json
 import pickle
+import re
 import subprocess
 import sys
 import zipfile
@@ -10,6 +12,8 @@ import pandas as pd
 import pytest
 import shapely
 from cases import CASES, labels, results
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from support import FAMILIES, FORMULA, PARTS, coarse_field, numbers, simulate
 
 import spatialcoda as sc
@@ -182,3 +186,16 @@ def test_a_file_names_no_class_and_no_unbounded_hyperparameter(tmp_path):
     assert not {"Scaled", "Matern", "Posterior", "Moments", "LNDM"} & set(text.split('"'))
     mode = json.loads(text)["content"]["parts"]["posterior"]["parts"]["mode"]["parts"]
     assert mode == pytest.approx(fit.hyperparameters["median"].to_dict())
+
+
+@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@given(st.floats(0, 1), st.sampled_from(["-1", "0", "1e99", "null", "[]", "{}", '"u"', "true"]))
+def test_any_edit_gives_a_fit_or_a_data_error(tmp_path_factory, place, value):
+    def change(text):
+        values = list(re.finditer(r'(?<=: )("[^"]*"|[-\w.]+)', text))
+        chosen = values[int(place * (len(values) - 1))]
+        return text[: chosen.start()] + value + text[chosen.end() :]
+
+    target = tmp_path_factory.getbasetemp() / "edited"
+    with contextlib.suppress(sc.DataError):
+        assert isinstance(sc.load(edited(SAVED / "format-1-series.fit", target, change)), sc.Fit)

@@ -10,15 +10,18 @@ from pyproj import CRS
 from scipy import sparse
 
 from meshes.coordinates import reproject
+from meshes.outline import made_valid
 from spatialcoda.data.levels import level_numbers
 from spatialcoda.data.table import Table
-from spatialcoda.runtime.errors import DataError, listing
+from spatialcoda.runtime.errors import DataError, listing, warn
 
 
 def graph_links(graph: Any) -> pd.DataFrame:
     """A libpysal graph or a matrix as a table of links, with each area also linked to itself."""
     if isinstance(graph, pd.DataFrame) and list(graph.columns) == ["area", "neighbour"]:
         return graph
+    if isinstance(graph, pd.DataFrame):
+        graph = _aligned(graph)
     try:
         matrix = sparse.coo_array(getattr(graph, "sparse", graph))
         size = matrix.shape[0]
@@ -29,7 +32,24 @@ def graph_links(graph: Any) -> pd.DataFrame:
         raise DataError(
             "graph must be a libpysal W or Graph, or a square adjacency matrix."
         ) from error
+    if size > 4 and len(first) > 0.9 * size**2:
+        warn(
+            "Nearly all areas are neighbours in this graph, since every weight but zero counts. "
+            "If it holds distances, give which of them are short: (distances < limit)."
+        )
     return pd.DataFrame({"area": ids[first], "neighbour": ids[second]})
+
+
+def _aligned(matrix: pd.DataFrame) -> pd.DataFrame:
+    """With its columns in the order of its rows, if they bear the rows' labels."""
+    rows = level_numbers(matrix.index, matrix.columns.to_series())
+    in_order = np.arange(len(rows))
+    if np.array_equal(np.sort(rows), in_order):
+        return matrix.iloc[:, np.argsort(rows)]
+    numbered = any(axis.equals(pd.RangeIndex(len(axis))) for axis in matrix.axes)
+    if not numbered and ((rows >= 0) & (rows != in_order)).any():
+        raise DataError("The graph's rows and columns have different labels. Give both the ids.")
+    return matrix
 
 
 def find_areas(table: Table, links: pd.DataFrame | None, column: str | None) -> dict[str, Any]:
@@ -107,6 +127,11 @@ def _nodes_in_graph(table: Table, labels: pd.Index, column: str | None) -> np.nd
                 "The graph numbers its areas from 0, and so does the index, in another order. "
                 "Name the column that holds each row's area, with column=."
             )
+    if column is None and len(table) < len(labels) and table.index.equals(pd.Index(in_order)):
+        warn(
+            f"The graph has {len(labels)} areas, and the {len(table)} rows were taken for those "
+            f"numbered 0 to {len(table) - 1}. If not, name the column of their ids with column=."
+        )
     if (unknown := (nodes < 0) & keys.notna().to_numpy()).any():
         raise DataError(
             f"The graph has no areas {listing(keys[unknown].unique())}. "
@@ -121,5 +146,5 @@ def _has_polygons(table: Table) -> bool:
 
 def _outlines(table: Table, nodes: np.ndarray, count: int) -> np.ndarray:
     outlines = np.full(count, None)
-    outlines[nodes[nodes >= 0]] = shapely.make_valid(table.take(nodes >= 0).shapes)
+    outlines[nodes[nodes >= 0]] = made_valid(np.asarray(table.shapes)[nodes >= 0])
     return outlines

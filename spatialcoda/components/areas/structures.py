@@ -26,6 +26,8 @@ from spatialcoda.numerics.calculus import Interpolant
 from spatialcoda.runtime.errors import warn
 
 _UNIFORM = Beta(1.0, 1.0)
+# Nothing links two pieces of a graph; this variance of the step between them makes that proper.
+_LEVEL_VARIANCE = 1000.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,9 @@ class _Areal(Structure, ABC):
         nodes = find_areas(setting.all_rows, links, self.column)
         if islands := int((nodes["adjacency"].sum(axis=1) == 0).sum()):
             warn(f"{islands} areas have no neighbour; each of these islands gets its own effect.")
+        pieces = np.bincount(csgraph.connected_components(nodes["adjacency"])[1])
+        if (count := (pieces > 1).sum()) > 1:
+            warn(f"The areas form {count} connected pieces. Each has its own level.")
         return self._with(graph=links).restore(setting, nodes | self._smooth(nodes["adjacency"]))
 
     def nodes(self) -> dict[str, Any]:
@@ -68,7 +73,7 @@ class _Areal(Structure, ABC):
 
 
 def scaled_icar(adjacency: sparse.csr_array) -> dict[str, Any]:
-    """A basis with a zero sum in each connected component, and the precision in that basis."""
+    """A basis that sums to zero in each connected piece, then their levels; and the precision."""
     groups = csgraph.connected_components(adjacency, directed=False)[1]
     laplacian = sparse.csr_array(csgraph.laplacian(adjacency))
     island = laplacian.diagonal() == 0
@@ -78,12 +83,19 @@ def scaled_icar(adjacency: sparse.csr_array) -> dict[str, Any]:
     scaled = sparse.diags_array(np.exp(typical)[groups]) @ laplacian
     basis = zero_sum_basis(groups, csgraph.reverse_cuthill_mckee(adjacency, True))
     precision = basis.T @ (scaled + sparse.diags_array(1.0 * island)) @ basis
+    sizes = np.bincount(groups)
+    if len(pieces := np.flatnonzero(sizes > 1)) > 1:
+        levels = zero_sum_basis(0 * pieces, np.arange(len(pieces)), sizes[pieces])
+        steps = (levels.max(axis=0) - levels.min(axis=0)).toarray()
+        basis = sparse.hstack([basis, indicator(groups, len(sizes))[:, pieces] @ levels], "csr")
+        vague = sparse.diags_array(steps**2 / _LEVEL_VARIANCE)
+        precision = sparse.block_diag([precision, vague], "csr")
     return {"basis": basis, "precision": precision}
 
 
 @dataclass(frozen=True, eq=False)
 class ICAR(_Areal, FixedStructure):
-    """Each area resembles its neighbours. The effect sums to zero in each connected component.
+    """Each area resembles its neighbours. It sums to zero; each connected piece has its own level.
 
     Parameters
     ----------

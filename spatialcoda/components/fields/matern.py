@@ -9,8 +9,9 @@ import shapely
 from scipy import sparse
 
 from meshes import Mesh, build_mesh
-from meshes.coordinates import diameter, report_reprojection, reproject
+from meshes.coordinates import diameter, extent, remote
 from meshes.settings import DEFAULT_EDGE
+from spatialcoda.components.fields import siting
 from spatialcoda.components.priors import PCRange, Prior
 from spatialcoda.components.structure import Projection, Setting, Structure
 from spatialcoda.data.table import Table
@@ -20,10 +21,6 @@ from spatialcoda.runtime.errors import DataError, warn
 
 # Edges in one range: below the first a mesh is refined, and then it aims at the second.
 _TOO_FEW_EDGES, _ENOUGH_EDGES = 5, 8
-_UNITS = {
-    1000.0: "kilometres, and the mesh in metres",
-    0.001: "metres, and the mesh in kilometres",
-}
 
 
 class _Operator:
@@ -91,30 +88,21 @@ class Matern(Structure):
         mesh, edge = self.mesh, self._own_edge
         if mesh is None:
             mesh = build_mesh(rows.points())
-            edge = DEFAULT_EDGE * diameter(rows.coordinates(mesh.crs))
+            edge = DEFAULT_EDGE * extent(rows.coordinates(mesh.crs))
             if (crowding := len(mesh.vertices) / setting.budget) > 1:
                 edge *= min(np.sqrt(crowding), 2.0)
                 mesh = _mesh_for(rows, mesh, edge)
         elif edge is None:
             self._with(_crs=mesh.crs, _diameter=diameter(mesh.vertices)).review(rows)
-        if mesh.crs is None and rows.crs is not None and rows.crs.is_geographic:
-            raise DataError(
-                "The sites are in degrees, and the mesh has no CRS. Give it one: Mesh(..., crs=)."
-            )
-        xy = rows.coordinates(mesh.crs)
-        if (outside := mesh.locate(xy)[0] < 0).any():
-            raise DataError(
-                f"{outside.sum()} sites lie outside the mesh: {rows.name_rows(outside)}. "
-                "Build the mesh from the sites too: build_mesh(sites, boundary=...)."
-            )
-        prior = self.range or PCRange((diameter(xy) or diameter(mesh.vertices)) / 5, 0.5)
+        xy = siting.checked_sites(rows, mesh)
+        prior = self.range or PCRange((extent(xy) or diameter(mesh.vertices)) / 5, 0.5)
         return self._with(mesh=mesh, range=prior, _own_edge=edge).restore(setting, {})
 
     def restore(self, setting: Setting, nodes: dict[str, Any]) -> Self:
         mesh, rows = self.mesh, setting.rows.located()
-        extent = diameter(rows.coordinates(mesh.crs)) or diameter(mesh.vertices)
+        across = extent(rows.coordinates(mesh.crs)) or diameter(mesh.vertices)
         return self._with(
-            pattern=_operator(mesh).pattern, _diameter=extent, _crs=mesh.crs or rows.crs
+            pattern=_operator(mesh).pattern, _diameter=across, _crs=mesh.crs or rows.crs
         )
 
     def priors(self) -> dict[str, Prior]:
@@ -143,33 +131,7 @@ class Matern(Structure):
         return Projection(weights, triangles >= 0)
 
     def review(self, table: Table) -> None:
-        table = table.located()
-        report_reprojection("the points", table.crs, self._crs)
-        given = table.coordinates(None)
-        given = given[np.isfinite(given).all(axis=1)]
-        given = given[:: len(given) // 2000 + 1]
-
-        def inside(xy: np.ndarray, crs: Any = table.crs) -> float:
-            return (self.mesh.locate(reproject(xy, crs, self._crs))[0] >= 0).mean()
-
-        if len(given) == 0 or (share := inside(given)) > 0.25:
-            return
-        guesses = {"x and y seem to be swapped": inside(given[:, ::-1])}
-        for factor, units in _UNITS.items():
-            # A mesh round the origin catches any far points that shrink to a speck.
-            speck = np.ptp(given * factor, axis=0).max() < self._diameter / 50
-            if share < 0.01 and not (speck and inside(0 * given[:1], None)):
-                guesses[f"they seem to be in {units}"] = inside(given * factor)
-        if table.crs is None and self._crs is not None:
-            guesses["they seem to be longitude and latitude (crs=4326)"] = inside(
-                given, "EPSG:4326"
-            )
-        guess = max(guesses, key=guesses.__getitem__)
-        if guesses[guess] > max(0.5, 3 * share + 0.2):
-            raise DataError(
-                f"{1 - share:.0%} of the points lie outside the mesh: {guess}. "
-                "Give them the unit, order and CRS of the sites."
-            )
+        siting.review(table.located(), self.mesh, self._crs, self._diameter)
 
     @property
     def may_refine(self) -> bool:
@@ -190,11 +152,11 @@ class Matern(Structure):
             f"Refined the mesh from {len(self.mesh.vertices)} to {len(mesh.vertices)} vertices "
             f"(max_edge={edge:.3g}), because the fitted range is only {fitted:.3g}."
         )
-        return self._with(mesh=mesh, _own_edge=edge).bind(setting)
+        return self._with(mesh=mesh, _own_edge=edge).restore(setting, {})
 
     def problems(self, rows: Table, theta: np.ndarray) -> list[str]:
         fitted, xy = self.range.value(theta[0]), rows.coordinates(self.mesh.crs)
-        edge = np.median(self.mesh.longest_edges()[self.mesh.locate(xy)[0]])
+        edge, xy = self._edge(rows), xy[~remote(xy)]
         hull = shapely.points(xy[:: len(xy) // 2000 + 1])
         buffer = shapely.distance(self.mesh.outline(), hull).min()
         found = []
@@ -215,8 +177,26 @@ class Matern(Structure):
             )
         return found
 
+    def obstacles(self, rows: Table) -> list[str]:
+        found, edge = super().obstacles(rows), self._edge(rows)
+        if edge > self._diameter / 8:
+            found.append(
+                f"The mesh is too coarse to show a field: its edges are {edge:.3g} long, on sites "
+                f"{self._diameter:.3g} across. Use max_edge={DEFAULT_EDGE * self._diameter:.2g}."
+            )
+        if self.range.cdf(self._diameter) - self.range.cdf(edge) < 0.05:
+            found.append(
+                f"The prior on the range all but rules out {edge:.3g} to {self._diameter:.3g}, "
+                "which is what these sites can show. Check its unit."
+            )
+        return found
+
     def meshes(self) -> list[Any]:
         return [self.mesh]
+
+    def _edge(self, rows: Table) -> float:
+        triangles = self.mesh.locate(rows.coordinates(self.mesh.crs))[0]
+        return float(np.median(self.mesh.longest_edges()[triangles]))
 
     def _log_kappa(self, theta: np.ndarray) -> Any:
         return np.log(np.sqrt(8) * _operator(self.mesh).unit / self.range.lower) - theta[0]
@@ -225,5 +205,5 @@ class Matern(Structure):
 def _mesh_for(rows: Table, like: Mesh, edge: float) -> Mesh:
     """A mesh with another inner edge, and the CRS and outer edge of the default one."""
     xy = rows.coordinates(like.crs)
-    mesh = build_mesh(xy, max_edge=(edge, max(edge, 3.5 * DEFAULT_EDGE * diameter(xy))))
+    mesh = build_mesh(xy, max_edge=(edge, max(edge, 3.5 * DEFAULT_EDGE * extent(xy))))
     return Mesh(mesh.vertices, mesh.triangles, like.crs)

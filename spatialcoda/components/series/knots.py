@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from spatialcoda.data.columns import kind_of
 from spatialcoda.data.table import Table
 from spatialcoda.runtime.errors import DataError
 
@@ -11,8 +12,7 @@ from spatialcoda.runtime.errors import DataError
 def axis_values(table: Table, name: str) -> np.ndarray:
     """A column as numbers. Dates, also as ISO text, count in days."""
     column = table.column(name)
-    as_text = column.dropna().astype(str) if column.dtype.kind == "O" else None
-    if column.dtype.kind == "M" or (as_text is not None and as_text.str.match(r"\d{4}-\d").any()):
+    if kind_of(column) == "dates":
         dates = pd.to_datetime(column, utc=True, format="ISO8601", errors="coerce")
         if (broken := dates.isna() & column.notna()).any():
             raise DataError(f"{name!r} is not a date like 2020-12-31 in {table.name_rows(broken)}.")

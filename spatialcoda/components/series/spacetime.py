@@ -107,6 +107,9 @@ class SpaceTime(Structure):
     def problems(self, rows: Table, theta: np.ndarray) -> list[str]:
         return self.space.problems(rows, self._split(theta)[0])
 
+    def obstacles(self, rows: Table) -> list[str]:
+        return self.space.obstacles(rows)
+
     def meshes(self) -> list[Any]:
         return self.space.meshes()
 

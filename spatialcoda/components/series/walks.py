@@ -114,6 +114,10 @@ class RW2(_Walk):
     order: ClassVar[int] = 2
     _most_knots: ClassVar[int] = 50
 
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return self.columns
+
     def _penalty(self, gaps: np.ndarray) -> sparse.sparray:
         slopes = sparse.diags_array(1 / gaps) @ _differences(len(gaps) + 1)
         bends = _differences(len(gaps)) @ slopes

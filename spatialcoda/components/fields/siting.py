@@ -1,0 +1,90 @@
+"""Whether places fit a mesh, and the likely mistake when they do not."""
+
+from typing import Any
+
+import numpy as np
+import shapely
+
+from meshes import Mesh, coordinates
+from spatialcoda.data.table import Table
+from spatialcoda.runtime.errors import DataError, warn
+
+_UNITS = {
+    1000.0: "kilometres, and the mesh in metres",
+    0.001: "metres, and the mesh in kilometres",
+}
+_DEGREES = "they seem to be longitude and latitude (crs=4326)"
+
+
+def checked_sites(rows: Table, mesh: Mesh) -> np.ndarray:
+    """The coordinates of the rows to fit, in the mesh's CRS."""
+    if mesh.crs is None and rows.crs is not None and rows.crs.is_geographic:
+        raise DataError(
+            "The sites are in degrees, and the mesh has no CRS. Give it one: Mesh(..., crs=)."
+        )
+    xy, crs = rows.coordinates(mesh.crs), mesh.crs or rows.crs
+    if (outside := mesh.locate(xy)[0] < 0).any():
+        raise DataError(
+            f"{outside.sum()} sites lie outside the mesh, {_distance(mesh, xy[outside], crs)}: "
+            f"{rows.name_rows(outside)}. Correct them, or build the mesh from the sites too: "
+            "build_mesh(sites, boundary=...)."
+        )
+    if (far := coordinates.remote(xy)).any():
+        away = np.linalg.norm(xy[far] - np.median(xy, axis=0), axis=1).max()
+        warn(
+            f"The sites are {coordinates.extent(xy):,.6g} across, but for the remote "
+            f"{rows.name_rows(far)}, up to {away:,.6g} away. Check those coordinates. They are "
+            "fitted, and set neither the mesh's scale nor the prior on the range."
+        )
+    if abs((stretch := coordinates.stretch(xy, crs)) - 1) > 0.05:
+        warn(
+            f"{coordinates.describe_crs(crs)} distorts lengths here: they, and so the range, are "
+            f"{stretch:.2f} times those on the ground. For true ones, use to_crs(4326) first."
+        )
+    return xy
+
+
+def review(table: Table, mesh: Mesh, crs: Any, diameter: float) -> None:
+    """Report a reprojection to `crs`, and refuse places in another unit, order or CRS."""
+    given = table.coordinates(None)
+    given = given[np.isfinite(given).all(axis=1)]
+    given = given[:: len(given) // 2000 + 1]
+    own = coordinates.reproject(given, table.crs, crs)
+    coordinates.report_reprojection("the points", table.crs, crs)
+
+    def inside(xy: np.ndarray, source: Any = table.crs) -> float:
+        return (mesh.locate(coordinates.reproject(xy, source, crs))[0] >= 0).mean()
+
+    def is_speck(factor: float) -> bool:
+        """A mesh round the origin catches any far points that shrink to a speck."""
+        small = np.ptp(given * factor, axis=0).max() < diameter / 50
+        return bool(small and inside(0 * given[:1], None))
+
+    if len(given) == 0:
+        return
+    share, bare = inside(given), table.crs is None and crs is not None and crs.is_projected
+    as_degrees = inside(given, "EPSG:4326") if bare else 0.0
+    if as_degrees > 0.5 and is_speck(1.0):
+        raise DataError(f"The points have no CRS, and the mesh is projected: {_DEGREES}.")
+    if share > 0.25:
+        return
+    guesses = {"x and y seem to be swapped": inside(given[:, ::-1]), _DEGREES: as_degrees}
+    for factor, units in _UNITS.items():
+        if share < 0.01 and not is_speck(factor):
+            guesses[f"they seem to be in {units}"] = inside(given * factor)
+    if share == 0 and crs is None and table.crs is not None:
+        far = shapely.distance(mesh.outline(), shapely.multipoints(own)) > 10 * diameter
+        named = coordinates.describe_crs(table.crs)
+        guesses[f"they are in {named}, and the fit has no CRS to move them to"] = 0.6 * far
+    guess = max(guesses, key=guesses.__getitem__)
+    if guesses[guess] > max(0.5, 3 * share + 0.2):
+        raise DataError(
+            f"{1 - share:.0%} of the points lie outside the mesh, {_distance(mesh, own, crs)}: "
+            f"{guess}. Give them the unit, order and CRS of the sites."
+        )
+
+
+def _distance(mesh: Mesh, xy: np.ndarray, crs: Any) -> str:
+    points = shapely.points(xy[np.isfinite(xy).all(axis=1)][:200])
+    farthest = shapely.distance(mesh.outline(), points).max(initial=0)
+    return f"at a distance of up to {farthest:,.6g} ({coordinates.describe_unit(crs)})"
