@@ -13,7 +13,7 @@ import pandas as pd
 import shapely
 
 import spatialcoda as sc
-from spatialcoda.linalg import Factor, Pattern, backends
+from spatialcoda.linalg import Factor, Pattern
 
 SHARED = Path(os.environ.get("SPATIALCODA_SHARED", Path(__file__).parents[2] / "shared"))
 RANGE_PRIOR = sc.PCRange(0.25, 0.5)
@@ -108,7 +108,4 @@ def _with_peak(function, *arguments):
 
 
 def describe_machine():
-    return (
-        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, "
-        f"{backends.decompose.__name__}"
-    )
+    return f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"

@@ -46,7 +46,10 @@ class Sharing(Component, ABC):
 
     @abstractmethod
     def loadings(self, theta: np.ndarray) -> np.ndarray:
-        """L: a row for each predictor, and a column for each independent copy of the structure."""
+        """L: a row for each predictor, and a column for each independent copy of the structure.
+
+        `theta` runs along the last axis; any axes before it come first in the result too.
+        """
 
     def priors(self) -> dict[str, Prior]:
         return {"sd": self.structure.sd}
@@ -81,7 +84,7 @@ class Shared(Sharing):
     """One field, the same in every coordinate: Types III and IV."""
 
     def loadings(self, theta: np.ndarray) -> np.ndarray:
-        return np.exp(theta[0]) * np.ones((len(self.predictors), 1))
+        return np.exp(theta[..., None]) * np.ones((len(self.predictors), 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +104,8 @@ class Scaled(Sharing):
         return super().priors() | {f"scale[{name}]": self.prior for name in self.predictors[1:]}
 
     def loadings(self, theta: np.ndarray) -> np.ndarray:
-        return np.exp(self._with_sd(theta)[0]) * np.append(1, theta[1:])[:, None]
+        scales = np.concatenate([np.ones_like(theta[..., :1]), theta[..., 1:]], axis=-1)
+        return (np.exp(self._with_sd(theta)[..., :1]) * scales)[..., None]
 
     def natural(self, theta: np.ndarray) -> np.ndarray:
         return super().natural(self._with_sd(theta))
@@ -147,7 +151,7 @@ class Replicated(Sharing):
 
     def loadings(self, theta: np.ndarray) -> np.ndarray:
         covariance = np.eye(len(self.predictors)) + (self.over == "parts")
-        return np.exp(theta[0]) * np.linalg.cholesky(covariance)
+        return np.exp(theta[..., None]) * np.linalg.cholesky(covariance)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,25 +1,27 @@
 """The posterior: the conditionals, mixed over theta."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
-from spatialcoda.inference.criteria.mixture import Mixture
-from spatialcoda.inference.criteria.scores import Scores, score_model
+from spatialcoda.inference.criteria.scores import Scores
 from spatialcoda.inference.hyper import integration
-from spatialcoda.inference.hyper.mode import MAX_ITERATIONS, Mode, polish, search
+from spatialcoda.inference.hyper.mode import MAX_ITERATIONS, Mode, distinct_modes, polish, search
 from spatialcoda.inference.latent import LatentModel
 from spatialcoda.inference.moments import Moments
 from spatialcoda.inference.paths.conditional import Conditional, Path
 from spatialcoda.inference.paths.coupled import Coupled
 from spatialcoda.inference.paths.decoupled import Decoupled
+from spatialcoda.inference.paths.table import Table
+from spatialcoda.inference.paths.tabulated import Tabulated
 from spatialcoda.linalg import Pattern
+from spatialcoda.numerics.weights import effective_size, resampled
 from spatialcoda.runtime.progress import Tick
 from spatialcoda.runtime.threads import numerical_work, thread_map
 
-_NEGLIGIBLE = -40.0
+# As many points as are solved again for draws, and as mix a new observation's noise.
+FEW_POINTS = 64
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,10 @@ class Posterior:
         A larger sample of theta, for its own summaries.
     psi, plug_in
         The likelihood's mean hyperparameters, and each row's log density at the means, for DIC.
+    psis
+        Equally likely values of those hyperparameters, for new observations.
+    integration
+        WAIC's `error`, the `points` and `modes`, the `interpolation` error; whether it `settled`.
     """
 
     method: str
@@ -50,12 +56,14 @@ class Posterior:
     scores: Scores
     plug_in: np.ndarray
     psi: np.ndarray
+    psis: np.ndarray
+    integration: dict[str, float]
     log_evidence: float
     failure: str
 
     @property
     def effective_size(self) -> float:
-        return float(1 / (self.weights**2).sum())
+        return effective_size(self.weights)
 
 
 def choose_path(model: LatentModel) -> Path:
@@ -63,15 +71,24 @@ def choose_path(model: LatentModel) -> Path:
 
 
 class Search(NamedTuple):
-    """A path, and its solution near the best mode of theta."""
+    """A path, and its solutions near the modes of theta, best first."""
 
     path: Path
-    state: Conditional
+    ends: list[Conditional]
 
     @classmethod
-    def of(cls, model: LatentModel, tick: Tick, steps: int = MAX_ITERATIONS) -> "Search":
+    def of(
+        cls, model: LatentModel, tick: Tick, steps: int = MAX_ITERATIONS, table: Table | None = None
+    ) -> "Search":
+        """A `table` from another fit must be for the same rows, terms and structure."""
         path = choose_path(model)
+        if isinstance(path, Decoupled) and Tabulated.suits(model):
+            path = Tabulated(path, table if table and model.effects else Table(path))
         return cls(path, search(path, tick, steps))
+
+    @property
+    def table(self) -> Table | None:
+        return self.path.table if isinstance(self.path, Tabulated) else None
 
 
 def infer(
@@ -80,75 +97,99 @@ def infer(
     tick: Tick,
     held_out: LatentModel | None = None,
     steps: int = MAX_ITERATIONS,
+    table: Table | None = None,
+    seed: int = 0,
 ) -> Posterior:
-    """Search, unless that is done; polish; and integrate."""
-    with numerical_work():
-        path, state = found if isinstance(found, Search) else Search.of(found, tick, steps)
-        return integrate(path, polish(path, state, tick, steps), method, tick, held_out)
-
-
-def integrate(
-    path: Path, mode: Mode, method: str, tick: Tick, held_out: LatentModel | None = None
-) -> Posterior:
-    """Visit each point of theta once, and keep only sums.
+    """Search, unless that is done; polish; and integrate.
 
     With rows `held_out`, the scores are theirs; `predictive` is then their log density.
     """
-    model, centre = path.model, mode.conditional
-    plan = integration.plan(path, mode, method, tick)
-
-    def visit(theta: np.ndarray) -> tuple[float, Moments, Scores, np.ndarray, np.ndarray] | None:
-        tick()
-        try:
-            state = centre if np.array_equal(theta, centre.theta) else path.solve(theta, centre)
-        except np.linalg.LinAlgError:
-            return None
-        moments = state.moments()
-        scores = score_model(state, moments, held_out)
-        return state.value, moments, scores, state.means[0], state.coefficient_covariance
-
-    # Laplace's estimate of the evidence keeps the weights near one.
-    level = centre.value + np.linalg.slogdet(2 * np.pi * mode.covariance)[1] / 2
-    mixture, sums, kept = Mixture(), [np.zeros(1)] * 5, []
-    for number, result in enumerate(thread_map(visit, plan.thetas)):
+    with numerical_work():
+        found = found if isinstance(found, Search) else Search.of(found, tick, steps, table)
+        path, modes, miss = _modes(found, method, tick, steps)
+        best, result = modes[0], None
+        if method != "mode" and len(best.covariance) and not best.failure:
+            scheme: Any = integration.OnTable if path.cheap else integration.OnStandIn
+            try:
+                result = scheme(path, modes, method == "precise", tick, held_out, seed).run()
+            except np.linalg.LinAlgError as error:
+                best = best._replace(failure=f"{error} The mode is used alone.")
         if result is None:
-            continue
-        value, moments, scores, *coefficients = result
-        log_ratio = value - plan.log_proposal[number] - level
-        # So far out, a row's left-out density is rounding, which its reciprocal would magnify.
-        if plan.trust * log_ratio < _NEGLIGIBLE:
-            continue
-        weight = np.exp(min(plan.trust * log_ratio, 300))
-        mixture.add(weight, scores)
-        sums = [total + weight * raw for total, raw in zip(sums, moments.raw(), strict=True)]
-        kept.append((plan.thetas[number], weight, log_ratio, *coefficients))
-    if len(plan.thetas) > 1 and len(kept) <= len(plan.thetas) / 4:
-        failure = "Most points around the mode have no weight or no solution; it is used alone."
-        return integrate(path, mode._replace(failure=failure), "mode", tick, held_out)
-    thetas, weights, log_ratios, means, covariances = map(np.array, zip(*kept, strict=True))
-    moments = Moments.from_raw(model.links, [total / weights.sum() for total in sums])
-    weights = weights / weights.sum()
-    psi = model.likelihood.average(thetas[:, model.psi], weights)
-    eta = moments.mean_of_rows(model.covariates, model.projector)
-    scores = mixture.scores()
-    finite = np.isfinite(scores.left_out + scores.mean).all() and np.isfinite(eta).all()
+            path = getattr(path, "exact", path)
+            best = best._replace(state=path.solve(best.state.theta)) if found.path.cheap else best
+            result = integration.at_mode(path, best, tick, held_out)
+        return _posterior(path.model, method, [best, *modes[1:]], result, miss)
+
+
+def _modes(found: Search, method: str, tick: Tick, steps: int) -> tuple[Path, list[Mode], float]:
+    """The path to go on with, its modes, and its error: a table that misses is refined, or left."""
+    path, ends = found
+    while isinstance(path, Tabulated):
+        if method != "mode" and not (modes := distinct_modes(path, ends, tick, steps))[0].failure:
+            # At the mode, and a posterior sd or so from it along every axis.
+            aside = np.linalg.cholesky(modes[0].covariance).sum(axis=1) * np.c_[[0, 1]]
+            miss = path.miss(modes[0].state.theta + aside / max(aside.shape[1] / 4, 1) ** 0.5)
+            if miss < max(0.03, 1e-3 * np.sqrt(len(path.model.rows))):
+                return path, modes, miss
+            path = (
+                Tabulated(path.exact, path.table, path.fineness + 1)
+                if path.fineness < 2
+                else path.exact
+            )
+        else:
+            path = path.exact
+        try:
+            ends = [path.solve(end.theta) for end in ends[: 1 if method == "mode" else None]]
+        except np.linalg.LinAlgError:
+            ends = search(path, tick, steps)
+    if method == "mode":
+        return path, [polish(path, ends[0], tick, steps)], 0.0
+    return path, distinct_modes(path, ends, tick, steps), 0.0
+
+
+def _posterior(
+    model: LatentModel, method: str, modes: list[Mode], found: integration.Round, miss: float
+) -> Posterior:
+    mixed, likelihood, natural = found.mixed, model.likelihood, model.hyper.natural
+    # Only a table's cloud is weighed by the true density.
+    psis, weights = mixed.thetas, mixed.weights
+    if mixed.solved is None:
+        psis, weights = found.cloud, found.cloud_weights
+    psis = psis[:, model.psi]
+    psi, order = likelihood.average(psis, weights), np.argsort(np.exp(psis).sum(axis=1))
+    psis = psis[order[resampled(weights[order], FEW_POINTS if psis.size > len(psi) else 1)]]
+    eta = mixed.moments.mean_of_rows(model.covariates, model.projector)
+    finite = np.isfinite(mixed.scores.left_out + mixed.scores.mean).all() and np.isfinite(eta).all()
+    # Each point counts for the mode whose normal approximation is highest there.
+    offsets = [found.cloud - mode.state.theta for mode in modes]
+    heights = [
+        mode.state.value - (np.linalg.solve(mode.covariance, offset.T).T * offset).sum(axis=1) / 2
+        for mode, offset in zip(modes, offsets, strict=True)
+    ]
+    masses = np.bincount(np.argmax(heights, axis=0), found.cloud_weights)
     return Posterior(
         method=method,
-        mode=model.hyper.natural(centre.theta),
-        points=model.hyper.natural(thetas),
-        weights=weights,
-        coefficient_means=means,
-        coefficient_covariances=covariances,
-        cloud=model.hyper.natural(thetas if plan.cloud is None else plan.cloud),
-        cloud_weights=weights
-        if plan.cloud is None
-        else np.full(len(plan.cloud), 1 / len(plan.cloud)),
-        moments=moments,
-        scores=scores,
-        psi=model.likelihood.natural(psi),
-        plug_in=model.likelihood.log_density(model.rows, eta, psi),
-        log_evidence=float(level + special.logsumexp(log_ratios) - np.log(len(plan.thetas))),
-        failure=mode.failure or ("" if finite else "Some of its numbers are not finite."),
+        mode=natural(modes[0].state.theta),
+        points=natural(mixed.thetas),
+        weights=mixed.weights,
+        coefficient_means=mixed.coefficient_means,
+        coefficient_covariances=mixed.coefficient_covariances,
+        cloud=natural(found.cloud),
+        cloud_weights=found.cloud_weights,
+        moments=mixed.moments,
+        scores=mixed.scores,
+        psi=likelihood.natural(psi),
+        psis=likelihood.natural(psis),
+        integration={
+            "error": found.error,
+            "points": found.points,
+            "modes": int((masses >= 0.01).sum()),
+            "interpolation": miss,
+            "settled": float(found.points == 1 or integration.settled(found)),
+        },
+        plug_in=likelihood.log_density(model.rows, eta, psi),
+        log_evidence=float(found.log_evidence),
+        failure=modes[0].failure or ("" if finite else "Some of its numbers are not finite."),
     )
 
 

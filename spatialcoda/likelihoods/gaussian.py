@@ -14,7 +14,7 @@ from spatialcoda.numerics.calculus import jacobian
 
 @dataclass(frozen=True, eq=False)
 class Gaussian(Likelihood, ABC):
-    """A subclass writes Σ as `noise`, and `parameters` as its inverse."""
+    """A subclass writes Σ as `noise`, for `psi` along the last axis, and `parameters` as its inverse."""
 
     reference: str | None = None
     zeros: str = "replace"
@@ -33,7 +33,7 @@ class Gaussian(Likelihood, ABC):
         return self.parameters(covariance)
 
     def average(self, psis: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return self.parameters(np.tensordot(weights, [self.noise(psi) for psi in psis], 1))
+        return self.parameters(np.tensordot(weights, self.noise(psis), 1))
 
     def is_gaussian(self, rows: Observations) -> bool:
         return not (rows.values == 0).any()

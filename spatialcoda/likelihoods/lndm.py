@@ -36,7 +36,8 @@ class LNDM(Gaussian):
 
     def noise(self, psi: np.ndarray) -> Any:
         variances = self._part_variances(psi)
-        return np.diag(variances[:-1]) + variances[-1]
+        own = variances[..., :-1, None] * np.eye(len(self.predictors))
+        return own + variances[..., -1:, None]
 
     def parameters(self, covariance: np.ndarray) -> np.ndarray:
         size, diagonal = len(covariance), np.diagonal(covariance)
@@ -73,7 +74,7 @@ class LNDM(Gaussian):
 
     def _part_variances(self, psi: np.ndarray) -> np.ndarray:
         """Each log part has its own error. With two parts, only their sum is identified."""
-        return np.exp(2 * psi) if len(psi) > 1 else np.exp(2 * psi) * [0.5, 0.5]
+        return np.exp(2 * psi) if psi.shape[-1] > 1 else np.exp(2 * psi) * [0.5, 0.5]
 
     def _margins(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray

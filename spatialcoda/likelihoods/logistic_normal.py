@@ -34,7 +34,7 @@ class LogisticNormal(Gaussian):
 
     def noise(self, psi: np.ndarray) -> Any:
         factor = correlation.covariance_factor(psi, len(self.predictors))
-        return factor @ factor.T
+        return factor @ factor.mT
 
     def parameters(self, covariance: np.ndarray) -> np.ndarray:
         return correlation.covariance_parameters(covariance)

@@ -1,66 +1,74 @@
-"""One interface to the factor of a sparse, positive definite matrix."""
+"""The factor of a sparse, positive definite matrix."""
+
+import weakref
 
 import numpy as np
-from scipy import sparse
 
-from spatialcoda.linalg import backends, kernels
+from spatialcoda.linalg import cholmod, kernels
 from spatialcoda.linalg.pattern import Pattern
 from spatialcoda.runtime.caching import cached_property
 
 # A pivot that cancels to this fraction of its diagonal entry has about four digits left.
 _LEAST_REMAINING = 1e-12
-_EMPTY = backends.Decomposition(sparse.csc_matrix((0, 0)), np.empty(0))
 
 
 class Factor:
     """Raises `numpy.linalg.LinAlgError` if the matrix is not positive definite."""
 
     def __init__(self, pattern: Pattern, values: np.ndarray) -> None:
-        if not np.isfinite(values).all():
+        analysis = self._analysis = pattern.analysis
+        blocks = self._blocks = analysis.buffer()
+        weakref.finalize(self, analysis.spare.append, blocks)
+        blocks.fill(0)
+        lower = values[analysis.lower]
+        if not np.isfinite(lower).all():
             raise np.linalg.LinAlgError("The matrix has entries that are not finite.")
-        self._analysis = pattern.analysis
-        self._lower, self._pivots = (
-            backends.decompose(self._analysis, values) if pattern.size else _EMPTY
-        )
-        self._diagonal = self._lower.diagonal()
-        remaining = self._diagonal**2 * self._pivots
-        if not (remaining > _LEAST_REMAINING * values[self._analysis.diagonal]).all():
+        if factored := cholmod.suits(analysis):
+            cholmod.factorise(analysis, values, blocks)
+        else:
+            blocks[analysis.lower_positions] = lower
+        pivots, lists = np.empty(pattern.size), np.full((4, pattern.size), -1)
+        work = np.empty(analysis.tallest * analysis.widest)
+        if not kernels.factorise(blocks, pivots, analysis.layout, lists, work, _call(), factored):
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+        if not (pivots > _LEAST_REMAINING * values[analysis.diagonal]).all():
             raise np.linalg.LinAlgError("The matrix is singular to rounding.")
-        self.log_determinant = float(np.log(remaining).sum())
+        self.log_determinant = float(np.log(pivots).sum())
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """The inverse times a vector or matrix."""
-        columns = right[:, None] if right.ndim == 1 else right
-        work = np.ascontiguousarray(columns[self._analysis.order], dtype=float)
-        self._substitute(work, transposed=False)
-        work /= self._pivots[:, None]
-        self._substitute(work, transposed=True)
-        return work[self._analysis.rank].reshape(right.shape)
+        half = self.whiten(right[:, None] if right.ndim == 1 else right)
+        return self._substitute(half, transposed=True)[self._analysis.rank].reshape(right.shape)
+
+    def whiten(self, right: np.ndarray) -> np.ndarray:
+        """Half of a solve: an H for which HᵀH is rightᵀ times the inverse times right."""
+        columns = np.ascontiguousarray(right[self._analysis.order], dtype=float)
+        return self._substitute(columns, transposed=False)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Columns of centred normal draws that have this matrix as their precision."""
-        work = rng.standard_normal((self._analysis.size, count)) / np.sqrt(self._pivots)[:, None]
-        self._substitute(work, transposed=True)
-        return work[self._analysis.rank]
+        normals = rng.standard_normal((self._analysis.size, count))
+        return self._substitute(normals, transposed=True)[self._analysis.rank]
 
     @cached_property
     def selected_inverse(self) -> np.ndarray:
         """The entries of the inverse on the matrix's pattern."""
-        lower, layout = self._lower, self._analysis
-        return kernels.selected_inverse(
-            lower.indptr,
-            lower.indices,
-            lower.data,
-            self._pivots,
-            layout.first,
-            layout.owner,
-            layout.row_starts,
-            layout.rows,
-            layout.offsets,
-        )[layout.positions]
+        analysis = self._analysis
+        inverse, work = analysis.buffer(), np.empty(analysis.tallest**2)
+        kernels.invert(self._blocks, analysis.layout, inverse, work, _call())
+        selected = inverse[analysis.positions]
+        analysis.spare.append(inverse)
+        return selected
 
-    def _substitute(self, work: np.ndarray, *, transposed: bool) -> None:
-        lower = self._lower
-        kernels.substitute(
-            lower.indptr, lower.indices, lower.data, self._diagonal, work, transposed
-        )
+    def _substitute(self, columns: np.ndarray, *, transposed: bool) -> np.ndarray:
+        if columns.size:
+            work, layout = (
+                np.empty((self._analysis.tallest, columns.shape[1])),
+                self._analysis.layout,
+            )
+            kernels.substitute(self._blocks, layout, columns, work, _call(), transposed)
+        return columns
+
+
+def _call() -> tuple[np.ndarray, np.ndarray]:
+    return np.empty(7, dtype=np.int32), np.empty(2)

@@ -1,229 +1,151 @@
-"""The compiled loops: elimination tree, supernodes, substitution and the selected inverse."""
+"""The compiled loops on a factor's dense blocks.
 
-import numba
+A supernode's block holds, row by row, the inverse of its triangle L₁₁ and then L₂₁. `layout` is
+`Analysis.layout`. `work` is scratch, and `call` is that of `product`.
+"""
+
+from typing import Any
+
 import numpy as np
 
-# Wider blocks would spend their time in the triangular inverse, outside BLAS.
-_WIDEST = 96
+from spatialcoda.linalg.compiled import compiled, product
 
 # An unsigned index spares the check for a negative one.
 _index = np.uint64
-_compiled = numba.njit(
-    cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"}
-)
 
 
-@_compiled
-def parents(starts: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    """The elimination tree; a root's parent is the size."""
-    size = len(starts) - 1
-    parent, ancestor = np.full(size, size), np.full(size, size)
-    for row in range(size):
-        for entry in range(starts[row], starts[row + 1]):
-            node = np.int64(indices[entry])
-            while node < row:
-                above = ancestor[node]
-                ancestor[node] = row
-                if above == size:
-                    parent[node] = row
-                node = above
-    return parent
-
-
-@_compiled
-def postorder(parent: np.ndarray) -> np.ndarray:
-    """An order in which every subtree is one run that ends at its root."""
-    size = len(parent)
-    below = np.full(size + 1, 1)
-    for node in range(size):
-        below[parent[node]] += below[node]
-    free, order = np.full(size + 1, size), np.full(size, 0)
-    for node in range(size - 1, -1, -1):
-        free[node] = free[parent[node]] - 1
-        order[free[node]] = node
-        free[parent[node]] -= below[node]
-    return order
-
-
-@_compiled
-def supernodes(
-    starts: np.ndarray, indices: np.ndarray, parent: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each supernode's first column and number of rows. A few stored zeros buy wider blocks."""
-    size = len(parent)
-    counts, seen = np.full(size, 1), np.full(size, -1)
-    for row in range(size):
-        for entry in range(starts[row], starts[row + 1]):
-            node = np.int64(indices[entry])
-            while node < row and seen[node] != row:
-                seen[node] = row
-                counts[node] += 1
-                node = parent[node]
-    first, heights = np.full(size + 1, 0), np.full(size, 0)
-    found = needed = 0
-    for column in range(size):
-        width = column + 1 - first[found]
-        needed += counts[column]
-        if parent[column] == column + 1 < size and width < _WIDEST:
-            stored = (width + 1) * counts[column + 1] + width * (width + 1) // 2
-            if stored - needed - counts[column + 1] <= 100 + stored // 8:
-                continue
-        heights[found] = width + counts[column] - 1
-        found += 1
-        first[found] = column + 1
-        needed = 0
-    return first[: found + 1], heights[:found]
-
-
-@_compiled
-def supernode_rows(
-    starts: np.ndarray,
-    indices: np.ndarray,
-    parent: np.ndarray,
-    first: np.ndarray,
-    owner: np.ndarray,
-    row_starts: np.ndarray,
-) -> np.ndarray:
-    """The sorted rows of each supernode, its own columns first."""
-    rows, filled = np.full(row_starts[-1], 0), row_starts.copy()
-    seen = np.full(len(first), -1)
-    for row in range(len(parent)):
-        for entry in range(starts[row], starts[row + 1]):
-            node = np.int64(indices[entry])
-            while node <= row and seen[owner[node]] != row:
-                block = owner[node]
-                seen[block] = row
-                rows[filled[block]] = row
-                filled[block] += 1
-                node = parent[first[block + 1] - 1]
-    return rows
-
-
-@_compiled
-def substitute(
-    starts: np.ndarray,
-    indices: np.ndarray,
-    lower: np.ndarray,
-    diagonal: np.ndarray,
-    work: np.ndarray,
-    transposed: bool,
-) -> None:
-    """Overwrite the columns of `work` with L⁻¹ or L⁻ᵀ times them."""
-    size, count = work.shape
-    own = np.zeros(count)
-    for step in range(size):
-        j = size - 1 - step if transposed else step
-        # With row j set aside and zeroed, the diagonal entry needs no test.
-        first, last = _index(starts[j]), _index(starts[j + 1])
-        for k in range(count):
-            own[k], work[j, k] = work[j, k], 0.0
-        if count < 8:
-            for k in range(count):
-                value = own[k]
-                if transposed:
-                    for entry in range(first, last):
-                        value -= lower[entry] * work[_index(indices[entry]), k]
-                    own[k] = value
+@compiled
+def factorise(
+    blocks: Any, pivots: Any, layout: Any, lists: Any, work: Any, call: Any, factored: bool
+) -> bool:
+    """Left-looking Cholesky, in place. If the blocks are `factored`, only invert the triangles."""
+    first, owner, row_starts, rows, offsets = layout
+    # For each supernode: the first that waits to update it, the next in its own queue, and the
+    # first row that it has not yet used. For each row: its place in the current block.
+    head, after, cursor, depth = lists[0], lists[1], lists[2], lists[3]
+    base, scratch = np.intp(blocks.ctypes.data), np.intp(work.ctypes.data)
+    for block in range(len(first) - 1):
+        left, width, start = first[block], first[block + 1] - first[block], offsets[block]
+        height = row_starts[block + 1] - row_starts[block]
+        for i in range(height):
+            depth[_index(rows[_index(row_starts[block] + i)])] = start + i * width - left
+        source = head[block]
+        while source >= 0:
+            top = bottom = cursor[source]
+            end, following = row_starts[source + 1], after[source]
+            while bottom < end and rows[bottom] < left + width:
+                bottom += 1
+            count, inner = bottom - top, first[source + 1] - first[source]
+            at = base + 8 * (offsets[source] + (top - row_starts[source]) * inner)
+            product(call[0], call[1], 2, end - top, count, inner, at, at, scratch, 1.0, 0.0)
+            unbroken = rows[bottom - 1] - rows[top] == count - 1
+            for i in range(end - top):
+                target, line = depth[_index(rows[_index(top + i)])], _index(i * count)
+                if unbroken:
+                    begin = _index(target + rows[top])
+                    for j in range(_index(count)):
+                        blocks[begin + j] -= work[line + j]
                 else:
-                    value /= diagonal[j]
-                    for entry in range(first, last):
-                        work[_index(indices[entry]), k] -= lower[entry] * value
-        else:
-            for entry in range(first, last):
-                row, value = _index(indices[entry]), lower[entry]
-                if transposed:
-                    for k in range(count):
-                        own[k] -= value * work[row, k]
-                else:
-                    value /= diagonal[j]
-                    for k in range(count):
-                        work[row, k] -= value * own[k]
-        for k in range(count):
-            work[j, k] = own[k] / diagonal[j]
+                    for j in range(_index(count)):
+                        blocks[_index(target + rows[_index(top) + j])] -= work[line + j]
+            if bottom < end:
+                cursor[source], later = bottom, owner[rows[bottom]]
+                after[source], head[later] = head[later], source
+            source = following
 
-
-@_compiled
-def selected_inverse(
-    starts: np.ndarray,
-    indices: np.ndarray,
-    lower: np.ndarray,
-    pivots: np.ndarray,
-    first: np.ndarray,
-    owner: np.ndarray,
-    row_starts: np.ndarray,
-    rows: np.ndarray,
-    offsets: np.ndarray,
-) -> np.ndarray:
-    """Takahashi's recursion by blocks: the inverse Z of L diag(pivots) Lᵀ on L's pattern.
-
-    With Y = L₂₁L₁₁⁻¹:  Z₂₁ = −Z₂₂Y  and  Z₁₁ = L₁₁⁻ᵀ diag(pivots)⁻¹ L₁₁⁻¹ − YᵀZ₂₁.
-    """
-    inverse = np.empty(offsets[-1])
-    depth = np.full(len(owner), _index(0))
-    for block in range(len(first) - 2, -1, -1):
-        left, width = first[block], first[block + 1] - first[block]
-        own = rows[row_starts[block] : row_starts[block + 1]]
-        for i in range(len(own)):
-            depth[_index(own[i])] = i
-        factor = np.zeros((len(own), width))
-        for j in range(width):
-            for entry in range(_index(starts[left + j]), _index(starts[left + j + 1])):
-                # A back end may pad its factor with zeros outside our pattern.
-                if lower[entry] != 0.0:
-                    factor[depth[_index(indices[entry])], j] = lower[entry]
-
-        solved, scaled = np.zeros((width, width)), np.zeros((width, width))
         for i in range(width):
-            solved[i, i] = 1.0
-            for k in range(i):
-                weight = factor[i, k]
-                for j in range(k + 1):
-                    solved[i, j] -= weight * solved[k, j]
-            reciprocal, inverse_pivot = 1 / factor[i, i], 1 / pivots[left + i]
-            for j in range(i + 1):
-                solved[i, j] *= reciprocal
-                scaled[i, j] = solved[i, j] * inverse_pivot
+            line = _index(start + i * width)
+            # The rows above are already those of the inverse, which gives this row of L.
+            total = blocks[line + _index(i)]
+            for j in range(_index(i)):
+                value, above = 0.0, _index(start) + j * _index(width)
+                for k in range(j + _index(1)):
+                    value += blocks[line + k] * blocks[above + k]
+                work[j] = blocks[line + j] if factored else value
+                total -= value * value
+            pivots[left + i] = total = blocks[line + _index(i)] ** 2 if factored else total
+            if not total > 0:
+                return False
+            for j in range(_index(width)):
+                blocks[line + j] = 0.0
+            blocks[line + _index(i)] = reciprocal = 1 / np.sqrt(total)
+            for j in range(_index(i)):
+                weight, above = work[j] * reciprocal, _index(start) + j * _index(width)
+                for k in range(j + _index(1)):
+                    blocks[line + k] -= weight * blocks[above + k]
+        if height > width and not factored:
+            below, at = _index(start + width * width), base + 8 * start
+            for j in range(_index((height - width) * width)):
+                work[j] = blocks[below + j]
+            side = at + 8 * width * width
+            product(call[0], call[1], 2, height - width, width, width, scratch, at, side, 1.0, 0.0)
+            cursor[block], later = row_starts[block] + width, owner[rows[row_starts[block] + width]]
+            after[block], head[later] = head[later], block
+    return True
 
-        result = inverse[offsets[block] : offsets[block + 1]].reshape(len(own), width)
-        np.dot(scaled.T, solved, result[:width])
-        if len(own) > width:
-            trailing = _gather(inverse, own[width:], first, owner, row_starts, rows, offsets)
-            multipliers = np.dot(factor[width:], solved)
-            np.dot(trailing, multipliers, result[width:])
-            np.dot(multipliers.T, result[width:], scaled)
-            for i in range(width):
-                for j in range(width):
-                    result[i, j] += scaled[i, j]
-            side = inverse[offsets[block] + width * width : offsets[block + 1]]
-            for i in range(len(side)):
-                side[i] = -side[i]
-    return inverse
+
+@compiled
+def substitute(
+    blocks: Any, layout: Any, right: Any, work: Any, call: Any, transposed: bool
+) -> None:
+    """Overwrite the columns of `right` with L⁻¹ or L⁻ᵀ times them."""
+    first, _, row_starts, rows, offsets = layout
+    count, scratch = right.shape[1], np.intp(work.ctypes.data)
+    for step in range(len(first) - 1):
+        block = len(first) - 2 - step if transposed else step
+        width, top = first[block + 1] - first[block], row_starts[block]
+        rest, at = (
+            row_starts[block + 1] - top - width,
+            np.intp(blocks.ctypes.data) + 8 * offsets[block],
+        )
+        own = np.intp(right.ctypes.data) + 8 * first[block] * count
+        side, tail = at + 8 * width * width, scratch + 8 * width * count
+        for i in range(width + rest if transposed else width):
+            for k in range(_index(count)):
+                work[_index(i), k] = right[_index(rows[top + i]), k]
+        if transposed and rest:
+            product(call[0], call[1], 1, width, count, rest, side, tail, scratch, -1.0, 1.0)
+        product(call[0], call[1], int(transposed), width, count, width, at, scratch, own, 1.0, 0.0)
+        if rest and not transposed:
+            product(call[0], call[1], 0, rest, count, width, side, own, scratch, 1.0, 0.0)
+            for i in range(rest):
+                for k in range(_index(count)):
+                    right[_index(rows[top + width + i]), k] -= work[_index(i), k]
 
 
-@_compiled
-def _gather(
-    inverse: np.ndarray,
-    wanted: np.ndarray,
-    first: np.ndarray,
-    owner: np.ndarray,
-    row_starts: np.ndarray,
-    rows: np.ndarray,
-    offsets: np.ndarray,
-) -> np.ndarray:
-    """The dense block of the inverse on some later rows, from the supernodes that hold it."""
-    size = _index(len(wanted))
-    dense = np.empty((len(wanted), len(wanted)))
-    start = end = _index(0)
-    while start < size:
-        source = owner[wanted[start]]
-        while end < size and wanted[end] < first[source + 1]:
-            end += _index(1)
-        width, cursor = first[source + 1] - first[source], row_starts[source]
-        for i in range(start, size):
-            while rows[_index(cursor)] != wanted[i]:
-                cursor += 1
-            origin = offsets[source] + (cursor - row_starts[source]) * width - first[source]
-            for k in range(start, end):
-                dense[i, k] = dense[k, i] = inverse[_index(origin + wanted[k])]
-        start = end
-    return dense
+@compiled
+def invert(blocks: Any, layout: Any, inverse: Any, work: Any, call: Any) -> None:
+    """Takahashi's recursion by blocks: the inverse Z of L Lᵀ, on L's pattern.
+
+    With Y = L₂₁L₁₁⁻¹:  Z₂₁ = −Z₂₂Y  and  Z₁₁ = L₁₁⁻ᵀL₁₁⁻¹ − YᵀZ₂₁.
+    """
+    first, owner, row_starts, rows, offsets = layout
+    scratch = np.intp(work.ctypes.data)
+    for block in range(len(first) - 2, -1, -1):
+        width = first[block + 1] - first[block]
+        top = row_starts[block] + width
+        rest = row_starts[block + 1] - top
+        at = np.intp(blocks.ctypes.data) + 8 * offsets[block]
+        result, skip = np.intp(inverse.ctypes.data) + 8 * offsets[block], 8 * width * width
+        product(call[0], call[1], 1, width, width, width, at, at, result, 1.0, 0.0)
+        if rest == 0:
+            continue
+        # Z₂₂ is gathered from the later supernodes that hold it, some of its columns from each.
+        begin = stop = 0
+        while begin < rest:
+            source = owner[rows[top + begin]]
+            while stop < rest and rows[top + stop] < first[source + 1]:
+                stop += 1
+            inner, cursor = first[source + 1] - first[source], row_starts[source]
+            for i in range(begin, rest):
+                while rows[_index(cursor)] != rows[_index(top + i)]:
+                    cursor += 1
+                origin = offsets[source] + (cursor - row_starts[source]) * inner - first[source]
+                for k in range(_index(begin), _index(stop)):
+                    value = inverse[_index(origin + rows[_index(top) + k])]
+                    work[_index(i * rest) + k] = work[k * _index(rest) + _index(i)] = value
+            begin = stop
+        y = scratch + 8 * rest * rest
+        product(call[0], call[1], 0, rest, width, width, at + skip, at, y, 1.0, 0.0)
+        product(call[0], call[1], 0, rest, width, rest, scratch, y, result + skip, -1.0, 0.0)
+        product(call[0], call[1], 1, width, width, rest, y, result + skip, result, -1.0, 1.0)

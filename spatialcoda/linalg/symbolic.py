@@ -1,13 +1,15 @@
 """The symbolic factorisation: order, supernodes and the layout of their dense blocks."""
 
+from collections import deque
+
 import numpy as np
 import pymetis
 from scipy import sparse
 
-from spatialcoda.linalg import kernels
+from spatialcoda.linalg import trees
 from spatialcoda.runtime.errors import DataError
 
-# About 10 GB in SuperLU, whose indices are 32-bit.
+# About 6 GB with its selected inverse.
 _LARGEST_FACTOR = 400_000_000
 
 
@@ -29,12 +31,12 @@ class Analysis:
     """
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray, order: np.ndarray) -> None:
-        self.size = size = len(order)
+        self.size = len(order)
         self._permute(rows, columns, order)
         # In postorder, the columns of a supernode are adjacent.
-        self._permute(rows, columns, order[kernels.postorder(kernels.parents(*self._graph()))])
-        parents = kernels.parents(*self._graph())
-        self.first, heights = kernels.supernodes(*self._graph(), parents)
+        self._permute(rows, columns, order[trees.postorder(trees.parents(*self._graph()))])
+        parents = trees.parents(*self._graph())
+        self.first, heights = trees.supernodes(*self._graph(), parents)
         widths = np.diff(self.first)
         self.offsets = np.concatenate([[0], np.cumsum(widths * heights)])
         if self.offsets[-1] > _LARGEST_FACTOR:
@@ -44,16 +46,34 @@ class Analysis:
             )
         self.owner = np.repeat(np.arange(len(widths)), widths)
         self.row_starts = np.concatenate([[0], np.cumsum(heights)])
-        self.rows = kernels.supernode_rows(
+        self.rows = trees.supernode_rows(
             *self._graph(), parents, self.first, self.owner, self.row_starts
         )
         self.diagonal = np.flatnonzero(rows == columns)[self.order]
-        low = np.minimum(self.rank[rows], self.rank[columns])
-        high = np.maximum(self.rank[rows], self.rank[columns])
-        block = self.owner[low]
-        keys = np.repeat(np.arange(len(widths)), heights) * size + self.rows
-        depth = np.searchsorted(keys, block * size + high) - self.row_starts[block]
-        self.positions = self.offsets[block] + depth * widths[block] + low - self.first[block]
+        self.layout = self.first, self.owner, self.row_starts, self.rows, self.offsets
+        self.tallest, self.widest = heights.max(initial=0), widths.max(initial=0)
+        self.flops = float(widths @ (heights - widths / 2) ** 2)
+        ranks = self.rank[rows], self.rank[columns]
+        self.positions = self.places(np.maximum(*ranks), np.minimum(*ranks))
+        self.lower = np.flatnonzero(ranks[0] >= ranks[1])
+        self.lower_positions = self.positions[self.lower]
+        self.spare: deque[np.ndarray] = deque(maxlen=2)
+
+    def buffer(self) -> np.ndarray:
+        """Room for a factor. A used one spares the system's time to clear new pages."""
+        try:
+            return self.spare.pop()
+        except IndexError:
+            return np.empty(self.offsets[-1])
+
+    def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Where entries of the factor lie in its blocks."""
+        block, heights = self.owner[columns], np.diff(self.row_starts)
+        keys = np.repeat(np.arange(len(heights)), heights) * self.size + self.rows
+        depth = np.searchsorted(keys, block * self.size + rows) - self.row_starts[block]
+        return (
+            self.offsets[block] + depth * np.diff(self.first)[block] + columns - self.first[block]
+        )
 
     def permuted(self, values: np.ndarray) -> sparse.csc_matrix:
         """The matrix with these values, in elimination order."""

@@ -10,7 +10,6 @@ from spatialcoda.prediction.predictor import Predictor
 from spatialcoda.runtime.errors import check_choice, listing
 
 _SURPRISE = 1e-4
-_FEW_EFFECTIVE = 0.15
 # An sd on the log scale that only the prior can explain.
 _LOOSE = 5.0
 
@@ -51,19 +50,25 @@ def failure_message(failure: str) -> str:
 
 def grave_problems(fitted: Predictor) -> list[str]:
     """Those that a fit warns of unasked."""
-    failure = fitted.posterior.failure
-    return [failure_message(failure)] if failure else _separation(fitted)
+    if failure := fitted.posterior.failure:
+        return [failure_message(failure)]
+    return _integration(fitted) + _separation(fitted)
 
 
 def check(fitted: Predictor) -> list[str]:
-    posterior, problems = fitted.posterior, grave_problems(fitted)
-    size, count = posterior.effective_size, len(posterior.weights)
-    if size < _FEW_EFFECTIVE * count:
-        problems.append(
-            f"The integration over the hyperparameters rests on an effective {size:.0f} of its "
-            f"{count} points. Try integration='precise', or fewer hyperparameters."
-        )
-    return problems + _effects(fitted) + _priors(fitted) + _criteria(fitted)
+    return grave_problems(fitted) + _effects(fitted) + _priors(fitted) + _criteria(fitted)
+
+
+def _integration(fitted: Predictor) -> list[str]:
+    found, precise = fitted.posterior.integration, fitted.posterior.method == "precise"
+    if found["settled"]:
+        return []
+    return [
+        f"The integration over the hyperparameters ended its budget at {found['points']:.0f} "
+        f"points, with an error of {found['error']:.2g} in WAIC; intervals are rough too. Use "
+        + "integration='precise', or " * (not precise)
+        + "fewer hyperparameters."
+    ]
 
 
 def _separation(fitted: Predictor) -> list[str]:
@@ -86,9 +91,8 @@ def _separation(fitted: Predictor) -> list[str]:
 def _effects(fitted: Predictor) -> list[str]:
     posterior, problems = fitted.posterior, []
     for effect in fitted.model.effects:
-        cloud = fitted.cloud[:1024, effect.sharing_theta]
-        sizes = np.array([np.linalg.norm(effect.sharing.loadings(theta)) for theta in cloud])
-        weights = posterior.cloud_weights[:1024] / posterior.cloud_weights[:1024].sum()
+        loadings = effect.sharing.loadings(fitted.cloud[:, effect.sharing_theta])
+        sizes, weights = np.linalg.norm(loadings, axis=(1, 2)), posterior.cloud_weights
         lower, median = tables.weighted_quantiles(sizes, weights, np.array([0.025, 0.5]))
         if lower < 0.3 * median:
             found = effect.structure.obstacles(fitted.sample.rows) or [

@@ -119,13 +119,15 @@ def _continuous_values(
     if posterior.cloud.shape == posterior.points.shape or posterior.cloud.shape[1] == 0:
         return posterior.points[points]
     whiten = symmetric_power(np.cov(fitted.cloud.T) + 1e-12 * np.eye(len(fitted.theta)), -1)
-    closeness = (fitted.thetas - fitted.theta) @ whiten @ (fitted.cloud - fitted.theta).T
+    few, weights = fitted.few
+    closeness = (fitted.thetas[few] - fitted.theta) @ whiten @ (fitted.cloud - fitted.theta).T
     plan = np.exp(closeness - closeness.max(axis=0))
     for _ in range(50):
-        plan *= (posterior.weights / plan.sum(axis=1))[:, None]
+        plan *= (weights / plan.sum(axis=1))[:, None]
         plan *= posterior.cloud_weights / plan.sum(axis=0)
     members = np.empty_like(points)
     for point in np.unique(points):
-        chances = plan[point] / plan[point].sum()
+        chances = plan[np.searchsorted(few, point)]
+        chances = chances / chances.sum()
         members[points == point] = rng.choice(len(chances), (points == point).sum(), p=chances)
     return posterior.cloud[members]

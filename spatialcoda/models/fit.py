@@ -61,6 +61,16 @@ class Fit(Plots):
         return self.predictor.posterior.effective_size
 
     @property
+    def integration(self) -> pd.Series:
+        """How well the hyperparameters were integrated out.
+
+        `error` is the standard error of WAIC, or NaN if nothing measured it. `points` counts
+        the values of the hyperparameters, and `modes` those modes that hold 1% of the mass.
+        `interpolation` is a table's error in the log posterior.
+        """
+        return pd.Series(self.predictor.posterior.integration, dtype=float).drop("settled")
+
+    @property
     def coefficients(self) -> pd.DataFrame:
         """By predictor and term: mean, sd, 95% interval, median and `prob_negative`."""
         return tables.coefficients(self.predictor)

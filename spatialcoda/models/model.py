@@ -178,8 +178,8 @@ class Model:
         Parameters
         ----------
         integration : {"auto", "mode", "precise"}
-            Over the hyperparameters: a small design; none (empirical Bayes); or adaptive
-            importance sampling, which takes some twenty times as long.
+            Over the hyperparameters: adaptive importance sampling, until its error is small;
+            none (empirical Bayes); or the first with many more points.
         progress : bool, optional
             Default: a bar after two seconds, in a terminal or notebook.
         max_iterations : int
@@ -213,7 +213,7 @@ def settled(model: Model, tick: Tick, steps: int = MAX_ITERATIONS) -> tuple[Mode
         found = Search.of(model.latent, tick, steps)
         with recording() as notes:
             finer = [
-                effect.structure.refined(setting, found.state.theta[effect.structure_theta])
+                effect.structure.refined(setting, found.ends[0].theta[effect.structure_theta])
                 for effect in model.latent.effects
             ]
         if not any(finer):

@@ -6,7 +6,7 @@ from typing import Any
 
 from spatialcoda.components import Structure
 from spatialcoda.inference.hyper.integration import METHODS
-from spatialcoda.inference.posterior import infer
+from spatialcoda.inference.posterior import Search, infer
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.models.fit import Fit, reported
 from spatialcoda.models.model import TYPES, Model, settled
@@ -65,7 +65,9 @@ def fit_types(
             models = {richest: pilot} | {name: build(name, field=field) for name in others}
         for model in models.values():
             model.notes = list(pilot.notes) if model.effects else model.notes
-        work = partial(infer, method=integration, tick=tick if executor is None else no_tick)
-        tasks = [found or pilot.latent, *(models[name].latent for name in others)]
+        found = found or Search.of(pilot.latent, tick)
+        tick = tick if executor is None else no_tick
+        work = partial(infer, method=integration, tick=tick, table=found.table)
+        tasks = [found, *(models[name].latent for name in others)]
         posteriors = dict(zip(models, executor_map(executor, work, tasks), strict=True))
     return {name: reported(models[name], posteriors[name], f"Type {name}: ") for name in names}

@@ -21,7 +21,7 @@ def normal_scores(
     if noise is not None:
         return (seen - mean) / np.sqrt(np.diagonal(covariance + noise, 0, 1, 2))
     levels, jitter = np.empty_like(seen), rng.random(seen.shape)
-    for block, observed in new_observations(likelihood, rows, psi, mean, covariance):
+    for block, observed in new_observations(likelihood, rows, psi[None], mean, covariance):
         gaps = log_ratios(likelihood, observed) - seen[block]
         below, tied = (gaps < -1e-12).sum(axis=0), (np.abs(gaps) <= 1e-12).sum(axis=0)
         levels[block] = (below + jitter[block] * tied + 0.5) / (len(gaps) + 1)

@@ -82,14 +82,19 @@ def predict_rows(predictor: Predictor, rows: Rows, request: Request) -> dict[str
 def new_observations(
     likelihood: Likelihood,
     rows: Observations,
-    psi: np.ndarray,
+    psis: np.ndarray,
     mean: np.ndarray,
     covariance: np.ndarray,
 ) -> Iterator[tuple[slice, np.ndarray]]:
-    """What `observe` gives at fixed points, for blocks of rows: points × rows × parts."""
+    """What `observe` gives at fixed points, for blocks of rows: points × rows × parts.
+
+    Each of the equally likely `psis` takes its share of the points.
+    """
     noise = likelihood.normals_per_part * len(likelihood.parts)
     for block, eta, normals in _eta_draws(mean, covariance, noise):
-        yield block, likelihood.observe(rows.take(block), eta, psi, normals)
+        shares = zip(np.split(eta, len(psis)), psis, np.split(normals, len(psis)), strict=True)
+        own = rows.take(block)
+        yield block, np.concatenate([likelihood.observe(own, *share) for share in shares])
 
 
 def closed(likelihood: Likelihood, observed: np.ndarray) -> np.ndarray:
@@ -135,8 +140,10 @@ class _Block:
         )
         self.likelihood = likelihood = predictor.likelihood
         noise = likelihood.noise(predictor.psi) if request.kind == "observation" else 0
+        self.noise = predictor.noise if request.kind == "observation" else None
+        noise = noise if self.noise is None else 0
         to_alr = likelihood.to_alr
-        # The alr coordinates, if they are normal.
+        # The alr coordinates, if they are normal but for that noise.
         self.alr = (
             None if noise is None else (mean @ to_alr.T, to_alr @ covariance @ to_alr.T + noise)
         )
@@ -157,12 +164,12 @@ class _Block:
 
     def _simplex(self) -> np.ndarray:
         if self.alr is not None:
-            return summaries.summarise_shares(*self.alr, self.request.level)
+            return summaries.summarise_shares(*self.alr, self.request.level, self.noise)
         return np.clip(self._summarised(self._share_draws()), 0, 1)
 
     def _alr(self) -> np.ndarray:
         if self.alr is not None:
-            return summaries.summarise_normal(*self.alr, self.request.level)
+            return summaries.summarise_normal(*self.alr, self.request.level, self.noise)
         return self._summarised(
             _points_last(log_ratios(self.likelihood, x)) for x in self._observed()
         )
@@ -195,12 +202,15 @@ class _Block:
 
     def _share_draws(self) -> Iterator[np.ndarray]:
         if self.alr is not None:
-            return (draws for _, draws in summaries.share_draws(*self.alr, _POINTS // 2))
+            return (
+                draws for _, draws in summaries.share_draws(*self.alr, _POINTS // 2, self.noise)
+            )
         return (_points_last(closed(self.likelihood, x)) for x in self._observed())
 
     def _observed(self) -> Iterator[np.ndarray]:
-        psi = self.predictor.psi
-        return (x for _, x in new_observations(self.likelihood, self.rows, psi, *self.eta))
+        # Evenly among the sorted values, and few, since each is a call.
+        psis = self.predictor.psis[len(self.predictor.psis) // 32 :: 4]
+        return (x for _, x in new_observations(self.likelihood, self.rows, psis, *self.eta))
 
     def _summarised(self, draws: Iterator[np.ndarray]) -> np.ndarray:
         return np.concatenate([summaries.summarise_draws(x, self.request.level) for x in draws])

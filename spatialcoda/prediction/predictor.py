@@ -13,9 +13,11 @@ from spatialcoda.data.table import Table
 from spatialcoda.formula.sample import Sample
 from spatialcoda.inference.latent import Effect, LatentModel
 from spatialcoda.inference.moments import Moments
-from spatialcoda.inference.posterior import Posterior, choose_path, moments_with
+from spatialcoda.inference.posterior import FEW_POINTS, Posterior, choose_path, moments_with
 from spatialcoda.linalg import Pattern
+from spatialcoda.numerics.weights import resampled, thinned
 from spatialcoda.prediction.extrapolation import Ranges
+from spatialcoda.prediction.summaries import Noise
 from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.errors import warn
 from spatialcoda.runtime.threads import blocks
@@ -57,6 +59,7 @@ class Predictor:
         self.thetas = model.hyper.unbounded(posterior.points)
         self.theta = posterior.weights @ self.thetas
         self.psi = model.likelihood.unbounded(posterior.psi)
+        self.psis = model.likelihood.unbounded(posterior.psis)
         self._moments = posterior.moments
 
     @cached_property
@@ -69,6 +72,22 @@ class Predictor:
         effects = self.model.sharings
         more = [name for one in effects for name in (one.by, *one.structure.covariates) if name]
         return Ranges(self.sample, more)
+
+    @cached_property
+    def few(self) -> tuple[np.ndarray, np.ndarray]:
+        """The points that draws come from, and their weights. Each costs a solution."""
+        variances = np.einsum("nbb->n", self.posterior.coefficient_covariances)
+        return thinned(
+            np.column_stack([variances, self.thetas]), self.posterior.weights, FEW_POINTS
+        )
+
+    @cached_property
+    def noise(self) -> Noise | None:
+        """What a new observation adds to eta, if that is a mixture of normals."""
+        mean = self.likelihood.noise(self.psi)
+        if mean is None or len(self.psis) == 1:
+            return None
+        return Noise(np.array([self.likelihood.noise(psi) for psi in self.psis]), mean)
 
     def admit(self, data: Any, only: Effect | None = None) -> Table:
         """Judge the whole input once: its columns, its CRS and its unit."""
@@ -136,8 +155,7 @@ class Predictor:
         extras = []
         for effect, projection in zip(self.model.effects, rows.projections, strict=True):
             if projection.innovation is not None:
-                thetas = self.thetas[:, effect.sharing_theta]
-                loadings = np.array([effect.sharing.loadings(theta) for theta in thetas])
+                loadings = effect.sharing.loadings(self.thetas[:, effect.sharing_theta])
                 between = np.tensordot(self.posterior.weights, loadings @ loadings.mT, 1)
                 extras.append((projection.innovation.variance(), between))
         return RowMoments(moments, rows.covariates, projector, extras)
@@ -149,11 +167,7 @@ class Predictor:
         centre = path.solve(model.hyper.unbounded(posterior.mode))
         width = model.selection.shape[1]
         size = _BLOCK_CELLS // (width * max(len(rows.valid), model.projector.shape[1], 1))
-        # Systematic sampling gives each point its due share of the draws.
-        picks = np.searchsorted(
-            np.cumsum(posterior.weights), (np.arange(count) + rng.random()) / count
-        )
-        picks = np.minimum(picks, len(posterior.weights) - 1)
+        picks = self.few[0][resampled(self.few[1], count, rng.random())]
         for point, share in zip(*np.unique(picks, return_counts=True), strict=True):
             theta = self.thetas[point]
             state = path.solve(theta, centre)

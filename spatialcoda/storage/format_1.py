@@ -18,6 +18,7 @@ from spatialcoda.data.table import Table
 from spatialcoda.formula.syntax import Formula, Side
 from spatialcoda.formula.terms import Terms, columns_of, is_factor
 from spatialcoda.inference.theta import Hyperparameters
+from spatialcoda.numerics.weights import effective_size
 from spatialcoda.simplex import choose_reference
 from spatialcoda.storage.codec import decode, known_builders
 from spatialcoda.storage.record import restore_model
@@ -106,13 +107,21 @@ def _posterior(old: dict[str, Any], model: dict[str, Any]) -> dict[str, Any]:
     """Theta stood on the optimiser's scale, in the order of the names."""
     record, moments = restore_model(model), old["moments"]
     hyper, links = Hyperparameters(record.family, record.effects), moments["links"]
+    means = dict(zip(hyper.priors, record.family.natural(old["psi"]), strict=False))
     renamed = {"coefficients": "of_coefficients", "cross": "of_nodes_and_coefficients"}
     return old | {
         **{
             key: dict(zip(hyper.priors, hyper.natural(old[name]).T, strict=True))
             for key, name in [("mode", "mode"), ("points", "thetas"), ("cloud", "cloud")]
         },
-        "family_means": dict(zip(hyper.priors, record.family.natural(old["psi"]), strict=False)),
+        "family_means": means,
+        "family_values": {name: np.array([value]) for name, value in means.items()},
+        "integration": {
+            **dict.fromkeys(["error", "interpolation"], np.nan),
+            "points": len(old["weights"]),
+            "modes": 1,
+            "settled": float(effective_size(old["weights"]) >= 0.15 * len(old["weights"])),
+        },
         "means": {"of_coefficients": moments["coefficients"], "of_nodes": moments["nodes"]},
         "links": np.divmod(links["keys"], max(links["size"], 1)),
         "covariances": {

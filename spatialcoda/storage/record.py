@@ -23,6 +23,7 @@ _SAMPLE = {key: key for key in ("table", "kept", "parts", "reference", "limits",
 _SAMPLE |= {"given": "raw", "treated": "values"}
 _POSTERIOR = {key: key for key in ("method", "failure", "log_evidence", "weights", "cloud_weights")}
 _POSTERIOR |= {key: key for key in ("coefficient_means", "coefficient_covariances", "plug_in")}
+_POSTERIOR["integration"] = "integration"
 _HYPERPARAMETERS = {"mode": "mode", "points": "points", "cloud": "cloud"}
 _SCORES = ("mean", "variance", "predictive", "left_out")
 _SCORES += ("left_out_pairs", "left_out_mean", "left_out_covariance")  # type: ignore[assignment]
@@ -94,6 +95,7 @@ def posterior_content(record: Record, posterior: Posterior) -> dict[str, Any]:
             for key, name in _HYPERPARAMETERS.items()
         },
         "family_means": dict(zip(names, posterior.psi, strict=False)),
+        "family_values": dict(zip(names, posterior.psis.T, strict=False)),
         "means": {"of_coefficients": moments.coefficients, "of_nodes": moments.nodes},
         "links": np.array([moments.links.rows, moments.links.columns]),
         "covariances": dict(zip(_COVARIANCES, moments.covariances, strict=True)),
@@ -115,10 +117,12 @@ def restore_posterior(saved: dict[str, Any], record: Record) -> Posterior:
         name: np.reshape([saved[key][one] for one in names], (len(names), *sizes[key])).T.copy()
         for key, name in _HYPERPARAMETERS.items()
     }
+    psis = [saved["family_values"][name] for name in record.family.priors()]
     return Posterior(
         **{name: saved[key] for key, name in _POSTERIOR.items()},
         **samples,
         psi=np.array([saved["family_means"][name] for name in record.family.priors()]),
+        psis=np.array(psis).T if psis else np.empty((1, 0)),
         moments=Moments(links, means["of_coefficients"], means["of_nodes"], covariances),
         scores=Scores(*(saved["scores"][key] for key in _SCORES)),
     )

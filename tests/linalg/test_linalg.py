@@ -3,15 +3,13 @@ import pytest
 from scipy import sparse, special, stats
 
 from spatialcoda.likelihoods.special import binomial_quantile, log_gamma_quantile, scaled_log_gamma
-from spatialcoda.linalg import Factor, Pattern, backends
+from spatialcoda.linalg import Factor, Pattern, cholmod
 from spatialcoda.numerics.calculus import Interpolant, jacobian
 
-BACKENDS = [backends.superlu] + [backends.cholmod] * (backends.analyze is not None)
 
-
-@pytest.fixture(params=BACKENDS)
+@pytest.fixture(params=[np.inf] + [-1] * cholmod.INSTALLED)
 def backend(request, monkeypatch):
-    monkeypatch.setattr(backends, "decompose", request.param)
+    monkeypatch.setattr(cholmod, "DENSE_ENOUGH", request.param)
 
 
 @pytest.mark.parametrize(("size", "density"), [(1, 1), (40, 0), (150, 0.01), (300, 0.02), (130, 1)])

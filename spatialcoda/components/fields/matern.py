@@ -69,6 +69,7 @@ class Matern(Structure):
     """
 
     spatial: ClassVar[bool] = True
+    shear: ClassVar[float] = 2.0
     mesh: Any = None
     range: Any = field(default=None, kw_only=True)
     _own_edge: float | None = field(default=None, init=False, repr=False)

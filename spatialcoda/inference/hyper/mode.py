@@ -1,7 +1,7 @@
-"""The mode of theta's posterior, and its curvature there."""
+"""The modes of theta's posterior, and its curvature there."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,10 @@ from spatialcoda.runtime.threads import thread_map
 _RACE_GAIN, _FINAL_GAIN, _CONVERGED_GAIN = 0.01, 1e-5, 0.02
 MAX_ITERATIONS, _MOST_STARTS = 500, 15
 _LONGEST_STEP = 1.0
-_DIFFERENCE = 5e-4
+# Steps for the curvature. A table's slope jumps a little at its nodes, so its step is longer.
+_DIFFERENCE, _TABLE_DIFFERENCE = 5e-4, 0.02
+# So far below the best, a mode would need to be very wide to hold 1% of the mass.
+_LOWEST_MODE = 9.0
 # No prior is flatter than this, so a smaller curvature means that the search failed.
 _LEAST_CURVATURE = 1e-4
 
@@ -24,13 +27,22 @@ _LEAST_CURVATURE = 1e-4
 class Mode(NamedTuple):
     """The solution at the mode, theta's covariance there, and why it failed if it did."""
 
-    conditional: Conditional
+    state: Conditional
     covariance: np.ndarray
     failure: str
 
+    @property
+    def log_mass(self) -> float:
+        """Laplace's estimate of the evidence."""
+        return self.state.value + np.linalg.slogdet(2 * np.pi * self.covariance)[1] / 2
 
-def search(path: Path, tick: Tick, steps: int) -> Conditional:
-    """Climb from each start to near a mode, and keep the best."""
+    def holds(self, theta: np.ndarray) -> bool:
+        offset = theta - self.state.theta
+        return bool(offset @ np.linalg.solve(self.covariance, offset) < 1)
+
+
+def search(path: Path, tick: Tick, steps: int) -> list[Conditional]:
+    """Climb from each start to near a mode. Returns the ends that may matter, best first."""
     variances = 1 / rough_information(path.model)
     starts = starting_points(path.model)
 
@@ -41,7 +53,7 @@ def search(path: Path, tick: Tick, steps: int) -> Conditional:
             return -np.inf
 
     if len(starts) > _MOST_STARTS:
-        heights = np.array(list(thread_map(height, starts)))
+        heights = np.array(list(_each(path)(height, starts)))
         starts = [starts[k] for k in np.argsort(-heights)[:_MOST_STARTS]]
 
     def race(theta: np.ndarray) -> Ascent[Conditional] | None:
@@ -52,26 +64,43 @@ def search(path: Path, tick: Tick, steps: int) -> Conditional:
         return _climb(path, state, variances.__mul__, _RACE_GAIN, tick, steps)
 
     # A climb that stalled may owe its height to rounding.
-    ends = filter(None, thread_map(race, starts))
-    if (best := max(ends, key=lambda end: (end.gain < 1, end.state.value), default=None)) is None:
+    ends = sorted(
+        filter(None, _each(path)(race, starts)), key=lambda end: (end.gain >= 1, -end.state.value)
+    )
+    if not ends:
         raise DataError(
             "The model cannot be evaluated on these data: its equations are singular. Look for "
             "extreme covariates, slivers in the mesh, or parts in a fixed ratio."
         )
-    return best.state
+    least = ends[0].state.value - _LOWEST_MODE
+    return [ends[0].state] + [e.state for e in ends[1:] if e.gain < 1 and e.state.value > least]
+
+
+def distinct_modes(path: Path, ends: list[Conditional], tick: Tick, steps: int) -> list[Mode]:
+    """The ends, polished. The first is the highest; the others are there if they are clear."""
+    modes = [polish(path, ends[0], tick, steps)]
+    for end in ends[1:]:
+        if not any(mode.holds(end.theta) for mode in modes):
+            new = polish(path, end, tick, steps)
+            if not new.failure and not any(mode.holds(new.state.theta) for mode in modes):
+                modes.append(new)
+    return modes
 
 
 def polish(path: Path, state: Conditional, tick: Tick, steps: int) -> Mode:
     """Measure the curvature, and use it to finish the climb."""
+    length = _TABLE_DIFFERENCE if path.cheap else _DIFFERENCE
     for attempt in range(4):
-        curvature = _curvature(path, state, _DIFFERENCE, tick)
+        curvature = _curvature(path, state, length, tick)
         if attempt > 0:
             # Beside a very stiff direction, one-sided differences can even get a sign wrong.
-            curvature = (curvature + _curvature(path, state, -_DIFFERENCE, tick)) / 2
+            curvature = (curvature + _curvature(path, state, -length, tick)) / 2
         values, vectors = np.linalg.eigh(curvature)
         covariance = (vectors / np.maximum(np.abs(values), _LEAST_CURVATURE)) @ vectors.T
         distance = state.gradient @ covariance @ state.gradient
-        state, gain = _climb(path, state, covariance.dot, _FINAL_GAIN, tick, steps)[1:]
+        state, gain = _climb(
+            path, state, covariance.dot, 1e-3 if path.cheap else _FINAL_GAIN, tick, steps
+        )[1:]
         if (values > _LEAST_CURVATURE).all() and distance < 0.1 and gain < _CONVERGED_GAIN:
             return Mode(state, covariance, "")
     reason = (
@@ -108,14 +137,24 @@ def _climb(
 
 def _curvature(path: Path, state: Conditional, length: float, tick: Tick) -> np.ndarray:
     """Minus the Hessian, from differences of the exact gradient."""
-    here = state.gradient
+    thetas = state.theta + length * np.eye(len(state.theta))
+    rows = (state.gradient - gradients_at(path, thetas, state, tick)) / length
+    return np.nan_to_num(rows + rows.T, posinf=0, neginf=0) / 2
 
-    def change(step: np.ndarray) -> np.ndarray:
+
+def gradients_at(path: Path, thetas: np.ndarray, near: Conditional, tick: Tick) -> np.ndarray:
+    """NaN where there is no solution."""
+
+    def gradient(theta: np.ndarray) -> np.ndarray:
         tick()
         try:
-            return (here - path.solve(state.theta + step, state).gradient) / length
+            return path.solve(theta, near).gradient
         except np.linalg.LinAlgError:
-            return np.zeros_like(here)
+            return np.full_like(theta, np.nan)
 
-    rows = np.reshape(list(thread_map(change, length * np.eye(len(here)))), (len(here),) * 2)
-    return np.nan_to_num(rows + rows.T, posinf=0, neginf=0) / 2
+    return np.reshape(list(_each(path)(gradient, thetas)), thetas.shape)
+
+
+def _each(path: Path) -> Any:
+    """Cheap work would only queue for Python's lock; a table spreads its own over the threads."""
+    return map if path.cheap else thread_map

@@ -37,14 +37,32 @@ class Warp:
             centre, scale, zeros, zeros, root * _AT_CENTRE / _SHARPNESS / special.expit(_SHARPNESS)
         )
 
-    def transform(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """theta for each row of normal scores, and the log Jacobian of that map."""
+    def transform(self, scores: np.ndarray) -> np.ndarray:
+        """theta for each row of normal scores."""
         powers = _nonzero(self.powers)
-        inner = _SHARPNESS * (1 + powers * (self.mean + scores @ self.root))
-        soft = np.logaddexp(0, inner)
-        slopes = self.scale * _SHARPNESS * special.expit(inner) / soft
-        log_jacobian = np.log(slopes).sum(axis=-1) + np.linalg.slogdet(self.root)[1]
-        return self.centre + self.scale * np.log(soft / _AT_CENTRE) / powers, log_jacobian
+        soft = np.logaddexp(0, _SHARPNESS * (1 + powers * (self.mean + scores @ self.root)))
+        return self.centre + self.scale * np.log(np.maximum(soft, 1e-80) / _AT_CENTRE) / powers
+
+    @classmethod
+    def fitted(cls, thetas: np.ndarray, weights: np.ndarray) -> "Warp":
+        """The likeliest warp for a sample whose weights sum to one."""
+        centre = weights @ thetas
+        scale = np.sqrt(weights @ (thetas - centre) ** 2) + 1e-9
+        bound = np.minimum(_STRONGEST_POWER, _STRONGEST_EXPONENT * scale)
+        trials = _nonzero(np.linspace(-1, 1, 9)[:, None, None] * bound)
+        warped, slopes = _unwarped((thetas - centre) / scale, trials)
+        centred = warped - (weights @ warped)[:, None]
+        best = (weights @ np.log(slopes) - np.log(weights @ centred**2) / 2).argmax(axis=0)
+        axes = np.arange(len(centre))
+        centred, mean = centred[best, :, axes], (weights @ warped)[best, axes]
+        root = symmetric_power((centred * weights) @ centred.T + 1e-6 * np.eye(len(axes)), 0.5)
+        return cls(centre, scale, trials[best, 0, axes], mean, root)
+
+    def scores(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse of `transform`, and the log Jacobian of that inverse."""
+        warped, slopes = _unwarped((thetas - self.centre) / self.scale, _nonzero(self.powers))
+        log_jacobian = np.log(slopes / self.scale).sum(axis=-1) - np.linalg.slogdet(self.root)[1]
+        return (warped - self.mean) @ np.linalg.inv(self.root), log_jacobian
 
     def refitted(self, thetas: np.ndarray, gradients: np.ndarray) -> "Warp":
         """The warp whose log density has, as nearly as can be, these gradients at these points."""
@@ -57,10 +75,9 @@ class Warp:
         def regress(powers: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             # If the warped values are normal, their score is linear in them.
             powers = _nonzero(powers)
-            soft = _AT_CENTRE * np.exp(np.clip(powers * offsets, -30, 5))
-            kept = -np.expm1(-soft)
-            warped = ((soft + np.log(kept)) / _SHARPNESS - 1) / powers
-            scores = (slopes - powers * (1 - soft * (1 - kept) / kept)) * _SHARPNESS * kept / soft
+            warped, stretch = _unwarped(offsets, powers)
+            soft = _AT_CENTRE * np.exp(np.clip(powers * offsets, -200, 30))
+            scores = (slopes - powers * (1 - _SHARPNESS * stretch + soft)) / stretch
             middle, pull = warped.mean(axis=0), scores.mean(axis=0)
             x, y = (warped - middle) / len(warped) ** 0.5, (scores - pull) / len(warped) ** 0.5
             precision = -np.linalg.lstsq(x, y)[0]
@@ -76,7 +93,7 @@ class Warp:
             lambda trial: np.append(regress(trial)[2], 0.03 * trial),
             np.clip(self.powers, -0.9 * bound, 0.9 * bound),
             bounds=(-bound, bound),
-            xtol=1e-6,
+            xtol=1e-3,
         ).x
         precision, mean, _ = regress(powers)
         change = np.linalg.eigvalsh(self.root @ precision @ self.root)
@@ -84,6 +101,13 @@ class Warp:
         if not (change.min() > 0.1 and moved < 2.5):
             return self
         return Warp(self.centre, self.scale, powers, mean, symmetric_power(precision, -0.5))
+
+
+def _unwarped(offsets: np.ndarray, powers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of g, and its slope."""
+    soft = _AT_CENTRE * np.exp(np.clip(powers * offsets, -200, 30))
+    kept = -np.expm1(-soft)
+    return ((soft + np.log(kept) - _SHARPNESS) / _SHARPNESS) / powers, soft / kept / _SHARPNESS
 
 
 def _nonzero(powers: np.ndarray) -> np.ndarray:

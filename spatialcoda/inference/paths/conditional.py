@@ -83,6 +83,8 @@ class Path(Protocol):
     """A way to find the latent values for any theta."""
 
     model: LatentModel
+    # Whether it only looks up the log posterior and its gradient, and has no latent values.
+    cheap: bool
 
     def solve(self, theta: np.ndarray, near: Conditional | None = None) -> Conditional:
         """May start from `near`, the solution at another theta. Raises `LinAlgError` on failure."""

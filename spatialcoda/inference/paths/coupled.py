@@ -26,6 +26,8 @@ _WIDEST_EXPANSION = 3.0
 class Coupled:
     """The layout, which every theta shares."""
 
+    cheap = False
+
     def __init__(self, model: LatentModel) -> None:
         self.model, self.layout = model, Layout(model)
         self.gather, self.collect = model.projector.T.tocsr(), model.pairs.T.tocsr()

@@ -17,6 +17,8 @@ from spatialcoda.runtime.threads import thread_map
 class Decoupled:
     """The cross-products of Y = [X Z], after which the search never touches the rows."""
 
+    cheap = False
+
     def __init__(self, model: LatentModel) -> None:
         self.model = model
         stacked = np.hstack([model.covariates, model.likelihood.coordinates(model.rows)])
@@ -62,7 +64,6 @@ class _Solution(Conditional):
 
         def factorise(k: int) -> tuple[Factor, np.ndarray]:
             factor = Factor(model.pattern, prior + self.strengths[k] * path.coverage)
-            factor.selected_inverse  # noqa: B018 - computed here, on this thread
             return factor, factor.solve(self.projected[k])
 
         results = list(thread_map(factorise, range(active)))
@@ -103,10 +104,14 @@ class _Solution(Conditional):
         rotated = self.solved[..., :-1] @ self.slopes[:active]
         return -(self.back[:, :active] * self.strengths) @ rotated.transpose(1, 0, 2)
 
+    @cached_property
+    def inverses(self) -> list[np.ndarray]:
+        return list(thread_map(lambda factor: factor.selected_inverse, self.factors))
+
     def link_covariance(self) -> np.ndarray:
         places, columns = self.path.link_places, self._field_columns
         inverses = np.reshape(
-            [f.selected_inverse[places] for f in self.factors], (len(columns), len(places))
+            [inverse[places] for inverse in self.inverses], (len(columns), len(places))
         )
         return np.tensordot(inverses.T, columns[:, :, None] * columns[:, None], 1)
 
@@ -134,7 +139,7 @@ class _Solution(Conditional):
         left = projected.copy()
         for k in range(active):
             left[k] -= strengths[k] * (coverage @ self.solved[k]) @ roots[k]
-        traces = np.array([factor.selected_inverse @ path.coverage for factor in self.factors])
+        traces = np.array([inverse @ path.coverage for inverse in self.inverses])
         overlap = products(left, fields)
         by_noise = products(in_y, path.gram @ in_y) - len(model.rows) * np.eye(width)
         by_noise[:active] -= strengths[:, None] * products(fields, projected)
@@ -149,7 +154,7 @@ class _Solution(Conditional):
             slopes = jacobian(effect.sharing.loadings, theta[effect.sharing_theta])
             gradient[effect.sharing_theta] = np.tensordot(slopes, by_loadings)
             own = theta[effect.structure_theta]
-            inverse = sum(factor.selected_inverse[path.prior_places] for factor in self.factors)
+            inverse = sum(one[path.prior_places] for one in self.inverses)
             changes = active * jacobian(effect.structure.log_determinant, own)
             for j, change in enumerate(jacobian(effect.structure.precision, own)):
                 matrix = effect.structure.pattern.matrix(change)

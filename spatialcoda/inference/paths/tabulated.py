@@ -1,0 +1,192 @@
+"""The decoupled path from its table: many values of theta at once, for microseconds each."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spatialcoda.inference.criteria.decoupled import Rotation, score_rows
+from spatialcoda.inference.latent import LatentModel
+from spatialcoda.inference.mixing import Mixed
+from spatialcoda.inference.moments import Covariances, Moments
+from spatialcoda.inference.paths.decoupled import Decoupled
+from spatialcoda.inference.paths.table import Table
+from spatialcoda.numerics.batches import cholesky, log_determinants
+from spatialcoda.runtime.progress import Tick
+from spatialcoda.runtime.threads import blocks
+
+_BLOCK_CELLS, _STEP = 1_000_000, 1e-4
+
+
+class Point(NamedTuple):
+    theta: np.ndarray
+    value: float
+    gradient: np.ndarray
+
+
+class _Batch(NamedTuple):
+    values: np.ndarray
+    rotation: Rotation
+    strengths: np.ndarray
+    precision_log_determinants: np.ndarray
+
+
+class Tabulated:
+    """`fineness` halves the lattice's spacing so many times."""
+
+    cheap = True
+
+    def __init__(self, exact: Decoupled, table: Table, fineness: int = 0) -> None:
+        self.exact, self.model, self.table, self.fineness = exact, exact.model, table, fineness
+        # The error of log det V grows with the rows that inform the field, and as spacing⁶.
+        informed = min(self.model.projector.shape) or 1
+        self.spacing = 0.5**fineness * 0.8 ** max(round(np.log(informed / 300) / 1.35), 0)
+
+    @staticmethod
+    def suits(model: LatentModel) -> bool:
+        """Whether the table has two axes at most, and its dense algebra is small."""
+        terms, width, count = model.selection.shape
+        few = sum(len(effect.structure.priors()) for effect in model.effects) <= 1
+        small = width * (terms + width) ** 2 <= 20_000 and count <= 120
+        return few and small and len(model.effects) <= 1 and Decoupled.suits(model)
+
+    def solve(self, theta: np.ndarray, near: Any = None) -> Any:
+        steps = _STEP * np.eye(len(theta))
+        values = self.survey(np.vstack([theta, theta + steps, theta - steps]))[0]
+        if not np.isfinite(values).all():
+            raise np.linalg.LinAlgError("The table has no value here.")
+        above, below = np.split(values[1:], 2)
+        return Point(theta, float(values[0]), (above - below) / (2 * _STEP))
+
+    def survey(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log posterior, and features of theta that the scores and intervals follow."""
+        terms, width, _ = self.model.selection.shape
+        found = []
+        for block in blocks(len(thetas), _BLOCK_CELLS // (width * (terms + width + 3) ** 2)):
+            values, rotation, _, precisions = self._batch(thetas[block])
+            variances = np.einsum("nbb->n", rotation.covariance)
+            found.append([values, rotation.log_determinants, variances, precisions])
+        features = np.hstack(found).T
+        return features[:, 0], features
+
+    def miss(self, thetas: np.ndarray) -> float:
+        """The largest error of the log posterior at these points, against the exact path."""
+        try:
+            exact = [self.exact.solve(theta).value for theta in thetas]
+        except np.linalg.LinAlgError:
+            return np.inf
+        return float(np.abs(self.survey(thetas)[0] - exact).max())
+
+    def mix(self, thetas: np.ndarray, weights: np.ndarray, tick: Tick) -> Mixed:
+        """Moments are linear in the table's nodes, so they are mixed there."""
+        model, batch, own = self.model, self._batch(thetas), weights[0]
+        rotation, active = batch.rotation, batch.strengths.shape[1]
+        means, variances = np.zeros((*self.table.projected.shape, 0)), np.zeros((0, 0))
+        lookup, rescaled = np.zeros((2, len(thetas), 0, 0))
+        for effect in model.effects:
+            order = 6 if len(model.rows) <= 1000 else 4
+            places, found, _ = self.table.locate(
+                thetas[:, effect.structure_theta], batch.strengths, self.spacing, order
+            )
+            lookup = found.toarray().reshape(len(thetas), active, -1)
+            means, variances = self.table.moments(places)
+            # A weak field's moments are in proportion to λ, so half of that is taken out.
+            logs = np.log(np.maximum(batch.strengths, 1e-300))[..., None]
+            rescaled = lookup * np.exp((logs - self.table.log_strengths(places)) / 2)
+        moments = self._moments(rotation, own, means, variances, lookup, rescaled)
+        scores = score_rows(model, self.table, rotation, weights, (means, variances, lookup), tick)
+        deviances = len(model.rows) * (rotation.log_determinants - own @ rotation.log_determinants)
+        spread = float(np.sqrt(own @ deviances**2))
+        return Mixed(thetas, own, rotation.mean, rotation.covariance, moments, *scores, spread)
+
+    def _batch(self, thetas: np.ndarray) -> _Batch:
+        model, columns, count = self.model, self.table.columns, len(thetas)
+        (terms, width, size), rank = model.selection.shape, len(columns)
+        root, valid = cholesky(model.likelihood.noise(thetas[:, model.psi]))
+        basis, back, strengths = np.linalg.inv(root).mT, root, np.zeros((count, 0))
+        factors = np.tile(np.eye(rank), (count, width, 1, 1))
+        total = len(model.rows) * (log_determinants(root) + width * np.log(2 * np.pi))
+        for effect in model.effects:
+            whitened = basis.mT @ effect.sharing.loadings(thetas[:, effect.sharing_theta])
+            valid &= np.abs(whitened).max(axis=(1, 2)) < 1e100
+            whitened[~valid], active = 0, whitened.shape[2]
+            strengths, turn = np.linalg.eigh(whitened @ whitened.mT)
+            strengths, turn = strengths[:, ::-1][:, :active], turn[..., ::-1]
+            basis, back = basis @ turn, root @ turn
+            own = thetas[:, effect.structure_theta]
+            places, weights, inside = self.table.locate(own, strengths, self.spacing, 6)
+            found = (weights @ self.table.evidence(places)).reshape(count, active, -1)
+            valid &= inside & np.isfinite(found[..., :2]).all(axis=(1, 2))
+            found[~valid] = 0
+            factors[:, :active, *np.tril_indices(rank, -1)] = found[..., rank + 1 :]
+            factors[:, :active] *= np.exp(found[..., None, 1 : rank + 1])
+            total += found[..., 0].sum(axis=1)
+
+        # slopes[:, k] takes the coefficients to those of coordinate k. In the whitened space,
+        # that coordinate is a regression of `response` on `design`.
+        slopes = (basis.mT.reshape(-1, width) @ np.hstack(model.selection)).reshape(count, -1, size)
+        design = (factors.mT.reshape(-1, rank) @ columns[:, :terms]).reshape(count, width, rank, -1)
+        response = np.einsum("nkij,nki->nkj", factors, basis.mT @ columns[:, terms:].T)
+        slopes = slopes.reshape(count, width, terms, size)
+        flat = slopes.reshape(count, -1, size)
+        information = flat.mT @ (design.mT @ design @ slopes).reshape(flat.shape)
+        precision_root, solvable = cholesky(information + model.prior_precision)
+        inverse_root = np.linalg.inv(precision_root)
+        covariance = inverse_root.mT @ inverse_root
+        score = (response[:, :, None] @ design).reshape(count, 1, -1) @ flat
+        mean = ((score + model.prior_precision @ model.prior_mean) @ covariance)[:, 0]
+        fitted = design @ (flat @ mean[..., None]).reshape(count, width, terms, 1)
+        offset, precisions = mean - model.prior_mean, log_determinants(precision_root)
+        total += ((response - fitted[..., 0]) ** 2).sum(axis=(1, 2)) + precisions
+        total += ((offset @ model.prior_precision) * offset).sum(axis=1)
+        values = model.hyper.log_prior(thetas) - (total - model.prior_log_determinant) / 2
+        values = np.where(valid & solvable & np.isfinite(values), values, -np.inf)
+        rotation = Rotation(basis, back, log_determinants(root), slopes, mean, covariance)
+        return _Batch(values, rotation, strengths, precisions)
+
+    def _moments(
+        self,
+        rotation: Rotation,
+        weights: np.ndarray,
+        means: np.ndarray,
+        variances: np.ndarray,
+        lookup: np.ndarray,
+        rescaled: np.ndarray,
+    ) -> Moments:
+        model, columns, (count, active, places) = self.model, self.table.columns, lookup.shape
+        (terms, width, size), links = model.selection.shape, model.links
+        back, table = rotation.back[..., :active], means.reshape(len(means), len(columns) * places)
+        mean = weights @ rotation.mean
+        offsets = rotation.mean - mean
+        given = np.tensordot(weights, rotation.covariance, 1)
+        covariance = given + (offsets.T * weights) @ offsets
+
+        # F at each point, as a combination of the table's columns.
+        contrasts = rotation.contrasts()[:, :active] @ columns.T
+        each = np.einsum("rpk,rka,rkn->anpr", back, contrasts, lookup, optimize=True)
+        each = each.reshape(table.shape[1], width, count)
+        centre = each @ weights
+        # How F moves with the coefficients varies little with theta, so it is taken at its mean.
+        moved = columns[:, :terms] @ rotation.slopes[:, :active] @ rotation.covariance[:, None]
+        spread = (weights[:, None, None] * back).mT[..., None] * lookup[:, :, None]
+        response = -np.tensordot(moved, spread, ([0, 1], [0, 1])).transpose(0, 3, 2, 1)
+        response = response.reshape(len(each), width, size)
+        cross = response + (each - centre[..., None]) @ (weights[:, None] * offsets)
+        whitened = response @ np.linalg.inv(np.linalg.cholesky(given)).T
+        roots = np.concatenate([(each - centre[..., None]) * np.sqrt(weights), whitened], axis=-1)
+        # Theta's points move F in few directions.
+        flat = roots.reshape(-1, roots.shape[-1])
+        if active:
+            shown = table[:: len(table) // 500 + 1] @ roots.reshape(len(roots), -1)
+            shown = shown.reshape(-1, roots.shape[-1])
+            sizes, directions = np.linalg.svd(shown, full_matrices=False)[1:]
+            flat = flat @ directions[sizes > 1e-3 * sizes[0]].T
+        rank = flat.shape[1]
+        roots = (table @ flat.reshape(len(each), width * rank)).reshape(len(table), width, rank)
+        outer = np.einsum("r,rkn,rpk,rqk->npq", weights, rescaled, back, back, optimize=True)
+        linked = (variances @ outer.reshape(places, width**2)).reshape(len(links), width, width)
+        for block in blocks(len(links), _BLOCK_CELLS // (width * max(rank, 1))):
+            linked[block] += roots[links.rows[block]] @ roots[links.columns[block]].mT
+        picks = model.selection.reshape(-1, size)
+        cross = np.tensordot(table, cross @ picks.T, 1)
+        covariances = Covariances(picks @ covariance @ picks.T, cross, linked)
+        return Moments(links, model.selection @ mean, table @ centre, covariances)

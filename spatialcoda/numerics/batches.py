@@ -1,0 +1,36 @@
+"""Algebra on many small matrices at once."""
+
+import numpy as np
+
+
+def cholesky(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each matrix's factor, and whether it has one; if not, the identity stands in."""
+    try:
+        if np.isfinite(roots := np.linalg.cholesky(matrices)).all():
+            return roots, np.ones(len(matrices), dtype=bool)
+    except np.linalg.LinAlgError:
+        pass
+    if len(matrices) == 1:
+        return np.eye(matrices.shape[1])[None], np.zeros(1, dtype=bool)
+    roots, found = zip(*map(cholesky, np.array_split(matrices, 2)), strict=True)  # type: ignore[assignment]
+    return np.concatenate(roots), np.concatenate(found)
+
+
+def log_determinants(roots: np.ndarray) -> np.ndarray:
+    return 2 * np.log(np.diagonal(roots, 0, -2, -1)).sum(axis=-1)
+
+
+def inverse_in_place(matrices: np.ndarray) -> np.ndarray:
+    """Gauss–Jordan on a × K × K × n positive definite matrices. Returns the log determinants.
+
+    With the long axis last, this is many times quicker than a call to LAPACK for each.
+    """
+    determinant = np.ones_like(matrices[:, 0, 0])
+    for k in range(matrices.shape[1]):
+        column, pivot = matrices[:, :, k].copy(), np.maximum(matrices[:, k, k], 1e-15)
+        determinant *= pivot
+        matrices[:, :, k], matrices[:, k, k] = 0, 1
+        row = matrices[:, k] / pivot[:, None]
+        matrices -= column[:, :, None] * row[:, None]
+        matrices[:, k] = row
+    return np.log(determinant)

@@ -1,0 +1,47 @@
+"""Weighted samples: their size, and few points that stand for many."""
+
+import numpy as np
+from scipy import special
+
+
+def effective_size(weights: np.ndarray) -> float:
+    return float(weights.sum() ** 2 / (weights**2).sum())
+
+
+def resampled(weights: np.ndarray, count: int, shift: float = 0.5) -> np.ndarray:
+    """Systematic sampling, which gives each point its due share of the picks."""
+    totals = np.cumsum(weights)
+    return np.searchsorted(totals[:-1], (np.arange(count) + shift) / count * totals[-1], "right")
+
+
+def raked(weights: np.ndarray, features: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The nearest positive weights that give the features (n × J) their target means.
+
+    `weights` and `targets` have a row for each sample. A light penalty lets a target go that
+    lies beyond the points' reach.
+    """
+    middle = np.average(features, 0, weights[0])
+    scale = np.sqrt(np.average((features - middle) ** 2, 0, weights[0]))
+    offsets = (features - targets[:, None]) / np.maximum(scale, 1e-9 * np.abs(middle) + 1e-12)
+    offsets = offsets * (scale > 1e-7 * np.abs(middle))
+    with np.errstate(divide="ignore"):
+        logs, tilt, penalty = np.log(weights), np.zeros((*targets.shape, 1)), 1e-3
+    for _ in range(25):
+        weights = special.softmax(logs + (offsets @ tilt)[..., 0], axis=1)
+        mean = weights[:, None] @ offsets
+        spread = (offsets.mT * weights[:, None]) @ offsets - mean.mT @ mean
+        step = np.linalg.solve(spread + penalty * np.eye(len(middle)), mean.mT + penalty * tilt)
+        change = np.sqrt(weights[:, None] @ (offsets @ step) ** 2)
+        if change.max() < 1e-6:
+            break
+        tilt -= step / np.maximum(np.abs(offsets @ step).max(axis=1, keepdims=True) / 2, 1)
+    return weights
+
+
+def thinned(points: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The positions and weights of at most `count` points, with the same means and variances."""
+    if len(weights) <= count:
+        return np.arange(len(weights)), weights
+    picks, repeats = np.unique(resampled(weights, count), return_counts=True)
+    features = np.hstack([points, (points - weights @ points) ** 2])[:, : count // 3]
+    return picks, raked(repeats[None] / count, features[picks], (weights @ features)[None])[0]
