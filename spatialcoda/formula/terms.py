@@ -109,6 +109,8 @@ class Terms:
 
     def raw(self, table: Table) -> np.ndarray:
         """The user's columns; NaN in rows with a missing value or an unseen level."""
+        if not self._syntax.columns and self.names == ["Intercept"]:
+            return np.ones((len(table), 1))
         frame = self._frame(table)
         complete = frame.notna().all(axis=1).to_numpy()
         raw = np.full((len(table), len(self.names)), np.nan)
@@ -176,8 +178,11 @@ def _check_columns(table: Table, names: list[str], levels: dict[str, pd.Index]) 
 def _spare_spline_columns(terms: Terms, table: Table) -> list[str]:
     """A natural or cyclic basis sums to one. As with a factor, the column too many is left out."""
     splines = [bool(re.search(r"\bc[rcs]\(", name)) for name in terms.names]
-    raw = terms.raw(table)
-    if not any(splines) or len(raw) < raw.shape[1] or not np.isfinite(raw).all():
+    if (
+        not any(splines)
+        or len(raw := terms.raw(table)) < raw.shape[1]
+        or not np.isfinite(raw).all()
+    ):
         return []
     order = np.argsort(splines, kind="stable")
     left = np.abs(np.diagonal(np.linalg.qr(raw[:, order], mode="r")))

@@ -1,5 +1,7 @@
 """The latent values and the rows' scores, mixed over some points of theta."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,13 +18,16 @@ _NEGLIGIBLE = -40.0
 
 
 class Mixed(NamedTuple):
-    """`waics` has one for each row of weights. The last three come from true solutions only."""
+    """`moments` are computed on demand, and `waics` has one for each row of weights.
+
+    The last three come from true solutions only.
+    """
 
     thetas: np.ndarray
     weights: np.ndarray
     coefficient_means: np.ndarray
     coefficient_covariances: np.ndarray
-    moments: Moments
+    moments: Callable[[], Moments]
     scores: Scores
     waics: np.ndarray
     deviance_sd: float = 0.0
@@ -50,7 +55,7 @@ def mix_solutions(
         tick()
         try:
             at_hand = near is not None and np.array_equal(theta, near.theta)
-            state = near if at_hand else path.solve(theta, near)
+            state = near if at_hand else path.solve(theta, near, rough=True)
         except np.linalg.LinAlgError:
             return None
         moments, gradient = state.moments(), None if correction is None else state.gradient
@@ -75,6 +80,6 @@ def mix_solutions(
     if len(kept) <= len(thetas) / 4:
         raise np.linalg.LinAlgError("Most points of theta have no weight or no solution.")
     solved, own, values, gradients, *coefficients = map(np.array, zip(*kept, strict=True))
-    moments = Moments.from_raw(path.model.links, [total / own.sum() for total in sums])
-    found: Any = thetas[solved], own / own.sum(), *coefficients, moments, *mixture.scores()
+    finish = partial(Moments.from_raw, path.model.links, [total / own.sum() for total in sums])
+    found: Any = thetas[solved], own / own.sum(), *coefficients, finish, *mixture.scores()
     return Mixed(*found)._replace(solved=solved, values=values, gradients=gradients)

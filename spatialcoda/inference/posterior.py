@@ -125,19 +125,15 @@ def _modes(found: Search, method: str, tick: Tick, steps: int) -> tuple[Path, li
     """The path to go on with, its modes, and its error: a table that misses is refined, or left."""
     path, ends = found
     while isinstance(path, Tabulated):
-        if method != "mode" and not (modes := distinct_modes(path, ends, tick, steps))[0].failure:
-            # At the mode, and a posterior sd or so from it along every axis.
-            aside = np.linalg.cholesky(modes[0].covariance).sum(axis=1) * np.c_[[0, 1]]
-            miss = path.miss(modes[0].state.theta + aside / max(aside.shape[1] / 4, 1) ** 0.5)
-            if miss < max(0.03, 1e-3 * np.sqrt(len(path.model.rows))):
+        # At the best end, and some way from it along every axis.
+        aside = 0.2 * np.cos(2.0 * np.arange(len(ends[0].theta))) * np.c_[[0, 1]]
+        miss = np.inf if method == "mode" else path.miss(ends[0].theta + aside)
+        if miss < max(0.05, 1.5e-3 * np.sqrt(path.model.rows.values.size)):
+            if not (modes := distinct_modes(path, ends, tick, steps))[0].failure:
                 return path, modes, miss
-            path = (
-                Tabulated(path.exact, path.table, path.fineness + 1)
-                if path.fineness < 2
-                else path.exact
-            )
-        else:
-            path = path.exact
+            miss = np.inf
+        finer = Tabulated(path.exact, path.table, path.fineness + 1)
+        path = finer if miss < np.inf and finer.fineness <= 2 else path.exact
         try:
             ends = [path.solve(end.theta) for end in ends[: 1 if method == "mode" else None]]
         except np.linalg.LinAlgError:
@@ -150,6 +146,8 @@ def _modes(found: Search, method: str, tick: Tick, steps: int) -> tuple[Path, li
 def _posterior(
     model: LatentModel, method: str, modes: list[Mode], found: integration.Round, miss: float
 ) -> Posterior:
+    # A table's miss tilts the weights a little, and so moves the mean deviance.
+    found = found._replace(error=np.hypot(found.error, 0.2 * miss * found.mixed.deviance_sd))
     mixed, likelihood, natural = found.mixed, model.likelihood, model.hyper.natural
     # Only a table's cloud is weighed by the true density.
     psis, weights = mixed.thetas, mixed.weights
@@ -158,7 +156,8 @@ def _posterior(
     psis = psis[:, model.psi]
     psi, order = likelihood.average(psis, weights), np.argsort(np.exp(psis).sum(axis=1))
     psis = psis[order[resampled(weights[order], FEW_POINTS if psis.size > len(psi) else 1)]]
-    eta = mixed.moments.mean_of_rows(model.covariates, model.projector)
+    moments = mixed.moments()
+    eta = moments.mean_of_rows(model.covariates, model.projector)
     finite = np.isfinite(mixed.scores.left_out + mixed.scores.mean).all() and np.isfinite(eta).all()
     # Each point counts for the mode whose normal approximation is highest there.
     offsets = [found.cloud - mode.state.theta for mode in modes]
@@ -176,7 +175,7 @@ def _posterior(
         coefficient_covariances=mixed.coefficient_covariances,
         cloud=natural(found.cloud),
         cloud_weights=found.cloud_weights,
-        moments=mixed.moments,
+        moments=moments,
         scores=mixed.scores,
         psi=likelihood.natural(psi),
         psis=likelihood.natural(psis),

@@ -14,7 +14,7 @@ from spatialcoda.numerics.calculus import jacobian
 
 @dataclass(frozen=True, eq=False)
 class Gaussian(Likelihood, ABC):
-    """A subclass writes Σ as `noise`, for `psi` along the last axis, and `parameters` as its inverse."""
+    """A subclass writes Σ as `noise`, also for many `psi`, and `parameters` as its inverse."""
 
     reference: str | None = None
     zeros: str = "replace"

@@ -61,11 +61,10 @@ class Factor:
         return selected
 
     def _substitute(self, columns: np.ndarray, *, transposed: bool) -> np.ndarray:
-        if columns.size:
-            work, layout = (
-                np.empty((self._analysis.tallest, columns.shape[1])),
-                self._analysis.layout,
-            )
+        work, layout = np.empty((self._analysis.tallest, columns.shape[1])), self._analysis.layout
+        if columns.shape[1] == 1:
+            kernels.substitute_one(self._blocks, layout, columns.ravel(), work.ravel(), transposed)
+        elif columns.size:
             kernels.substitute(self._blocks, layout, columns, work, _call(), transposed)
         return columns
 

@@ -10,7 +10,7 @@ from spatialcoda.runtime.threads import without_openmp
 
 INSTALLED = find_spec("sksparse") is not None
 # Flops for each entry of the factor, above which its wider blocks repay the conversion to ours.
-DENSE_ENOUGH = 6000.0
+DENSE_ENOUGH = 2000.0
 _layouts: WeakKeyDictionary = WeakKeyDictionary()
 
 

@@ -114,6 +114,42 @@ def substitute(
 
 
 @compiled
+def substitute_one(blocks: Any, layout: Any, right: Any, work: Any, transposed: bool) -> None:
+    """The same for one column, where BLAS would spend its time on copies."""
+    first, _, row_starts, rows, offsets = layout
+    for step in range(len(first) - 1):
+        block = len(first) - 2 - step if transposed else step
+        left, width = _index(first[block]), _index(first[block + 1] - first[block])
+        line = _index(offsets[block])
+        for j in range(width):
+            work[j] = 0.0 if transposed else right[left + j]
+        top = _index(row_starts[block])
+        height = _index(row_starts[block + 1]) - top
+        if transposed:
+            for i in range(width, height):
+                value, at = right[_index(rows[top + i])], line + i * width
+                for j in range(width):
+                    work[j] += value * blocks[at + j]
+            for j in range(width):
+                work[j], right[left + j] = right[left + j] - work[j], 0.0
+            for i in range(width):
+                value, at = work[i], line + i * width
+                for j in range(width):
+                    right[left + j] += value * blocks[at + j]
+            continue
+        for i in range(height):
+            value, at = 0.0, line + i * width
+            if i < width:
+                for j in range(width):
+                    value += blocks[at + j] * work[j]
+                right[left + i] = value
+            else:
+                for j in range(width):
+                    value += blocks[at + j] * right[left + j]
+                right[_index(rows[top + i])] -= value
+
+
+@compiled
 def invert(blocks: Any, layout: Any, inverse: Any, work: Any, call: Any) -> None:
     """Takahashi's recursion by blocks: the inverse Z of L Lᵀ, on L's pattern.
 

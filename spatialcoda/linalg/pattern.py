@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from spatialcoda.linalg.symbolic import Analysis, nested_dissection
+from spatialcoda.runtime.threads import blocks
 
 
 class Pattern:
@@ -75,6 +76,16 @@ class Pattern:
         entries = (products, self.find(first, second), starts)
         return sparse.csr_array(entries, (projector.shape[0], len(self)))
 
+    def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """``left[row] @ right[column].T`` for each entry, where that is a symmetric whole."""
+        found = np.empty((len(self), left.shape[1], right.shape[1]))
+        upper = np.flatnonzero(self.rows <= self.columns)
+        for block in blocks(len(upper), 30_000 // max(left.shape[1] * left.shape[2], 1)):
+            own = upper[block]
+            half = left.take(self.rows[own], 0) @ right.take(self.columns[own], 0).mT
+            found[self._mirrors[own]], found[own] = half.mT, half
+        return found
+
     def kron(self, other: "Pattern") -> tuple["Pattern", np.ndarray]:
         """The Kronecker product's pattern, and the order that sorts an outer product into it."""
         rows = np.add.outer(self.rows * other.size, other.rows)
@@ -94,6 +105,10 @@ class Pattern:
     def analysis(self) -> Analysis:
         """The symbolic factorisation."""
         return Analysis(self.rows, self.columns, self.order)
+
+    @cached_property
+    def _mirrors(self) -> np.ndarray:
+        return self.find(self.columns, self.rows)
 
     @cached_property
     def _starts(self) -> np.ndarray:

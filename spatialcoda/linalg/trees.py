@@ -5,7 +5,7 @@ import numpy as np
 from spatialcoda.linalg.compiled import compiled
 
 # Wider blocks would spend their time in the triangular inverse, outside BLAS.
-_WIDEST = 64
+_WIDEST, _WIDEST_IF_TALL, _TALL = 32, 96, 400
 
 
 @compiled
@@ -59,9 +59,10 @@ def supernodes(
     for column in range(size):
         width = column + 1 - first[found]
         needed += counts[column]
-        if parent[column] == column + 1 < size and width < _WIDEST:
+        widest = _WIDEST_IF_TALL if counts[column] > _TALL else _WIDEST
+        if parent[column] == column + 1 < size and width < widest:
             stored = (width + 1) * counts[column + 1] + width * (width + 1) // 2
-            if stored - needed - counts[column + 1] <= 100 + stored // 8:
+            if stored - needed - counts[column + 1] <= 200 + stored // 8:
                 continue
         heights[found] = width + counts[column] - 1
         found += 1

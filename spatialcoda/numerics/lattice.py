@@ -1,22 +1,38 @@
 """Polynomial interpolation on the lattice of whole numbers, around each point."""
 
 import numpy as np
+from numpy.polynomial import polynomial
 from scipy import sparse
 
 _SPAN = 1 << 20
 
 
+def _smooth_quintic() -> np.ndarray:
+    """Matches the value and five-point first and second differences at both ends of a cell.
+
+    So the pieces join with two derivatives, which a search for a mode and its curvature needs.
+    """
+    differences = np.array([[0, 0, 12, 0, 0], [1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / 12
+    ends = np.vstack([np.pad(differences, [(0, 0), (shift, 1 - shift)]) for shift in (0, 1)])
+    terms = [
+        polynomial.polyval(t, polynomial.polyder(np.eye(6), k)) for t in (0, 1) for k in range(3)
+    ]
+    return np.linalg.solve(terms, ends)
+
+
+# By the number of nodes: from the powers of the place within a cell to the nodes' weights.
+_POLYNOMIALS = {4: np.linalg.inv(polynomial.polyvander(np.arange(-1, 3), 3)), 6: _smooth_quintic()}
+
+
 def stencils(points: np.ndarray, order: int) -> tuple[np.ndarray, sparse.csr_array]:
     """The nodes that the points (n × d) need, and each point's weights on them.
 
-    A point uses `order` nodes along each axis, so its value never depends on other points.
+    A point uses `order` nodes (4 or 6) along each axis; other points play no part.
     """
     count, size = points.shape
     cells = np.floor(points)
     offsets = np.arange(order) + 1 - order // 2
-    others = np.array([np.delete(offsets, k) for k in range(order)])
-    along = ((points - cells)[..., None, None] - others).prod(axis=-1)
-    along /= (offsets[:, None] - others).prod(axis=-1)
+    along = (points - cells)[..., None] ** np.arange(order) @ _POLYNOMIALS[order]
     weights, steps, keys = np.ones((count, 1)), np.zeros(1, int), np.zeros(count, int)
     for axis in range(size):
         weights = (weights[:, :, None] * along[:, axis, None]).reshape(count, order ** (axis + 1))

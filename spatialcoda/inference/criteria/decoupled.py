@@ -20,7 +20,7 @@ _CACHED_CELLS, _ROWS = 150_000, 256
 
 
 class Rotation(NamedTuple):
-    """At each point: T and T⁻ᵀ, log det Σ, the coefficients' part in each coordinate, and their moments."""
+    """At each point: T, T⁻ᵀ, log det Σ; the coefficients' map to each coordinate, and moments."""
 
     basis: np.ndarray
     back: np.ndarray

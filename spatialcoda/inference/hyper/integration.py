@@ -103,9 +103,12 @@ class OnTable(Scheme):
         self.path = path
 
     def suffices(self, found: Round) -> bool:
-        rows = len(found.mixed.scores.mean)
-        aim = max(0.12, 0.004 * found.mixed.deviance_sd * min(rows / 100, 1), 0.0004 * rows)
-        return found.error <= min(aim, tolerance(found)) or self.held_out is not None
+        rows, width = found.mixed.scores.left_out_mean.shape
+        aim = max(0.15, min(0.006 * found.mixed.deviance_sd, rows / 350), 0.0004 * rows)
+        return (
+            found.error <= min(aim * max(width / 3, 1), tolerance(found))
+            or self.held_out is not None
+        )
 
     def rounds(self) -> Iterator[Round]:
         rows, width = self.path.model.rows.values.shape
@@ -125,7 +128,8 @@ class OnTable(Scheme):
         most_points = np.clip(_power_of_two(3e6 / width**2.5), 4096, 65_536) << self.precise
         most_scored = np.clip(_power_of_two(1e7 / rows / width**2), 32, 4096)
         count = min(_CLOUD << 2 * self.precise, most_points // 2)
-        scored = 2048 if self.precise else 64 if self.held_out else min(128, most_scored)
+        first = np.clip(_power_of_two(60_000 / rows), 32, 256)
+        scored = 2048 if self.precise else 64 if self.held_out else min(first, most_scored)
         while True:
             thetas, weights, features, log_evidence = self._weighed(count)
             yield self._round(thetas, weights, features, log_evidence, int(scored))
@@ -186,7 +190,7 @@ class OnStandIn(Scheme):
         self.path = path
 
     def suffices(self, found: Round) -> bool:
-        return found.error <= tolerance(found) / 2 and found.doubt <= 0.04
+        return found.error <= tolerance(found) / 2 and found.doubt <= 0.07
 
     def rounds(self) -> Iterator[Round]:
         model, trust = self.path.model, 1.0

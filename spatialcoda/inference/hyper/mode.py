@@ -16,8 +16,7 @@ from spatialcoda.runtime.threads import thread_map
 _RACE_GAIN, _FINAL_GAIN, _CONVERGED_GAIN = 0.01, 1e-5, 0.02
 MAX_ITERATIONS, _MOST_STARTS = 500, 15
 _LONGEST_STEP = 1.0
-# Steps for the curvature. A table's slope jumps a little at its nodes, so its step is longer.
-_DIFFERENCE, _TABLE_DIFFERENCE = 5e-4, 0.02
+_DIFFERENCE = 5e-4
 # So far below the best, a mode would need to be very wide to hold 1% of the mass.
 _LOWEST_MODE = 9.0
 # No prior is flatter than this, so a smaller curvature means that the search failed.
@@ -89,19 +88,20 @@ def distinct_modes(path: Path, ends: list[Conditional], tick: Tick, steps: int) 
 
 def polish(path: Path, state: Conditional, tick: Tick, steps: int) -> Mode:
     """Measure the curvature, and use it to finish the climb."""
-    length = _TABLE_DIFFERENCE if path.cheap else _DIFFERENCE
+    # A table's sampler adapts, so the curvature need not be that at the very top.
+    near = 1.0 if path.cheap else 0.1
     for attempt in range(4):
-        curvature = _curvature(path, state, length, tick)
+        curvature = _curvature(path, state, _DIFFERENCE, tick)
         if attempt > 0:
             # Beside a very stiff direction, one-sided differences can even get a sign wrong.
-            curvature = (curvature + _curvature(path, state, -length, tick)) / 2
+            curvature = (curvature + _curvature(path, state, -_DIFFERENCE, tick)) / 2
         values, vectors = np.linalg.eigh(curvature)
         covariance = (vectors / np.maximum(np.abs(values), _LEAST_CURVATURE)) @ vectors.T
         distance = state.gradient @ covariance @ state.gradient
         state, gain = _climb(
             path, state, covariance.dot, 1e-3 if path.cheap else _FINAL_GAIN, tick, steps
         )[1:]
-        if (values > _LEAST_CURVATURE).all() and distance < 0.1 and gain < _CONVERGED_GAIN:
+        if (values > _LEAST_CURVATURE).all() and distance < near and gain < _CONVERGED_GAIN:
             return Mode(state, covariance, "")
     reason = (
         "the posterior is flat or curves upwards"

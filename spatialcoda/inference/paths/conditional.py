@@ -62,7 +62,7 @@ class Conditional(ABC):
         flat = selection.reshape(-1, selection.shape[-1])
         response = self.response()
         cross = response @ self.coefficient_covariance
-        nodes = self.link_covariance() + cross[links.rows] @ response[links.columns].mT
+        nodes = self.link_covariance() + links.products(cross, response)
         return Covariances(flat @ self.coefficient_covariance @ flat.T, cross @ flat.T, nodes)
 
     def moments(self) -> Moments:
@@ -86,8 +86,13 @@ class Path(Protocol):
     # Whether it only looks up the log posterior and its gradient, and has no latent values.
     cheap: bool
 
-    def solve(self, theta: np.ndarray, near: Conditional | None = None) -> Conditional:
-        """May start from `near`, the solution at another theta. Raises `LinAlgError` on failure."""
+    def solve(
+        self, theta: np.ndarray, near: Conditional | None = None, *, rough: bool = False
+    ) -> Conditional:
+        """May start from `near`, the solution at another theta. Raises `LinAlgError` on failure.
+
+        A `rough` solution serves a sample, but not differences of gradients.
+        """
 
 
 def invert(precision: np.ndarray) -> tuple[np.ndarray, float]:

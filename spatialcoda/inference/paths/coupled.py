@@ -17,7 +17,7 @@ from spatialcoda.numerics.points import positive_definite
 from spatialcoda.runtime.caching import cached_property
 
 _ROUNDS, _STEPS_PER_FACTOR = 60, 20
-_AT_MODE = 1e-9
+_AT_MODE, _NEAR_MODE = 1e-9, 1e-4
 # The largest change of any predictor in one step.
 _LONGEST_STEP = 4.0
 _WIDEST_EXPANSION = 3.0
@@ -33,8 +33,10 @@ class Coupled:
         self.gather, self.collect = model.projector.T.tocsr(), model.pairs.T.tocsr()
         self.exact = model.likelihood.is_gaussian(model.rows)
 
-    def solve(self, theta: np.ndarray, near: Conditional | None = None) -> Conditional:
-        return _Solution(_Joint(self, theta), near if isinstance(near, _Solution) else None)
+    def solve(
+        self, theta: np.ndarray, near: Conditional | None = None, *, rough: bool = False
+    ) -> Conditional:
+        return _Solution(_Joint(self, theta, rough), near if isinstance(near, _Solution) else None)
 
 
 class _Point(NamedTuple):
@@ -48,8 +50,8 @@ class _Point(NamedTuple):
 class _Joint:
     """The log density of the rows and x, at one theta."""
 
-    def __init__(self, path: Coupled, theta: np.ndarray) -> None:
-        model, layout = path.model, path.layout
+    def __init__(self, path: Coupled, theta: np.ndarray, rough: bool) -> None:
+        model, layout, self.rough = path.model, path.layout, rough
         self.path, self.model, self.theta, self.psi = path, model, theta, theta[model.psi]
         _, width, self.split = model.selection.shape
         self.loadings = np.zeros((len(layout.used), width, layout.used.shape[1]))
@@ -143,6 +145,7 @@ def _find_mode(joint: _Joint, near: "_Solution | None") -> tuple[np.ndarray, _Po
         return x, joint.at(x), system
     x, system = _first_step(joint) if near is None else (near.mode, near.system)
     point, gain = joint.at(x), np.inf
+    enough = _NEAR_MODE if joint.rough else _AT_MODE
     for _ in range(_ROUNDS):
         began = point.value
         x, point, _ = maximise(
@@ -150,7 +153,7 @@ def _find_mode(joint: _Joint, near: "_Solution | None") -> tuple[np.ndarray, _Po
             x,
             point,
             system.solve,
-            tolerance=_AT_MODE / 100,
+            tolerance=enough / 10,
             steps=_STEPS_PER_FACTOR,
             reach=lambda move: np.abs(joint.predictors(move)).max() / _LONGEST_STEP,
         )
@@ -162,7 +165,7 @@ def _find_mode(joint: _Joint, near: "_Solution | None") -> tuple[np.ndarray, _Po
             continue
         gain, before = point.gradient @ system.solve(point.gradient), gain
         # Rounding in a huge precision can stall the last digits.
-        if gain < _AT_MODE or before / 2 < gain < 1e4 * _AT_MODE:
+        if gain < enough or before / 2 < gain < 1e4 * _AT_MODE:
             return x, point, system
         if gain > before / 2 and point.value < began + 1e-6:
             break
@@ -218,7 +221,7 @@ class _Solution(Conditional):
         spread = system.solved @ root
         padded = layout.padded(spread)
         blocks = layout.blocks(system.factor.selected_inverse)
-        blocks += padded[links.rows] @ padded[links.columns].mT
+        blocks += links.products(padded, padded)
         # Each node's share of the derivative by its loadings: M × P × R.
         drift = point.score - self._skew - np.einsum("npq,nq->np", point.curvature, shift)
         by_loadings = (joint.path.gather @ drift)[..., None] * layout.padded(fields)[:, None]

@@ -35,7 +35,9 @@ class Decoupled:
         complete = bool(model.rows.present.all())
         return complete and len(model.effects) <= 1 and model.likelihood.is_gaussian(model.rows)
 
-    def solve(self, theta: np.ndarray, near: Conditional | None = None) -> Conditional:
+    def solve(
+        self, theta: np.ndarray, near: Conditional | None = None, *, rough: bool = False
+    ) -> Conditional:
         return _Solution(self, theta)
 
 

@@ -43,7 +43,7 @@ class Table:
     def locate(
         self, own: np.ndarray, strengths: np.ndarray, spacing: float, order: int
     ) -> tuple[list[Place], sparse.csr_array, np.ndarray]:
-        """For the structure's thetas (n × 0 or 1) and their λ (n × k): nodes, weights, and reach."""
+        """Nodes, weights and reach, for the structure's thetas (n × 0 or 1) and λ (n × k)."""
         logs = np.log(np.maximum(strengths, self.weakest))
         inside = (np.abs(own) < _REACH).all(axis=1) & (logs < _STRONGEST).all(axis=1)
         # Points out of reach borrow the place of one within it.

@@ -1,5 +1,6 @@
 """The decoupled path from its table: many values of theta at once, for microseconds each."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from spatialcoda.inference.moments import Covariances, Moments
 from spatialcoda.inference.paths.decoupled import Decoupled
 from spatialcoda.inference.paths.table import Table
 from spatialcoda.numerics.batches import cholesky, log_determinants
+from spatialcoda.numerics.weights import thinned
 from spatialcoda.runtime.progress import Tick
 from spatialcoda.runtime.threads import blocks
 
@@ -49,7 +51,7 @@ class Tabulated:
         small = width * (terms + width) ** 2 <= 20_000 and count <= 120
         return few and small and len(model.effects) <= 1 and Decoupled.suits(model)
 
-    def solve(self, theta: np.ndarray, near: Any = None) -> Any:
+    def solve(self, theta: np.ndarray, near: Any = None, *, rough: bool = False) -> Any:
         steps = _STEP * np.eye(len(theta))
         values = self.survey(np.vstack([theta, theta + steps, theta - steps]))[0]
         if not np.isfinite(values).all():
@@ -83,16 +85,15 @@ class Tabulated:
         means, variances = np.zeros((*self.table.projected.shape, 0)), np.zeros((0, 0))
         lookup, rescaled = np.zeros((2, len(thetas), 0, 0))
         for effect in model.effects:
-            order = 6 if len(model.rows) <= 1000 else 4
             places, found, _ = self.table.locate(
-                thetas[:, effect.structure_theta], batch.strengths, self.spacing, order
+                thetas[:, effect.structure_theta], batch.strengths, self.spacing, 4
             )
             lookup = found.toarray().reshape(len(thetas), active, -1)
             means, variances = self.table.moments(places)
             # A weak field's moments are in proportion to λ, so half of that is taken out.
             logs = np.log(np.maximum(batch.strengths, 1e-300))[..., None]
             rescaled = lookup * np.exp((logs - self.table.log_strengths(places)) / 2)
-        moments = self._moments(rotation, own, means, variances, lookup, rescaled)
+        moments = partial(self._moments, thetas, rotation, own, means, variances, lookup, rescaled)
         scores = score_rows(model, self.table, rotation, weights, (means, variances, lookup), tick)
         deviances = len(model.rows) * (rotation.log_determinants - own @ rotation.log_determinants)
         spread = float(np.sqrt(own @ deviances**2))
@@ -145,6 +146,7 @@ class Tabulated:
 
     def _moments(
         self,
+        thetas: np.ndarray,
         rotation: Rotation,
         weights: np.ndarray,
         means: np.ndarray,
@@ -160,32 +162,35 @@ class Tabulated:
         given = np.tensordot(weights, rotation.covariance, 1)
         covariance = given + (offsets.T * weights) @ offsets
 
-        # F at each point, as a combination of the table's columns.
+        # F at a point is a combination of the table's columns, with these factors.
         contrasts = rotation.contrasts()[:, :active] @ columns.T
-        each = np.einsum("rpk,rka,rkn->anpr", back, contrasts, lookup, optimize=True)
-        each = each.reshape(table.shape[1], width, count)
-        centre = each @ weights
-        # How F moves with the coefficients varies little with theta, so it is taken at its mean.
+        factors = back.mT[:, :, None] * contrasts[..., None]
+
+        def combined(factors: np.ndarray) -> np.ndarray:
+            """Summed over points and coordinates, for each of the last axis."""
+            total = np.moveaxis(np.tensordot(lookup, factors, ([0, 1], [0, 1])), 0, 1)
+            return total.reshape(table.shape[1], width, factors.shape[-1])
+
+        # Theta moves F along with the coefficients' means, and for the rest as a few points show.
+        scores, sizes, turn = np.linalg.svd(offsets * np.sqrt(weights)[:, None], False)
+        scores = np.column_stack([np.ones(count), scores / np.sqrt(weights + 1e-300)[:, None]])
+        scores[:, 1:] *= sizes > 1e-9 * sizes[0]
+        along = combined(factors[..., None] * (weights[:, None] * scores)[:, None, None, None])
+        centre, between = along[..., 0], along[..., 1:]
+        few, shares = thinned(thetas, weights, 64)
+        each = np.einsum("rkap,rkn->anpr", factors[few], lookup[few], optimize=True)
+        rest = (each.reshape(*centre.shape, len(few)) - along @ scores[few].T) * np.sqrt(shares)
+        # Given theta, F moves with the coefficients in a way that varies little: take its mean.
         moved = columns[:, :terms] @ rotation.slopes[:, :active] @ rotation.covariance[:, None]
-        spread = (weights[:, None, None] * back).mT[..., None] * lookup[:, :, None]
-        response = -np.tensordot(moved, spread, ([0, 1], [0, 1])).transpose(0, 3, 2, 1)
-        response = response.reshape(len(each), width, size)
-        cross = response + (each - centre[..., None]) @ (weights[:, None] * offsets)
-        whitened = response @ np.linalg.inv(np.linalg.cholesky(given)).T
-        roots = np.concatenate([(each - centre[..., None]) * np.sqrt(weights), whitened], axis=-1)
-        # Theta's points move F in few directions.
-        flat = roots.reshape(-1, roots.shape[-1])
-        if active:
-            shown = table[:: len(table) // 500 + 1] @ roots.reshape(len(roots), -1)
-            shown = shown.reshape(-1, roots.shape[-1])
-            sizes, directions = np.linalg.svd(shown, full_matrices=False)[1:]
-            flat = flat @ directions[sizes > 1e-3 * sizes[0]].T
-        rank = flat.shape[1]
-        roots = (table @ flat.reshape(len(each), width * rank)).reshape(len(table), width, rank)
+        response = -combined(
+            (weights[:, None, None] * back).mT[:, :, None, :, None] * moved[:, :, :, None]
+        )
+        cross = response + between @ (sizes[:, None] * turn)
+        within = response @ np.linalg.inv(np.linalg.cholesky(given)).T
+        roots = np.tensordot(table, np.concatenate([within, between, rest], axis=-1), 1)
         outer = np.einsum("r,rkn,rpk,rqk->npq", weights, rescaled, back, back, optimize=True)
         linked = (variances @ outer.reshape(places, width**2)).reshape(len(links), width, width)
-        for block in blocks(len(links), _BLOCK_CELLS // (width * max(rank, 1))):
-            linked[block] += roots[links.rows[block]] @ roots[links.columns[block]].mT
+        linked += links.products(roots, roots)
         picks = model.selection.reshape(-1, size)
         cross = np.tensordot(table, cross @ picks.T, 1)
         covariances = Covariances(picks @ covariance @ picks.T, cross, linked)
