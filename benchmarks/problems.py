@@ -31,6 +31,14 @@ def arabidopsis():
     return sites, sc.Matern(mesh, range=sc.PCRange(221254.538404, 0.25))
 
 
+def mites(parts):
+    """The left side of a formula, and the cores. The rarest taxa are pooled, down to `parts`."""
+    sites = pd.read_csv(SHARED / "data/mite.csv", keep_default_na=False)
+    taxa = list(sites.iloc[:, 7:].sum().sort_values(ascending=False).index)
+    sites["rest"] = sites[taxa[parts - 1 :]].sum(axis=1)
+    return " + ".join([*taxa[: parts - 1], "rest"]), sites
+
+
 def square_mesh(vertices):
     """About this many vertices, on the unit square and a buffer of one range."""
     edge = 1.45 / np.sqrt(vertices)

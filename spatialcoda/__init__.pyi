@@ -10,6 +10,7 @@ from .components import RW1 as RW1
 from .components import RW2 as RW2
 from .components import Beta as Beta
 from .components import Correlated as Correlated
+from .components import Factors as Factors
 from .components import Matern as Matern
 from .components import Normal as Normal
 from .components import PCRange as PCRange

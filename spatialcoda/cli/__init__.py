@@ -67,6 +67,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--type", default="VIII", help="I to VIII; I and II have no field (default: VIII)"
     )
+    fit.add_argument("--rank", type=int, help="so many spatial factors, in place of a type")
     fit.add_argument("--save", metavar="MODEL", help="write the fit, for predict")
 
     compare = command("compare", "fit several types, and rank them")
@@ -112,7 +113,8 @@ def _model_options(parser: argparse.ArgumentParser) -> None:
         help="lndm (default), logistic-normal, dirichlet, multinomial or dirichlet-multinomial",
     )
     parser.add_argument("--reference", metavar="PART", help="the denominator of the log-ratios")
-    parser.add_argument("--zeros", help="replace (default), shrink, censor or error")
+    parser.add_argument("--zeros", help="replace (default), shrink, censor, absent or error")
+    parser.add_argument("--presence", metavar="TERMS", help="with --zeros absent")
     parser.add_argument("--boundary", metavar="FILE", help="polygons for the mesh to cover")
     parser.add_argument(
         "--max-edge", type=float, metavar="LENGTH", help="of the mesh, in the CRS's unit"

@@ -10,14 +10,14 @@ import pandas as pd
 
 from meshes import build_mesh
 from spatialcoda import datasets, plot
-from spatialcoda.components import Matern
+from spatialcoda.components import Factors, Matern
 from spatialcoda.data.places import coordinate_columns
 from spatialcoda.io.reader import place, read_sites, read_table
 from spatialcoda.io.writer import TABLE_FORMATS, check_target, replacing, write_table
 from spatialcoda.likelihoods import as_likelihood
 from spatialcoda.models import comparison
 from spatialcoda.models.fit import Fit
-from spatialcoda.models.model import TYPES, load
+from spatialcoda.models.model import TYPES, Model, load
 from spatialcoda.models.types import fit_types
 from spatialcoda.runtime.errors import DataError, check_choice, warn
 
@@ -133,7 +133,7 @@ def _fit(options: Namespace, types: list[str]) -> dict[str, Fit]:
     for output in filter(None, [options.save, getattr(options, "out", None)]):
         _check_output(output, [options.file])
     family = as_likelihood(options.family)
-    for name in ("reference", "zeros"):
+    for name in ("reference", "zeros", "presence"):
         if (value := getattr(options, name)) is not None:
             if name not in {field.name for field in fields(family)}:
                 raise DataError(f"--{name} does not apply to the family {options.family!r}.")
@@ -144,6 +144,10 @@ def _fit(options: Namespace, types: list[str]) -> dict[str, Fit]:
         points = place(sites, None, None, None)
         field = Matern(build_mesh(points, boundary=boundary, max_edge=options.max_edge))
     types = [name.upper() for name in types]
+    if getattr(options, "rank", None) is not None:
+        effects = [Factors(field or Matern(), options.rank)]
+        model = Model(options.formula, sites, family=family, effects=effects)
+        return {types[0]: model.fit(integration=options.integration)}
     return fit_types(
         options.formula,
         sites,

@@ -1,6 +1,7 @@
 """Priors, structures and sharings: the pieces that a latent effect is made of."""
 
 from spatialcoda.components.areas.structures import BYM2, CAR, ICAR
+from spatialcoda.components.factors import Factors
 from spatialcoda.components.fields.matern import Matern
 from spatialcoda.components.iid import IID
 from spatialcoda.components.priors import Beta, Normal, PCRange, PCSd

@@ -21,6 +21,8 @@ class Prior(ABC):
 
     # Whether it is the prior of the reported number alone, and so can be at odds with it.
     marginal: ClassVar[bool] = True
+    # Whether the number means anything to users on its own.
+    reported: ClassVar[bool] = True
 
     @abstractmethod
     def value(self, x: Any) -> Any:

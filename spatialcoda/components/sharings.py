@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
@@ -15,6 +15,16 @@ from spatialcoda.data.table import Table
 from spatialcoda.runtime.errors import check_choice
 
 _STANDARD_NORMAL = Normal(0.0, 1.0)
+
+
+class Target(NamedTuple):
+    """All the predictors, and those that an effect enters: whether they are log-ratios to one
+    reference, and the rows' rough residuals in them."""
+
+    predictors: tuple[str, ...]
+    own: slice
+    ratios: bool
+    residuals: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +47,7 @@ class Sharing(Component, ABC):
     name: Any = field(default=None, kw_only=True)
     by: str | None = field(default=None, kw_only=True)
     predictors: tuple[str, ...] = field(default=(), init=False, repr=False)
+    embedding: np.ndarray = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         self._expect(structure=Structure, name=str | None, by=str | None)
@@ -59,9 +70,17 @@ class Sharing(Component, ABC):
         unit = self.loadings(np.zeros(1))
         return [np.log([np.trace(explained) / (unit**2).sum()]) / 2]
 
-    def bind(self, structure: Structure, predictors: tuple[str, ...]) -> Self:
+    def bind(self, structure: Structure, target: Target) -> Self:
         """A copy on a bound structure."""
-        return self._with(structure=structure, predictors=predictors)
+        names, embedding = (
+            target.predictors[target.own],
+            np.eye(len(target.predictors))[:, target.own],
+        )
+        return self._with(structure=structure, predictors=names, embedding=embedding)
+
+    def placed(self, theta: np.ndarray) -> np.ndarray:
+        """L, with rows of zeros for the model's other predictors."""
+        return self.embedding @ self.loadings(theta)
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from spatialcoda.data.columns import folded
 from spatialcoda.data.table import Table
-from spatialcoda.runtime.errors import DataError, check_choice, listing, warn
+from spatialcoda.runtime.errors import DataError, check_choice, listing, note, warn
 from spatialcoda.simplex import replace_zeros, shrink_zeros
 from spatialcoda.simplex.zeros import SHRINK_THRESHOLD
 
@@ -174,6 +174,9 @@ def treat_zeros(
                 f"within {threshold:g} of 0 or 1."
             )
         return shrunk
+    if treatment == "absent":
+        note(f"Took {found} as parts that are not there.")
+        return shares
     if not zeros.any():
         return shares
     if treatment == "error":

@@ -42,6 +42,13 @@ class Observations:
         return self.values > 0
 
     @cached_property
+    def without_zeros(self) -> "Observations":
+        """With zeros as gaps."""
+        return Observations(
+            np.where(self.positive, self.values, np.nan), self.limits, self.covariates
+        )
+
+    @cached_property
     def filled(self) -> np.ndarray:
         """The values, with 0 where they are missing."""
         return np.nan_to_num(self.values)

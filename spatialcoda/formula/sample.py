@@ -31,6 +31,7 @@ class Reading:
     zeros: str
     precision: str
     detection_limits: Any = None
+    presence: str | None = None
     threshold: float = SHRINK_THRESHOLD
 
 
@@ -75,7 +76,8 @@ class Sample:
         precision = reading.precision.strip(" ~")
         parts, raw = composition.read_parts(table, parsed.parts)
         raw = composition.whole_counts(raw) if reading.counts else raw
-        used = [name for side in (*parsed.sides, precision) for name in columns_of(side, table)]
+        given_sides = [*parsed.sides, *filter(None, [(reading.presence or "").strip(" ~")])]
+        used = [name for side in (*given_sides, precision) for name in columns_of(side, table)]
         columns = list(dict.fromkeys([*used, *more_columns]))
         given = composition.limit_columns(table, parts, reading.detection_limits)
         table = table.keep([*parsed.parts, *columns]).assign(given)
@@ -89,8 +91,14 @@ class Sample:
 
         reference = _choose_reference(parsed, parts, raw, reading)
         predictors = [part for part in parts if reading.per_part or part != reference]
-        terms = {side: Terms.learn(side, rows) for side in dict.fromkeys(parsed.sides)}
-        design = Design(parsed.sides, predictors, terms, coefficients)
+        terms = {side: Terms.learn(side, rows) for side in dict.fromkeys(given_sides)}
+        absent = (raw == 0).any(axis=0) & (reading.zeros == "absent")
+        own_sides = dict(zip(predictors, parsed.sides, strict=False))
+        presence = {
+            part: given_sides[-1] if reading.presence else own_sides.get(part, parsed.sides[0])
+            for part in np.array(parts)[absent].tolist()
+        }
+        design = Design(parsed.sides, predictors, terms, coefficients, presence)
         own = Terms.learn(precision, rows)
         values, limits = raw, composition.limits_of(rows, parts)
         if not reading.counts:
@@ -119,7 +127,9 @@ class Sample:
     def selection(self) -> np.ndarray:
         """The design's, with the predictors in the likelihood's order."""
         selection = self.design.selection
-        return selection[:, self.order] if selection.shape[1] == len(self.parts) else selection
+        if selection.shape[1] - len(self.design.presence) < len(self.parts):
+            return selection
+        return np.hstack([selection[:, self.order], selection[:, len(self.parts) :]])
 
     @property
     def ordered_parts(self) -> tuple[str, ...]:

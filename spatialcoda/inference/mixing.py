@@ -51,7 +51,8 @@ def mix_solutions(
     of the true density's ratio to that by which they are multiplied.
     """
 
-    def visit(theta: np.ndarray) -> tuple[Any, ...] | None:
+    def visit(number: int) -> tuple[Any, ...] | None:
+        theta = thetas[number]
         tick()
         try:
             at_hand = near is not None and np.array_equal(theta, near.theta)
@@ -59,11 +60,11 @@ def mix_solutions(
         except np.linalg.LinAlgError:
             return None
         moments, gradient = state.moments(), None if correction is None else state.gradient
-        scores = score_model(state, moments, held_out)
+        scores = score_model(state, moments, held_out, number + (len(thetas) > 1))
         return moments, scores, state.value, gradient, state.means[0], state.coefficient_covariance
 
     mixture, sums, kept = Mixture(), [np.zeros(1)] * 5, []
-    for number, result in enumerate(thread_map(visit, thetas)):
+    for number, result in enumerate(thread_map(visit, range(len(thetas)))):
         if result is None:
             continue
         moments, scores, value, *rest = result

@@ -41,7 +41,8 @@ class Posterior:
     psis
         Equally likely values of those hyperparameters, for new observations.
     integration
-        WAIC's `error`, the `points` and `modes`, the `interpolation` error; whether it `settled`.
+        WAIC's `error`, the `points` and `modes`, the `interpolation` error; whether it `settled`;
+        and the size of the variational `correction`.
     """
 
     method: str
@@ -107,7 +108,13 @@ def infer(
     with numerical_work():
         found = found if isinstance(found, Search) else Search.of(found, tick, steps, table)
         path, modes, miss = _modes(found, method, tick, steps)
-        best, result = modes[0], None
+        best, result, facts = modes[0], None, {"interpolation": miss, "correction": 0.0}
+        if isinstance(path, Coupled):
+            path, state, size, settled = path.corrected(best.state)
+            facts |= {"correction": size, "correction_settled": float(settled)}
+            # The other modes' heights move with the best one's.
+            rise, best = state.value - best.state.value, best._replace(state=state)
+            modes = [best, *(mode._replace(rise=rise) for mode in modes[1:])]
         if method != "mode" and len(best.covariance) and not best.failure:
             scheme: Any = integration.OnTable if path.cheap else integration.OnStandIn
             try:
@@ -115,10 +122,10 @@ def infer(
             except np.linalg.LinAlgError as error:
                 best = best._replace(failure=f"{error} The mode is used alone.")
         if result is None:
-            path = getattr(path, "exact", path)
-            best = best._replace(state=path.solve(best.state.theta)) if found.path.cheap else best
+            if isinstance(path, Tabulated):
+                path, best = path.exact, best._replace(state=path.exact.solve(best.state.theta))
             result = integration.at_mode(path, best, tick, held_out)
-        return _posterior(path.model, method, [best, *modes[1:]], result, miss)
+        return _posterior(path.model, method, [best, *modes[1:]], result, facts)
 
 
 def _modes(found: Search, method: str, tick: Tick, steps: int) -> tuple[Path, list[Mode], float]:
@@ -144,10 +151,16 @@ def _modes(found: Search, method: str, tick: Tick, steps: int) -> tuple[Path, li
 
 
 def _posterior(
-    model: LatentModel, method: str, modes: list[Mode], found: integration.Round, miss: float
+    model: LatentModel,
+    method: str,
+    modes: list[Mode],
+    found: integration.Round,
+    facts: dict[str, float],
 ) -> Posterior:
     # A table's miss tilts the weights a little, and so moves the mean deviance.
-    found = found._replace(error=np.hypot(found.error, 0.2 * miss * found.mixed.deviance_sd))
+    found = found._replace(
+        error=np.hypot(found.error, 0.1 * facts["interpolation"] * found.mixed.deviance_sd)
+    )
     mixed, likelihood, natural = found.mixed, model.likelihood, model.hyper.natural
     # Only a table's cloud is weighed by the true density.
     psis, weights = mixed.thetas, mixed.weights
@@ -162,7 +175,9 @@ def _posterior(
     # Each point counts for the mode whose normal approximation is highest there.
     offsets = [found.cloud - mode.state.theta for mode in modes]
     heights = [
-        mode.state.value - (np.linalg.solve(mode.covariance, offset.T).T * offset).sum(axis=1) / 2
+        mode.state.value
+        + mode.rise
+        - (np.linalg.solve(mode.covariance, offset.T).T * offset).sum(axis=1) / 2
         for mode, offset in zip(modes, offsets, strict=True)
     ]
     masses = np.bincount(np.argmax(heights, axis=0), found.cloud_weights)
@@ -183,7 +198,7 @@ def _posterior(
             "error": found.error,
             "points": found.points,
             "modes": int((masses >= 0.01).sum()),
-            "interpolation": miss,
+            **facts,
             "settled": float(found.points == 1 or integration.settled(found)),
         },
         plug_in=likelihood.log_density(model.rows, eta, psi),
@@ -192,11 +207,20 @@ def _posterior(
     )
 
 
+def solved_again(model: LatentModel, posterior: Posterior) -> tuple[Path, Conditional]:
+    """The path that gave the posterior, and its solution at the mode."""
+    path = choose_path(model)
+    with numerical_work():
+        centre = path.solve(model.hyper.unbounded(posterior.mode))
+        if isinstance(path, Coupled) and posterior.integration["correction"]:
+            return path.corrected(centre)[:2]
+    return path, centre
+
+
 def moments_with(model: LatentModel, posterior: Posterior, links: Pattern) -> Moments:
     """The moments again, with covariances on more links. This solves at every point."""
-    path = choose_path(replace(model, extra_links=links))
-    centre, sums = path.solve(model.hyper.unbounded(posterior.mode)), [np.zeros(1)] * 5
-    thetas = model.hyper.unbounded(posterior.points)
+    path, centre = solved_again(replace(model, extra_links=links), posterior)
+    thetas, sums = model.hyper.unbounded(posterior.points), [np.zeros(1)] * 5
     solutions = thread_map(lambda theta: path.solve(theta, centre).moments(), thetas)
     for weight, moments in zip(posterior.weights, solutions, strict=True):
         sums = [total + weight * raw for total, raw in zip(sums, moments.raw(), strict=True)]

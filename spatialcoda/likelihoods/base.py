@@ -10,7 +10,8 @@ import numpy as np
 from spatialcoda.components.component import Component
 from spatialcoda.data.observations import Observations
 from spatialcoda.formula.terms import Terms
-from spatialcoda.runtime.errors import check_choice
+from spatialcoda.runtime.errors import DataError, check_choice
+from spatialcoda.simplex import alr_inverse
 
 _STEP = 1e-4
 
@@ -35,13 +36,17 @@ class Likelihood(Component, ABC):
 
     counts: ClassVar[bool] = False
     normals_per_part: ClassVar[int] = 1
-    zero_treatments: ClassVar[tuple[str, ...]] = ("replace", "shrink", "error")
+    zero_treatments: ClassVar[tuple[str, ...]] = ("replace", "shrink", "absent", "error")
     parts: tuple[str, ...] = field(default=(), init=False, repr=False)
     terms: Terms = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         if not self.counts:
             check_choice("treatment of zeros", self.option("zeros"), self.zero_treatments)
+        if self.option("presence") is not None:
+            self._expect(presence=str)
+            if self.option("zeros") != "absent":
+                raise DataError("presence= gives terms for true zeros, so it needs zeros='absent'.")
 
     def option(self, name: str) -> Any:
         """One of the options that the data layer acts on, or its default."""
@@ -82,6 +87,28 @@ class Likelihood(Component, ABC):
         """The K × P matrix that takes `eta` to the alr coordinates of the mean composition."""
         count = len(self.parts) - 1
         return np.hstack([np.eye(count), -np.ones((count, int(self.per_part)))])
+
+    @property
+    def given_presence(self) -> "Likelihood":
+        """The family of the parts that are there."""
+        return self
+
+    @property
+    def shares_at(self) -> slice:
+        """That family's columns of `eta`."""
+        return slice(len(self.predictors))
+
+    def chances_present(self, eta: np.ndarray) -> Any:
+        """Each part's chance of being there; None if all always are."""
+        return None
+
+    def mean_shares(self, eta: np.ndarray) -> np.ndarray:
+        """The composition that `eta` stands for."""
+        return alr_inverse(eta @ self.to_alr.T)
+
+    def scored_pairs(self, rows: Observations) -> np.ndarray:
+        """Which of the `pair_log_densities` mean anything."""
+        return ~np.isnan(self.coordinates(rows))
 
     def coefficient_labels(self) -> list[tuple[str, str]]:
         """Predictor and term of its first hyperparameters, if users see them as coefficients."""
@@ -139,7 +166,7 @@ class Likelihood(Component, ABC):
         def trace(shift: np.ndarray) -> np.ndarray:
             return (self.derivatives(rows, eta + shift, psi)[1] * covariance).sum(axis=(1, 2)) / 2
 
-        return _differences(trace, eta.shape[1]).T
+        return differences(trace, eta.shape[1]).T
 
     def parameter_gradient(
         self,
@@ -156,10 +183,10 @@ class Likelihood(Component, ABC):
             spread = (curvature * covariance).sum() / 2 - (correction * gradient).sum()
             return self.log_density(rows, eta, psi + shift).sum() - spread
 
-        return _differences(total, len(psi))
+        return differences(total, len(psi))
 
 
-def _differences(function: Callable[[np.ndarray], Any], size: int) -> np.ndarray:
+def differences(function: Callable[[np.ndarray], Any], size: int) -> np.ndarray:
     return np.array(
         [(function(step) - function(-step)) / 2 / _STEP for step in _STEP * np.eye(size)]
     )

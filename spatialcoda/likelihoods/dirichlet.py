@@ -24,7 +24,7 @@ class Dirichlet(Concentration):
         log α, for each part.
     precision : str
         The terms of the log precision, such as ``"depth"``.
-    reference, zeros, detection_limits
+    reference, zeros, detection_limits, presence
         As for `LNDM`, but zeros cannot be censored.
     precision_prior : Normal
         The prior on each coefficient of the log precision, for standardised columns.
@@ -35,6 +35,7 @@ class Dirichlet(Concentration):
     reference: str | None = None
     zeros: str = "replace"
     detection_limits: Any = field(default=None, kw_only=True)
+    presence: str | None = field(default=None, kw_only=True)
     precision_prior: Normal = field(default=VAGUE, kw_only=True)
 
     def __post_init__(self) -> None:

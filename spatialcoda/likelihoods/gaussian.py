@@ -20,6 +20,7 @@ class Gaussian(Likelihood, ABC):
     zeros: str = "replace"
     sd: PCSd = DEFAULT_SD
     detection_limits: Any = None
+    presence: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

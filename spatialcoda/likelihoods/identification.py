@@ -18,17 +18,23 @@ def missing_maximum(sample: Sample, family: Likelihood, used: Any = True) -> str
     It can where the terms fit rows exactly, and their precision is not tied to any other row's.
     """
     rows, columns = sample.observations, sample.design.matrix(sample.rows)
-    used = used & rows.positive.all(axis=1)
+    # Rows with gaps are not tested, and count as noisy.
+    used, partial = (
+        used & (rows.positive.sum(axis=1) > least) for least in (len(sample.parts) - 1, 1)
+    )
     if family.counts or not (family.priors() or family.per_part) or not used.any():
         return ""
-    levels = (columns if family.per_part else rows.covariates)[used]
+    levels = columns if family.per_part else rows.covariates
+    levels, noisy = levels[used], levels[partial & ~used]
     ratios, columns = family.coordinates(rows)[used], columns[used]
     slopes = np.einsum("kp,cpb->kcb", family.to_alr, sample.selection)
     # On the span of the columns the least-squares problem is small, whatever the rows.
     span, triangle = np.linalg.qr(columns)
     fitted = np.linalg.lstsq(np.vstack(triangle @ slopes), (span.T @ ratios).T.ravel())[0]
     exact = np.abs(ratios - columns @ (slopes @ fitted).T).max(axis=1) < _EXACT
-    free = linalg.null_space(np.linalg.qr(levels * ~exact[:, None], mode="r"), rcond=1e-9)
+    free = linalg.null_space(
+        np.linalg.qr(np.vstack([levels * ~exact[:, None], noisy]), mode="r"), rcond=1e-9
+    )
     loose = (np.abs(levels @ free) > 1e-6).any(axis=1)
     if not loose.any():
         return ""

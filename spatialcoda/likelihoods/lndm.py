@@ -20,15 +20,19 @@ class LNDM(Gaussian):
     reference : str, optional
         The denominator. Default: the part whose log share varies least, among those with the
         fewest zeros and gaps.
-    zeros : {"replace", "shrink", "censor", "error"}
+    zeros : {"replace", "shrink", "censor", "absent", "error"}
+        With "absent", a zero means that the part is not there, and presence is modelled too.
     sd : PCSd
         The prior on each σ and on √γ.
     detection_limits : optional
         In the data's unit: a dict from part to a number or column name, one number for each
         part, or one for each cell. Default: the columns called ``<part>_limit``.
+    presence : str, optional
+        With "absent", the terms of each part's logit of presence, which then has no effects.
+        Default: the formula's terms, and a copy of each effect, called ``presence_<name>``.
     """
 
-    zero_treatments: ClassVar[tuple[str, ...]] = ("replace", "shrink", "censor", "error")
+    zero_treatments: ClassVar[tuple[str, ...]] = ("replace", "shrink", "censor", "absent", "error")
 
     def priors(self) -> dict[str, Prior]:
         names = [f"sigma2[{name}]" for name in self.predictors] + ["gamma"] * (len(self.parts) > 2)

@@ -16,7 +16,7 @@ class LogisticNormal(Gaussian):
 
     Parameters
     ----------
-    reference, zeros, sd, detection_limits
+    reference, zeros, sd, detection_limits, presence
         As for `LNDM`, but zeros cannot be censored.
     """
 

@@ -59,6 +59,9 @@ class Analysis:
         self.lower_positions = self.positions[self.lower]
         self.spare: deque[np.ndarray] = deque(maxlen=2)
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"spare": deque(maxlen=2)}
+
     def buffer(self) -> np.ndarray:
         """Room for a factor. A used one spares the system's time to clear new pages."""
         try:

@@ -71,6 +71,7 @@ def dirichlet_regression(
     """
     arguments = {name: value for name, value in locals().items() if name != "formula"}
     family = Dirichlet(parametrization, precision, reference, zeros)
+    check_choice("treatment of zeros", zeros, ("shrink", "replace", "error"))
     table = Table.of(data)
     if weights is not None:
         given = (
@@ -90,7 +91,7 @@ def dirichlet_regression(
     if reference is None and (len(parsed.sides) == 1 or family.per_part):
         with recording(silent=True):
             reference = read_parts(table, parsed.parts)[0][0]
-    reading = Reading(False, family.per_part, reference, zeros, precision, None, threshold)
+    reading = Reading(False, family.per_part, reference, zeros, precision, threshold=threshold)
     with recording() as notes:
         sample = Sample.read(used, table, reading, more_columns=[_WEIGHT] * (weights is not None))
         if (unclosed := np.abs(sample.raw.sum(axis=1) - 1) > 1e-6).any():

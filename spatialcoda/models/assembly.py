@@ -43,8 +43,8 @@ def setting_for(sample: Sample, family: Likelihood, effects: int) -> Setting:
 
 
 def check_effect(effect: Sharing, family: Likelihood) -> None:
-    unit = effect.loadings(np.ones(len(effect.priors())))
-    if family.per_part and np.allclose(family.to_alr @ unit, 0):
+    unit = effect.placed(np.ones(len(effect.priors())))
+    if family.per_part and unit[0].any() and np.allclose(family.to_alr @ unit, 0):
         warn(
             f"With parametrization='alpha', the shared effect {effect.name!r} moves only "
             "the precision, and no share. Use parametrization='mean'."

@@ -80,7 +80,8 @@ def _common_orders(fits: dict[Any, Fit]) -> dict[Any, np.ndarray]:
         raw = raw if base.family.counts else raw / np.nansum(raw, axis=1, keepdims=True)
         orders[name] = order = np.lexsort(np.nan_to_num(raw).astype(np.float32).T)
         rows, columns = sample.observations.take(order), np.argsort(sample.ordered_parts)
-        treated = np.where((rows.values == 0) & (not base.family.counts), -rows.limits, rows.values)
+        censored = fit.model.family.option("zeros") == "censor"
+        treated = np.where((rows.values == 0) & censored, -rows.limits, rows.values)
         data[name] = raw[order], treated[:, columns]
         same = [
             own.shape == other.shape and np.allclose(own, other, rtol=1e-7, atol=0, equal_nan=True)

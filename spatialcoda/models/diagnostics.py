@@ -56,7 +56,13 @@ def grave_problems(fitted: Predictor) -> list[str]:
 
 
 def check(fitted: Predictor) -> list[str]:
-    return grave_problems(fitted) + _effects(fitted) + _priors(fitted) + _criteria(fitted)
+    return (
+        grave_problems(fitted)
+        + _correction(fitted)
+        + _effects(fitted)
+        + _priors(fitted)
+        + _criteria(fitted)
+    )
 
 
 def _integration(fitted: Predictor) -> list[str]:
@@ -68,6 +74,20 @@ def _integration(fitted: Predictor) -> list[str]:
         f"points, with an error of {found['error']:.2g} in WAIC; intervals are rough too. Use "
         + "integration='precise', or " * (not precise)
         + "fewer hyperparameters."
+    ]
+
+
+def _correction(fitted: Predictor) -> list[str]:
+    found = fitted.posterior.integration
+    if not found.get("correction_settled", True):
+        doubt = "did not settle, so means and intervals are rough"
+    elif found["correction"] > 0.5:
+        doubt = f"was large, up to {found['correction']:.2g} sds, and intervals may be too narrow"
+    else:
+        return []
+    return [
+        f"The correction of Laplace's approximation {doubt}. Pool rare parts or levels, or set "
+        "coefficient_prior=Normal(0, 3)."
     ]
 
 
@@ -83,8 +103,8 @@ def _separation(fitted: Predictor) -> list[str]:
         return []
     return [
         f"The data barely bound the coefficients {listing(labels[loose], 3)}, as when a part never "
-        "occurs in a level. The approximation is then poor: pool those parts or levels, or set "
-        "coefficient_prior=Normal(0, 3)."
+        "occurs in a level. Their intervals are then too narrow: pool those parts or levels, "
+        "or set coefficient_prior=Normal(0, 3)."
     ]
 
 
@@ -95,10 +115,9 @@ def _effects(fitted: Predictor) -> list[str]:
         sizes, weights = np.linalg.norm(loadings, axis=(1, 2)), posterior.cloud_weights
         lower, median = tables.weighted_quantiles(sizes, weights, np.array([0.025, 0.5]))
         if lower < 0.3 * median:
-            found = effect.structure.obstacles(fitted.sample.rows) or [
-                "It has collapsed: the data cannot tell its sd from zero. Drop it, or share it "
-                "in another way, and compare."
-            ]
+            remedies = effect.structure.obstacles(fitted.sample.rows)
+            remedy = " ".join(remedies) or "Drop it, or share it in another way, and compare."
+            found = [f"It has collapsed: the data cannot tell its sd from zero. {remedy}"]
         else:
             found = effect.structure.problems(
                 fitted.sample.rows, fitted.theta[effect.structure_theta]

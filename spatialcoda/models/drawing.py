@@ -46,7 +46,8 @@ def sample(
             density[own] = likelihood.log_density(fitted.model.rows, batch.eta, psi)
     shares[:, ~rows.valid] = fields[:, :, ~rows.valid] = np.nan
 
-    natural = _continuous_values(fitted, points, rng)
+    shown = [prior.reported for prior in fitted.model.hyper.priors.values()]
+    natural = _continuous_values(fitted, points, rng)[:, np.flatnonzero(shown)]
     labels = [*design.labels, *likelihood.coefficient_labels()]
     as_coefficients, hyperparameters = np.split(natural, [len(labels) - len(design.labels)], axis=1)
     variables: dict[str, Any] = {

@@ -12,10 +12,11 @@ from spatialcoda.data.table import Table
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.likelihoods.identification import missing_maximum
 from spatialcoda.models import diagnostics, drawing, tables
+from spatialcoda.models.ordination import effect_table, principal_axes
 from spatialcoda.models.plots import Plots
-from spatialcoda.prediction import areas, covariates, summaries
+from spatialcoda.prediction import areas, covariates
 from spatialcoda.prediction.points import Request, predict_rows
-from spatialcoda.prediction.predictor import Predictor, Rows, report_invalid
+from spatialcoda.prediction.predictor import Predictor, Rows
 from spatialcoda.report.summary import Summary
 from spatialcoda.runtime.errors import check_choice, check_level, warn
 from spatialcoda.runtime.threads import single_threaded_blas
@@ -66,9 +67,12 @@ class Fit(Plots):
 
         `error` is the standard error of WAIC, or NaN if nothing measured it. `points` counts
         the values of the hyperparameters, and `modes` those modes that hold 1% of the mass.
-        `interpolation` is a table's error in the log posterior.
+        `interpolation` is a table's error in the log posterior. `correction` is the largest
+        move of a predictor from Laplace's approximation, in its sds.
         """
-        return pd.Series(self.predictor.posterior.integration, dtype=float).drop("settled")
+        return pd.Series(self.predictor.posterior.integration, dtype=float).drop(
+            ["settled", "correction_settled"], errors="ignore"
+        )
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -243,19 +247,22 @@ class Fit(Plots):
 
     def effect(self, name: str, data: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """One latent effect's part of each predictor, at the model's rows or at others."""
-        fitted, names = self.predictor, [effect.name for effect in self.model.effects]
-        check_choice("effect", name, names)
+        number = self._effect_number(name)
         check_level(level)
-        number = names.index(name)
-        table = fitted.sample.rows
-        if data is not None:
-            table = fitted.admit(data, fitted.model.effects[number])
-            self.model.effects[number].structure.review(table)
-        rows = fitted.effect_rows(table, number)
-        report_invalid(table, rows.valid)
-        summary = summaries.summarise_normal(*fitted.moments(rows)(), level)
-        summary[~rows.valid] = np.nan
-        return table.framed(summaries.as_columns(fitted.likelihood.predictors, summary))
+        own = self.model.effects[number]
+        return effect_table(self.predictor, number, data, level, own.predictors, own.embedding.T)
+
+    def loadings(self, name: str = "spatial") -> pd.DataFrame:
+        """Parts by factors, for an effect such as `Factors`: centred, and on principal axes."""
+        return principal_axes(self.predictor, self._effect_number(name))[0]
+
+    def factors(
+        self, data: Any = None, *, name: str = "spatial", level: float = 0.95
+    ) -> pd.DataFrame:
+        """Each factor of `loadings`, which has unit variance, as `effect` gives an effect."""
+        check_level(level)
+        loadings, mapping = principal_axes(self.predictor, number := self._effect_number(name))
+        return effect_table(self.predictor, number, data, level, loadings.columns, mapping)
 
     def marginal_effects(
         self,
@@ -305,6 +312,10 @@ class Fit(Plots):
     def save(self, path: str | PathLike[str]) -> None:
         """Write one file for `load`. It holds the columns that the model uses, and the places."""
         archive.write(path, Record.of(self.model), self.predictor.posterior)
+
+    def _effect_number(self, name: str) -> int:
+        check_choice("effect", name, names := [effect.name for effect in self.model.effects])
+        return names.index(name)
 
     def _rows(self, data: Any) -> tuple[Table, Rows]:
         fitted = self.predictor

@@ -13,6 +13,7 @@ from spatialcoda.inference.hyper.integration import METHODS
 from spatialcoda.inference.hyper.mode import MAX_ITERATIONS
 from spatialcoda.inference.posterior import Search, infer
 from spatialcoda.likelihoods import Likelihood, as_likelihood
+from spatialcoda.likelihoods.binding import bound_effects, bound_family, with_presence
 from spatialcoda.models.assembly import (
     check_effect,
     checked_effects,
@@ -91,7 +92,7 @@ class Model:
         if not isinstance(coefficient_prior, Normal | None):
             raise DataError("coefficient_prior must be a Normal(mean, sd).")
         self.formula, self.coefficient_prior = formula, coefficient_prior
-        options = ("reference", "zeros", "precision", "detection_limits")
+        options = ("reference", "zeros", "precision", "detection_limits", "presence")
         reading = Reading(likelihood.counts, likelihood.per_part, *map(likelihood.option, options))
         with recording() as self.notes:
             self.source = table = Table.of(data)
@@ -99,15 +100,13 @@ class Model:
                 table = table.located()
             columns = [name for effect in effects for name in effect.columns]
             self.sample = sample = Sample.read(formula, table, reading, coefficients, columns)
-            self.family = likelihood.bind(sample.ordered_parts, sample.precision)
+            self.family = family = bound_family(likelihood, sample)
             if not likelihood.counts:
-                normal = self.family.is_gaussian(sample.observations)
+                normal = family.is_gaussian(sample.observations)
                 check_ratios(sample.ordered_parts, sample.observations.values, each_pair=normal)
-            setting, predictors = (
-                setting_for(sample, self.family, len(effects)),
-                self.family.predictors,
-            )
-            self.effects = tuple(e.bind(e.structure.bind(setting), predictors) for e in effects)
+            setting = setting_for(sample, family, len(every := with_presence(effects, family)))
+            structures = [effect.structure.bind(setting) for effect in effects]
+            self.effects = bound_effects(every, (structures * 2)[: len(every)], family, sample)
             for effect in self.effects:
                 check_effect(effect, self.family)
             if sisters := shared_places(sample, self.effects):
@@ -133,7 +132,7 @@ class Model:
         prior = self.coefficient_prior or "variance 1000 on standardised columns"
         lines = {
             "Formula": self.formula,
-            "Family": describe(self.family),
+            "Family": describe(self.family.given_presence),
             "Rows": f"{len(self.sample.rows)} of {len(self.sample.table)}",
             "Reference": self.reference,
             "Coefficients": f"{self.sample.design.coefficients}, with prior {prior}",
@@ -219,7 +218,7 @@ def settled(model: Model, tick: Tick, steps: int = MAX_ITERATIONS) -> tuple[Mode
         if not any(finer):
             return model, found
         pairs = zip(model.effects, finer, strict=True)
-        effects = tuple(e.bind(new or e.structure, e.predictors) for e, new in pairs)
+        effects = tuple(e._with(structure=new or e.structure) for e, new in pairs)
         record = Record.of(model)._replace(effects=effects, notes=[*model.notes, *notes])
         model = assembled(record, type(model))
         model.source = source

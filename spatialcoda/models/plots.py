@@ -65,6 +65,10 @@ class Plots:
         draws = pd.DataFrame(fitted.posterior.cloud, columns=list(priors))
         return plot.densities(draws[names], fitted.posterior.cloud_weights, priors, ax=ax)
 
+    def plot_loadings(self: Any, name: str = "spatial", *, ax: Any = None) -> Any:
+        """A biplot of the parts' loadings and the sites' factors. Returns the axes."""
+        return plot.biplot(self.loadings(name), self.factors(name=name), ax=ax)
+
     def plot_shares(self: Any, column: str, *, ax: Any = None) -> Any:
         """The mean shares along a covariate, stacked. Returns the axes."""
         return plot.stacked_shares(self.marginal_effects(column), ax=ax)

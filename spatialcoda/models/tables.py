@@ -24,7 +24,12 @@ def coefficients(fitted: Predictor) -> pd.DataFrame:
 
 
 def hyperparameters(fitted: Predictor) -> pd.DataFrame:
-    return _of_theta(fitted).iloc[len(fitted.likelihood.coefficient_labels()) :]
+    shown = [prior.reported for prior in fitted.model.hyper.priors.values()]
+    return (
+        _of_theta(fitted)
+        .iloc[np.flatnonzero(shown)]
+        .iloc[len(fitted.likelihood.coefficient_labels()) :]
+    )
 
 
 def ratio_effects(fitted: Predictor) -> pd.DataFrame:
@@ -49,7 +54,7 @@ def ratio_effects(fitted: Predictor) -> pd.DataFrame:
 
 def pointwise(fitted: Predictor) -> pd.DataFrame:
     scores, plug_in = fitted.posterior.scores, fitted.posterior.plug_in
-    defined = ~np.isnan(fitted.likelihood.coordinates(fitted.model.rows))
+    defined = fitted.likelihood.scored_pairs(fitted.model.rows)
     pairs = np.ma.array(scores.left_out_pairs, mask=~defined).mean(axis=1).filled(np.nan)
     columns = {
         "dic": 2 * plug_in - 4 * scores.mean,

@@ -34,6 +34,44 @@ def coefficients(table: pd.DataFrame, *, ax: Any = None) -> Any:
     return axes[0].figure
 
 
+def biplot(loadings: pd.DataFrame, factors: pd.DataFrame, *, ax: Any = None) -> Any:
+    """The first two of `Fit.loadings`, over the sites' `Fit.factors`. Returns the axes."""
+    if loadings.shape[1] == 1:
+        ax, own = single(ax, 5.0, 1.2 + 0.2 * len(loadings)), loadings["factor1"].sort_values()
+        _forest(ax, own.index, own, 0 * own, own)
+        ax.set(xlabel="loading on factor 1 (log scale)")
+        return ax
+    ax, tips = single(ax, 7.0, 6.0), loadings.to_numpy()[:, :2]
+    sites = factors[["factor1_mean", "factor2_mean"]].to_numpy()
+    sites = sites * 0.8 * np.abs(tips).max(axis=0) / np.nanmax(np.abs(sites), axis=0)
+    ax.scatter(*sites.T, s=10, color="0.75", linewidths=0, label="sites, rescaled")
+    ax.plot(*(tips[:, None] * [[0], [1]]).T, color=BLUE, linewidth=0.7, alpha=0.5)
+    ax.scatter(*tips.T, s=14, color=BLUE, label="parts")
+    # Labels go outwards; the longest arrows choose first, and later ones step aside.
+    taken, room = np.empty((0, 2)), np.ptp(np.vstack([tips, [0, 0]]), axis=0) * [0.13, 0.028]
+    for k in np.argsort(-np.hypot(*tips.T)):
+        side = np.copysign(1, tips[k])
+        place = tips[k] + [side[0] * room[0] / 2, 0]
+        while (np.abs(taken - place) < room).all(axis=1).any():
+            place[1] += side[1] * room[1] / 3
+        taken, line = np.vstack([taken, place]), {"arrowstyle": "-", "color": "0.7", "lw": 0.4}
+        ax.annotate(
+            plain(loadings.index[k]),
+            tips[k],
+            place,
+            ha="center",
+            va="center",
+            size=8,
+            arrowprops=line,
+        )
+    ax.update_datalim(np.vstack([taken - room / 2, taken + room / 2]))
+    ax.autoscale_view()
+    ax.set(xlabel="loading on factor 1 (log scale)", ylabel="loading on factor 2 (log scale)")
+    ax.legend(frameon=False, fontsize="small", loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
+    tidy(ax)
+    return ax
+
+
 def comparison(table: pd.DataFrame, *, ax: Any = None) -> Any:
     """How far each model of `compare` falls behind the best. Returns the axes."""
     ax = single(ax, 5.5, 1.3 + 0.3 * len(table))

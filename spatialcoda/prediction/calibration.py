@@ -17,6 +17,8 @@ def normal_scores(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Quantile residuals (N × K): standard normal if the model holds. `rng` breaks counts' ties."""
+    own, likelihood = likelihood.shares_at, likelihood.given_presence
+    mean, covariance = mean[:, own], covariance[:, own, own]
     seen, noise = likelihood.coordinates(rows), likelihood.noise(psi)
     if noise is not None:
         return (seen - mean) / np.sqrt(np.diagonal(covariance + noise, 0, 1, 2))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -14,7 +15,7 @@ from spatialcoda.prediction.predictor import Predictor, Rows
 from spatialcoda.runtime.errors import DataError, check_choice, check_level
 from spatialcoda.runtime.threads import blocks, thread_map
 
-_POINTS = 8192
+_POINTS, _FEW_POINTS = 8192, 512
 _BLOCK_CELLS = 250_000
 _LARGEST_RESULT = 1_000_000_000
 
@@ -49,8 +50,14 @@ class Request:
             by_part = len(own) == len(parts)
             labels = [own[k] for k in np.argsort(predictor.sample.order)] if by_part else list(own)
         names = [f"{label}_{statistic}" for label in labels for statistic in summaries.STATISTICS]
+        if self.scale in ("simplex", "both") and _has_absences(predictor):
+            names += [f"{part}_presence" for part in parts]
         names += [f"{part}_prob_above" for part in self.above]
         return names + [f"{part}_prob_largest" for part in parts if self.largest]
+
+
+def _has_absences(predictor: Predictor) -> bool:
+    return predictor.likelihood.given_presence is not predictor.likelihood
 
 
 def check_result_size(count: int, what: str, remedy: str) -> None:
@@ -111,12 +118,12 @@ def log_ratios(likelihood: Likelihood, observed: np.ndarray) -> np.ndarray:
 
 
 def _eta_draws(
-    mean: np.ndarray, covariance: np.ndarray, spare: int
+    mean: np.ndarray, covariance: np.ndarray, spare: int, count: int = _POINTS
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
     """eta (points × rows × P), and `spare` more normal numbers for each point."""
     width = mean.shape[1]
-    points, roots = normal_points(_POINTS, spare + width), summaries.lower_root(covariance)
-    for block in blocks(len(mean), _BLOCK_CELLS // (_POINTS * width)):
+    points, roots = normal_points(count, spare + width), summaries.lower_root(covariance)
+    for block in blocks(len(mean), _BLOCK_CELLS // (count * width)):
         eta = mean[block] + (points[:, spare:] @ roots[block].mT).transpose(1, 0, 2)
         yield block, eta, points[:, None, :spare]
 
@@ -132,17 +139,17 @@ class _Block:
         mean: np.ndarray,
         covariance: np.ndarray,
     ) -> None:
-        self.predictor, self.request, self.rows, self.eta = (
-            predictor,
-            request,
-            rows,
-            (mean, covariance),
+        self.predictor, self.request, self.rows = predictor, request, rows
+        self.likelihood, own = predictor.likelihood, predictor.likelihood.shares_at
+        # Log-ratios and a family's own scales are those of parts that are there.
+        self.family, self.eta = self.likelihood.given_presence, (mean, covariance)
+        self.own_eta, self.has_absences = (
+            (mean[:, own], covariance[:, own, own]),
+            _has_absences(predictor),
         )
-        self.likelihood = likelihood = predictor.likelihood
-        noise = likelihood.noise(predictor.psi) if request.kind == "observation" else 0
+        noise = self.family.noise(predictor.psi) if request.kind == "observation" else 0
         self.noise = predictor.noise if request.kind == "observation" else None
-        noise = noise if self.noise is None else 0
-        to_alr = likelihood.to_alr
+        noise, to_alr = noise if self.noise is None else 0, self.likelihood.to_alr
         # The alr coordinates, if they are normal but for that noise.
         self.alr = (
             None if noise is None else (mean @ to_alr.T, to_alr @ covariance @ to_alr.T + noise)
@@ -153,6 +160,10 @@ class _Block:
         found: dict[str, np.ndarray] = {}
         if request.scale in ("simplex", "both"):
             found |= summaries.as_columns(parts, self._simplex())
+            if self.has_absences:
+                chances = self._at_draws(self.likelihood.chances_present, 4 * _FEW_POINTS)
+                means = np.concatenate([draws.mean(axis=-1) for draws in chances])
+                found |= {f"{part}_presence": means[:, k] for k, part in enumerate(parts)}
         if request.scale in ("alr", "both"):
             found |= summaries.as_columns([f"alr_{part}" for part in parts[:-1]], self._alr())
         if request.scale in self.likelihood.quantities():
@@ -163,7 +174,7 @@ class _Block:
         return found
 
     def _simplex(self) -> np.ndarray:
-        if self.alr is not None:
+        if self.alr is not None and not self.has_absences:
             return summaries.summarise_shares(*self.alr, self.request.level, self.noise)
         return np.clip(self._summarised(self._share_draws()), 0, 1)
 
@@ -171,7 +182,8 @@ class _Block:
         if self.alr is not None:
             return summaries.summarise_normal(*self.alr, self.request.level, self.noise)
         return self._summarised(
-            _points_last(log_ratios(self.likelihood, x)) for x in self._observed()
+            _points_last(log_ratios(self.family, x))
+            for x in self._observed(self.family, self.own_eta)
         )
 
     def _quantity(self) -> dict[str, np.ndarray]:
@@ -181,7 +193,7 @@ class _Block:
         root = np.linalg.cholesky((offsets.T * fitted.posterior.cloud_weights) @ offsets)
         draws = (
             _points_last(function(self.rows.take(block), eta, fitted.psi + normals @ root.T))
-            for block, eta, normals in _eta_draws(*self.eta, len(root))
+            for block, eta, normals in _eta_draws(*self.own_eta, len(root))
         )
         return summaries.as_columns(labels, self._summarised(draws))
 
@@ -201,16 +213,25 @@ class _Block:
         return found
 
     def _share_draws(self) -> Iterator[np.ndarray]:
-        if self.alr is not None:
+        if self.has_absences and self.request.kind == "mean":
+            count = max(_FEW_POINTS, summaries.enough_points(self.request.level))
+            return self._at_draws(self.likelihood.mean_shares, count)
+        if self.alr is not None and not self.has_absences:
             return (
                 draws for _, draws in summaries.share_draws(*self.alr, _POINTS // 2, self.noise)
             )
-        return (_points_last(closed(self.likelihood, x)) for x in self._observed())
+        return (
+            _points_last(closed(self.likelihood, x))
+            for x in self._observed(self.likelihood, self.eta)
+        )
 
-    def _observed(self) -> Iterator[np.ndarray]:
+    def _at_draws(self, function: Any, count: int) -> Iterator[np.ndarray]:
+        return (_points_last(function(eta)) for _, eta, _ in _eta_draws(*self.eta, 0, count))
+
+    def _observed(self, family: Likelihood, eta: Any) -> Iterator[np.ndarray]:
         # Evenly among the sorted values, and few, since each is a call.
         psis = self.predictor.psis[len(self.predictor.psis) // 32 :: 4]
-        return (x for _, x in new_observations(self.likelihood, self.rows, psis, *self.eta))
+        return (x for _, x in new_observations(family, self.rows, psis, *eta))
 
     def _summarised(self, draws: Iterator[np.ndarray]) -> np.ndarray:
         return np.concatenate([summaries.summarise_draws(x, self.request.level) for x in draws])

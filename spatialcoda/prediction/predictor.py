@@ -13,7 +13,7 @@ from spatialcoda.data.table import Table
 from spatialcoda.formula.sample import Sample
 from spatialcoda.inference.latent import Effect, LatentModel
 from spatialcoda.inference.moments import Moments
-from spatialcoda.inference.posterior import FEW_POINTS, Posterior, choose_path, moments_with
+from spatialcoda.inference.posterior import FEW_POINTS, Posterior, moments_with, solved_again
 from spatialcoda.linalg import Pattern
 from spatialcoda.numerics.weights import resampled, thinned
 from spatialcoda.prediction.extrapolation import Ranges
@@ -21,7 +21,6 @@ from spatialcoda.prediction.summaries import Noise
 from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.errors import warn
 from spatialcoda.runtime.threads import blocks
-from spatialcoda.simplex import alr_inverse
 
 _BLOCK_CELLS = 4_000_000
 
@@ -84,10 +83,11 @@ class Predictor:
     @cached_property
     def noise(self) -> Noise | None:
         """What a new observation adds to eta, if that is a mixture of normals."""
-        mean = self.likelihood.noise(self.psi)
+        family = self.likelihood.given_presence
+        mean = family.noise(self.psi)
         if mean is None or len(self.psis) == 1:
             return None
-        return Noise(np.array([self.likelihood.noise(psi) for psi in self.psis]), mean)
+        return Noise(np.array([family.noise(psi) for psi in self.psis]), mean)
 
     def admit(self, data: Any, only: Effect | None = None) -> Table:
         """Judge the whole input once: its columns, its CRS and its unit."""
@@ -155,7 +155,7 @@ class Predictor:
         extras = []
         for effect, projection in zip(self.model.effects, rows.projections, strict=True):
             if projection.innovation is not None:
-                loadings = effect.sharing.loadings(self.thetas[:, effect.sharing_theta])
+                loadings = effect.sharing.placed(self.thetas[:, effect.sharing_theta])
                 between = np.tensordot(self.posterior.weights, loadings @ loadings.mT, 1)
                 extras.append((projection.innovation.variance(), between))
         return RowMoments(moments, rows.covariates, projector, extras)
@@ -163,14 +163,13 @@ class Predictor:
     def draws(self, rows: Rows, count: int, rng: np.random.Generator) -> Iterator[Batch]:
         """Joint draws, in batches of bounded size. They come grouped by theta."""
         model, posterior = self.model, self.posterior
-        path = choose_path(model)
-        centre = path.solve(model.hyper.unbounded(posterior.mode))
+        path, centre = solved_again(model, posterior)
         width = model.selection.shape[1]
         size = _BLOCK_CELLS // (width * max(len(rows.valid), model.projector.shape[1], 1))
         picks = self.few[0][resampled(self.few[1], count, rng.random())]
         for point, share in zip(*np.unique(picks, return_counts=True), strict=True):
             theta = self.thetas[point]
-            state = path.solve(theta, centre)
+            state = path.solve(theta, centre, rough=True)
             for block in blocks(share, size):
                 number = len(range(share)[block])
                 coefficients, nodes = state.draw(number, rng)
@@ -179,7 +178,7 @@ class Predictor:
                     values = projection.weights @ nodes[effect.nodes].reshape(-1, width * number)
                     values = values.reshape(-1, width, number)
                     if projection.innovation is not None:
-                        loadings = effect.sharing.loadings(theta[effect.sharing_theta])
+                        loadings = effect.sharing.placed(theta[effect.sharing_theta])
                         new = projection.innovation.draw(loadings.shape[1] * number, rng)
                         values += loadings @ new.reshape(len(new), -1, number)
                     effects.append(values.transpose(2, 0, 1))
@@ -188,7 +187,7 @@ class Predictor:
 
     def shares(self, eta: np.ndarray) -> np.ndarray:
         """The mean composition that eta stands for, with the parts in the formula's order."""
-        return alr_inverse(eta @ self.likelihood.to_alr.T, self.sample.order[-1])
+        return self.likelihood.mean_shares(eta)[..., np.argsort(self.sample.order)]
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,7 @@ TAGS: dict[str, Any] = {
     "scaled": components.Scaled,
     "replicated": components.Replicated,
     "correlated": components.Correlated,
+    "factors": components.Factors,
     "normal": components.Normal,
     "pc-sd": components.PCSd,
     "pc-range": components.PCRange,

@@ -65,6 +65,7 @@ def _model(data: Table, **arguments: Any) -> dict[str, Any]:
         "treated": treated,
         "limits": limits / np.nansum(given, axis=1, keepdims=True),
         "columns": columns,
+        "presence": [],
         "terms": [_terms(side, rows) for side in dict.fromkeys(formula.sides)],
         "precision_terms": _terms(precision, rows),
         "nodes": [_nodes(effect.structure, Setting(rows, data, 0)) for effect in effects],
@@ -118,6 +119,7 @@ def _posterior(old: dict[str, Any], model: dict[str, Any]) -> dict[str, Any]:
         "family_values": {name: np.array([value]) for name, value in means.items()},
         "integration": {
             **dict.fromkeys(["error", "interpolation"], np.nan),
+            "correction": 0.0,
             "points": len(old["weights"]),
             "modes": 1,
             "settled": float(effective_size(old["weights"]) >= 0.15 * len(old["weights"])),

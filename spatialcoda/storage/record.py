@@ -16,6 +16,7 @@ from spatialcoda.inference.moments import Covariances, Moments
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.inference.theta import Hyperparameters
 from spatialcoda.likelihoods import Likelihood
+from spatialcoda.likelihoods.binding import bound_effects, bound_family
 from spatialcoda.linalg import Pattern
 
 # From the file's keys to the attributes that hold them.
@@ -46,16 +47,17 @@ class Record(NamedTuple):
 
 
 def model_content(record: Record) -> dict[str, Any]:
-    sample = record.sample
+    sample, family = record.sample, record.family.given_presence
     # The limits are among the table's columns.
     resolved: dict[str, Any] = {"reference": sample.reference, "detection_limits": None}
-    options = {field.name for field in fields(record.family)} & set(resolved)
+    options = {field.name for field in fields(family)} & set(resolved)
     return {
         "formula": record.formula,
-        "family": replace(record.family, **{name: resolved[name] for name in options}),
+        "family": replace(family, **{name: resolved[name] for name in options}),
         "effects": record.effects,
         "nodes": [effect.structure.nodes() for effect in record.effects],
         "coefficients": sample.design.coefficients,
+        "presence": list(sample.design.presence.items()),
         "coefficient_prior": record.coefficient_prior,
         "notes": record.notes,
         "terms": [terms.learned() for terms in sample.design.terms.values()],
@@ -71,16 +73,19 @@ def restore_model(saved: dict[str, Any]) -> Record:
     predictors = [p for p in saved["parts"] if family.per_part or p != saved["reference"]]
     sample = Sample(
         design=Design(
-            Formula.parse(saved["formula"]).sides, predictors, terms, saved["coefficients"]
+            Formula.parse(saved["formula"]).sides,
+            predictors,
+            terms,
+            saved["coefficients"],
+            dict(saved["presence"]),
         ),
         precision=Terms(table=rows, **saved["precision_terms"]),
         **{name: saved[key] for key, name in _SAMPLE.items()},
     )
-    family, setting = family.bind(sample.ordered_parts, sample.precision), Setting(rows, table, 0)
-    effects = tuple(
-        effect.bind(effect.structure.restore(setting, nodes), family.predictors)
-        for effect, nodes in zip(saved["effects"], saved["nodes"], strict=True)
-    )
+    family, setting = bound_family(family, sample), Setting(rows, table, 0)
+    pairs = zip(saved["effects"], saved["nodes"], strict=True)
+    structures = [effect.structure.restore(setting, nodes) for effect, nodes in pairs]
+    effects = bound_effects(saved["effects"], structures, family, sample)
     return Record(
         saved["formula"], sample, family, effects, saved["coefficient_prior"], saved["notes"]
     )

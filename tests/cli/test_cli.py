@@ -131,12 +131,12 @@ def test_ctrl_c_stops_a_long_fit():
         "signal.signal(signal.SIGINT, signal.default_int_handler);"
         "sites = sc.datasets.load_meuse().sites;"
         "field = sc.Matern(sc.build_mesh(sites, max_edge=30));"
-        f"sc.Model.of_type('VIII', {FORMULA!r}, sites, field=field)"
+        f"sc.Model.of_type('VIII', {FORMULA!r}, sites, field=field, family='dirichlet')"
         ".fit(integration='precise', progress=True)"
     )
     with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE) as run:
         shown = b""
-        while b"Fitting: 2 steps" not in shown and (more := run.stderr.read1()):
+        while b"Fitting: 1 steps" not in shown and (more := run.stderr.read1()):
             shown += more
         run.send_signal(signal.SIGINT)
         try:

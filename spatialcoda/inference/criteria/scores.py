@@ -7,7 +7,7 @@ import numpy as np
 from spatialcoda.data.observations import Observations
 from spatialcoda.inference.latent import LatentModel
 from spatialcoda.inference.moments import Moments
-from spatialcoda.inference.paths.conditional import Conditional
+from spatialcoda.inference.paths.conditional import Conditional, Expansion
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.numerics.points import normal_points, positive_definite, symmetric_power
 from spatialcoda.runtime.threads import blocks
@@ -29,24 +29,28 @@ class Scores(NamedTuple):
     left_out_covariance: np.ndarray
 
 
-def score_model(state: Conditional, moments: Moments, held_out: LatentModel | None) -> Scores:
-    """Score the fitted rows, or else others, a block at a time."""
+def score_model(
+    state: Conditional, moments: Moments, held_out: LatentModel | None, seed: int = 0
+) -> Scores:
+    """Score the fitted rows, or else others, a block at a time. A `seed` is for one of many thetas."""
     model = held_out or state.model
     expansion, psi = state.expansion(), state.theta[model.psi]
     count, width = len(model.rows), model.selection.shape[1]
     exact = model.likelihood.is_gaussian(model.rows) and expansion is None
-    # The rows' quadrature errors average out, so many rows need fewer points each.
-    points = 1 if exact else 128 if count <= 1000 or width > 8 else 32
-    size = _BLOCK_CELLS // (width * max(2 * points, width))
+    # The rows' quadrature errors average out, so many rows or thetas need fewer points each.
+    few = (seed or count > 1000) and width <= 8
+    points = normal_points(1 if exact else 32 if few else 128, width, seed % 32)
+    size = _BLOCK_CELLS // (width * max(2 * len(points), width))
     parts = []
     for block in blocks(count, size):
         arrays = model.covariates, model.projector, model.pairs
         rows = model.rows if size >= count else model.rows.take(block)
         mean, covariance = moments.of_rows(*(x if size >= count else x[block] for x in arrays))
-        own = None if expansion is None else (expansion[0][block], expansion[1][block])
+        own = None if expansion is None else Expansion(*(one[block] for one in expansion))
         if held_out is not None:
             mean, covariance = _updated(model.likelihood, rows, psi, mean, covariance)
-            own = None if exact else (mean, np.zeros_like(mean))
+            local = model.likelihood.derivatives(rows, mean, psi)
+            own = None if exact else Expansion(mean, np.zeros_like(mean), *local)
         parts.append(_score_rows(model.likelihood, rows, psi, mean, covariance, own, points))
     scores = Scores(*map(np.concatenate, zip(*parts, strict=True)))
     return scores if held_out is None else scores._replace(predictive=scores.left_out)
@@ -77,13 +81,13 @@ def _score_rows(
     psi: np.ndarray,
     mean: np.ndarray,
     covariance: np.ndarray,
-    expansion: tuple[np.ndarray, np.ndarray] | None,
-    points: int,
+    expansion: Expansion | None,
+    points: np.ndarray,
 ) -> Scores:
     """In closed form for a quadratic ℓ; otherwise with a correction from fixed points."""
-    eta = mean if expansion is None else expansion[0]
+    eta = mean if expansion is None else expansion.eta
     density = likelihood.log_density(rows, eta, psi)
-    score, curvature = likelihood.derivatives(rows, eta, psi)
+    score, curvature = expansion[2:] if expansion else likelihood.derivatives(rows, eta, psi)
     if expansion is None:
         exact = _closed_form(density, score, curvature, mean, covariance)
         spread = np.diagonal(exact.left_out_covariance + likelihood.noise(psi), 0, 1, 2)
@@ -91,7 +95,7 @@ def _score_rows(
         return exact._replace(left_out_pairs=-(squares + np.log(2 * np.pi * spread)) / 2)
 
     # The row's own skew comes back through its true likelihood, so take it out of the mean.
-    mean = mean + _times(covariance, expansion[1])
+    mean = mean + _times(covariance, expansion.skew)
     moved = _times(curvature, mean - eta)
     density, score = density + ((score - moved / 2) * (mean - eta)).sum(axis=1), score - moved
     root = symmetric_power(covariance, 0.5)
@@ -102,7 +106,7 @@ def _score_rows(
     origin, unit = np.zeros_like(slope), np.eye(slope.shape[1])
     exact = _closed_form(density, slope, leverages[..., None] * unit, origin, unit + 0 * root)
     # Half of the points come from the posterior, and half from the wider left-out distribution.
-    inner = normal_points(points, slope.shape[1]) @ axes
+    inner = points @ axes
     outer = exact.left_out_mean[:, None] + inner / np.sqrt(1 - leverages)[:, None]
     places = np.concatenate([inner, outer], axis=1)
     quadratic = (

@@ -77,13 +77,13 @@ class Scheme(ABC):
         self.proposal = self.proposal.refitted(thetas, gradients)
 
     def _mirrored(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Points whose scores have exact moments up to the third; and their squared lengths."""
+        """Points whose scores have exact moments up to the third; and the scores."""
         uniform = replicates(1, count // 2, self.size + 2, self.rng)
         half = special.ndtri(uniform[:, 2:])
         if len(half) >= self.size:
             half = half @ symmetric_power(half.T @ half / len(half), -0.5)
         normals, uniform = np.vstack([half, -half]), np.vstack([uniform, uniform])
-        return self.proposal.draw(uniform[:, 0], uniform[:, 1], normals), (normals**2).sum(axis=1)
+        return self.proposal.draw(uniform[:, 0], uniform[:, 1], normals), normals
 
 
 def tolerance(found: Round) -> float:
@@ -114,10 +114,11 @@ class OnTable(Scheme):
         rows, width = self.path.model.rows.values.shape
         if self.size > 10:
             self._follow_gradients(self.path)
-        self.proposal = Proposal(self.proposal.warps, self.proposal.shares, self.size + 6.0)
+        self.proposal = Proposal(self.proposal.warps, self.proposal.shares, self.size + 4.0)
         efficiency = 0.0
         for count in (512, 1024, 1024, 2048, 2048):
-            thetas, weights, *_ = self._weighed(count)
+            thetas, weights, features, _ = self._weighed(count)
+            weights = weights * _emphasis(weights, features)
             before, efficiency = efficiency, effective_size(weights) / count
             if efficiency > 0.8:
                 break
@@ -135,6 +136,7 @@ class OnTable(Scheme):
             yield self._round(thetas, weights, features, log_evidence, int(scored))
             if count >= most_points and scored >= most_scored:
                 return
+            weights = weights * _emphasis(weights, features)
             self.proposal = self.proposal.fitted(thetas, weights, split=True)
             count, scored = min(4 * count, most_points), max(min(4 * scored, most_scored), scored)
 
@@ -155,17 +157,23 @@ class OnTable(Scheme):
             np.where(weights[:, None] > 1e-20, np.hstack([own, thetas]), 0), weights
         )
         # In order of their worth. The square of log det Σ carries much of WAIC's penalty.
-        powers = [standard[:, 1:2] ** 2, standard, standard[:, own.shape[1] :] ** 2]
+        emphasis = _emphasis(weights, own)
+        powers = [
+            emphasis[:, None],
+            standard[:, 1:2] ** 2,
+            standard,
+            standard[:, own.shape[1] :] ** 2,
+        ]
         features = np.hstack(powers)[:, : scored // 3]
         order = np.lexsort((own[:, 1], group))
-        picks = []
+        picks, wanted = [], weights * emphasis + 1e-300
         for members, shift in zip(np.split(order, _GROUPS), self.rng.random(_GROUPS), strict=True):
-            picks.append(members[resampled(weights[members] + 1e-300, scored // _GROUPS, shift)])
+            picks.append(members[resampled(wanted[members], scored // _GROUPS, shift)])
         chosen, repeats = np.unique(picks, return_counts=True)
         samples = _leaving_out(group) * weights
         targets = samples @ features / samples.sum(axis=1, keepdims=True)
-        mass = np.bincount(group, weights)
-        first = _leaving_out(group[chosen]) * repeats * mass[group[chosen]]
+        mass = np.bincount(group, wanted)
+        first = _leaving_out(group[chosen]) * repeats * mass[group[chosen]] / emphasis[chosen]
         tilted = raked(first, features[chosen], targets)
         if self.held_out is None:
             mixed = self.path.mix(thetas[chosen], tilted, self.tick)
@@ -190,26 +198,31 @@ class OnStandIn(Scheme):
         self.path = path
 
     def suffices(self, found: Round) -> bool:
-        return found.error <= tolerance(found) / 2 and found.doubt <= 0.07
+        return found.error <= tolerance(found) / 3 and found.doubt <= 0.08
 
     def rounds(self) -> Iterator[Round]:
-        model, trust = self.path.model, 1.0
+        model, trust = self.path.model, 1.0 if self.size <= 16 else 0.0
+        height = self.modes[0].log_mass
         first = int(np.clip(_power_of_two(2 * self.size), 8, 128))
         work = (len(model.rows) + len(model.pattern)) * model.selection.shape[1] ** 2
-        most = np.clip(_power_of_two(1e7 / work), max(32, first), 256)
-        counts = [first, max(first, 32), 128, 256]
-        counts = [count for count in counts[:2] + counts[2:] * (first < 128) if count <= most]
+        most = np.clip(_power_of_two(1e7 / work), max(32, first), 128)
+        counts = [first, max(first, 32), 128]
+        counts = [count for count in dict.fromkeys(counts) if first <= count <= most]
         if self.precise:
             self._follow_gradients(self.path)
             counts = [128, 1024, 2048]
         for count in counts:
             if count >= 1024:
                 self.proposal = Proposal(self.proposal.warps, self.proposal.shares, self.size + 4.0)
-            thetas, squares = self._mirrored(count)
+            thetas, normals = self._mirrored(count)
             group = np.arange(count) % min(_GROUPS, count // 2)
             samples = 1.0 * _leaving_out(group)
-            weights = raked(samples, squares[:, None], np.full((len(samples), 1), self.size))
-            levels = self.proposal.log_density(thetas) + self.modes[0].log_mass
+            # A sample without one group gets its second moments back, as far as it can.
+            pairs = np.hstack([np.diag_indices(self.size), np.triu_indices(self.size, 1)])
+            products = normals[:, pairs[0, : count // 5]] * normals[:, pairs[1, : count // 5]]
+            moments = np.column_stack([(normals**2).sum(axis=1), products])[:, : count // 4 - 1]
+            weights = raked(samples, moments, np.tile(moments.mean(axis=0), (len(samples), 1)))
+            levels = self.proposal.log_density(thetas) + height
             # The last row has the full importance ratios, whatever the others trust.
             powers = np.append(np.full(len(weights), trust), 1)
             weights = np.vstack([weights, weights[0]])
@@ -224,7 +237,7 @@ class OnStandIn(Scheme):
             doubt = max(_jackknife(evidence), ratios.std() / np.sqrt(count))
             cloud = (mixed.thetas, mixed.weights) if count >= 1024 else _cloud(self.proposal)
             if not self.precise or count >= 1024:
-                level = evidence[0] + self.modes[0].log_mass
+                level = evidence[0] + height
                 yield Round(mixed, *cloud, level, count, float(error), doubt)
             # In many dimensions, full ratios would leave few points that count.
             spread = (mixed.values - self.proposal.log_density(mixed.thetas)).std()
@@ -238,6 +251,12 @@ def at_mode(path: Path, mode: Mode, tick: Tick, held_out: LatentModel | None) ->
     cloud = _cloud(Proposal((Warp.normal(theta, mode.covariance),), np.ones(1), np.inf))
     error = np.nan if len(theta) else 0.0
     return Round(mixed, *cloud, mode.log_mass, 1, error, error)
+
+
+def _emphasis(weights: np.ndarray, features: np.ndarray) -> np.ndarray:
+    """WAIC averages a density that grows as det Σ vanishes, so half of the points follow that."""
+    logs = np.where(weights > 0, -features[:, 1] / 2, -np.inf)
+    return (1 + np.exp(np.minimum(logs - special.logsumexp(logs, b=weights), 50))) / 2
 
 
 def _cloud(proposal: Proposal) -> tuple[np.ndarray, np.ndarray]:

@@ -29,11 +29,13 @@ class Mode(NamedTuple):
     state: Conditional
     covariance: np.ndarray
     failure: str
+    # What a correction of the path has added to the height since.
+    rise: float = 0.0
 
     @property
     def log_mass(self) -> float:
         """Laplace's estimate of the evidence."""
-        return self.state.value + np.linalg.slogdet(2 * np.pi * self.covariance)[1] / 2
+        return self.state.value + self.rise + np.linalg.slogdet(2 * np.pi * self.covariance)[1] / 2
 
     def holds(self, theta: np.ndarray) -> bool:
         offset = theta - self.state.theta

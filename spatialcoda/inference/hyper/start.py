@@ -37,9 +37,9 @@ def _given_residuals(
         fractions, directions = linalg.eigh((explained + explained.T) / 2, noise)
         columns = noise @ directions
         explained = (columns * np.clip(fractions, 0.03, 0.9)) @ columns.T
-        choices.append(
-            (effect.sharing_theta, effect.sharing.starts(explained / size, total / size))
-        )
+        own = effect.sharing.embedding / np.sqrt(size)
+        starts = effect.sharing.starts(own.T @ explained @ own, own.T @ total @ own)
+        choices.append((effect.sharing_theta, starts))
         left, noise = left - smooth, noise - explained
     theta[model.psi] = model.likelihood.start(model.rows, guess - left, noise)
     for place, starts in choices:

@@ -1,7 +1,7 @@
 """The latent values given theta: what both paths hand on."""
 
 from abc import ABC, abstractmethod
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -9,6 +9,15 @@ from spatialcoda.inference.latent import LatentModel
 from spatialcoda.inference.moments import Covariances, Moments
 from spatialcoda.numerics.calculus import jacobian
 from spatialcoda.runtime.caching import cached_property
+
+
+class Expansion(NamedTuple):
+    """Where each row's term was made quadratic; the skew that moved the mean; and the quadratic."""
+
+    eta: np.ndarray
+    skew: np.ndarray
+    score: np.ndarray
+    curvature: np.ndarray
 
 
 class Conditional(ABC):
@@ -43,8 +52,8 @@ class Conditional(ABC):
     def evidence_gradient(self) -> np.ndarray:
         """The derivative of `log_evidence` by theta."""
 
-    def expansion(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The eta at which the likelihood was made quadratic, and its skew; None if exact."""
+    def expansion(self) -> Expansion | None:
+        """None if the rows' terms are quadratic."""
         return None
 
     @property

@@ -3,13 +3,17 @@
 The unknowns x are the coefficients and then the unit fields u, with F = u Lᵀ in each effect.
 """
 
-from typing import NamedTuple
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from spatialcoda.inference.latent import LatentModel
-from spatialcoda.inference.paths.conditional import Conditional, invert
+from spatialcoda.inference.paths.conditional import Conditional, Expansion, Path, invert
 from spatialcoda.inference.paths.layout import Layout
+from spatialcoda.inference.paths.terms import Exact, Local, Spread, Tilted
 from spatialcoda.linalg import Factor
 from spatialcoda.numerics.calculus import jacobian
 from spatialcoda.numerics.optimise import maximise
@@ -21,6 +25,7 @@ _AT_MODE, _NEAR_MODE = 1e-9, 1e-4
 # The largest change of any predictor in one step.
 _LONGEST_STEP = 4.0
 _WIDEST_EXPANSION = 3.0
+_SLIGHT, _SETTLED, _SWEEPS = 0.05, 0.02, 40
 
 
 class Coupled:
@@ -31,12 +36,62 @@ class Coupled:
     def __init__(self, model: LatentModel) -> None:
         self.model, self.layout = model, Layout(model)
         self.gather, self.collect = model.projector.T.tocsr(), model.pairs.T.tocsr()
+        # Only the links that some row combines have a curvature.
+        self.touched = np.flatnonzero(np.diff(self.collect.indptr))
+        self.collect, self.pairs = self.collect[self.touched], model.pairs[:, self.touched]
+        self.ends = model.links.rows[self.touched], model.links.columns[self.touched]
+        self.used = self.layout.link_used[self.touched]
+        places = np.zeros(self.layout.link_used.shape, dtype=int)
+        places[self.layout.link_used] = self.layout.link_places
+        self.places = places[self.touched][self.used]
+        # The rows' marginals, once the path is corrected: their spread and their means.
+        self.marginals: tuple[Spread, np.ndarray] | None = None
         self.exact = model.likelihood.is_gaussian(model.rows)
 
     def solve(
         self, theta: np.ndarray, near: Conditional | None = None, *, rough: bool = False
     ) -> Conditional:
-        return _Solution(_Joint(self, theta, rough), near if isinstance(near, _Solution) else None)
+        psi, start = theta[self.model.psi], near if isinstance(near, _Solution) else None
+        if self.marginals is None:
+            return _Solution(_Joint(self, theta, Exact(self.model, psi), rough), start)
+        joint = _Joint(self, theta, Tilted(*self.marginals, psi), rough)
+        return _Solution(joint, start, self.marginals[0])
+
+    def corrected(self, state: Any) -> tuple[Path, Conditional, float, bool]:
+        """The path with variational normals, from sweeps at one theta; and its solution there.
+
+        Then the largest move from Laplace's mean or sd, in sds, and whether the sweeps settled.
+        """
+        if self.exact:
+            return self, state, 0.0, True
+        model, first = self.model, state
+        covariance = state.row_covariance
+        before = state.joint.predictors(state.mean), np.diagonal(covariance, 0, 1, 2) ** 0.5
+        # Where the step from mode to mean is this short, the next order is not felt.
+        if np.sqrt((((before[0] - state.point.eta) / (before[1] + 1e-12)) ** 2).mean()) < _SLIGHT:
+            return self, state, 0.0, True
+        change, damping, spread = np.inf, 1.0, None
+        for _ in range(_SWEEPS):
+            spread = Spread(model, covariance)
+            terms = partial(spread.average, state.theta[model.psi])
+            try:
+                state = _Solution(_Joint(self, state.theta, terms, True), state, spread)
+            except np.linalg.LinAlgError:
+                return self, first, np.inf, False
+            old, sds = (
+                np.diagonal(x, 0, 1, 2) ** 0.5 + 1e-12 for x in (covariance, state.row_covariance)
+            )
+            last, change = change, np.abs(np.log(sds / old)).max()
+            if change < _SETTLED:
+                break
+            damping = damping / 2 if change > 0.9 * last and damping > 0.2 else damping
+            covariance = covariance + damping * (state.row_covariance - covariance)
+        path = copy.copy(self)
+        path.marginals = spread, state.point.eta  # type: ignore[assignment]
+        size = (
+            np.maximum(np.abs(state.point.eta - before[0]), np.abs(sds - before[1])) / sds
+        ).max()
+        return path, state, max(float(size), 1e-9), bool(change < _SETTLED)
 
 
 class _Point(NamedTuple):
@@ -50,8 +105,10 @@ class _Point(NamedTuple):
 class _Joint:
     """The log density of the rows and x, at one theta."""
 
-    def __init__(self, path: Coupled, theta: np.ndarray, rough: bool) -> None:
-        model, layout, self.rough = path.model, path.layout, rough
+    def __init__(
+        self, path: Coupled, theta: np.ndarray, terms: Callable[[np.ndarray], Local], rough: bool
+    ) -> None:
+        model, layout, self.terms, self.rough = path.model, path.layout, terms, rough
         self.path, self.model, self.theta, self.psi = path, model, theta, theta[model.psi]
         _, width, self.split = model.selection.shape
         self.loadings = np.zeros((len(layout.used), width, layout.used.shape[1]))
@@ -59,7 +116,7 @@ class _Joint:
         self.log_determinant = model.prior_log_determinant
         self.priors = []
         for effect, places in zip(model.effects, layout.prior_places, strict=True):
-            own = effect.sharing.loadings(theta[effect.sharing_theta])
+            own = effect.sharing.placed(theta[effect.sharing_theta])
             self.loadings[effect.nodes, :, : own.shape[1]] = own
             inner = theta[effect.structure_theta]
             values = effect.structure.precision(inner)
@@ -87,9 +144,10 @@ class _Joint:
         pull[: self.split] = model.prior_precision @ offset[: self.split]
         for own, precision in self.priors:
             pull[self.split + own] = precision @ x[self.split + own]
-        score, curvature = model.likelihood.derivatives(model.rows, eta, self.psi)
-        value = model.likelihood.log_density(model.rows, eta, self.psi).sum() - offset @ pull / 2
-        return _Point(float(value), self.pull_back(score) - pull, eta, score, curvature)
+        value, score, curvature = self.terms(eta)
+        return _Point(
+            float(value - offset @ pull / 2), self.pull_back(score) - pull, eta, score, curvature
+        )
 
 
 class _System:
@@ -102,9 +160,9 @@ class _System:
         self.by_link = (joint.path.collect @ curvature.reshape(-1, width**2)).reshape(
             -1, width, width
         )
-        blocks = loadings[model.links.rows].mT @ self.by_link @ loadings[model.links.columns]
+        blocks = loadings[joint.path.ends[0]].mT @ self.by_link @ loadings[joint.path.ends[1]]
         values = joint.prior_values.copy()
-        values[layout.link_places] += blocks[layout.link_used]
+        values[joint.path.places] += blocks[joint.path.used]
         self.factor = Factor(layout.pattern, values)
         weighted = curvature[:, :, None, :] * model.covariates[:, None, :, None]
         weighted = weighted.reshape(len(curvature), -1)
@@ -173,19 +231,29 @@ def _find_mode(joint: _Joint, near: "_Solution | None") -> tuple[np.ndarray, _Po
 
 
 class _Solution(Conditional):
-    def __init__(self, joint: _Joint, near: "_Solution | None") -> None:
-        self.joint, self.model, self.theta = joint, joint.model, joint.theta
+    """With a `spread`, the joint's terms are averages over it, and the normal is variational."""
+
+    def __init__(
+        self, joint: _Joint, near: "_Solution | None", spread: Spread | None = None
+    ) -> None:
+        self.joint, self.model, self.theta, self.spread = joint, joint.model, joint.theta, spread
         self.layout = joint.path.layout
         self.mode, self.point, self.system = _find_mode(joint, near)
         self.coefficient_covariance = self.system.coefficient_covariance
         self.log_evidence = (
             self.point.value + (joint.log_determinant - self.system.log_determinant) / 2
         )
+        if spread is not None:
+            # The averages and the determinant both count the rows' spread.
+            self.log_evidence += np.vdot(spread.covariance, self.point.curvature) / 2
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        return self.mode - self.system.solve(self.joint.pull_back(self._bounded_skew))
 
     @cached_property
     def means(self) -> tuple[np.ndarray, np.ndarray]:
-        x = self.mode - self.system.solve(self.joint.pull_back(self._bounded_skew))
-        return x[: self.joint.split], self.joint.nodes(x)
+        return self.mean[: self.joint.split], self.joint.nodes(self.mean)
 
     def response(self) -> np.ndarray:
         return -self.joint.loadings @ self.layout.padded(self.system.solved)
@@ -198,8 +266,9 @@ class _Solution(Conditional):
     def node_noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return self.joint.loadings @ self.layout.padded(self.system.factor.draw(count, rng))
 
-    def expansion(self) -> tuple[np.ndarray, np.ndarray] | None:
-        return None if self.joint.path.exact else (self.point.eta, self._bounded_skew)
+    def expansion(self) -> Expansion | None:
+        own = self.point.eta, self._bounded_skew, self.point.score, self.point.curvature
+        return None if self.joint.path.exact else Expansion(*own)
 
     def evidence_gradient(self) -> np.ndarray:
         model, joint, point, system, theta = (
@@ -209,32 +278,29 @@ class _Solution(Conditional):
             self.system,
             self.theta,
         )
-        layout, links = self.layout, self.model.links
+        layout, (first, second) = self.layout, joint.path.ends
         shift = joint.predictors(self._correction)
         gradient = np.zeros(len(theta))
         gradient[model.psi] = model.likelihood.parameter_gradient(
-            model.rows, point.eta, joint.psi, self._row_covariance, shift
+            model.rows, point.eta, joint.psi, self.row_covariance, shift
         )
         fields, moved = self.mode[joint.split :], self._correction[joint.split :]
         # Cov(u, u) = selected inverse + spread spreadᵀ, and Cov(coefficients, u) = −root spreadᵀ.
         root = np.linalg.cholesky(self.coefficient_covariance)
         spread = system.solved @ root
         padded = layout.padded(spread)
-        blocks = layout.blocks(system.factor.selected_inverse)
-        blocks += links.products(padded, padded)
+        blocks = self._touched_blocks + padded[first] @ padded[second].mT
         # Each node's share of the derivative by its loadings: M × P × R.
         drift = point.score - self._skew - np.einsum("npq,nq->np", point.curvature, shift)
         by_loadings = (joint.path.gather @ drift)[..., None] * layout.padded(fields)[:, None]
         by_loadings += (joint.path.gather @ point.score)[..., None] * layout.padded(moved)[:, None]
         by_loadings += system.by_node @ root @ padded.mT
-        by_link = system.by_link @ joint.loadings[links.rows] @ blocks
+        by_link = system.by_link @ joint.loadings[first] @ blocks
         for effect, places in zip(model.effects, layout.prior_places, strict=True):
             own = layout.own(effect.nodes)
-            ending_here = (links.columns >= effect.nodes.start) & (
-                links.columns < effect.nodes.stop
-            )
+            ending_here = (second >= effect.nodes.start) & (second < effect.nodes.stop)
             total = by_loadings[effect.nodes].sum(axis=0) - by_link[ending_here].sum(axis=0)
-            slopes = jacobian(effect.sharing.loadings, theta[effect.sharing_theta])
+            slopes = jacobian(effect.sharing.placed, theta[effect.sharing_theta])
             gradient[effect.sharing_theta] = np.tensordot(slopes, total[:, : own.shape[1]])
             inner = theta[effect.structure_theta]
             inverse = system.factor.selected_inverse[places].sum(axis=1)
@@ -248,21 +314,38 @@ class _Solution(Conditional):
         return gradient
 
     @cached_property
-    def _row_covariance(self) -> np.ndarray:
-        model = self.model
-        return self.covariances.of_rows(model.covariates, model.projector, model.pairs)
+    def _touched_blocks(self) -> np.ndarray:
+        path = self.joint.path
+        blocks = np.zeros(path.used.shape)
+        blocks[path.used] = self.system.factor.selected_inverse[path.places]
+        return blocks
+
+    @cached_property
+    def row_covariance(self) -> np.ndarray:
+        model, path, loadings = self.model, self.joint.path, self.joint.loadings
+        (count, terms), (_, width, size) = model.covariates.shape, model.selection.shape
+        linked = loadings[path.ends[0]] @ self._touched_blocks @ loadings[path.ends[1]].mT
+        slopes = model.covariates @ model.selection.reshape(terms, -1)
+        slopes += model.projector @ self.response().reshape(-1, width * size)
+        slopes = slopes.reshape(-1, size) @ np.linalg.cholesky(self.coefficient_covariance)
+        slopes = slopes.reshape(count, width, size)
+        return (path.pairs @ linked.reshape(-1, width**2)).reshape(
+            -1, width, width
+        ) + slopes @ slopes.mT
 
     @cached_property
     def _skew(self) -> np.ndarray:
         model = self.model
+        if self.spread is not None:
+            return np.zeros_like(self.point.eta)
         return model.likelihood.skew(
-            model.rows, self.point.eta, self.joint.psi, self._row_covariance
+            model.rows, self.point.eta, self.joint.psi, self.row_covariance
         )
 
     @cached_property
     def _bounded_skew(self) -> np.ndarray:
         """The step grows like a variance, and a true mean lies within two sds of the mode."""
-        sds = np.sqrt(np.diagonal(self._row_covariance, 0, 1, 2))
+        sds = np.sqrt(np.diagonal(self.row_covariance, 0, 1, 2))
         return self._skew * _WIDEST_EXPANSION / np.maximum(sds, _WIDEST_EXPANSION)
 
     @cached_property

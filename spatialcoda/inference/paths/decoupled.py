@@ -1,4 +1,4 @@
-"""The fast path: normal rows with no gaps, and at most one effect.
+"""The fast path: normal rows with no gaps, and effects whose B are proportional.
 
 A basis T with TᵀΣT = I and TᵀBT = diag(λ) makes the coordinates independent. Coordinate k has
 covariance V_k = I + λ_k A Q⁻¹ Aᵀ, and needs one factor of P_k = Q + λ_k AᵀA, or none if λ_k = 0.
@@ -27,13 +27,30 @@ class Decoupled:
         pattern = model.pattern
         self.coverage = pattern.values(model.projector.T @ model.projector)
         self.link_places = pattern.find(model.links.rows, model.links.columns)
-        prior = model.across([effect.structure.pattern for effect in model.effects])
+        prior = self.prior_pattern = model.across([e.structure.pattern for e in model.effects])
         self.prior_places = pattern.find(prior.rows, prior.columns)
+        # The entries of theta that Q depends on.
+        self.varying = np.arange(model.psi.stop, model.hyper.size)
+        if len(model.effects) == 1:
+            self.varying = np.arange(model.hyper.size)[model.effects[0].structure_theta]
 
     @staticmethod
     def suits(model: LatentModel) -> bool:
-        complete = bool(model.rows.present.all())
-        return complete and len(model.effects) <= 1 and model.likelihood.is_gaussian(model.rows)
+        # A sharing with one hyperparameter, its sd, has a B of fixed shape.
+        shapes = [one.placed(np.zeros(1)) for one in model.sharings if len(one.priors()) == 1]
+        alike = sum(np.array_equal(shape, shapes[0]) for shape in shapes) == len(model.effects)
+        normal = bool(model.rows.present.all()) and model.likelihood.is_gaussian(model.rows)
+        return normal and (alike or len(model.effects) == 1)
+
+    def prior(self, theta: np.ndarray) -> np.ndarray:
+        """Q of all effects, in the unit of the first one's B; and last, its log determinant."""
+        effects, values, total = self.model.effects, [], 0.0
+        for effect in effects:
+            own = theta[effect.structure_theta]
+            gap = 2 * (theta[effects[0].sharing_theta.start] - theta[effect.sharing_theta.start])
+            values.append(np.exp(gap) * effect.structure.precision(own))
+            total += effect.structure.log_determinant(own) + gap * effect.structure.pattern.size
+        return np.concatenate([*values, [total]])
 
     def solve(
         self, theta: np.ndarray, near: Conditional | None = None, *, rough: bool = False
@@ -47,13 +64,10 @@ class _Solution(Conditional):
         self.path, self.theta = path, theta
         terms, width, _ = model.selection.shape
         root = np.linalg.cholesky(model.likelihood.noise(theta[model.psi]))
-        self.loadings, prior, prior_log_determinant = np.zeros((width, 0)), np.zeros(0), 0.0
-        for effect in model.effects:
-            self.loadings = effect.sharing.loadings(theta[effect.sharing_theta])
-            own = theta[effect.structure_theta]
-            prior = np.zeros(len(model.pattern))
-            prior[path.prior_places] = effect.structure.precision(own)
-            prior_log_determinant = effect.structure.log_determinant(own)
+        self.loadings, prior, found = np.zeros((width, 0)), 0 * path.coverage, path.prior(theta)
+        prior[path.prior_places], prior_log_determinant = found[:-1], found[-1]
+        for effect in model.effects[:1]:
+            self.loadings = effect.sharing.placed(theta[effect.sharing_theta])
         rotation, singular, _ = np.linalg.svd(np.linalg.solve(root, self.loadings))
         self.strengths = singular**2
         self.basis, self.back = np.linalg.solve(root.T, rotation), root @ rotation
@@ -150,21 +164,21 @@ class _Solution(Conditional):
         gradient = np.zeros(len(theta))
         slopes = jacobian(model.likelihood.noise, theta[model.psi])
         gradient[model.psi] = np.tensordot(slopes, self.basis @ by_noise @ self.basis.T) / 2
-        for effect in model.effects:
+        picks = np.eye(len(theta))[path.varying]
+        for effect in model.effects[:1]:
             by_field = overlap - np.eye(width, active) * traces
             by_loadings = self.basis @ by_field @ (self.basis.T @ self.loadings)[:active]
-            slopes = jacobian(effect.sharing.loadings, theta[effect.sharing_theta])
+            slopes = jacobian(effect.sharing.placed, theta[effect.sharing_theta])
             gradient[effect.sharing_theta] = np.tensordot(slopes, by_loadings)
-            own = theta[effect.structure_theta]
             inverse = sum(one[path.prior_places] for one in self.inverses)
-            changes = active * jacobian(effect.structure.log_determinant, own)
-            for j, change in enumerate(jacobian(effect.structure.precision, own)):
-                matrix = effect.structure.pattern.matrix(change)
-                changes[j] -= change @ inverse + sum(
+            changes = jacobian(lambda step: path.prior(theta + step @ picks), np.zeros(len(picks)))
+            for j, change in zip(path.varying, changes, strict=True):
+                matrix = path.prior_pattern.matrix(change[:-1])
+                pulls = sum(
                     strengths[k] * np.vdot(matrix @ self.solved[k] @ roots[k], fields[k])
                     for k in range(active)
                 )
-            gradient[effect.structure_theta] = changes / 2
+                gradient[j] += (active * change[-1] - change[:-1] @ inverse - pulls) / 2
         return gradient
 
     @property

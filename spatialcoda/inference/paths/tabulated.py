@@ -107,7 +107,7 @@ class Tabulated:
         factors = np.tile(np.eye(rank), (count, width, 1, 1))
         total = len(model.rows) * (log_determinants(root) + width * np.log(2 * np.pi))
         for effect in model.effects:
-            whitened = basis.mT @ effect.sharing.loadings(thetas[:, effect.sharing_theta])
+            whitened = basis.mT @ effect.sharing.placed(thetas[:, effect.sharing_theta])
             valid &= np.abs(whitened).max(axis=(1, 2)) < 1e100
             whitened[~valid], active = 0, whitened.shape[2]
             strengths, turn = np.linalg.eigh(whitened @ whitened.mT)

@@ -1,0 +1,44 @@
+"""A family and its effects, bound to a sample."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from spatialcoda.components import Sharing, Structure
+from spatialcoda.components.sharings import Target
+from spatialcoda.formula.sample import Sample
+from spatialcoda.likelihoods.base import Likelihood
+from spatialcoda.likelihoods.hurdle import Hurdle
+
+
+def bound_family(family: Likelihood, sample: Sample) -> Likelihood:
+    bound = family.bind(sample.ordered_parts, sample.precision)
+    if family.option("zeros") != "absent":
+        return bound
+    return Hurdle(bound, tuple(map(sample.ordered_parts.index, sample.design.presence)))
+
+
+def with_presence(effects: Sequence[Sharing], family: Likelihood) -> list[Sharing]:
+    """The effects, and then their copies for the logits of presence."""
+    copies = [replace(effect, name=f"presence_{effect.name}") for effect in effects]
+    return [*effects, *copies * _has_copies(family)]
+
+
+def bound_effects(
+    effects: Sequence[Sharing], structures: Sequence[Structure], family: Likelihood, sample: Sample
+) -> tuple[Sharing, ...]:
+    guess, columns = family.guess(sample.observations), sample.design.matrix(sample.rows)
+    residuals = guess - columns @ np.linalg.lstsq(columns, guess)[0]
+    split, count = family.shares_at.stop, len(effects) // (1 + _has_copies(family))
+    targets = [
+        Target(family.predictors, slice(split), not family.per_part, residuals[:, :split]),
+        Target(family.predictors, slice(split, None), False, residuals[:, split:]),
+    ]
+    pairs = enumerate(zip(effects, structures, strict=True))
+    return tuple(effect.bind(structure, targets[k >= count]) for k, (effect, structure) in pairs)
+
+
+def _has_copies(family: Likelihood) -> bool:
+    own = family.given_presence
+    return own.predictors != family.predictors and own.option("presence") is None
