@@ -10,6 +10,7 @@ from meshes import coordinates, outline, seeds
 from meshes.errors import MeshError, warn
 from meshes.mesh import Mesh
 from meshes.settings import SPACING, Settings
+from meshes.sphere import spherical_mesh
 from meshes.triangulate import triangulate
 
 # Sites snap to this fraction of the diameter, so that unit and origin break no tie.
@@ -25,6 +26,8 @@ def build_mesh(
     offset: float | tuple[float, float] | None = None,
     min_angle: float = 21.0,
     max_vertices: int = 500_000,
+    barrier: Any = None,
+    sphere: bool | None = None,
 ) -> Mesh:
     """Triangulate a fine zone around the sites or boundary, and a coarse buffer beyond it.
 
@@ -47,6 +50,11 @@ def build_mesh(
         The smallest angle in degrees, except in corners of the boundary that are sharper.
     max_vertices : int
         Settings that need more are refused.
+    barrier : GeoPandas or shapely polygons, optional
+        Land, for `Matern(barrier=)`. The edges follow its coast.
+    sphere : bool, optional
+        Mesh the globe, finely in a cap round the sites; `cutoff` and `min_angle` play no part.
+        Default: only if longitudes and latitudes span too much for one projection.
 
     Examples
     --------
@@ -54,7 +62,15 @@ def build_mesh(
     >>> round(float(mesh.mass().sum()), 6)
     2.0
     """
-    sites, shapes, crs = _planar_inputs(points, boundary)
+    lengths = max_edge, cutoff, offset, min_angle, max_vertices
+    sites, shapes, site_crs, shape_crs = _checked_inputs(points, boundary)
+    if len(degrees := _on_globe(sites, shapes, site_crs, shape_crs, sphere)):
+        if barrier is not None:
+            raise MeshError("A barrier needs a flat mesh. Fit one region, or project the data.")
+        across = coordinates.diameter(coordinates.RADIUS * coordinates.on_sphere(degrees))
+        across = across or np.pi * coordinates.RADIUS
+        return spherical_mesh(degrees, Settings.resolve(across, *lengths, "Lengths are metres."))
+    sites, shapes, crs = _projected(sites, shapes, site_crs, shape_crs)
     far = coordinates.remote(sites) if len(sites) else np.zeros(0, dtype=bool)
     if len(shapes):
         far[far] = ~shapely.intersects_xy(shapely.box(*shapely.total_bounds(shapes)), *sites[far].T)
@@ -62,8 +78,7 @@ def build_mesh(
     diameter = coordinates.diameter(everything)
     if diameter <= 1e-11 * np.abs(everything).max():
         raise MeshError("All sites lie at one place. Give a boundary, or fit without a field.")
-    hint = coordinates.unit_hint(coordinates.crs_of(points) or coordinates.crs_of(boundary))
-    settings = Settings.resolve(diameter, max_edge, cutoff, offset, min_angle, max_vertices, hint)
+    settings = Settings.resolve(diameter, *lengths, coordinates.unit_hint(site_crs))
     centre = (everything.min(axis=0) + everything.max(axis=0)) / 2
     scaled = (sites - centre) / diameter
     snapped = np.round(scaled / _SITE_GRID) * _SITE_GRID
@@ -75,15 +90,18 @@ def build_mesh(
         area = shapely.convex_hull(shapely.linestrings(snapped[~far])).buffer(
             2 * _SITE_GRID, cap_style="square", join_style="mitre"
         )
-    vertices, triangles, chosen = _mesh_area(area, snapped, far, settings)
+    land = shapely.transform(
+        outline.land(barrier, site_crs, crs), lambda xy: (xy - centre) / diameter
+    )
+    vertices, triangles, chosen = _mesh_area(area, land, snapped, far, settings)
     vertices = vertices * diameter + centre
     vertices[: len(chosen)] = sites[chosen]
     used, triangles = np.unique(triangles, return_inverse=True)
     return Mesh(vertices[used], triangles.reshape(-1, 3), crs)
 
 
-def _planar_inputs(points: Any, boundary: Any) -> tuple[np.ndarray, np.ndarray, CRS | None]:
-    """Sites and boundary shapes in one projected CRS."""
+def _checked_inputs(points: Any, boundary: Any) -> tuple[np.ndarray, np.ndarray, Any, Any]:
+    """Sites and boundary shapes, and the CRS of each."""
     sites = np.empty((0, 2)) if points is None else coordinates.point_coordinates(points)
     shapes = np.empty(0, dtype=object) if boundary is None else outline.boundary_shapes(boundary)
     if len(sites) + len(shapes) == 0:
@@ -95,7 +113,41 @@ def _planar_inputs(points: Any, boundary: Any) -> tuple[np.ndarray, np.ndarray, 
         )
     site_crs = coordinates.crs_of(points)
     shape_crs = coordinates.crs_of(boundary) or site_crs
-    crs = site_crs = site_crs or shape_crs
+    return sites, shapes, site_crs or shape_crs, shape_crs
+
+
+def _on_globe(
+    sites: np.ndarray, shapes: np.ndarray, site_crs: Any, shape_crs: Any, sphere: bool | None
+) -> np.ndarray:
+    """The longitudes and latitudes that a sphere must be fine at; none, for a flat mesh."""
+    geographic = (
+        site_crs is not None and site_crs.is_geographic and (shape_crs or site_crs).is_geographic
+    )
+    corners = shapely.get_coordinates(shapes)
+    if not (
+        sphere
+        or (sphere is None and geographic and coordinates.too_wide(np.vstack([sites, corners])))
+    ):
+        return np.empty((0, 2))
+    degrees = coordinates.as_crs(4326)
+    sites, shapes = (
+        coordinates.reproject(sites, site_crs, degrees),
+        coordinates.reproject_shapes(shapes, shape_crs, degrees) if len(shapes) else shapes,
+    )
+    if (np.abs(np.vstack([sites, shapely.get_coordinates(shapes)])) > (360, 90)).any():
+        raise MeshError("A sphere needs longitudes and latitudes, or coordinates with a CRS.")
+    if len(sites):
+        sites = sites[~coordinates.remote(coordinates.on_sphere(sites))]
+    # A polygon's corners can be close together on the globe, and its inside far from them.
+    grid = np.mgrid[-178:360:4.0, -88:90:4.0].reshape(2, -1).T
+    inside = shapely.intersects_xy(shapes[:, None], *grid.T).any(axis=0)
+    return np.vstack([sites, shapely.get_coordinates(shapes), grid[inside]])
+
+
+def _projected(
+    sites: np.ndarray, shapes: np.ndarray, site_crs: Any, shape_crs: Any
+) -> tuple[np.ndarray, np.ndarray, CRS | None]:
+    crs = site_crs
     if crs is not None and crs.is_geographic:
         if shape_crs is not None and not shape_crs.is_geographic:
             crs = shape_crs
@@ -113,7 +165,11 @@ def _planar_inputs(points: Any, boundary: Any) -> tuple[np.ndarray, np.ndarray, 
 
 
 def _mesh_area(
-    area: shapely.Geometry, sites: np.ndarray, far: np.ndarray, settings: Settings
+    area: shapely.Geometry,
+    land: shapely.Geometry,
+    sites: np.ndarray,
+    far: np.ndarray,
+    settings: Settings,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Vertices, triangles, and which sites are the first vertices."""
     inner = whole = outline.widened(area, settings.inner_offset)
@@ -125,8 +181,9 @@ def _mesh_area(
         radius = max(settings.outer_offset, settings.inner_edge)
         whole = whole.union(outline.widened(shapely.multipoints(sites[far]), radius))
     settings.check_size(inner, whole)
-    rim, segments, holes = outline.planar_graph(whole, SPACING * rim_edge)
-    shapely.prepare([inner, rim_line := whole.boundary])
+    coast = outline.coast(land, whole, settings.inner_edge)
+    rim, segments, holes = outline.planar_graph(whole, coast, SPACING * rim_edge)
+    shapely.prepare([inner, rim_line := shapely.union(whole.boundary, coast)])
 
     def off_rim(xy: np.ndarray, distance: float) -> np.ndarray:
         clear = seeds.clear_of(xy, rim, distance + rim_edge)

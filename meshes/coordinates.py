@@ -14,6 +14,8 @@ from meshes.errors import MeshError, warn
 _WIDEST_DEGREES = 60.0
 # A remote place lies this many median distances out, past a gap of this ratio.
 _REMOTE, _GAP = 3.0, 1.4
+RADIUS = 6_371_008.8
+_DIRECTIONS = np.indices((7, 7, 7)).reshape(3, -1) - 3.0
 
 
 def as_crs(crs: Any) -> CRS | None:
@@ -74,28 +76,37 @@ def point_coordinates(points: Any) -> np.ndarray:
     return xy
 
 
-def local_crs(degrees: np.ndarray) -> CRS:
-    """A metric projection centred on some longitudes and latitudes, also across 180°."""
+def on_sphere(degrees: np.ndarray) -> np.ndarray:
+    """Longitudes and latitudes as unit vectors."""
+    longitude, latitude = np.radians(degrees).T
+    across = np.cos(latitude)
+    return np.column_stack(
+        [across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)]
+    )
+
+
+def too_wide(degrees: np.ndarray) -> bool:
+    """Whether longitudes and latitudes span too much of the globe for one projection."""
     if (np.abs(degrees) > (360, 90)).any():
         raise MeshError(
             "The CRS is in degrees, but the coordinates are not longitudes and latitudes. "
             "Check whether x and y are swapped, or give the right CRS."
         )
-    longitude, latitude = np.radians(degrees).T
-    on_sphere = np.column_stack(
-        [
-            np.cos(latitude) * np.cos(longitude),
-            np.cos(latitude) * np.sin(longitude),
-            np.sin(latitude),
-        ]
-    )
-    on_sphere = on_sphere[~remote(on_sphere)]
-    x, y, z = centre = (on_sphere.min(axis=0) + on_sphere.max(axis=0)) / 2
-    if (on_sphere @ centre).min() <= np.cos(np.radians(_WIDEST_DEGREES)) * np.linalg.norm(centre):
+    points = on_sphere(degrees)
+    centre = (points.min(axis=0) + points.max(axis=0)) / 2
+    return (points @ centre).min() <= np.cos(np.radians(_WIDEST_DEGREES)) * np.linalg.norm(centre)
+
+
+def local_crs(degrees: np.ndarray) -> CRS:
+    """A metric projection centred on some longitudes and latitudes, also across 180°."""
+    if too_wide(degrees):
         raise MeshError(
             "The coordinates span too much of the globe for one flat mesh. "
-            "Fit each region on its own, or project the data to a CRS of your choice."
+            "Use build_mesh(sphere=True), or project the data to a CRS of your choice."
         )
+    points = on_sphere(degrees)
+    points = points[~remote(points)]
+    x, y, z = (points.min(axis=0) + points.max(axis=0)) / 2
     east, north = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
     return CRS(f"+proj=aeqd +lon_0={east:.2f} +lat_0={north:.2f} +datum=WGS84 +units=m")
 
@@ -133,7 +144,12 @@ def reproject_shapes(shapes: np.ndarray, source: CRS | None, target: CRS | None)
 
 
 def diameter(xy: np.ndarray) -> float:
-    """The largest distance between two points."""
+    """The largest distance between two points; for points of the globe, along its surface."""
+    if xy.shape[1] == 3:
+        some = xy[:: len(xy) // 20_000 + 1]
+        ends = some[np.unique((some @ _DIRECTIONS).argmax(axis=0))]
+        chord = np.linalg.norm(ends[:, None] - ends, axis=-1).max()
+        return float(2 * RADIUS * np.arcsin(min(chord / 2 / RADIUS, 1)))
     hull = shapely.get_coordinates(shapely.convex_hull(shapely.linestrings(np.vstack([xy, xy[0]]))))
     angles = np.linspace(0, 2 * np.pi, 360, endpoint=False)
     hull = hull - hull[0]

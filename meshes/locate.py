@@ -21,7 +21,7 @@ class Locator:
         self.extent = np.ptp(vertices, axis=0)
         self.tolerance = _ON_OUTLINE * self.extent.max()
         self.inverse = np.linalg.inv(self.corners[:, 1:] - self.corners[:, :1])
-        self.neighbours = _neighbours(triangles)
+        self.neighbours = neighbours_of(triangles)
         self.cells = int(np.sqrt(len(triangles))) + 1
         centres = (np.indices((self.cells, self.cells)).reshape(2, -1).T + 0.5) / self.cells
         self.starts = KDTree(self.corners.mean(axis=1)).query(centres * self.extent)[1]
@@ -69,7 +69,7 @@ class Locator:
         return shapely.STRtree(shapely.polygons(self.corners))
 
 
-def _neighbours(triangles: np.ndarray) -> np.ndarray:
+def neighbours_of(triangles: np.ndarray) -> np.ndarray:
     """The triangle opposite each corner, or -1. Triangles all run anticlockwise."""
     start, end = triangles[:, [1, 2, 0]].ravel(), triangles[:, [2, 0, 1]].ravel()
     size = triangles.max() + 1

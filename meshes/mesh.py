@@ -1,6 +1,7 @@
 """The mesh and its finite-element matrices."""
 
 from functools import cached_property
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from meshes.coordinates import (
     as_crs,
     crs_of,
     describe_crs,
+    describe_unit,
     local_crs,
     point_coordinates,
     report_reprojection,
@@ -42,6 +44,7 @@ class Mesh:
     vertices: np.ndarray
     triangles: np.ndarray
     crs: Any
+    spherical = False
 
     def __init__(self, vertices: Any, triangles: Any, crs: Any = None) -> None:
         source = crs = as_crs(crs) or crs_of(vertices)
@@ -60,7 +63,7 @@ class Mesh:
         raise AttributeError("A Mesh is immutable. Make a new one.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Mesh, (self.vertices, self.triangles, self.crs)
+        return type(self), (self.vertices, self.triangles, self.crs)
 
     def __repr__(self) -> str:
         return (
@@ -68,19 +71,52 @@ class Mesh:
             f"{describe_crs(self.crs)})"
         )
 
-    def mass(self) -> sparse.csr_array:
-        """The lumped mass matrix C: a third of the area around each vertex."""
-        thirds = np.repeat(_signed_areas(self.vertices, self.triangles) / 3, 3)
+    @property
+    def units(self) -> str:
+        """What lengths are in, in words."""
+        return describe_unit(self.crs) + (f", in {describe_crs(self.crs)}" if self.crs else "")
+
+    def _repr_html_(self) -> str:
+        edges = np.quantile(self.longest_edges(), [0, 0.5, 1])
+        lengths = "{:,.6g} to {:,.6g}, median {:,.6g}".format(
+            *map(float, map("{:.3g}".format, edges[[0, 2, 1]]))
+        )
+        text = f"Mesh of {len(self.vertices):,} vertices. Longest edges: {lengths} ({self.units})."
+        xy = (self.vertices - self.vertices.min(axis=0)) / np.ptp(self.vertices, axis=0).max() * 999
+        # A large mesh would swell the notebook, so a sample of its triangles stands for it.
+        shown = (
+            (xy * [1, -1]).round().astype(int)[self._drawn()[:: len(self.triangles) // 6000 + 1]]
+        )
+        path = "".join(map("M{} {} {} {} {} {}Z".format, *shown.reshape(-1, 6).T))
+        return (
+            f'<p>{escape(text)}</p><svg width="360" viewBox="0 {-xy[:, 1].max():.0f} 1000 '
+            f'{xy[:, 1].max():.0f}"><path d="{path}" fill="none" stroke="gray"/></svg>'
+        )
+
+    def mass(self, weights: Any = 1.0) -> sparse.csr_array:
+        """The lumped mass matrix C: a third of the area around each vertex.
+
+        Here and in `stiffness`, `weights` multiply each triangle's part.
+        """
+        thirds = np.repeat(weights * self._areas() / 3, 3)
         return sparse.diags_array(np.bincount(self.triangles.ravel(), thirds), format="csr")
 
-    def stiffness(self) -> sparse.csr_array:
-        """The stiffness matrix G. Every pair in a triangle is stored, zeros too."""
+    def stiffness(self, weights: Any = 1.0, tensor: Any = None) -> sparse.csr_array:
+        """The stiffness matrix G. Every pair in a triangle is stored, zeros too.
+
+        With a symmetric 2 × 2 `tensor` H, it is that of ∇φᵀH∇φ.
+        """
         edges = self._edges()
-        areas = _signed_areas(self.vertices, self.triangles)
-        local = np.einsum("tik,tjk->tij", edges, edges) / (4 * areas[:, None, None])
+        # A gradient is the opposite edge, turned by a right angle.
+        turned = edges if tensor is None else edges @ (np.trace(tensor) * np.eye(2) - tensor)
+        local = turned @ edges.mT * (weights / (4 * self._areas()))[:, None, None]
         rows, columns = np.repeat(self.triangles, 3, axis=1), np.tile(self.triangles, 3)
         size = len(self.vertices)
         return sparse.csr_array((local.ravel(), (rows.ravel(), columns.ravel())), (size, size))
+
+    def in_space(self, xy: np.ndarray) -> np.ndarray:
+        """Places in the mesh's CRS as points between which distances are lengths."""
+        return xy
 
     def longest_edges(self) -> np.ndarray:
         """The longest edge of each triangle."""
@@ -123,7 +159,7 @@ class Mesh:
             from matplotlib import pyplot
 
             ax = pyplot.subplots(layout="constrained")[1]
-        ax.triplot(*self.vertices.T, self.triangles, color="0.6", linewidth=0.4)
+        ax.triplot(*self.vertices.T, self._drawn(), color="0.6", linewidth=0.4)
         if points is not None:
             ax.scatter(*self._in_own_crs(points).T, s=8, color="#D55E00", linewidths=0, zorder=3)
         unit = f" ({self.crs.axis_info[0].unit_name})" if self.crs else ""
@@ -136,11 +172,17 @@ class Mesh:
         return reproject(point_coordinates(points), crs_of(points), self.crs)
 
     def _edges(self) -> np.ndarray:
-        corners = self.vertices[self.triangles]
+        corners = self.in_space(self.vertices)[self.triangles]
         return corners[:, [2, 0, 1]] - corners[:, [1, 2, 0]]
 
+    def _areas(self) -> np.ndarray:
+        return _signed_areas(self.vertices, self.triangles)
+
+    def _drawn(self) -> np.ndarray:
+        return self.triangles
+
     @cached_property
-    def _locator(self) -> Locator:
+    def _locator(self) -> Any:
         return Locator(self.vertices, self.triangles)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import shapely
 
+from meshes.coordinates import crs_of, reproject_shapes
 from meshes.errors import MeshError, warn
 
 # Outlines snap to this grid, so that rounding noise leaves no slivers.
@@ -68,9 +69,37 @@ def widened(area: shapely.Geometry, offset: float) -> shapely.Geometry:
     return area.simplify(offset / 50).buffer(offset * 1.1, quad_segs=4).simplify(offset / 25)
 
 
-def planar_graph(area: shapely.Geometry, edge: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def land(barrier: Any, assumed: Any, crs: Any) -> shapely.Geometry:
+    """A barrier as one valid shape in a CRS. Without a CRS of its own it has the `assumed` one."""
+    given = np.array(getattr(barrier, "geometry", barrier), dtype=object).ravel()
+    if (
+        shapely.is_valid_input(given).all()
+        and (shapely.is_missing(given) | shapely.is_empty(given)).all()
+    ):
+        return shapely.Polygon()
+    shapes, source = made_valid(boundary_shapes(barrier)), crs_of(barrier) or assumed
+    shapes = made_valid(reproject_shapes(shapes, source, crs))
+    return shapely.union_all(shapes[shapely.get_dimensions(shapes) == 2])
+
+
+def coast(land: shapely.Geometry, area: shapely.Geometry, edge: float) -> shapely.Geometry:
+    """The lines for a mesh to follow, without the detail and the islets that it cannot show."""
+    pieces = shapely.get_parts(shapely.intersection(land, area.buffer(4 * edge)))
+    pieces = pieces[(shapely.length(pieces) > edge) & (shapely.get_dimensions(pieces) == 2)]
+    lines = (
+        shapely.multipolygons(pieces).simplify(edge / 8).boundary
+        if len(pieces)
+        else shapely.LineString()
+    )
+    return shapely.segmentize(lines.intersection(area), 0.85 * edge)
+
+
+def planar_graph(
+    area: shapely.Geometry, lines: Any, edge: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Vertices, segments that meet only at their ends, and a point in each hole."""
-    lines = shapely.get_parts(shapely.union_all(area.boundary, grid_size=_GRID))
+    both = area.boundary if lines.is_empty else [area.boundary, lines]
+    lines = shapely.get_parts(shapely.union_all(both, grid_size=_GRID))
     faces = shapely.point_on_surface(shapely.get_parts(shapely.polygonize(lines)))
     holes = shapely.get_coordinates(faces[~shapely.intersects(area, faces)])
     xy, line = shapely.get_coordinates(shapely.segmentize(lines, edge), return_index=True)

@@ -119,6 +119,13 @@ def _model_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--max-edge", type=float, metavar="LENGTH", help="of the mesh, in the CRS's unit"
     )
+    parser.add_argument(
+        "--barrier", metavar="FILE", help="polygons of land, for the field to avoid"
+    )
+    parser.add_argument(
+        "--anisotropic", action="store_true", help="a range that depends on direction"
+    )
+    parser.add_argument("--sphere", action="store_true", default=None, help="mesh the globe")
     parser.add_argument("--integration", default="auto", help="auto (default), mode or precise")
     _file_options(parser)
 

@@ -138,14 +138,15 @@ def _fit(options: Namespace, types: list[str]) -> dict[str, Fit]:
             if name not in {field.name for field in fields(family)}:
                 raise DataError(f"--{name} does not apply to the family {options.family!r}.")
             family = replace(family, **{name: value})
-    sites, field = _read(options.file, options), None
-    if options.boundary or options.max_edge is not None:
-        boundary = read_sites(options.boundary) if options.boundary else None
-        points = place(sites, None, None, None)
-        field = Matern(build_mesh(points, boundary=boundary, max_edge=options.max_edge))
+    sites, mesh = _read(options.file, options), None
+    boundary, barrier = (path and read_sites(path) for path in (options.boundary, options.barrier))
+    if options.boundary or options.sphere or options.max_edge is not None:
+        settings = {"max_edge": options.max_edge, "barrier": barrier, "sphere": options.sphere}
+        mesh = build_mesh(place(sites, None, None, None), boundary=boundary, **settings)
+    field = Matern(mesh, barrier=barrier, anisotropic=options.anisotropic)
     types = [name.upper() for name in types]
     if getattr(options, "rank", None) is not None:
-        effects = [Factors(field or Matern(), options.rank)]
+        effects = [Factors(field, options.rank)]
         model = Model(options.formula, sites, family=family, effects=effects)
         return {types[0]: model.fit(integration=options.integration)}
     return fit_types(

@@ -23,6 +23,8 @@ class Prior(ABC):
     marginal: ClassVar[bool] = True
     # Whether the number means anything to users on its own.
     reported: ClassVar[bool] = True
+    # For a direction, the value at which it comes round.
+    period: ClassVar[float | None] = None
 
     @abstractmethod
     def value(self, x: Any) -> Any:

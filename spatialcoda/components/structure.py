@@ -148,11 +148,15 @@ class Structure(Component, ABC):
 
     @property
     def may_refine(self) -> bool:
-        """Whether `refined` can ever give anything."""
+        """Whether `refined` or `widened` can ever give anything."""
         return False
 
     def refined(self, setting: Setting, theta: np.ndarray) -> Self | None:
         """A finer version, if the fitted `theta` calls for one and the budget allows it."""
+        return None
+
+    def widened(self, setting: Setting, theta: np.ndarray) -> Self | None:
+        """A version that reaches farther beyond the rows, if the fitted `theta` calls for one."""
         return None
 
     def problems(self, rows: Table, theta: np.ndarray) -> list[str]:

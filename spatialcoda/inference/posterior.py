@@ -173,6 +173,7 @@ def _posterior(
     eta = moments.mean_of_rows(model.covariates, model.projector)
     finite = np.isfinite(mixed.scores.left_out + mixed.scores.mean).all() and np.isfinite(eta).all()
     # Each point counts for the mode whose normal approximation is highest there.
+    modes = [modes[0], *(mode for mode in modes[1:] if not mode.failure)]
     offsets = [found.cloud - mode.state.theta for mode in modes]
     heights = [
         mode.state.value

@@ -15,8 +15,9 @@ from spatialcoda.inference.latent import LatentModel
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.runtime.errors import DataError, listing, warn
 
-# Nodes that a structure may choose for itself, when three coordinates are solved apart.
-_NODE_BUDGET = 10_000
+# Nodes that a structure may choose for itself, when three coordinates are solved apart: so many
+# at least, more for each row, and so many at most.
+_NODES, _PER_ROW, _MOST_NODES = 10_000, 5, 200_000
 _LARGEST_ARRAY = 500_000_000
 
 
@@ -39,7 +40,8 @@ def setting_for(sample: Sample, family: Likelihood, effects: int) -> Setting:
     width, rows = len(family.predictors), sample.observations
     apart = effects == 1 and family.is_gaussian(rows) and rows.present.all()
     cost = (width / 3) ** (2 / 3) if apart else (width * max(effects, 1)) ** 1.5 / 2
-    return Setting(sample.rows, sample.table, int(_NODE_BUDGET / max(cost, 1)))
+    nodes = min(_NODES + _PER_ROW * len(rows), _MOST_NODES)
+    return Setting(sample.rows, sample.table, int(nodes / max(cost, 1)))
 
 
 def check_effect(effect: Sharing, family: Likelihood) -> None:

@@ -203,7 +203,8 @@ class Fit(Plots):
             whose names or band names are the columns. The first layer sets the grid. With
             Dask-backed layers the result is lazy.
         resolution : float, optional
-            The cell size in the mesh's unit, when there is no layer.
+            The cell size in the mesh's unit, when there is no layer. On the sphere the raster
+            is in longitude and latitude, and a number up to 45 is in degrees.
         boundary : polygons, optional
             Cells outside it are no-data. With a `resolution`, it also sets the extent.
         categories : dict, optional

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from os import PathLike
 from typing import Any, Self
 
-from meshes.coordinates import describe_crs, describe_unit
 from spatialcoda.components import Matern, Normal, Replicated, Scaled, Shared, Sharing, Structure
 from spatialcoda.data.composition import check_ratios
 from spatialcoda.data.table import Table
@@ -40,7 +39,8 @@ TYPES: dict[str, tuple[type[Sharing] | None, str]] = {
     "VIII": (Replicated, "separate"),
 }
 
-_MOST_REFINEMENTS = 2
+# A finer mesh that moves the log posterior by less than this has changed nothing.
+_NO_CHANGE = 2.0
 
 
 class Model:
@@ -139,7 +139,7 @@ class Model:
         }
         lines |= {f"Effect {effect.name}": describe(effect) for effect in self.effects}
         if self.mesh is not None and self.mesh.crs is not None:
-            lines["Lengths"] = f"{describe_unit(self.mesh.crs)}, in {describe_crs(self.mesh.crs)}"
+            lines["Lengths"] = self.mesh.units
         width = max(map(len, lines)) + 2
         text = [f"{label + ':':<{width}}{value}" for label, value in lines.items()]
         return "\n".join(text + [f"Note: {note}" for note in self.notes])
@@ -187,9 +187,7 @@ class Model:
         check_choice("integration", integration, METHODS)
         with numerical_work(), progress_bar(progress, "Fitting") as tick:
             model, found = settled(self, tick, max_iterations)
-            return reported(
-                model, infer(found or model.latent, integration, tick, steps=max_iterations)
-            )
+            return reported(model, infer(found, integration, tick, steps=max_iterations))
 
 
 def load(path: str | PathLike[str]) -> Fit:
@@ -205,21 +203,40 @@ def assembled(record: Record, kind: type[Model] = Model) -> Model:
     return model
 
 
-def settled(model: Model, tick: Tick, steps: int = MAX_ITERATIONS) -> tuple[Model, Search | None]:
-    """The model on its final structures, and the search on them, if choosing them took one."""
-    setting, source = setting_for(model.sample, model.family, len(model.effects)), model.source
-    for _ in range(_MOST_REFINEMENTS * any(e.structure.may_refine for e in model.effects)):
-        found = Search.of(model.latent, tick, steps)
-        with recording() as notes:
-            finer = [
-                effect.structure.refined(setting, found.ends[0].theta[effect.structure_theta])
-                for effect in model.latent.effects
+def settled(model: Model, tick: Tick, steps: int = MAX_ITERATIONS) -> tuple[Model, Search]:
+    """The model on its final structures, and the search on them."""
+    found, refinements = Search.of(model.latent, tick, steps), 0
+    while True:
+        before, (model, changed) = found.ends[0].value, mended(model, "refined", [found])
+        if not changed:
+            ending = "the range spans five edges or more"
+            break
+        found, refinements = Search.of(model.latent, tick, steps), refinements + 1
+        if abs(found.ends[0].value - before) < _NO_CHANGE:
+            ending = "the last step hardly changed the fit"
+            break
+    if refinements and not model.notes[-1].startswith("The budget"):
+        model.notes.append(f"Refinement ended because {ending}.")
+    model, changed = mended(model, "widened", [found])
+    return model, Search.of(model.latent, tick, steps) if changed else found
+
+
+def mended(model: Model, remedy: str, searches: Sequence[Search]) -> tuple[Model, bool]:
+    """With each structure as that method of it makes it, and whether any changed.
+
+    The searches are on these structures. That with the largest first hyperparameter counts.
+    """
+    setting, effects = setting_for(model.sample, model.family, len(model.effects)), []
+    with recording() as notes:
+        for number, effect in enumerate(model.effects):
+            thetas = [
+                s.ends[0].theta[s.path.model.effects[number].structure_theta] for s in searches
             ]
-        if not any(finer):
-            return model, found
-        pairs = zip(model.effects, finer, strict=True)
-        effects = tuple(e._with(structure=new or e.structure) for e, new in pairs)
-        record = Record.of(model)._replace(effects=effects, notes=[*model.notes, *notes])
-        model = assembled(record, type(model))
-        model.source = source
-    return model, None
+            new = getattr(effect.structure, remedy)(setting, max(thetas, key=tuple))
+            effects.append(effect if new is None else effect._with(structure=new))
+    changed, copy = effects != list(model.effects), object.__new__(type(model))
+    vars(copy).update(vars(model), notes=list(dict.fromkeys([*model.notes, *notes])))
+    if changed:
+        copy.effects = tuple(effects)
+        copy.latent = latent_model(model.sample, model.family, effects, model.coefficient_prior)
+    return copy if notes else model, changed

@@ -74,7 +74,13 @@ def weighted_quantiles(values: np.ndarray, weights: np.ndarray, levels: np.ndarr
 
 def _of_theta(fitted: Predictor) -> pd.DataFrame:
     posterior = fitted.posterior
-    values, weights = posterior.cloud, posterior.cloud_weights
+    values, weights = posterior.cloud.copy(), posterior.cloud_weights
+    periods = {k: p.period for k, p in enumerate(fitted.model.hyper.priors.values()) if p.period}
+    for k, period in periods.items():
+        # A direction is unrolled around its mean.
+        turns = np.exp(2j * np.pi * values[:, k] / period)
+        middle = weights @ turns
+        values[:, k] = (np.angle(middle) + np.angle(turns / middle)) * period / (2 * np.pi)
     mean = weights @ values
     quantiles = [weighted_quantiles(column, weights, _LEVELS) for column in values.T]
     summary = np.column_stack(
@@ -82,6 +88,8 @@ def _of_theta(fitted: Predictor) -> pd.DataFrame:
     )
     if posterior.method == "mode":
         summary[:, 0] = summary[:, 3] = posterior.mode
+    for k, period in periods.items():
+        summary[k, [0, 2, 3, 4]] %= period
     return pd.DataFrame(summary, pd.Index(fitted.model.hyper.priors, name="name"), STATISTICS)
 
 

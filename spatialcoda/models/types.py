@@ -9,9 +9,9 @@ from spatialcoda.inference.hyper.integration import METHODS
 from spatialcoda.inference.posterior import Search, infer
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.models.fit import Fit, reported
-from spatialcoda.models.model import TYPES, Model, settled
+from spatialcoda.models.model import TYPES, Model, mended, settled
 from spatialcoda.runtime.errors import DataError, check_choice, recording
-from spatialcoda.runtime.progress import no_tick, progress_bar
+from spatialcoda.runtime.progress import Tick, no_tick, progress_bar
 from spatialcoda.runtime.threads import executor_map, numerical_work
 
 
@@ -59,15 +59,31 @@ def fit_types(
     with numerical_work(), progress_bar(progress, "Fitting") as tick:
         # The richest type settles the mesh, and gives the warnings, once for all.
         pilot, found = settled(build(richest, field=field), tick)
-        with recording(silent=True):
-            field = pilot.effects[0].structure if pilot.effects else None
-            others = [name for name in reversed(TYPES) if name in names and name != richest]
-            models = {richest: pilot} | {name: build(name, field=field) for name in others}
-        for model in models.values():
-            model.notes = list(pilot.notes) if model.effects else model.notes
-        found = found or Search.of(pilot.latent, tick)
-        tick = tick if executor is None else no_tick
-        work = partial(infer, method=integration, tick=tick, table=found.table)
-        tasks = [found, *(models[name].latent for name in others)]
-        posteriors = dict(zip(models, executor_map(executor, work, tasks), strict=True))
+        models, tasks = _on_one_mesh(pilot, found, build, names, tick)
+        searches = [task for task in tasks.values() if isinstance(task, Search)]
+        pilot, changed = mended(pilot, "widened", searches)
+        if changed:
+            models, tasks = _on_one_mesh(pilot, Search.of(pilot.latent, tick), build, names, tick)
+        table, tick = tasks[richest].table, tick if executor is None else no_tick
+        work = partial(infer, method=integration, tick=tick, table=table)
+        posteriors = dict(zip(tasks, executor_map(executor, work, tasks.values()), strict=True))
     return {name: reported(models[name], posteriors[name], f"Type {name}: ") for name in names}
+
+
+def _on_one_mesh(
+    pilot: Model, found: Search, build: Any, names: list[str], tick: Tick
+) -> tuple[dict[str, Model], dict[str, Any]]:
+    """Each type's model, richest first; and its arrays, or its search if the mesh may change."""
+    richest, *others = (name for name in reversed(TYPES) if name in names)
+    field = pilot.effects[0].structure if pilot.effects else None
+    with recording(silent=True):
+        models = {name: build(name, field=field) for name in others}
+
+    def task(model: Model) -> Any:
+        if not model.effects:
+            return model.latent
+        model.notes, own = list(pilot.notes), model.effects[0].structure.may_refine
+        return Search.of(model.latent, tick, table=found.table) if own else model.latent
+
+    tasks = dict(zip(models, executor_map(None, task, models.values()), strict=True))
+    return {richest: pilot} | models, {richest: found} | tasks

@@ -233,9 +233,21 @@ def _regular_grid(predictor: Predictor, resolution: Any, boundary: Any) -> xr.Da
     meshes = [mesh for effect in predictor.model.effects for mesh in effect.structure.meshes()]
     sites = predictor.sample.rows
     crs = (meshes[0].crs if meshes else None) or sites.crs or coordinates.crs_of(boundary)
+    whole_globe = False
     if crs is not None and crs.is_geographic:
-        crs = coordinates.local_crs(sites.coordinates(None))
-    if boundary is None:
+        degrees = sites.coordinates(crs)
+        whole_globe = coordinates.too_wide(degrees) or (
+            bool(meshes) and np.ptp(degrees[:, 0]) > 180
+        )
+        if not (whole_globe or meshes):
+            crs = coordinates.local_crs(degrees)
+        else:
+            # Degrees, or else metres at the equator; and a whole number of cells from pole to pole.
+            size = resolution if resolution <= 45 else np.degrees(resolution / coordinates.RADIUS)
+            resolution = 90 / max(round(90 / size), 1)
+    if boundary is None and whole_globe:
+        bounds = np.array([[-180.0, -90], [180, 90]])
+    elif boundary is None:
         xy = sites.coordinates(crs)
         xy = xy[np.isfinite(xy).all(axis=1)]
         xy = xy[~coordinates.remote(xy)]

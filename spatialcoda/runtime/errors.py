@@ -5,6 +5,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from meshes.errors import DataError, SpatialCodaWarning, note, recording, warn  # noqa: F401
 
 
@@ -17,6 +19,17 @@ def listing(items: Iterable[Any], most: int = 6) -> str:
     items = list(items)
     names = ", ".join(repr(str(x)) if isinstance(x, str) else str(x) for x in items[:most])
     return names + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def rounded(value: float, digits: int = 3) -> str:
+    """To so many significant digits, and with no exponent unless it is tiny or huge.
+
+    >>> rounded(1643.2), rounded(0.000085871)
+    ('1640', '0.0000859')
+    """
+    if not 1e-7 < abs(value) < 1e12:
+        return f"{value:.{digits}g}"
+    return np.format_float_positional(value, digits, False, False, "-")
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:

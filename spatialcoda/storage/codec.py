@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
+import geopandas
 import numpy as np
 import pandas as pd
 import shapely
@@ -11,6 +12,7 @@ from pyproj import CRS
 from scipy import sparse
 
 from meshes import Mesh
+from meshes.sphere import SphericalMesh
 from spatialcoda import components, likelihoods
 from spatialcoda.components.component import Component
 from spatialcoda.components.priors import Prior
@@ -81,7 +83,11 @@ def _take_apart(value: Any) -> tuple[str, dict[str, Any]]:
     if isinstance(value, Component | Prior):
         return kind, {f.name: getattr(value, f.name) for f in fields(value) if f.init}  # type: ignore[arg-type]
     if isinstance(value, Mesh):
-        return "mesh", {"vertices": value.vertices, "triangles": value.triangles, "crs": value.crs}
+        return "sphere" if value.spherical else "mesh", {
+            "vertices": value.vertices,
+            "triangles": value.triangles,
+            "crs": value.crs,
+        }
     if isinstance(value, CRS):
         return "crs", {"text": value.srs}
     if isinstance(value, sparse.sparray):
@@ -97,6 +103,8 @@ def _take_apart(value: Any) -> tuple[str, dict[str, Any]]:
             "columns": {name: value[name] for name in value.columns},
             "index": value.index,
         }
+    if isinstance(value, geopandas.GeoSeries):
+        return "shape", {"wkb": np.frombuffer(value.iloc[0].wkb, dtype=np.uint8), "crs": value.crs}
     if isinstance(value, pd.Series):
         return _column(value)
     if isinstance(value, dict):
@@ -154,6 +162,8 @@ def _descendants(kind: Any) -> list[type]:
 
 _BUILDERS: dict[str, Any] = {
     "mesh": Mesh,
+    "sphere": SphericalMesh,
+    "shape": lambda wkb, crs: geopandas.GeoSeries.from_wkb([wkb.tobytes()], crs=crs),
     "sparse": lambda values, places, shape: sparse.csr_array((values, tuple(places)), tuple(shape)),
     "index": _index,
     "crs": lambda text: CRS(text),

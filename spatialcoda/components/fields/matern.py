@@ -1,57 +1,28 @@
 """The Matérn field, as the solution of an SPDE on a mesh."""
 
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any, ClassVar, Self
-from weakref import WeakKeyDictionary
 
+import geopandas
 import numpy as np
 import shapely
-from scipy import sparse
 
-from meshes import Mesh, build_mesh
+from meshes import Mesh, build_mesh, outline
 from meshes.coordinates import diameter, extent, remote
 from meshes.settings import DEFAULT_EDGE
-from spatialcoda.components.fields import siting
+from spatialcoda.components.fields import directions, siting
+from spatialcoda.components.fields.operator import Operator, operator_for
 from spatialcoda.components.priors import PCRange, Prior
 from spatialcoda.components.structure import Projection, Setting, Structure
 from spatialcoda.data.table import Table
-from spatialcoda.linalg import Factor, Pattern
-from spatialcoda.numerics.calculus import Interpolant
-from spatialcoda.runtime.errors import DataError, warn
+from spatialcoda.linalg import Pattern
+from spatialcoda.runtime.errors import DataError, note, rounded
 
 # Edges in one range: below the first a mesh is refined, and then it aims at the second.
 _TOO_FEW_EDGES, _ENOUGH_EDGES = 5, 8
-
-
-class _Operator:
-    """Q = (κ⁴C + 2κ²G + GC⁻¹G) / 4πκ² on one mesh, in units of the mesh's own size."""
-
-    def __init__(self, mesh: Mesh) -> None:
-        self.unit = float(np.sqrt(mesh.mass().sum()))
-        mass, stiffness = mesh.mass() / self.unit**2, mesh.stiffness()
-        self.links = Pattern.of(stiffness)
-        self.pattern = Pattern.linked_by(self.links.matrix(np.ones(len(self.links))))
-        squared = stiffness @ sparse.diags_array(1 / mass.diagonal()) @ stiffness
-        self.terms = np.array([self.pattern.values(m) for m in (mass, 2 * stiffness, squared)])
-        self._mass, self._stiffness = self.links.values(mass), self.links.values(stiffness)
-        self._log_mass = np.log(mass.diagonal()).sum()
-        self.log_determinant = Interpolant(self._log_determinant)
-
-    def _log_determinant(self, log_kappa: float) -> float:
-        # Q = S C⁻¹ S / 4πκ², and S is far sparser and better conditioned.
-        root = Factor(self.links, np.exp(2 * log_kappa) * self._mass + self._stiffness)
-        scaling = self.pattern.size * (np.log(4 * np.pi) + 2 * log_kappa)
-        return 2 * root.log_determinant - self._log_mass - scaling
-
-
-# All models on one mesh share its symbolic work.
-_operators: WeakKeyDictionary[Mesh, _Operator] = WeakKeyDictionary()
-
-
-def _operator(mesh: Mesh) -> _Operator:
-    if mesh not in _operators:
-        _operators[mesh] = _Operator(mesh)
-    return _operators[mesh]
+# The default reach of the buffer, and the longest range that is no trend, in diameters.
+_OFFSET, _LONGEST = 0.3, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,24 +32,40 @@ class Matern(Structure):
     Parameters
     ----------
     mesh : Mesh, optional
-        Default: one built from the sites, and refined if the fitted range needs it.
+        Default: one built from the sites, and mended if the fitted range needs it.
     range : PCRange, optional
         The prior on the distance at which correlation falls to 0.14. Default: a median of
         one fifth of the sites' diameter.
     sd : PCSd
+    barrier : GeoPandas or shapely polygons, optional
+        The land. Correlation goes around it, and not across.
+    barrier_fraction : float
+        The range on land, over that in water.
+    anisotropic : bool
+        Adds `ratio`, of the long range to the short, and `angle`, of the long axis in degrees
+        clockwise from north. `range` is then the geometric mean of the two.
     """
 
     spatial: ClassVar[bool] = True
     shear: ClassVar[float] = 2.0
     mesh: Any = None
     range: Any = field(default=None, kw_only=True)
-    _own_edge: float | None = field(default=None, init=False, repr=False)
+    barrier: Any = field(default=None, kw_only=True)
+    barrier_fraction: float = field(default=0.2, kw_only=True)
+    anisotropic: bool = field(default=False, kw_only=True)
+    # The inner edge and the buffer, if the mesh is our own.
+    _own: tuple[float, float] | None = field(default=None, init=False, repr=False)
+    _operator: Operator = field(init=False, repr=False)
     _diameter: float = field(init=False, repr=False)
     _crs: Any = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._expect(mesh=Mesh | None, range=PCRange | None)
+        self._expect(
+            mesh=Mesh | None, range=PCRange | None, anisotropic=bool, barrier_fraction=Real
+        )
+        if not 0 < self.barrier_fraction <= 1:
+            raise DataError(f"barrier_fraction={self.barrier_fraction} must lie between 0 and 1.")
 
     def bind(self, setting: Setting) -> Self:
         rows = setting.rows.located()
@@ -86,28 +73,53 @@ class Matern(Structure):
             raise DataError(
                 f"The coordinates are missing in {rows.name_rows(lost)}. Fill or drop those rows."
             )
-        mesh, edge = self.mesh, self._own_edge
-        if mesh is None:
-            mesh = build_mesh(rows.points())
-            edge = DEFAULT_EDGE * extent(rows.coordinates(mesh.crs))
-            if (crowding := len(mesh.vertices) / setting.budget) > 1:
-                edge *= min(np.sqrt(crowding), 2.0)
-                mesh = _mesh_for(rows, mesh, edge)
-        elif edge is None:
-            self._with(_crs=mesh.crs, _diameter=diameter(mesh.vertices)).review(rows)
-        xy = siting.checked_sites(rows, mesh)
-        prior = self.range or PCRange((extent(xy) or diameter(mesh.vertices)) / 5, 0.5)
-        return self._with(mesh=mesh, range=prior, _own_edge=edge).restore(setting, {})
+        mesh = self.mesh or build_mesh(rows.points())
+        if self.mesh is not None and self._own is None:
+            siting.review(rows, mesh, mesh.crs, diameter(mesh.in_space(mesh.vertices)))
+        points = mesh.in_space(siting.checked_sites(rows, mesh))
+        land = outline.land(self.barrier, rows.crs, mesh.crs or rows.crs)
+        if mesh.spherical and (self.anisotropic or not land.is_empty):
+            raise DataError(
+                "Barriers and anisotropy need a flat mesh, and this one is on the sphere. Fit "
+                "one region at a time, or project the data."
+            )
+        across = extent(points) or diameter(mesh.in_space(mesh.vertices))
+        barrier = None if land.is_empty else geopandas.GeoSeries([land], crs=mesh.crs)
+        bound = self._with(mesh=mesh, range=self.range or PCRange(across / 5, 0.5), barrier=barrier)
+        own = self._own
+        if self.mesh is None:
+            crowding = np.clip(np.sqrt(len(mesh.vertices) / setting.budget), 1, 2)
+            own = DEFAULT_EDGE * across * crowding, _OFFSET * across
+            if crowding > 1 or barrier is not None:
+                bound = bound._with(mesh=_own_mesh(bound, rows, *own))
+        if barrier is not None:
+            siting.review_barrier(rows, bound.mesh, land, own=own is not None)
+        return bound._with(_own=own).restore(setting, {})
 
     def restore(self, setting: Setting, nodes: dict[str, Any]) -> Self:
-        mesh, rows = self.mesh, setting.rows.located()
-        across = extent(rows.coordinates(mesh.crs)) or diameter(mesh.vertices)
-        return self._with(
-            pattern=_operator(mesh).pattern, _diameter=across, _crs=mesh.crs or rows.crs
-        )
+        mesh, rows, weights = self.mesh, setting.rows.located(), np.ones(1)
+        if self.barrier is not None:
+            weights = np.where(siting.on_land(mesh, self.barrier[0]), self.barrier_fraction**2, 1)
+        operator = operator_for(mesh, weights, self.anisotropic)
+        across = extent(mesh.in_space(rows.coordinates(mesh.crs)))
+        across = across or diameter(mesh.in_space(mesh.vertices))
+        own = {"_operator": operator, "_diameter": across, "_crs": mesh.crs or rows.crs}
+        return self._with(pattern=operator.pattern, **own)
 
     def priors(self) -> dict[str, Prior]:
-        return {"range": self.range}
+        return {"range": self.range} | (directions.PRIORS if self.anisotropic else {})
+
+    def natural(self, theta: np.ndarray) -> np.ndarray:
+        values = super().natural(theta)
+        if self.anisotropic:
+            values[..., 1:] = directions.ratio_and_angle(theta[..., 1:])
+        return values
+
+    def unbounded(self, values: np.ndarray) -> np.ndarray:
+        theta = super().unbounded(values)
+        if self.anisotropic:
+            theta[..., 1:] = directions.vector(values[..., 1:])
+        return theta
 
     @property
     def needs_coordinates(self) -> bool:
@@ -115,17 +127,16 @@ class Matern(Structure):
 
     @property
     def links(self) -> Pattern:
-        return _operator(self.mesh).links
+        return self._operator.links
 
     def start(self) -> np.ndarray:
-        return np.log([self._diameter / 5 / self.range.lower])
+        return np.pad(np.log([self._diameter / 5 / self.range.lower]), (0, 2 * self.anisotropic))
 
     def precision(self, theta: np.ndarray) -> np.ndarray:
-        square = np.exp(2 * self._log_kappa(theta))
-        return np.array([square, 1, 1 / square]) / (4 * np.pi) @ _operator(self.mesh).terms
+        return self._operator.precision(self._log_kappa(theta), theta[1:])
 
     def log_determinant(self, theta: np.ndarray) -> Any:
-        return _operator(self.mesh).log_determinant(self._log_kappa(theta))
+        return self._operator.log_determinant(self._log_kappa(theta), theta[1:])
 
     def project(self, table: Table, theta: np.ndarray) -> Projection:
         triangles, weights = self.mesh.locate(table.coordinates(self._crs))
@@ -136,75 +147,102 @@ class Matern(Structure):
 
     @property
     def may_refine(self) -> bool:
-        return self._own_edge is not None
+        return self._own is not None
 
     def refined(self, setting: Setting, theta: np.ndarray) -> Self | None:
-        fitted = self.range.value(theta[0])
-        if self._own_edge is None or fitted >= _TOO_FEW_EDGES * self._own_edge:
+        if self._own is None or (short := self._ranges(theta)[0]) >= _TOO_FEW_EDGES * self._own[0]:
             return None
-        affordable = self._own_edge * np.sqrt(len(self.mesh.vertices) / setting.budget)
-        edge = max(fitted / _ENOUGH_EDGES, affordable, self._own_edge / 3)
+        old, count = self._own[0], len(self.mesh.vertices)
+        edge = max(short / _ENOUGH_EDGES, old * np.sqrt(count / setting.budget), old / 3)
         # In whole steps, so that rounding in the fit cannot change the mesh.
-        edge = self._own_edge * 1.1 ** np.ceil(np.log(edge / self._own_edge) / np.log(1.1))
-        if edge > 0.8 * self._own_edge:
+        edge = old * 1.1 ** np.ceil(np.log(edge / old) / np.log(1.1))
+        if edge > 0.8 * old:
+            note(
+                f"The budget of {setting.budget:,} vertices ended the mesh's refinement, with "
+                f"{short / old:.2g} edges to a range."
+            )
             return None
-        mesh = _mesh_for(setting.rows, self.mesh, edge)
-        warn(
-            f"Refined the mesh from {len(self.mesh.vertices)} to {len(mesh.vertices)} vertices "
-            f"(max_edge={edge:.3g}), because the fitted range is only {fitted:.3g}."
+        finer = self._remeshed(setting, edge, self._own[1])
+        note(
+            f"Refined the mesh from {count:,} to {len(finer.mesh.vertices):,} vertices "
+            f"(max_edge={rounded(edge)}), as the range is only {rounded(short)}."
         )
-        return self._with(mesh=mesh, _own_edge=edge).restore(setting, {})
+        return finer
+
+    def widened(self, setting: Setting, theta: np.ndarray) -> Self | None:
+        long = min(self._ranges(theta)[1], _LONGEST * self._diameter)
+        if self._own is None or self.mesh.spherical or self._own[1] > 0.5 * long:
+            return None
+        offset = self._own[1] * 1.5 ** np.ceil(np.log(0.8 * long / self._own[1]) / np.log(1.5))
+        note(f"Widened the mesh's buffer to {rounded(offset)}, for a long range.")
+        return self._remeshed(setting, self._own[0], offset)
 
     def problems(self, rows: Table, theta: np.ndarray) -> list[str]:
-        fitted, xy = self.range.value(theta[0]), rows.coordinates(self.mesh.crs)
-        edge, xy = self._edge(rows), xy[~remote(xy)]
-        hull = shapely.points(xy[:: len(xy) // 2000 + 1])
-        buffer = shapely.distance(self.mesh.outline(), hull).min()
+        (short, long), xy = self._ranges(theta), rows.coordinates(self.mesh.crs)
+        edge, some = self._edge(rows), shapely.points(xy[~remote(xy)][:: len(xy) // 2000 + 1])
+        buffer = (
+            np.inf if self.mesh.spherical else shapely.distance(self.mesh.outline(), some).min()
+        )
         found = []
-        if fitted < 3 * edge:
+        if short < 3 * edge:
             found.append(
-                f"The range, {fitted:.3g}, is below the mesh's resolution: its edges are "
-                f"{edge:.3g} long. Build a finer mesh, with max_edge={fitted / 8:.2g}."
+                f"The range, {rounded(short)}, is below the mesh's resolution: its edges are "
+                f"{rounded(edge)} long. Build a finer mesh, with max_edge={rounded(short / 8)}."
             )
-        if fitted > 2 * self._diameter:
+        if long > _LONGEST * self._diameter:
             found.append(
-                f"The range, {fitted:.3g}, is far beyond the domain, {self._diameter:.3g} across, "
-                "so the field acts as a trend. Add covariates, or the coordinates, as terms."
+                f"The range, {rounded(long)}, is far beyond the domain, {rounded(self._diameter)} "
+                "across, so the field acts as a trend. Add covariates, or the coordinates, as "
+                "terms."
             )
-        elif buffer < 0.4 * fitted:
+        elif buffer < 0.4 * long:
             found.append(
-                f"The mesh's buffer, {buffer:.3g}, is thin for a range of {fitted:.3g}, which "
-                f"inflates the variance at the edge. Build the mesh with offset={fitted:.2g}."
+                f"The mesh's buffer, {rounded(buffer)}, is thin for a range of {rounded(long)}, "
+                "which inflates the variance at the edge. Build the mesh with "
+                f"offset={rounded(long)}."
             )
         return found
 
     def obstacles(self, rows: Table) -> list[str]:
-        found, edge = super().obstacles(rows), self._edge(rows)
-        if edge > self._diameter / 8:
+        found, edge, across = super().obstacles(rows), self._edge(rows), self._diameter
+        edges, sites = rounded(edge), rounded(across)
+        if edge > across / 8:
             found.append(
-                f"The mesh is too coarse to show a field: its edges are {edge:.3g} long, on sites "
-                f"{self._diameter:.3g} across. Use max_edge={DEFAULT_EDGE * self._diameter:.2g}."
+                f"The mesh is too coarse to show a field: its edges are {edges} long, on sites "
+                f"{sites} across. Use max_edge={rounded(DEFAULT_EDGE * across)}."
             )
-        if self.range.cdf(self._diameter) - self.range.cdf(edge) < 0.05:
+        if self.range.cdf(across) - self.range.cdf(edge) < 0.05:
             found.append(
-                f"The prior on the range all but rules out {edge:.3g} to {self._diameter:.3g}, "
-                "which is what these sites can show. Check its unit."
+                f"The prior on the range all but rules out {edges} to {sites}, which is what "
+                "these sites can show. Check its unit."
             )
         return found
 
     def meshes(self) -> list[Any]:
         return [self.mesh]
 
+    def _ranges(self, theta: np.ndarray) -> np.ndarray:
+        """Along the short axis and the long."""
+        return self.range.value(theta[0] + np.linalg.norm(theta[1:]) * np.array([-0.5, 0.5]))
+
     def _edge(self, rows: Table) -> float:
         triangles = self.mesh.locate(rows.coordinates(self.mesh.crs))[0]
         return float(np.median(self.mesh.longest_edges()[triangles]))
 
     def _log_kappa(self, theta: np.ndarray) -> Any:
-        return np.log(np.sqrt(8) * _operator(self.mesh).unit / self.range.lower) - theta[0]
+        return np.log(np.sqrt(8) * self._operator.unit / self.range.lower) - theta[0]
+
+    def _remeshed(self, setting: Setting, edge: float, offset: float) -> Self:
+        mesh = _own_mesh(self, setting.rows, edge, offset)
+        return self._with(mesh=mesh, _own=(edge, offset)).restore(setting, {})
 
 
-def _mesh_for(rows: Table, like: Mesh, edge: float) -> Mesh:
-    """A mesh with another inner edge, and the CRS and outer edge of the default one."""
-    xy = rows.coordinates(like.crs)
-    mesh = build_mesh(xy, max_edge=(edge, max(edge, 3.5 * DEFAULT_EDGE * extent(xy))))
-    return Mesh(mesh.vertices, mesh.triangles, like.crs)
+def _own_mesh(like: Matern, rows: Table, edge: float, offset: float) -> Mesh:
+    """With the CRS of the default mesh. A wider buffer has longer edges."""
+    old, land = like.mesh, None if like.barrier is None else like.barrier[0]
+    across = extent(old.in_space(xy := rows.coordinates(old.crs)))
+    edges = edge, max(edge, 3.5 * DEFAULT_EDGE * across, offset / 4)
+    mesh = build_mesh(
+        xy, max_edge=edges, offset=(0.05 * across, offset), barrier=land, sphere=old.spherical
+    )
+    return type(mesh)(mesh.vertices, mesh.triangles, old.crs)

@@ -7,7 +7,7 @@ import shapely
 
 from meshes import Mesh, coordinates
 from spatialcoda.data.table import Table
-from spatialcoda.runtime.errors import DataError, warn
+from spatialcoda.runtime.errors import DataError, rounded, warn
 
 _UNITS = {
     1000.0: "kilometres, and the mesh in metres",
@@ -29,11 +29,11 @@ def checked_sites(rows: Table, mesh: Mesh) -> np.ndarray:
             f"{rows.name_rows(outside)}. Correct them, or build the mesh from the sites too: "
             "build_mesh(sites, boundary=...)."
         )
-    if (far := coordinates.remote(xy)).any():
-        away = np.linalg.norm(xy[far] - np.median(xy, axis=0), axis=1).max()
+    if (far := coordinates.remote(points := mesh.in_space(xy))).any():
+        away = np.linalg.norm(points[far] - np.median(points, axis=0), axis=1).max()
         warn(
-            f"The sites are {coordinates.extent(xy):,.6g} across, but for the remote "
-            f"{rows.name_rows(far)}, up to {away:,.6g} away. Check those coordinates. They are "
+            f"The sites are {rounded(coordinates.extent(points))} across, but for the remote "
+            f"{rows.name_rows(far)}, up to {rounded(away)} away. Check those coordinates. They are "
             "fitted, and set neither the mesh's scale nor the prior on the range."
         )
     if abs((stretch := coordinates.stretch(xy, crs)) - 1) > 0.05:
@@ -84,7 +84,32 @@ def review(table: Table, mesh: Mesh, crs: Any, diameter: float) -> None:
         )
 
 
+def on_land(mesh: Mesh, land: shapely.Geometry) -> np.ndarray:
+    """Which triangles have their middle in the barrier."""
+    shapely.prepare(own := shapely.from_wkb(land.wkb))
+    return shapely.contains_xy(own, *mesh.vertices[mesh.triangles].mean(axis=1).T)
+
+
+def review_barrier(rows: Table, mesh: Mesh, land: shapely.Geometry, *, own: bool) -> None:
+    if (inside := shapely.contains_xy(land, *rows.coordinates(mesh.crs).T)).any():
+        warn(
+            f"{inside.sum()} sites lie inside the barrier, and say little about the rest: "
+            f"{rows.name_rows(inside)}. The barrier is the land, and not the water."
+        )
+    water = shapely.polygons(mesh.vertices[mesh.triangles[~on_land(mesh, land)]])
+    touched = water[shapely.STRtree(water).query(land, "intersects")]
+    if len(touched) == 0 and len(water) == len(mesh.triangles):
+        warn("The barrier lies outside the mesh, and has no effect. Check its CRS and unit.")
+    if not own and (cut := shapely.get_num_geometries(shapely.difference(touched, land)) > 1).any():
+        warn(
+            f"{cut.sum()} triangles reach across the barrier, so it may leak. Build the mesh "
+            "with barrier= too."
+        )
+
+
 def _distance(mesh: Mesh, xy: np.ndarray, crs: Any) -> str:
+    if mesh.spherical:
+        return "beyond any longitude and latitude"
     points = shapely.points(xy[np.isfinite(xy).all(axis=1)][:200])
     farthest = shapely.distance(mesh.outline(), points).max(initial=0)
-    return f"at a distance of up to {farthest:,.6g} ({coordinates.describe_unit(crs)})"
+    return f"at a distance of up to {rounded(farthest)} ({coordinates.describe_unit(crs)})"

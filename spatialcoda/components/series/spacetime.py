@@ -67,6 +67,14 @@ class SpaceTime(Structure):
         spatial, temporal = self.space.priors(), self.time.priors()
         return spatial | {"time_" * (name in spatial) + name: temporal[name] for name in temporal}
 
+    def natural(self, theta: np.ndarray) -> np.ndarray:
+        spatial, temporal = self._split(theta)
+        return np.concatenate([self.space.natural(spatial), self.time.natural(temporal)], -1)
+
+    def unbounded(self, values: np.ndarray) -> np.ndarray:
+        spatial, temporal = self._split(values)
+        return np.concatenate([self.space.unbounded(spatial), self.time.unbounded(temporal)], -1)
+
     def start(self) -> np.ndarray:
         return np.concatenate([self.space.start(), self.time.start()])
 
@@ -104,6 +112,10 @@ class SpaceTime(Structure):
         space = self.space.refined(_per_time(setting, self.time), self._split(theta)[0])
         return None if space is None else self._joined(space, self.time)
 
+    def widened(self, setting: Setting, theta: np.ndarray) -> Self | None:
+        space = self.space.widened(setting, self._split(theta)[0])
+        return None if space is None else self._joined(space, self.time)
+
     def problems(self, rows: Table, theta: np.ndarray) -> list[str]:
         return self.space.problems(rows, self._split(theta)[0])
 
@@ -114,7 +126,7 @@ class SpaceTime(Structure):
         return self.space.meshes()
 
     def _split(self, theta: np.ndarray) -> list[np.ndarray]:
-        return np.split(theta, [len(self.space.priors())])
+        return np.split(theta, [len(self.space.priors())], axis=-1)
 
     def _joined(self, space: Structure, time: Structure) -> Self:
         if space.pattern.size * time.pattern.size > _MOST_NODES:

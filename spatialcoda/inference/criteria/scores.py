@@ -32,7 +32,7 @@ class Scores(NamedTuple):
 def score_model(
     state: Conditional, moments: Moments, held_out: LatentModel | None, seed: int = 0
 ) -> Scores:
-    """Score the fitted rows, or else others, a block at a time. A `seed` is for one of many thetas."""
+    """Score the fitted rows, or else others. One of many thetas has a `seed`."""
     model = held_out or state.model
     expansion, psi = state.expansion(), state.theta[model.psi]
     count, width = len(model.rows), model.selection.shape[1]

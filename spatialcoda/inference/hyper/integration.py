@@ -116,13 +116,15 @@ class OnTable(Scheme):
             self._follow_gradients(self.path)
         self.proposal = Proposal(self.proposal.warps, self.proposal.shares, self.size + 4.0)
         efficiency = 0.0
-        for count in (512, 1024, 1024, 2048, 2048):
+        for count in (512, 1024, 2048, 2048, 4096):
             thetas, weights, features, _ = self._weighed(count)
-            weights = weights * _emphasis(weights, features)
             before, efficiency = efficiency, effective_size(weights) / count
+            weights = weights * _emphasis(thetas, weights, features)
             if efficiency > 0.8:
                 break
-            self.proposal = self.proposal.fitted(thetas, weights, split=0 < before < 0.6)
+            self.proposal = self.proposal.fitted(
+                thetas, weights, split=before > 0 and efficiency < 0.5
+            )
             if min(before, efficiency) > 0.6 or (self.size > 10 and efficiency > 0.3):
                 break
         # Both budgets are in arithmetic, and not in time, so that the numbers repeat.
@@ -131,13 +133,16 @@ class OnTable(Scheme):
         count = min(_CLOUD << 2 * self.precise, most_points // 2)
         first = np.clip(_power_of_two(60_000 / rows), 32, 256)
         scored = 2048 if self.precise else 64 if self.held_out else min(first, most_scored)
+        tries = 2
         while True:
             thetas, weights, features, log_evidence = self._weighed(count)
             yield self._round(thetas, weights, features, log_evidence, int(scored))
-            if count >= most_points and scored >= most_scored:
+            if (tries := tries - (count >= most_points and scored >= most_scored)) == 0:
                 return
-            weights = weights * _emphasis(weights, features)
-            self.proposal = self.proposal.fitted(thetas, weights, split=True)
+            weights = weights * _emphasis(thetas, weights, features)
+            if effective_size(weights) < 0.5 * count:
+                self.proposal = self.proposal.fitted(thetas, weights, split=True)
+            self.proposal = self.proposal.patched(thetas, weights)
             count, scored = min(4 * count, most_points), max(min(4 * scored, most_scored), scored)
 
     def _weighed(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
@@ -157,7 +162,7 @@ class OnTable(Scheme):
             np.where(weights[:, None] > 1e-20, np.hstack([own, thetas]), 0), weights
         )
         # In order of their worth. The square of log det Σ carries much of WAIC's penalty.
-        emphasis = _emphasis(weights, own)
+        emphasis = _emphasis(thetas, weights, own)
         powers = [
             emphasis[:, None],
             standard[:, 1:2] ** 2,
@@ -253,10 +258,18 @@ def at_mode(path: Path, mode: Mode, tick: Tick, held_out: LatentModel | None) ->
     return Round(mixed, *cloud, mode.log_mass, 1, error, error)
 
 
-def _emphasis(weights: np.ndarray, features: np.ndarray) -> np.ndarray:
-    """WAIC averages a density that grows as det Σ vanishes, so half of the points follow that."""
+def _emphasis(thetas: np.ndarray, weights: np.ndarray, features: np.ndarray) -> np.ndarray:
+    """Where WAIC needs more points than the mass would give.
+
+    It averages a density that grows as det Σ vanishes, and squares, which grow outwards.
+    """
     logs = np.where(weights > 0, -features[:, 1] / 2, -np.inf)
-    return (1 + np.exp(np.minimum(logs - special.logsumexp(logs, b=weights), 50))) / 2
+    density = np.exp(np.minimum(logs - special.logsumexp(logs, b=weights), 50))
+    scores = _standardised(thetas, weights)
+    scores = scores @ symmetric_power(
+        (scores.T * weights) @ scores + 1e-9 * np.eye(len(scores.T)), -0.5
+    )
+    return (1 + density + (scores**2).mean(axis=1)) / 3
 
 
 def _cloud(proposal: Proposal) -> tuple[np.ndarray, np.ndarray]:

@@ -78,13 +78,14 @@ def search(path: Path, tick: Tick, steps: int) -> list[Conditional]:
 
 
 def distinct_modes(path: Path, ends: list[Conditional], tick: Tick, steps: int) -> list[Mode]:
-    """The ends, polished. The first is the highest; the others are there if they are clear."""
+    """The ends, polished. The first is the highest; any other may be only a shoulder."""
     modes = [polish(path, ends[0], tick, steps)]
     for end in ends[1:]:
         if not any(mode.holds(end.theta) for mode in modes):
             new = polish(path, end, tick, steps)
-            if not new.failure and not any(mode.holds(new.state.theta) for mode in modes):
-                modes.append(new)
+            if new.failure or any(mode.holds(new.state.theta) for mode in modes):
+                new = Mode(end, modes[0].covariance, "no mode, but a shoulder where a climb slowed")
+            modes.append(new)
     return modes
 
 

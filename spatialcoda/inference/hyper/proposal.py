@@ -9,7 +9,8 @@ from spatialcoda.inference.hyper.warp import Warp
 from spatialcoda.numerics.points import symmetric_power
 from spatialcoda.numerics.weights import effective_size, resampled
 
-_LEAST_SHARE, _MOST_WARPS = 0.02, 8
+_LEAST_SHARE, _MOST_WARPS = 0.04, 10
+_HEAVY = 12.0
 
 
 @dataclass(frozen=True)
@@ -47,25 +48,51 @@ class Proposal:
         return np.logaddexp.reduce(self.log_densities(thetas))
 
     def fitted(self, thetas: np.ndarray, weights: np.ndarray, *, split: bool) -> "Proposal":
-        """By expectation–maximisation. With `split`, the warps double if the sample can tell."""
+        """By expectation–maximisation. With `split`, those with points enough become two."""
         size, enough = thetas.shape[1], effective_size(weights)
-        picks, repeats = np.unique(resampled(weights, 1024 + 64 * size), return_counts=True)
+        picks, repeats = np.unique(
+            resampled(weights, 512 * len(self.warps) + 64 * size), return_counts=True
+        )
         thetas, weights, fitted = thetas[picks], repeats / repeats.sum(), self
         # A covariance takes about this many points.
-        needed = size * (size + 3) / 2 + 4
-        if split := split and 2 * len(self.warps) <= min(_MOST_WARPS, enough / needed / 3):
-            halves = [half for warp in self.warps for half in _halves(warp)]
-            fitted = replace(self, warps=tuple(halves), shares=np.repeat(self.shares / 2, 2))
+        needed = size * max(size / 3, 2) + 4
+        ample = np.flatnonzero(self.shares * enough > 5 * needed)
+        ample = ample[np.argsort(-self.shares[ample])][
+            : max(_MOST_WARPS - len(self.warps), 0) * split
+        ]
+        if split := len(ample) > 0:
+            pieces = [_halves(w) if k in ample else [w] for k, w in enumerate(self.warps)]
+            counts = np.array([len(one) for one in pieces])
+            # A shape that takes several warps is never matched well, so their tails are heavier.
+            warps = tuple(warp for one in pieces for warp in one)
+            fitted = Proposal(warps, np.repeat(self.shares / counts, counts), 5.0)
         for _ in range(1 if len(fitted.warps) == 1 else 5 if split else 2):
             own = special.softmax(fitted.log_densities(thetas), axis=0) * weights + 1e-300
             warps = tuple(
                 Warp.fitted(thetas, one / one.sum())
-                if min(effective_size(one + 1e-100), enough * one.sum()) > needed
+                if effective_size(one + 1e-100) > needed
                 else warp
                 for warp, one in zip(fitted.warps, own, strict=True)
             )
-            fitted = replace(self, warps=warps, shares=floored(own.sum(axis=1)))
+            fitted = replace(fitted, warps=warps, shares=floored(own.sum(axis=1)))
         return fitted
+
+    def patched(self, thetas: np.ndarray, weights: np.ndarray) -> "Proposal":
+        """With a small warp added round each of the few points whose ratio was far too high."""
+        size, ratios, warps = thetas.shape[1], weights * len(weights), []
+        scale = np.sqrt(weights @ (thetas - weights @ thetas) ** 2)
+        while ratios.max() > _HEAVY and len(warps) < 3 and size <= 16:
+            offsets = thetas - (centre := thetas[ratios.argmax()])
+            near = np.argsort(((offsets / scale) ** 2).sum(axis=1) + 1e9 * (ratios < 1))[: 6 * size]
+            own = np.sqrt(ratios[near]) / np.sqrt(ratios[near]).sum()
+            warps.append(
+                Warp.normal(
+                    centre, (offsets[near].T * own) @ offsets[near] + np.diag(scale**2) / 100
+                )
+            )
+            ratios[near] = 1
+        shares = np.append(self.shares, [0.03] * len(warps))
+        return replace(self, warps=(*self.warps, *warps), shares=shares / shares.sum())
 
     def refitted(self, thetas: np.ndarray, gradients: np.ndarray) -> "Proposal":
         """Each warp, fitted to the true gradients at the points that it accounts for."""
