@@ -11,6 +11,8 @@ import geopandas
 import numpy as np
 import pandas as pd
 import shapely
+from scipy import linalg, optimize, special
+from scipy.spatial.distance import cdist
 
 import spatialcoda as sc
 from spatialcoda.linalg import Factor, Pattern
@@ -85,6 +87,54 @@ def type_viii(formula, sites, mesh, family="lndm"):
     last = formula.partition("~")[0].split()[-1]
     likelihood = sc.LNDM(reference=last) if family == "lndm" else sc.Dirichlet(reference=last)
     return sc.Model.of_type("VIII", formula, sites, field=field, family=likelihood)
+
+
+def kriging(values, places, new_places, design, new_design):
+    """Dense, with an exponential variogram and a nugget by L-BFGS on the profile likelihood.
+
+    Returns the mean and sd of new observations.
+    """
+    distances, count = cdist(places, places), len(values)
+
+    def solved(logs):
+        kernel = np.exp(-distances / np.exp(logs[0])) + np.exp(logs[1]) * np.eye(count)
+        root = linalg.cholesky(kernel, lower=True, check_finite=False)
+        white = linalg.solve_triangular(root, np.column_stack([design, values]), lower=True)
+        slopes = np.linalg.lstsq(white[:, :-1], white[:, -1])[0]
+        return root, white[:, :-1], slopes, white[:, -1] - white[:, :-1] @ slopes
+
+    def deviance(logs):
+        root, _, _, residual = solved(logs)
+        return count * np.log(residual @ residual) + 2 * np.log(np.diag(root)).sum()
+
+    start = np.log([np.median(distances) / 3, 0.5])
+    logs = optimize.minimize(deviance, start, method="L-BFGS-B", bounds=start[:, None] + [-7, 5]).x
+    root, white, slopes, residual = solved(logs)
+    cross = linalg.solve_triangular(
+        root, np.exp(-cdist(places, new_places) / np.exp(logs[0])), lower=True
+    )
+    rest = new_design - cross.T @ white
+    variance = (
+        1
+        + np.exp(logs[1])
+        - (cross**2).sum(axis=0)
+        + (rest @ np.linalg.inv(white.T @ white) * rest).sum(axis=1)
+    )
+    return new_design @ slopes + cross.T @ residual, np.sqrt(
+        variance * (residual @ residual) / count
+    )
+
+
+def survey():
+    """300 sites and 7 parts, with a range of a tenth of the side: the formula, and the sites."""
+    rng = np.random.default_rng(0)
+    xy = rng.random((300, 2))
+    scaled = np.maximum(cdist(xy, xy) * 8**0.5 / 0.1, 1e-9)
+    root = np.linalg.cholesky(scaled * special.k1(scaled) + 1e-9 * np.eye(300))
+    parts = pd.DataFrame(
+        np.exp(root @ rng.normal(size=(300, 7)) + 0.4 * rng.normal(size=(300, 7)))
+    ).add_prefix("p")
+    return f"{' + '.join(parts)} ~ u", parts.assign(x=xy[:, 0], y=xy[:, 1], u=rng.normal(size=300))
 
 
 def warm_up():

@@ -27,3 +27,5 @@ if len(sys.argv) > 2:
     area = land.intersection(area.union_all())
 texture = fits["VIII"].predict_raster(resolution=10e3, boundary=area)
 fits["VIII"].plot_colour_map(texture).savefig("gemas.png", dpi=110)
+classes = fits["VIII"].predict_classes(classes="usda", resolution=15e3, boundary=area)
+sc.plot.class_map(classes).savefig("classes.png", dpi=100)

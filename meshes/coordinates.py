@@ -111,6 +111,13 @@ def local_crs(degrees: np.ndarray) -> CRS:
     return CRS(f"+proj=aeqd +lon_0={east:.2f} +lat_0={north:.2f} +datum=WGS84 +units=m")
 
 
+def in_lengths(xy: np.ndarray, crs: CRS | None) -> tuple[np.ndarray, str]:
+    """Points whose distances are lengths, and their unit. Degrees are projected if they can be."""
+    if crs is None or not crs.is_geographic:
+        return xy, describe_unit(crs)
+    return RADIUS * on_sphere(xy) if too_wide(xy) else reproject(xy, crs, local_crs(xy)), "metres"
+
+
 def differ(source: CRS | None, target: CRS | None) -> bool:
     """Whether coordinates must be transformed. Those without a CRS are taken as they are."""
     return source is not None and target is not None and source != target

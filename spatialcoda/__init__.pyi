@@ -38,6 +38,7 @@ from .models.comparison import compare as compare
 from .models.fit import Fit as Fit
 from .models.model import Model as Model
 from .models.model import load as load
+from .models.reporting import write_report as write_report
 from .models.types import fit_types as fit_types
 from .models.validation import cross_validate as cross_validate
 from .runtime.errors import DataError as DataError

@@ -57,7 +57,9 @@ def _parser() -> argparse.ArgumentParser:
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
 
-    demo = command("demo", "fit all eight types to the bundled soil data, and draw maps")
+    demo = command(
+        "demo", "fit all eight types to the bundled soil data, and write maps and a report"
+    )
     demo.add_argument(
         "--out", default="spatialcoda-demo", metavar="DIR", help="default: %(default)s"
     )
@@ -78,6 +80,13 @@ def _parser() -> argparse.ArgumentParser:
     )
     compare.add_argument("--out", metavar="FILE", help="write the table, as .csv or .xlsx")
     compare.add_argument("--save", metavar="MODEL", help="write the best fit, for predict")
+
+    report = command("report", "write one HTML page on saved fits, or on a file with --formula")
+    report.add_argument("file", metavar="FILE", nargs="+", help="saved fits; or the sites")
+    _model_options(report, required=False)
+    report.add_argument("--types", nargs="+", metavar="T", help="default: all eight")
+    report.add_argument("--grid", "--data", metavar="FILE", help="places and covariates, for maps")
+    report.add_argument("--out", default="report.html", metavar="FILE", help="default: %(default)s")
 
     predict = command("predict", "predict from a saved fit")
     predict.add_argument("model", metavar="MODEL", help="written by fit --save")
@@ -102,10 +111,11 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _model_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help=f"the sites: {_FILES}")
+def _model_options(parser: argparse.ArgumentParser, required: bool = True) -> None:
+    if required:
+        parser.add_argument("file", metavar="FILE", help=f"the sites: {_FILES}")
     parser.add_argument(
-        "--formula", required=True, metavar="F", help='such as "sand + silt + clay ~ depth"'
+        "--formula", required=required, metavar="F", help='such as "sand + silt + clay ~ depth"'
     )
     parser.add_argument(
         "--family",

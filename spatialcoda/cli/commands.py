@@ -1,5 +1,6 @@
 """What each command does."""
 
+import textwrap
 from argparse import Namespace
 from dataclasses import fields, replace
 from pathlib import Path
@@ -15,9 +16,11 @@ from spatialcoda.data.places import coordinate_columns
 from spatialcoda.io.reader import place, read_sites, read_table
 from spatialcoda.io.writer import TABLE_FORMATS, check_target, replacing, write_table
 from spatialcoda.likelihoods import as_likelihood
+from spatialcoda.linalg.compiled import is_cached
 from spatialcoda.models import comparison
 from spatialcoda.models.fit import Fit
 from spatialcoda.models.model import TYPES, Model, load
+from spatialcoda.models.reporting import write_report
 from spatialcoda.models.types import fit_types
 from spatialcoda.runtime.errors import DataError, check_choice, warn
 
@@ -35,20 +38,26 @@ def demo(options: Namespace) -> None:
         f"Fitting Types I-VIII to four metals at {len(meuse.sites)} sites along the Meuse.\n",
         flush=True,
     )
+    if not is_cached():
+        print(
+            "Compiling the sparse solver first. That takes some seconds, and only once.\n",
+            flush=True,
+        )
     fits = fit_types("cadmium + copper + lead + zinc ~ dist", meuse.sites)
     table = comparison.compare(fits)
     best = _print_ranking(fits, table)
-    prediction = best.predict(meuse.grid)
+    prediction, around = best.predict(meuse.grid), {"boundary": meuse.boundary}
     figures = {
-        "shares.png": plot.maps(prediction, statistics=["mean"]),
-        "uncertainty.png": plot.maps(prediction, statistics=["sd"]),
+        "shares.png": best.plot_maps(prediction, statistics=["mean"], **around),
+        "uncertainty.png": best.plot_maps(prediction, statistics=["sd"], **around),
         "comparison.png": plot.comparison(table).figure,
     }
     for name, figure in figures.items():
         with replacing(folder / name) as target:
             figure.savefig(target, dpi=130)
     write_table(table.reset_index(names="type"), folder / "comparison.csv")
-    print(f"\nWrote {', '.join(figures)} and comparison.csv to {folder}")
+    write_report(fits, folder / "report.html", prediction, **around)
+    print(f"\nWrote report.html, {', '.join(figures)} and comparison.csv to {folder}")
 
 
 def fit(options: Namespace) -> None:
@@ -62,13 +71,32 @@ def compare(options: Namespace) -> None:
     check_choice("criterion", options.by, comparison.CRITERIA)
     if options.out:
         check_choice("file type", check_target(options.out).suffix.lower(), TABLE_FORMATS[:2])
-    fits = _fit(options, [t for given in options.types or TYPES for t in given.split(",")])
+    fits = _fit(options, _types(options))
     table = comparison.compare(fits, by=options.by)
     best = _print_ranking(fits, table)
     if options.out:
         write_table(table.reset_index(names="type"), options.out)
     if options.save:
         best.save(options.save)
+
+
+def report(options: Namespace) -> None:
+    _check_output(options.out, [*options.file, *filter(None, [options.grid])])
+    if not options.formula:
+        names = [Path(path).stem for path in options.file]
+        names = names if len(set(names)) == len(names) else options.file
+        fits = dict(zip(names, map(load, options.file), strict=True))
+    elif len(options.file) > 1:
+        raise DataError("With --formula, give one file of sites.")
+    else:
+        options.file = options.file[0]
+        fits = _fit(options, _types(options))
+    data = options.grid and _read(options.grid, options)
+    boundary = options.boundary and read_sites(options.boundary)
+    write_report(
+        fits if len(fits) > 1 else next(iter(fits.values())), options.out, data, boundary=boundary
+    )
+    print(f"Wrote {options.out}")
 
 
 def predict(options: Namespace) -> None:
@@ -92,6 +120,10 @@ def predict(options: Namespace) -> None:
         kept = pd.DataFrame(grid).drop(columns=table.columns, errors="ignore")
         write_table(table.assign(**kept)[[*kept, *table]], options.out)
     print(f"Wrote {options.out}")
+
+
+def _types(options: Namespace) -> list[str]:
+    return [name for given in options.types or TYPES for name in given.split(",")]
 
 
 def _raster_source(text: str, fitted: Fit, *, alone: bool) -> Any:
@@ -130,7 +162,7 @@ def _read(path: str, options: Namespace) -> pd.DataFrame:
 
 
 def _fit(options: Namespace, types: list[str]) -> dict[str, Fit]:
-    for output in filter(None, [options.save, getattr(options, "out", None)]):
+    for output in filter(None, [getattr(options, name, None) for name in ("save", "out")]):
         _check_output(output, [options.file])
     family = as_likelihood(options.family)
     for name in ("reference", "zeros", "presence"):
@@ -162,11 +194,11 @@ def _fit(options: Namespace, types: list[str]) -> dict[str, Fit]:
 def _print_fit(fitted: Fit) -> None:
     print(fitted.summary())
     for problem in fitted.check():
-        print(f"\nCheck: {problem}")
+        print("\n" + textwrap.fill(f"Check: {problem}", 100))
 
 
 def _print_ranking(fits: dict[str, Fit], table: pd.DataFrame) -> Fit:
-    print(table.to_string(float_format="{:.3f}".format))
+    print(table)
     print(f"\nBest model: Type {table.index[0]}\n")
     _print_fit(fits[table.index[0]])
     return fits[table.index[0]]

@@ -1,5 +1,6 @@
 """Compiled code, and its way to BLAS."""
 
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -45,3 +46,8 @@ def product(
     at, scalars = numba.intp(whole.ctypes.data), numba.intp(real.ctypes.data)
     first, second = at + 20 + 2 * (turn & 2), at + 20 + 4 * (turn & 1)
     _dgemm(first, second, at, at + 4, at + 8, scalars, b, at + 12, a, at + 16, scalars + 8, c, at)
+
+
+def is_cached() -> bool:
+    """Whether an earlier run has compiled the kernels."""
+    return any(Path(product.stats.cache_path).glob("kernels.*.nbi"))

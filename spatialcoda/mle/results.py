@@ -117,7 +117,7 @@ class RegressionResults:
             *([] if self.converged else [f"The regression did not converge: {self._failure}."]),
         ]
         table = {"estimate": self.params, "se": self.bse, "z": self.tvalues, "p": self.pvalues}
-        return Summary.of("\n".join(lines), {"Coefficients": pd.DataFrame(table)})
+        return Summary.of(["\n".join(lines), ("Coefficients", pd.DataFrame(table))])
 
     def update(self, formula: str = ". ~ .", **options: Any) -> "RegressionResults":
         """Refit with changes. A dot stands for what was there: ``". ~ . + I(depth**2)"``."""

@@ -1,19 +1,38 @@
 """Ranking fits of the same data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from textwrap import fill
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spatialcoda.models.assembly import shared_places
+from spatialcoda.models.diagnostics import waic_doubt
 from spatialcoda.models.fit import Fit
+from spatialcoda.report.summary import Summary
 from spatialcoda.runtime.errors import DataError, check_choice, listing, warn
 
 CRITERIA = ("lcpo_joint", "lcpo", "waic", "dic", "log_evidence")
 
 
-def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, by: str = "lcpo_joint") -> pd.DataFrame:
+class Comparison(pd.DataFrame):
+    """A DataFrame that prints in plain numbers, with remarks. Its slices are plain ones."""
+
+    _metadata = ["remarks"]
+    remarks: str = ""
+
+    def summary(self) -> Summary:
+        return Summary.of([("", pd.DataFrame(self)), self.remarks or " "])
+
+    def __repr__(self) -> str:
+        return self.summary().rstrip()
+
+    def _repr_html_(self) -> str:
+        return self.summary().html
+
+
+def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, by: str = "lcpo_joint") -> Comparison:
     """The criteria of several fits, best first.
 
     Parameters
@@ -26,7 +45,8 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, by: str = "lcpo_joint") 
     -------
     DataFrame
         `delta` is how much worse than the best a fit is, and `delta_se` its standard error
-        from the rows' differences. The evidence has none.
+        from the rows' differences. The evidence has none. Printing it also says which fits
+        cannot be told apart.
     """
     check_choice("criterion", by, CRITERIA)
     named = (
@@ -60,7 +80,36 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, by: str = "lcpo_joint") 
         count = rows.shape[1]
         errors = np.nanstd(rows - rows[0], axis=1, ddof=1) / np.sqrt(count)
         table["delta_se"] = errors if "lcpo" in by else errors * count
-    return table
+    result = Comparison(table)
+    result.remarks = "\n".join(fill(line, 100) for line in _remarks(table, named, by))
+    return result
+
+
+def _remarks(table: pd.DataFrame, fits: dict[Any, Fit], by: str) -> Iterator[str]:
+    def names(labels: Any) -> str:
+        *first, last = map(str, labels)
+        return f"{', '.join(first)} and {last}" if first else last
+
+    # Odds under 3 to 1 are no evidence.
+    close = table["delta"] <= (2 * table["delta_se"]).fillna(np.log(3))
+    if close.sum() > 1:
+        why = "odds of 3 to 1" if by == "log_evidence" else "two standard errors"
+        yield f"{names(table.index[close])} cannot be told apart: by {by}, they are within "
+f"{why} of the best."
+    if offset := [name for name in table.index[~close] if _misses_the_means(fits[name])]:
+        yield (
+            f"In {names(offset)} the parts share one intercept, although their mean log-ratios "
+            "differ. That is why they fit badly."
+        )
+    if rough := [name for name in table.index if waic_doubt(fits[name].predictor)]:
+        yield f"WAIC and DIC are rough for {names(rough)}: those fits follow many rows closely."
+
+
+def _misses_the_means(fit: Fit) -> bool:
+    if fit.model.sample.design.coefficients != "shared":
+        return False
+    residuals = fit.residuals("alr")
+    return bool((residuals.mean().abs() > residuals.std() / 2).any())
 
 
 def _common_orders(fits: dict[Any, Fit]) -> dict[Any, np.ndarray]:

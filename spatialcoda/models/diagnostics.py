@@ -7,7 +7,7 @@ from spatialcoda.models import tables
 from spatialcoda.prediction.calibration import normal_scores
 from spatialcoda.prediction.points import Request, predict_rows
 from spatialcoda.prediction.predictor import Predictor
-from spatialcoda.runtime.errors import check_choice, listing
+from spatialcoda.runtime.errors import check_choice, listing, rounded
 
 _SURPRISE = 1e-4
 # An sd on the log scale that only the prior can explain.
@@ -71,9 +71,8 @@ def _integration(fitted: Predictor) -> list[str]:
         return []
     return [
         f"The integration over the hyperparameters ended its budget at {found['points']:.0f} "
-        f"points, with an error of {found['error']:.2g} in WAIC; intervals are rough too. Use "
-        + "integration='precise', or " * (not precise)
-        + "fewer hyperparameters."
+        f"points, with an error of {rounded(found['error'], 2)} in WAIC; intervals are rough "
+        "too. Use " + "integration='precise', or " * (not precise) + "fewer hyperparameters."
     ]
 
 
@@ -130,8 +129,8 @@ def _priors(fitted: Predictor) -> list[str]:
     model, posterior = fitted.model, fitted.posterior
     priors = model.hyper.priors
     problems = [
-        f"The prior on {name} is at odds with the data: the estimate, {value:.3g}, lies in its "
-        "farthest 0.01%. Choose a wider prior, and check its unit."
+        f"The prior on {name} is at odds with the data: the estimate, {rounded(value)}, lies in "
+        "its farthest 0.01%. Choose a wider prior, and check its unit."
         for name, value in tables.hyperparameters(fitted)["median"].items()
         if not _SURPRISE < priors[name].cdf(value) < 1 - _SURPRISE and priors[name].marginal
     ]
@@ -148,15 +147,19 @@ def _priors(fitted: Predictor) -> list[str]:
     return problems
 
 
-def _criteria(fitted: Predictor) -> list[str]:
+def waic_doubt(fitted: Predictor) -> str:
+    """In a few words; empty if there is none."""
     # Above 0.4 for one number, WAIC's series for a left-out density is known to fail.
-    loose = fitted.posterior.scores.variance > 0.4 * (len(fitted.likelihood.parts) - 1)
-    if loose.mean() < 0.1 and fitted.posterior.scores.variance.max() < 10 * len(
-        fitted.likelihood.parts
-    ):
+    loose = np.mean(fitted.posterior.scores.variance > 0.4 * (len(fitted.likelihood.parts) - 1))
+    return f"the fit follows {loose:.0%} of the rows closely" if loose >= 0.1 else ""
+
+
+def _criteria(fitted: Predictor) -> list[str]:
+    heavy = fitted.posterior.scores.variance > 10 * len(fitted.likelihood.parts)
+    if not heavy.any():
         return []
     return [
         "WAIC and DIC are unreliable: the fit leans heavily on "
-        f"{fitted.sample.rows.name_rows(loose)}. Look for outliers there, and "
+        f"{fitted.sample.rows.name_rows(heavy)}. Look for outliers there, and "
         "rank models by lcpo_joint or cross_validate."
     ]

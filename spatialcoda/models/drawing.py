@@ -96,13 +96,15 @@ def to_arviz(fitted: Predictor, count: int, rng: np.random.Generator) -> Any:
     drawn = sample(fitted, table, fitted.rows(table), count, rng, with_density=True)
     drawn = drawn.expand_dims(chain=[0])
     seen = model.rows.values[:, np.argsort(fitted.sample.order)]
-    return arviz.InferenceData(
-        posterior=drawn.drop_vars("log_density"),
-        log_likelihood=drawn[["log_density"]].rename(log_density="composition"),
-        observed_data=xr.Dataset(
-            {"composition": drawn["shares"][0, 0].reset_coords(drop=True).copy(data=seen)}
-        ),
-    )
+    observed = drawn["shares"][0, 0].reset_coords(drop=True).copy(data=seen)
+    groups = {
+        "posterior": drawn.drop_vars("log_density"),
+        "log_likelihood": drawn[["log_density"]].rename(log_density="composition"),
+        "observed_data": xr.Dataset({"composition": observed}),
+    }
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
 
 
 def _axes(fitted: Predictor, table: Table, count: int) -> dict[str, Any]:

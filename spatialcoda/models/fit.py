@@ -11,7 +11,7 @@ import pandas as pd
 from spatialcoda.data.table import Table
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.likelihoods.identification import missing_maximum
-from spatialcoda.models import diagnostics, drawing, tables
+from spatialcoda.models import describing, diagnostics, drawing, skill, tables
 from spatialcoda.models.ordination import effect_table, principal_axes
 from spatialcoda.models.plots import Plots
 from spatialcoda.prediction import areas, covariates
@@ -20,6 +20,7 @@ from spatialcoda.prediction.predictor import Predictor, Rows
 from spatialcoda.report.summary import Summary
 from spatialcoda.runtime.errors import check_choice, check_level, warn
 from spatialcoda.runtime.threads import single_threaded_blas
+from spatialcoda.simplex.classes import classifier
 from spatialcoda.storage import archive
 from spatialcoda.storage.record import Record
 
@@ -101,19 +102,8 @@ class Fit(Plots):
 
     def summary(self) -> Summary:
         """The model and its main tables, as text; in a notebook, as HTML."""
-        posterior = self.predictor.posterior
-        lines = [
-            repr(self.model),
-            f"Integration: {posterior.method}, {len(posterior.weights)} points "
-            f"(effective size {self.effective_size:.0f})",
-            *([] if self.converged else [diagnostics.failure_message(posterior.failure)]),
-        ]
-        shown = {
-            "Coefficients": self.coefficients,
-            "Hyperparameters": self.hyperparameters,
-            "Criteria": self.criteria.to_frame("").T,
-        }
-        return Summary.of("\n".join(lines), shown)
+        first, *rest = describing.of_fit(self)
+        return Summary.of([first, describing.notes_of(self.model), *rest])
 
     def check(self) -> list[str]:
         """Problems with the fit, each with its remedy. An empty list is good news."""
@@ -132,6 +122,19 @@ class Fit(Plots):
             Breaks the ties that counts have.
         """
         return diagnostics.residuals(self.predictor, kind, np.random.default_rng(rng))
+
+    def scores(self, *, level: float = 0.95) -> pd.DataFrame:
+        """How well each row is predicted from all the others, with no refit.
+
+        For each part's share: `r2`, `rmse`, `bias` (predicted less observed) and the `coverage`
+        of intervals at `level`. The last row, "all", has `r2` and `rmse` in Aitchison distance.
+        """
+        check_level(level)
+        return skill.scores(self.predictor, level)
+
+    def variance_shares(self) -> pd.Series:
+        """Of the clr variance at the sites: the `terms`, each effect and the `noise`."""
+        return skill.variance_shares(self.predictor)
 
     def ratio_effects(self) -> pd.DataFrame:
         """The per cent change in each part's ratio to the reference, for one unit of each term."""
@@ -169,14 +172,7 @@ class Fit(Plots):
             Adds `extrapolated`: whether a covariate lies beyond its fitted range by over half
             that range's width, or beyond a spline's boundary knots. A warning comes anyway.
         """
-        request = Request(scale, kind, level, above or {}, largest)
-        request.columns(self.predictor)
-        with single_threaded_blas():
-            table, rows = self.predictor.checked(data)
-            columns = predict_rows(self.predictor, rows, request)
-        if extrapolation:
-            columns["extrapolated"] = self.predictor.ranges.marks(table)
-        return table.framed(columns)
+        return self._points(Request(scale, kind, level, above or {}, largest), data, extrapolation)
 
     def predict_raster(
         self,
@@ -214,12 +210,40 @@ class Fit(Plots):
         scale, kind, level, above, largest, extrapolation
             As for `predict`.
         """
-        from spatialcoda.prediction.raster import predict_raster
-
         request = Request(scale, kind, level, above or {}, largest)
-        place = (covariates, resolution, boundary, categories or {}, extrapolation)
-        return predict_raster(
-            self.predictor, request, *place, chunk_size, progress, repr(self.model)
+        place = covariates, resolution, boundary, categories
+        return self._raster(request, *place, extrapolation, chunk_size, progress)
+
+    def predict_classes(
+        self, data: Any = None, classes: Any = None, *, kind: str = "mean", **raster: Any
+    ) -> Any:
+        """The likeliest `class`, and each class's probability as ``prob_<class>``.
+
+        Parameters
+        ----------
+        data : optional
+            A table, as for `predict`; or layers, as for `predict_raster`. In a raster, `class`
+            numbers the classes from 0, in the order of the probabilities.
+        classes : "usda", "dominant" or dict, optional
+            The twelve soil textures, for parts called sand, silt and clay, and then the default;
+            or the largest part. For three parts, a dict from name to a polygon's corners, each
+            as three shares; whatever they leave is the class "other".
+        kind : {"mean", "observation"}
+            The class of the mean composition, or of a new sample.
+        **raster
+            Those of `predict_raster` that say where: `resolution`, `boundary` and so on.
+        """
+        request = Request(kind=kind, classes=classifier(classes, self.model.parts))
+        layers = data.values() if isinstance(data, dict) else [] if data is None else [data]
+        gridded = any(
+            isinstance(x, str | PathLike) or "xarray" in type(x).__module__ for x in layers
+        )
+        if gridded or isinstance(data, list | tuple) or raster.keys() - {"extrapolation"}:
+            return self._raster(request, data, **raster)
+        found = self._points(request, data, raster.get("extrapolation", False))
+        names = request.classes.names
+        return found.assign(
+            **{"class": pd.Categorical.from_codes(found["class"].fillna(-1).astype(int), names)}
         )
 
     def predict_areas(
@@ -307,12 +331,26 @@ class Fit(Plots):
             )
 
     def to_arviz(self, n: int = 1000, *, rng: Any = None) -> Any:
-        """Draws and their log likelihood, as ArviZ's InferenceData."""
+        """Draws and their log likelihood, as a DataTree; for ArviZ 0.x, as its InferenceData."""
         return drawing.to_arviz(self.predictor, n, np.random.default_rng(rng))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one file for `load`. It holds the columns that the model uses, and the places."""
         archive.write(path, Record.of(self.model), self.predictor.posterior)
+
+    def _points(self, request: Request, data: Any, extrapolation: bool) -> pd.DataFrame:
+        request.columns(self.predictor)
+        with single_threaded_blas():
+            table, rows = self.predictor.checked(data)
+            columns = predict_rows(self.predictor, rows, request)
+        if extrapolation:
+            columns["extrapolated"] = self.predictor.ranges.marks(table)
+        return table.framed(columns)
+
+    def _raster(self, request: Request, *where: Any, **options: Any) -> "xr.Dataset":
+        from spatialcoda.prediction.raster import predict_raster
+
+        return predict_raster(self.predictor, request, repr(self.model), *where, **options)
 
     def _effect_number(self, name: str) -> int:
         check_choice("effect", name, names := [effect.name for effect in self.model.effects])

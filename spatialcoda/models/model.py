@@ -13,6 +13,7 @@ from spatialcoda.inference.hyper.mode import MAX_ITERATIONS
 from spatialcoda.inference.posterior import Search, infer
 from spatialcoda.likelihoods import Likelihood, as_likelihood
 from spatialcoda.likelihoods.binding import bound_effects, bound_family, with_presence
+from spatialcoda.models import describing
 from spatialcoda.models.assembly import (
     check_effect,
     checked_effects,
@@ -21,7 +22,7 @@ from spatialcoda.models.assembly import (
     shared_places,
 )
 from spatialcoda.models.fit import Fit, reported
-from spatialcoda.report.wording import describe
+from spatialcoda.report.summary import Summary
 from spatialcoda.runtime.errors import DataError, check_choice, recording, warn
 from spatialcoda.runtime.progress import Tick, progress_bar
 from spatialcoda.runtime.threads import numerical_work
@@ -129,20 +130,13 @@ class Model:
         return next((mesh for e in self.effects for mesh in e.structure.meshes()), None)
 
     def __repr__(self) -> str:
-        prior = self.coefficient_prior or "variance 1000 on standardised columns"
-        lines = {
-            "Formula": self.formula,
-            "Family": describe(self.family.given_presence),
-            "Rows": f"{len(self.sample.rows)} of {len(self.sample.table)}",
-            "Reference": self.reference,
-            "Coefficients": f"{self.sample.design.coefficients}, with prior {prior}",
-        }
-        lines |= {f"Effect {effect.name}": describe(effect) for effect in self.effects}
-        if self.mesh is not None and self.mesh.crs is not None:
-            lines["Lengths"] = self.mesh.units
-        width = max(map(len, lines)) + 2
-        text = [f"{label + ':':<{width}}{value}" for label, value in lines.items()]
-        return "\n".join(text + [f"Note: {note}" for note in self.notes])
+        return str(self._summary())
+
+    def _repr_html_(self) -> str:
+        return self._summary().html
+
+    def _summary(self) -> Summary:
+        return Summary.of([describing.of_model(self), describing.notes_of(self)])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return assembled, (Record.of(self), type(self))

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
 
+from meshes.coordinates import in_lengths
 from spatialcoda import plot
-from spatialcoda.models import diagnostics
+from spatialcoda.models import diagnostics, skill
 from spatialcoda.runtime.errors import DataError
 
 
@@ -27,14 +29,22 @@ class Plots:
         *,
         scale: str = "simplex",
         statistics: Sequence[str] = ("mean", "sd"),
+        boundary: Any = None,
+        sites: bool = True,
         ax: Any = None,
     ) -> Any:
         """Maps of each part's mean and uncertainty. Returns the figure.
 
-        `data` is a table to predict on, or a finished prediction or raster.
+        `data` is a table to predict on, or a finished prediction or raster. The outline is
+        that of `boundary`, or else of the cells.
         """
         prediction = self._prediction(data, scale)
-        return plot.maps(prediction, parts, statistics=statistics, scale=scale, ax=ax)
+        rows = self.model.sample.rows
+        # Dots would hide a map of the sites themselves, and mean nothing on areas.
+        dots = sites and data is not None and rows.xy is not None and len(rows) <= 5000
+        dots = dots and (rows.shapes is None or not shapely.get_dimensions(rows.shapes).any())
+        more = {"boundary": boundary, "sites": rows.points() if dots else None}
+        return plot.maps(prediction, parts, statistics=statistics, scale=scale, ax=ax, **more)
 
     def plot_colour_map(
         self: Any, data: Any = None, parts: Sequence[str] | None = None, *, ax: Any = None
@@ -78,6 +88,15 @@ class Plots:
         return plot.residuals(
             self.residuals(), diagnostics.fitted_coordinates(self.predictor), ax=ax
         )
+
+    def plot_variogram(self: Any, *, ax: Any = None) -> Any:
+        """The residuals' variogram, in the 95% envelope that the model gives. Returns the axes.
+
+        A rise from below the envelope shows spatial pattern that the model has missed.
+        """
+        sites = self.model.source.take(self.model.sample.kept).located()
+        points, unit = in_lengths(sites.coordinates(None), sites.crs)
+        return plot.variogram(skill.variogram(self.predictor, points), unit, ax=ax)
 
     def _prediction(self: Any, data: Any, scale: str) -> Any:
         endings = [f"{part}_mean" for part in self.model.parts]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from meshes.coordinates import RADIUS, extent, local_crs, on_sphere, remote, too_wide, unit_hint
+from meshes.coordinates import extent, in_lengths, remote, unit_hint
 from spatialcoda.data.levels import level_numbers
 from spatialcoda.data.table import Table
 from spatialcoda.inference.hyper.integration import METHODS
@@ -170,8 +170,7 @@ def _blocks(sites: Table, size: float | None) -> np.ndarray:
     xy = sites.coordinates(None)
     if (lost := np.isnan(xy).any(axis=1)).any():
         raise DataError(f"The coordinates are missing in {sites.name_rows(lost)}.")
-    if sites.crs is not None and sites.crs.is_geographic:
-        xy = RADIUS * on_sphere(xy) if too_wide(xy) else sites.coordinates(local_crs(xy))
+    xy = in_lengths(xy, sites.crs)[0]
     side = extent(xy) / 10 if size is None else size
     if not side > 0:
         raise DataError(

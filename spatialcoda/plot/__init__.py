@@ -7,12 +7,14 @@ from spatialcoda.plot.charts import (
     densities,
     residuals,
     stacked_shares,
+    variogram,
 )
-from spatialcoda.plot.mapping import colour_map, maps
+from spatialcoda.plot.mapping import class_map, colour_map, maps
 from spatialcoda.plot.triangle import ternary
 
 __all__ = [
     "biplot",
+    "class_map",
     "coefficients",
     "colour_map",
     "comparison",
@@ -21,4 +23,5 @@ __all__ = [
     "residuals",
     "stacked_shares",
     "ternary",
+    "variogram",
 ]

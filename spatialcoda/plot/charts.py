@@ -162,6 +162,18 @@ def residuals(scores: pd.DataFrame, fitted: np.ndarray, *, ax: Any = None) -> An
     return normal.figure
 
 
+def variogram(table: pd.DataFrame, unit: str, *, ax: Any = None) -> Any:
+    """`semivariance` by distance, between `lower` and `upper`. Returns the axes."""
+    ax = single(ax)
+    band = {"color": "0.87", "linewidth": 0, "label": "95% envelope, if the model holds"}
+    ax.fill_between(table.index, table["lower"], table["upper"], **band)
+    ax.plot(table.index, table["semivariance"], "o-", color=BLUE, label="residuals")
+    ax.set(xlabel=f"distance ({unit})", ylabel="semivariance (clr)", xlim=0, ylim=0)
+    ax.legend(frameon=False, loc="lower right")
+    tidy(ax)
+    return ax
+
+
 def _forest(ax: Any, labels: Any, centre: Any, lower: Any, upper: Any) -> None:
     rows = np.arange(len(labels))
     ax.axvline(0, color=GREY, linewidth=0.8)

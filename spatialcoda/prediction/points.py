@@ -29,6 +29,8 @@ class Request:
     level: float = 0.95
     above: Mapping[str, float] = field(default_factory=dict)
     largest: bool = False
+    # With these, the result holds nothing but the classes.
+    classes: Any = None
 
     def columns(self, predictor: Predictor) -> list[str]:
         """The names of the results. Refuses a request that makes no sense."""
@@ -36,6 +38,8 @@ class Request:
         check_choice("scale", self.scale, ["simplex", "alr", "both", *extra])
         check_choice("kind", self.kind, ["mean"] + ["observation"] * (self.scale not in extra))
         check_level(self.level)
+        if self.classes:
+            return ["class", *(f"prob_{name}" for name in self.classes.names)]
         if not isinstance(self.above, Mapping):
             raise DataError("above must be a dict from part to share, such as {'clay': 0.3}.")
         for part, threshold in self.above.items():
@@ -65,12 +69,17 @@ def check_result_size(count: int, what: str, remedy: str) -> None:
         raise DataError(f"{what} would hold {count:.2g} numbers; the limit is 1e+09. {remedy}")
 
 
-def predict_rows(predictor: Predictor, rows: Rows, request: Request) -> dict[str, np.ndarray]:
-    """One array for each of the request's columns; NaN in rows that are not valid."""
+def predict_rows(
+    predictor: Predictor, rows: Rows, request: Request, moments: Any = None
+) -> dict[str, np.ndarray]:
+    """One array for each of the request's columns; NaN in rows that are not valid.
+
+    `moments` gives the mean and covariance of eta in a slice of rows. Default: the posterior's.
+    """
     names = request.columns(predictor)
     check_result_size(len(names) * len(rows.valid), "The result", "Use predict_raster, with Dask.")
     results = {name: np.full(len(rows.valid), np.nan) for name in names}
-    moments = predictor.moments(rows)
+    moments = moments or predictor.moments(rows)
 
     def summarise(block: slice) -> None:
         if (valid := rows.valid[block]).any():
@@ -158,6 +167,14 @@ class _Block:
     def columns(self) -> dict[str, np.ndarray]:
         request, parts = self.request, self.likelihood.parts
         found: dict[str, np.ndarray] = {}
+        if request.classes:
+            order = np.argsort(self.predictor.sample.order)
+            chances = np.hstack([request.classes.chances(x[:, order]) for x in self._share_draws()])
+            return dict(
+                zip(
+                    request.columns(self.predictor), [chances.argmax(axis=0), *chances], strict=True
+                )
+            )
         if request.scale in ("simplex", "both"):
             found |= summaries.as_columns(parts, self._simplex())
             if self.has_absences:

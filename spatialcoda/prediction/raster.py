@@ -90,16 +90,16 @@ class _Job:
 def predict_raster(
     predictor: Predictor,
     request: Request,
-    covariates: Any,
-    resolution: float | None,
-    boundary: Any,
-    categories: Mapping[str, Mapping[Any, Any]],
-    extrapolation: bool,
-    chunk_size: int,
-    progress: bool | None,
     description: str,
+    covariates: Any = None,
+    resolution: float | None = None,
+    boundary: Any = None,
+    categories: Mapping[str, Mapping[Any, Any]] | None = None,
+    extrapolation: bool = False,
+    chunk_size: int = 250_000,
+    progress: bool | None = None,
 ) -> xr.Dataset:
-    bands, sample = request.columns(predictor), predictor.sample
+    bands, sample, categories = request.columns(predictor), predictor.sample, categories or {}
     grid, layers = rasters.select(rasters.named_sources(covariates), sample.columns)
     if unknown := set(categories) - set(layers):
         raise DataError(f"categories names {sorted(unknown)}, which the model does not use.")
@@ -144,10 +144,15 @@ def predict_raster(
         if not any(report.wanted for report in reports):
             warn("The raster is empty: no cell has every covariate and lies inside any boundary.")
 
-    variables = {
+    variables: dict[str, Any] = {
         name: (("y", "x"), values[k], {"long_name": name, "_FillValue": np.float32("nan")})
         for k, name in enumerate(bands)
     }
+    if request.classes:
+        names = [name.replace(" ", "_") for name in request.classes.names]
+        variables["class"][2].update(
+            flag_values=list(range(len(names))), flag_meanings=" ".join(names)
+        )
     if extrapolation:
         # One file holds one type, so the marks are 0 and 1.
         marks = (values[-1] == 1).astype("f4")
