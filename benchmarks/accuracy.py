@@ -1,4 +1,4 @@
-"""Errors against the exact posteriors, and of the default integration on a harder data set."""
+"""Errors against the exact posteriors."""
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,9 @@ def errors(fit, criteria, coefficients, hyperparameters=None, shares=None):
         found["hyperparameters"] = shifts.abs().max()
     if shares is not None:
         means = fit.predict().filter(like="_mean")
+        found["their rms"] = np.sqrt(
+            ((means - shares[means.columns].to_numpy()) ** 2).mean(axis=None)
+        )
         found["shares"] = np.abs(means.to_numpy() - shares[means.columns].to_numpy()).max()
     return found
 
@@ -59,11 +62,4 @@ fit = sc.Model(f"{' + '.join(tills.columns[-5:-1])} ~ I(Pcount / 100)", tills, *
 exact = pd.Series([1207.7, 1206.2, -654.33, 6.556], [*CRITERIA, "lcpo_joint"])
 rows["Glacial tills", ""] = errors(fit, exact, reference("glacial_tills"))
 
-meuse = sc.datasets.load_meuse().sites
-field = sc.Matern(sc.build_mesh(meuse, max_edge=250))
-for name, fit in sc.fit_types("cadmium + copper + lead + zinc ~ dist", meuse, field=field).items():
-    best = fit.model.fit(integration="precise")
-    rows["Meuse, auto against precise", name] = errors(
-        fit, best.criteria, best.coefficients, best.hyperparameters, best.predict()
-    )
 print(pd.DataFrame(rows).T.to_string(float_format="{:.4f}".format))

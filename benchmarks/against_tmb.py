@@ -1,6 +1,7 @@
 """Time Type VIII here and in TMB, check that they agree, and print the ratios.
 
-Needs Linux, and R with TMB (Debian: r-cran-tmb, r-base-dev). Name problems to run only those.
+Needs Linux, and R with TMB on OpenBLAS (Debian: r-cran-tmb, r-base-dev,
+libopenblas0-pthread). Name problems to run only those.
 """
 
 import shutil
@@ -36,10 +37,8 @@ def load(name):
     return formula, sites, sc.Matern(mesh, range=problems.RANGE_PRIOR), likelihood
 
 
-def ours(name, integration, superlu):
+def ours(name, integration):
     """Seconds for the model, fit and criteria; the mode; and the coefficients at it."""
-    if superlu:
-        problems.backends.decompose = problems.backends.superlu
     problems.warm_up()
     formula, sites, field, family = load(name)
     types = problems.TYPES if integration == "eight types" else ["VIII"]
@@ -53,7 +52,7 @@ def ours(name, integration, superlu):
         return fits["VIII"]
 
     seconds, fit = problems.timed(work)
-    theta = fit.predictor.posterior.mode.copy()
+    theta = fit.model.latent.hyper.unbounded(fit.predictor.posterior.mode)
     theta[-1] += np.log(field.range.lower)
     return seconds, theta, fit.predictor.posterior.moments.coefficients.T.ravel()
 
@@ -92,23 +91,20 @@ def compare(name, folder):
         f"\n{name}: TMB's mode {mode_seconds:.1f} s, with errors {seconds:.1f} s, {memory:.2f} GB"
     )
     rows = {}
-    for superlu in {True, problems.backends.analyze is None}:
-        for integration in ["mode", "auto"] + ["eight types"] * (name == "arabidopsis"):
-            (own, theta, coefficients), peak = problems.in_new_process(
-                ours, name, integration, superlu
-            )
-            gaps = np.abs(np.append(theta, coefficients) - estimates)
-            # TMB reports the coefficients' mode, and we their mean; for the Dirichlet these differ.
-            if integration == "mode" and max(gaps[: len(theta)].max() * 5, gaps.max()) > 0.05:
-                raise SystemExit(f"The estimates disagree: {gaps}")
-            rows["SuperLU" if superlu else "CHOLMOD", integration] = {
-                "seconds": own,
-                "times faster than TMB's mode": mode_seconds / own,
-                "than with its errors": seconds / own,
-                "peak GB": peak,
-                "of TMB's": peak / memory,
-                "gap in theta": gaps[: len(theta)].max(),
-            }
+    for integration in ["mode", "auto"] + ["eight types"] * (name == "arabidopsis"):
+        (own, theta, coefficients), peak = problems.in_new_process(ours, name, integration)
+        gaps = np.abs(np.append(theta, coefficients) - estimates)
+        # TMB reports the coefficients' mode, and we their mean; for the Dirichlet these differ.
+        if integration == "mode" and max(gaps[: len(theta)].max() * 5, gaps.max()) > 0.05:
+            raise SystemExit(f"The estimates disagree: {gaps}")
+        rows[integration] = {
+            "seconds": own,
+            "times faster than TMB's mode": mode_seconds / own,
+            "than with its errors": seconds / own,
+            "peak GB": peak,
+            "of TMB's": peak / memory,
+            "gap in theta": gaps[: len(theta)].max(),
+        }
     print(pd.DataFrame(rows).T.to_string(float_format="{:.3g}".format), flush=True)
 
 

@@ -17,7 +17,7 @@ from spatialcoda.inference.posterior import Search, infer
 from spatialcoda.runtime.progress import no_tick
 
 DUBLIN = "Age18_24 + Age25_44 + Age45_64 + AgeOther ~ scale(Unempl) + scale(SC1)"
-CHAINS, STEPS, GROUPS, SCORED = 96, 3000, 8, 1500
+CHAINS, STEPS, GROUPS, SCORED = 64, 2000, 8, 1000
 # The structure's hyperparameter is rounded to this step, so that few eigensystems are needed.
 STEP = 0.05
 
@@ -187,7 +187,7 @@ def errors(fit, rng):
 
 def over_seeds(fit):
     found, waics, stated = Search.of(fit.model.latent, no_tick), [], []
-    for seed in range(1, 13):
+    for seed in range(1, 9):
         posterior = infer(found, "auto", no_tick, seed=seed)
         waics.append(2 * (posterior.scores.variance - posterior.scores.predictive).sum())
         stated.append(posterior.integration["error"])

@@ -3,10 +3,8 @@
 import subprocess
 import sys
 import tempfile
-import time
-from collections import Counter
+from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import geopandas
 import numpy as np
@@ -14,13 +12,15 @@ import pandas as pd
 import problems
 import shapely
 from problems import in_new_process, simulate, square_mesh, timed, type_viii
-from scipy.sparse.linalg import splu
+from scipy import sparse
+from scipy.linalg.blas import dgemm
 
 import spatialcoda as sc
 from spatialcoda.data.table import Table
 from spatialcoda.inference.posterior import choose_path
-from spatialcoda.linalg import backends, kernels
+from spatialcoda.linalg import Factor, Pattern
 from spatialcoda.runtime import threads as parallel
+from spatialcoda.runtime.threads import single_threaded_blas
 
 
 def fit_seconds(count, vertices, parts=4, repeats=2):
@@ -30,41 +30,31 @@ def fit_seconds(count, vertices, parts=4, repeats=2):
     return timed(lambda: type_viii(formula, sites, mesh).fit().criteria, repeats)[0]
 
 
-def limit():
-    """The share of a fit, on one thread, that is factorisation and selected inversion."""
-    for count, vertices in [(2000, 1900), (20_000, 9900)]:
-        mesh, spent, calls = square_mesh(vertices), Counter(), Counter()
-        formula, sites, *_ = simulate(count, mesh)
+def factor_rate():
+    with single_threaded_blas():
+        square = np.ones((1000, 1000), order="F")
+        peak = 2e9 / timed(lambda: dgemm(1, square, square), 5)[0]
+        for vertices, width in [(1900, 1), (9900, 1), (100_000, 1), (1900, 12)]:
+            precision = problems.matern_precision(square_mesh(vertices), 0.25)
+            precision = sparse.kron(precision, np.eye(width) + 0.1, "csr")
+            pattern = Pattern.of(precision)
+            seconds = timed(partial(Factor, pattern, pattern.values(precision)), 4)[0]
+            rate = pattern.analysis.flops / seconds
+            print(
+                f"factor of {vertices} × {width}: {seconds:.3g} s, {rate / peak:.0%} of dgemm's rate"
+            )
 
-        def watched(name, function, spent=spent, calls=calls):
-            def wrapper(*arguments):
-                start = time.perf_counter()
-                result = function(*arguments)
-                spent[name] += time.perf_counter() - start
-                calls[name] += 1
-                return result
 
-            return wrapper
-
-        with (
-            mock.patch.object(parallel, "_MOST_THREADS", 1),
-            mock.patch.object(backends, "decompose", watched("factor", backends.decompose)),
-            mock.patch.object(
-                kernels, "selected_inverse", watched("inverse", kernels.selected_inverse)
-            ),
-        ):
-            total = timed(type_viii(formula, sites, mesh).fit)[0]
-        print(
-            f"{count} sites: {calls['factor']} factorisations take {spent['factor'] / total:.0%}, "
-            f"{calls['inverse']} selected inverses {spent['inverse'] / total:.0%}"
-        )
-    precision = problems.matern_precision(square_mesh(1900), 0.25).tocsc()
-    unit = timed(lambda: splu(precision, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}), 9)[
-        0
-    ]
-    print(
-        f"2000 sites: a fit takes {fit_seconds(2000, 1900) / unit:.0f} SuperLU factorisations' time"
-    )
+def small_survey():
+    formula, sites = problems.survey()
+    places, design = sites[["x", "y"]].to_numpy(), np.column_stack([np.ones(300), sites.u])
+    ratios = sc.alr(sites.iloc[:, :7]).T
+    with single_threaded_blas():
+        dense = timed(
+            lambda: [problems.kriging(z, places, places, design, design) for z in ratios], 2
+        )[0]
+    ours = timed(lambda: sc.Model.of_type("VIII", formula, sites).fit())[0]
+    print(f"300 sites, 7 parts: {ours:.1f} s, {ours / dense:.1f}× dense kriging")
 
 
 def growth():
@@ -95,7 +85,7 @@ def million_cells():
     # The yardstick gets its draws for free, and is timed on every fiftieth cell.
     some, predictor = cells[::50], fit.predictor
     rows = predictor.rows(Table.of(some))
-    state = choose_path(predictor.model).solve(predictor.posterior.mode)
+    state = choose_path(predictor.model).solve(predictor.theta)
     coefficients, nodes = state.draw(1000, rng)
     coefficients, projector = (
         (predictor.model.selection @ coefficients).reshape(3, -1),
@@ -150,6 +140,10 @@ def meshing():
 
     seconds, (mass, _) = timed(work, 2)
     print(f"a mesh of {mass.shape[0]:,} vertices with its matrices: {seconds:.1f} s")
+    flat, plane = timed(lambda: sc.build_mesh(sites, max_edge=0.0093), 2)
+    globe = geopandas.GeoSeries(shapely.points(sites * [360, 180] - [180, 90]), crs=4326)
+    seconds, sphere = timed(lambda: sc.build_mesh(globe, max_edge=170e3), 2)
+    print(f"{sphere}: {seconds / flat:.1f}× the time of {plane}")
 
 
 def start_up():
@@ -173,16 +167,26 @@ def real_data():
     sites, field = problems.arabidopsis()
     model = sc.Model.of_type("VIII", problems.ARABIDOPSIS, sites, field=field, family="dirichlet")
     print(f"Arabidopsis, Dirichlet Type VIII: {timed(model.fit)[0]:.1f} s")
-    mites = pd.read_csv(problems.SHARED / "data/mite.csv", keep_default_na=False)
-    species = mites.iloc[:, 7:].sum().sort_values(ascending=False).index
-    mites["rest"] = mites[species[12:]].sum(axis=1)
-    model = sc.Model.of_type(
-        "VIII", f"{' + '.join(species[:12])} + rest ~ WatrCont", mites, family="multinomial"
-    )
+    parts, cores = problems.mites(13)
+    model = sc.Model.of_type("VIII", f"{parts} ~ WatrCont", cores, family="multinomial")
     print(f"mites, 13 parts, multinomial Type VIII: {timed(model.fit)[0]:.0f} s")
+    parts, cores = problems.mites(35)
+    effects = [sc.Factors(sc.Matern(), 2)]
+    model = sc.Model(f"{parts} ~ WatrCont", cores, family="dirichlet-multinomial", effects=effects)
+    print(f"mites, 35 taxa on two factors: {timed(model.fit)[0]:.0f} s")
 
 
-STUDIES = [limit, growth, million_cells, raster, meshing, start_up, real_data, million_sites]
+STUDIES = [
+    factor_rate,
+    small_survey,
+    growth,
+    million_cells,
+    raster,
+    meshing,
+    start_up,
+    real_data,
+    million_sites,
+]
 
 if __name__ == "__main__":
     print(problems.describe_machine())

@@ -15,12 +15,24 @@ import spatialcoda as sc
 
 sea = sc.read_sites(sys.argv[1]).to_crs(3035).make_valid()
 water = sea.union_all()
-land = geopandas.GeoSeries([water.envelope.buffer(300e3) - water], crs=3035)
+land = geopandas.GeoSeries([water.convex_hull - water], crs=3035)
 
 rng = np.random.default_rng(0)
 sites = sea.sample_points(250, rng=rng).explode(ignore_index=True).to_frame("geometry")
-waves = np.sin(sites.get_coordinates().to_numpy() @ rng.normal(size=(2, 12)) / 70e3)
-shares = sc.alr_inverse(waves @ rng.normal(size=(12, 2)) / 3 + 0.2 * rng.normal(size=(250, 2)))
+mesh = sc.build_mesh(sites, barrier=land)
+
+
+def prior_root(mesh, field_range, barrier):
+    """A field is root⁻¹ noise times white noise."""
+    middles, square = mesh.to_geodataframe().centroid, 8 / field_range**2
+    weights = 1.0 if barrier is None else np.where(middles.within(barrier[0]), 0.2**2, 1)
+    root = splu((square * mesh.mass() + mesh.stiffness(weights)).tocsc())
+    return root, (4 * np.pi * square * mesh.mass(weights)).sqrt()
+
+
+root, noise = prior_root(mesh, 200e3, land)
+truth = mesh.projector(sites) @ root.solve(noise @ rng.normal(size=(len(mesh.vertices), 2)))
+shares = sc.alr_inverse(0.7 * truth + 0.2 * rng.normal(size=(250, 2)))
 sites[["diatoms", "flagellates", "ciliates"]] = shares
 
 cells = np.mgrid[tuple(slice(water.bounds[k], water.bounds[k + 2], 4e3) for k in (0, 1))]
@@ -32,10 +44,7 @@ places = geopandas.GeoSeries([point, *shapely.points(*cells[:, wet])], crs=3035)
 
 def correlations(mesh, field_range, barrier):
     """Of the first place with the others, under the field's prior."""
-    middles, square = mesh.to_geodataframe().centroid, 8 / field_range**2
-    weights = 1.0 if barrier is None else np.where(middles.within(barrier[0]), 0.2**2, 1)
-    root = splu((square * mesh.mass() + mesh.stiffness(weights)).tocsc())
-    projector, noise = mesh.projector(places), mesh.mass(weights).sqrt()
+    (root, noise), projector = prior_root(mesh, field_range, barrier), mesh.projector(places)
     draws = projector @ root.solve(noise @ rng.normal(size=(noise.shape[0], 2000)))
     own = noise @ root.solve(projector[[0]].toarray()[0])
     return projector[1:] @ root.solve(noise @ own) / np.linalg.norm(own) / draws[1:].std(axis=1)

@@ -104,6 +104,9 @@ class Factors(Sharing):
         scale = np.log(length / np.sqrt(len(total)))
         return [np.append(scale, polar[1:] / (length + polar[0]))]
 
+    def information(self) -> Any:
+        return np.append(self.rank, np.full(len(self._mirror) - 1, 1.5 * len(self._axes)))
+
     def _places(self, size: int | None = None) -> tuple[np.ndarray, ...]:
         size = size or len(self.predictors)
         return np.tril_indices(size, 0, min(self.rank, size))

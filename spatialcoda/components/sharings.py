@@ -70,6 +70,10 @@ class Sharing(Component, ABC):
         unit = self.loadings(np.zeros(1))
         return [np.log([np.trace(explained) / (unit**2).sum()]) / 2]
 
+    def information(self) -> Any:
+        """How much the data say of each hyperparameter, where one field's log sd has one."""
+        return max(self.copies / len(self.priors()), 0.3)
+
     def bind(self, structure: Structure, target: Target) -> Self:
         """A copy on a bound structure."""
         names, embedding = (

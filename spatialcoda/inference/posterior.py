@@ -13,6 +13,7 @@ from spatialcoda.inference.moments import Moments
 from spatialcoda.inference.paths.conditional import Conditional, Path
 from spatialcoda.inference.paths.coupled import Coupled
 from spatialcoda.inference.paths.decoupled import Decoupled
+from spatialcoda.inference.paths.gaps import Filled
 from spatialcoda.inference.paths.table import Table
 from spatialcoda.inference.paths.tabulated import Tabulated
 from spatialcoda.linalg import Pattern
@@ -68,7 +69,9 @@ class Posterior:
 
 
 def choose_path(model: LatentModel) -> Path:
-    return Decoupled(model) if Decoupled.suits(model) else Coupled(model)
+    if Decoupled.suits(model):
+        return Decoupled(model)
+    return Filled(model) if Filled.suits(model) else Coupled(model)
 
 
 class Search(NamedTuple):

@@ -1,7 +1,6 @@
 """Ranking fits of the same data."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -81,7 +80,7 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, by: str = "lcpo_joint") 
         errors = np.nanstd(rows - rows[0], axis=1, ddof=1) / np.sqrt(count)
         table["delta_se"] = errors if "lcpo" in by else errors * count
     result = Comparison(table)
-    result.remarks = "\n".join(fill(line, 100) for line in _remarks(table, named, by))
+    result.remarks = "\n".join(_remarks(table, named, by))
     return result
 
 
@@ -94,12 +93,12 @@ def _remarks(table: pd.DataFrame, fits: dict[Any, Fit], by: str) -> Iterator[str
     close = table["delta"] <= (2 * table["delta_se"]).fillna(np.log(3))
     if close.sum() > 1:
         why = "odds of 3 to 1" if by == "log_evidence" else "two standard errors"
-        yield f"{names(table.index[close])} cannot be told apart: by {by}, they are within "
-f"{why} of the best."
+        tied = names(table.index[close])
+        yield f"{tied} cannot be told apart: by {by}, they are within {why} of the best."
     if offset := [name for name in table.index[~close] if _misses_the_means(fits[name])]:
         yield (
-            f"In {names(offset)} the parts share one intercept, although their mean log-ratios "
-            "differ. That is why they fit badly."
+            f"In {names(offset)} the parts share one intercept, which fits badly: their mean "
+            "log-ratios differ."
         )
     if rough := [name for name in table.index if waic_doubt(fits[name].predictor)]:
         yield f"WAIC and DIC are rough for {names(rough)}: those fits follow many rows closely."

@@ -47,7 +47,7 @@ def write_report(
     notes = Summary.of(
         ["\n".join([*best.model.notes, *remarks]) or "Nothing was dropped or replaced."]
     )
-    shares = best.variance_shares().to_frame("").T
+    shares = best.variance_shares().to_frame().rename_axis(None)
     sections = {"Notes": notes.html, **sections} | {
         label: Summary.of(describing.of_fit(best)).html
         + image(best.plot_coefficients(), "Coefficients"),

@@ -50,7 +50,7 @@ def maps(
     # A part's statistics stand side by side, in as many columns as make the figure page-shaped.
     cells = [(part, statistic) for part in parts for statistic in statistics]
     width = float(np.clip(2.3 / np.sqrt(places.aspect), 1.3, 4)) * (1 if len(cells) <= 24 else 0.7)
-    width, height = width + 0.95, width * places.aspect + 0.4
+    width, height = width + 0.95, width * places.aspect + 0.6
     choices = len(statistics) * np.arange(1, len(parts) + 1)
     rows = -(-len(cells) // choices)
     waste = np.abs(np.log(choices * width / (rows * height) / 1.3)) + 2 * (

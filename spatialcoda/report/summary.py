@@ -14,7 +14,9 @@ _WIDTH = 100
 _HEADINGS = {"lower": "2.5%", "upper": "97.5%", "prob_negative": "P(<0)"}
 # Columns whose decimals are fixed. The others follow their row's sd, or else their own size.
 _DECIMALS = dict.fromkeys(["dic", "p_dic", "waic", "p_waic", "log_evidence"], 1) | {"z": 2}
-_DECIMALS |= dict.fromkeys(["lcpo", "lcpo_joint", "prob_negative", "r2", "coverage", "p"], 3)
+_DECIMALS |= dict.fromkeys(
+    ["lcpo", "lcpo_joint", "prob_negative", "r2", "coverage", "share", "p"], 3
+)
 
 Block = Mapping[str, str] | tuple[str, pd.DataFrame] | str
 

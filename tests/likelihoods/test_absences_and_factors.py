@@ -12,6 +12,7 @@ import spatialcoda as sc
 from spatialcoda.inference.hyper.start import starting_points
 from spatialcoda.inference.paths.coupled import Coupled
 from spatialcoda.inference.paths.decoupled import Decoupled
+from spatialcoda.inference.paths.gaps import Filled
 from spatialcoda.inference.posterior import choose_path
 
 ABSENT = [
@@ -161,13 +162,15 @@ def test_the_prior_of_factors_is_proper_and_favours_no_direction():
     np.testing.assert_allclose(again @ again.mT, (loadings @ loadings.mT)[:50], atol=1e-6)
 
 
-def test_effects_with_proportional_covariances_decouple():
+@pytest.mark.parametrize("path", [Decoupled, Filled])
+def test_effects_of_one_shape_and_rows_with_gaps_decouple(path):
     effects = [sc.Replicated(one) for one in (coarse_field(), sc.IID("group"), sc.AR1("year"))]
-    latent = sc.Model(FORMULA, simulate(), effects=effects).latent
-    assert isinstance(choose_path(latent), Decoupled)
-    fast, general = (
-        path(latent).solve(starting_points(latent)[0]) for path in (Decoupled, Coupled)
-    )
+    data = simulate().assign(d=np.linspace(0.1, 0.3, 60))
+    if path is Filled:
+        data.loc[[3, 7], "a"] = data.loc[[5, 7], "c"] = np.nan
+    latent = sc.Model("a + b + c + d ~ u", data, family=sc.LNDM("c"), effects=effects).latent
+    assert isinstance(choose_path(latent), path)
+    fast, general = (one(latent).solve(starting_points(latent)[0]) for one in (path, Coupled))
     assert fast.value == pytest.approx(general.value, abs=1e-8)
     np.testing.assert_allclose(fast.gradient, general.gradient, atol=1e-8)
     for first, second in zip(fast.moments().raw(), general.moments().raw(), strict=True):

@@ -1,12 +1,13 @@
 """The models behind the files in `saved`, and what is recorded of each.
 
-`python cases.py <format>` writes the files of that format that are missing. Never write one
+`python cases.py <format> <case>...` writes those files, if they are missing. Never write one
 again: they stand for what users have saved. Their samples of the hyperparameters were cut to 64
 points, to keep them small.
 """
 
 import json
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import geopandas
@@ -68,6 +69,11 @@ def remote():
     return geopandas.GeoDataFrame(data), [sc.Shared(sc.Matern(mesh))]
 
 
+def globe():
+    data = points()
+    return data.set_geometry(data.scale(340, 160, origin=(0, 0)).translate(-170, -80), crs=4326)
+
+
 def dated():
     data = points()
     return data.assign(year=pd.to_datetime(data.year.astype(str)))
@@ -119,6 +125,18 @@ CASES = {
     "tenth-power": lambda: case(points(), formula="a + b + c ~ exp10(u)"),
     "intercept": lambda: case(odd_columns(), formula="a + b + c ~ Intercept + k"),
 }
+# These came after format 1.
+NEWER = {
+    "absent": lambda: case(
+        with_zeros(), [sc.Shared(sc.IID("group"))], family=sc.LNDM(zeros="absent")
+    ),
+    "factors": lambda: case(points(), [sc.Factors(field(), 2)], "a + b + c ~ cr(u, df=3)"),
+    "coast": lambda: case(
+        points(), [sc.Shared(field(barrier=shapely.box(0.4, 0, 0.6, 0.5), anisotropic=True))]
+    ),
+    "sphere": lambda: case(globe(), [sc.Shared(sc.Matern(sc.build_mesh(globe(), max_edge=9e6)))]),
+}
+CASES |= NEWER
 
 
 def results(fit, data):
@@ -141,10 +159,16 @@ def labels(fit):
 
 
 if __name__ == "__main__":
-    for name, make in CASES.items():
+    for name in sys.argv[2:]:
         if not (path := SAVED / f"format-{sys.argv[1]}-{name}.fit").exists():
-            data, arguments = make()
+            data, arguments = CASES[name]()
             fit = sc.Model(data=data, **arguments).fit()
+            posterior = fit.predictor.posterior
+            weights = posterior.cloud_weights[:: len(posterior.cloud) // 64 + 1]
+            cloud = posterior.cloud[:: len(posterior.cloud) // 64 + 1]
+            fit = sc.Fit(
+                fit.model, replace(posterior, cloud=cloud, cloud_weights=weights / weights.sum())
+            )
             fit.save(path)
             found = {key: values.tolist() for key, values in results(fit, data).items()}
             path.with_suffix(".json").write_text(json.dumps(found | {"labels": labels(fit)}))

@@ -16,6 +16,7 @@ from spatialcoda.inference.hyper.warp import Warp
 from spatialcoda.inference.latent import LatentModel
 from spatialcoda.inference.mixing import Mixed, mix_solutions
 from spatialcoda.inference.paths.conditional import Path
+from spatialcoda.inference.paths.coupled import Coupled
 from spatialcoda.inference.paths.tabulated import Tabulated
 from spatialcoda.numerics.points import normal_points, replicates, sobol_points, symmetric_power
 from spatialcoda.numerics.weights import effective_size, raked, resampled
@@ -209,9 +210,11 @@ class OnStandIn(Scheme):
         model, trust = self.path.model, 1.0 if self.size <= 16 else 0.0
         height = self.modes[0].log_mass
         first = int(np.clip(_power_of_two(2 * self.size), 8, 128))
-        work = (len(model.rows) + len(model.pattern)) * model.selection.shape[1] ** 2
-        most = np.clip(_power_of_two(1e7 / work), max(32, first), 128)
-        counts = [first, max(first, 32), 128]
+        # The budget is in arithmetic. A decoupled solution takes far less of it.
+        width, apart = model.selection.shape[1], not isinstance(self.path, Coupled)
+        work = (len(model.rows) + len(model.pattern)) * (width / 2 if apart else width**2)
+        most = np.clip(_power_of_two(1e7 / work), max(32, first), 512 if apart else 128)
+        counts = [first, max(first, 32), 128, 512]
         counts = [count for count in dict.fromkeys(counts) if first <= count <= most]
         if self.precise:
             self._follow_gradients(self.path)

@@ -93,6 +93,7 @@ def polish(path: Path, state: Conditional, tick: Tick, steps: int) -> Mode:
     """Measure the curvature, and use it to finish the climb."""
     # A table's sampler adapts, so the curvature need not be that at the very top.
     near = 1.0 if path.cheap else 0.1
+    state = state if path.cheap else path.solve(state.theta, state)
     for attempt in range(4):
         curvature = _curvature(path, state, _DIFFERENCE, tick)
         if attempt > 0:
@@ -125,7 +126,7 @@ def _climb(
 ) -> Ascent[Conditional]:
     def evaluate(theta: np.ndarray, near: Conditional) -> Conditional:
         tick()
-        return path.solve(theta, near)
+        return path.solve(theta, near, rough=gain >= _RACE_GAIN)
 
     return maximise(
         evaluate,

@@ -60,9 +60,7 @@ def rough_information(model: LatentModel) -> np.ndarray:
         nodes = min(count, effect.structure.pattern.size)
         each = 0.5 * np.sqrt(nodes * np.sqrt(count))
         copies = effect.sharing.copies
-        information[effect.sharing_theta] = 2 + each * max(
-            copies / len(effect.sharing.priors()), 0.3
-        )
+        information[effect.sharing_theta] = 2 + each * effect.sharing.information()
         information[effect.structure_theta] = 1 + each * min(copies, width) / 1.5
     return information
 

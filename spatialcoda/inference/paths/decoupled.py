@@ -36,11 +36,14 @@ class Decoupled:
 
     @staticmethod
     def suits(model: LatentModel) -> bool:
+        return bool(model.rows.present.all()) and Decoupled.suits_but_for_gaps(model)
+
+    @staticmethod
+    def suits_but_for_gaps(model: LatentModel) -> bool:
         # A sharing with one hyperparameter, its sd, has a B of fixed shape.
         shapes = [one.placed(np.zeros(1)) for one in model.sharings if len(one.priors()) == 1]
         alike = sum(np.array_equal(shape, shapes[0]) for shape in shapes) == len(model.effects)
-        normal = bool(model.rows.present.all()) and model.likelihood.is_gaussian(model.rows)
-        return normal and (alike or len(model.effects) == 1)
+        return model.likelihood.is_gaussian(model.rows) and (alike or len(model.effects) == 1)
 
     def prior(self, theta: np.ndarray) -> np.ndarray:
         """Q of all effects, in the unit of the first one's B; and last, its log determinant."""
