@@ -40,9 +40,7 @@ def factor_rate():
             pattern = Pattern.of(precision)
             seconds = timed(partial(Factor, pattern, pattern.values(precision)), 4)[0]
             rate = pattern.analysis.flops / seconds
-            print(
-                f"factor of {vertices} × {width}: {seconds:.3g} s, {rate / peak:.0%} of dgemm's rate"
-            )
+            print(f"factor of {vertices} × {width}: {seconds:.3g} s, {rate / peak:.0%} of dgemm")
 
 
 def small_survey():

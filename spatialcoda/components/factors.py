@@ -107,7 +107,7 @@ class Factors(Sharing):
     def information(self) -> Any:
         return np.append(self.rank, np.full(len(self._mirror) - 1, 1.5 * len(self._axes)))
 
-    def _places(self, size: int | None = None) -> tuple[np.ndarray, ...]:
+    def _places(self, size: int | None = None) -> Any:
         size = size or len(self.predictors)
         return np.tril_indices(size, 0, min(self.rank, size))
 
@@ -124,7 +124,7 @@ class Factors(Sharing):
 
     def _entries(self, matrix: np.ndarray) -> np.ndarray:
         """Of the rotation of a matrix that is triangular, with a positive diagonal."""
-        lower = np.linalg.qr(matrix.mT, mode="r").mT
+        lower = np.linalg.qr(matrix.mT).R.mT
         return (lower * np.copysign(1, np.diagonal(lower, 0, -2, -1))[..., None, :])[
             ..., *self._places()
         ]

@@ -126,7 +126,8 @@ def infer(
                 best = best._replace(failure=f"{error} The mode is used alone.")
         if result is None:
             if isinstance(path, Tabulated):
-                path, best = path.exact, best._replace(state=path.exact.solve(best.state.theta))
+                path = path.exact
+                best = best._replace(state=path.solve(best.state.theta))
             result = integration.at_mode(path, best, tick, held_out)
         return _posterior(path.model, method, [best, *modes[1:]], result, facts)
 

@@ -13,7 +13,7 @@ compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"co
 binding.add_symbol(
     "spatialcoda_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm")
 )
-_dgemm = numba.types.ExternalFunction("spatialcoda_dgemm", numba.void(*[numba.intp] * 13))
+_dgemm: Any = numba.types.ExternalFunction("spatialcoda_dgemm", numba.void(*[numba.intp] * 13))
 
 
 @numba.njit(
@@ -28,9 +28,9 @@ def product(
     m: int,
     n: int,
     k: int,
-    a: int,
-    b: int,
-    c: int,
+    a: Any,
+    b: Any,
+    c: Any,
     alpha: float,
     beta: float,
 ) -> None:
@@ -50,4 +50,4 @@ def product(
 
 def is_cached() -> bool:
     """Whether an earlier run has compiled the kernels."""
-    return any(Path(product.stats.cache_path).glob("kernels.*.nbi"))
+    return any(Path(str(product.stats.cache_path)).glob("kernels.*.nbi"))

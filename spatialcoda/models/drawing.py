@@ -97,7 +97,7 @@ def to_arviz(fitted: Predictor, count: int, rng: np.random.Generator) -> Any:
     drawn = drawn.expand_dims(chain=[0])
     seen = model.rows.values[:, np.argsort(fitted.sample.order)]
     observed = drawn["shares"][0, 0].reset_coords(drop=True).copy(data=seen)
-    groups = {
+    groups: dict[str, Any] = {
         "posterior": drawn.drop_vars("log_density"),
         "log_likelihood": drawn[["log_density"]].rename(log_density="composition"),
         "observed_data": xr.Dataset({"composition": observed}),

@@ -178,8 +178,8 @@ class _Block:
         if request.scale in ("simplex", "both"):
             found |= summaries.as_columns(parts, self._simplex())
             if self.has_absences:
-                chances = self._at_draws(self.likelihood.chances_present, 4 * _FEW_POINTS)
-                means = np.concatenate([draws.mean(axis=-1) for draws in chances])
+                present = self._at_draws(self.likelihood.chances_present, 4 * _FEW_POINTS)
+                means = np.concatenate([draws.mean(axis=-1) for draws in present])
                 found |= {f"{part}_presence": means[:, k] for k, part in enumerate(parts)}
         if request.scale in ("alr", "both"):
             found |= summaries.as_columns([f"alr_{part}" for part in parts[:-1]], self._alr())

@@ -17,7 +17,7 @@ class Classifier(NamedTuple):
     """`assign` takes shares, with the parts along the first axis, to the classes' numbers."""
 
     names: list[str]
-    assign: Callable[[np.ndarray], np.ndarray]
+    assign: Callable[[np.ndarray], Any]
 
     def chances(self, draws: np.ndarray) -> np.ndarray:
         """Classes × rows, from rows × parts × draws."""

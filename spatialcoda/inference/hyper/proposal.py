@@ -79,7 +79,8 @@ class Proposal:
 
     def patched(self, thetas: np.ndarray, weights: np.ndarray) -> "Proposal":
         """With a small warp added round each of the few points whose ratio was far too high."""
-        size, ratios, warps = thetas.shape[1], weights * len(weights), []
+        size, ratios = thetas.shape[1], weights * len(weights)
+        warps: list[Warp] = []
         scale = np.sqrt(weights @ (thetas - weights @ thetas) ** 2)
         while ratios.max() > _HEAVY and len(warps) < 3 and size <= 16:
             offsets = thetas - (centre := thetas[ratios.argmax()])

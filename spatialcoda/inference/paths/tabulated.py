@@ -124,7 +124,9 @@ class Tabulated:
 
         # slopes[:, k] takes the coefficients to those of coordinate k. In the whitened space,
         # that coordinate is a regression of `response` on `design`.
-        slopes = (basis.mT.reshape(-1, width) @ np.hstack(model.selection)).reshape(count, -1, size)
+        slopes = (basis.mT.reshape(-1, width) @ np.hstack([*model.selection])).reshape(
+            count, -1, size
+        )
         design = (factors.mT.reshape(-1, rank) @ columns[:, :terms]).reshape(count, width, rank, -1)
         response = np.einsum("nkij,nki->nkj", factors, basis.mT @ columns[:, terms:].T)
         slopes = slopes.reshape(count, width, terms, size)

@@ -4,6 +4,7 @@ A variational normal has the mode and curvature of the rows' terms, each average
 row's own marginal. So Laplace's method finds it, once those marginals have settled.
 """
 
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -65,8 +66,8 @@ class Tilted(Exact):
 
     def __init__(self, spread: Spread, eta: np.ndarray, psi: np.ndarray) -> None:
         super().__init__(spread.model, psi)
-        self.eta, pairs = eta, zip(spread.average(psi, eta), super().__call__(eta), strict=True)
-        self.excess = Local(*(average - exact for average, exact in pairs))
+        self.eta, averaged, exact = eta, spread.average(psi, eta), super().__call__(eta)
+        self.excess = Local(*map(operator.sub, averaged, exact))
 
     def __call__(self, eta: np.ndarray) -> Local:
         (value, score, curvature), excess, moved = (
