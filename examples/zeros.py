@@ -1,4 +1,4 @@
-"""Zeros as absences, in glacial tills and in mites; and all 35 mite taxa on two factors.
+"""Zeros as absences, in glacial tills and in mites.
 
 Usage: zeros.py GlacialTills.csv mite.csv. The tills are from Aitchison (2003), in the R package
 DirichletReg (GPL ≥ 2). The mites are from Borcard and Legendre (1994), in vegan (GPL-2).
@@ -22,10 +22,3 @@ taxa = list(mites.iloc[:, 7:42].sum().sort_values(ascending=False).index)
 shares = mites.assign(rest=mites[taxa[4:]].sum(axis=1))
 formula = f"{' + '.join(taxa[:4])} + rest ~ scale(WatrCont)"
 print(sc.Model(formula, shares, family=sc.LNDM(zeros="absent")).fit().summary())
-
-factors = [sc.Factors(sc.Matern(), rank=2)]
-fit = sc.Model(
-    f"{' + '.join(taxa)} ~ 1", mites, family="dirichlet-multinomial", effects=factors
-).fit()
-print(fit.hyperparameters, fit.loadings().head(), sep="\n\n")
-fit.plot_loadings().figure.savefig("mites.png", dpi=100)

@@ -80,7 +80,7 @@ def _correction(fitted: Predictor) -> list[str]:
     found = fitted.posterior.integration
     if not found.get("correction_settled", True):
         doubt = "did not settle, so means and intervals are rough"
-    elif found["correction"] > 0.5:
+    elif found["correction"] > 0.25:
         doubt = f"was large, up to {found['correction']:.2g} sds, and intervals may be too narrow"
     else:
         return []

@@ -110,6 +110,7 @@ def test_mistakes_get_one_message_and_leave_nothing(folder, capsys):
         assert message in line and set(folder.iterdir()) == before
 
 
+@pytest.mark.slow
 def test_demo(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path)]) == 0
     table = pd.read_csv(tmp_path / "comparison.csv")
@@ -125,6 +126,7 @@ def test_help_imports_nothing_heavy():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.slow
 def test_ctrl_c_stops_a_long_fit():
     script = (
         "import signal, spatialcoda as sc;"

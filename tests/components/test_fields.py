@@ -55,6 +55,7 @@ def covariance(structure, theta, points):
     return weights @ np.linalg.solve(precision, weights.T)
 
 
+@pytest.mark.slow
 def test_a_barrier_halves_the_error_on_a_horseshoe():
     (data, _), (new, truth) = horseshoe(100, 0), horseshoe(600, 1)
     errors = []
@@ -122,6 +123,7 @@ def test_the_sphere_converges_to_the_legendre_series():
     assert errors[1] < min(errors[0] / 2, 0.005)
 
 
+@pytest.mark.slow
 def test_turning_the_globe_changes_nothing():
     fits = [
         sc.Model.of_type("VIII", "a + b + c ~ 1", globe(150, turn)).fit()

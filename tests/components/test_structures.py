@@ -1,5 +1,7 @@
 """Each structure's covariance against dense algebra, and fits against simulated truth."""
 
+import warnings
+
 import geopandas
 import libpysal
 import numpy as np
@@ -183,6 +185,7 @@ def test_areal_truth_is_recovered(name):
 
 
 @pytest.mark.parametrize("name", ["AR1", "RW1", "RW2"])
+@pytest.mark.slow
 def test_temporal_truth_is_recovered(name):
     rng = np.random.default_rng(2)
     times = np.sort(rng.choice(400, 250, replace=False))
@@ -245,10 +248,11 @@ def test_a_short_range_refines_the_default_mesh_once_for_all_types():
     rng, data = np.random.default_rng(5), simulate(400)
     xy = data.get_coordinates()
     data = observed(data, draw(matern(cdist(xy, xy), 0.15), rng), rng, 0.3)
-    with pytest.warns(sc.SpatialCodaWarning, match="Refined the mesh") as caught:
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", sc.SpatialCodaWarning)
         fits = sc.fit_types("a + b + c ~ 1", data, types=["IV", "VIII"], integration="mode")
     mesh = fits["VIII"].model.mesh
-    assert len(caught) == 1 and fits["IV"].model.mesh is mesh and "Refined" in fits["IV"].summary()
+    assert fits["IV"].model.mesh is mesh and "Refinement ended" in fits["IV"].summary()
     finer = sc.Matern(sc.build_mesh(data, max_edge=(0.014, 0.15)))
     assert len(finer.mesh.vertices) > 2 * len(mesh.vertices)
     other = sc.Model.of_type("VIII", "a + b + c ~ 1", data, field=finer).fit(integration="mode")

@@ -280,6 +280,7 @@ def test_extrapolation_is_reported_and_marked(meuse):
         sc.dirichlet_regression(METALS + "dist", meuse.sites).predict({"dist": [9]})
 
 
+@pytest.mark.slow
 def test_advice_names_a_coarse_mesh_before_it_says_to_drop_a_field(meuse):
     field = sc.Matern(sc.build_mesh(meuse.sites, max_edge=3000))
     advice = " ".join(

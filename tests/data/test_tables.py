@@ -90,6 +90,7 @@ def test_doubtful_input_is_reported(data, message):
 
 
 @pytest.mark.parametrize("zeros", ["replace", "shrink", "censor"])
+@pytest.mark.slow
 def test_the_parts_unit_changes_nothing_and_zeros_warn_once(zeros):
     found = []
     for unit in (1, 100, 1e6, 1e-6):
@@ -152,6 +153,7 @@ def test_odd_column_names():
 
 
 @pytest.mark.parametrize("family", ["lndm", "dirichlet"])
+@pytest.mark.slow
 def test_small_and_odd_designs(family):
     few, crowded = DATA[:8], DATA.set_geometry(DATA.geometry.values[np.arange(60) % 3])
     for formula, data in [("a + b ~ u", DATA), ("a ~ u", DATA), (FORMULA, few), (FORMULA, crowded)]:
@@ -166,6 +168,7 @@ def test_small_and_odd_designs(family):
         sc.Model.of_type("IV", FORMULA, DATA.set_geometry(DATA.geometry.values[[0] * 60]))
 
 
+@pytest.mark.slow
 def test_forty_parts():
     rng = np.random.default_rng(0)
     parts = pd.DataFrame(np.exp(0.5 * rng.normal(size=(60, 40)))).add_prefix("p")

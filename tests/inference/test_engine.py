@@ -238,6 +238,7 @@ def test_the_search_finds_the_best_of_several_modes(meuse, name):
         assert -other.fun < best.value + 0.01
 
 
+@pytest.mark.slow
 def test_far_points_of_theta_do_not_spoil_the_left_out_scores(meuse):
     field = sc.Matern(sc.build_mesh(meuse.sites, max_edge=250))
     model = sc.Model.of_type(

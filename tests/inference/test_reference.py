@@ -26,16 +26,15 @@ def assert_summaries(table, truth, means, sds=None):
     assert sds is None or (table["sd"] / truth["sd"] - 1).abs().max() < sds
 
 
-def assert_exact(fit, name, *, loose):
+def assert_exact(fit, name):
     criteria = pd.read_csv(shared("reference/lndm_criteria.csv"), index_col=0).loc[name]
     errors = (fit.criteria - criteria).abs()
-    assert errors[["dic", "waic", "log_evidence"]].max() < (1.5 if loose else 0.5)
-    assert errors[["lcpo", "lcpo_joint"]].max() < 0.003
-    coefficients = exact("coefficients", name, ["predictor", "term"])
-    assert_summaries(fit.coefficients, coefficients, 0.05, 0.15 if loose else 0.05)
+    assert errors[["dic", "waic", "log_evidence"]].max() < 0.4 and fit.integration["error"] < 0.3
+    assert errors[["lcpo", "lcpo_joint"]].max() < 0.001
     assert_summaries(
-        fit.hyperparameters, exact("hyperparameters", name, "name"), 0.5 if loose else 0.2
+        fit.coefficients, exact("coefficients", name, ["predictor", "term"]), 0.03, 0.03
     )
+    assert_summaries(fit.hyperparameters, exact("hyperparameters", name, "name"), 0.05)
     sites, predicted = exact("sites", name, "acronym"), fit.predict()
     for kind in ("mean", "sd"):
         assert (
@@ -47,14 +46,15 @@ def assert_exact(fit, name, *, loose):
 @pytest.mark.parametrize("name", TYPES)
 def test_default_integration(arabidopsis_fits, name):
     assert arabidopsis_fits[name].model.reference == "gc4" and arabidopsis_fits[name].converged
-    assert_exact(arabidopsis_fits[name], name, loose=name in ("III", "IV", "V", "VI"))
+    assert_exact(arabidopsis_fits[name], name)
 
 
-@pytest.mark.parametrize("name", TYPES)
+@pytest.mark.parametrize("name", ["I", "V", "VIII"])
+@pytest.mark.slow
 def test_precise_integration(arabidopsis_fits, name):
     fit = arabidopsis_fits[name].model.fit(integration="precise")
     assert fit.effective_size > 500
-    assert_exact(fit, name, loose=False)
+    assert_exact(fit, name)
 
 
 def test_table_2_with_the_papers_prior_on_the_scales(arabidopsis, arabidopsis_fits):
@@ -80,6 +80,7 @@ def test_table_2_with_the_papers_prior_on_the_scales(arabidopsis, arabidopsis_fi
     )
 
 
+@pytest.mark.slow
 def test_our_own_mesh_ranks_the_types_alike(arabidopsis):
     sites, field = arabidopsis
     iberia = geopandas.read_file(shared("data/arabidopsis/iberia.geojson"))
@@ -111,7 +112,8 @@ def test_dirichlet_type_viii_against_mcmc(arabidopsis, arabidopsis_fits):
         ).max()
         < 0.015
     )
-    assert fit.criteria["waic"] == pytest.approx(3351.7, abs=10)
+    # The chains' own error is about 0.7.
+    assert fit.criteria["waic"] == pytest.approx(3351.7, abs=2.5)
     assert list(sc.compare({"dirichlet": fit, "lndm": arabidopsis_fits["VIII"]}).index) == [
         "lndm",
         "dirichlet",

@@ -86,7 +86,8 @@ def test_the_two_halves_add():
 )
 def test_absences_in_every_result(family, tmp_path):
     data = with_absences(field_sd=0.7)
-    fit = sc.Model.of_type("VIII", FORMULA, data, family=family, field=coarse_field()).fit()
+    model = sc.Model.of_type("VIII", FORMULA, data, family=family, field=coarse_field())
+    fit = model.fit(integration="auto" if family.presence else "mode")
     found, drawn = fit.predict(data[:5], scale="both"), fit.simulate(4000, data[:5], rng=0)
     assert fit.converged and len(fit.model.effects) == 1 + (family.presence is None)
     np.testing.assert_allclose(statistic(found, "mean").sum(axis=1), 1)

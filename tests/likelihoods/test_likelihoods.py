@@ -174,6 +174,7 @@ def test_the_dirichlet_papers_simulations_against_importance_sampling(count, slo
 
 @pytest.mark.parametrize("precision", [0.01, 1, 1e3, 1e6])
 @pytest.mark.parametrize("effects", [[], [sc.Replicated(coarse_field())]], ids=["plain", "field"])
+@pytest.mark.slow
 def test_extreme_precisions(precision, effects):
     data = simulate(150)
     mean = sc.alr_inverse(np.outer(data.u, [0.5, -0.4]))
@@ -186,6 +187,7 @@ def test_extreme_precisions(precision, effects):
 
 
 @pytest.mark.parametrize("family", ["lndm", "dirichlet", sc.Dirichlet("alpha")])
+@pytest.mark.slow
 def test_tiny_shares(family):
     data = simulate()
     data.loc[:2, "a"], data["b"] = 1e-12, data["b"] * 1e-6
@@ -196,6 +198,7 @@ def test_tiny_shares(family):
 
 
 @pytest.mark.parametrize("family", FAMILIES[2:])
+@pytest.mark.slow
 def test_slopes_are_recovered_and_residuals_are_normal(family):
     data = simulate(400, family=family, field_sd=0)
     fit = sc.Model(
@@ -226,6 +229,7 @@ def test_alpha_and_precision_at_any_row():
     )
 
 
+@pytest.mark.slow
 def test_mite_counts():
     mites = sc.read_sites(shared("data/mite.csv"))
     species = mites.iloc[:, 7:42].sum().sort_values(ascending=False).index

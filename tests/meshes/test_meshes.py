@@ -107,6 +107,7 @@ def test_area_is_the_repaired_outlines(name):
 
 
 @pytest.mark.parametrize("name", ["aegean_sea", "europe"])
+@pytest.mark.slow
 def test_real_outlines(name):
     outline = geopandas.read_file(shared(f"data/{name}.geojson")).to_crs(3035)
     mesh = sc.build_mesh(boundary=outline, offset=0)

@@ -56,6 +56,7 @@ def test_the_readmes_example_is_quiet_and_reads_well(readme_fits):
 
 
 @pytest.mark.parametrize("family", ["lndm", "multinomial"])
+@pytest.mark.slow
 def test_scores_against_refits(family):
     data = simulate(30, family=family)
     options = {"family": sc.LNDM("c") if family == "lndm" else sc.Multinomial("c")}
@@ -81,6 +82,7 @@ def test_scores_against_refits(family):
         )
 
 
+@pytest.mark.slow
 def test_variance_shares_and_the_variogram():
     data = simulate(400)
     fits = sc.fit_types(

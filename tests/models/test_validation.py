@@ -49,6 +49,7 @@ def test_compare_refuses_other_data():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_single_rows_as_folds_give_the_leave_one_out_score(family):
     model = sc.Model(FORMULA, simulate(30, family=family), family=family)
     scores = sc.cross_validate(model, folds=np.arange(30))
@@ -104,6 +105,7 @@ def test_a_level_in_one_fold_alone_is_named_and_not_scored():
 
 
 @pytest.mark.parametrize("kind", ["threads", "processes", "dask"])
+@pytest.mark.slow
 def test_executors_give_the_same_numbers(kind, request):
     def work(executor):
         fits = sc.fit_types(

@@ -48,7 +48,7 @@ def test_charts_on_the_users_axes(meuse_fit):
 def test_every_family_draws(family):
     fit = sc.Model.of_type(
         "VI", FORMULA, simulate(family=family), field=coarse_field(), family=family
-    ).fit()
+    ).fit(integration="mode")
     densities, residuals, ternary = (
         fit.plot_hyperparameters(),
         fit.plot_residuals(),

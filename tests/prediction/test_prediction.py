@@ -174,6 +174,7 @@ def test_residuals():
     assert fit.check() == []
 
 
+@pytest.mark.slow
 def test_check_names_each_problem():
     def problems(data, field, **options):
         return " ".join(

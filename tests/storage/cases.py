@@ -137,6 +137,7 @@ NEWER = {
     "sphere": lambda: case(globe(), [sc.Shared(sc.Matern(sc.build_mesh(globe(), max_edge=9e6)))]),
 }
 CASES |= NEWER
+LARGE = ("factors", "matern", "sphere")
 
 
 def results(fit, data):
@@ -162,7 +163,9 @@ if __name__ == "__main__":
     for name in sys.argv[2:]:
         if not (path := SAVED / f"format-{sys.argv[1]}-{name}.fit").exists():
             data, arguments = CASES[name]()
-            fit = sc.Model(data=data, **arguments).fit()
+            fit = sc.Model(data=data, **arguments).fit(
+                integration="mode" if name in LARGE else "auto"
+            )
             posterior = fit.predictor.posterior
             weights = posterior.cloud_weights[:: len(posterior.cloud) // 64 + 1]
             cloud = posterior.cloud[:: len(posterior.cloud) // 64 + 1]

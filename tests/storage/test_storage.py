@@ -42,6 +42,7 @@ EFFECTS = {
 
 
 @pytest.mark.parametrize(("name", "family"), list(zip(EFFECTS, FAMILIES * 2, strict=True)))
+@pytest.mark.slow
 def test_every_piece_survives(name, family, tmp_path):
     data = simulate(family=family) if name == "car" else districts(family)
     fit = sc.Model(FORMULA, data, family=family, effects=[EFFECTS[name]()]).fit()
@@ -75,6 +76,7 @@ def test_indexes_dropped_rows_and_limits_survive(index, tmp_path):
     assert "Censored 1 zero" in loaded.summary() and sc.compare([fit, loaded])["delta"].max() == 0
 
 
+@pytest.mark.slow
 def test_transforms_in_a_new_process(tmp_path):
     data = simulate(120).assign(v=np.linspace(0, 1, 120), w=np.arange(120) % 17)
     data["group"] = pd.Categorical(data.group, list("srqp"))

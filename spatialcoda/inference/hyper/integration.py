@@ -213,7 +213,7 @@ class OnStandIn(Scheme):
         # The budget is in arithmetic. A decoupled solution takes far less of it.
         width, apart = model.selection.shape[1], not isinstance(self.path, Coupled)
         work = (len(model.rows) + len(model.pattern)) * (width / 2 if apart else width**2)
-        most = np.clip(_power_of_two(1e7 / work), max(32, first), 512 if apart else 128)
+        most = np.clip(_power_of_two(1e7 / work), max(32, first), 512 if apart and trust else 128)
         counts = [first, max(first, 32), 128, 512]
         counts = [count for count in dict.fromkeys(counts) if first <= count <= most]
         if self.precise:
@@ -265,6 +265,7 @@ def _emphasis(thetas: np.ndarray, weights: np.ndarray, features: np.ndarray) -> 
     """Where WAIC needs more points than the mass would give.
 
     It averages a density that grows as det Σ vanishes, and squares, which grow outwards.
+    An intercept's variance comes from rare, long ranges.
     """
     logs = np.where(weights > 0, -features[:, 1] / 2, -np.inf)
     density = np.exp(np.minimum(logs - special.logsumexp(logs, b=weights), 50))
@@ -272,7 +273,8 @@ def _emphasis(thetas: np.ndarray, weights: np.ndarray, features: np.ndarray) -> 
     scores = scores @ symmetric_power(
         (scores.T * weights) @ scores + 1e-9 * np.eye(len(scores.T)), -0.5
     )
-    return (1 + density + (scores**2).mean(axis=1)) / 3
+    variances = np.where(weights > 0, features[:, 2], 0)
+    return (1 + density + variances / (weights @ variances) + (scores**2).mean(axis=1)) / 4
 
 
 def _cloud(proposal: Proposal) -> tuple[np.ndarray, np.ndarray]:
