@@ -1,5 +1,7 @@
 """The default fit against dense algebra and Metropolis chains, on Meuse and Dublin.
 
+Usage: dense_sampler.py [DATA [TYPE...]].
+
 The chains use the package's priors, design and mesh, and none of its inference. They also start
 from its sample, spread out. Repeated seeds then show whether `error` is the true error.
 """
@@ -128,14 +130,14 @@ def evidence(dense, draws, rng):
 
 
 def summaries(dense, fit, draws, rng):
-    latent, to_raw = dense.latent, fit.model.sample.design.to_raw
+    latent = dense.latent
     found = zip(*map(dense.rows, rng.choice(draws, SCORED)), strict=True)
     mean, variance, predictive, left_out, residual, noise, means, variances = map(np.array, found)
     residual, noise = residual.mean(axis=0), noise.mean(axis=0)
     plug_in = (residual @ np.linalg.inv(noise) * residual).sum() + len(
         residual
     ) * np.linalg.slogdet(2 * np.pi * noise)[1]
-    slopes = np.diag(to_raw) != 1
+    slopes = fit.model.sample.design.labels.get_level_values("term") != "Intercept"
     slope_means, slope_sds = means.mean(axis=0), np.sqrt(variances.mean(axis=0) + means.var(axis=0))
     intercepts = means + np.sqrt(variances) * rng.normal(size=(20, *means.shape))
     values = {
@@ -161,7 +163,7 @@ def errors(fit, rng):
     truth, noise = groups.mean(axis=0), groups.std(axis=0, ddof=1) / np.sqrt(GROUPS)
     posterior, slopes, hyper = (
         fit.predictor.posterior,
-        np.diag(design.to_raw) != 1,
+        design.labels.get_level_values("term") != "Intercept",
         fit.hyperparameters,
     )
     means, weights = posterior.coefficient_means, posterior.weights
@@ -205,9 +207,9 @@ def problem(name):
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["meuse", "dublin"]:
+    for name in sys.argv[1:2] or ["meuse", "dublin"]:
         fits, generator = problem(name), np.random.default_rng(0)
-        for kind in TYPES:
+        for kind in sys.argv[2:] or TYPES:
             row = (
                 errors(fits[kind], generator)
                 | dict(fits[kind].integration)

@@ -28,11 +28,11 @@ def data_sets():
     }
 
 
-def ours(sharing, terms="{}"):
+def ours(sharing, terms="{}", integration="mode"):
     def predict(train, test, parts, covariates):
         formula = f"{' + '.join(parts)} ~ {' + '.join(map(terms.format, covariates))}"
         model = sc.Model(formula, train, family=sc.LNDM(parts[-1]), effects=[sharing(sc.Matern())])
-        found = model.fit().predict(test, scale="alr", kind="observation")
+        found = model.fit(integration=integration).predict(test, scale="alr", kind="observation")
         return [found.filter(like=f"_{name}").to_numpy() for name in ("mean", "lower", "upper")]
 
     return predict
@@ -63,7 +63,7 @@ def kriged(train, test, parts, covariates):
 
 
 METHODS = {
-    "Type VIII": ours(sc.Replicated),
+    "Type VIII": ours(sc.Replicated, integration="auto"),
     "Correlated": ours(sc.Correlated),
     "Correlated, splines": ours(sc.Correlated, "cr({}, df=4)"),
     "Random forest": forest,

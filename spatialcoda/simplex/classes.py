@@ -52,7 +52,7 @@ def classifier(classes: Any, parts: Sequence[str]) -> Classifier:
 
 
 def _usda(places: list[list[int]], shares: np.ndarray) -> np.ndarray:
-    """By the limits of the Soil Survey Manual, for the fine earth. The first match wins."""
+    """By the USDA's limits, for the fine earth. The first match wins."""
     fine = np.array([shares[own].sum(axis=0) for own in places])
     sand, silt, clay = 100 * fine / np.maximum(fine.sum(axis=0), 1e-30)
     rules = [

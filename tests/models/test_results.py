@@ -14,7 +14,7 @@ import spatialcoda as sc
 from spatialcoda.cli import main
 from spatialcoda.simplex.classes import classifier
 
-# The Soil Survey Manual's classes as polygons: sand and clay, in per cent.
+# The USDA's classes as polygons: sand and clay, in per cent.
 USDA = {
     "sand": [(100, 0), (85, 0), (90, 10)],
     "loamy sand": [(85, 0), (70, 0), (85, 15), (90, 10)],
