@@ -124,9 +124,10 @@ def _continuous_values(
     whiten = symmetric_power(np.cov(fitted.cloud.T) + 1e-12 * np.eye(len(fitted.theta)), -1)
     few, weights = fitted.few
     closeness = (fitted.thetas[few] - fitted.theta) @ whiten @ (fitted.cloud - fitted.theta).T
-    plan = np.exp(closeness - closeness.max(axis=0))
+    # The floor leaves a far point some partner.
+    plan = np.exp(np.maximum(closeness - closeness.max(axis=0), -100))
     for _ in range(50):
-        plan *= (weights / plan.sum(axis=1))[:, None]
+        plan *= (np.maximum(weights, 1e-12) / plan.sum(axis=1))[:, None]
         plan *= posterior.cloud_weights / plan.sum(axis=0)
     members = np.empty_like(points)
     for point in np.unique(points):

@@ -42,6 +42,9 @@ def thinned(points: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.nda
     """The positions and weights of at most `count` points, with the same means and variances."""
     if len(weights) <= count:
         return np.arange(len(weights)), weights
-    picks, repeats = np.unique(resampled(weights, count), return_counts=True)
-    features = np.hstack([points, (points - weights @ points) ** 2])[:, : count // 3]
-    return picks, raked(repeats[None] / count, features[picks], (weights @ features)[None])[0]
+    squares = (points - weights @ points) ** 2
+    # Variances come from the tails, so those get more picks, of less weight.
+    emphasis = 1 + (squares / (weights @ squares + 1e-300)).mean(axis=1)
+    picks, repeats = np.unique(resampled(weights * emphasis, count), return_counts=True)
+    features, first = np.hstack([points, squares])[:, : count // 3], repeats / emphasis[picks]
+    return picks, raked(first[None], features[picks], (weights @ features)[None])[0]

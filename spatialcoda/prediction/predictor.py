@@ -75,10 +75,8 @@ class Predictor:
     @cached_property
     def few(self) -> tuple[np.ndarray, np.ndarray]:
         """The points that draws come from, and their weights. Each costs a solution."""
-        variances = np.einsum("nbb->n", self.posterior.coefficient_covariances)
-        return thinned(
-            np.column_stack([variances, self.thetas]), self.posterior.weights, FEW_POINTS
-        )
+        spreads = np.sqrt(np.einsum("nbb->n", self.posterior.coefficient_covariances))
+        return thinned(np.column_stack([spreads, self.thetas]), self.posterior.weights, FEW_POINTS)
 
     @cached_property
     def noise(self) -> Noise | None:
