@@ -40,9 +40,8 @@ def of_fit(fit: Any) -> list[Block]:
             f"{found['points']:.0f} points"
             + f", {found['modes']:.0f} modes" * (found["modes"] > 1).item()
         )
-        integration += (
-            f"; the error of WAIC is {rounded(found['error'], 1)}" * (found["error"] > 0).item()
-        )
+        if found["error"] > 0:
+            integration += f"; the error of WAIC is {rounded(found['error'], 2)}"
     unit = mesh.units.partition(",")[0].partition(" along")[0] if mesh and mesh.crs else "map units"
     units = {"range": f" ({unit})", "angle": " (degrees)"}
     hyperparameters = fit.hyperparameters.rename(

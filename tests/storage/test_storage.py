@@ -174,8 +174,7 @@ def test_saved_files_give_what_they_gave(path, tmp_path):
                 values.ravel(), np.ravel(expected[name]), rtol=1e-5, atol=1e-6
             )
     # Draws solve the stored model again, so they fail if its nodes have changed their meaning.
-    drawn = sc.alr(fit.sample(400, rng=0)["shares"], fit.model.parts.index(fit.model.reference))
-    fitted = fit.predict(scale="alr")
+    drawn, fitted = fit.sample(400, rng=0)["shares"].to_numpy(), fit.predict()
     errors = (drawn.mean(axis=0) - fitted.filter(like="_mean")) / fitted.filter(like="_sd").values
     assert np.abs(errors).max(axis=None) < 5 / 400**0.5
 
