@@ -84,8 +84,6 @@ class Structure(Component, ABC):
     """
 
     spatial: ClassVar[bool] = False
-    # The data fix log variance − shear × theta, so tables of one hyperparameter lean that way.
-    shear: ClassVar[float] = 0.0
     sd: PCSd = field(default=DEFAULT_SD, kw_only=True)
     pattern: Pattern = field(init=False, repr=False)
 

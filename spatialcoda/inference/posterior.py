@@ -7,7 +7,14 @@ import numpy as np
 
 from spatialcoda.inference.criteria.scores import Scores
 from spatialcoda.inference.hyper import integration
-from spatialcoda.inference.hyper.mode import MAX_ITERATIONS, Mode, distinct_modes, polish, search
+from spatialcoda.inference.hyper.mode import (
+    MAX_ITERATIONS,
+    Mode,
+    distinct_modes,
+    polish,
+    recentred,
+    search,
+)
 from spatialcoda.inference.latent import LatentModel
 from spatialcoda.inference.moments import Moments
 from spatialcoda.inference.paths.conditional import Conditional, Path
@@ -117,6 +124,7 @@ def infer(
             facts |= {"correction": size, "correction_settled": float(settled)}
             # The other modes' heights move with the best one's.
             rise, best = state.value - best.state.value, best._replace(state=state)
+            best = best if method == "mode" or best.failure else recentred(path, best, tick)
             modes = [best, *(mode._replace(rise=rise) for mode in modes[1:])]
         if method != "mode" and len(best.covariance) and not best.failure:
             scheme: Any = integration.OnTable if path.cheap else integration.OnStandIn

@@ -47,7 +47,6 @@ class Matern(Structure):
     """
 
     spatial: ClassVar[bool] = True
-    shear: ClassVar[float] = 2.0
     mesh: Any = None
     range: Any = field(default=None, kw_only=True)
     barrier: Any = field(default=None, kw_only=True)

@@ -39,7 +39,8 @@ def score_model(
     exact = model.likelihood.is_gaussian(model.rows) and expansion is None
     # The rows' quadrature errors average out, so many rows or thetas need fewer points each.
     few = (seed or count > 1000) and width <= 8
-    points = normal_points(1 if exact else 32 if few else 128, width, seed % 32)
+    many = 1024 if count * width**2 < 15_000 else 128
+    points = normal_points(1 if exact else 32 if few else many, width, seed % 32)
     size = _BLOCK_CELLS // (width * max(2 * len(points), width))
     parts = []
     for block in blocks(count, size):
@@ -106,7 +107,7 @@ def _score_rows(
     origin, unit = np.zeros_like(slope), np.eye(slope.shape[1])
     exact = _closed_form(density, slope, leverages[..., None] * unit, origin, unit + 0 * root)
     # Half of the points come from the posterior, and half from the wider left-out distribution.
-    inner = points @ axes
+    inner = points @ (_own_turns(rows, len(unit)) @ axes)
     outer = exact.left_out_mean[:, None] + inner / np.sqrt(1 - leverages)[:, None]
     places = np.concatenate([inner, outer], axis=1)
     quadratic = (
@@ -126,6 +127,16 @@ def _score_rows(
         mean + _times(root @ axes, exact.left_out_mean),
         root @ axes @ exact.left_out_covariance @ (root @ axes).mT,
     )
+
+
+def _own_turns(rows: Observations, size: int) -> np.ndarray:
+    """A rotation for each row, so that like rows do not all make the same error.
+
+    It follows from the row's values, and so not from its place in the table.
+    """
+    keys = 1e3 * np.sqrt(rows.filled + 0.1).sum(axis=1)
+    rates = np.sqrt(np.arange(size**2) + np.e).reshape(size, size)
+    return np.linalg.qr(np.sin(keys[:, None, None] * rates))[0]
 
 
 def _closed_form(

@@ -132,7 +132,7 @@ class OnTable(Scheme):
         most_points = np.clip(_power_of_two(3e6 / width**2.5), 4096, 65_536) << self.precise
         most_scored = np.clip(_power_of_two(1e7 / rows / width**2), 32, 4096)
         count = min(_CLOUD << 2 * self.precise, most_points // 2)
-        first = np.clip(_power_of_two(60_000 / rows), 32, 256)
+        first = np.clip(_power_of_two(100_000 / rows), 32, 256)
         scored = 2048 if self.precise else 64 if self.held_out else min(first, most_scored)
         tries = 2
         while True:
@@ -201,19 +201,21 @@ class OnStandIn(Scheme):
 
     def __init__(self, path: Path, *arguments: object) -> None:
         super().__init__(*arguments)  # type: ignore[arg-type]
-        self.path = path
+        self.path, self.apart, model = path, not isinstance(path, Coupled), path.model
+        # The budget is in arithmetic. A decoupled solution takes far less of it.
+        width = model.selection.shape[1]
+        work = (len(model.rows) + len(model.pattern)) * (width / 2 if self.apart else width**2)
+        self.affordable = _power_of_two(1e7 / work)
 
     def suffices(self, found: Round) -> bool:
-        return found.error <= tolerance(found) / 3 and found.doubt <= 0.08
+        # Past the budget, only an error that a comparison would notice is worth another round.
+        margin = 3 if self.affordable > found.points else 1
+        return found.error <= tolerance(found) / margin and found.doubt <= 0.08
 
     def rounds(self) -> Iterator[Round]:
-        model, trust = self.path.model, 1.0 if self.size <= 16 else 0.0
-        height = self.modes[0].log_mass
+        trust, height = 1.0 if self.size <= 16 else 0.0, self.modes[0].log_mass
         first = int(np.clip(_power_of_two(2 * self.size), 8, 128))
-        # The budget is in arithmetic. A decoupled solution takes far less of it.
-        width, apart = model.selection.shape[1], not isinstance(self.path, Coupled)
-        work = (len(model.rows) + len(model.pattern)) * (width / 2 if apart else width**2)
-        most = np.clip(_power_of_two(1e7 / work), max(32, first), 512 if apart and trust else 128)
+        most = np.clip(self.affordable, max(32, first), 512 if self.apart and trust else 128)
         counts = [first, max(first, 32), 128, 512]
         counts = [count for count in dict.fromkeys(counts) if first <= count <= most]
         if self.precise:

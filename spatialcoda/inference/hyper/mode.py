@@ -7,6 +7,7 @@ import numpy as np
 
 from spatialcoda.inference.hyper.start import rough_information, starting_points
 from spatialcoda.inference.paths.conditional import Conditional, Path
+from spatialcoda.inference.paths.tabulated import Tabulated
 from spatialcoda.numerics.optimise import Ascent, maximise
 from spatialcoda.runtime.errors import DataError
 from spatialcoda.runtime.progress import Tick
@@ -116,6 +117,11 @@ def polish(path: Path, state: Conditional, tick: Tick, steps: int) -> Mode:
     return Mode(state, tamed, f"No clear mode of the hyperparameters was found: {reason}.")
 
 
+def recentred(path: Path, mode: Mode, tick: Tick) -> Mode:
+    """After a correction of the path, which moves the top by a fraction of an sd."""
+    return mode._replace(state=_climb(path, mode.state, mode.covariance.dot, 0.02, tick, 2).state)
+
+
 def _climb(
     path: Path,
     state: Conditional,
@@ -147,7 +153,9 @@ def _curvature(path: Path, state: Conditional, length: float, tick: Tick) -> np.
 
 
 def gradients_at(path: Path, thetas: np.ndarray, near: Conditional, tick: Tick) -> np.ndarray:
-    """NaN where there is no solution."""
+    """Not finite where there is no solution."""
+    if isinstance(path, Tabulated):
+        return path.slopes(thetas)[1]
 
     def gradient(theta: np.ndarray) -> np.ndarray:
         tick()
@@ -156,7 +164,7 @@ def gradients_at(path: Path, thetas: np.ndarray, near: Conditional, tick: Tick) 
         except np.linalg.LinAlgError:
             return np.full_like(theta, np.nan)
 
-    return np.reshape(list(_each(path)(gradient, thetas)), thetas.shape)
+    return np.reshape(list(thread_map(gradient, thetas)), thetas.shape)
 
 
 def _each(path: Path) -> Any:

@@ -17,6 +17,8 @@ from spatialcoda.runtime.threads import thread_map
 
 # The largest size of the structure's theta, and the largest log λ.
 _REACH, _STRONGEST = 12.0, 32.0
+# The lattice's spacing along those two. Wider, and WAIC errs by more than its integration.
+_STEPS = np.array([0.35, 0.7])
 # Moments on the nodes of a structure are kept for other fits, up to this many numbers each.
 _KEPT = 200_000
 
@@ -41,7 +43,7 @@ class Table:
         self._moments: dict[Place, tuple[np.ndarray, np.ndarray]] = {}
 
     def locate(
-        self, own: np.ndarray, strengths: np.ndarray, spacing: float, order: int
+        self, own: np.ndarray, strengths: np.ndarray, order: int, fineness: int = 0
     ) -> tuple[list[Place], sparse.csr_array, np.ndarray]:
         """Nodes, weights and reach, for the structure's thetas (n × 0 or 1) and λ (n × k)."""
         logs = np.log(np.maximum(strengths, self.weakest))
@@ -49,9 +51,8 @@ class Table:
         # Points out of reach borrow the place of one within it.
         stand_in = np.where(inside, np.arange(len(own)), inside.argmax())
         own, logs = own[stand_in] * inside.any(), np.nan_to_num(logs[stand_in]) * inside.any()
-        sheared = logs - self.structure.shear * own.sum(axis=1, keepdims=True)
-        points = np.column_stack([np.repeat(own, logs.shape[1], axis=0), sheared.ravel()])
-        steps = spacing * np.array([0.6, 1.0])[-points.shape[1] :]
+        points = np.column_stack([np.repeat(own, logs.shape[1], axis=0), logs.ravel()])
+        steps = _STEPS[-points.shape[1] :] / 2**fineness
         nodes, weights = stencils(points / steps, order)
         return list(map(tuple, (nodes * steps).tolist())), weights, inside
 
@@ -71,9 +72,6 @@ class Table:
             means[..., number], variances[:, number] = found
         return means, variances
 
-    def log_strengths(self, places: list[Place]) -> np.ndarray:
-        return np.array([place[-1] + self.structure.shear * sum(place[:-1]) for place in places])
-
     def _prior(self, own: Place) -> tuple[np.ndarray, float]:
         if own not in self._priors:
             values, theta = np.zeros(len(self.path.coverage)), np.array(own)
@@ -85,7 +83,7 @@ class Table:
         return self._priors[own]
 
     def _factor(self, place: Place) -> tuple[Factor, float]:
-        strength = np.exp(self.log_strengths([place])[0])
+        strength = np.exp(place[-1])
         values = self._prior(place[:-1])[0] + strength * self.path.coverage
         return Factor(self.path.model.pattern, values), strength
 

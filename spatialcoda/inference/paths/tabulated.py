@@ -33,15 +33,12 @@ class _Batch(NamedTuple):
 
 
 class Tabulated:
-    """`fineness` halves the lattice's spacing so many times."""
+    """`fineness` halves the lattice's spacing so many times, for the evidence."""
 
     cheap = True
 
     def __init__(self, exact: Decoupled, table: Table, fineness: int = 0) -> None:
         self.exact, self.model, self.table, self.fineness = exact, exact.model, table, fineness
-        # The error of log det V grows with the rows that inform the field, and as spacing⁶.
-        informed = min(self.model.projector.shape) or 1
-        self.spacing = 0.5**fineness * 0.8 ** max(round(np.log(informed / 300) / 1.35), 0)
 
     @staticmethod
     def suits(model: LatentModel) -> bool:
@@ -52,12 +49,18 @@ class Tabulated:
         return few and small and len(model.effects) <= 1 and Decoupled.suits(model)
 
     def solve(self, theta: np.ndarray, near: Any = None, *, rough: bool = False) -> Any:
-        steps = _STEP * np.eye(len(theta))
-        values = self.survey(np.vstack([theta, theta + steps, theta - steps]))[0]
-        if not np.isfinite(values).all():
+        (value,), (gradient,) = self.slopes(theta[None])
+        if not np.isfinite(value + gradient.sum()):
             raise np.linalg.LinAlgError("The table has no value here.")
-        above, below = np.split(values[1:], 2)
-        return Point(theta, float(values[0]), (above - below) / (2 * _STEP))
+        return Point(theta, float(value), gradient)
+
+    def slopes(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log posterior and its gradient at each point. Neither is finite out of reach."""
+        count, size = thetas.shape
+        steps = _STEP * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+        values = self.survey((thetas[:, None] + steps).reshape(-1, size))[0].reshape(count, -1)
+        above, below = np.split(values[:, 1:], 2, axis=1)
+        return values[:, 0], (above - below) / (2 * _STEP)
 
     def survey(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log posterior, and features of theta that the scores and intervals follow."""
@@ -86,13 +89,13 @@ class Tabulated:
         lookup, rescaled = np.zeros((2, len(thetas), 0, 0))
         for effect in model.effects:
             places, found, _ = self.table.locate(
-                thetas[:, effect.structure_theta], batch.strengths, self.spacing, 4
+                thetas[:, effect.structure_theta], batch.strengths, 4
             )
             lookup = found.toarray().reshape(len(thetas), active, -1)
             means, variances = self.table.moments(places)
             # A weak field's moments are in proportion to λ, so half of that is taken out.
             logs = np.log(np.maximum(batch.strengths, 1e-300))[..., None]
-            rescaled = lookup * np.exp((logs - self.table.log_strengths(places)) / 2)
+            rescaled = lookup * np.exp((logs - np.array(places)[:, -1]) / 2)
         moments = partial(self._moments, thetas, rotation, own, means, variances, lookup, rescaled)
         scores = score_rows(model, self.table, rotation, weights, (means, variances, lookup), tick)
         deviances = len(model.rows) * (rotation.log_determinants - own @ rotation.log_determinants)
@@ -114,7 +117,7 @@ class Tabulated:
             strengths, turn = strengths[:, ::-1][:, :active], turn[..., ::-1]
             basis, back = basis @ turn, root @ turn
             own = thetas[:, effect.structure_theta]
-            places, weights, inside = self.table.locate(own, strengths, self.spacing, 6)
+            places, weights, inside = self.table.locate(own, strengths, 6, self.fineness)
             found = (weights @ self.table.evidence(places)).reshape(count, active, -1)
             valid &= inside & np.isfinite(found[..., :2]).all(axis=(1, 2))
             found[~valid] = 0
