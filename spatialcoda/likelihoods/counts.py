@@ -58,8 +58,13 @@ class DirichletMultinomial(Concentration):
         self._expect(precision=str, precision_prior=Normal)
 
     def term(self, order: int, alpha: np.ndarray, values: np.ndarray, logs: Any) -> np.ndarray:
-        raised = (alpha / (alpha + values)) ** order * scaled_log_gamma(order, alpha + values)
-        return raised - scaled_log_gamma(order, alpha) - (order == 0) * special.gammaln(values + 1)
+        # A zero adds nothing, and half of the counts may be zeros.
+        found, seen = np.zeros_like(alpha), values > 0
+        own, counts = alpha[..., seen], values[seen]
+        raised = (own / (own + counts)) ** order * scaled_log_gamma(order, own + counts)
+        constant = special.gammaln(counts + 1) if order == 0 else 0
+        found[..., seen] = raised - scaled_log_gamma(order, own) - constant
+        return found
 
     def observe(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray, normals: np.ndarray

@@ -38,17 +38,20 @@ class Factor:
     def solve(self, right: np.ndarray) -> np.ndarray:
         """The inverse times a vector or matrix."""
         half = self.whiten(right[:, None] if right.ndim == 1 else right)
-        return self._substitute(half, transposed=True)[self._analysis.rank].reshape(right.shape)
+        return self.colour(half).reshape(right.shape)
 
     def whiten(self, right: np.ndarray) -> np.ndarray:
         """Half of a solve: an H for which HᵀH is rightᵀ times the inverse times right."""
         columns = np.ascontiguousarray(right[self._analysis.order], dtype=float)
         return self._substitute(columns, transposed=False)
 
+    def colour(self, half: np.ndarray) -> np.ndarray:
+        """The other half."""
+        return self._substitute(np.array(half, order="C"), transposed=True)[self._analysis.rank]
+
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Columns of centred normal draws that have this matrix as their precision."""
-        normals = rng.standard_normal((self._analysis.size, count))
-        return self._substitute(normals, transposed=True)[self._analysis.rank]
+        return self.colour(rng.standard_normal((self._analysis.size, count)))
 
     @cached_property
     def selected_inverse(self) -> np.ndarray:

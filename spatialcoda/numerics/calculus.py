@@ -12,15 +12,18 @@ _COMPLEX_STEP = 1e-30
 _NODES = chebyshev.chebpts2(15)
 
 
-def jacobian(function: Callable[[np.ndarray], Any], at: np.ndarray) -> np.ndarray:
+def jacobian(
+    function: Callable[[np.ndarray], Any], at: np.ndarray, *, batched: bool = False
+) -> np.ndarray:
     """Derivatives by each argument, along the first axis, exact to rounding.
 
     This is the complex step, so the function may not use `abs`, `max` or `float`.
+    A `batched` one takes many points at once, along the first axis.
     """
     if len(at) == 0:
         return np.empty((0, *np.shape(function(at))))
-    steps = 1j * _COMPLEX_STEP * np.eye(len(at))
-    return np.array([np.imag(function(at + step)) for step in steps]) / _COMPLEX_STEP
+    points = at + 1j * _COMPLEX_STEP * np.eye(len(at))
+    return np.imag(function(points) if batched else list(map(function, points))) / _COMPLEX_STEP
 
 
 class Interpolant:

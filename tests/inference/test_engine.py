@@ -25,6 +25,7 @@ from spatialcoda.inference.criteria.scores import score_model
 from spatialcoda.inference.hyper.start import starting_points
 from spatialcoda.inference.paths.coupled import Coupled
 from spatialcoda.inference.paths.decoupled import Decoupled
+from spatialcoda.inference.paths.hessians import AmongRows, OnNodes
 from spatialcoda.inference.posterior import choose_path
 
 FIELD = coarse_field()
@@ -69,6 +70,32 @@ def test_the_paths_agree_and_have_exact_gradients(effects, coefficients, family)
     for first, second in zip(fast.moments().raw(), general.moments().raw(), strict=True):
         np.testing.assert_allclose(first, second, atol=1e-9)
     assert_gradient(Decoupled(latent))
+
+
+@pytest.mark.parametrize("longer", [0, 3])
+@pytest.mark.parametrize("effect", [sc.Correlated(FIELD), sc.Replicated(sc.AR1("year"), by="u")])
+def test_both_factors_of_the_hessian_agree(effect, longer):
+    data = simulate(20, family="dirichlet-multinomial")
+    # Two rows at one site make the rows' covariance singular.
+    data.loc[1, "geometry"] = data.loc[0, "geometry"]
+    latent = sc.Model(FORMULA, data, family="dirichlet-multinomial", effects=[effect]).latent
+    theta, states = somewhere(latent), []
+    theta[latent.effects[0].structure_theta] += longer
+    for kind in (OnNodes, AmongRows):
+        path = Coupled(latent)
+        path.hessian = kind(path.layout)
+        states.append(path.solve(theta))
+    sparse, dense = states
+    # Newton's method stops within 3e-5 sd of the mode.
+    assert dense.value == pytest.approx(sparse.value, abs=1e-5)
+    np.testing.assert_allclose(dense.gradient, sparse.gradient, atol=1e-4)
+    for first, second in zip(dense.moments().raw(), sparse.moments().raw(), strict=True):
+        np.testing.assert_allclose(first, second, rtol=1e-4, atol=1e-4)
+    draws = dense.system.factor.draw(20_000, np.random.default_rng(0))
+    exact = sparse.system.factor.solve(np.eye(len(draws)))
+    scale = np.sqrt(np.outer(np.diag(exact), np.diag(exact)))
+    # Five standard errors.
+    np.testing.assert_allclose(draws @ draws.T / 20_000 / scale, exact / scale, atol=0.05)
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,7 @@ def score_model(
     exact = model.likelihood.is_gaussian(model.rows) and expansion is None
     # The rows' quadrature errors average out, so many rows or thetas need fewer points each.
     few = (seed or count > 1000) and width <= 8
-    many = 1024 if count * width**2 < 15_000 else 128
+    many = 256 if count * width**2 < 15_000 else 128
     points = normal_points(1 if exact else 32 if few else many, width, seed % 32)
     size = _BLOCK_CELLS // (width * max(2 * len(points), width))
     parts = []
@@ -135,7 +135,7 @@ def _own_turns(rows: Observations, size: int) -> np.ndarray:
     It follows from the row's values, and so not from its place in the table.
     """
     keys = 1e3 * np.sqrt(rows.filled + 0.1).sum(axis=1)
-    rates = np.sqrt(np.arange(size**2) + np.e).reshape(size, size)
+    rates = np.sqrt(np.arange(size**2) + np.pi).reshape(size, size)
     return np.linalg.qr(np.sin(keys[:, None, None] * rates))[0]
 
 

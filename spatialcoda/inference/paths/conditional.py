@@ -63,7 +63,8 @@ class Conditional(ABC):
 
     @cached_property
     def gradient(self) -> np.ndarray:
-        return self.evidence_gradient() + jacobian(self.model.hyper.log_prior, self.theta)
+        prior = jacobian(self.model.hyper.log_prior, self.theta, batched=True)
+        return self.evidence_gradient() + prior
 
     @cached_property
     def covariances(self) -> Covariances:

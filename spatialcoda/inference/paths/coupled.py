@@ -12,9 +12,9 @@ import numpy as np
 
 from spatialcoda.inference.latent import LatentModel
 from spatialcoda.inference.paths.conditional import Conditional, Expansion, Path, invert
+from spatialcoda.inference.paths.hessians import Hessian
 from spatialcoda.inference.paths.layout import Layout
 from spatialcoda.inference.paths.terms import Exact, Local, Spread, Tilted
-from spatialcoda.linalg import Factor
 from spatialcoda.numerics.calculus import jacobian
 from spatialcoda.numerics.optimise import maximise
 from spatialcoda.numerics.points import positive_definite
@@ -35,15 +35,11 @@ class Coupled:
 
     def __init__(self, model: LatentModel) -> None:
         self.model, self.layout = model, Layout(model)
-        self.gather, self.collect = model.projector.T.tocsr(), model.pairs.T.tocsr()
-        # Only the links that some row combines have a curvature.
-        self.touched = np.flatnonzero(np.diff(self.collect.indptr))
-        self.collect, self.pairs = self.collect[self.touched], model.pairs[:, self.touched]
-        self.ends = model.links.rows[self.touched], model.links.columns[self.touched]
-        self.used = self.layout.link_used[self.touched]
-        places = np.zeros(self.layout.link_used.shape, dtype=int)
-        places[self.layout.link_used] = self.layout.link_places
-        self.places = places[self.touched][self.used]
+        self.hessian, self.pairs = (
+            Hessian.cheapest(self.layout),
+            model.pairs[:, self.layout.touched],
+        )
+        self.gather, self.collect = model.projector.T.tocsr(), self.pairs.T.tocsr()
         # The rows' marginals, once the path is corrected: their spread and their means.
         self.marginals: tuple[Spread, np.ndarray] | None = None
         self.exact = model.likelihood.is_gaussian(model.rows)
@@ -70,7 +66,7 @@ class Coupled:
         # Where the step from mode to mean is this short, the next order is not felt.
         if np.sqrt((((before[0] - state.point.eta) / (before[1] + 1e-12)) ** 2).mean()) < _SLIGHT:
             return self, state, 0.0, True
-        change, damping, spread = np.inf, 1.0, None
+        change, damping = np.inf, 1.0
         for _ in range(_SWEEPS):
             spread = Spread(model, covariance)
             terms = partial(spread.average, state.theta[model.psi])
@@ -86,11 +82,11 @@ class Coupled:
                 break
             damping = damping / 2 if change > 0.9 * last and damping > 0.2 else damping
             covariance = covariance + damping * (state.row_covariance - covariance)
-        path = copy.copy(self)
-        path.marginals = spread, state.point.eta  # type: ignore[assignment]
         size = (
             np.maximum(np.abs(state.point.eta - before[0]), np.abs(sds - before[1])) / sds
         ).max()
+        path = copy.copy(self)
+        path.marginals = spread, state.point.eta
         return path, state, max(float(size), 1e-9), bool(change < _SETTLED)
 
 
@@ -112,17 +108,16 @@ class _Joint:
         self.path, self.model, self.theta, self.psi = path, model, theta, theta[model.psi]
         _, width, self.split = model.selection.shape
         self.loadings = np.zeros((len(layout.used), width, layout.used.shape[1]))
-        self.prior_values = np.zeros(len(layout.pattern))
         self.log_determinant = model.prior_log_determinant
-        self.priors = []
-        for effect, places in zip(model.effects, layout.prior_places, strict=True):
+        self.priors, precisions = [], []
+        for effect in model.effects:
             own = effect.sharing.placed(theta[effect.sharing_theta])
             self.loadings[effect.nodes, :, : own.shape[1]] = own
             inner = theta[effect.structure_theta]
-            values = effect.structure.precision(inner)
-            self.prior_values[places] = values[:, None]
+            precisions.append(values := effect.structure.precision(inner))
             self.priors.append((layout.own(effect.nodes), effect.structure.pattern.matrix(values)))
             self.log_determinant += own.shape[1] * effect.structure.log_determinant(inner)
+        self.hessian = path.hessian.at(precisions)
 
     def nodes(self, x: np.ndarray) -> np.ndarray:
         return np.einsum("mpr,mr->mp", self.loadings, self.path.layout.padded(x[self.split :]))
@@ -160,10 +155,7 @@ class _System:
         self.by_link = (joint.path.collect @ curvature.reshape(-1, width**2)).reshape(
             -1, width, width
         )
-        blocks = loadings[joint.path.ends[0]].mT @ self.by_link @ loadings[joint.path.ends[1]]
-        values = joint.prior_values.copy()
-        values[joint.path.places] += blocks[joint.path.used]
-        self.factor = Factor(layout.pattern, values)
+        self.factor = joint.hessian.given(loadings, curvature, self.by_link)
         weighted = curvature[:, :, None, :] * model.covariates[:, None, :, None]
         weighted = weighted.reshape(len(curvature), -1)
         self.by_node = (joint.path.gather @ weighted).reshape(-1, width, len(flat)) @ flat
@@ -196,7 +188,7 @@ def _first_step(joint: _Joint) -> tuple[np.ndarray, _System]:
 def _find_mode(joint: _Joint, near: "_Solution | None") -> tuple[np.ndarray, _Point, _System]:
     """Newton's method. Between factorisations, the last factor preconditions cheap BFGS steps."""
     if joint.path.exact:
-        x = np.zeros(joint.split + joint.path.layout.pattern.size)
+        x = np.zeros(joint.split + joint.path.layout.size)
         point = joint.at(x)
         system = _System(joint, point.curvature)
         x = system.solve(point.gradient)
@@ -260,7 +252,7 @@ class _Solution(Conditional):
 
     def link_covariance(self) -> np.ndarray:
         links, loadings = self.model.links, self.joint.loadings
-        blocks = self.layout.blocks(self.system.factor.selected_inverse)
+        blocks = self.system.factor.blocks(np.arange(len(links)))
         return loadings[links.rows] @ blocks @ loadings[links.columns].mT
 
     def node_noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -278,7 +270,7 @@ class _Solution(Conditional):
             self.system,
             self.theta,
         )
-        layout, (first, second) = self.layout, joint.path.ends
+        layout, (first, second) = self.layout, self.layout.ends
         shift = joint.predictors(self._correction)
         gradient = np.zeros(len(theta))
         gradient[model.psi] = model.likelihood.parameter_gradient(
@@ -296,14 +288,14 @@ class _Solution(Conditional):
         by_loadings += (joint.path.gather @ point.score)[..., None] * layout.padded(moved)[:, None]
         by_loadings += system.by_node @ root @ padded.mT
         by_link = system.by_link @ joint.loadings[first] @ blocks
-        for effect, places in zip(model.effects, layout.prior_places, strict=True):
+        for number, effect in enumerate(model.effects):
             own = layout.own(effect.nodes)
             ending_here = (second >= effect.nodes.start) & (second < effect.nodes.stop)
             total = by_loadings[effect.nodes].sum(axis=0) - by_link[ending_here].sum(axis=0)
-            slopes = jacobian(effect.sharing.placed, theta[effect.sharing_theta])
+            slopes = jacobian(effect.sharing.placed, theta[effect.sharing_theta], batched=True)
             gradient[effect.sharing_theta] = np.tensordot(slopes, total[:, : own.shape[1]])
             inner = theta[effect.structure_theta]
-            inverse = system.factor.selected_inverse[places].sum(axis=1)
+            inverse = system.factor.traces(number)
             loose = spread[own].reshape(len(own), -1)
             changes = own.shape[1] * jacobian(effect.structure.log_determinant, inner)
             for j, change in enumerate(jacobian(effect.structure.precision, inner)):
@@ -315,16 +307,14 @@ class _Solution(Conditional):
 
     @cached_property
     def _touched_blocks(self) -> np.ndarray:
-        path = self.joint.path
-        blocks = np.zeros(path.used.shape)
-        blocks[path.used] = self.system.factor.selected_inverse[path.places]
-        return blocks
+        return self.system.factor.blocks(self.layout.touched)
 
     @cached_property
     def row_covariance(self) -> np.ndarray:
         model, path, loadings = self.model, self.joint.path, self.joint.loadings
         (count, terms), (_, width, size) = model.covariates.shape, model.selection.shape
-        linked = loadings[path.ends[0]] @ self._touched_blocks @ loadings[path.ends[1]].mT
+        first, second = self.layout.ends
+        linked = loadings[first] @ self._touched_blocks @ loadings[second].mT
         slopes = model.covariates @ model.selection.reshape(terms, -1)
         slopes += model.projector @ self.response().reshape(-1, width * size)
         slopes = slopes.reshape(-1, size) @ np.linalg.cholesky(self.coefficient_covariance)
