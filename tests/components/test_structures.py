@@ -154,6 +154,7 @@ def test_space_time_is_a_product_also_at_new_times():
 
 
 @pytest.mark.parametrize("name", ["ICAR", "BYM2", "CAR"])
+@pytest.mark.slow
 def test_areal_truth_is_recovered(name):
     rng, adjacency = np.random.default_rng(1), queen(lattice(15))
     matrix, truth = {
@@ -244,6 +245,7 @@ def test_correlated_varying_coefficients_and_full_noise_are_recovered():
     )
 
 
+@pytest.mark.slow
 def test_a_short_range_refines_the_default_mesh_once_for_all_types():
     rng, data = np.random.default_rng(5), simulate(400)
     xy = data.get_coordinates()

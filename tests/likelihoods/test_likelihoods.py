@@ -128,6 +128,7 @@ def test_censoring_removes_the_bias_of_replacement(part):
 
 @pytest.mark.parametrize("count", [50, 100, 500])
 @pytest.mark.parametrize("slopes", [False, True])
+@pytest.mark.slow
 def test_the_dirichlet_papers_simulations_against_importance_sampling(count, slopes):
     rng = np.random.default_rng(count)
     x = rng.random((count, 4))

@@ -45,6 +45,7 @@ def test_charts_on_the_users_axes(meuse_fit):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_every_family_draws(family):
     fit = sc.Model.of_type(
         "VI", FORMULA, simulate(family=family), field=coarse_field(), family=family

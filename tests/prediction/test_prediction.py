@@ -34,11 +34,13 @@ def assert_summarises(predicted, draws, quantiles=0.01):
         )
 
 
+@pytest.mark.slow
 def test_summaries_against_joint_draws(fit):
     draws = fit.sample(100_000, NEW, rng=0)["shares"].to_numpy()
     assert_summarises(fit.predict(NEW), draws)
 
 
+@pytest.mark.slow
 def test_chances_against_joint_draws(fit):
     # At one theta the predictors are exactly normal, so only the points' error is left.
     fit = fit.model.fit(integration="mode")
@@ -51,6 +53,7 @@ def test_chances_against_joint_draws(fit):
     np.testing.assert_allclose(statistic(predicted, "prob_largest"), wins, atol=0.01)
 
 
+@pytest.mark.slow
 def test_new_observations_against_simulations(fit):
     draws = sc.closure(fit.simulate(100_000, NEW[:5], rng=0))
     # Shares of 40 counts lie 0.025 apart.
@@ -61,6 +64,7 @@ def test_new_observations_against_simulations(fit):
 
 @pytest.mark.parametrize("size", [1, 3, 9])
 @pytest.mark.parametrize("sd", [0.1, 0.27, 0.6, 1.3, 4])
+@pytest.mark.slow
 def test_share_summaries_at_any_spread(size, sd):
     rng = np.random.default_rng(size)
     roots = rng.normal(size=(3, size, size))
