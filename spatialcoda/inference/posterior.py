@@ -21,6 +21,7 @@ from spatialcoda.inference.paths.conditional import Conditional, Path
 from spatialcoda.inference.paths.coupled import Coupled
 from spatialcoda.inference.paths.decoupled import Decoupled
 from spatialcoda.inference.paths.gaps import Filled
+from spatialcoda.inference.paths.spectra import Spectra
 from spatialcoda.inference.paths.table import Table
 from spatialcoda.inference.paths.tabulated import Tabulated
 from spatialcoda.linalg import Pattern
@@ -94,7 +95,8 @@ class Search(NamedTuple):
         """A `table` from another fit must be for the same rows, terms and structure."""
         path = choose_path(model)
         if isinstance(path, Decoupled) and Tabulated.suits(model):
-            path = Tabulated(path, table if table and model.effects else Table(path))
+            kind = Spectra if Spectra.suits(path) else Table
+            path = Tabulated(path, table if table and model.effects else kind(path))
         return cls(path, search(path, tick, steps))
 
     @property

@@ -10,6 +10,9 @@ from support import FORMULA, coarse_field, simulate
 
 import spatialcoda as sc
 from spatialcoda.inference.mixing import mix_solutions
+from spatialcoda.inference.paths.decoupled import Decoupled
+from spatialcoda.inference.paths.spectra import Spectra
+from spatialcoda.inference.paths.table import Table
 from spatialcoda.inference.paths.tabulated import Tabulated
 from spatialcoda.inference.posterior import Search, infer
 from spatialcoda.runtime.progress import no_tick
@@ -20,13 +23,14 @@ FIELD = coarse_field()
 @pytest.mark.parametrize(
     "sharing", [sc.Scaled(FIELD), sc.Correlated(FIELD), sc.Replicated(sc.IID("group"))]
 )
-def test_the_table_against_exact_solutions(sharing):
+@pytest.mark.parametrize("kind", [Table, Spectra])
+def test_the_table_against_exact_solutions(kind, sharing):
     latent = sc.Model(
         "a + b + c ~ u | 1", simulate(), family=sc.LogisticNormal("c"), effects=[sharing]
     ).latent
     path, (mode, *_) = Search.of(latent, no_tick)
     # On so coarse a mesh, a fit halves the spacing too.
-    path = Tabulated(path.exact, path.table, 1)
+    path = Tabulated(path.exact, kind(path.exact), 1)
     thetas = mode.theta + 0.2 * np.random.default_rng(0).normal(size=(12, len(mode.theta)))
     weights = np.full((1, 12), 1 / 12)
     own, exact = (
@@ -41,10 +45,12 @@ def test_the_table_against_exact_solutions(sharing):
         np.testing.assert_allclose(first, second, atol=0.01 * np.abs(second).max())
 
 
-def test_sharing_the_table_changes_no_number():
-    together = sc.fit_types(FORMULA, simulate(), field=FIELD, types=["III", "VI", "VIII"])
+@pytest.mark.parametrize("rows", [40, pytest.param(200, marks=pytest.mark.slow)])
+def test_sharing_the_table_changes_no_number(rows):
+    together = sc.fit_types(FORMULA, simulate(rows), field=FIELD, types=["III", "VI", "VIII"])
+    assert Spectra.suits(Decoupled(together["VIII"].model.latent)) == (rows == 40)
     for name, fit in together.items():
-        alone = sc.Model.of_type(name, FORMULA, simulate(), field=FIELD).fit()
+        alone = sc.Model.of_type(name, FORMULA, simulate(rows), field=FIELD).fit()
         assert alone.criteria.equals(fit.criteria) and alone.predict().equals(fit.predict())
 
 

@@ -10,8 +10,7 @@ import numpy as np
 
 from spatialcoda.inference.criteria.mixture import Mixture
 from spatialcoda.inference.criteria.scores import Scores
-from spatialcoda.inference.latent import LatentModel
-from spatialcoda.inference.paths.table import Table
+from spatialcoda.inference.paths.table import AtRows, Table
 from spatialcoda.numerics.batches import inverse_in_place
 from spatialcoda.runtime.progress import Tick
 from spatialcoda.runtime.threads import blocks, thread_map
@@ -36,33 +35,29 @@ class Rotation(NamedTuple):
 
 
 def score_rows(
-    model: LatentModel,
     table: Table,
     rotation: Rotation,
     weights: np.ndarray,
-    nodes: tuple[np.ndarray, np.ndarray, np.ndarray],
+    at_rows: AtRows,
+    lookup: np.ndarray,
     tick: Tick,
 ) -> tuple[Scores, np.ndarray]:
-    """`nodes` are the table's moments, and each point's and coordinate's weights on them."""
-    (means, variances, lookup), (count, width, terms, size) = nodes, rotation.slopes.shape
-    active, places = lookup.shape[1:]
+    """`lookup` has each point's and coordinate's weights on the places of `at_rows`."""
+    (count, width, terms, size), active = rotation.slopes.shape, lookup.shape[1]
     # One more node stands for λ = 0.
     lookup = np.pad(lookup, [(0, 0), (0, width - active), (0, 1)])
     lookup[:, active:, -1] = 1
     contrasts, flat = rotation.contrasts(), rotation.slopes.reshape(count, -1, size)
     coupling = (flat @ rotation.covariance @ flat.mT).reshape(count, -1, width, terms)
     coupling = np.ascontiguousarray(coupling.transpose(0, 2, 1, 3))
-    means = means.reshape(len(means), len(table.columns) * places)
 
     def score_block(rows: slice) -> tuple[Scores, np.ndarray]:
         tick()
-        projector, basis = model.projector[rows], table.basis[rows]
-        leverage = (model.links.pairs(projector) @ variances).T
+        (free, left), basis = at_rows(rows), table.basis[rows]
         # The left-out variances and residuals vary more smoothly than those of the fit.
-        free = np.vstack([np.maximum(1 - leverage, 1e-14), np.ones(len(basis))])
-        smooth = (projector @ means).reshape(*basis.shape, places).T
-        smooth = np.concatenate([smooth, np.zeros((1, *basis.T.shape))])
-        errors = (table.columns.T @ ((basis.T - smooth) / free[:, None])).reshape(len(free), -1)
+        free = np.vstack([np.maximum(free, 1e-14), np.ones(len(basis))])
+        left = np.concatenate([left, basis.T[None]])
+        errors = (table.columns.T @ (left / free[:, None])).reshape(len(free), -1)
         logs, mixture = np.log(free), Mixture()
         seen = table.columns[:, terms:].T @ basis.T
         for some in blocks(count, _CACHED_CELLS // (len(basis) * width * (width + terms))):
@@ -78,7 +73,7 @@ def score_rows(
             mixture.add(weights[:, some], _closed_form(residual, precision, seen, *turn))
         return mixture.scores()
 
-    rows = len(model.rows)
+    rows = len(table.basis)
     found = thread_map(score_block, blocks(rows, min(_ROWS, -(-rows // 2))), 8)
     scores, waics = zip(*found, strict=True)
     return Scores(*map(np.concatenate, zip(*scores, strict=True))), np.sum(waics, axis=0)

@@ -46,6 +46,9 @@ class Warp:
     @classmethod
     def fitted(cls, thetas: np.ndarray, weights: np.ndarray) -> "Warp":
         """The likeliest warp for a sample whose weights sum to one."""
+        # In a mixture, most points are another warp's.
+        felt = weights > 0.02 / len(weights)
+        thetas, weights = thetas[felt], weights[felt] / weights[felt].sum()
         centre = weights @ thetas
         scale = np.sqrt(weights @ (thetas - centre) ** 2) + 1e-9
         bound = np.minimum(_STRONGEST_POWER, _STRONGEST_EXPONENT * scale)

@@ -5,6 +5,7 @@ where U is an orthonormal basis of Y = [X Z]. Neither depends on the sharing, th
 coordinate, so one table serves them all. A node's values depend on nothing but its place.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import sparse
 
 from spatialcoda.inference.paths.decoupled import Decoupled
 from spatialcoda.linalg import Factor
+from spatialcoda.numerics.batches import cholesky
 from spatialcoda.numerics.lattice import stencils
 from spatialcoda.runtime.threads import thread_map
 
@@ -23,10 +25,12 @@ _STEPS = np.array([0.35, 0.7])
 _KEPT = 200_000
 
 Place = tuple[float, ...]
+OnNodes = tuple[np.ndarray, np.ndarray]
+AtRows = Callable[[slice], tuple[np.ndarray, np.ndarray]]
 
 
 class Table:
-    """Y is `basis @ columns`."""
+    """With a sparse factor for each node. Y is `basis @ columns`."""
 
     def __init__(self, path: Decoupled) -> None:
         self.path, model = path, path.model
@@ -40,7 +44,7 @@ class Table:
         self.weakest = 1e-5 / max((model.projector.data**2).sum(), 1e-300)
         self._priors: dict[Place, tuple[np.ndarray, float]] = {}
         self._evidence: dict[Place, np.ndarray] = {}
-        self._moments: dict[Place, tuple[np.ndarray, np.ndarray]] = {}
+        self._moments: dict[Place, OnNodes] = {}
 
     def locate(
         self, own: np.ndarray, strengths: np.ndarray, order: int, fineness: int = 0
@@ -57,20 +61,36 @@ class Table:
         return list(map(tuple, (nodes * steps).tolist())), weights, inside
 
     def evidence(self, places: list[Place]) -> np.ndarray:
-        """log det V; the log pivots of UᵀV⁻¹U; and the rest of its unit factor. NaN if singular."""
+        """A row of `packed` values for each place."""
         if missing := [place for place in places if place not in self._evidence]:
             for place in missing:
                 self._prior(place[:-1])
-            self._evidence.update(zip(missing, thread_map(self._node, missing, 8), strict=True))
+            self._evidence.update(zip(missing, self._computed(missing), strict=True))
         return np.array([self._evidence[place] for place in places])
 
-    def moments(self, places: list[Place]) -> tuple[np.ndarray, np.ndarray]:
+    def on_nodes(self, places: list[Place]) -> OnNodes:
         """λ P⁻¹AᵀU (M × r × places), and λ P⁻¹ on the links (links × places)."""
         size, count = self.projected.shape, len(self.path.link_places)
         means, variances = np.empty((*size, len(places))), np.empty((count, len(places)))
         for number, found in enumerate(thread_map(self._node_moments, places, 4)):
             means[..., number], variances[:, number] = found
         return means, variances
+
+    def at_rows(self, places: list[Place], on_nodes: Callable[[], OnNodes]) -> AtRows:
+        """From a block of n rows to V⁻¹'s diagonal (places × n), and V⁻¹U (places × r × n)."""
+        model, (means, variances) = self.path.model, on_nodes()
+        flat = means.reshape(len(means), len(self.columns) * len(places))
+
+        def at(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+            projector, basis = model.projector[rows], self.basis[rows]
+            smooth = (projector @ flat).reshape(*basis.shape, len(places))
+            return 1 - (model.links.pairs(projector) @ variances).T, basis.T - smooth.T
+
+        return at
+
+    def _computed(self, places: list[Place]) -> np.ndarray:
+        changes, products = zip(*thread_map(self._node, places, 8), strict=True)
+        return packed(np.array(changes), np.array(products))
 
     def _prior(self, own: Place) -> tuple[np.ndarray, float]:
         if own not in self._priors:
@@ -82,28 +102,34 @@ class Table:
                 self._priors[own] = values, np.nan
         return self._priors[own]
 
-    def _factor(self, place: Place) -> tuple[Factor, float]:
-        strength = np.exp(place[-1])
-        values = self._prior(place[:-1])[0] + strength * self.path.coverage
-        return Factor(self.path.model.pattern, values), strength
+    def _factor(self, own: Place, strength: float) -> tuple[Factor, float]:
+        """That of P = Q + λ AᵀA, and log det V."""
+        values, log_determinant = self._prior(own)
+        factor = Factor(self.path.model.pattern, values + strength * self.path.coverage)
+        return factor, factor.log_determinant - log_determinant
 
-    def _node(self, place: Place) -> np.ndarray:
-        rank = self.basis.shape[1]
+    def _node(self, place: Place) -> tuple[float, np.ndarray]:
+        unit, strength = np.eye(self.basis.shape[1]), np.exp(place[-1])
         try:
-            factor, strength = self._factor(place)
-            half = factor.whiten(self.projected)
-            root = np.linalg.cholesky(np.eye(rank) - strength * half.T @ half)
+            factor, change = self._factor(place[:-1], strength)
         except np.linalg.LinAlgError:
-            return np.full(1 + rank * (rank + 1) // 2, np.nan)
-        diagonal, change = np.diagonal(root), factor.log_determinant - self._prior(place[:-1])[1]
-        below = (root / diagonal)[np.tri(rank, k=-1, dtype=bool)]
-        return np.concatenate([[change], np.log(diagonal), below])
+            return np.nan, unit
+        half = factor.whiten(self.projected)
+        return change, unit - strength * half.T @ half
 
-    def _node_moments(self, place: Place) -> tuple[np.ndarray, np.ndarray]:
+    def _node_moments(self, place: Place) -> OnNodes:
         if (found := self._moments.get(place)) is None:
-            factor, strength = self._factor(place)
+            factor = self._factor(place[:-1], strength := np.exp(place[-1]))[0]
             variances = factor.selected_inverse[self.path.link_places]
             found = strength * factor.solve(self.projected), strength * variances
             if self.projected.size + len(variances) < _KEPT:
                 self._moments[place] = found
         return found
+
+
+def packed(log_determinants: np.ndarray, products: np.ndarray) -> np.ndarray:
+    """log det V, or NaN if singular; the log pivots of UᵀV⁻¹U; and the rest of its unit factor."""
+    roots, valid = cholesky(products)
+    pivots = np.diagonal(roots, 0, 1, 2)
+    below = (roots / pivots[:, None])[:, np.tri(pivots.shape[1], k=-1, dtype=bool)]
+    return np.column_stack([np.where(valid, log_determinants, np.nan), np.log(pivots), below])

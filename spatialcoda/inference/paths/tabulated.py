@@ -1,6 +1,7 @@
 """The decoupled path from its table: many values of theta at once, for microseconds each."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +11,15 @@ from spatialcoda.inference.latent import LatentModel
 from spatialcoda.inference.mixing import Mixed
 from spatialcoda.inference.moments import Covariances, Moments
 from spatialcoda.inference.paths.decoupled import Decoupled
-from spatialcoda.inference.paths.table import Table
+from spatialcoda.inference.paths.table import OnNodes, Place, Table
 from spatialcoda.numerics.batches import cholesky, log_determinants
 from spatialcoda.numerics.weights import thinned
 from spatialcoda.runtime.progress import Tick
 from spatialcoda.runtime.threads import blocks
 
-_BLOCK_CELLS, _STEP = 1_000_000, 1e-4
+_BLOCK_CELLS = 1_000_000
+# Of differences. A shorter one would magnify rounding until it changed the points that are drawn.
+_STEP = 4e-3
 
 
 class Point(NamedTuple):
@@ -85,19 +88,20 @@ class Tabulated:
         """Moments are linear in the table's nodes, so they are mixed there."""
         model, batch, own = self.model, self._batch(thetas), weights[0]
         rotation, active = batch.rotation, batch.strengths.shape[1]
-        means, variances = np.zeros((*self.table.projected.shape, 0)), np.zeros((0, 0))
+        places: list[Place] = []
         lookup, rescaled = np.zeros((2, len(thetas), 0, 0))
         for effect in model.effects:
             places, found, _ = self.table.locate(
                 thetas[:, effect.structure_theta], batch.strengths, 4
             )
             lookup = found.toarray().reshape(len(thetas), active, -1)
-            means, variances = self.table.moments(places)
             # A weak field's moments are in proportion to λ, so half of that is taken out.
             logs = np.log(np.maximum(batch.strengths, 1e-300))[..., None]
             rescaled = lookup * np.exp((logs - np.array(places)[:, -1]) / 2)
-        moments = partial(self._moments, thetas, rotation, own, means, variances, lookup, rescaled)
-        scores = score_rows(model, self.table, rotation, weights, (means, variances, lookup), tick)
+        on_nodes = cache(partial(self.table.on_nodes, places))
+        moments = partial(self._moments, thetas, rotation, own, on_nodes, lookup, rescaled)
+        at_rows = self.table.at_rows(places, on_nodes)
+        scores = score_rows(self.table, rotation, weights, at_rows, lookup, tick)
         deviances = len(model.rows) * (rotation.log_determinants - own @ rotation.log_determinants)
         spread = float(np.sqrt(own @ deviances**2))
         return Mixed(thetas, own, rotation.mean, rotation.covariance, moments, *scores, spread)
@@ -154,13 +158,13 @@ class Tabulated:
         thetas: np.ndarray,
         rotation: Rotation,
         weights: np.ndarray,
-        means: np.ndarray,
-        variances: np.ndarray,
+        on_nodes: Callable[[], OnNodes],
         lookup: np.ndarray,
         rescaled: np.ndarray,
     ) -> Moments:
         model, columns, (count, active, places) = self.model, self.table.columns, lookup.shape
         (terms, width, size), links = model.selection.shape, model.links
+        means, variances = on_nodes()
         back, table = rotation.back[..., :active], means.reshape(len(means), len(columns) * places)
         mean = weights @ rotation.mean
         offsets = rotation.mean - mean
