@@ -169,7 +169,8 @@ class _Objective:
                 covariance.dot,
                 tolerance=0,
                 steps=1,
-                noise=1e-14 * np.exp(largest) * self.weights.sum(),
+                # A row's value is a difference of log gammas, each as large as α log α.
+                noise=4e-15 * max(largest, 1) * np.exp(largest) * self.weights.sum(),
                 reach=lambda move: np.abs(self._predictors(move)).max() / 3,
             )
         return (

@@ -237,6 +237,16 @@ def test_a_missing_maximum_is_named_and_a_distant_one_is_found(count, parametriz
     np.testing.assert_allclose(alpha, sc.fit_dirichlet(noisy).alpha, rtol=0.01)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("parametrization", ["alpha", "mean"])
+def test_a_distant_maximum_is_found_whatever_the_rounding(parametrization):
+    for seed in range(60):
+        noisy = [0.2, 0.3, 0.5] + 1e-6 * np.random.default_rng(seed).normal(size=(20, 3))
+        rows = pd.DataFrame(noisy, columns=PARTS)
+        fit = sc.dirichlet_regression("a + b + c ~ 1", rows, parametrization=parametrization)
+        assert fit.converged
+
+
 def test_rows_that_the_terms_fit_exactly_fail_in_every_optimiser():
     data = simulate(family="dirichlet", field_sd=0)
     data.loc[7, "group"] = "alone"

@@ -105,15 +105,25 @@ def test_draws_match_the_tables(fit):
     assert fit.sample(5, rng=3).equals(fit.sample(5, rng=3))
 
 
-def test_waic_against_arviz(fit):
+def test_the_draws_for_arviz_give_the_criteria(fit):
     import arviz
 
-    estimate = arviz.waic(fit.to_arviz(6000, rng=0), scale="deviance").elpd_waic
+    drawn = fit.to_arviz(6000, rng=0)
+    # ArviZ 1 has no WAIC.
+    logs = drawn["log_likelihood"]["composition"].to_numpy()[0]
+    estimate = 2 * (logs.var(axis=0) - np.log(np.exp(logs).mean(axis=0))).sum()
     # Normal draws miss each row's own skew, which the criteria include.
     assert estimate == pytest.approx(
         fit.criteria["waic"],
         abs=1.5 if fit.model.family.noise(fit.predictor.psi) is not None else 8,
     )
+    own = arviz.summary(drawn, var_names=["coefficients"], kind="stats", round_to="none")
+    # Five standard errors.
+    assert (np.abs(own["mean"].values - fit.coefficients["mean"]) / own["sd"].values).max() < 0.07
+    # Smoothed importance sampling errs by a few in the sum, where rows have much leverage.
+    left_out = arviz.loo(drawn, pointwise=True)
+    total = left_out.elpd if hasattr(left_out, "elpd") else left_out.elpd_loo
+    assert -total / len(logs.T) == pytest.approx(fit.criteria["lcpo_joint"], abs=0.1)
 
 
 def test_the_callers_index_geometry_and_gaps_are_kept(lndm):
