@@ -149,7 +149,7 @@ def _modes(found: Search, method: str, tick: Tick, steps: int) -> tuple[Path, li
         # At the best end, and some way from it along every axis.
         aside = 0.2 * np.cos(2.0 * np.arange(len(ends[0].theta))) * np.c_[[0, 1]]
         miss = np.inf if method == "mode" else path.miss(ends[0].theta + aside)
-        if miss < max(0.05, 1.5e-3 * np.sqrt(path.model.rows.values.size)):
+        if miss < np.clip(1.5e-3 * np.sqrt(path.model.rows.values.size), 0.05, 0.5):
             if not (modes := distinct_modes(path, ends, tick, steps))[0].failure:
                 return path, modes, miss
             miss = np.inf
