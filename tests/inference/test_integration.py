@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import FORMULA, coarse_field, simulate
+from support import FORMULA, coarse_field, shared, simulate
 
 import spatialcoda as sc
 from spatialcoda.inference.mixing import mix_solutions
@@ -92,3 +92,15 @@ def test_a_new_observation_against_quadrature():
         )
         # A normal with the same variance leaves 0.009 beyond.
         assert beyond == pytest.approx(0.005, abs=0.0015)
+
+
+@pytest.mark.slow
+def test_the_sampler_is_not_drawn_to_where_the_table_is_rounding():
+    areas = sc.read_sites(shared("data/dublin.geojson"))
+    formula = "Age18_24 + Age25_44 + Age45_64 + AgeOther ~ scale(Unempl) + scale(SC1)"
+    latent = sc.Model.of_type("V", formula, areas, field=sc.BYM2()).latent
+    # Two variances vanish together here, and this seed reaches far into that corner.
+    posterior = infer(latent, "auto", no_tick, seed=5)
+    waic = 2 * (posterior.scores.variance - posterior.scores.predictive).sum()
+    # A dense Metropolis run gives 240, with a standard error of 7.
+    assert posterior.integration["error"] < 5 and waic == pytest.approx(240, abs=21)

@@ -17,8 +17,8 @@ from spatialcoda.numerics.batches import cholesky
 from spatialcoda.numerics.lattice import stencils
 from spatialcoda.runtime.threads import thread_map
 
-# The largest size of the structure's theta, and the largest log λ.
-_REACH, _STRONGEST = 12.0, 32.0
+# The largest size of the structure's theta.
+_REACH = 12.0
 # The lattice's spacing along those two. Wider, and WAIC errs by more than its integration.
 _STEPS = np.array([0.35, 0.7])
 # Moments on the nodes of a structure are kept for other fits, up to this many numbers each.
@@ -40,8 +40,9 @@ class Table:
         self.basis = np.linalg.qr(stacked if len(left) == len(stacked) else stacked[:, needed])[0]
         self.columns, self.projected = self.basis.T @ stacked, model.projector.T @ self.basis
         self.structure: Any = next((effect.structure for effect in model.effects), None)
-        # Below this λ, V is the identity for all purposes.
-        self.weakest = 1e-5 / max((model.projector.data**2).sum(), 1e-300)
+        # Below one λ, V is the identity for all purposes. Above the other, V⁻¹ is lost in rounding.
+        squares = max((model.projector.data**2).sum(), 1e-30)
+        self.weakest, self.strongest = 1e-5 / squares, 1e10 * len(stacked) / squares
         self._priors: dict[Place, tuple[np.ndarray, float]] = {}
         self._evidence: dict[Place, np.ndarray] = {}
         self._moments: dict[Place, OnNodes] = {}
@@ -51,7 +52,7 @@ class Table:
     ) -> tuple[list[Place], sparse.csr_array, np.ndarray]:
         """Nodes, weights and reach, for the structure's thetas (n × 0 or 1) and λ (n × k)."""
         logs = np.log(np.maximum(strengths, self.weakest))
-        inside = (np.abs(own) < _REACH).all(axis=1) & (logs < _STRONGEST).all(axis=1)
+        inside = (np.abs(own) < _REACH).all(axis=1) & (strengths < self.strongest).all(axis=1)
         # Points out of reach borrow the place of one within it.
         stand_in = np.where(inside, np.arange(len(own)), inside.argmax())
         own, logs = own[stand_in] * inside.any(), np.nan_to_num(logs[stand_in]) * inside.any()
