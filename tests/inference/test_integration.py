@@ -102,5 +102,5 @@ def test_the_sampler_is_not_drawn_to_where_the_table_is_rounding():
     # Two variances vanish together here, and this seed reaches far into that corner.
     posterior = infer(latent, "auto", no_tick, seed=5)
     waic = 2 * (posterior.scores.variance - posterior.scores.predictive).sum()
-    # A dense Metropolis run gives 240, with a standard error of 7.
-    assert posterior.integration["error"] < 5 and waic == pytest.approx(240, abs=21)
+    # A dense Metropolis run gives 244, with a standard error of 7.
+    assert posterior.integration["error"] < 5 and waic == pytest.approx(244, abs=21)
