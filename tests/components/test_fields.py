@@ -188,5 +188,6 @@ def test_refinement_passes_ten_thousand_vertices_and_says_what_ended_it():
     xy = rng.random((8000, 2))
     waves = rng.standard_t(2, size=(2, 400)) * 70
     field = np.cos(xy @ waves + rng.uniform(0, 7, 400)) @ rng.normal(size=(400, 2)) / 14
-    model = sc.Model.of_type("VIII", "a + b + c ~ 1", observed(xy, field, rng)).fit().model
+    model = sc.Model.of_type("VIII", "a + b + c ~ 1", observed(xy, field, rng))
+    model = model.fit(integration="mode").model
     assert len(model.mesh.vertices) > 10_000 and "ended" in model.notes[-1]
