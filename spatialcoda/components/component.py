@@ -1,17 +1,17 @@
 """What structures, sharings and likelihoods have in common: options and hyperparameters."""
 
-import copy
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from spatialcoda.components.priors import Prior
+from spatialcoda.runtime.copying import Copyable
 from spatialcoda.runtime.errors import DataError
 
 
 @dataclass(frozen=True, eq=False)
-class Component:
+class Component(Copyable):
     """A frozen dataclass of the user's options. Its `bind` returns a copy that knows the data.
 
     Every method that takes `theta`, the component's own unbounded hyperparameters, must accept
@@ -39,11 +39,6 @@ class Component:
     def log_prior(self, theta: np.ndarray) -> Any:
         """The log density of `theta`, which runs along the last axis."""
         return sum(p.log_density(theta[..., k]) for k, p in enumerate(self.priors().values()))
-
-    def _with(self, **attributes: Any) -> Self:
-        bound = copy.copy(self)
-        vars(bound).update(attributes)
-        return bound
 
     def _expect(self, **kinds: Any) -> None:
         """Refuse options of the wrong type."""

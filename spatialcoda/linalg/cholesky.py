@@ -46,8 +46,8 @@ class Factor:
         return self._substitute(columns, transposed=False)
 
     def colour(self, half: np.ndarray) -> np.ndarray:
-        """The other half."""
-        return self._substitute(np.array(half, order="C"), transposed=True)[self._analysis.rank]
+        """The other half. It overwrites `half`, which must be in C's order."""
+        return self._substitute(half, transposed=True)[self._analysis.rank]
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Columns of centred normal draws that have this matrix as their precision."""

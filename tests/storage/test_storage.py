@@ -174,9 +174,13 @@ def test_saved_files_give_what_they_gave(path, tmp_path):
                 values.ravel(), np.ravel(expected[name]), rtol=1e-5, atol=1e-6
             )
     # Draws solve the stored model again, so they fail if its nodes have changed their meaning.
-    drawn, fitted = fit.sample(400, rng=0)["shares"].to_numpy(), fit.predict()
-    errors = (drawn.mean(axis=0) - fitted.filter(like="_mean")) / fitted.filter(like="_sd").values
-    assert np.abs(errors).max(axis=None) < 5 / 400**0.5
+    draws = {"simplex": fit.sample(400, rng=0)["shares"].to_numpy()}
+    # With true zeros, shares average over absence, and log-ratios do not.
+    if not path.stem.endswith("absent"):
+        draws["alr"] = sc.alr(draws["simplex"], fit.model.parts.index(fit.model.reference))
+    for scale, drawn in draws.items():
+        means, sds = (fit.predict(scale=scale).filter(like=end) for end in ("_mean", "_sd"))
+        assert np.abs((drawn.mean(axis=0) - means) / sds.values).max(axis=None) < 5 / 400**0.5
 
 
 def test_a_file_names_no_class_and_no_unbounded_hyperparameter(tmp_path):

@@ -3,7 +3,6 @@
 The unknowns x are the coefficients and then the unit fields u, with F = u Lᵀ in each effect.
 """
 
-import copy
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,6 +18,7 @@ from spatialcoda.numerics.calculus import jacobian
 from spatialcoda.numerics.optimise import maximise
 from spatialcoda.numerics.points import positive_definite
 from spatialcoda.runtime.caching import cached_property
+from spatialcoda.runtime.copying import Copyable
 
 _ROUNDS, _STEPS_PER_FACTOR = 60, 20
 _AT_MODE, _NEAR_MODE = 1e-9, 1e-4
@@ -28,17 +28,15 @@ _WIDEST_EXPANSION = 3.0
 _SLIGHT, _SETTLED, _SWEEPS = 0.05, 0.02, 40
 
 
-class Coupled:
+class Coupled(Copyable):
     """The layout, which every theta shares."""
 
     cheap = False
 
     def __init__(self, model: LatentModel) -> None:
         self.model, self.layout = model, Layout(model)
-        self.hessian, self.pairs = (
-            Hessian.cheapest(self.layout),
-            model.pairs[:, self.layout.touched],
-        )
+        self.hessian = Hessian.cheapest(self.layout)
+        self.pairs = model.pairs[:, self.layout.touched]
         self.gather, self.collect = model.projector.T.tocsr(), self.pairs.T.tocsr()
         # The rows' marginals, once the path is corrected: their spread and their means.
         self.marginals: tuple[Spread, np.ndarray] | None = None
@@ -85,8 +83,7 @@ class Coupled:
         size = (
             np.maximum(np.abs(state.point.eta - before[0]), np.abs(sds - before[1])) / sds
         ).max()
-        path = copy.copy(self)
-        path.marginals = spread, state.point.eta
+        path = self._with(marginals=(spread, state.point.eta))
         return path, state, max(float(size), 1e-9), bool(change < _SETTLED)
 
 

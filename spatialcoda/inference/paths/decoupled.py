@@ -171,7 +171,7 @@ class _Solution(Conditional):
         for effect in model.effects[:1]:
             by_field = overlap - np.eye(width, active) * traces
             by_loadings = self.basis @ by_field @ (self.basis.T @ self.loadings)[:active]
-            slopes = jacobian(effect.sharing.placed, theta[effect.sharing_theta])
+            slopes = jacobian(effect.sharing.placed, theta[effect.sharing_theta], batched=True)
             gradient[effect.sharing_theta] = np.tensordot(slopes, by_loadings)
             inverse = sum(one[path.prior_places] for one in self.inverses)
             changes = jacobian(lambda step: path.prior(theta + step @ picks), np.zeros(len(picks)))

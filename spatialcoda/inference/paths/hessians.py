@@ -1,6 +1,5 @@
 """The unit fields' Hessian, H = Q ⊗ I + Aᵀ LᵀWL A, factored on the nodes or among the rows."""
 
-import copy
 from abc import ABC, abstractmethod
 from typing import Self
 
@@ -9,14 +8,16 @@ from scipy import linalg, sparse
 
 from spatialcoda.inference.paths.layout import Layout
 from spatialcoda.linalg import Factor, Pattern
+from spatialcoda.numerics.batches import log_determinants
 from spatialcoda.runtime.caching import cached_property
+from spatialcoda.runtime.copying import Copyable
 from spatialcoda.runtime.threads import blocks
 
 # The side of the largest dense matrix.
 _MOST_DENSE, _BLOCK_CELLS = 2500, 2_000_000
 
 
-class Hessian(ABC):
+class Hessian(Copyable, ABC):
     """Made once for a model. `at` gives a copy for one theta, and `given` one that is factored."""
 
     log_determinant: float
@@ -57,10 +58,6 @@ class Hessian(ABC):
     @abstractmethod
     def traces(self, number: int) -> np.ndarray:
         """The traces of its blocks on the pattern of one effect's Q."""
-
-    def _with(self, **values: object) -> Self:
-        vars(new := copy.copy(self)).update(values)
-        return new
 
 
 class OnNodes(Hessian):
@@ -140,13 +137,14 @@ class AmongRows(Hessian):
         values = np.bincount(self._own_places, precisions[0], len(self.model.pattern))
         prior = Factor(self.model.pattern, values)
         basis, reach = np.linalg.qr(prior.whiten(self.model.projector.T.toarray()))
-        return self._with(_prior=prior, _basis=basis, _directions=prior.colour(basis), _reach=reach)
+        directions = prior.colour(basis.copy())
+        return self._with(_prior=prior, _basis=basis, _directions=directions, _reach=reach)
 
     def given(self, loadings: np.ndarray, by_row: np.ndarray, by_link: np.ndarray) -> Self:
         own, side = loadings[0].T @ by_row @ loadings[0], len(self._reach) * self._copies
         half = (own[:, :, None] * self._reach.T[:, None, :, None]).reshape(len(own), -1)
         root = np.linalg.cholesky((self._reach @ half).reshape(side, side) + np.eye(side))
-        if not np.isfinite(change := 2 * np.log(np.diagonal(root)).sum()):
+        if not np.isfinite(change := log_determinants(root)):
             raise np.linalg.LinAlgError("The matrix has entries that are not finite.")
         total = self._copies * self._prior.log_determinant + change
         return self._with(_root=root, log_determinant=total)
@@ -169,10 +167,8 @@ class AmongRows(Hessian):
     def blocks(self, links: np.ndarray) -> np.ndarray:
         rank, pattern = len(self._reach), self.model.links
         rows, columns = pattern.rows[links], pattern.columns[links]
-        upper, found = (
-            np.flatnonzero(rows <= columns),
-            np.empty((len(links), *self._learned.shape[2:])),
-        )
+        upper = np.flatnonzero(rows <= columns)
+        found = np.empty((len(links), self._copies, self._copies))
         for block in blocks(len(upper), _BLOCK_CELLS // self._learned[0].size):
             own = upper[block]
             nodes, node = np.unique(rows[own], return_inverse=True)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spatialcoda.inference.paths.decoupled import Decoupled
-from spatialcoda.inference.paths.table import AtRows, OnNodes, Place, Table, packed
+from spatialcoda.inference.paths.table import AtRows, NodeMoments, Place, Table, packed
 from spatialcoda.runtime.threads import blocks, thread_map
 
 _MOST_ROWS = 400
@@ -28,6 +28,10 @@ class _Spectrum(NamedTuple):
     def stretches(self, strengths: np.ndarray) -> np.ndarray:
         return 1 - self.leverages + strengths * self.leverages
 
+    def kept(self, strengths: np.ndarray) -> np.ndarray:
+        """The eigenvalues of V⁻¹."""
+        return (1 - self.leverages) / self.stretches(strengths)
+
 
 class Spectra(Table):
     def __init__(self, path: Decoupled) -> None:
@@ -40,18 +44,18 @@ class Spectra(Table):
         rows, nodes = path.model.projector.shape
         return rows <= min(nodes, _MOST_ROWS) and rows**3 <= 12_000 * nodes
 
-    def at_rows(self, places: list[Place], on_nodes: Callable[[], OnNodes]) -> AtRows:
+    def at_rows(self, places: list[Place], on_nodes: Callable[[], NodeMoments]) -> AtRows:
         diagonals, products = [], []
         for own, strengths in _lines(places):
             if np.isnan((found := self._spectrum(own)).log_determinant):
                 raise np.linalg.LinAlgError("The table has no value here.")
-            kept = (1 - found.leverages) / found.stretches(strengths)
+            kept = found.kept(strengths)
             diagonals.append(kept @ (found.vectors**2).T)
             products.append((kept[:, None] * found.turned.T) @ found.vectors.T)
         diagonal, product = np.concatenate(diagonals), np.concatenate(products)
         return lambda rows: (diagonal[:, rows], product[..., rows])
 
-    def on_nodes(self, places: list[Place]) -> OnNodes:
+    def on_nodes(self, places: list[Place]) -> NodeMoments:
         means, variances = zip(*thread_map(self._line_moments, _lines(places), 4), strict=True)
         return np.concatenate(means, axis=-1), np.concatenate(variances, axis=-1)
 
@@ -61,11 +65,9 @@ class Spectra(Table):
         rows = []
         for own, strengths in _lines(places):
             found = self._spectrum(own)
-            stretches = found.stretches(strengths)
-            products = (
-                found.turned.T * ((1 - found.leverages) / stretches)[:, None]
-            ) @ found.turned
-            rows.append(packed(found.log_determinant + np.log(stretches).sum(axis=1), products))
+            changes = np.log(found.stretches(strengths)).sum(axis=1)
+            products = (found.turned.T * found.kept(strengths)[:, None]) @ found.turned
+            rows.append(packed(found.log_determinant + changes, products))
         return np.concatenate(rows)
 
     def _spectrum(self, own: Place) -> _Spectrum:
@@ -80,7 +82,7 @@ class Spectra(Table):
             self._spectra[own] = _Spectrum(leverages.clip(0, 1), vectors, turned, change)
         return self._spectra[own]
 
-    def _line_moments(self, line: tuple[Place, np.ndarray]) -> OnNodes:
+    def _line_moments(self, line: tuple[Place, np.ndarray]) -> NodeMoments:
         (own, strengths), links = line, self.path.model.links
         found, factor = self._spectrum(own), self._factor(own, 1.0)[0]
         solved = factor.solve(self.path.model.projector.T @ found.vectors)

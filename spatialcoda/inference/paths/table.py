@@ -19,13 +19,13 @@ from spatialcoda.runtime.threads import thread_map
 
 # The largest size of the structure's theta.
 _REACH = 12.0
-# The lattice's spacing along those two. Wider, and WAIC errs by more than its integration.
+# The lattice's spacing in that and in log λ. Wider, and WAIC errs by more than its integration.
 _STEPS = np.array([0.35, 0.7])
 # Moments on the nodes of a structure are kept for other fits, up to this many numbers each.
 _KEPT = 200_000
 
 Place = tuple[float, ...]
-OnNodes = tuple[np.ndarray, np.ndarray]
+NodeMoments = tuple[np.ndarray, np.ndarray]
 AtRows = Callable[[slice], tuple[np.ndarray, np.ndarray]]
 
 
@@ -45,7 +45,7 @@ class Table:
         self.weakest, self.strongest = 1e-5 / squares, 1e10 * len(stacked) / squares
         self._priors: dict[Place, tuple[np.ndarray, float]] = {}
         self._evidence: dict[Place, np.ndarray] = {}
-        self._moments: dict[Place, OnNodes] = {}
+        self._moments: dict[Place, NodeMoments] = {}
 
     def locate(
         self, own: np.ndarray, strengths: np.ndarray, order: int, fineness: int = 0
@@ -69,7 +69,7 @@ class Table:
             self._evidence.update(zip(missing, self._computed(missing), strict=True))
         return np.array([self._evidence[place] for place in places])
 
-    def on_nodes(self, places: list[Place]) -> OnNodes:
+    def on_nodes(self, places: list[Place]) -> NodeMoments:
         """λ P⁻¹AᵀU (M × r × places), and λ P⁻¹ on the links (links × places)."""
         size, count = self.projected.shape, len(self.path.link_places)
         means, variances = np.empty((*size, len(places))), np.empty((count, len(places)))
@@ -77,7 +77,7 @@ class Table:
             means[..., number], variances[:, number] = found
         return means, variances
 
-    def at_rows(self, places: list[Place], on_nodes: Callable[[], OnNodes]) -> AtRows:
+    def at_rows(self, places: list[Place], on_nodes: Callable[[], NodeMoments]) -> AtRows:
         """From a block of n rows to V⁻¹'s diagonal (places × n), and V⁻¹U (places × r × n)."""
         model, (means, variances) = self.path.model, on_nodes()
         flat = means.reshape(len(means), len(self.columns) * len(places))
@@ -118,7 +118,7 @@ class Table:
         half = factor.whiten(self.projected)
         return change, unit - strength * half.T @ half
 
-    def _node_moments(self, place: Place) -> OnNodes:
+    def _node_moments(self, place: Place) -> NodeMoments:
         if (found := self._moments.get(place)) is None:
             factor = self._factor(place[:-1], strength := np.exp(place[-1]))[0]
             variances = factor.selected_inverse[self.path.link_places]

@@ -11,7 +11,7 @@ from spatialcoda.inference.latent import LatentModel
 from spatialcoda.inference.mixing import Mixed
 from spatialcoda.inference.moments import Covariances, Moments
 from spatialcoda.inference.paths.decoupled import Decoupled
-from spatialcoda.inference.paths.table import OnNodes, Place, Table
+from spatialcoda.inference.paths.table import NodeMoments, Place, Table
 from spatialcoda.numerics.batches import cholesky, log_determinants
 from spatialcoda.numerics.weights import thinned
 from spatialcoda.runtime.progress import Tick
@@ -158,7 +158,7 @@ class Tabulated:
         thetas: np.ndarray,
         rotation: Rotation,
         weights: np.ndarray,
-        on_nodes: Callable[[], OnNodes],
+        on_nodes: Callable[[], NodeMoments],
         lookup: np.ndarray,
         rescaled: np.ndarray,
     ) -> Moments:
