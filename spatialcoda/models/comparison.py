@@ -9,6 +9,7 @@ import pandas as pd
 from spatialcoda.models.assembly import shared_places
 from spatialcoda.models.diagnostics import waic_doubt
 from spatialcoda.models.fit import Fit
+from spatialcoda.models.pairing import common_orders
 from spatialcoda.report.summary import Summary
 from spatialcoda.runtime.errors import DataError, check_choice, listing, warn
 
@@ -57,7 +58,7 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, by: str = "lcpo_joint") 
     )
     if not named or not all(isinstance(fit, Fit) for fit in named.values()):
         raise DataError("compare needs a dict or list of fits, from Model.fit or fit_types.")
-    orders = _common_orders(named)
+    orders = common_orders(named)
     if len(references := {fit.model.reference for fit in named.values()}) > 1:
         warn(
             f"The fits have different references ({listing(sorted(references))}), so their lcpo "
@@ -69,6 +70,8 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, by: str = "lcpo_joint") 
     for sisters in filter(None, doubts):
         warn(sisters)
     table = pd.DataFrame([fit.criteria for fit in named.values()], index=list(named))
+    if unranked := list(table.index[table[by].isna()]):
+        warn(f"{listing(unranked)} cannot be ranked, for lack of a {by}. Their check() says why.")
     table = table.sort_values(by, ascending=by != "log_evidence", kind="stable")
     table["delta"] = (table[by] - table[by].iloc[0]).abs()
     table["delta_se"] = np.nan
@@ -77,7 +80,8 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, by: str = "lcpo_joint") 
             [named[name].pointwise[by].to_numpy()[orders[name]] for name in table.index]
         )
         count = rows.shape[1]
-        errors = np.nanstd(rows - rows[0], axis=1, ddof=1) / np.sqrt(count)
+        errors = pd.DataFrame(rows - rows[0], table.index).std(axis=1) / np.sqrt(count)
+        errors = errors.mask(table[by].isna())
         table["delta_se"] = errors if "lcpo" in by else errors * count
     result = Comparison(table)
     result.remarks = "\n".join(_remarks(table, named, by))
@@ -95,6 +99,8 @@ def _remarks(table: pd.DataFrame, fits: dict[Any, Fit], by: str) -> Iterator[str
         why = "odds of 3 to 1" if by == "log_evidence" else "two standard errors"
         tied = names(table.index[close])
         yield f"{tied} cannot be told apart: by {by}, they are within {why} of the best."
+    if unranked := list(table.index[table[by].isna()]):
+        yield f"{names(unranked)} cannot be ranked: {by} could not be computed."
     if offset := [name for name in table.index[~close] if _misses_the_means(fits[name])]:
         yield (
             f"In {names(offset)} the parts share one intercept, which fits badly: their mean "
@@ -111,35 +117,3 @@ def _misses_the_means(fit: Fit) -> bool:
     return bool((residuals.mean().abs() > residuals.std() / 2).any())
 
 
-def _common_orders(fits: dict[Any, Fit]) -> dict[Any, np.ndarray]:
-    """For each fit, the order that lines its rows up with the others'. Refuses other data."""
-    first, *_ = fits
-    orders, data = {}, {}
-    for name, fit in fits.items():
-        sample, base = fit.model.sample, fits[first].model
-        pair = f"{first!r} and {name!r} cannot be compared"
-        if fit.model.family.counts != base.family.counts:
-            raise DataError(
-                f"{pair}: one is a probability of counts, the other a density of shares."
-            )
-        if sorted(sample.parts) != sorted(base.parts):
-            raise DataError(f"{pair}: they have different parts.")
-        raw = sample.raw[:, np.argsort(sample.parts)]
-        raw = raw if base.family.counts else raw / np.nansum(raw, axis=1, keepdims=True)
-        orders[name] = order = np.lexsort(np.nan_to_num(raw).astype(np.float32).T)
-        rows, columns = sample.observations.take(order), np.argsort(sample.ordered_parts)
-        censored = fit.model.family.option("zeros") == "censor"
-        treated = np.where((rows.values == 0) & censored, -rows.limits, rows.values)
-        data[name] = raw[order], treated[:, columns]
-        same = [
-            own.shape == other.shape and np.allclose(own, other, rtol=1e-7, atol=0, equal_nan=True)
-            for own, other in zip(data[name], data[first], strict=True)
-        ]
-        if not same[0]:
-            raise DataError(
-                f"{pair}: they were fitted to different rows ({len(orders[first])} and "
-                f"{len(order)}). Drop the rows that either lacks, and fit both again."
-            )
-        if not same[1]:
-            raise DataError(f"{pair}: they treat zeros differently. Give both the same zeros=.")
-    return orders

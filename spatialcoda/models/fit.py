@@ -92,13 +92,18 @@ class Fit(Plots):
 
     @property
     def criteria(self) -> pd.Series:
-        """DIC, WAIC and LCPO (lower is better), and the log evidence (higher is better)."""
+        """DIC, WAIC and LCPO (lower is better), and the log evidence (higher is better).
+
+        One that cannot be computed is NaN, and `check` says why.
+        """
         rows = self.pointwise
-        found = {
-            name: rows[name].mean() if "lcpo" in name else rows[name].sum(skipna=False)
-            for name in rows
-        }
-        return pd.Series(found | {"log_evidence": self.predictor.posterior.log_evidence})
+        criteria = rows.sum(skipna=False)
+        criteria["lcpo_joint"] /= len(rows)
+        # A row without the reference has no coordinate, and so no term of lcpo.
+        computed = np.isfinite(criteria["lcpo_joint"])
+        criteria["lcpo"] = rows["lcpo"].mean() if computed else np.nan
+        criteria["log_evidence"] = self.predictor.posterior.log_evidence
+        return criteria
 
     def summary(self) -> Summary:
         """The model and its main tables, as text; in a notebook, as HTML."""

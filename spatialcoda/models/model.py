@@ -1,6 +1,7 @@
 """The model that users build, fit and load."""
 
 from collections.abc import Sequence
+from numbers import Real
 from os import PathLike
 from typing import Any, Self
 
@@ -179,9 +180,18 @@ class Model:
             Of the search for the hyperparameters' mode.
         """
         check_choice("integration", integration, METHODS)
+        _check_iterations(max_iterations)
         with numerical_work(), progress_bar(progress, "Fitting") as tick:
             model, found = settled(self, tick, max_iterations)
             return reported(model, infer(found, integration, tick, steps=max_iterations))
+
+
+def _check_iterations(count: object) -> None:
+    # A whole float, such as 1e3, is a count too.
+    if not (isinstance(count, Real) and float(count) >= 0 and float(count).is_integer()):
+        raise DataError(
+            f"max_iterations={count!r} must be a whole number from 0, such as {MAX_ITERATIONS}."
+        )
 
 
 def load(path: str | PathLike[str]) -> Fit:

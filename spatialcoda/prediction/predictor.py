@@ -59,7 +59,7 @@ class Predictor:
         self.theta = posterior.weights @ self.thetas
         self.psi = model.likelihood.unbounded(posterior.psi)
         self.psis = model.likelihood.unbounded(posterior.psis)
-        self._moments = posterior.moments
+        self._extended_moments = posterior.moments
 
     @cached_property
     def cloud(self) -> np.ndarray:
@@ -145,11 +145,8 @@ class Predictor:
 
     def moments(self, rows: Rows) -> "RowMoments":
         """A function from a block of the rows to the mean and covariance of their eta."""
-        projector, moments = rows.projector, self._moments
-        needed = Pattern.linked_by(projector)
-        if not moments.links.holds(needed):
-            moments = moments_with(self.model, self.posterior, moments.links | needed)
-            self._moments = moments
+        projector = rows.projector
+        moments = self._moments_on(Pattern.linked_by(projector))
         extras = []
         for effect, projection in zip(self.model.effects, rows.projections, strict=True):
             if projection.innovation is not None:
@@ -157,6 +154,16 @@ class Predictor:
                 between = np.tensordot(self.posterior.weights, loadings @ loadings.mT, 1)
                 extras.append((projection.innovation.variance(), between))
         return RowMoments(moments, rows.covariates, projector, extras)
+
+    def _moments_on(self, needed: Pattern) -> Moments:
+        """The fit's own moments if they hold these links, so that no call changes a later one."""
+        if self.posterior.moments.links.holds(needed):
+            return self.posterior.moments
+        moments = self._extended_moments
+        if not moments.links.holds(needed):
+            moments = moments_with(self.model, self.posterior, moments.links | needed)
+            self._extended_moments = moments
+        return moments
 
     def draws(self, rows: Rows, count: int, rng: np.random.Generator) -> Iterator[Batch]:
         """Joint draws, in batches of bounded size. They come grouped by theta."""

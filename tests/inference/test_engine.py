@@ -274,3 +274,17 @@ def test_far_points_of_theta_do_not_spoil_the_left_out_scores(meuse):
     default, precise = (model.fit(integration=name).criteria for name in ("auto", "precise"))
     # A fifth of the score's standard error over sites.
     assert precise["lcpo_joint"] == pytest.approx(default["lcpo_joint"], abs=0.02)
+
+
+@pytest.mark.parametrize("count", [None, "9", -1, 2.5])
+def test_max_iterations_is_a_whole_number(count):
+    with pytest.raises(sc.DataError, match="max_iterations.*whole number"):
+        sc.Model(FORMULA, simulate()).fit(max_iterations=count)
+
+
+def test_a_prediction_does_not_change_the_next():
+    effects = [sc.Replicated(FIELD), sc.Shared(sc.IID("group"))]
+    data, new = simulate(family="multinomial"), simulate(25, seed=1)
+    fit = sc.Model(FORMULA, data, family="multinomial", effects=effects).fit()
+    before, elsewhere = fit.predict(), fit.predict(new)
+    assert fit.predict().equals(before) and fit.predict(new).equals(elsewhere)

@@ -15,6 +15,8 @@ from spatialcoda.inference.paths.table import AtRows, NodeMoments, Place, Table,
 from spatialcoda.runtime.threads import blocks, thread_map
 
 _MOST_ROWS = 400
+# The rounding error of h, in units of Q's largest entry over the sum of AᵀA, times 10,000.
+_LEAST_STRETCH = 1e-11
 
 
 class _Spectrum(NamedTuple):
@@ -24,6 +26,8 @@ class _Spectrum(NamedTuple):
     vectors: np.ndarray
     turned: np.ndarray
     log_determinant: float
+    # At long ranges 1 − h cancels, and a smaller s than this has no digits left.
+    least_stretch: float
 
     def stretches(self, strengths: np.ndarray) -> np.ndarray:
         return 1 - self.leverages + strengths * self.leverages
@@ -65,7 +69,9 @@ class Spectra(Table):
         rows = []
         for own, strengths in _lines(places):
             found = self._spectrum(own)
-            changes = np.log(found.stretches(strengths)).sum(axis=1)
+            stretches = found.stretches(strengths)
+            changes = np.log(stretches).sum(axis=1)
+            changes[stretches.min(axis=1) < found.least_stretch] = np.nan
             products = (found.turned.T * found.kept(strengths)[:, None]) @ found.turned
             rows.append(packed(found.log_determinant + changes, products))
         return np.concatenate(rows)
@@ -79,7 +85,8 @@ class Spectra(Table):
             except np.linalg.LinAlgError:
                 leverages, vectors, change = 0 * self.basis[:, 0], np.eye(len(self.basis)), np.nan
             turned = vectors.T @ self.basis
-            self._spectra[own] = _Spectrum(leverages.clip(0, 1), vectors, turned, change)
+            least = _LEAST_STRETCH * self._prior(own)[0].max() / self.path.coverage.sum()
+            self._spectra[own] = _Spectrum(leverages.clip(0, 1), vectors, turned, change, least)
         return self._spectra[own]
 
     def _line_moments(self, line: tuple[Place, np.ndarray]) -> NodeMoments:

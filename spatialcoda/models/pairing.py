@@ -1,0 +1,79 @@
+"""Lining up the rows of fits that are to be compared."""
+
+from collections.abc import Hashable, Iterator, Mapping
+
+import numpy as np
+
+from spatialcoda.models.fit import Fit
+from spatialcoda.runtime.errors import DataError
+
+# Rows with the same composition cannot be paired by it. So few hardly move a standard error.
+_MOST_TIED = 0.1
+
+
+def common_orders(fits: Mapping[Hashable, Fit]) -> dict[Hashable, np.ndarray]:
+    """For each fit, the order that lines its rows up with the first fit's. Refuses other data."""
+    first, *_ = fits
+    orders = {}
+    for name, fit in fits.items():
+        try:
+            orders[name] = _order_like(fits[first], fit)
+        except DataError as error:
+            raise DataError(f"{first!r} and {name!r} cannot be compared: {error}") from None
+    return orders
+
+
+def _order_like(base: Fit, fit: Fit) -> np.ndarray:
+    if fit.model.family.counts != base.model.family.counts:
+        raise DataError("one is a probability of counts, the other a density of shares.")
+    if sorted(fit.model.parts) != sorted(base.model.parts):
+        raise DataError("they have different parts.")
+    wanted, given = _compositions(base), _compositions(fit)
+    for order in _candidate_orders(base, fit) if len(wanted) == len(given) else ():
+        if _same(wanted, given[order]):
+            if not _same(_treated(base), _treated(fit)[order]):
+                raise DataError("they treat zeros differently. Give both the same zeros=.")
+            return order
+    raise DataError(
+        f"they were fitted to different rows ({len(wanted)} and {len(given)}). Drop the rows "
+        "that either lacks, and fit both again."
+    )
+
+
+def _candidate_orders(base: Fit, fit: Fit) -> Iterator[np.ndarray]:
+    """By the index, by position, and last by the compositions themselves."""
+    labels = fit.model.sample.rows.index
+    if labels.is_unique and labels.nlevels == base.model.sample.rows.index.nlevels:
+        positions = labels.get_indexer(base.model.sample.rows.index)
+        if np.array_equal(np.sort(positions), np.arange(len(labels))):
+            yield positions
+    yield np.arange(len(labels))
+
+    wanted, given = (np.nan_to_num(_compositions(one)).astype(np.float32) for one in (base, fit))
+    order = np.lexsort(given.T)[np.argsort(np.lexsort(wanted.T))]
+    tied = 1 - len(np.unique(given, axis=0)) / len(given)
+    if tied > _MOST_TIED and _same(_compositions(base), _compositions(fit)[order]):
+        raise DataError(
+            "their rows are in different orders, and many have the same composition. Give each "
+            "row the same label in both indexes, or put the rows in one order."
+        )
+    yield order
+
+
+def _compositions(fit: Fit) -> np.ndarray:
+    """The rows as given, closed unless they are counts, with the parts in alphabetical order."""
+    sample = fit.model.sample
+    raw = sample.raw[:, np.argsort(sample.parts)]
+    return raw if fit.model.family.counts else raw / np.nansum(raw, axis=1, keepdims=True)
+
+
+def _treated(fit: Fit) -> np.ndarray:
+    """The same as the likelihood saw them. A censored cell holds minus its limit."""
+    sample = fit.model.sample
+    rows = sample.observations
+    censored = (rows.values == 0) & (fit.model.family.option("zeros") == "censor")
+    return np.where(censored, -rows.limits, rows.values)[:, np.argsort(sample.ordered_parts)]
+
+
+def _same(first: np.ndarray, second: np.ndarray) -> bool:
+    return np.allclose(first, second, rtol=1e-7, atol=0, equal_nan=True)
