@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spatialcoda.inference.criteria.scores import Scores
 from spatialcoda.inference.hyper import integration
 from spatialcoda.inference.hyper.mode import (
     MAX_ITERATIONS,
@@ -15,15 +14,16 @@ from spatialcoda.inference.hyper.mode import (
     recentred,
     search,
 )
-from spatialcoda.inference.latent import LatentModel
+from spatialcoda.inference.interpolation.spectra import Spectra
+from spatialcoda.inference.interpolation.table import Table
+from spatialcoda.inference.interpolation.tabulated import Tabulated
+from spatialcoda.inference.latent.conditional import Conditional, Path
+from spatialcoda.inference.latent.decoupled import Decoupled
+from spatialcoda.inference.latent.gaps import Filled
+from spatialcoda.inference.latent.laplace import Coupled
+from spatialcoda.inference.mixture.scores import Scores
 from spatialcoda.inference.moments import Moments
-from spatialcoda.inference.paths.conditional import Conditional, Path
-from spatialcoda.inference.paths.coupled import Coupled
-from spatialcoda.inference.paths.decoupled import Decoupled
-from spatialcoda.inference.paths.gaps import Filled
-from spatialcoda.inference.paths.spectra import Spectra
-from spatialcoda.inference.paths.table import Table
-from spatialcoda.inference.paths.tabulated import Tabulated
+from spatialcoda.inference.problem import LatentModel
 from spatialcoda.linalg import Pattern
 from spatialcoda.numerics.weights import effective_size, resampled
 from spatialcoda.runtime.progress import Tick

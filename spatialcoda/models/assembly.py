@@ -11,7 +11,7 @@ from spatialcoda.components import Normal, Sharing
 from spatialcoda.components.priors import VAGUE
 from spatialcoda.components.structure import Setting
 from spatialcoda.formula.sample import Sample
-from spatialcoda.inference.latent import LatentModel
+from spatialcoda.inference.problem import LatentModel
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.runtime.errors import DataError, listing, warn
 

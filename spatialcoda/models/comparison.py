@@ -115,5 +115,3 @@ def _misses_the_means(fit: Fit) -> bool:
         return False
     residuals = fit.residuals("alr")
     return bool((residuals.mean().abs() > residuals.std() / 2).any())
-
-

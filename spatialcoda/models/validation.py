@@ -12,8 +12,8 @@ from meshes.coordinates import extent, in_lengths, remote, unit_hint
 from spatialcoda.data.levels import level_numbers
 from spatialcoda.data.table import Table
 from spatialcoda.inference.hyper.integration import METHODS
-from spatialcoda.inference.latent import LatentModel
 from spatialcoda.inference.posterior import infer
+from spatialcoda.inference.problem import LatentModel
 from spatialcoda.models.fit import Fit
 from spatialcoda.models.model import Model, settled
 from spatialcoda.prediction.calibration import normal_scores

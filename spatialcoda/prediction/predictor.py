@@ -11,9 +11,9 @@ from spatialcoda.components.structure import Projection
 from spatialcoda.data.observations import Observations
 from spatialcoda.data.table import Table
 from spatialcoda.formula.sample import Sample
-from spatialcoda.inference.latent import Effect, LatentModel
 from spatialcoda.inference.moments import Moments
 from spatialcoda.inference.posterior import FEW_POINTS, Posterior, moments_with, solved_again
+from spatialcoda.inference.problem import Effect, LatentModel
 from spatialcoda.linalg import Pattern
 from spatialcoda.numerics.weights import resampled, thinned
 from spatialcoda.prediction.extrapolation import Ranges

@@ -11,7 +11,7 @@ from spatialcoda.formula.design import Design
 from spatialcoda.formula.sample import Sample
 from spatialcoda.formula.syntax import Formula
 from spatialcoda.formula.terms import Terms
-from spatialcoda.inference.criteria.scores import Scores
+from spatialcoda.inference.mixture.scores import Scores
 from spatialcoda.inference.moments import Covariances, Moments
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.inference.theta import Hyperparameters

@@ -15,8 +15,8 @@ from support import FORMULA, coarse_field, matern, numbers, simulate, with_parts
 import spatialcoda as sc
 from meshes.coordinates import RADIUS, on_sphere
 from spatialcoda.inference.hyper.start import starting_points
-from spatialcoda.inference.paths.coupled import Coupled
-from spatialcoda.inference.paths.decoupled import Decoupled
+from spatialcoda.inference.latent.decoupled import Decoupled
+from spatialcoda.inference.latent.laplace import Coupled
 
 WALL = shapely.box(0.25, 0.47, 3, 0.53)
 

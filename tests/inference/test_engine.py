@@ -21,11 +21,11 @@ from support import (
 )
 
 import spatialcoda as sc
-from spatialcoda.inference.criteria.scores import score_model
 from spatialcoda.inference.hyper.start import starting_points
-from spatialcoda.inference.paths.coupled import Coupled
-from spatialcoda.inference.paths.decoupled import Decoupled
-from spatialcoda.inference.paths.hessians import AmongRows, OnNodes
+from spatialcoda.inference.latent.decoupled import Decoupled
+from spatialcoda.inference.latent.hessians import AmongRows, OnNodes
+from spatialcoda.inference.latent.laplace import Coupled
+from spatialcoda.inference.mixture.scores import score_model
 from spatialcoda.inference.posterior import choose_path
 
 FIELD = coarse_field()

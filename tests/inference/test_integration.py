@@ -9,11 +9,11 @@ from scipy import stats
 from support import FORMULA, coarse_field, shared, simulate
 
 import spatialcoda as sc
-from spatialcoda.inference.mixing import mix_solutions
-from spatialcoda.inference.paths.decoupled import Decoupled
-from spatialcoda.inference.paths.spectra import Spectra
-from spatialcoda.inference.paths.table import Table
-from spatialcoda.inference.paths.tabulated import Tabulated
+from spatialcoda.inference.interpolation.spectra import Spectra
+from spatialcoda.inference.interpolation.table import Table
+from spatialcoda.inference.interpolation.tabulated import Tabulated
+from spatialcoda.inference.latent.decoupled import Decoupled
+from spatialcoda.inference.mixture.solutions import mix_solutions
 from spatialcoda.inference.posterior import Search, infer
 from spatialcoda.runtime.progress import no_tick
 

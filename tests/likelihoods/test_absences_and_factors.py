@@ -10,9 +10,9 @@ from support import FORMULA, PARTS, coarse_field, numbers, shared, simulate, sta
 
 import spatialcoda as sc
 from spatialcoda.inference.hyper.start import starting_points
-from spatialcoda.inference.paths.coupled import Coupled
-from spatialcoda.inference.paths.decoupled import Decoupled
-from spatialcoda.inference.paths.gaps import Filled
+from spatialcoda.inference.latent.decoupled import Decoupled
+from spatialcoda.inference.latent.gaps import Filled
+from spatialcoda.inference.latent.laplace import Coupled
 from spatialcoda.inference.posterior import choose_path
 
 ABSENT = [

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from spatialcoda.inference.hyper.boxcox import Warp
 from spatialcoda.inference.hyper.mode import Mode, gradients_at
 from spatialcoda.inference.hyper.proposal import Proposal, floored
-from spatialcoda.inference.hyper.warp import Warp
-from spatialcoda.inference.latent import LatentModel
-from spatialcoda.inference.mixing import Mixed, mix_solutions
-from spatialcoda.inference.paths.conditional import Path
-from spatialcoda.inference.paths.coupled import Coupled
-from spatialcoda.inference.paths.tabulated import Tabulated
+from spatialcoda.inference.interpolation.tabulated import Tabulated
+from spatialcoda.inference.latent.conditional import Path
+from spatialcoda.inference.latent.laplace import Coupled
+from spatialcoda.inference.mixture.solutions import Mixed, mix_solutions
+from spatialcoda.inference.problem import LatentModel
 from spatialcoda.numerics.points import normal_points, replicates, sobol_points, symmetric_power
 from spatialcoda.numerics.weights import effective_size, raked, resampled
 from spatialcoda.runtime.progress import Tick

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spatialcoda.inference.hyper.start import rough_information, starting_points
-from spatialcoda.inference.paths.conditional import Conditional, Path
-from spatialcoda.inference.paths.tabulated import Tabulated
+from spatialcoda.inference.interpolation.tabulated import Tabulated
+from spatialcoda.inference.latent.conditional import Conditional, Path
 from spatialcoda.numerics.optimise import Ascent, maximise
 from spatialcoda.runtime.errors import DataError
 from spatialcoda.runtime.progress import Tick

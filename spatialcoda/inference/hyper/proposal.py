@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from spatialcoda.inference.hyper.warp import Warp
+from spatialcoda.inference.hyper.boxcox import Warp
 from spatialcoda.numerics.points import symmetric_power
 from spatialcoda.numerics.weights import effective_size, resampled
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from spatialcoda.inference.latent import Effect, LatentModel
+from spatialcoda.inference.problem import Effect, LatentModel
 from spatialcoda.linalg import Factor, Pattern
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from spatialcoda.inference.latent import LatentModel
 from spatialcoda.inference.moments import Covariances, Moments
+from spatialcoda.inference.problem import LatentModel
 from spatialcoda.numerics.calculus import jacobian
 from spatialcoda.runtime.caching import cached_property
 

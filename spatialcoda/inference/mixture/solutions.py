@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spatialcoda.inference.criteria.mixture import Mixture
-from spatialcoda.inference.criteria.scores import Scores, score_model
-from spatialcoda.inference.latent import LatentModel
+from spatialcoda.inference.latent.conditional import Path
+from spatialcoda.inference.mixture.scores import Scores, score_model
+from spatialcoda.inference.mixture.sums import Mixture
 from spatialcoda.inference.moments import Moments
-from spatialcoda.inference.paths.conditional import Path
+from spatialcoda.inference.problem import LatentModel
 from spatialcoda.runtime.progress import Tick
 from spatialcoda.runtime.threads import thread_map
 

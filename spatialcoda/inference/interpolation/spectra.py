@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatialcoda.inference.paths.decoupled import Decoupled
-from spatialcoda.inference.paths.table import AtRows, NodeMoments, Place, Table, packed
+from spatialcoda.inference.interpolation.table import AtRows, NodeMoments, Place, Table, packed
+from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.runtime.threads import blocks, thread_map
 
 _MOST_ROWS = 400

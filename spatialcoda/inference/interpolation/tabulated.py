@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spatialcoda.inference.criteria.decoupled import Rotation, score_rows
-from spatialcoda.inference.latent import LatentModel
-from spatialcoda.inference.mixing import Mixed
+from spatialcoda.inference.interpolation.table import NodeMoments, Place, Table
+from spatialcoda.inference.latent.decoupled import Decoupled
+from spatialcoda.inference.mixture.rotated import Rotation, score_rows
+from spatialcoda.inference.mixture.solutions import Mixed
 from spatialcoda.inference.moments import Covariances, Moments
-from spatialcoda.inference.paths.decoupled import Decoupled
-from spatialcoda.inference.paths.table import NodeMoments, Place, Table
+from spatialcoda.inference.problem import LatentModel
 from spatialcoda.numerics.batches import cholesky, log_determinants
 from spatialcoda.numerics.weights import thinned
 from spatialcoda.runtime.progress import Tick

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from spatialcoda.data.observations import Observations
-from spatialcoda.inference.latent import LatentModel
+from spatialcoda.inference.latent.conditional import Conditional, Expansion
 from spatialcoda.inference.moments import Moments
-from spatialcoda.inference.paths.conditional import Conditional, Expansion
+from spatialcoda.inference.problem import LatentModel
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.numerics.points import normal_points, positive_definite, symmetric_power
 from spatialcoda.runtime.threads import blocks

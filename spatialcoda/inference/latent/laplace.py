@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spatialcoda.inference.latent import LatentModel
-from spatialcoda.inference.paths.conditional import Conditional, Expansion, Path, invert
-from spatialcoda.inference.paths.hessians import Hessian
-from spatialcoda.inference.paths.layout import Layout
-from spatialcoda.inference.paths.terms import Exact, Local, Spread, Tilted
+from spatialcoda.inference.latent.conditional import Conditional, Expansion, Path, invert
+from spatialcoda.inference.latent.hessians import Hessian
+from spatialcoda.inference.latent.layout import Layout
+from spatialcoda.inference.latent.variational import Exact, Local, Spread, Tilted
+from spatialcoda.inference.problem import LatentModel
 from spatialcoda.numerics.calculus import jacobian
 from spatialcoda.numerics.optimise import maximise
 from spatialcoda.numerics.points import positive_definite

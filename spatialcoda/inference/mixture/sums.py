@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spatialcoda.inference.criteria.scores import Scores
+from spatialcoda.inference.mixture.scores import Scores
 
 
 class Mixture:

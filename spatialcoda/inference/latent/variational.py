@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatialcoda.inference.latent import LatentModel
+from spatialcoda.inference.problem import LatentModel
 from spatialcoda.numerics.points import normal_points, symmetric_power
 from spatialcoda.runtime.threads import blocks
 

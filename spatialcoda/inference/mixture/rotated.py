@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatialcoda.inference.criteria.mixture import Mixture
-from spatialcoda.inference.criteria.scores import Scores
-from spatialcoda.inference.paths.table import AtRows, Table
+from spatialcoda.inference.interpolation.table import AtRows, Table
+from spatialcoda.inference.mixture.scores import Scores
+from spatialcoda.inference.mixture.sums import Mixture
 from spatialcoda.numerics.batches import inverse_in_place
 from spatialcoda.runtime.progress import Tick
 from spatialcoda.runtime.threads import blocks, thread_map

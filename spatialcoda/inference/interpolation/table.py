@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from spatialcoda.inference.paths.decoupled import Decoupled
+from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.linalg import Factor
 from spatialcoda.numerics.batches import cholesky
 from spatialcoda.numerics.lattice import stencils

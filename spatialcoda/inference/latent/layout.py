@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spatialcoda.inference.latent import LatentModel
+from spatialcoda.inference.problem import LatentModel
 
 
 class Layout:

@@ -6,8 +6,8 @@ covariance V_k = I + λ_k A Q⁻¹ Aᵀ, and needs one factor of P_k = Q + λ_k 
 
 import numpy as np
 
-from spatialcoda.inference.latent import LatentModel
-from spatialcoda.inference.paths.conditional import Conditional, invert
+from spatialcoda.inference.latent.conditional import Conditional, invert
+from spatialcoda.inference.problem import LatentModel
 from spatialcoda.linalg import Factor
 from spatialcoda.numerics.calculus import jacobian
 from spatialcoda.runtime.caching import cached_property

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from spatialcoda.inference.latent import LatentModel
-from spatialcoda.inference.paths.conditional import Conditional
-from spatialcoda.inference.paths.decoupled import Decoupled
+from spatialcoda.inference.latent.conditional import Conditional
+from spatialcoda.inference.latent.decoupled import Decoupled
+from spatialcoda.inference.problem import LatentModel
 from spatialcoda.runtime.caching import cached_property
 
 # Each row with gaps adds a dense column to every solve.

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy import linalg, sparse
 
-from spatialcoda.inference.paths.layout import Layout
+from spatialcoda.inference.latent.layout import Layout
 from spatialcoda.linalg import Factor, Pattern
 from spatialcoda.numerics.batches import log_determinants
 from spatialcoda.runtime.caching import cached_property

@@ -1,0 +1,1 @@
+"""Cheap stand-ins for a solver: the table, and the emulator of the log posterior."""
