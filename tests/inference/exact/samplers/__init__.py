@@ -1,0 +1,1 @@
+"""Exact posteriors, written from the equations and apart from `spatialcoda.inference`."""
