@@ -15,7 +15,7 @@ from problems import SHARED, TYPES
 from scipy import special
 
 import spatialcoda as sc
-from spatialcoda.inference.posterior import Search, infer
+from spatialcoda.inference.run import Search, infer
 from spatialcoda.runtime.progress import no_tick
 
 DUBLIN = "Age18_24 + Age25_44 + Age45_64 + AgeOther ~ scale(Unempl) + scale(SC1)"

@@ -17,7 +17,7 @@ from scipy.linalg.blas import dgemm
 
 import spatialcoda as sc
 from spatialcoda.data.table import Table
-from spatialcoda.inference.posterior import choose_path
+from spatialcoda.inference.plan import solver_for
 from spatialcoda.linalg import Factor, Pattern
 from spatialcoda.runtime import threads as parallel
 from spatialcoda.runtime.threads import single_threaded_blas
@@ -83,7 +83,7 @@ def million_cells():
     # The yardstick gets its draws for free, and is timed on every fiftieth cell.
     some, predictor = cells[::50], fit.predictor
     rows = predictor.rows(Table.of(some))
-    state = choose_path(predictor.model).solve(predictor.theta)
+    state = solver_for(predictor.model).solve(predictor.theta)
     coefficients, nodes = state.draw(1000, rng)
     coefficients, projector = (
         (predictor.model.selection @ coefficients).reshape(3, -1),

@@ -13,6 +13,8 @@ from spatialcoda.inference.theta import Hyperparameters
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.linalg import Pattern
 
+_MOST_CHECKED_ROWS = 1000
+
 
 class Effect(NamedTuple):
     """One latent effect, with its place among the nodes and in theta."""
@@ -61,6 +63,11 @@ class LatentModel:
     def psi(self) -> slice:
         """The likelihood's part of theta."""
         return self.hyper.places[0]
+
+    @cached_property
+    def checked_rows(self) -> np.ndarray:
+        """Which rows' means have their Monte Carlo error measured: an even spread of them."""
+        return np.arange(len(self.rows)) % (len(self.rows) // _MOST_CHECKED_ROWS + 1) == 0
 
     @cached_property
     def hyper(self) -> Hyperparameters:

@@ -11,6 +11,7 @@ from spatialcoda.components import Normal, Sharing
 from spatialcoda.components.priors import VAGUE
 from spatialcoda.components.structure import Setting
 from spatialcoda.formula.sample import Sample
+from spatialcoda.inference.plan import cost_of_a_node
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.runtime.errors import DataError, listing, warn
@@ -37,10 +38,8 @@ def checked_effects(effects: Any) -> list[Sharing]:
 
 def setting_for(sample: Sample, family: Likelihood, effects: int) -> Setting:
     """What structures are bound to."""
-    width, rows = len(family.predictors), sample.observations
-    apart = effects == 1 and family.is_gaussian(rows) and rows.present.all()
-    cost = (width / 3) ** (2 / 3) if apart else (width * max(effects, 1)) ** 1.5 / 2
-    nodes = min(_NODES + _PER_ROW * len(rows), _MOST_NODES)
+    cost = cost_of_a_node(family, sample.observations, effects)
+    nodes = min(_NODES + _PER_ROW * len(sample.observations), _MOST_NODES)
     return Setting(sample.rows, sample.table, int(nodes / max(cost, 1)))
 
 

@@ -1,6 +1,6 @@
 """Ranking fits of the same data."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from spatialcoda.report.summary import Summary
 from spatialcoda.runtime.errors import DataError, check_choice, listing, warn
 
 CRITERIA = ("lcpo_joint", "lcpo", "waic", "dic", "log_evidence")
+# The entry of `Fit.integration` that stands for each criterion's Monte Carlo error.
+_ERRORS = {"lcpo_joint": "lcpo_error", "lcpo": "lcpo_error", "waic": "error", "dic": "error"}
 
 
 class Comparison(pd.DataFrame):
@@ -46,10 +48,11 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, by: str = "lcpo_joint") 
     DataFrame
         `delta` is how much worse than the best a fit is, and `delta_se` its standard error
         from the rows' differences. The evidence has none. Printing it also says which fits
-        cannot be told apart.
+        cannot be told apart, and which the integration's error could swap. A fit whose
+        criterion is NaN comes last, with no `delta`.
     """
     check_choice("criterion", by, CRITERIA)
-    named = (
+    named: dict[Hashable, Fit] = (
         dict(fits)
         if isinstance(fits, Mapping)
         else dict(enumerate(fits))
@@ -84,8 +87,28 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, by: str = "lcpo_joint") 
         errors = errors.mask(table[by].isna())
         table["delta_se"] = errors if "lcpo" in by else errors * count
     result = Comparison(table)
-    result.remarks = "\n".join(_remarks(table, named, by))
+    result.remarks = "\n".join([*_remarks(table, named, by), *_open_orders(table, named, by)])
     return result
+
+
+def _open_orders(table: pd.DataFrame, fits: dict[Any, Fit], by: str) -> list[str]:
+    """A remark on neighbours in the ranking that the integration's error could swap.
+
+    It is a warning too if the rows' own differences would have told the best from such a fit.
+    """
+    if by not in _ERRORS:
+        return []
+    errors = np.array([fits[name].integration[_ERRORS[by]] for name in table.index])
+    deltas = table["delta"].to_numpy()
+    swappable = np.flatnonzero(np.diff(deltas) < 2 * np.hypot(errors[:-1], errors[1:]))
+    if not len(swappable):
+        return []
+    pairs = "; ".join(f"{table.index[k]} and {table.index[k + 1]}" for k in swappable)
+    remark = f"The integration's error in {by} could change the order of {pairs}."
+    if ((deltas > 2 * table["delta_se"]) & (deltas < 2 * np.hypot(errors[0], errors))).any():
+        other = "" if "lcpo" in by else ", or rank by lcpo_joint"
+        warn(f"{remark} Fit those with integration='precise'{other}.")
+    return [remark]
 
 
 def _remarks(table: pd.DataFrame, fits: dict[Any, Fit], by: str) -> Iterator[str]:

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from spatialcoda.inference import settings
+from spatialcoda.inference.posterior import Posterior
 from spatialcoda.models import tables
 from spatialcoda.prediction.calibration import normal_scores
 from spatialcoda.prediction.points import Request, predict_rows
@@ -66,14 +68,40 @@ def check(fitted: Predictor) -> list[str]:
 
 
 def _integration(fitted: Predictor) -> list[str]:
-    found, precise = fitted.posterior.integration, fitted.posterior.method == "precise"
-    if found["settled"]:
-        return []
-    return [
-        f"The integration over the hyperparameters ended its budget at {found['points']:.0f} "
-        f"points, with an error of {rounded(found['error'], 2)} in WAIC; intervals are rough "
-        "too. Use " + "integration='precise', or " * (not precise) + "fewer hyperparameters."
-    ]
+    posterior, problems = fitted.posterior, []
+    left_out = posterior.scores.left_out
+    if (lost := np.isnan(left_out)).any():
+        problems.append(
+            "lcpo and lcpo_joint cannot be computed: without "
+            f"{fitted.sample.rows.name_rows(lost)}, the other rows say almost nothing of it. Look "
+            "for a level or an extreme covariate that only that row has, or use cross_validate."
+        )
+    if doubts := integration_doubts(posterior):
+        remedy = "Use integration='precise', or fewer hyperparameters."
+        if posterior.method == "precise":
+            remedy = "Use fewer hyperparameters, or tighter priors."
+        problems.append(
+            "The integration over the hyperparameters ended its budget at "
+            f"{posterior.integration['points']:.0f} points: {'; '.join(doubts)}. {remedy}"
+        )
+    return problems
+
+
+def integration_doubts(posterior: Posterior) -> list[str]:
+    """What a user reads that the integration's error may have spoiled, in a clause for each."""
+    errors, left_out, doubts = posterior.integration, posterior.scores.left_out, []
+    if errors["mean_error"] > settings.GRAVE_MEAN_ERROR:
+        doubts.append(f"the rows' means may be off by {rounded(errors['mean_error'], 2)} sd")
+    standard_error = left_out.std() / np.sqrt(max(len(left_out) - 1, 1))
+    if errors["lcpo_error"] > settings.GRAVE_LCPO_ERROR * standard_error > 0:
+        doubts.append(
+            f"lcpo_joint may be off by {rounded(errors['lcpo_error'], 2)}, where its standard "
+            f"error over the rows is {rounded(standard_error, 2)}"
+        )
+    # Files before format 3 have neither error, but they say whether WAIC's was small.
+    if not errors.get("settled", True):
+        doubts.append(f"WAIC may be off by {rounded(errors['error'], 2)}, and intervals are rough")
+    return doubts
 
 
 def _correction(fitted: Predictor) -> list[str]:

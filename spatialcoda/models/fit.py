@@ -66,10 +66,12 @@ class Fit(Plots):
     def integration(self) -> pd.Series:
         """How well the hyperparameters were integrated out.
 
-        `error` is the standard error of WAIC, or NaN if nothing measured it. `points` counts
-        the values of the hyperparameters, and `modes` those modes that hold 1% of the mass.
-        `interpolation` is a table's error in the log posterior. `correction` is the largest
-        move of a predictor from Laplace's approximation, in its sds.
+        `error` and `lcpo_error` are the Monte Carlo standard errors of WAIC and `lcpo_joint`.
+        `mean_error` is that of the rows' means, in posterior sds and in root mean square. Each
+        is NaN if nothing measured it. `points` counts the values of the hyperparameters, and
+        `modes` those modes that hold 1% of the mass. `interpolation` is the error in the log
+        posterior, where an approximation stood in for it. `correction` is the largest move of a
+        predictor from Laplace's approximation, in its sds.
         """
         return pd.Series(self.predictor.posterior.integration, dtype=float).drop(
             ["settled", "correction_settled"], errors="ignore"

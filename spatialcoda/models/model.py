@@ -9,9 +9,8 @@ from spatialcoda.components import Matern, Normal, Replicated, Scaled, Shared, S
 from spatialcoda.data.composition import check_ratios
 from spatialcoda.data.table import Table
 from spatialcoda.formula.sample import Reading, Sample
-from spatialcoda.inference.hyper.integration import METHODS
 from spatialcoda.inference.hyper.mode import MAX_ITERATIONS
-from spatialcoda.inference.posterior import Search, infer
+from spatialcoda.inference.run import METHODS, Search, infer
 from spatialcoda.likelihoods import Likelihood, as_likelihood
 from spatialcoda.likelihoods.binding import bound_effects, bound_family, with_presence
 from spatialcoda.models import describing
@@ -172,8 +171,8 @@ class Model:
         Parameters
         ----------
         integration : {"auto", "mode", "precise"}
-            Over the hyperparameters: adaptive importance sampling, until its error is small;
-            none (empirical Bayes); or the first with many more points.
+            Over the hyperparameters: sampling, until the errors in `Fit.integration` are small;
+            none (empirical Bayes); or the first with four times the points.
         progress : bool, optional
             Default: a bar after two seconds, in a terminal or notebook.
         max_iterations : int
@@ -234,7 +233,7 @@ def mended(model: Model, remedy: str, searches: Sequence[Search]) -> tuple[Model
     with recording() as notes:
         for number, effect in enumerate(model.effects):
             thetas = [
-                s.ends[0].theta[s.path.model.effects[number].structure_theta] for s in searches
+                s.ends[0].theta[s.plan.model.effects[number].structure_theta] for s in searches
             ]
             new = getattr(effect.structure, remedy)(setting, max(thetas, key=tuple))
             effects.append(effect if new is None else effect._with(structure=new))

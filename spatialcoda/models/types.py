@@ -5,8 +5,7 @@ from functools import partial
 from typing import Any
 
 from spatialcoda.components import Structure
-from spatialcoda.inference.hyper.integration import METHODS
-from spatialcoda.inference.posterior import Search, infer
+from spatialcoda.inference.run import METHODS, Search, infer
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.models.fit import Fit, reported
 from spatialcoda.models.model import TYPES, Model, mended, settled

@@ -11,9 +11,9 @@ from scipy import special
 from meshes.coordinates import extent, in_lengths, remote, unit_hint
 from spatialcoda.data.levels import level_numbers
 from spatialcoda.data.table import Table
-from spatialcoda.inference.hyper.integration import METHODS
-from spatialcoda.inference.posterior import infer
 from spatialcoda.inference.problem import LatentModel
+from spatialcoda.inference.run import METHODS, infer
+from spatialcoda.models.diagnostics import integration_doubts
 from spatialcoda.models.fit import Fit
 from spatialcoda.models.model import Model, settled
 from spatialcoda.prediction.calibration import normal_scores
@@ -73,6 +73,12 @@ def cross_validate(
         table = pd.DataFrame(executor_map(executor, work, splits), pd.Index(names, name="fold"))
     if (failed := table.pop("failed")).any():
         warn(f"The fits without folds {listing(table.index[failed])} did not converge.")
+    if (rough := table.pop("rough")).any():
+        remedy = "fewer hyperparameters" if integration == "precise" else "integration='precise'"
+        warn(
+            f"The integration over the hyperparameters did not settle without folds "
+            f"{listing(table.index[rough])}, so their scores are rough. Use {remedy}."
+        )
     return table
 
 
@@ -86,6 +92,7 @@ def _score_fold(
             "aitchison_rmse": np.nan,
             "coverage": np.nan,
             "failed": False,
+            "rough": False,
         }
     shared: LatentModel = replace(model.latent, extra_links=model.latent.links)
     train, test = shared.take(split[0]), shared.take(split[1])
@@ -110,6 +117,7 @@ def _score_fold(
         "aitchison_rmse": float(squares.mean()) ** 0.5 if squares.count() else np.nan,
         "coverage": float(inside.mean()) if inside.count() else np.nan,
         "failed": bool(posterior.failure),
+        "rough": bool(integration_doubts(posterior)),
     }
 
 

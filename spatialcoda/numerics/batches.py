@@ -2,6 +2,9 @@
 
 import numpy as np
 
+# For matrices whose entries are about one at most.
+_LEAST_PIVOT = 1e-13
+
 
 def cholesky(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each matrix's factor, and whether it has one; if not, the identity stands in."""
@@ -23,11 +26,13 @@ def log_determinants(roots: np.ndarray) -> np.ndarray:
 def inverse_in_place(matrices: np.ndarray) -> np.ndarray:
     """Gauss–Jordan on a × K × K × n positive definite matrices. Returns the log determinants.
 
-    With the long axis last, this is many times quicker than a call to LAPACK for each.
+    With the long axis last, this is many times quicker than a call to LAPACK for each. A matrix
+    that rounding has left without a positive pivot gets NaN.
     """
     determinant = np.ones_like(matrices[:, 0, 0])
     for k in range(matrices.shape[1]):
-        column, pivot = matrices[:, :, k].copy(), np.maximum(matrices[:, k, k], 1e-15)
+        column = matrices[:, :, k].copy()
+        pivot = np.where(column[:, k] > _LEAST_PIVOT, column[:, k], np.nan)
         determinant *= pivot
         matrices[:, :, k], matrices[:, k, k] = 0, 1
         row = matrices[:, k] / pivot[:, None]

@@ -8,13 +8,22 @@ def effective_size(weights: np.ndarray) -> float:
     return float(weights.sum() ** 2 / (weights**2).sum())
 
 
+def tempered(weights: np.ndarray, least: float) -> np.ndarray:
+    """The highest power of the weights, up to one, whose effective size is at least `least`."""
+    for power in np.linspace(1, 0.05, 20):
+        flatter = weights**power
+        if effective_size(flatter) >= least:
+            break
+    return flatter / flatter.sum()
+
+
 def resampled(weights: np.ndarray, count: int, shift: float = 0.5) -> np.ndarray:
     """Systematic sampling, which gives each point its due share of the picks."""
     totals = np.cumsum(weights)
     return np.searchsorted(totals[:-1], (np.arange(count) + shift) / count * totals[-1], "right")
 
 
-def raked(weights: np.ndarray, features: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def calibrated(weights: np.ndarray, features: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """The nearest positive weights that give the features (n × J) their target means.
 
     `weights` and `targets` have a row for each sample. A light penalty lets a target go that
@@ -47,4 +56,4 @@ def thinned(points: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.nda
     emphasis = 1 + (squares / (weights @ squares + 1e-300)).mean(axis=1)
     picks, repeats = np.unique(resampled(weights * emphasis, count), return_counts=True)
     features, first = np.hstack([points, squares])[:, : count // 3], repeats / emphasis[picks]
-    return picks, raked(first[None], features[picks], (weights @ features)[None])[0]
+    return picks, calibrated(first[None], features[picks], (weights @ features)[None])[0]

@@ -12,8 +12,9 @@ from spatialcoda.data.observations import Observations
 from spatialcoda.data.table import Table
 from spatialcoda.formula.sample import Sample
 from spatialcoda.inference.moments import Moments
-from spatialcoda.inference.posterior import FEW_POINTS, Posterior, moments_with, solved_again
+from spatialcoda.inference.posterior import FEW_POINTS, Posterior
 from spatialcoda.inference.problem import Effect, LatentModel
+from spatialcoda.inference.resolving import moments_with, solved_again
 from spatialcoda.linalg import Pattern
 from spatialcoda.numerics.weights import resampled, thinned
 from spatialcoda.prediction.extrapolation import Ranges
@@ -168,13 +169,13 @@ class Predictor:
     def draws(self, rows: Rows, count: int, rng: np.random.Generator) -> Iterator[Batch]:
         """Joint draws, in batches of bounded size. They come grouped by theta."""
         model, posterior = self.model, self.posterior
-        path, centre = solved_again(model, posterior)
+        solver, centre = solved_again(model, posterior)
         width = model.selection.shape[1]
         size = _BLOCK_CELLS // (width * max(len(rows.valid), model.projector.shape[1], 1))
         picks = self.few[0][resampled(self.few[1], count, rng.random())]
         for point, share in zip(*np.unique(picks, return_counts=True), strict=True):
             theta = self.thetas[point]
-            state = path.solve(theta, centre, rough=True)
+            state = solver.solve(theta, centre, rough=True)
             for block in blocks(share, size):
                 number = len(range(share)[block])
                 coefficients, nodes = state.draw(number, rng)

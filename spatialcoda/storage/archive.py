@@ -12,7 +12,7 @@ import numpy as np
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.io.writer import replacing
 from spatialcoda.runtime.errors import DataError, existing_file, recording
-from spatialcoda.storage import format_1
+from spatialcoda.storage import format_1, format_2
 from spatialcoda.storage.codec import decode, encode, known_builders
 from spatialcoda.storage.record import (
     Record,
@@ -25,7 +25,7 @@ from spatialcoda.version import __version__
 
 # A change to the meaning of what is stored needs a new number here, a migration, and saved
 # files in the tests.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT = "spatialcoda fit"
 _LARGEST_CONTENT = 16_000_000_000
 
@@ -72,6 +72,8 @@ def read(path: str | PathLike[str], build: Callable[[Record, Posterior], Built])
                 content = format_1.migrated(manifest["content"], array)
             else:
                 content = decode(manifest["content"], array, known_builders())
+            if manifest["format_version"] <= 2:
+                content = format_2.migrated(content)
             record = restore_model(content["model"])
             return build(record, restore_posterior(content["posterior"], record))
     except DataError as error:

@@ -1,4 +1,4 @@
-"""Format 2: a model and its posterior as the values that the manual defines, and back."""
+"""Format 3: a model and its posterior as the values that the manual defines, and back."""
 
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
@@ -11,7 +11,8 @@ from spatialcoda.formula.design import Design
 from spatialcoda.formula.sample import Sample
 from spatialcoda.formula.syntax import Formula
 from spatialcoda.formula.terms import Terms
-from spatialcoda.inference.mixture.scores import Scores
+from spatialcoda.inference.contracts import Scores
+from spatialcoda.inference.latent.terms import Correction
 from spatialcoda.inference.moments import Covariances, Moments
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.inference.theta import Hyperparameters
@@ -29,6 +30,7 @@ _HYPERPARAMETERS = {"mode": "mode", "points": "points", "cloud": "cloud"}
 _SCORES = ("mean", "variance", "predictive", "left_out")
 _SCORES += ("left_out_pairs", "left_out_mean", "left_out_covariance")  # type: ignore[assignment]
 _COVARIANCES = ("of_coefficients", "of_nodes_and_coefficients", "of_linked_nodes")
+_CORRECTION = ("eta", "score", "curvature", "log_evidence", "skew")
 
 
 class Record(NamedTuple):
@@ -105,7 +107,30 @@ def posterior_content(record: Record, posterior: Posterior) -> dict[str, Any]:
         "links": np.array([moments.links.rows, moments.links.columns]),
         "covariances": dict(zip(_COVARIANCES, moments.covariances, strict=True)),
         "scores": dict(zip(_SCORES, posterior.scores, strict=True)),
+        "correction": _correction_content(record, posterior.correction),
     }
+
+
+def _correction_content(record: Record, correction: Correction | None) -> dict[str, Any] | None:
+    if correction is None:
+        return None
+    names = record.family.priors()
+    return {
+        **{key: getattr(correction, key) for key in _CORRECTION},
+        "family_values": dict(zip(names, record.family.natural(correction.psi), strict=True)),
+        "family_slopes": dict(zip(names, correction.psi_slopes, strict=True)),
+    }
+
+
+def _restore_correction(saved: dict[str, Any] | None, record: Record) -> Correction | None:
+    if saved is None:
+        return None
+    values, slopes = (
+        np.array([saved[key][name] for name in record.family.priors()])
+        for key in ("family_values", "family_slopes")
+    )
+    arrays = {key: saved[key] for key in _CORRECTION}
+    return Correction(psi=record.family.unbounded(values), psi_slopes=slopes, **arrays)
 
 
 def restore_posterior(saved: dict[str, Any], record: Record) -> Posterior:
@@ -130,4 +155,5 @@ def restore_posterior(saved: dict[str, Any], record: Record) -> Posterior:
         psis=np.array(psis).T if psis else np.empty((1, 0)),
         moments=Moments(links, means["of_coefficients"], means["of_nodes"], covariances),
         scores=Scores(*(saved["scores"][key] for key in _SCORES)),
+        correction=_restore_correction(saved["correction"], record),
     )

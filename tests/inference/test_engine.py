@@ -24,9 +24,9 @@ import spatialcoda as sc
 from spatialcoda.inference.hyper.start import starting_points
 from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.inference.latent.hessians import AmongRows, OnNodes
-from spatialcoda.inference.latent.laplace import Coupled
+from spatialcoda.inference.latent.laplace import Laplace
 from spatialcoda.inference.mixture.scores import score_model
-from spatialcoda.inference.posterior import choose_path
+from spatialcoda.inference.plan import solver_for
 
 FIELD = coarse_field()
 LNDM = sc.LNDM(reference="c")
@@ -63,8 +63,8 @@ def test_the_paths_agree_and_have_exact_gradients(effects, coefficients, family)
     latent = sc.Model(
         FORMULA, simulate(), family=family, effects=effects, coefficients=coefficients
     ).latent
-    assert isinstance(choose_path(latent), Decoupled)
-    fast, general = (path(latent).solve(somewhere(latent)) for path in (Decoupled, Coupled))
+    assert isinstance(solver_for(latent), Decoupled)
+    fast, general = (path(latent).solve(somewhere(latent)) for path in (Decoupled, Laplace))
     assert fast.value == pytest.approx(general.value, abs=1e-8)
     np.testing.assert_allclose(fast.gradient, general.gradient, atol=1e-8)
     for first, second in zip(fast.moments().raw(), general.moments().raw(), strict=True):
@@ -82,7 +82,7 @@ def test_both_factors_of_the_hessian_agree(effect, longer):
     theta, states = somewhere(latent), []
     theta[latent.effects[0].structure_theta] += longer
     for kind in (OnNodes, AmongRows):
-        path = Coupled(latent)
+        path = Laplace(latent)
         path.hessian = kind(path.layout)
         states.append(path.solve(theta))
     sparse, dense = states
@@ -114,7 +114,7 @@ def test_gradients_with_several_effects_and_gaps(family):
         data[PARTS] = data[PARTS].where(data[PARTS] > 0.2, 0)
     data.loc[[3, 7], "a"] = data.loc[[5], "c"] = np.nan
     effects = [sc.Correlated(FIELD), sc.Scaled(sc.IID("group"), by="u"), sc.Shared(sc.AR1("year"))]
-    assert_gradient(choose_path(sc.Model(FORMULA, data, family=family, effects=effects).latent))
+    assert_gradient(solver_for(sc.Model(FORMULA, data, family=family, effects=effects).latent))
 
 
 def test_several_effects_against_dense_algebra_at_new_rows():
@@ -153,7 +153,7 @@ def test_several_effects_against_dense_algebra_at_new_rows():
     mean, variance, evidence = condition(
         sum(np.kron(*term) for term in terms), noise, sc.alr(data[PARTS])
     )
-    assert choose_path(model.latent).solve(
+    assert solver_for(model.latent).solve(
         model.latent.hyper.unbounded(fit.predictor.posterior.mode)
     ).log_evidence == pytest.approx(evidence)
     for kind, extra in [("mean", 0), ("observation", np.diag(noise))]:
@@ -174,11 +174,11 @@ def test_several_effects_against_dense_algebra_at_new_rows():
 def test_leaving_a_site_out_against_refits(family):
     latent = sc.Model(FORMULA, simulate(family=family), family=family, effects=SHARINGS[2:3]).latent
     theta, everyone = starting_points(latent)[0], np.arange(60)
-    state = choose_path(latent).solve(theta)
+    state = solver_for(latent).solve(theta)
     scores = score_model(state, state.moments(), None)
     psi, likelihood = theta[latent.psi], latent.likelihood
     for row in range(0, 60, 12):
-        rest = choose_path(replace(latent.take(everyone != row), extra_links=latent.links)).solve(
+        rest = solver_for(replace(latent.take(everyone != row), extra_links=latent.links)).solve(
             theta
         )
         own = replace(latent.take(everyone == row), extra_links=latent.links)
@@ -252,7 +252,7 @@ def test_the_search_finds_the_best_of_several_modes(meuse, name):
     # A shared intercept can follow any one metal, and a scaled field can take up the rest.
     field = sc.Matern(sc.build_mesh(meuse.sites, max_edge=450))
     model = sc.Model.of_type(name, "cadmium + copper + lead + zinc ~ 1", meuse.sites, field=field)
-    fit, path = model.fit(integration="mode"), choose_path(model.latent)
+    fit, path = model.fit(integration="mode"), solver_for(model.latent)
     best = path.solve(model.latent.hyper.unbounded(fit.predictor.posterior.mode))
 
     def loss(theta):

@@ -9,12 +9,14 @@ from scipy import stats
 from support import FORMULA, coarse_field, shared, simulate
 
 import spatialcoda as sc
+from spatialcoda.inference import settings
+from spatialcoda.inference.interpolation.refinement import interpolation_error
 from spatialcoda.inference.interpolation.spectra import Spectra
 from spatialcoda.inference.interpolation.table import Table
 from spatialcoda.inference.interpolation.tabulated import Tabulated
-from spatialcoda.inference.latent.decoupled import Decoupled
-from spatialcoda.inference.mixture.solutions import mix_solutions
-from spatialcoda.inference.posterior import Search, infer
+from spatialcoda.inference.mixture.solutions import SolverMixer
+from spatialcoda.inference.plan import plan_for
+from spatialcoda.inference.run import Search, infer
 from spatialcoda.runtime.progress import no_tick
 
 FIELD = coarse_field()
@@ -28,56 +30,83 @@ def test_the_table_against_exact_solutions(kind, sharing):
     latent = sc.Model(
         "a + b + c ~ u | 1", simulate(), family=sc.LogisticNormal("c"), effects=[sharing]
     ).latent
-    path, (mode, *_) = Search.of(latent, no_tick)
+    plan, (mode, *_) = Search.of(latent, no_tick)
     # On so coarse a mesh, a fit halves the spacing too.
-    path = Tabulated(path.exact, kind(path.exact), 1)
+    table = Tabulated(plan.solver, kind(plan.solver), 1)
     thetas = mode.theta + 0.2 * np.random.default_rng(0).normal(size=(12, len(mode.theta)))
     weights = np.full((1, 12), 1 / 12)
-    own, exact = (
-        path.mix(thetas, weights, no_tick),
-        mix_solutions(path.exact, thetas, weights, no_tick, None),
-    )
-    # The miss at which a table is refined; and the error of cubics on its lattice.
-    assert path.miss(thetas) < 0.05 and own.waics == pytest.approx(exact.waics, abs=0.1)
-    for first, second in zip(
-        [*own.scores, *own.moments().raw()], [*exact.scores, *exact.moments().raw()], strict=True
-    ):
+    ours, exact = (one.mix(thetas, weights, no_tick) for one in (table, SolverMixer(plan.solver)))
+    # The error at which a table is refined; and the error of cubics on its lattice.
+    assert interpolation_error(table, thetas) < 0.05
+    assert ours.replicates.waic == pytest.approx(exact.replicates.waic, abs=0.1)
+    arrays = ([*one.scores, *one.moments().raw(), one.replicates.means] for one in (ours, exact))
+    for first, second in zip(*arrays, strict=True):
         np.testing.assert_allclose(first, second, atol=0.01 * np.abs(second).max())
 
 
 @pytest.mark.parametrize("rows", [40, pytest.param(200, marks=pytest.mark.slow)])
 def test_sharing_the_table_changes_no_number(rows):
     together = sc.fit_types(FORMULA, simulate(rows), field=FIELD, types=["III", "VI", "VIII"])
-    assert Spectra.suits(Decoupled(together["VIII"].model.latent)) == (rows == 40)
+    table = plan_for(together["VIII"].model.latent).tabulated.table
+    assert isinstance(table, Spectra) == (rows == 40)
     for name, fit in together.items():
         alone = sc.Model.of_type(name, FORMULA, simulate(rows), field=FIELD).fit()
         assert alone.criteria.equals(fit.criteria) and alone.predict().equals(fit.predict())
 
 
 @pytest.mark.parametrize("family", ["lndm", pytest.param("dirichlet", marks=pytest.mark.slow)])
-def test_the_stated_error_is_that_over_seeds(family):
-    found = Search.of(
-        sc.Model.of_type(
-            "VIII", FORMULA, simulate(family=family), field=FIELD, family=family
-        ).latent,
-        no_tick,
-    )
-    runs = [infer(found, "auto", no_tick, seed=seed) for seed in range(10)]
-    waics = [2 * (run.scores.variance - run.scores.predictive).sum() for run in runs]
-    stated = np.sqrt(np.mean([run.integration["error"] ** 2 for run in runs]))
-    # The 99.9% range of an sd from ten runs is 0.33 to 1.8 times the truth.
-    assert 0.33 < np.std(waics, ddof=1) / stated < 1.8
+def test_the_stated_errors_are_those_over_seeds(family):
+    model = sc.Model.of_type("VIII", FORMULA, simulate(family=family), field=FIELD, family=family)
+    search = Search.of(model.latent, no_tick)
+    fits = [sc.Fit(model, infer(search, "auto", no_tick, seed=seed)) for seed in range(10)]
+    stated = (pd.DataFrame([fit.integration for fit in fits]) ** 2).mean() ** 0.5
+    criteria = pd.DataFrame([fit.criteria for fit in fits])
+    rows = [fit.predict(scale="alr") for fit in fits]
+    means = np.array([one.filter(like="_mean") for one in rows])
+    spreads = {
+        "error": criteria["waic"].std(),
+        "lcpo_error": criteria["lcpo_joint"].std(),
+        "mean_error": np.sqrt(
+            (means.var(axis=0, ddof=1) / rows[0].filter(like="_sd").to_numpy() ** 2).mean()
+        ),
+    }
+    for name, spread in spreads.items():
+        # The 99.9% range of an sd from ten runs is 0.33 to 1.8 times the truth.
+        assert 0.33 < spread / stated[name] < 1.8, name
 
 
-def test_a_budget_that_ends_first_is_reported(monkeypatch):
-    monkeypatch.setattr("spatialcoda.inference.hyper.integration.tolerance", lambda _: 1e-6)
-    with pytest.warns(sc.SpatialCodaWarning, match="ended its budget"):
-        fit = sc.Model(FORMULA, simulate(), family="dirichlet").fit()
-    assert "ended its budget" in fit.check()[0]
-    posterior = replace(
-        fit.predictor.posterior, integration=fit.predictor.posterior.integration | {"settled": 1}
-    )
-    assert not sc.Fit(fit.model, posterior).check()
+@pytest.mark.parametrize("family", ["lndm", pytest.param("dirichlet", marks=pytest.mark.slow)])
+def test_precise_has_smaller_errors_for_a_few_times_the_points(family):
+    model = sc.Model.of_type("VIII", FORMULA, simulate(family=family), field=FIELD, family=family)
+    default, precise = (model.fit(integration=name).integration for name in ("auto", "precise"))
+    errors = ["error", "lcpo_error", "mean_error"]
+    assert (precise[errors] < default[errors]).all()
+    assert 4 <= precise["points"] / default["points"] < 7
+
+
+@pytest.mark.parametrize(
+    ("limit", "named", "unnamed"),
+    [("GRAVE_MEAN_ERROR", "rows' means", "lcpo"), ("GRAVE_LCPO_ERROR", "lcpo_joint", "means")],
+)
+def test_the_warning_says_what_is_off(monkeypatch, limit, named, unnamed):
+    monkeypatch.setattr(settings, limit, 1e-9)
+    model = sc.Model(FORMULA, simulate())
+    with pytest.warns(sc.SpatialCodaWarning, match=f"{named} may be off by .*'precise'"):
+        (problem,) = model.fit().check()
+    assert named in problem and unnamed not in problem
+    with pytest.warns(sc.SpatialCodaWarning, match="did not settle without folds 0, 1"):
+        sc.cross_validate(model, folds=2)
+
+
+def test_an_error_of_waic_alone_is_stated_and_raises_no_alarm():
+    fits = [sc.Model(formula, simulate()).fit() for formula in (FORMULA, "a + b + c ~ 1")]
+    posterior = fits[0].predictor.posterior
+    integration = posterior.integration | {"error": 500.0}
+    fits[0] = sc.Fit(fits[0].model, replace(posterior, integration=integration))
+    assert not fits[0].check() and "the error of WAIC is 500" in fits[0].summary()
+    assert "could change" not in sc.compare(fits).remarks
+    with pytest.warns(sc.SpatialCodaWarning, match="error in waic could change the order of 0 and"):
+        assert "could change" in sc.compare(fits, by="waic").remarks
 
 
 def test_a_new_observation_against_quadrature():

@@ -1,117 +1,130 @@
-"""What theta is drawn from: a mixture of warps, at first one for each mode."""
+"""What theta is drawn from: a mixture of Box–Cox densities, at first one for each mode."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from spatialcoda.inference.hyper.boxcox import Warp
+from spatialcoda.inference import settings
+from spatialcoda.inference.hyper.boxcox import BoxCoxNormal
+from spatialcoda.inference.hyper.mode import Mode
 from spatialcoda.numerics.points import symmetric_power
 from spatialcoda.numerics.weights import effective_size, resampled
 
-_LEAST_SHARE, _MOST_WARPS = 0.04, 10
-_HEAVY = 12.0
+# The normal scores at which the radius of a t is computed; it is interpolated between them.
+_RADIUS_SCORES = np.linspace(-5.5, 5.5, 45)
+# A fit of a component reads so many points, and so many more for each hyperparameter.
+_POINTS_PER_COMPONENT, _POINTS_PER_AXIS = 256, 64
+# The two halves of a split component lie this many sds from its centre, which keeps its variance.
+_HALF_OFFSET = 0.5**0.5
+_EM_STEPS = 2
 
 
 @dataclass(frozen=True)
 class Proposal:
     """With finite `freedom` the scores follow a t, so that no importance ratio is huge."""
 
-    warps: tuple[Warp, ...]
+    components: tuple[BoxCoxNormal, ...]
     shares: np.ndarray
-    freedom: float
+    freedom: float = np.inf
 
-    def draw(self, choices: np.ndarray, radii: np.ndarray, normals: np.ndarray) -> np.ndarray:
-        """theta from two uniform numbers and a row of normal ones."""
+    @classmethod
+    def around(cls, modes: Sequence[Mode]) -> "Proposal":
+        """Laplace's approximation at each mode, in proportion to its mass."""
+        components = (BoxCoxNormal.normal(mode.point.theta, mode.covariance) for mode in modes)
+        return cls(tuple(components), special.softmax([mode.log_mass for mode in modes]))
+
+    @property
+    def size(self) -> int:
+        """The number of hyperparameters."""
+        return len(self.components[0].centre)
+
+    def defensive(self) -> "Proposal":
+        """With heavy tails, and with no share so small that its component gets no points."""
+        shares = np.maximum(self.shares, settings.LEAST_SHARE)
+        # A shape that takes several components is never matched well, so their tails are heavier.
+        freedom = settings.TAIL_FREEDOM + (self.size if len(shares) == 1 else 0)
+        return Proposal(self.components, shares / shares.sum(), freedom)
+
+    def draw(self, uniform: np.ndarray) -> np.ndarray:
+        """theta from each row of `size` + 2 uniform numbers: scores, a radius and a component."""
+        scores = special.ndtri(uniform[:, :-2])
         if np.isfinite(self.freedom):
-            levels = np.linspace(-5.5, 5.5, 45)
-            logs = np.log(self.freedom / special.chdtri(self.freedom, special.ndtr(levels))) / 2
-            normals = normals * np.exp(np.interp(special.ndtri(radii), levels, logs))[:, None]
-        which, thetas = np.searchsorted(np.cumsum(self.shares)[:-1], choices), 0 * normals
-        for number, warp in enumerate(self.warps):
-            thetas[which == number] = warp.transform(normals[which == number])
+            squares = special.chdtri(self.freedom, special.ndtr(_RADIUS_SCORES))
+            log_radii = np.log(self.freedom / squares) / 2
+            radii = np.exp(np.interp(special.ndtri(uniform[:, -2]), _RADIUS_SCORES, log_radii))
+            scores = scores * radii[:, None]
+        owners = np.searchsorted(np.cumsum(self.shares)[:-1], uniform[:, -1])
+        thetas = np.empty_like(scores)
+        for number, component in enumerate(self.components):
+            thetas[owners == number] = component.transform(scores[owners == number])
         return thetas
 
     def log_densities(self, thetas: np.ndarray) -> np.ndarray:
-        """Of each warp, times its share: warps × points."""
-        scores, jacobians = map(np.array, zip(*(w.scores(thetas) for w in self.warps), strict=True))
-        size, squares, freedom = thetas.shape[1], (scores**2).sum(axis=-1), self.freedom
-        if np.isfinite(freedom):
-            power = (freedom + size) / 2
-            kernel = special.gammaln(power) - special.gammaln(freedom / 2)
-            kernel -= size / 2 * np.log(freedom * np.pi) + power * np.log1p(squares / freedom)
+        """The log density of each component, times its share: components × points."""
+        pairs = [component.scores(thetas) for component in self.components]
+        squares = np.array([(scores**2).sum(axis=-1) for scores, _ in pairs])
+        log_jacobians = np.array([log_jacobian for _, log_jacobian in pairs])
+        if np.isfinite(self.freedom):
+            power = (self.freedom + self.size) / 2
+            kernel = special.gammaln(power) - special.gammaln(self.freedom / 2)
+            kernel -= self.size / 2 * np.log(self.freedom * np.pi)
+            kernel -= power * np.log1p(squares / self.freedom)
         else:
-            kernel = -(squares + size * np.log(2 * np.pi)) / 2
-        return kernel + jacobians + np.log(self.shares)[:, None]
+            kernel = -(squares + self.size * np.log(2 * np.pi)) / 2
+        return kernel + log_jacobians + np.log(self.shares)[:, None]
 
     def log_density(self, thetas: np.ndarray) -> np.ndarray:
         return np.logaddexp.reduce(self.log_densities(thetas))
 
-    def fitted(self, thetas: np.ndarray, weights: np.ndarray, *, split: bool) -> "Proposal":
-        """By expectation–maximisation. With `split`, those with points enough become two."""
-        size, enough = thetas.shape[1], effective_size(weights)
-        picks, repeats = np.unique(
-            resampled(weights, 512 * len(self.warps) + 64 * size), return_counts=True
-        )
-        thetas, weights, fitted = thetas[picks], repeats / repeats.sum(), self
-        # A covariance takes about this many points.
-        needed = size * max(size / 3, 2) + 4
-        ample = np.flatnonzero(self.shares * enough > 5 * needed)
-        ample = ample[np.argsort(-self.shares[ample])][
-            : max(_MOST_WARPS - len(self.warps), 0) * split
+    def fitted(self, thetas: np.ndarray, weights: np.ndarray) -> "Proposal":
+        """The mixture after a few steps of expectation–maximisation on a weighted sample."""
+        count = _POINTS_PER_COMPONENT * len(self.components) + _POINTS_PER_AXIS * self.size
+        picks, repeats = np.unique(resampled(weights, count), return_counts=True)
+        thetas, weights = thetas[picks], repeats / count
+        proposal = self
+        for _ in range(1 if len(self.components) == 1 else _EM_STEPS):
+            memberships = special.softmax(proposal.log_densities(thetas), axis=0) * weights
+            components = [
+                self._refitted(component, thetas, members)
+                for component, members in zip(proposal.components, memberships, strict=True)
+            ]
+            shares = memberships.sum(axis=1) + 1e-12
+            proposal = replace(proposal, components=tuple(components), shares=shares)
+        return proposal
+
+    def split(self, effective_points: float) -> "Proposal":
+        """With two components for each that has points enough to fit both, the largest first."""
+        ample = np.flatnonzero(self.shares * effective_points > 4 * self.points_for_a_fit)
+        room = max(settings.MOST_COMPONENTS - len(self.components), 0)
+        chosen = ample[np.argsort(-self.shares[ample])][:room]
+        pieces = [
+            _halves(component) if number in chosen else [component]
+            for number, component in enumerate(self.components)
         ]
-        if split := len(ample) > 0:
-            pieces = [_halves(w) if k in ample else [w] for k, w in enumerate(self.warps)]
-            counts = np.array([len(one) for one in pieces])
-            # A shape that takes several warps is never matched well, so their tails are heavier.
-            warps = tuple(warp for one in pieces for warp in one)
-            fitted = Proposal(warps, np.repeat(self.shares / counts, counts), 5.0)
-        for _ in range(1 if len(fitted.warps) == 1 else 5 if split else 2):
-            own = special.softmax(fitted.log_densities(thetas), axis=0) * weights + 1e-300
-            warps = tuple(
-                Warp.fitted(thetas, one / one.sum())
-                if effective_size(one + 1e-100) > needed
-                else warp
-                for warp, one in zip(fitted.warps, own, strict=True)
-            )
-            fitted = replace(fitted, warps=warps, shares=floored(own.sum(axis=1)))
-        return fitted
+        counts = np.array([len(piece) for piece in pieces])
+        components = tuple(component for piece in pieces for component in piece)
+        return replace(self, components=components, shares=np.repeat(self.shares / counts, counts))
 
-    def patched(self, thetas: np.ndarray, weights: np.ndarray) -> "Proposal":
-        """With a small warp added round each of the few points whose ratio was far too high."""
-        size, ratios = thetas.shape[1], weights * len(weights)
-        warps: list[Warp] = []
-        scale = np.sqrt(weights @ (thetas - weights @ thetas) ** 2)
-        while ratios.max() > _HEAVY and len(warps) < 3 and size <= 16:
-            offsets = thetas - (centre := thetas[ratios.argmax()])
-            near = np.argsort(((offsets / scale) ** 2).sum(axis=1) + 1e9 * (ratios < 1))[: 6 * size]
-            own = np.sqrt(ratios[near]) / np.sqrt(ratios[near]).sum()
-            warps.append(
-                Warp.normal(
-                    centre, (offsets[near].T * own) @ offsets[near] + np.diag(scale**2) / 100
-                )
-            )
-            ratios[near] = 1
-        shares = np.append(self.shares, [0.03] * len(warps))
-        return replace(self, warps=(*self.warps, *warps), shares=shares / shares.sum())
+    @property
+    def points_for_a_fit(self) -> float:
+        """The effective number of points that a component's covariance takes."""
+        return self.size * max(self.size / 3, 2) + 4
 
-    def refitted(self, thetas: np.ndarray, gradients: np.ndarray) -> "Proposal":
-        """Each warp, fitted to the true gradients at the points that it accounts for."""
-        owner = self.log_densities(thetas).argmax(axis=0)
-        owner[~np.isfinite(gradients).all(axis=1)] = -1
-        own = [owner == number for number in range(len(self.warps))]
-        warps = (w.refitted(thetas[k], gradients[k]) for w, k in zip(self.warps, own, strict=True))
-        return replace(self, warps=tuple(warps))
+    def _refitted(
+        self, component: BoxCoxNormal, thetas: np.ndarray, weights: np.ndarray
+    ) -> BoxCoxNormal:
+        # In a mixture most points are another component's, and would only cost time.
+        members = weights > 0.02 * weights.mean()
+        if not members.any() or effective_size(weights[members] + 1e-100) < self.points_for_a_fit:
+            return component
+        return BoxCoxNormal.fitted(thetas[members], weights[members] / weights[members].sum())
 
 
-def floored(shares: np.ndarray) -> np.ndarray:
-    shares = np.maximum(shares / shares.sum(), _LEAST_SHARE)
-    return shares / shares.sum()
-
-
-def _halves(warp: Warp) -> list[Warp]:
-    """Apart along the longest axis."""
-    longest = np.linalg.eigh(warp.root)[1][:, -1] @ warp.root
-    longest *= np.sign(longest[0] + 1e-9)
-    root = symmetric_power(warp.root @ warp.root - 0.5 * np.outer(longest, longest), 0.5)
-    return [replace(warp, mean=warp.mean + side * longest, root=root) for side in (-0.7, 0.7)]
+def _halves(component: BoxCoxNormal) -> list[BoxCoxNormal]:
+    """Two components that lie apart along the longest axis of this one."""
+    longest = np.linalg.eigh(component.root)[1][:, -1] @ component.root
+    offset = _HALF_OFFSET * longest * np.sign(longest[0] + 1e-9)
+    root = symmetric_power(component.root @ component.root - np.outer(offset, offset), 0.5)
+    return [replace(component, mean=component.mean + side * offset, root=root) for side in (-1, 1)]

@@ -6,6 +6,11 @@ from scipy import linalg
 from spatialcoda.inference.problem import Effect, LatentModel
 from spatialcoda.linalg import Factor, Pattern
 
+# The least and the most of any direction's variance that an effect is given at the start.
+_FRACTIONS = (0.03, 0.9)
+# An effect looks weak if smoothing explains less of the variance than this.
+_WEAK = 0.2
+
 
 def starting_points(model: LatentModel) -> list[np.ndarray]:
     """From least squares and one pass of smoothing. Several, where there may be several modes."""
@@ -25,10 +30,11 @@ def starting_points(model: LatentModel) -> list[np.ndarray]:
 def _given_residuals(
     model: LatentModel, guess: np.ndarray, residual: np.ndarray
 ) -> list[np.ndarray]:
+    """Starts that divide the residuals' covariance between the effects and the noise."""
     total = residual.T @ residual / len(residual)
     total += (1e-3 * np.trace(total) / len(total) + 1e-8) * np.eye(len(total))
     theta = np.zeros(model.hyper.size)
-    left, noise, choices = residual, total, []
+    left, noise, choices, weak = residual, total, [], []
     for effect in model.effects:
         theta[effect.structure_theta] = effect.structure.start()
         smooth, leverage, size = _smooth(model, effect, left)
@@ -36,20 +42,34 @@ def _given_residuals(
         explained = (left.T @ smooth / len(left) - leverage * noise) / (1 - leverage)
         fractions, directions = linalg.eigh((explained + explained.T) / 2, noise)
         columns = noise @ directions
-        explained = (columns * np.clip(fractions, 0.03, 0.9)) @ columns.T
-        own = effect.sharing.embedding / np.sqrt(size)
-        starts = effect.sharing.starts(own.T @ explained @ own, own.T @ total @ own)
-        choices.append((effect.sharing_theta, starts))
+        explained = (columns * np.clip(fractions, *_FRACTIONS)) @ columns.T
+        starts = _sharing_starts(effect, explained / size, total / size)
+        theta[effect.sharing_theta] = starts[0]
+        choices += [(effect, start) for start in starts[1:]]
+        if fractions.mean() < _WEAK and effect.structure.pattern.size >= len(left):
+            weak.append((effect, size))
         left, noise = left - smooth, noise - explained
     theta[model.psi] = model.likelihood.start(model.rows, guess - left, noise)
-    for place, starts in choices:
-        theta[place] = starts[0]
+
     points = [theta]
-    for place, starts in choices:
-        for start in starts[1:]:
-            points.append(theta.copy())
-            points[-1][place] = start
+    for effect, start in choices:
+        points.append(theta.copy())
+        points[-1][effect.sharing_theta] = start
+    # An effect that looks weak may be absent, or so rough that it takes the noise's place.
+    for effect, size in weak:
+        points.append(theta.copy())
+        rough = _sharing_starts(effect, _FRACTIONS[1] * noise / size, total / size)
+        points[-1][effect.sharing_theta] = rough[0]
+        points[-1][model.psi] = model.likelihood.start(
+            model.rows, guess - (1 - _FRACTIONS[1]) * left, (1 - _FRACTIONS[1]) * noise
+        )
     return points
+
+
+def _sharing_starts(effect: Effect, explained: np.ndarray, total: np.ndarray) -> list[np.ndarray]:
+    """For these covariances of all predictors, of which the effect may enter only some."""
+    embedding = effect.sharing.embedding
+    return effect.sharing.starts(*(embedding.T @ one @ embedding for one in (explained, total)))
 
 
 def rough_information(model: LatentModel) -> np.ndarray:

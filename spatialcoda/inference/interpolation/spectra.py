@@ -14,7 +14,6 @@ from spatialcoda.inference.interpolation.table import AtRows, NodeMoments, Place
 from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.runtime.threads import blocks, thread_map
 
-_MOST_ROWS = 400
 # The rounding error of h, in units of Q's largest entry over the sum of AᵀA, times 10,000.
 _LEAST_STRETCH = 1e-11
 
@@ -41,12 +40,6 @@ class Spectra(Table):
     def __init__(self, path: Decoupled) -> None:
         super().__init__(path)
         self._spectra: dict[Place, _Spectrum] = {}
-
-    @staticmethod
-    def suits(path: Decoupled) -> bool:
-        """Whether an eigensystem costs less than the ten or more factors that it replaces."""
-        rows, nodes = path.model.projector.shape
-        return rows <= min(nodes, _MOST_ROWS) and rows**3 <= 12_000 * nodes
 
     def at_rows(self, places: list[Place], on_nodes: Callable[[], NodeMoments]) -> AtRows:
         diagonals, products = [], []

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from spatialcoda.inference import settings
+from spatialcoda.inference.contracts import Mixture, Point, Surface
+from spatialcoda.inference.interpolation.moments import mixed_moments
 from spatialcoda.inference.interpolation.table import NodeMoments, Place, Table
 from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.inference.mixture.rotated import Rotation, score_rows
-from spatialcoda.inference.mixture.solutions import Mixed
-from spatialcoda.inference.moments import Covariances, Moments
-from spatialcoda.inference.problem import LatentModel
+from spatialcoda.inference.moments import Moments
 from spatialcoda.numerics.batches import cholesky, log_determinants
 from spatialcoda.numerics.weights import thinned
 from spatialcoda.runtime.progress import Tick
@@ -22,7 +24,7 @@ _BLOCK_CELLS = 1_000_000
 _STEP = 4e-3
 
 
-class Point(NamedTuple):
+class _Point(NamedTuple):
     theta: np.ndarray
     value: float
     gradient: np.ndarray
@@ -32,79 +34,77 @@ class _Batch(NamedTuple):
     values: np.ndarray
     rotation: Rotation
     strengths: np.ndarray
-    precision_log_determinants: np.ndarray
 
 
-class Tabulated:
-    """`fineness` halves the lattice's spacing so many times, for the evidence."""
+class _Lookup(NamedTuple):
+    """Places of the table, each coordinate's weights on them, and the moments there on demand."""
 
-    cheap = True
+    places: list[Place]
+    weights: sparse.csr_array
+    variance_weights: sparse.csr_array
+    on_nodes: Callable[[], NodeMoments]
+
+
+class Tabulated(Surface):
+    """A surface and a mixer. `fineness` halves the lattice's spacing so often, for the surface."""
 
     def __init__(self, exact: Decoupled, table: Table, fineness: int = 0) -> None:
         self.exact, self.model, self.table, self.fineness = exact, exact.model, table, fineness
 
-    @staticmethod
-    def suits(model: LatentModel) -> bool:
-        """Whether the table has two axes at most, and its dense algebra is small."""
-        terms, width, count = model.selection.shape
-        few = sum(len(effect.structure.priors()) for effect in model.effects) <= 1
-        small = width * (terms + width) ** 2 <= 20_000 and count <= 120
-        return few and small and len(model.effects) <= 1 and Decoupled.suits(model)
-
-    def solve(self, theta: np.ndarray, near: Any = None, *, rough: bool = False) -> Any:
-        (value,), (gradient,) = self.slopes(theta[None])
+    def at(self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False) -> Point:
+        (value,), (gradient,) = self.gradients(theta[None])
         if not np.isfinite(value + gradient.sum()):
             raise np.linalg.LinAlgError("The table has no value here.")
-        return Point(theta, float(value), gradient)
+        return _Point(theta, float(value), gradient)
 
-    def slopes(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log posterior and its gradient at each point. Neither is finite out of reach."""
+    def values(self, thetas: np.ndarray, near: Point | None = None) -> np.ndarray:
+        terms, width, _ = self.model.selection.shape
+        size = _BLOCK_CELLS // (width * (terms + width + 3) ** 2)
+        return np.concatenate([self._batch(thetas[b]).values for b in blocks(len(thetas), size)])
+
+    def gradients(
+        self, thetas: np.ndarray, near: Point | None = None, *, rough: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         count, size = thetas.shape
         steps = _STEP * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
-        values = self.survey((thetas[:, None] + steps).reshape(-1, size))[0].reshape(count, -1)
+        values = self.values((thetas[:, None] + steps).reshape(-1, size)).reshape(count, -1)
         above, below = np.split(values[:, 1:], 2, axis=1)
         return values[:, 0], (above - below) / (2 * _STEP)
 
-    def survey(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log posterior, and features of theta that the scores and intervals follow."""
-        terms, width, _ = self.model.selection.shape
-        found = []
-        for block in blocks(len(thetas), _BLOCK_CELLS // (width * (terms + width + 3) ** 2)):
-            values, rotation, _, precisions = self._batch(thetas[block])
-            variances = np.einsum("nbb->n", rotation.covariance)
-            found.append([values, rotation.log_determinants, variances, precisions])
-        features = np.hstack(found).T
-        return features[:, 0], features
-
-    def miss(self, thetas: np.ndarray) -> float:
-        """The largest error of the log posterior at these points, against the exact path."""
-        try:
-            exact = [self.exact.solve(theta).value for theta in thetas]
-        except np.linalg.LinAlgError:
-            return np.inf
-        return float(np.abs(self.survey(thetas)[0] - exact).max())
-
-    def mix(self, thetas: np.ndarray, weights: np.ndarray, tick: Tick) -> Mixed:
+    def mix(self, thetas: np.ndarray, weights: np.ndarray, tick: Tick) -> Mixture:
         """Moments are linear in the table's nodes, so they are mixed there."""
-        model, batch, own = self.model, self._batch(thetas), weights[0]
-        rotation, active = batch.rotation, batch.strengths.shape[1]
+        batch = self._batch(thetas)
+        lookup = self._lookup(thetas, batch.strengths)
+        at_rows = self.table.at_rows(lookup.places, lookup.on_nodes)
+        rotation, shares = batch.rotation, weights[0]
+        scores = score_rows(self.table, rotation, weights, at_rows, lookup.weights, tick)
+        if len(thetas) > settings.MOST_KEPT_MIXED:
+            # Only the left-out scores need so many points, and a fit keeps arrays for each.
+            spreads = np.sqrt(np.einsum("nbb->n", rotation.covariance))
+            features = np.column_stack([spreads, thetas, rotation.mean])
+            few, shares = thinned(features, shares, settings.MOST_KEPT_MIXED)
+            thetas, rotation = thetas[few], Rotation(*(one[few] for one in rotation))
+            lookup = self._lookup(thetas, batch.strengths[few])
+
+        @cache
+        def moments() -> Moments:
+            lookups = lookup.weights, lookup.variance_weights
+            given = self.table, rotation, shares, lookup.on_nodes()
+            return mixed_moments(*given, *lookups, self.model.selection)
+
+        return Mixture(thetas, shares, rotation.mean, rotation.covariance, moments, *scores)
+
+    def _lookup(self, thetas: np.ndarray, strengths: np.ndarray) -> _Lookup:
         places: list[Place] = []
-        lookup, rescaled = np.zeros((2, len(thetas), 0, 0))
-        for effect in model.effects:
-            places, found, _ = self.table.locate(
-                thetas[:, effect.structure_theta], batch.strengths, 4
-            )
-            lookup = found.toarray().reshape(len(thetas), active, -1)
+        weights = variance_weights = sparse.csr_array((0, 0))
+        for effect in self.model.effects:
+            places, weights, _ = self.table.locate(thetas[:, effect.structure_theta], strengths, 4)
             # A weak field's moments are in proportion to λ, so half of that is taken out.
-            logs = np.log(np.maximum(batch.strengths, 1e-300))[..., None]
-            rescaled = lookup * np.exp((logs - np.array(places)[:, -1]) / 2)
+            at_points = sparse.diags_array(np.sqrt(strengths.clip(0)).ravel())
+            at_places = sparse.diags_array(np.exp(-np.array(places)[:, -1] / 2))
+            variance_weights = at_points @ weights @ at_places
         on_nodes = cache(partial(self.table.on_nodes, places))
-        moments = partial(self._moments, thetas, rotation, own, on_nodes, lookup, rescaled)
-        at_rows = self.table.at_rows(places, on_nodes)
-        scores = score_rows(self.table, rotation, weights, at_rows, lookup, tick)
-        deviances = len(model.rows) * (rotation.log_determinants - own @ rotation.log_determinants)
-        spread = float(np.sqrt(own @ deviances**2))
-        return Mixed(thetas, own, rotation.mean, rotation.covariance, moments, *scores, spread)
+        return _Lookup(places, weights, variance_weights, on_nodes)
 
     def _batch(self, thetas: np.ndarray) -> _Batch:
         model, columns, count = self.model, self.table.columns, len(thetas)
@@ -151,56 +151,4 @@ class Tabulated:
         values = model.hyper.log_prior(thetas) - (total - model.prior_log_determinant) / 2
         values = np.where(valid & solvable & np.isfinite(values), values, -np.inf)
         rotation = Rotation(basis, back, log_determinants(root), slopes, mean, covariance)
-        return _Batch(values, rotation, strengths, precisions)
-
-    def _moments(
-        self,
-        thetas: np.ndarray,
-        rotation: Rotation,
-        weights: np.ndarray,
-        on_nodes: Callable[[], NodeMoments],
-        lookup: np.ndarray,
-        rescaled: np.ndarray,
-    ) -> Moments:
-        model, columns, (count, active, places) = self.model, self.table.columns, lookup.shape
-        (terms, width, size), links = model.selection.shape, model.links
-        means, variances = on_nodes()
-        back, table = rotation.back[..., :active], means.reshape(len(means), len(columns) * places)
-        mean = weights @ rotation.mean
-        offsets = rotation.mean - mean
-        given = np.tensordot(weights, rotation.covariance, 1)
-        covariance = given + (offsets.T * weights) @ offsets
-
-        # F at a point is a combination of the table's columns, with these factors.
-        contrasts = rotation.contrasts()[:, :active] @ columns.T
-        factors = back.mT[:, :, None] * contrasts[..., None]
-
-        def combined(factors: np.ndarray) -> np.ndarray:
-            """Summed over points and coordinates, for each of the last axis."""
-            total = np.moveaxis(np.tensordot(lookup, factors, ([0, 1], [0, 1])), 0, 1)
-            return total.reshape(table.shape[1], width, factors.shape[-1])
-
-        # Theta moves F along with the coefficients' means, and for the rest as a few points show.
-        scores, sizes, turn = np.linalg.svd(offsets * np.sqrt(weights)[:, None], False)
-        scores = np.column_stack([np.ones(count), scores / np.sqrt(weights + 1e-300)[:, None]])
-        scores[:, 1:] *= sizes > 1e-9 * sizes[0]
-        along = combined(factors[..., None] * (weights[:, None] * scores)[:, None, None, None])
-        centre, between = along[..., 0], along[..., 1:]
-        few, shares = thinned(thetas, weights, 64)
-        each = np.einsum("rkap,rkn->anpr", factors[few], lookup[few], optimize=True)
-        rest = (each.reshape(*centre.shape, len(few)) - along @ scores[few].T) * np.sqrt(shares)
-        # Given theta, F moves with the coefficients in a way that varies little: take its mean.
-        moved = columns[:, :terms] @ rotation.slopes[:, :active] @ rotation.covariance[:, None]
-        response = -combined(
-            (weights[:, None, None] * back).mT[:, :, None, :, None] * moved[:, :, :, None]
-        )
-        cross = response + between @ (sizes[:, None] * turn)
-        within = response @ np.linalg.inv(np.linalg.cholesky(given)).T
-        roots = np.tensordot(table, np.concatenate([within, between, rest], axis=-1), 1)
-        outer = np.einsum("r,rkn,rpk,rqk->npq", weights, rescaled, back, back, optimize=True)
-        linked = (variances @ outer.reshape(places, width**2)).reshape(len(links), width, width)
-        linked += links.products(roots, roots)
-        picks = model.selection.reshape(-1, size)
-        cross = np.tensordot(table, cross @ picks.T, 1)
-        covariances = Covariances(picks @ covariance @ picks.T, cross, linked)
-        return Moments(links, model.selection @ mean, table @ centre, covariances)
+        return _Batch(values, rotation, strengths)

@@ -1,4 +1,4 @@
-"""The fast path: normal rows with no gaps, and effects whose B are proportional.
+"""The decoupled solver: normal rows with no gaps, and effects whose B are proportional.
 
 A basis T with TᵀΣT = I and TᵀBT = diag(λ) makes the coordinates independent. Coordinate k has
 covariance V_k = I + λ_k A Q⁻¹ Aᵀ, and needs one factor of P_k = Q + λ_k AᵀA, or none if λ_k = 0.
@@ -6,18 +6,20 @@ covariance V_k = I + λ_k A Q⁻¹ Aᵀ, and needs one factor of P_k = Q + λ_k 
 
 import numpy as np
 
-from spatialcoda.inference.latent.conditional import Conditional, invert
+from spatialcoda.inference.conditional import Conditional, invert
+from spatialcoda.inference.contracts import Point
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.linalg import Factor
 from spatialcoda.numerics.calculus import jacobian
 from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.threads import thread_map
 
+# What a solution costs in the interpreter; and a sparse solve, for each entry of P.
+_INTERPRETER_OPERATIONS, _SOLVE_OPERATIONS = 5e6, 20
+
 
 class Decoupled:
     """The cross-products of Y = [X Z], after which the search never touches the rows."""
-
-    cheap = False
 
     def __init__(self, model: LatentModel) -> None:
         self.model = model
@@ -34,16 +36,14 @@ class Decoupled:
         if len(model.effects) == 1:
             self.varying = np.arange(model.hyper.size)[model.effects[0].structure_theta]
 
-    @staticmethod
-    def suits(model: LatentModel) -> bool:
-        return bool(model.rows.present.all()) and Decoupled.suits_but_for_gaps(model)
-
-    @staticmethod
-    def suits_but_for_gaps(model: LatentModel) -> bool:
-        # A sharing with one hyperparameter, its sd, has a B of fixed shape.
-        shapes = [one.placed(np.zeros(1)) for one in model.sharings if len(one.priors()) == 1]
-        alike = sum(np.array_equal(shape, shapes[0]) for shape in shapes) == len(model.effects)
-        return model.likelihood.is_gaussian(model.rows) and (alike or len(model.effects) == 1)
+    @property
+    def operations(self) -> float:
+        model, (terms, width, coefficients) = self.model, self.model.selection.shape
+        sparse = 0.0
+        for sharing in model.sharings[:1]:
+            each = model.pattern.analysis.flops + _SOLVE_OPERATIONS * len(model.pattern) * terms
+            sparse = min(sharing.copies, width) * each
+        return _INTERPRETER_OPERATIONS + sparse + width * terms * coefficients**2
 
     def prior(self, theta: np.ndarray) -> np.ndarray:
         """Q of all effects, in the unit of the first one's B; and last, its log determinant."""
@@ -56,7 +56,7 @@ class Decoupled:
         return np.concatenate([*values, [total]])
 
     def solve(
-        self, theta: np.ndarray, near: Conditional | None = None, *, rough: bool = False
+        self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False
     ) -> Conditional:
         return _Solution(self, theta)
 

@@ -9,19 +9,16 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from spatialcoda.inference.latent.conditional import Conditional
+from spatialcoda.inference.conditional import Conditional
+from spatialcoda.inference.contracts import Point
 from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.runtime.caching import cached_property
 
-# Each row with gaps adds a dense column to every solve.
-_MOST_ROWS = 60
 _FLAT = 1e-12
 
 
 class Filled:
-    cheap = False
-
     def __init__(self, model: LatentModel) -> None:
         self.model, (rows, parts) = model, np.nonzero(~model.rows.present)
         (terms, width, size), (distinct, column) = (
@@ -45,15 +42,12 @@ class Filled:
         )
         self.inner, self.constant = Decoupled(complete), len(rows) * np.log(2 * np.pi / _FLAT) / 2
 
-    @staticmethod
-    def suits(model: LatentModel) -> bool:
-        return (
-            Decoupled.suits_but_for_gaps(model)
-            and (~model.rows.present).any(axis=1).sum() <= _MOST_ROWS
-        )
+    @property
+    def operations(self) -> float:
+        return self.inner.operations
 
     def solve(
-        self, theta: np.ndarray, near: Conditional | None = None, *, rough: bool = False
+        self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False
     ) -> Conditional:
         return _Solution(self, self.inner.solve(theta))
 

@@ -15,6 +15,8 @@ from spatialcoda.runtime.threads import blocks
 
 # The side of the largest dense matrix.
 _MOST_DENSE, _BLOCK_CELLS = 2500, 2_000_000
+# Dense algebra does so many operations in the time of a sparse one.
+_DENSE_SPEED = 8
 
 
 class Hessian(Copyable, ABC):
@@ -28,12 +30,17 @@ class Hessian(Copyable, ABC):
     @staticmethod
     def cheapest(layout: Layout) -> "Hessian":
         """By the arithmetic of a factor and its inverse."""
-        model, (nodes, copies) = layout.model, layout.used.shape
+        model, copies = layout.model, layout.used.shape[1]
         side = len(model.rows) * copies
         if len(model.effects) != 1 or copies < 3 or side > min(_MOST_DENSE, layout.size):
             return OnNodes(layout)
         sparse_work = 2 * model.pattern.analysis.flops * copies**3
-        return (AmongRows if side**3 + 2 * nodes * side**2 < sparse_work else OnNodes)(layout)
+        return (AmongRows if _dense_work(layout) < sparse_work else OnNodes)(layout)
+
+    @property
+    @abstractmethod
+    def operations(self) -> float:
+        """What a factor costs, counted as the operations of a sparse one."""
 
     @abstractmethod
     def at(self, precisions: list[np.ndarray]) -> Self:
@@ -60,6 +67,12 @@ class Hessian(Copyable, ABC):
         """The traces of its blocks on the pattern of one effect's Q."""
 
 
+def _dense_work(layout: Layout) -> float:
+    nodes, copies = layout.used.shape
+    side = len(layout.model.rows) * copies
+    return side**3 + 2 * nodes * side**2
+
+
 class OnNodes(Hessian):
     """One sparse factor, for any model."""
 
@@ -79,6 +92,10 @@ class OnNodes(Hessian):
         for effect in self.model.effects:
             own, prior = layout.own(effect.nodes), effect.structure.pattern
             self._prior_places.append(self._pattern.find(own[prior.rows], own[prior.columns]))
+
+    @property
+    def operations(self) -> float:
+        return self._pattern.analysis.flops if self.layout.size else 0.0
 
     def at(self, precisions: list[np.ndarray]) -> Self:
         values = np.zeros(len(self._pattern))
@@ -132,6 +149,10 @@ class AmongRows(Hessian):
         self._own_places, self._link_places = (
             model.pattern.find(one.rows, one.columns) for one in (self._own, model.links)
         )
+
+    @property
+    def operations(self) -> float:
+        return _dense_work(self.layout) / _DENSE_SPEED
 
     def at(self, precisions: list[np.ndarray]) -> Self:
         values = np.bincount(self._own_places, precisions[0], len(self.model.pattern))

@@ -1,18 +1,20 @@
-"""The general path: Laplace's approximation on one sparse system, for any model.
+"""The general solver: Laplace's approximation on one sparse system, for any model.
 
 The unknowns x are the coefficients and then the unit fields u, with F = u Lᵀ in each effect.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from spatialcoda.inference.latent.conditional import Conditional, Expansion, Path, invert
+from spatialcoda.inference.conditional import Conditional, Expansion, invert
+from spatialcoda.inference.contracts import Point
 from spatialcoda.inference.latent.hessians import Hessian
 from spatialcoda.inference.latent.layout import Layout
-from spatialcoda.inference.latent.variational import Exact, Local, Spread, Tilted
+from spatialcoda.inference.latent.terms import Correction, Terms, exact_terms
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.numerics.calculus import jacobian
 from spatialcoda.numerics.optimise import maximise
@@ -25,66 +27,49 @@ _AT_MODE, _NEAR_MODE = 1e-9, 1e-4
 # The largest change of any predictor in one step.
 _LONGEST_STEP = 4.0
 _WIDEST_EXPANSION = 3.0
-_SLIGHT, _SETTLED, _SWEEPS = 0.05, 0.02, 40
+# What a step of Newton's method costs in the interpreter, and for each entry of a row's W.
+_STEP_OPERATIONS, _CELL_OPERATIONS = 1e7, 1000
+# Up to this multiple of those costs, one more factor is repaid by the steps that it saves.
+_CHEAP_FACTOR = 4
+
+# From the rows' predictors to their terms.
+TermsAt = Callable[[np.ndarray], Terms]
 
 
-class Coupled(Copyable):
-    """The layout, which every theta shares."""
-
-    cheap = False
+class Laplace(Copyable):
+    """What every theta shares: the layout, and the variational correction if there is one."""
 
     def __init__(self, model: LatentModel) -> None:
         self.model, self.layout = model, Layout(model)
         self.hessian = Hessian.cheapest(self.layout)
         self.pairs = model.pairs[:, self.layout.touched]
         self.gather, self.collect = model.projector.T.tocsr(), self.pairs.T.tocsr()
-        # The rows' marginals, once the path is corrected: their spread and their means.
-        self.marginals: tuple[Spread, np.ndarray] | None = None
         self.exact = model.likelihood.is_gaussian(model.rows)
+        self.correction: Correction | None = None
+        cells = len(model.rows) * model.selection.shape[1] ** 2
+        self._row_operations = _STEP_OPERATIONS + _CELL_OPERATIONS * cells
+        self.factors_cheaply = self.hessian.operations < _CHEAP_FACTOR * self._row_operations
+
+    @property
+    def operations(self) -> float:
+        return (self._row_operations + self.hessian.operations) * (1 if self.exact else 2)
+
+    def corrected(self, correction: Correction | None) -> "Laplace":
+        return self._with(correction=correction)
 
     def solve(
-        self, theta: np.ndarray, near: Conditional | None = None, *, rough: bool = False
-    ) -> Conditional:
-        psi, start = theta[self.model.psi], near if isinstance(near, _Solution) else None
-        if self.marginals is None:
-            return _Solution(_Joint(self, theta, Exact(self.model, psi), rough), start)
-        joint = _Joint(self, theta, Tilted(*self.marginals, psi), rough)
-        return _Solution(joint, start, self.marginals[0])
+        self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False
+    ) -> "Solution":
+        joint = _Joint(self, theta, partial(self._terms, theta[self.model.psi]), rough)
+        return Solution(joint, near if isinstance(near, Solution) else None)
 
-    def corrected(self, state: Any) -> tuple[Path, Conditional, float, bool]:
-        """The path with variational normals, from sweeps at one theta; and its solution there.
+    def solve_with(self, terms: TermsAt, theta: np.ndarray, near: "Solution") -> "Solution":
+        """A rough solution for other terms than the rows' own."""
+        return Solution(_Joint(self, theta, terms, rough=True), near)
 
-        Then the largest move from Laplace's mean or sd, in sds, and whether the sweeps settled.
-        """
-        if self.exact:
-            return self, state, 0.0, True
-        model, first = self.model, state
-        covariance = state.row_covariance
-        before = state.joint.predictors(state.mean), np.diagonal(covariance, 0, 1, 2) ** 0.5
-        # Where the step from mode to mean is this short, the next order is not felt.
-        if np.sqrt((((before[0] - state.point.eta) / (before[1] + 1e-12)) ** 2).mean()) < _SLIGHT:
-            return self, state, 0.0, True
-        change, damping = np.inf, 1.0
-        for _ in range(_SWEEPS):
-            spread = Spread(model, covariance)
-            terms = partial(spread.average, state.theta[model.psi])
-            try:
-                state = _Solution(_Joint(self, state.theta, terms, True), state, spread)
-            except np.linalg.LinAlgError:
-                return self, first, np.inf, False
-            old, sds = (
-                np.diagonal(x, 0, 1, 2) ** 0.5 + 1e-12 for x in (covariance, state.row_covariance)
-            )
-            last, change = change, np.abs(np.log(sds / old)).max()
-            if change < _SETTLED:
-                break
-            damping = damping / 2 if change > 0.9 * last and damping > 0.2 else damping
-            covariance = covariance + damping * (state.row_covariance - covariance)
-        size = (
-            np.maximum(np.abs(state.point.eta - before[0]), np.abs(sds - before[1])) / sds
-        ).max()
-        path = self._with(marginals=(spread, state.point.eta))
-        return path, state, max(float(size), 1e-9), bool(change < _SETTLED)
+    def _terms(self, psi: np.ndarray, eta: np.ndarray) -> Terms:
+        terms = exact_terms(self.model, psi, eta)
+        return terms if self.correction is None else self.correction.added_to(terms, eta)
 
 
 class _Point(NamedTuple):
@@ -98,11 +83,9 @@ class _Point(NamedTuple):
 class _Joint:
     """The log density of the rows and x, at one theta."""
 
-    def __init__(
-        self, path: Coupled, theta: np.ndarray, terms: Callable[[np.ndarray], Local], rough: bool
-    ) -> None:
-        model, layout, self.terms, self.rough = path.model, path.layout, terms, rough
-        self.path, self.model, self.theta, self.psi = path, model, theta, theta[model.psi]
+    def __init__(self, solver: Laplace, theta: np.ndarray, terms: TermsAt, rough: bool) -> None:
+        model, layout, self.terms, self.rough = solver.model, solver.layout, terms, rough
+        self.solver, self.model, self.theta, self.psi = solver, model, theta, theta[model.psi]
         _, width, self.split = model.selection.shape
         self.loadings = np.zeros((len(layout.used), width, layout.used.shape[1]))
         self.log_determinant = model.prior_log_determinant
@@ -114,10 +97,10 @@ class _Joint:
             precisions.append(values := effect.structure.precision(inner))
             self.priors.append((layout.own(effect.nodes), effect.structure.pattern.matrix(values)))
             self.log_determinant += own.shape[1] * effect.structure.log_determinant(inner)
-        self.hessian = path.hessian.at(precisions)
+        self.hessian = solver.hessian.at(precisions)
 
     def nodes(self, x: np.ndarray) -> np.ndarray:
-        return np.einsum("mpr,mr->mp", self.loadings, self.path.layout.padded(x[self.split :]))
+        return np.einsum("mpr,mr->mp", self.loadings, self.solver.layout.padded(x[self.split :]))
 
     def predictors(self, x: np.ndarray) -> np.ndarray:
         fixed = self.model.covariates @ (self.model.selection @ x[: self.split])
@@ -126,8 +109,8 @@ class _Joint:
     def pull_back(self, by_eta: np.ndarray) -> np.ndarray:
         """The transpose of `predictors`."""
         fixed = np.tensordot(self.model.covariates.T @ by_eta, self.model.selection)
-        by_nodes = np.einsum("mpr,mp->mr", self.loadings, self.path.gather @ by_eta)
-        return np.concatenate([fixed, by_nodes[self.path.layout.used]])
+        by_nodes = np.einsum("mpr,mp->mr", self.loadings, self.solver.gather @ by_eta)
+        return np.concatenate([fixed, by_nodes[self.solver.layout.used]])
 
     def at(self, x: np.ndarray, _: _Point | None = None) -> _Point:
         model, eta = self.model, self.predictors(x)
@@ -146,16 +129,16 @@ class _System:
     """The factored Hessian for one set of row curvatures W."""
 
     def __init__(self, joint: _Joint, curvature: np.ndarray) -> None:
-        model, layout, loadings = joint.model, joint.path.layout, joint.loadings
+        model, layout, loadings = joint.model, joint.solver.layout, joint.loadings
         terms, width, self.split = model.selection.shape
         flat = model.selection.reshape(-1, self.split)
-        self.by_link = (joint.path.collect @ curvature.reshape(-1, width**2)).reshape(
+        self.by_link = (joint.solver.collect @ curvature.reshape(-1, width**2)).reshape(
             -1, width, width
         )
         self.factor = joint.hessian.given(loadings, curvature, self.by_link)
         weighted = curvature[:, :, None, :] * model.covariates[:, None, :, None]
         weighted = weighted.reshape(len(curvature), -1)
-        self.by_node = (joint.path.gather @ weighted).reshape(-1, width, len(flat)) @ flat
+        self.by_node = (joint.solver.gather @ weighted).reshape(-1, width, len(flat)) @ flat
         cross = (loadings.mT @ self.by_node)[layout.used]
         self.solved = self.factor.solve(cross)
         own = flat.T @ (model.covariates.T @ weighted).reshape(len(flat), -1) @ flat
@@ -171,26 +154,39 @@ class _System:
         )
 
 
-def _first_step(joint: _Joint) -> tuple[np.ndarray, _System]:
-    """The weighted least-squares fit to each row's own guess."""
+def _start(joint: _Joint, near: "Solution | None") -> tuple[np.ndarray, _System]:
+    """Where Newton's method begins, and a factor for its first steps."""
     model = joint.model
-    guess = model.likelihood.guess(model.rows)
-    curvature = positive_definite(model.likelihood.derivatives(model.rows, guess, joint.psi)[1])
+    if near is None:
+        guess = model.likelihood.guess(model.rows)
+        curvature = positive_definite(model.likelihood.derivatives(model.rows, guess, joint.psi)[1])
+        return _least_squares(joint, guess, 0 * guess, curvature)
+    # A rough solution is for a theta that is far away, where the old factor guides poorly.
+    if joint.rough and joint.solver.factors_cheaply:
+        with suppress(np.linalg.LinAlgError):
+            return _least_squares(joint, near.point.eta, near.point.score, near.point.curvature)
+    return near.mode, near.system
+
+
+def _least_squares(
+    joint: _Joint, eta: np.ndarray, score: np.ndarray, curvature: np.ndarray
+) -> tuple[np.ndarray, _System]:
+    """The mode, if the rows' terms were the quadratics with this gradient and W at `eta`."""
     system = _System(joint, curvature)
-    right = joint.pull_back(np.einsum("npq,nq->np", curvature, guess))
-    right[: joint.split] += model.prior_precision @ model.prior_mean
+    right = joint.pull_back(score + np.einsum("npq,nq->np", curvature, eta))
+    right[: joint.split] += joint.model.prior_precision @ joint.model.prior_mean
     return system.solve(right), system
 
 
-def _find_mode(joint: _Joint, near: "_Solution | None") -> tuple[np.ndarray, _Point, _System]:
+def _find_mode(joint: _Joint, near: "Solution | None") -> tuple[np.ndarray, _Point, _System]:
     """Newton's method. Between factorisations, the last factor preconditions cheap BFGS steps."""
-    if joint.path.exact:
-        x = np.zeros(joint.split + joint.path.layout.size)
+    if joint.solver.exact:
+        x = np.zeros(joint.split + joint.solver.layout.size)
         point = joint.at(x)
         system = _System(joint, point.curvature)
         x = system.solve(point.gradient)
         return x, joint.at(x), system
-    x, system = _first_step(joint) if near is None else (near.mode, near.system)
+    x, system = _start(joint, near)
     point, gain = joint.at(x), np.inf
     enough = _NEAR_MODE if joint.rough else _AT_MODE
     for _ in range(_ROUNDS):
@@ -219,22 +215,19 @@ def _find_mode(joint: _Joint, near: "_Solution | None") -> tuple[np.ndarray, _Po
     raise np.linalg.LinAlgError("Newton's method did not find the mode of the latent field.")
 
 
-class _Solution(Conditional):
-    """With a `spread`, the joint's terms are averages over it, and the normal is variational."""
+class Solution(Conditional):
+    """The normal at the mode of the joint density, with its mean corrected for skew."""
 
-    def __init__(
-        self, joint: _Joint, near: "_Solution | None", spread: Spread | None = None
-    ) -> None:
-        self.joint, self.model, self.theta, self.spread = joint, joint.model, joint.theta, spread
-        self.layout = joint.path.layout
+    def __init__(self, joint: _Joint, near: "Solution | None") -> None:
+        self.joint, self.model, self.theta = joint, joint.model, joint.theta
+        self.layout, self.correction = joint.solver.layout, joint.solver.correction
         self.mode, self.point, self.system = _find_mode(joint, near)
         self.coefficient_covariance = self.system.coefficient_covariance
         self.log_evidence = (
             self.point.value + (joint.log_determinant - self.system.log_determinant) / 2
         )
-        if spread is not None:
-            # The averages and the determinant both count the rows' spread.
-            self.log_evidence += np.vdot(spread.covariance, self.point.curvature) / 2
+        if self.correction is not None:
+            self.log_evidence += self.correction.evidence(self.point.eta, joint.psi)
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -257,7 +250,7 @@ class _Solution(Conditional):
 
     def expansion(self) -> Expansion | None:
         own = self.point.eta, self._bounded_skew, self.point.score, self.point.curvature
-        return None if self.joint.path.exact else Expansion(*own)
+        return None if self.joint.solver.exact else Expansion(*own)
 
     def evidence_gradient(self) -> np.ndarray:
         model, joint, point, system, theta = (
@@ -268,12 +261,14 @@ class _Solution(Conditional):
             self.theta,
         )
         layout, (first, second) = self.layout, self.layout.ends
-        shift = joint.predictors(self._correction)
+        shift = joint.predictors(self._mean_step)
         gradient = np.zeros(len(theta))
         gradient[model.psi] = model.likelihood.parameter_gradient(
             model.rows, point.eta, joint.psi, self.row_covariance, shift
         )
-        fields, moved = self.mode[joint.split :], self._correction[joint.split :]
+        if self.correction is not None:
+            gradient[model.psi] += self.correction.psi_gradient(joint.psi)
+        fields, moved = self.mode[joint.split :], self._mean_step[joint.split :]
         # Cov(u, u) = selected inverse + spread spreadᵀ, and Cov(coefficients, u) = −root spreadᵀ.
         root = np.linalg.cholesky(self.coefficient_covariance)
         spread = system.solved @ root
@@ -281,8 +276,10 @@ class _Solution(Conditional):
         blocks = self._touched_blocks + padded[first] @ padded[second].mT
         # Each node's share of the derivative by its loadings: M × P × R.
         drift = point.score - self._skew - np.einsum("npq,nq->np", point.curvature, shift)
-        by_loadings = (joint.path.gather @ drift)[..., None] * layout.padded(fields)[:, None]
-        by_loadings += (joint.path.gather @ point.score)[..., None] * layout.padded(moved)[:, None]
+        by_loadings = (joint.solver.gather @ drift)[..., None] * layout.padded(fields)[:, None]
+        by_loadings += (joint.solver.gather @ point.score)[..., None] * layout.padded(moved)[
+            :, None
+        ]
         by_loadings += system.by_node @ root @ padded.mT
         by_link = system.by_link @ joint.loadings[first] @ blocks
         for number, effect in enumerate(model.effects):
@@ -308,7 +305,7 @@ class _Solution(Conditional):
 
     @cached_property
     def row_covariance(self) -> np.ndarray:
-        model, path, loadings = self.model, self.joint.path, self.joint.loadings
+        model, solver, loadings = self.model, self.joint.solver, self.joint.loadings
         (count, terms), (_, width, size) = model.covariates.shape, model.selection.shape
         first, second = self.layout.ends
         linked = loadings[first] @ self._touched_blocks @ loadings[second].mT
@@ -316,18 +313,16 @@ class _Solution(Conditional):
         slopes += model.projector @ self.response().reshape(-1, width * size)
         slopes = slopes.reshape(-1, size) @ np.linalg.cholesky(self.coefficient_covariance)
         slopes = slopes.reshape(count, width, size)
-        return (path.pairs @ linked.reshape(-1, width**2)).reshape(
+        return (solver.pairs @ linked.reshape(-1, width**2)).reshape(
             -1, width, width
         ) + slopes @ slopes.mT
 
     @cached_property
     def _skew(self) -> np.ndarray:
-        model = self.model
-        if self.spread is not None:
-            return np.zeros_like(self.point.eta)
-        return model.likelihood.skew(
-            model.rows, self.point.eta, self.joint.psi, self.row_covariance
-        )
+        """s = ½ ∂ tr(V W) / ∂eta, less what the correction already holds."""
+        model, eta = self.model, self.point.eta
+        skew = model.likelihood.skew(model.rows, eta, self.joint.psi, self.row_covariance)
+        return skew if self.correction is None else skew - self.correction.skew
 
     @cached_property
     def _bounded_skew(self) -> np.ndarray:
@@ -336,6 +331,6 @@ class _Solution(Conditional):
         return self._skew * _WIDEST_EXPANSION / np.maximum(sds, _WIDEST_EXPANSION)
 
     @cached_property
-    def _correction(self) -> np.ndarray:
+    def _mean_step(self) -> np.ndarray:
         """The implicit part of the gradient, which is also the step from mode to mean."""
         return -self.system.solve(self.joint.pull_back(self._skew))

@@ -4,18 +4,20 @@ In the basis T, a row's residuals r have precision M given the other rows, and i
 posterior covariance V = I − M. Arrays have the points first and the rows last.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from spatialcoda.inference.contracts import Replicates, Scores
 from spatialcoda.inference.interpolation.table import AtRows, Table
-from spatialcoda.inference.mixture.scores import Scores
-from spatialcoda.inference.mixture.sums import Mixture
+from spatialcoda.inference.mixture.sums import Sums
 from spatialcoda.numerics.batches import inverse_in_place
 from spatialcoda.runtime.progress import Tick
 from spatialcoda.runtime.threads import blocks, thread_map
 
-_CACHED_CELLS, _ROWS = 150_000, 256
+_CACHED_CELLS, _ROWS = 150_000, 200
 
 
 class Rotation(NamedTuple):
@@ -39,29 +41,28 @@ def score_rows(
     rotation: Rotation,
     weights: np.ndarray,
     at_rows: AtRows,
-    lookup: np.ndarray,
+    lookup: sparse.csr_array,
     tick: Tick,
-) -> tuple[Scores, np.ndarray]:
+) -> tuple[Scores, Replicates]:
     """`lookup` has each point's and coordinate's weights on the places of `at_rows`."""
-    (count, width, terms, size), active = rotation.slopes.shape, lookup.shape[1]
-    # One more node stands for λ = 0.
-    lookup = np.pad(lookup, [(0, 0), (0, width - active), (0, 1)])
-    lookup[:, active:, -1] = 1
+    count, width, terms, size = rotation.slopes.shape
+    lookup = _for_all_coordinates(lookup, count, width)
     contrasts, flat = rotation.contrasts(), rotation.slopes.reshape(count, -1, size)
     coupling = (flat @ rotation.covariance @ flat.mT).reshape(count, -1, width, terms)
     coupling = np.ascontiguousarray(coupling.transpose(0, 2, 1, 3))
 
-    def score_block(rows: slice) -> tuple[Scores, np.ndarray]:
+    def score_block(rows: slice) -> tuple[Scores, Replicates]:
         tick()
         (free, left), basis = at_rows(rows), table.basis[rows]
         # The left-out variances and residuals vary more smoothly than those of the fit.
         free = np.vstack([np.maximum(free, 1e-14), np.ones(len(basis))])
         left = np.concatenate([left, basis.T[None]])
         errors = (table.columns.T @ (left / free[:, None])).reshape(len(free), -1)
-        logs, mixture = np.log(free), Mixture()
+        logs, parts = np.log(free), []
+        checked = table.path.model.checked_rows[rows]
         seen = table.columns[:, terms:].T @ basis.T
         for some in blocks(count, _CACHED_CELLS // (len(basis) * width * (width + terms))):
-            own = lookup[some].reshape(-1, len(free))
+            own = lookup[some.start * width : some.stop * width]
             diagonal = np.exp(own @ logs).reshape(-1, width, len(basis))
             whole = (own @ errors).reshape(-1, width, terms + width, len(basis))
             residual = diagonal * (contrasts[some, :, None] @ whole)[:, :, 0]
@@ -70,13 +71,27 @@ def score_rows(
             precision = -np.einsum("rlkcn,rkcn->rkln", spread, pulls)
             precision[:, range(width), range(width)] += diagonal
             turn = rotation.back[some], rotation.log_determinants[some]
-            mixture.add(weights[:, some], _closed_form(residual, precision, seen, *turn))
-        return mixture.scores()
+            means = seen[:, checked] - rotation.back[some] @ residual[..., checked]
+            scores = _closed_form(residual, precision, seen, *turn)
+            parts.append(Sums.of(weights[:, some], scores, means))
+        return reduce(Sums.plus, parts).finished()
 
     rows = len(table.basis)
-    found = thread_map(score_block, blocks(rows, min(_ROWS, -(-rows // 2))), 8)
-    scores, waics = zip(*found, strict=True)
-    return Scores(*map(np.concatenate, zip(*scores, strict=True))), np.sum(waics, axis=0)
+    pieces = -(-rows // _ROWS)
+    found = thread_map(score_block, blocks(rows, -(-rows // pieces)), 8)
+    scores, replicates = zip(*found, strict=True)
+    waics, left_out, means = zip(*replicates, strict=True)
+    joined = Replicates(np.sum(waics, axis=0), np.sum(left_out, axis=0), np.hstack(means))
+    return Scores(*map(np.concatenate, zip(*scores, strict=True))), joined
+
+
+def _for_all_coordinates(lookup: sparse.csr_array, count: int, width: int) -> sparse.csr_array:
+    """With rows for the coordinates that have no field, and a last place for their λ = 0."""
+    active = lookup.shape[0] // count
+    extended = sparse.block_diag([lookup, sparse.eye_array(1)], format="csr")
+    rows = np.full((count, width), count * active)
+    rows[:, :active] = np.arange(count * active).reshape(count, active)
+    return extended[rows.ravel()]
 
 
 def _closed_form(

@@ -1,11 +1,10 @@
 """What each row contributes to DIC, WAIC and the leave-one-out scores, given theta."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from spatialcoda.data.observations import Observations
-from spatialcoda.inference.latent.conditional import Conditional, Expansion
+from spatialcoda.inference.conditional import Conditional, Expansion
+from spatialcoda.inference.contracts import Scores
 from spatialcoda.inference.moments import Moments
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.likelihoods import Likelihood
@@ -15,18 +14,6 @@ from spatialcoda.runtime.threads import blocks
 # A row with full leverage has no leave-one-out distribution; this keeps it finite.
 _MOST_LEVERAGE = 1 - 1e-9
 _BLOCK_CELLS = 400_000
-
-
-class Scores(NamedTuple):
-    """For each row, with ℓ its log density."""
-
-    mean: np.ndarray  # E ℓ
-    variance: np.ndarray  # Var ℓ
-    predictive: np.ndarray  # log E exp ℓ
-    left_out: np.ndarray  # log p(row | the other rows)
-    left_out_pairs: np.ndarray  # the same for each coordinate alone
-    left_out_mean: np.ndarray  # of eta, given the other rows
-    left_out_covariance: np.ndarray
 
 
 def score_model(

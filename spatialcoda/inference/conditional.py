@@ -1,7 +1,7 @@
-"""The latent values given theta: what both paths hand on."""
+"""The latent values given theta: what every solver hands on."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -87,22 +87,6 @@ class Conditional(ABC):
         shift = root @ rng.standard_normal((len(root), count))
         nodes = self.means[1][..., None] + self.response() @ shift + self.node_noise(count, rng)
         return self.means[0][:, None] + shift, nodes
-
-
-class Path(Protocol):
-    """A way to find the latent values for any theta."""
-
-    model: LatentModel
-    # Whether it only looks up the log posterior and its gradient, and has no latent values.
-    cheap: bool
-
-    def solve(
-        self, theta: np.ndarray, near: Conditional | None = None, *, rough: bool = False
-    ) -> Conditional:
-        """May start from `near`, the solution at another theta. Raises `LinAlgError` on failure.
-
-        A `rough` solution serves a sample, but not differences of gradients.
-        """
 
 
 def invert(precision: np.ndarray) -> tuple[np.ndarray, float]:

@@ -1,0 +1,99 @@
+"""Adaptive importance sampling of theta, for few hyperparameters.
+
+Each round draws quasi-random points from a proposal q, which is then refitted to the weighted
+points. The last few rounds are pooled, as in adaptive multiple importance sampling:
+
+    weight(theta) = p(theta | y) / Σ_r n_r q_r(theta),    for rounds r of n_r points.
+"""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from itertools import count as counting
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from spatialcoda.inference import settings
+from spatialcoda.inference.contracts import Surface
+from spatialcoda.inference.hyper.matching import score_matched
+from spatialcoda.inference.hyper.mode import Mode
+from spatialcoda.inference.hyper.proposal import Proposal
+from spatialcoda.inference.hyper.sample import GROUPS, WeightedSample
+from spatialcoda.inference.settings import Budget
+from spatialcoda.numerics.points import replicates
+from spatialcoda.numerics.weights import tempered
+
+
+class _Round(NamedTuple):
+    proposal: Proposal
+    thetas: np.ndarray
+    values: np.ndarray
+
+
+def importance_samples(
+    surface: Surface, modes: Sequence[Mode], budget: Budget, rng: np.random.Generator
+) -> Iterator[WeightedSample]:
+    """Ever larger samples. Raises `LinAlgError` if no point has a value."""
+    match = score_matched(surface, modes, budget, rng)
+    if match.error < budget.tolerated_mismatch:
+        # The proposal is the posterior for all purposes, so its own draws need no solutions.
+        for doublings in counting():
+            sample = drawn_from(match.proposal, settings.KEPT_POINTS << doublings, rng)
+            yield sample._replace(log_evidence=match.log_evidence, value_error=match.error)
+
+    proposal, points = match.proposal, match.points
+    rounds: deque[_Round] = deque(maxlen=settings.POOLED_ROUNDS)
+    for number in counting():
+        count = budget.first_round << (number // 2)
+        defensive = proposal.defensive()
+        thetas = _draw(defensive, count, rng)
+        rounds.append(_Round(defensive, thetas, surface.values(thetas, modes[0].point)))
+        points += count
+        sample = _pooled(rounds, points)
+        yield sample
+        proposal = _refitted(proposal, sample)
+
+
+def drawn_from(proposal: Proposal, count: int, rng: np.random.Generator) -> WeightedSample:
+    """A sample of the proposal itself."""
+    thetas = _draw(proposal, count, rng)
+    return WeightedSample(thetas, np.full(count, 1 / count), proposal.log_density(thetas), 0, count)
+
+
+def _draw(proposal: Proposal, count: int, rng: np.random.Generator) -> np.ndarray:
+    return proposal.draw(replicates(GROUPS, count // GROUPS, proposal.size + 2, rng))
+
+
+def _pooled(rounds: Sequence[_Round], points: int) -> WeightedSample:
+    """The rounds' points, with those of each group together."""
+    order = np.argsort(
+        np.concatenate([np.repeat(range(GROUPS), len(one.thetas) // GROUPS) for one in rounds]),
+        kind="stable",
+    )
+    thetas = np.concatenate([one.thetas for one in rounds])[order]
+    values = np.concatenate([one.values for one in rounds])[order]
+    log_intensity = np.logaddexp.reduce(
+        [one.proposal.log_density(thetas) + np.log(len(one.thetas)) for one in rounds]
+    )
+    log_ratios = np.where(np.isfinite(values), values - log_intensity, -np.inf)
+    log_evidence = float(special.logsumexp(log_ratios))
+    if not np.isfinite(log_evidence):
+        raise np.linalg.LinAlgError("No point of theta has a solution.")
+    return WeightedSample(thetas, np.exp(log_ratios - log_evidence), values, log_evidence, points)
+
+
+def _refitted(proposal: Proposal, sample: WeightedSample) -> Proposal:
+    # Where few points count, flatter weights take a shorter step, which they can support.
+    weights = tempered(sample.weights, settings.TEMPERED_FITS * proposal.points_for_a_fit)
+    if sample.effective_size < settings.GOOD_EFFICIENCY * len(weights):
+        proposal = proposal.split(sample.effective_size)
+    return proposal.fitted(sample.thetas, weights * tail_emphasis(sample))
+
+
+def tail_emphasis(sample: WeightedSample) -> np.ndarray:
+    """How many more points each place deserves than its mass would give it.
+
+    Intervals, variances and left-out rows all depend on where the posterior is low.
+    """
+    return 1 + np.exp(np.minimum(settings.TAIL_EMPHASIS * sample.depths(), settings.MOST_EMPHASIS))

@@ -1,0 +1,77 @@
+"""What a sampler returns, and how the error of any average over it is measured."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spatialcoda.numerics.weights import effective_size
+
+# A sample falls into this many independent groups. Leaving each out in turn measures any error.
+GROUPS = 8
+# The mass beyond each limit of a 95% interval.
+_TAIL = 0.025
+
+
+class WeightedSample(NamedTuple):
+    """Points of theta in `GROUPS` runs of equal length, and weights that sum to one.
+
+    Attributes
+    ----------
+    values
+        The log posterior at each point, less a constant.
+    points
+        How many points were drawn, with those that only tuned the sampler.
+    value_error
+        The error of the `values`, if an approximation gave them.
+    """
+
+    thetas: np.ndarray
+    weights: np.ndarray
+    values: np.ndarray
+    log_evidence: float
+    points: int
+    value_error: float = 0.0
+
+    @property
+    def groups(self) -> np.ndarray:
+        """The number of each point's group."""
+        return np.arange(len(self.weights)) * GROUPS // len(self.weights)
+
+    @property
+    def effective_size(self) -> float:
+        return effective_size(self.weights)
+
+    @property
+    def jackknife_weights(self) -> np.ndarray:
+        """The weights, and then a row of weights without each group."""
+        weights = leaving_out(self.groups) * (self.weights + 1e-300)
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    def tail_error(self) -> float:
+        """The standard error of the mass beyond a 2.5% or 97.5% limit, in root mean square."""
+        order = np.argsort(self.thetas, axis=0)
+        below = np.empty_like(self.thetas)
+        np.put_along_axis(below, order, np.cumsum(self.weights[order], axis=0), axis=0)
+        above = 1 - below + self.weights[:, None]
+        # A point on a limit counts in part, so that one heavy point shows as a large error.
+        beyond = np.hstack([_TAIL - below, _TAIL - above]) / (self.weights[:, None] + 1e-300) + 1
+        masses = self.jackknife_weights @ beyond.clip(0, 1)
+        return float(np.sqrt((jackknife(masses) ** 2).mean()))
+
+    def depths(self) -> np.ndarray:
+        """How far each point's log posterior lies below the average, in sds of that."""
+        counted = self.weights > 0
+        values, weights = self.values[counted], self.weights[counted]
+        depths = np.zeros(len(counted))
+        depths[counted] = weights @ values - values
+        return depths / np.sqrt(self.weights @ depths**2 + 1e-12)
+
+
+def leaving_out(groups: np.ndarray) -> np.ndarray:
+    """Which points count: a row with all of them, and then a row without each group."""
+    return groups != np.arange(-1, GROUPS)[:, None]
+
+
+def jackknife(estimates: np.ndarray) -> np.ndarray:
+    """The standard error of an estimate, from one along the first axis for each `leaving_out`."""
+    return np.sqrt((GROUPS - 1) * estimates[1:].var(axis=0))

@@ -1,0 +1,82 @@
+"""Few points that stand for a large sample, since the rows are scored at each.
+
+Each group is thinned by systematic sampling. Of many such thinnings the best balanced is kept,
+and its weights are calibrated: some functions of theta get the means that the whole sample has.
+"""
+
+import numpy as np
+
+from spatialcoda.inference import settings
+from spatialcoda.inference.hyper.importance import tail_emphasis
+from spatialcoda.inference.hyper.sample import GROUPS, WeightedSample, leaving_out
+from spatialcoda.numerics.points import symmetric_power
+from spatialcoda.numerics.weights import calibrated
+
+# So far out, a row's left-out density is rounding, which its reciprocal would magnify.
+_NEGLIGIBLE = 1e-16
+
+
+def thin(
+    sample: WeightedSample, log_scales: np.ndarray, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """About `count` points, and their weights: those of all groups, and then without each.
+
+    `log_scales` holds the log of the noise's scale at each point, which the scores follow most.
+    """
+    weights = sample.weights
+    if 2 * count >= len(weights):
+        # So slight a thinning would add noise, and save little.
+        counted = weights > _NEGLIGIBLE
+        return sample.thetas[counted], sample.jackknife_weights[:, counted]
+
+    log_scales = np.where(weights > 0, log_scales, 0)
+    emphasis = _emphasis(sample, log_scales)
+    features = _features(sample, log_scales, emphasis, count)
+    targets = sample.jackknife_weights @ features
+
+    # Candidates × groups × picks. A group's picks lie evenly along its order of noise.
+    order = np.lexsort((log_scales, sample.groups))
+    rates = weights * emphasis + 1e-300
+    totals = np.cumsum(rates[order])
+    masses = np.bincount(sample.groups, rates)
+    shifts = rng.random((max(settings.THINNED_CANDIDATES // count, 1), GROUPS, 1))
+    fractions = (np.arange(count // GROUPS) + shifts) / (count // GROUPS)
+    levels = (np.cumsum(masses) - masses)[:, None] + masses[:, None] * fractions
+    candidates = order[np.searchsorted(totals[:-1], levels.reshape(-1, count), "right")]
+
+    shares = masses[sample.groups] / emphasis
+    means = np.einsum("cn,cnf->cf", shares[candidates], features[candidates])
+    imbalance = means / shares[candidates].sum(axis=1, keepdims=True) - targets[0]
+    picks, repeats = np.unique(candidates[(imbalance**2).sum(axis=1).argmin()], return_counts=True)
+    first = leaving_out(sample.groups[picks]) * repeats * shares[picks] + 1e-300
+    return sample.thetas[picks], calibrated(first, features[picks], targets)
+
+
+def _emphasis(sample: WeightedSample, log_scales: np.ndarray) -> np.ndarray:
+    """How many more picks each point deserves than its weight would give it.
+
+    Besides the tails, WAIC averages a density that grows as the noise vanishes.
+    """
+    weights = sample.weights
+    densities = np.exp(np.minimum(weights @ log_scales - log_scales, settings.MOST_EMPHASIS))
+    scores = _standardised(sample.thetas, weights)
+    correlation = (scores.T * weights) @ scores + 1e-9 * np.eye(scores.shape[1])
+    squares = ((scores @ symmetric_power(correlation, -0.5)) ** 2).mean(axis=1)
+    parts = np.array([tail_emphasis(sample), densities, squares])
+    return (parts / (parts @ weights)[:, None]).mean(axis=0)
+
+
+def _features(
+    sample: WeightedSample, log_scales: np.ndarray, emphasis: np.ndarray, count: int
+) -> np.ndarray:
+    """As many standardised functions of theta as `count` points can match, in order of worth."""
+    weights = sample.weights
+    thetas, scales = _standardised(sample.thetas, weights), _standardised(log_scales, weights)
+    varying = [scales, scales**2] if scales.any() else []
+    columns = [*varying[:1], *thetas.T, sample.depths(), *varying[1:], emphasis, *(thetas**2).T]
+    return _standardised(np.column_stack(columns[: count // settings.POINTS_PER_FEATURE]), weights)
+
+
+def _standardised(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    centred = values - weights @ values
+    return centred / np.sqrt(weights @ centred**2 + 1e-20)

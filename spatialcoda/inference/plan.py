@@ -1,0 +1,186 @@
+"""The plan of a fit: its solver, its sampler, and what they may spend.
+
+This is the one place that asks what kind of model it holds. All else sees the contracts.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spatialcoda.data.observations import Observations
+from spatialcoda.inference import settings
+from spatialcoda.inference.contracts import Mixer, Point, Solver, Surface
+from spatialcoda.inference.hyper.hamiltonian import hamiltonian_samples
+from spatialcoda.inference.hyper.importance import importance_samples
+from spatialcoda.inference.hyper.mode import Mode
+from spatialcoda.inference.hyper.sample import WeightedSample
+from spatialcoda.inference.interpolation.spectra import Spectra
+from spatialcoda.inference.interpolation.table import Table
+from spatialcoda.inference.interpolation.tabulated import Tabulated
+from spatialcoda.inference.latent.decoupled import Decoupled
+from spatialcoda.inference.latent.gaps import Filled
+from spatialcoda.inference.latent.laplace import Laplace
+from spatialcoda.inference.latent.surface import SolverSurface
+from spatialcoda.inference.latent.terms import Correction
+from spatialcoda.inference.latent.variational import Variational, variational_correction
+from spatialcoda.inference.mixture.solutions import SolverMixer
+from spatialcoda.inference.problem import LatentModel
+from spatialcoda.inference.settings import Budget
+from spatialcoda.likelihoods import Likelihood
+from spatialcoda.runtime.progress import Tick
+
+Sampler = Callable[[Surface, Sequence[Mode], Budget, np.random.Generator], Iterator[WeightedSample]]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A solver, and the table that stands in for it if the model has one."""
+
+    solver: Solver
+    tabulated: Tabulated | None = None
+
+    @property
+    def model(self) -> LatentModel:
+        return self.solver.model
+
+    def surface(self, tick: Tick) -> Surface:
+        return self.tabulated or SolverSurface(self.solver, tick)
+
+    def mixer(self, near: Point, held_out: LatentModel | None) -> Mixer:
+        """A table can score only the rows that it was made from."""
+        if self.tabulated and held_out is None:
+            return self.tabulated
+        return SolverMixer(self.solver, near, held_out)
+
+    @property
+    def sampler(self) -> Sampler:
+        return hamiltonian_samples if self._has_many_hyperparameters else importance_samples
+
+    def budget(self, held_out: LatentModel | None = None) -> Budget:
+        size = self.model.hyper.size
+        budget = _solver_budget(self.solver.operations, size)
+        if self.tabulated:
+            solver, budget = budget, _table_budget(self.model)
+            if held_out is not None:
+                budget = budget._replace(
+                    first_mixed=solver.first_mixed, most_mixed=solver.most_mixed, exacting=False
+                )
+        if self._has_many_hyperparameters:
+            # A gradient costs about two values.
+            most = int(np.clip(budget.most_points // 2, *settings.HAMILTONIAN_POINTS))
+            budget = budget._replace(
+                first_round=most // 4,
+                most_points=most,
+                aims=settings.AIMS_FOR_MANY,
+                points_per_mixed=2,
+            )
+        return budget
+
+    def corrected(self, point: Point) -> tuple["Plan", Variational]:
+        """The plan with a variational correction at this point, if its solver is not exact."""
+        if not isinstance(self.solver, Laplace) or self.solver.exact:
+            return self, Variational(None, 0.0, True)
+        variational = variational_correction(self.solver, self.solver.solve(point.theta, point))
+        return replace(self, solver=self.solver.corrected(variational.correction)), variational
+
+    @property
+    def _has_many_hyperparameters(self) -> bool:
+        if self.tabulated:
+            return self.model.hyper.size > settings.MOST_FOR_IMPORTANCE_ON_A_TABLE
+        return self.model.hyper.size > settings.MOST_FOR_IMPORTANCE
+
+
+def plan_for(model: LatentModel, table: Table | None = None) -> Plan:
+    """A `table` from another fit must be for the same rows, terms and structure."""
+    solver = solver_for(model)
+    if not (isinstance(solver, Decoupled) and _can_be_tabulated(model)):
+        return Plan(solver)
+    if table is None or not model.effects:
+        table = Spectra(solver) if _has_few_rows(model) else Table(solver)
+    return Plan(solver, Tabulated(solver, table))
+
+
+def solver_for(model: LatentModel, correction: Correction | None = None) -> Solver:
+    """The cheapest solver that suits the model."""
+    if not (_rows_decouple(model.likelihood, model.rows) and _effects_decouple(model)):
+        return Laplace(model).corrected(correction)
+    return Decoupled(model) if model.rows.present.all() else Filled(model)
+
+
+def cost_of_a_node(likelihood: Likelihood, rows: Observations, effects: int) -> float:
+    """What a node of a structure will cost, where one of three decoupled coordinates costs one."""
+    width = len(likelihood.predictors)
+    if effects == 1 and _rows_decouple(likelihood, rows):
+        return (width / 3) ** (2 / 3)
+    return (width * max(effects, 1)) ** 1.5 / 2
+
+
+def _rows_decouple(likelihood: Likelihood, rows: Observations) -> bool:
+    with_gaps = (~rows.present).any(axis=1).sum()
+    return likelihood.is_gaussian(rows) and with_gaps <= settings.MOST_ROWS_WITH_GAPS
+
+
+def _effects_decouple(model: LatentModel) -> bool:
+    """Whether all effects' covariances B are proportional, for every theta."""
+    # A sharing with one hyperparameter, its sd, has a B of fixed shape.
+    shapes = [one.placed(np.zeros(1)) for one in model.sharings if len(one.priors()) == 1]
+    alike = sum(np.array_equal(shape, shapes[0]) for shape in shapes)
+    return len(model.effects) == 1 or alike == len(model.effects)
+
+
+def _can_be_tabulated(model: LatentModel) -> bool:
+    """Whether the table has two axes at most, and its dense algebra is small."""
+    terms, width, coefficients = model.selection.shape
+    return (
+        len(model.effects) <= 1
+        and all(len(effect.structure.priors()) <= 1 for effect in model.effects)
+        and width * (terms + width) ** 2 <= settings.MOST_TABULATED_CELLS
+        and coefficients <= settings.MOST_TABULATED_COEFFICIENTS
+    )
+
+
+def _has_few_rows(model: LatentModel) -> bool:
+    rows, nodes = model.projector.shape
+    few = rows <= min(nodes, settings.MOST_SPECTRAL_ROWS)
+    return few and rows**3 <= settings.SPECTRAL_WORK_PER_NODE * nodes
+
+
+def _table_budget(model: LatentModel) -> Budget:
+    (rows, parts), size = model.rows.values.shape, model.hyper.size
+    most_mixed = _power_of_two(settings.TABLE_SCORING / rows / parts**2, *settings.TABLE_MIXED)
+    first_mixed = _power_of_two(settings.TABLE_FIRST_SCORED / rows, *settings.TABLE_FIRST_MIXED)
+    return Budget(
+        matched_points=_power_of_two(4 * size, 32, 256),
+        tolerated_mismatch=0.0,
+        first_round=settings.TABLE_FIRST_ROUND,
+        most_points=int(np.clip(settings.TABLE_WEIGHING / parts**2.5, *settings.TABLE_POINTS)),
+        aims=settings.AIMS_FOR_FEW,
+        first_mixed=min(first_mixed, most_mixed),
+        most_mixed=most_mixed,
+        points_per_mixed=16,
+        exacting=True,
+    )
+
+
+def _solver_budget(operations: float, size: int) -> Budget:
+    affordable = settings.SOLVER_OPERATIONS / operations
+    least, most = settings.SOLVER_MIXED
+    most_mixed = _power_of_two(affordable / 8, 4 * least, most)
+    return Budget(
+        matched_points=_power_of_two(max(2 * size + 2, min(affordable / 32, 8 * size)), 8, 64),
+        tolerated_mismatch=float(
+            np.clip(settings.MISMATCH_POINTS / affordable, *settings.MISMATCH)
+        ),
+        first_round=_power_of_two(8 * size, 32, 128),
+        most_points=int(np.clip(affordable, *settings.SOLVER_POINTS)),
+        aims=settings.AIMS_FOR_FEW,
+        first_mixed=_power_of_two(max(most_mixed / 4, 2 * size + 2), least, most_mixed),
+        most_mixed=most_mixed,
+        points_per_mixed=2,
+    )
+
+
+def _power_of_two(count: float, least: int, most: int) -> int:
+    """The next power of two, which quasi-random points need, within limits."""
+    return int(np.clip(1 << int(np.ceil(np.log2(max(count, 1)))), least, most))

@@ -1,0 +1,107 @@
+"""A fit's steps, in order: plan, search, polish, correct and integrate."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from spatialcoda.inference.contracts import Point
+from spatialcoda.inference.hyper.mode import FOR_THE_MODE, MAX_ITERATIONS, Climber, Mode
+from spatialcoda.inference.integration import at_the_mode, integrate
+from spatialcoda.inference.interpolation.refinement import refined
+from spatialcoda.inference.interpolation.table import Table
+from spatialcoda.inference.plan import Plan, plan_for
+from spatialcoda.inference.posterior import Posterior, posterior_of
+from spatialcoda.inference.problem import LatentModel
+from spatialcoda.runtime.progress import Tick
+from spatialcoda.runtime.threads import numerical_work
+
+METHODS = ("auto", "mode", "precise")
+
+
+class Search(NamedTuple):
+    """A plan, and points on its surface near the modes of theta, best first."""
+
+    plan: Plan
+    ends: list[Point]
+
+    @classmethod
+    def of(
+        cls, model: LatentModel, tick: Tick, steps: int = MAX_ITERATIONS, table: Table | None = None
+    ) -> "Search":
+        """A `table` from another fit must be for the same rows, terms and structure."""
+        plan = plan_for(model, table)
+        return cls(plan, Climber(plan.surface(tick), tick, steps).search(model))
+
+    @property
+    def table(self) -> Table | None:
+        return self.plan.tabulated.table if self.plan.tabulated else None
+
+
+def infer(
+    problem: LatentModel | Search,
+    method: str,
+    tick: Tick,
+    held_out: LatentModel | None = None,
+    steps: int = MAX_ITERATIONS,
+    table: Table | None = None,
+    seed: int = 0,
+) -> Posterior:
+    """The posterior of a model, or of one whose search is done.
+
+    With rows `held_out`, the scores are theirs; `predictive` is then their log density.
+    """
+    with numerical_work():
+        search = problem if isinstance(problem, Search) else Search.of(problem, tick, steps, table)
+        plan, modes, table_error = _polished(search, method, tick, steps)
+        plan, variational = plan.corrected(modes[0].point)
+        if variational.correction is not None:
+            modes = _on_surface(plan, modes, tick)
+
+        integral, rng = None, np.random.default_rng(seed)
+        if method != "mode" and plan.model.hyper.size and not modes[0].failure:
+            try:
+                integral = integrate(plan, modes, held_out, tick, rng, precise=method == "precise")
+            except np.linalg.LinAlgError as error:
+                modes[0] = modes[0]._replace(failure=f"{error} The mode is used alone.")
+        if integral is None:
+            integral = at_the_mode(plan, modes[0], held_out, tick)
+        return posterior_of(integral, method, modes, variational, table_error)
+
+
+def _polished(
+    search: Search, method: str, tick: Tick, steps: int
+) -> tuple[Plan, list[Mode], float]:
+    """The plan to go on with, its modes, and its table's error. A table that fails is given up."""
+    plan, ends = search
+    if plan.tabulated and method != "mode":
+        tabulated, error = refined(plan.tabulated, ends[0].theta)
+        if tabulated:
+            modes = Climber(tabulated, tick, steps).distinct_modes(ends)
+            if not modes[0].failure:
+                return replace(plan, tabulated=tabulated), modes, error
+
+    plan = Plan(plan.solver)
+    climber = Climber(plan.surface(tick), tick, steps)
+
+    def modes_from(ends: list[Point]) -> list[Mode]:
+        if method == "mode":
+            return [climber.polish(ends[0], FOR_THE_MODE)]
+        return climber.distinct_modes(ends)
+
+    try:
+        return plan, modes_from(ends), 0.0
+    except np.linalg.LinAlgError:
+        # The table's search ended where the solver itself has no solution.
+        return plan, modes_from(climber.search(plan.model)), 0.0
+
+
+def _on_surface(plan: Plan, modes: list[Mode], tick: Tick) -> list[Mode]:
+    """The modes, with their heights on a corrected surface. That moves them only a little."""
+    surface, moved = plan.surface(tick), []
+    for mode in modes:
+        try:
+            moved.append(mode._replace(point=surface.at(mode.point.theta, mode.point, rough=True)))
+        except np.linalg.LinAlgError:
+            moved.append(mode)
+    return moved

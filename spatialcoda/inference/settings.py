@@ -1,0 +1,157 @@
+"""The tuned numbers that decide a route, a budget or a warning.
+
+Each names the script in `benchmarks` that set it. Budgets count arithmetic and not time, so the
+same input gives the same numbers on any machine.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Aims(NamedTuple):
+    """The standard errors at which more points would be wasted.
+
+    They are those of the mass beyond a hyperparameter's 95% interval, of `lcpo_joint`, and of the
+    rows' means in posterior sds.
+    """
+
+    tail: float
+    lcpo: float
+    mean: float
+
+
+class Budget(NamedTuple):
+    """What the integration may spend, and when it may stop sooner.
+
+    Attributes
+    ----------
+    matched_points, tolerated_mismatch
+        How many gradients the first proposal is fitted to; and the error in the log posterior
+        below which that proposal is taken for the posterior.
+    first_round, most_points
+        A sample grows from the first number of points until it passes the second.
+    first_mixed, most_mixed, points_per_mixed
+        The mixture grows likewise, and is thinned from so many times more points.
+    exacting
+        Whether scores are so cheap that WAIC is worth more digits than a comparison needs.
+    """
+
+    matched_points: int
+    tolerated_mismatch: float
+    first_round: int
+    most_points: int
+    first_mixed: int
+    most_mixed: int
+    points_per_mixed: int
+    aims: Aims
+    exacting: bool = False
+
+
+# Routes.
+
+# Importance sampling serves up to so many hyperparameters, and Hamiltonian Monte Carlo beyond.
+# A table affords a hundred times more points, which carries it further (mechanisms.py).
+MOST_FOR_IMPORTANCE = 16
+MOST_FOR_IMPORTANCE_ON_A_TABLE = 32
+# Each row with gaps adds a dense column to every decoupled solution (scale.py).
+MOST_ROWS_WITH_GAPS = 60
+# A table's dense algebra for one theta stays below a solution's up to so many coefficients, and
+# so many coordinates times the square of the columns (scale.py).
+MOST_TABULATED_COEFFICIENTS = 120
+MOST_TABULATED_CELLS = 20_000
+# One eigensystem of the rows costs less than the ten or more factors that it replaces up to so
+# many rows, if their cube is also below this multiple of the nodes (scale.py).
+MOST_SPECTRAL_ROWS = 400
+SPECTRAL_WORK_PER_NODE = 12_000
+# A table's spacing is halved at most so many times, before it is given up (accuracy.py).
+FINEST_TABLE = 2
+# Below this step from mode to mean, in sds, no variational correction is made (counts.py).
+SLIGHT_SKEW = 0.05
+
+
+def table_tolerance(cells: int) -> float:
+    """The error in the log posterior that a table may have, for so much data (accuracy.py)."""
+    return float(np.clip(1.5e-3 * np.sqrt(cells), 0.05, 0.5))
+
+
+# Budgets (mechanisms.py for accuracy; against_release.py for time). Pairs are least and most.
+
+TABLE_FIRST_ROUND, TABLE_POINTS = 512, (5000, 23_000)
+TABLE_MIXED, TABLE_FIRST_MIXED = (32, 16_384), (32, 256)
+# The work of weighing theta on a table, and of scoring its rows, in units of one coordinate.
+TABLE_WEIGHING, TABLE_SCORING = 2e6, 8e6
+# The first mixture on a table scores about so many rows in all.
+TABLE_FIRST_SCORED = 100_000
+# The operations that a solver may spend on the sample of theta.
+SOLVER_OPERATIONS = 6e10
+SOLVER_POINTS = (190, 1900)
+HAMILTONIAN_POINTS = (384, 1536)
+SOLVER_MIXED = (8, 256)
+# A proposal is taken for the posterior if the sd of their log ratio is below this number over the
+# points that the budget affords, within these limits. So only costly solvers accept much error.
+MISMATCH_POINTS, MISMATCH = 15, (0.03, 0.2)
+# Each round of the mixture is at least so many times the last; "precise" takes one more.
+GROWTH = 4
+# A sample is cut to so many points when the fit keeps it.
+KEPT_POINTS = 4096
+# A table's mixture is thinned again to so many points, for the moments.
+MOST_KEPT_MIXED = 1024
+
+# Aims: a third of the accuracy that the manual promises, so that three errors stay within it.
+
+AIMS_FOR_FEW = Aims(tail=0.004, lcpo=0.003, mean=0.015)
+AIMS_FOR_MANY = Aims(tail=0.01, lcpo=0.016, mean=0.05)
+
+
+def waic_aim(rows: int, deviance_sd: float) -> float:
+    """The error of WAIC that a table aims at, where it is cheap to be exact (accuracy.py)."""
+    return max(0.15, min(0.006 * deviance_sd, rows / 350), 0.0004 * rows)
+
+
+def waic_tolerance(rows: int) -> float:
+    """The error of WAIC that few comparisons would notice: its sampling error is over √rows."""
+    return max(1.0, 0.25 * rows**0.5)
+
+
+# The importance sampler (mechanisms.py).
+
+# The proposal's t has so many degrees of freedom, and one more for each hyperparameter while it
+# has a single component.
+TAIL_FREEDOM = 5.0
+# No component gets a smaller share of the points.
+LEAST_SHARE = 0.04
+# Components are split while a smaller share of the points counts, up to so many components.
+GOOD_EFFICIENCY, MOST_COMPONENTS = 0.55, 8
+POOLED_ROUNDS = 4
+# Weights are tempered until so many times more points count than a covariance needs.
+TEMPERED_FITS = 2
+# A place gets more points by the exponential of this multiple of its depth, up to that of the last.
+TAIL_EMPHASIS, MOST_EMPHASIS = 0.7, 6.0
+# Score matching ignores points whose log posterior is lower than the mode's by this, and by one
+# more for each hyperparameter.
+DEEPEST_MATCH = 10.0
+
+# Hamiltonian Monte Carlo (mechanisms.py). Lengths are in posterior sds.
+
+FIRST_STEP, TRAJECTORY, MOST_LEAPS = 0.5, 2.0, 12
+ACCEPTANCE = 0.75
+# A trajectory ends when its energy has risen by this much.
+DIVERGENCE = 50.0
+BRIDGE_POINTS = 32
+
+# Thinning (mechanisms.py).
+
+# The thinnings that are tried hold so many points in all.
+THINNED_CANDIDATES = 8192
+POINTS_PER_FEATURE = 2
+
+# Warnings (sweep.py).
+
+# A fit warns above this error of the rows' means, in sds; and above this error of lcpo_joint, in
+# its standard errors over the rows.
+GRAVE_MEAN_ERROR, GRAVE_LCPO_ERROR = 0.2, 0.25
+# A row's left-out density is NaN if more of the posterior than this gave it no digits.
+MOST_UNSERVED = 0.01
+# The integration fails if more of the posterior than this has no solution.
+MOST_UNSOLVED = 0.25
