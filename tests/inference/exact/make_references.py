@@ -57,7 +57,10 @@ def true_zeros(model, seed):
 
 
 RECIPES = dict.fromkeys(CASES, normal) | {
+    "collapsed": partial(normal, round_size=2500, size=50_000),
+    "small-iii": partial(normal, round_size=3000, size=60_000),
     "small-v": partial(normal, round_size=3000, size=60_000),
+    "twenty-i": partial(normal, round_size=2500, size=50_000),
     "twenty-vi": partial(normal, round_size=4000, size=60_000),
     "three-effects": partial(normal, round_size=1200, size=25_000),
     "two-modes": lambda model, seed: by_nuts("ScaledDirichlet", model, 160_000, seed),
