@@ -1,6 +1,7 @@
 """Data and dense algebra that the tests share."""
 
 import os
+import re
 from pathlib import Path
 
 import geopandas
@@ -25,6 +26,12 @@ def shared(name):
     if not (_SHARED / name).exists():
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not in {_SHARED}")
     return _SHARED / name
+
+
+def expects(*phrases):
+    """A mark for a test that may get warnings with these phrases. Any other of ours fails it."""
+    pattern = "|".join(map(re.escape, phrases))
+    return pytest.mark.filterwarnings(f"ignore:.*({pattern}):meshes.errors.SpatialCodaWarning")
 
 
 def matern(distance, field_range):

@@ -85,9 +85,9 @@ def integrate(
         count = min(growth * count, budget.most_mixed)
     if precise:
         # One more round halves the errors or better, and cannot take ten times all the others.
-        points = settings.GROWTH * sample.points
+        points = settings.PRECISE_POINTS * sample.points
         sample = next(larger for larger in samples if larger.points >= points)
-        integral = _mixed(model, sample, mixer, settings.GROWTH * count, tick, rng)
+        integral = _mixed(model, sample, mixer, settings.PRECISE_MIXED * count, tick, rng)
     return integral
 
 

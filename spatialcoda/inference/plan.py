@@ -81,7 +81,10 @@ class Plan:
         """The plan with a variational correction at this point, if its solver is not exact."""
         if not isinstance(self.solver, Laplace) or self.solver.exact:
             return self, Variational(None, 0.0, True)
-        variational = variational_correction(self.solver, self.solver.solve(point.theta, point))
+        solution = self.solver.solve(point.theta, point, rough=True)
+        variational = variational_correction(self.solver, solution)
+        if variational.correction is None:
+            return self, variational
         return replace(self, solver=self.solver.corrected(variational.correction)), variational
 
     @property
@@ -151,7 +154,7 @@ def _table_budget(model: LatentModel) -> Budget:
     most_mixed = _power_of_two(settings.TABLE_SCORING / rows / parts**2, *settings.TABLE_MIXED)
     first_mixed = _power_of_two(settings.TABLE_FIRST_SCORED / rows, *settings.TABLE_FIRST_MIXED)
     return Budget(
-        matched_points=_power_of_two(4 * size, 32, 256),
+        matched_points=max(4 * size, 32),
         tolerated_mismatch=0.0,
         first_round=settings.TABLE_FIRST_ROUND,
         most_points=int(np.clip(settings.TABLE_WEIGHING / parts**2.5, *settings.TABLE_POINTS)),
@@ -166,16 +169,16 @@ def _table_budget(model: LatentModel) -> Budget:
 def _solver_budget(operations: float, size: int) -> Budget:
     affordable = settings.SOLVER_OPERATIONS / operations
     least, most = settings.SOLVER_MIXED
-    most_mixed = _power_of_two(affordable / 8, 4 * least, most)
+    most_mixed = _power_of_two(affordable / 4, 4 * least, most)
     return Budget(
-        matched_points=_power_of_two(max(2 * size + 2, min(affordable / 32, 8 * size)), 8, 64),
+        matched_points=2 * max(size, 3, int(min(affordable / 25, settings.MOST_MATCHED_PAIRS))),
         tolerated_mismatch=float(
             np.clip(settings.MISMATCH_POINTS / affordable, *settings.MISMATCH)
         ),
         first_round=_power_of_two(8 * size, 32, 128),
         most_points=int(np.clip(affordable, *settings.SOLVER_POINTS)),
         aims=settings.AIMS_FOR_FEW,
-        first_mixed=_power_of_two(max(most_mixed / 4, 2 * size + 2), least, most_mixed),
+        first_mixed=_power_of_two(max(most_mixed / 8, 2 * size + 2), least, most_mixed),
         most_mixed=most_mixed,
         points_per_mixed=2,
     )

@@ -13,7 +13,7 @@ from spatialcoda.inference.integration import Integral
 from spatialcoda.inference.latent.terms import Correction
 from spatialcoda.inference.latent.variational import Variational
 from spatialcoda.inference.moments import Moments
-from spatialcoda.numerics.weights import effective_size, resampled
+from spatialcoda.numerics.weights import effective_size, resampled, thinned
 
 # A mode is counted if it holds this much of the mass.
 _LEAST_MODE = 0.01
@@ -121,13 +121,11 @@ def posterior_of(
 
 
 def _kept(sample: WeightedSample) -> tuple[np.ndarray, np.ndarray]:
-    """The points that count, resampled if they are many."""
-    if len(sample.weights) > settings.KEPT_POINTS:
-        picks = resampled(sample.weights, settings.KEPT_POINTS)
-        kept, repeats = np.unique(picks, return_counts=True)
-        return sample.thetas[kept], repeats / repeats.sum()
+    """The points that count, thinned if they are many."""
     counted = sample.weights > 1e-12
-    return sample.thetas[counted], sample.weights[counted] / sample.weights[counted].sum()
+    thetas, weights = sample.thetas[counted], sample.weights[counted]
+    kept, weights = thinned(thetas, weights / weights.sum(), settings.KEPT_POINTS)
+    return thetas[kept], weights
 
 
 def _count_modes(modes: Sequence[Mode], thetas: np.ndarray, weights: np.ndarray) -> int:

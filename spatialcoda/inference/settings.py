@@ -68,6 +68,9 @@ SPECTRAL_WORK_PER_NODE = 12_000
 FINEST_TABLE = 2
 # Below this step from mode to mean, in sds, no variational correction is made (counts.py).
 SLIGHT_SKEW = 0.05
+# Cheaper solutions than this mostly hold the interpreter's lock, so threads only slow them down
+# (against_release.py).
+LEAST_THREADED_OPERATIONS = 5e7
 
 
 def table_tolerance(cells: int) -> float:
@@ -87,12 +90,15 @@ TABLE_FIRST_SCORED = 100_000
 SOLVER_OPERATIONS = 6e10
 SOLVER_POINTS = (190, 1900)
 HAMILTONIAN_POINTS = (384, 1536)
-SOLVER_MIXED = (8, 256)
+SOLVER_MIXED = (8, 512)
+MOST_MATCHED_PAIRS = 16
 # A proposal is taken for the posterior if the sd of their log ratio is below this number over the
 # points that the budget affords, within these limits. So only costly solvers accept much error.
 MISMATCH_POINTS, MISMATCH = 15, (0.03, 0.2)
-# Each round of the mixture is at least so many times the last; "precise" takes one more.
+# Each round of the mixture is at least so many times the last.
 GROWTH = 4
+# "precise" adds a round, with at least so many times the points, and so many times the mixture.
+PRECISE_POINTS, PRECISE_MIXED = 3.5, 8
 # A sample is cut to so many points when the fit keeps it.
 KEPT_POINTS = 4096
 # A table's mixture is thinned again to so many points, for the moments.
@@ -106,7 +112,7 @@ AIMS_FOR_MANY = Aims(tail=0.01, lcpo=0.016, mean=0.05)
 
 def waic_aim(rows: int, deviance_sd: float) -> float:
     """The error of WAIC that a table aims at, where it is cheap to be exact (accuracy.py)."""
-    return max(0.15, min(0.006 * deviance_sd, rows / 350), 0.0004 * rows)
+    return max(0.12, min(0.004 * deviance_sd, rows / 350), 0.0004 * rows)
 
 
 def waic_tolerance(rows: int) -> float:
@@ -122,12 +128,12 @@ TAIL_FREEDOM = 5.0
 # No component gets a smaller share of the points.
 LEAST_SHARE = 0.04
 # Components are split while a smaller share of the points counts, up to so many components.
-GOOD_EFFICIENCY, MOST_COMPONENTS = 0.55, 8
-POOLED_ROUNDS = 4
+GOOD_EFFICIENCY, MOST_COMPONENTS = 0.4, 8
+POOLED_ROUNDS = 6
 # Weights are tempered until so many times more points count than a covariance needs.
 TEMPERED_FITS = 2
-# A place gets more points by the exponential of this multiple of its depth, up to that of the last.
-TAIL_EMPHASIS, MOST_EMPHASIS = 0.7, 6.0
+# The proposal's sds are wider than the fitted ones by this over the root of their number.
+INFLATION = 0.7
 # Score matching ignores points whose log posterior is lower than the mode's by this, and by one
 # more for each hyperparameter.
 DEEPEST_MATCH = 10.0
@@ -144,7 +150,10 @@ BRIDGE_POINTS = 32
 
 # The thinnings that are tried hold so many points in all.
 THINNED_CANDIDATES = 8192
-POINTS_PER_FEATURE = 2
+# A place gets more picks by the exponential of this multiple of its depth, up to that of the last.
+TAIL_EMPHASIS, MOST_EMPHASIS = 0.7, 6.0
+# So many points match one function of theta, up to so many functions.
+POINTS_PER_FEATURE, MOST_FEATURES = 2, 64
 
 # Warnings (sweep.py).
 

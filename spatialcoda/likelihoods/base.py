@@ -14,6 +14,8 @@ from spatialcoda.runtime.errors import DataError, check_choice
 from spatialcoda.simplex import alr_inverse
 
 _STEP = 1e-4
+# What an entry of a row's W costs, in operations of a sparse factor.
+_CELL_OPERATIONS = 1500
 
 Quantity = Callable[[Observations, np.ndarray, np.ndarray], np.ndarray]
 
@@ -137,6 +139,10 @@ class Likelihood(Component, ABC):
     def average(self, psis: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The `psi` that stands for a posterior sample, as in DIC."""
         return weights @ psis
+
+    def operations(self, rows: Observations) -> float:
+        """About what these rows cost a step of Newton's method, which sets a fit's budget."""
+        return _CELL_OPERATIONS * len(rows) * len(self.predictors) ** 2
 
     def is_gaussian(self, rows: Observations) -> bool:
         """Whether the rows' `coordinates` are normal, with mean `eta` and covariance `noise`."""

@@ -10,6 +10,9 @@ from spatialcoda.data.observations import Observations
 from spatialcoda.likelihoods.censoring import all_below
 from spatialcoda.likelihoods.gaussian import Gaussian
 
+# What a censored part costs, in a row that has several and so needs quadrature.
+_QUADRATURE_OPERATIONS = 5e5
+
 
 @dataclass(frozen=True, eq=False)
 class LNDM(Gaussian):
@@ -56,6 +59,11 @@ class LNDM(Gaussian):
         # The climb up from a variance near zero is slow, so start well clear of it.
         floor = np.log(0.2 * np.diagonal(covariance).min()) / 2
         return np.maximum(self.parameters(covariance), floor)
+
+    def operations(self, rows: Observations) -> float:
+        censored = (rows.values == 0).sum(axis=1)
+        integrated = (censored > 1).sum() * censored.max()
+        return super().operations(rows) + _QUADRATURE_OPERATIONS * integrated
 
     def log_density(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> np.ndarray:
         density = super().log_density(rows, eta, psi)

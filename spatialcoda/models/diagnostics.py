@@ -14,6 +14,8 @@ from spatialcoda.runtime.errors import check_choice, listing, rounded
 _SURPRISE = 1e-4
 # An sd on the log scale that only the prior can explain.
 _LOOSE = 5.0
+# A row rules the left-out score if it holds this share of the rows' squared deviations.
+_RULING_SHARE = 0.8
 
 
 def residuals(fitted: Predictor, kind: str, rng: np.random.Generator) -> pd.DataFrame:
@@ -77,14 +79,25 @@ def _integration(fitted: Predictor) -> list[str]:
             "for a level or an extreme covariate that only that row has, or use cross_validate."
         )
     if doubts := integration_doubts(posterior):
-        remedy = "Use integration='precise', or fewer hyperparameters."
-        if posterior.method == "precise":
-            remedy = "Use fewer hyperparameters, or tighter priors."
         problems.append(
             "The integration over the hyperparameters ended its budget at "
-            f"{posterior.integration['points']:.0f} points: {'; '.join(doubts)}. {remedy}"
+            f"{posterior.integration['points']:.0f} points: {'; '.join(doubts)}. {_remedy(fitted)}"
         )
     return problems
+
+
+def _remedy(fitted: Predictor) -> str:
+    left_out = fitted.posterior.scores.left_out
+    squares = (left_out - np.median(left_out)) ** 2
+    # More points would only reach further into the tail that such a row draws on.
+    if (ruling := squares > _RULING_SHARE * squares.sum()).any():
+        return (
+            f"The others predict {fitted.sample.rows.name_rows(ruling)} very badly. Check it for "
+            "an error, or compare by cross_validate."
+        )
+    if fitted.posterior.method == "precise":
+        return "Use fewer hyperparameters, or tighter priors."
+    return "Use integration='precise', or fewer hyperparameters."
 
 
 def integration_doubts(posterior: Posterior) -> list[str]:
@@ -177,8 +190,11 @@ def _priors(fitted: Predictor) -> list[str]:
 
 def waic_doubt(fitted: Predictor) -> str:
     """In a few words; empty if there is none."""
-    # Above 0.4 for one number, WAIC's series for a left-out density is known to fail.
-    loose = np.mean(fitted.posterior.scores.variance > 0.4 * (len(fitted.likelihood.parts) - 1))
+    scores = fitted.posterior.scores
+    # Above 0.4 for one number, WAIC's series for a left-out density is known to fail. A field that
+    # follows one coordinate alone stays below that, but the left-out density then shows the gap.
+    wide = scores.variance > 0.4 * (len(fitted.likelihood.parts) - 1)
+    loose = np.mean(wide | (scores.predictive - scores.variance - scores.left_out > 1))
     return f"the fit follows {loose:.0%} of the rows closely" if loose >= 0.1 else ""
 
 

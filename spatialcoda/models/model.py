@@ -172,7 +172,7 @@ class Model:
         ----------
         integration : {"auto", "mode", "precise"}
             Over the hyperparameters: sampling, until the errors in `Fit.integration` are small;
-            none (empirical Bayes); or the first with four times the points.
+            none (empirical Bayes); or the first with about four times the points.
         progress : bool, optional
             Default: a bar after two seconds, in a terminal or notebook.
         max_iterations : int

@@ -10,7 +10,7 @@ import shapely
 from numpy.polynomial import legendre
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
-from support import FORMULA, coarse_field, matern, numbers, simulate, with_parts
+from support import FORMULA, coarse_field, expects, matern, numbers, simulate, with_parts
 
 import spatialcoda as sc
 from meshes.coordinates import RADIUS, on_sphere
@@ -70,6 +70,7 @@ def test_a_barrier_halves_the_error_on_a_horseshoe():
     assert (share * (1 - share)).max() < 1e-6
 
 
+@expects("inside the barrier")
 def test_empty_and_misplaced_barriers():
     def fitted(barrier):
         field = sc.Matern(barrier=barrier)
@@ -143,6 +144,7 @@ def test_turning_the_globe_changes_nothing():
         sc.Model.of_type("IV", "a + b + c ~ 1", globe(50), field=sc.Matern(anisotropic=True))
 
 
+@expects("Reprojected")
 def test_a_small_region_on_the_sphere_is_like_the_plane(meuse):
     flat, round_ = (
         sc.Model.of_type(
@@ -157,6 +159,7 @@ def test_a_small_region_on_the_sphere_is_like_the_plane(meuse):
 
 
 @pytest.mark.parametrize("name", ["barrier", "anisotropic", "both", "sphere"])
+@expects("inside the barrier")
 def test_each_field_on_both_paths_and_in_a_saved_file(name, tmp_path):
     data, mesh = simulate(), sc.build_mesh(simulate(), max_edge=0.3, barrier=WALL)
     field = sc.Matern(

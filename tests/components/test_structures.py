@@ -10,7 +10,16 @@ import pytest
 import shapely
 from scipy import linalg
 from scipy.spatial.distance import cdist
-from support import FORMULA, coarse_field, dense_field, matern, simulate, statistic, with_parts
+from support import (
+    FORMULA,
+    coarse_field,
+    dense_field,
+    expects,
+    matern,
+    simulate,
+    statistic,
+    with_parts,
+)
 
 import spatialcoda as sc
 from spatialcoda.components.structure import Setting
@@ -76,6 +85,7 @@ def draw(matrix, rng):
     return rng.multivariate_normal(np.zeros(len(matrix)), matrix, 2, method="eigh").T
 
 
+@expects("connected pieces", "have no neighbour")
 def test_icar_and_bym2_with_components_and_an_island():
     with pytest.warns(sc.SpatialCodaWarning, match="1 areas have no neighbour"):
         np.testing.assert_allclose(covariance(sc.ICAR(), squares(CORNERS))[0], ICAR, atol=1e-10)
@@ -83,6 +93,7 @@ def test_icar_and_bym2_with_components_and_an_island():
     np.testing.assert_allclose(found, phi * ICAR + (1 - phi) * np.eye(21), atol=1e-10)
 
 
+@expects("connected pieces", "have no neighbour")
 def test_car():
     found, (rho,) = covariance(sc.CAR(), squares(CORNERS), [1.5])
     adjacency = queen(CORNERS[:-1])
@@ -90,6 +101,7 @@ def test_car():
     np.testing.assert_allclose(found, linalg.block_diag(connected, 1), atol=1e-8)
 
 
+@expects("connected pieces", "have no neighbour")
 def test_given_graphs_follow_their_ids():
     areas = squares(CORNERS).set_axis([f"area {k}" for k in range(21)])
     order = RNG.permutation(21)
@@ -155,6 +167,7 @@ def test_space_time_is_a_product_also_at_new_times():
 
 @pytest.mark.parametrize("name", ["ICAR", "BYM2", "CAR"])
 @pytest.mark.slow
+@expects("Dropped")
 def test_areal_truth_is_recovered(name):
     rng, adjacency = np.random.default_rng(1), queen(lattice(15))
     matrix, truth = {

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from support import FORMULA, PARTS, coarse_field, numbers, shared, simulate, with_parts
+from support import FORMULA, PARTS, coarse_field, expects, numbers, shared, simulate, with_parts
 
 import spatialcoda as sc
 from meshes.coordinates import remote
@@ -71,6 +71,7 @@ def test_real_surveys_have_one_remote_site_between_them(meuse, arabidopsis):
     assert [remote(one.to_numpy()).sum() for one in places] == [1, 0, 0]
 
 
+@expects("Reprojected")
 def test_bare_degrees_on_a_projected_mesh():
     xy = DATA.get_coordinates() + [3, 40]
     mesh = sc.build_mesh(xy, boundary=geopandas.GeoSeries([shapely.box(3, 40, 4, 41)], crs=4326))
@@ -87,6 +88,7 @@ def test_a_name_in_another_case(meuse):
         fit.predict({"Y": [8], "DIST": [0.3]})
 
 
+@expects("cannot be degrees")
 def test_a_projected_geojson_without_a_crs(meuse, tmp_path):
     (tmp_path / "f.geojson").write_text(meuse.sites.set_crs(None, allow_override=True).to_json())
     sites = sc.read_sites(tmp_path / "f.geojson", crs=28992)
@@ -120,6 +122,7 @@ def test_crss_that_cannot_be_matched(meuse):
             fit.predict(meuse.grid.to_crs(4326))
 
 
+@expects("Reprojected")
 def test_units_and_distortion_in_plain_words(meuse):
     with warns(r"1\.59 times"):
         sc.Model.of_type("IV", METALS + "1", meuse.sites.to_crs(3857))
@@ -134,6 +137,7 @@ def test_units_and_distortion_in_plain_words(meuse):
         sc.build_mesh(degrees, max_edge=0.005)
 
 
+@expects("Repaired an invalid")
 def test_what_is_covered_twice_stays_inside():
     mesh = sc.build_mesh(boundary=TWICE_ROUND, offset=0, max_edge=1)
     assert mesh.mass().sum() == pytest.approx(16.8, abs=0.25)
@@ -198,6 +202,7 @@ def test_a_fit_remembers_dates(tmp_path):
             sc.load(tmp_path / "fit").predict({"year": other})
 
 
+@expects("rows share")
 def test_rows_that_share_places():
     profiles = DATA.set_geometry(DATA.geometry.values[np.arange(60) // 4])
     fits = sc.fit_types(FORMULA, profiles, field=coarse_field(), types=["II", "VIII"])
@@ -206,6 +211,7 @@ def test_rows_that_share_places():
         sc.compare(fits)
 
 
+@expects("Replaced")
 def test_rounding_errors_are_zeros_and_traces_stay():
     data = (100 * DATA[PARTS]).round(1)
     data.loc[3, ["a", "c"]], data.loc[4, ["a", "c"]] = (85.3, 14.7), (85.4, 14.6)
@@ -266,6 +272,7 @@ def test_other_arguments_are_checked(call):
         call()
 
 
+@expects("sum to one")
 def test_extrapolation_is_reported_and_marked(meuse):
     fit = sc.Model(METALS + "dist", meuse.sites).fit()
     with warnings.catch_warnings(record=True) as caught:

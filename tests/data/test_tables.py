@@ -6,7 +6,7 @@ import geopandas
 import numpy as np
 import pandas as pd
 import pytest
-from support import FORMULA, PARTS, coarse_field, numbers, simulate
+from support import FORMULA, PARTS, coarse_field, expects, numbers, simulate
 
 import spatialcoda as sc
 
@@ -69,6 +69,7 @@ def test_bad_input_is_named(formula, data, message):
         (lambda: sc.Matern(range=500), "PCRange"),
     ],
 )
+@expects("Most rows sum")
 def test_bad_options_are_named(call, message):
     with pytest.raises(sc.DataError, match=message):
         call()
@@ -84,6 +85,7 @@ def test_bad_options_are_named(call, message):
         (changed("c", 2, np.nan), "missing in row 2"),
     ],
 )
+@expects("Replaced")
 def test_doubtful_input_is_reported(data, message):
     with pytest.warns(sc.SpatialCodaWarning, match=message):
         assert sc.Model(FORMULA, data).fit().converged
@@ -105,6 +107,7 @@ def test_the_parts_unit_changes_nothing_and_zeros_warn_once(zeros):
     np.testing.assert_allclose(found[1:], [found[0]] * 3, atol=1e-5)
 
 
+@expects("get NaN")
 def test_one_mask_for_parts_terms_and_coordinates():
     data = DATA.assign(unused=np.nan).set_axis([f"site {k // 2}" for k in range(60)])
     data.iloc[3, data.columns.get_loc("u")] = np.nan
@@ -136,6 +139,7 @@ def test_a_covariates_unit_changes_no_prediction(family):
     np.testing.assert_allclose(numbers(first), numbers(second), atol=1e-6)
 
 
+@expects("Took the column")
 def test_odd_column_names():
     data = DATA.rename(
         columns={
@@ -154,6 +158,7 @@ def test_odd_column_names():
 
 @pytest.mark.parametrize("family", ["lndm", "dirichlet"])
 @pytest.mark.slow
+@expects("rows share")
 def test_small_and_odd_designs(family):
     few, crowded = DATA[:8], DATA.set_geometry(DATA.geometry.values[np.arange(60) % 3])
     for formula, data in [("a + b ~ u", DATA), ("a ~ u", DATA), (FORMULA, few), (FORMULA, crowded)]:
@@ -175,7 +180,7 @@ def test_forty_parts():
     fit = sc.Model.of_type(
         "VIII", f"{' + '.join(parts)} ~ u", DATA.join(parts), field=coarse_field()
     ).fit()
-    assert fit.converged and len(fit.predictor.posterior.points) <= 128
+    assert fit.converged and len(fit.predictor.posterior.points) <= 512
     assert fit.hyperparameters["mean"].filter(like="sigma2").mean() == pytest.approx(0.25, abs=0.03)
     np.testing.assert_allclose(fit.predict(DATA[:3]).filter(like="_mean").sum(axis=1), 1)
     with pytest.raises(sc.DataError, match="at most 200 parts"):
@@ -198,6 +203,7 @@ def test_other_crss_are_reprojected_and_said(meuse, meuse_fit):
     np.testing.assert_allclose(fit.criteria, meuse_fit.criteria, atol=0.01)
 
 
+@expects("Reprojected")
 def test_longitudes_across_the_date_line_give_the_same_fit():
     found = []
     for west in (10, 179.5):

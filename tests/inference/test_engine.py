@@ -14,6 +14,7 @@ from support import (
     condition,
     dense_field,
     dense_noise,
+    expects,
     numbers,
     simulate,
     statistic,
@@ -107,6 +108,7 @@ def test_both_factors_of_the_hessian_agree(effect, longer):
         sc.LNDM(zeros="censor", detection_limits=0.2),
     ],
 )
+@expects("Censored", "Some parts are missing", "moves only the precision")
 def test_gradients_with_several_effects_and_gaps(family):
     data = simulate(family=family if isinstance(family, str) else "lndm")
     data[PARTS] = data[PARTS].astype(float)
@@ -117,6 +119,7 @@ def test_gradients_with_several_effects_and_gaps(family):
     assert_gradient(solver_for(sc.Model(FORMULA, data, family=family, effects=effects).latent))
 
 
+@expects("New levels")
 def test_several_effects_against_dense_algebra_at_new_rows():
     data, new = simulate(), simulate(25, seed=1)
     new.loc[:3, "group"], new.loc[2:8, "year"] = (

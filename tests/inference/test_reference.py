@@ -8,7 +8,7 @@ import geopandas
 import numpy as np
 import pandas as pd
 import pytest
-from support import ARABIDOPSIS, TYPES, shared, statistic
+from support import ARABIDOPSIS, TYPES, expects, shared, statistic
 
 import spatialcoda as sc
 
@@ -81,6 +81,7 @@ def test_table_2_with_the_papers_prior_on_the_scales(arabidopsis, arabidopsis_fi
 
 
 @pytest.mark.slow
+@expects("Reprojected", "outside the boundary")
 def test_our_own_mesh_ranks_the_types_alike(arabidopsis):
     sites, field = arabidopsis
     iberia = geopandas.read_file(shared("data/arabidopsis/iberia.geojson"))
@@ -120,6 +121,7 @@ def test_dirichlet_type_viii_against_mcmc(arabidopsis, arabidopsis_fits):
     ]
 
 
+@expects("Most rows sum", "Shrank")
 def test_glacial_tills():
     tills = pd.read_csv(shared("data/dirichletreg/GlacialTills.csv"))
     formula = "Red.Sandstone + Gray.Sandstone + Crystalline + Miscellaneous ~ I(Pcount / 100)"

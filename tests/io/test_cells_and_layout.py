@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import expects
 
 import spatialcoda as sc
 
@@ -96,6 +97,7 @@ def test_non_detects(read):
         sc.Model("Cd + x ~ 1", read("x;Cd\n1;0,2\n2;lost\n3;<0,1\n4;0,5\n"))
 
 
+@expects("below detection")
 def test_a_workbooks_numbers_stay_numbers(tmp_path):
     rows = [
         ["id", "v", "p", 2020],
@@ -137,6 +139,8 @@ TABLES = st.builds(
     TABLES | st.binary(max_size=40),
     st.sampled_from([{}, {"decimal": ","}, {"missing": ["1"]}, {"header": 1}]),
 )
+# Damaged files may bring any warning.
+@expects("")
 def test_any_file_gives_a_table_or_a_data_error(tmp_path_factory, content, options):
     (path := tmp_path_factory.getbasetemp() / "fuzz.csv").write_bytes(content)
     try:

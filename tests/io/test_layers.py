@@ -12,7 +12,7 @@ import shapely
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import simulate
+from support import expects, simulate
 
 import spatialcoda as sc
 
@@ -30,7 +30,8 @@ def fitted(terms):
 
 @pytest.fixture(scope="module")
 def fit():
-    return sc.Model.of_type("IV", "a + b + c ~ u", DATA).fit(integration="mode")
+    with pytest.warns(sc.SpatialCodaWarning, match="Reprojected"):
+        return sc.Model.of_type("IV", "a + b + c ~ u", DATA).fit(integration="mode")
 
 
 def shares(raster):
@@ -69,6 +70,7 @@ ENCODINGS = [
 
 @settings(max_examples=70, derandomize=True, deadline=None, database=None)
 @given(st.sampled_from(["tif", "nc"]), *[st.integers(0, 3)] * 2, *[st.booleans()] * 4)
+@expects("Reprojected", "get NaN")
 def test_any_ordinary_storage_gives_the_same_map(
     fit, tmp_path_factory, suffix, opener, encoding, flip_x, flip_y, from_zero, second
 ):
@@ -87,6 +89,7 @@ def test_any_ordinary_storage_gives_the_same_map(
     np.testing.assert_allclose(shares(found), expected(fit, u=VALUES), rtol=1e-5)
 
 
+@expects("Reprojected")
 def test_missing_columns_are_put_in_and_uneven_ones_refused(fit):
     found = fit.predict_raster({"u": FIELD.drop_isel(x=[4, 5, 6])})
     assert found.rio.transform() == FIELD.rio.transform() and found["a_mean"][:, 4:7].count() == 0
@@ -95,6 +98,7 @@ def test_missing_columns_are_put_in_and_uneven_ones_refused(fit):
         fit.predict_raster({"u": FIELD.assign_coords(x=X + np.arange(12) ** 2 / 100)})
 
 
+@expects("Reprojected", "get NaN")
 def test_the_first_layer_sets_the_grid_and_file_names_win(tmp_path, monkeypatch):
     fit = fitted("u + v")
     assert fit.predict_raster({"v": FIELD, "u": FIELD[::2, ::2]})["a_mean"].shape == (8, 12)
@@ -119,12 +123,14 @@ def test_the_first_layer_sets_the_grid_and_file_names_win(tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize(("terms", "name"), [("wet", "wet"), ("C(wet)", "wet"), ("I(k == 2)", "k")])
+@expects("Reprojected")
 def test_flags_and_codes_are_not_interpolated(terms, name):
     coarse = (FIELD[::2, ::2] > 0) * (1 + (name == "k"))
     found = fitted(terms).predict_raster({"grid": FIELD[:7, :11], name: coarse})["a_mean"]
     assert found.count() == 77 and len(np.unique(found)) == 2
 
 
+@expects("Reprojected", "extrapolates")
 def test_untagged_codes_are_reported_and_marked(fit, tmp_path):
     coded = FIELD.fillna(-9999)
     with pytest.warns(sc.SpatialCodaWarning, match="'u' is -9999 in 1 of 96 cells"):
@@ -135,6 +141,7 @@ def test_untagged_codes_are_reported_and_marked(fit, tmp_path):
     assert lazy.chunks and lazy.equals(found["extrapolated"])
 
 
+@expects("Reprojected")
 def test_boundaries_and_longitudes(fit):
     west = geopandas.GeoSeries([shapely.box(-10, 40, -9, 42)], crs=4326)
     turned = FIELD.assign_coords(x=X + 360)
@@ -143,6 +150,7 @@ def test_boundaries_and_longitudes(fit):
         fit.predict_raster({"u": FIELD}, boundary=west.translate(50))
 
 
+@expects("get NaN")
 def test_alpha_bands_and_rotated_grids(tmp_path):
     fit, grey = fitted("k"), np.arange(96).reshape(8, 12) % 3
     profile = {"width": 12, "height": 8, "dtype": "uint8", "crs": 4326, "count": 2, "alpha": "yes"}

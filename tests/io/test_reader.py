@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
+from support import expects
 
 import spatialcoda as sc
 from spatialcoda.io import reader
@@ -65,11 +66,13 @@ def assert_clean(sites):
 
 
 @pytest.mark.parametrize("name", SAVINGS)
+@expects("Skipped lines", "UTF-8")
 def test_text_as_people_save_it(name, tmp_path):
     assert_clean(read(tmp_path, SAVINGS[name]))
 
 
 @pytest.mark.parametrize("suffix", ["xlsx", "gpkg", "geojson", "shp"])
+@expects("Skipped lines", "pass layer=")
 def test_other_formats(suffix, tmp_path):
     path = tmp_path / f"sites.{suffix}"
     if suffix == "xlsx":
@@ -98,6 +101,7 @@ def test_other_code_pages(encoding, names, tmp_path):
         assert list(read(tmp_path, text.encode(encoding)).soil) == names
 
 
+@expects("Replaced", "below detection")
 def test_cells_below_a_limit_reach_the_zero_treatment(tmp_path):
     sites = read(tmp_path, "x;y;Cd;Zn\n0;0;<0,05;10\n1;0;0,3;8\n0;1;< 0,1;5\n1;1;0,2;9\n")
     np.testing.assert_array_equal(
@@ -139,6 +143,7 @@ def test_usual_coordinate_names(header, crs, tmp_path):
         (bytes(range(256)), "not a text table|encoding="),
     ],
 )
+@expects("UTF-8")
 def test_ambiguous_files_name_the_cause(content, message, tmp_path):
     with pytest.raises(sc.DataError, match=message):
         read(tmp_path, content)

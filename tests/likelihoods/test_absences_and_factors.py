@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
-from support import FORMULA, PARTS, coarse_field, numbers, shared, simulate, statistic
+from support import FORMULA, PARTS, coarse_field, expects, numbers, shared, simulate, statistic
 
 import spatialcoda as sc
 from spatialcoda.inference.hyper.start import starting_points
@@ -32,6 +32,7 @@ def with_absences(count=60, seed=0, optional=2, field_sd=0.0):
 
 @pytest.mark.parametrize("optional", [2, 3])
 @pytest.mark.parametrize("family", ABSENT)
+@expects("Most rows sum")
 def test_gradients_of_the_hurdle(family, optional):
     data = with_absences(optional=optional)
     path = Laplace(
@@ -67,6 +68,7 @@ def test_patterns_of_presence_against_enumeration():
     )
 
 
+@expects("Most rows sum", "Some parts are missing")
 def test_the_two_halves_add():
     data = with_absences(200, optional=1)
     both = sc.Model(FORMULA, data, family=ABSENT[0]).fit()
@@ -84,6 +86,7 @@ def test_the_two_halves_add():
 @pytest.mark.parametrize(
     "family", [*ABSENT[::2], sc.Dirichlet("alpha", zeros="absent", presence="1")]
 )
+@expects("Most rows sum", "Replaced")
 def test_absences_in_every_result(family, tmp_path):
     data = with_absences(field_sd=0.7)
     model = sc.Model.of_type("VIII", FORMULA, data, family=family, field=coarse_field())
@@ -164,6 +167,7 @@ def test_the_prior_of_factors_is_proper_and_favours_no_direction():
 
 
 @pytest.mark.parametrize("path", [Decoupled, Filled])
+@expects("Some parts are missing")
 def test_effects_of_one_shape_and_rows_with_gaps_decouple(path):
     effects = [sc.Replicated(one) for one in (coarse_field(), sc.IID("group"), sc.AR1("year"))]
     data = simulate().assign(d=np.linspace(0.1, 0.3, 60))
@@ -179,6 +183,7 @@ def test_effects_of_one_shape_and_rows_with_gaps_decouple(path):
 
 
 @pytest.mark.parametrize("sd", [3, 1000**0.5])
+@expects("barely bound", "says little")
 def test_a_part_that_was_never_counted_against_quadrature(sd):
     data = pd.DataFrame({"a": [0] * 5 + [4] * 5, "b": 10, "g": [0] * 5 + [1] * 5})
     fit = sc.Model(
@@ -193,6 +198,7 @@ def test_a_part_that_was_never_counted_against_quadrature(sd):
     assert fit.predict()["a_mean"][0] == pytest.approx(weights @ special.expit(grid), abs=0.003)
 
 
+@expects("Most rows sum")
 def test_glacial_tills_with_their_zeros():
     tills = pd.read_csv(shared("data/dirichletreg/GlacialTills.csv"))
     parts = list(tills.columns[-5:-1])

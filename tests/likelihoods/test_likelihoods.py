@@ -4,7 +4,17 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import integrate, optimize, special, stats
-from support import FAMILIES, FORMULA, PARTS, coarse_field, shared, simulate, statistic, with_parts
+from support import (
+    FAMILIES,
+    FORMULA,
+    PARTS,
+    coarse_field,
+    expects,
+    shared,
+    simulate,
+    statistic,
+    with_parts,
+)
 
 import spatialcoda as sc
 from spatialcoda.likelihoods import Likelihood
@@ -19,6 +29,7 @@ def local(family, data):
     return likelihood, latent.rows, eta, 0.5 * rng.normal(size=len(likelihood.priors()))
 
 
+@expects("Some parts are missing")
 def test_densities_against_scipy_with_a_missing_part():
     shares, counts = simulate(8), simulate(8, family="multinomial").astype({"a": float})
     shares.loc[0, "a"] = counts.loc[0, "a"] = np.nan
@@ -36,6 +47,7 @@ def test_densities_against_scipy_with_a_missing_part():
         np.testing.assert_allclose(likelihood.log_density(rows, eta, psi), expected)
 
 
+@expects("Some parts are missing")
 def test_a_missing_reference_leaves_the_other_parts_ratio():
     data = simulate(8)
     data.loc[0, "c"] = np.nan
@@ -69,6 +81,7 @@ def test_formulas_against_the_contracts_defaults(family):
     np.testing.assert_allclose(likelihood.pair_log_densities(*given[:3]), default, atol=1e-10)
 
 
+@expects("Censored", "Most rows sum", "Some parts are missing")
 def test_censored_density_against_the_integral_over_the_total():
     data = pd.DataFrame(
         [[0, 30, 70], [40, 60, 0], [0, 90, 0], [np.nan, 5, 0], [20, 30, 50], [9, 8, 7]],
@@ -108,6 +121,7 @@ def test_several_censored_parts_with_sharp_limits(margins, spreads):
 
 
 @pytest.mark.parametrize("part", ["a", "c"])
+@expects("Censored", "Replaced")
 def test_censoring_removes_the_bias_of_replacement(part):
     rng = np.random.default_rng(0)
     u, errors = rng.normal(size=2000), rng.normal(size=(2000, 3)) * np.sqrt([0.5, 0.3, 0.4])
@@ -189,6 +203,7 @@ def test_extreme_precisions(precision, effects):
 
 @pytest.mark.parametrize("family", ["lndm", "dirichlet", sc.Dirichlet("alpha")])
 @pytest.mark.slow
+@expects("lcpo_joint may be off")
 def test_tiny_shares(family):
     data = simulate()
     data.loc[:2, "a"], data["b"] = 1e-12, data["b"] * 1e-6

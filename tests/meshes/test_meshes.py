@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import shapely
 from scipy.spatial import KDTree
-from support import dense_field, matern, shared
+from support import dense_field, expects, matern, shared
 
 import spatialcoda as sc
 
@@ -99,6 +99,7 @@ OUTLINES = {
 
 
 @pytest.mark.parametrize("name", OUTLINES)
+@expects("Repaired an invalid", "min_angle")
 def test_area_is_the_repaired_outlines(name):
     mesh = sc.build_mesh(boundary=geopandas.GeoSeries(OUTLINES[name]), offset=0)
     # Corners snap to 2e-10 of the diameter, which is 2e-6 of the wedge's height.
@@ -124,6 +125,7 @@ def test_sites_just_outside_a_boundary_in_another_crs(arabidopsis):
     assert mesh.crs == "EPSG:3035" and holds(mesh, arabidopsis[0])
 
 
+@expects("Reprojected")
 def test_degrees_across_the_date_line():
     degrees = (SITES * [4, 2] + [178, -18] + 180) % 360 - 180
     sites = geopandas.GeoSeries(shapely.points(degrees), crs=4326)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
-from support import FORMULA, PARTS, shared, simulate, statistic
+from support import FORMULA, PARTS, expects, shared, simulate, statistic
 
 import spatialcoda as sc
 
@@ -22,6 +22,7 @@ def assert_printed(values, printed):
     assert (np.abs(np.ravel(values) - np.array(texts, dtype=float)) <= 0.501 * units).all(), values
 
 
+@expects("sum to one")
 def test_arctic_lake():
     linear = sc.dirichlet_regression("sand + silt + clay ~ depth", paper("ArcticLake"))
     # The paper prints eight decimals here, but its optimiser stopped 3e-7 from the maximum.
@@ -42,6 +43,7 @@ def test_arctic_lake():
     assert_printed(square.residuals()["sand"].quantile([0, 0.5, 1]), "-1.7647 -.1786 3.0460")
 
 
+@expects("Dropped", "sum to one")
 def test_blood_samples():
     blood, parts = paper("BloodSamples"), ["Albumin", "Pre.Albumin", "Globulin.A", "Globulin.B"]
     fit = sc.dirichlet_regression(
@@ -80,6 +82,7 @@ def test_reading_skills():
     )
 
 
+@expects("extrapolates")
 def test_weights_subsets_and_subcompositions():
     data = simulate(family="dirichlet").assign(w=np.arange(60) % 3)
     weighted = sc.dirichlet_regression("a + b + c ~ u | 1 | u + group", data, weights="w")
@@ -98,6 +101,7 @@ def test_weights_subsets_and_subcompositions():
         sc.likelihood_ratio_test(pooled, weighted)
 
 
+@expects("Shrank", "says little")
 def test_closing_shrinking_and_failure():
     data = simulate(family="dirichlet")
     with pytest.warns(sc.SpatialCodaWarning, match="60 rows do not sum to one"):
@@ -167,6 +171,7 @@ def test_every_method_finds_the_regressions_maximum(method):
     np.testing.assert_allclose(fit.bse, fit.alpha * regression.bse, rtol=1e-4)
 
 
+@expects("sum to one")
 def test_auto_on_the_apples_and_the_simulation_grid(apples):
     rng = np.random.default_rng(0)
     grid = [
@@ -194,6 +199,7 @@ def test_auto_from_any_start_on_any_data():
             assert fit.converged and fit.iterations <= 36 and (fit.alpha > 0).all()
 
 
+@expects("sum to one")
 def test_table_1_failures_say_so(apples):
     assert sc.fit_dirichlet(apples, method="newton-log").iterations == pytest.approx(7, abs=1)
     assert sc.fit_dirichlet(apples, method="fixed-point").iterations == pytest.approx(434, rel=0.1)
@@ -202,6 +208,7 @@ def test_table_1_failures_say_so(apples):
     assert not failed.converged and failed.conf_int().isna().all(axis=None)
 
 
+@expects("sum to one")
 def test_control_against_spiked_apples(apples):
     control, spiked = (sc.fit_dirichlet(group).conf_int() for _, group in apples.groupby("class"))
     apart = (control.lower > spiked.upper) | (spiked.lower > control.upper)
@@ -211,6 +218,7 @@ def test_control_against_spiked_apples(apples):
     assert (spiked.lower / control.upper).max() > 2 * (control.lower / spiked.upper).max()
 
 
+@expects("sum to one")
 def test_an_unidentified_precision():
     for y in ([[0.2, 0.3, 0.5]], [[0.2, 0.3, 0.5]] * 5, [[2, 3, 5], [20, 30, 50]]):
         with pytest.raises(sc.DataError, match="not identified"):
@@ -224,6 +232,7 @@ def test_an_unidentified_precision():
 
 @pytest.mark.parametrize("parametrization", ["alpha", "mean"])
 @pytest.mark.parametrize("count", [12, 20, 60, 100])
+@expects("says little", "sum to one")
 def test_a_missing_maximum_is_named_and_a_distant_one_is_found(count, parametrization):
     alike = pd.DataFrame([[0.2, 0.3, 0.5]] * count, columns=PARTS)
     with pytest.warns(sc.SpatialCodaWarning, match="not identified"):
@@ -239,6 +248,7 @@ def test_a_missing_maximum_is_named_and_a_distant_one_is_found(count, parametriz
 
 @pytest.mark.slow
 @pytest.mark.parametrize("parametrization", ["alpha", "mean"])
+@expects("sum to one")
 def test_a_distant_maximum_is_found_whatever_the_rounding(parametrization):
     for seed in range(60):
         noisy = [0.2, 0.3, 0.5] + 1e-6 * np.random.default_rng(seed).normal(size=(20, 3))

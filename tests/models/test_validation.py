@@ -6,7 +6,7 @@ from multiprocessing import get_context
 import numpy as np
 import pandas as pd
 import pytest
-from support import FAMILIES, FORMULA, PARTS, coarse_field, simulate, statistic
+from support import FAMILIES, FORMULA, PARTS, coarse_field, expects, simulate, statistic
 from threadpoolctl import threadpool_info
 
 import spatialcoda as sc
@@ -33,6 +33,7 @@ def test_compare_ranks_and_lines_up_rows():
     assert table[["delta", "delta_se"]].max(axis=None) < 2e-3
 
 
+@expects("Most rows sum", "Replaced", "Shrank")
 def test_compare_refuses_other_data():
     counts = simulate(family="multinomial")
     counts.loc[0, "a"] = 0

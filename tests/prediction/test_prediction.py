@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 import shapely
 from scipy import stats
-from support import FAMILIES, FORMULA, PARTS, coarse_field, numbers, simulate, statistic
+from support import FAMILIES, FORMULA, PARTS, coarse_field, expects, numbers, simulate, statistic
 
 import spatialcoda as sc
 from spatialcoda.prediction.summaries import summarise_shares
@@ -189,6 +189,7 @@ def test_residuals():
 
 
 @pytest.mark.slow
+@expects("Most rows sum")
 def test_check_names_each_problem():
     def problems(data, field, **options):
         return " ".join(

@@ -4,7 +4,7 @@ import pytest
 import rasterio
 import rioxarray  # noqa: F401
 import xarray as xr
-from support import numbers
+from support import expects, numbers
 
 import spatialcoda as sc
 
@@ -80,6 +80,7 @@ def test_unseen_levels_are_no_data(meuse_fit, layers):
     assert recoded["lead_mean"].count() == 3103
 
 
+@expects("Reprojected")
 def test_a_resolution_and_a_boundary(meuse, meuse_fit):
     constants = {"dist": 0.3, "soil": 1}
     found = meuse_fit.predict_raster(constants, resolution=50, boundary=meuse.boundary.to_crs(4326))

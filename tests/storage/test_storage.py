@@ -14,7 +14,7 @@ import shapely
 from cases import CASES, labels, results
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import FAMILIES, FORMULA, PARTS, coarse_field, numbers, simulate
+from support import FAMILIES, FORMULA, PARTS, coarse_field, expects, numbers, simulate
 
 import spatialcoda as sc
 
@@ -43,6 +43,7 @@ EFFECTS = {
 
 @pytest.mark.parametrize(("name", "family"), list(zip(EFFECTS, FAMILIES * 2, strict=True)))
 @pytest.mark.slow
+@expects("rows share")
 def test_every_piece_survives(name, family, tmp_path):
     data = simulate(family=family) if name == "car" else districts(family)
     fit = sc.Model(FORMULA, data, family=family, effects=[EFFECTS[name]()]).fit()
@@ -63,6 +64,7 @@ def test_every_piece_survives(name, family, tmp_path):
         pd.MultiIndex.from_product([list("xyz"), range(20)], names=["a", None]),
     ],
 )
+@expects("Censored", "Dropped", "get NaN")
 def test_indexes_dropped_rows_and_limits_survive(index, tmp_path):
     data = simulate().astype({"year": "Int64"})
     data.loc[3, "year"], data.loc[5, "a"] = pd.NA, 0
@@ -162,6 +164,7 @@ def test_format_1(name):
 
 
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.json")), ids=lambda path: path.stem)
+@expects("exceeds the whole area")
 def test_saved_files_give_what_they_gave(path, tmp_path):
     expected, data = json.loads(path.read_text()), CASES[path.stem.split("-", 2)[2]]()[0]
     fit = sc.load(path.with_suffix(".fit"))

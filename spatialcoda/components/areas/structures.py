@@ -26,8 +26,8 @@ from spatialcoda.numerics.calculus import Interpolant
 from spatialcoda.runtime.errors import warn
 
 _UNIFORM = Beta(1.0, 1.0)
-# Nothing links two pieces of a graph; this variance of the step between them makes that proper.
-_LEVEL_VARIANCE = 1000.0
+# Nothing links two pieces of a graph; this mean variance of a step between them makes that proper.
+_STEP_VARIANCE = 1000.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,11 +86,20 @@ def scaled_icar(adjacency: sparse.csr_array) -> dict[str, Any]:
     sizes = np.bincount(groups)
     if len(pieces := np.flatnonzero(sizes > 1)) > 1:
         levels = zero_sum_basis(0 * pieces, np.arange(len(pieces)), sizes[pieces])
-        steps = (levels.max(axis=0) - levels.min(axis=0)).toarray()
         basis = sparse.hstack([basis, indicator(groups, len(sizes))[:, pieces] @ levels], "csr")
-        vague = sparse.diags_array(steps**2 / _LEVEL_VARIANCE)
+        vague = levels.T @ levels / _level_variance(sizes[pieces])
         precision = sparse.block_diag([precision, vague], "csr")
     return {"basis": basis, "precision": precision}
+
+
+def _level_variance(sizes: np.ndarray) -> float:
+    """The variance of each piece's level, before the levels are made to sum to zero over the areas.
+
+    The levels are independent and alike, so that the order of the pieces plays no part.
+    """
+    count = len(sizes)
+    freedom = count - 2 + sizes.mean() ** 2 / (sizes**2).mean()
+    return _STEP_VARIANCE / 2 * (count - 1) / freedom
 
 
 @dataclass(frozen=True, eq=False)

@@ -46,7 +46,7 @@ def importance_samples(
     rounds: deque[_Round] = deque(maxlen=settings.POOLED_ROUNDS)
     for number in counting():
         count = budget.first_round << (number // 2)
-        defensive = proposal.defensive()
+        defensive = proposal.defensive().inflated()
         thetas = _draw(defensive, count, rng)
         rounds.append(_Round(defensive, thetas, surface.values(thetas, modes[0].point)))
         points += count
@@ -84,16 +84,8 @@ def _pooled(rounds: Sequence[_Round], points: int) -> WeightedSample:
 
 
 def _refitted(proposal: Proposal, sample: WeightedSample) -> Proposal:
+    if sample.effective_size < settings.GOOD_EFFICIENCY * len(sample.weights):
+        proposal = proposal.split(sample.effective_size)
     # Where few points count, flatter weights take a shorter step, which they can support.
     weights = tempered(sample.weights, settings.TEMPERED_FITS * proposal.points_for_a_fit)
-    if sample.effective_size < settings.GOOD_EFFICIENCY * len(weights):
-        proposal = proposal.split(sample.effective_size)
-    return proposal.fitted(sample.thetas, weights * tail_emphasis(sample))
-
-
-def tail_emphasis(sample: WeightedSample) -> np.ndarray:
-    """How many more points each place deserves than its mass would give it.
-
-    Intervals, variances and left-out rows all depend on where the posterior is low.
-    """
-    return 1 + np.exp(np.minimum(settings.TAIL_EMPHASIS * sample.depths(), settings.MOST_EMPHASIS))
+    return proposal.fitted(sample.thetas, weights)

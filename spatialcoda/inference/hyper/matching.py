@@ -39,7 +39,8 @@ def score_matched(
 ) -> Match:
     """The fit reads only gradients, so the values at the same points are a check of it."""
     proposal = Proposal.around(modes)
-    uniform = replicates(1, budget.matched_points // 2, proposal.size + 2, rng)
+    pairs = budget.matched_points // 2
+    uniform = replicates(1, 1 << pairs.bit_length(), proposal.size + 2, rng)[:pairs]
     mirrored = np.hstack([1 - uniform[:, :-2], uniform[:, -2:]])
     thetas = proposal.defensive().draw(np.vstack([uniform, mirrored]))
     values, gradients = surface.gradients(thetas, modes[0].point, rough=True)

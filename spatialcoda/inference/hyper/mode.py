@@ -15,8 +15,8 @@ from spatialcoda.runtime.progress import Tick
 MAX_ITERATIONS = 500
 _MOST_STARTS = 15
 # A gain is the squared distance to the mode, in posterior sds. The search aims at the first, and
-# a climb that ends above the second has stalled.
-_SEARCH_GAIN, _CONVERGED_GAIN = 0.01, 0.02
+# a polish that ends above the second has stalled.
+_SEARCH_GAIN, _CONVERGED_GAIN = 0.04, 0.02
 _LONGEST_STEP = 1.0
 _DIFFERENCE = 5e-4
 _POLISH_ATTEMPTS = 4
@@ -36,7 +36,7 @@ class Tolerance(NamedTuple):
 
 
 # A sampler adapts, so it needs neither the very top nor the curvature just there.
-FOR_SAMPLING = Tolerance(1e-3, 1.0)
+FOR_SAMPLING = Tolerance(0.01, 1.0)
 FOR_THE_MODE = Tolerance(1e-5, 0.1)
 
 

@@ -47,6 +47,15 @@ class Proposal:
         freedom = settings.TAIL_FREEDOM + (self.size if len(shares) == 1 else 0)
         return Proposal(self.components, shares / shares.sum(), freedom)
 
+    def inflated(self) -> "Proposal":
+        """Wider, since a proposal finds mass that it lacks only where it sends points.
+
+        The factor falls with the size, so that about the same share of the points counts.
+        """
+        factor = 1 + settings.INFLATION / np.sqrt(self.size)
+        components = (replace(one, root=factor * one.root) for one in self.components)
+        return replace(self, components=tuple(components))
+
     def draw(self, uniform: np.ndarray) -> np.ndarray:
         """theta from each row of `size` + 2 uniform numbers: scores, a radius and a component."""
         scores = special.ndtri(uniform[:, :-2])

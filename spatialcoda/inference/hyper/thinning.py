@@ -4,10 +4,11 @@ Each group is thinned by systematic sampling. Of many such thinnings the best ba
 and its weights are calibrated: some functions of theta get the means that the whole sample has.
 """
 
+from itertools import chain, combinations, islice
+
 import numpy as np
 
 from spatialcoda.inference import settings
-from spatialcoda.inference.hyper.importance import tail_emphasis
 from spatialcoda.inference.hyper.sample import GROUPS, WeightedSample, leaving_out
 from spatialcoda.numerics.points import symmetric_power
 from spatialcoda.numerics.weights import calibrated
@@ -55,14 +56,16 @@ def thin(
 def _emphasis(sample: WeightedSample, log_scales: np.ndarray) -> np.ndarray:
     """How many more picks each point deserves than its weight would give it.
 
-    Besides the tails, WAIC averages a density that grows as the noise vanishes.
+    Left-out rows and variances depend on where the posterior is low, or far from its centre.
+    WAIC averages a density that grows as the noise vanishes.
     """
     weights = sample.weights
     densities = np.exp(np.minimum(weights @ log_scales - log_scales, settings.MOST_EMPHASIS))
     scores = _standardised(sample.thetas, weights)
     correlation = (scores.T * weights) @ scores + 1e-9 * np.eye(scores.shape[1])
     squares = ((scores @ symmetric_power(correlation, -0.5)) ** 2).mean(axis=1)
-    parts = np.array([tail_emphasis(sample), densities, squares])
+    tails = 1 + np.exp(np.minimum(settings.TAIL_EMPHASIS * sample.depths(), settings.MOST_EMPHASIS))
+    parts = np.array([tails, densities, squares])
     return (parts / (parts @ weights)[:, None]).mean(axis=0)
 
 
@@ -71,10 +74,18 @@ def _features(
 ) -> np.ndarray:
     """As many standardised functions of theta as `count` points can match, in order of worth."""
     weights = sample.weights
-    thetas, scales = _standardised(sample.thetas, weights), _standardised(log_scales, weights)
-    varying = [scales, scales**2] if scales.any() else []
-    columns = [*varying[:1], *thetas.T, sample.depths(), *varying[1:], emphasis, *(thetas**2).T]
-    return _standardised(np.column_stack(columns[: count // settings.POINTS_PER_FEATURE]), weights)
+    scores = _standardised(sample.thetas, weights).T
+    scales = _standardised(log_scales, weights)
+    varying = [scales] if scales.any() else []
+    columns = chain(
+        [*varying, *scores, sample.depths(), emphasis],
+        (one**2 for one in [*varying, *scores]),
+        # An intercept's variance and an outlier's left-out weight grow exponentially along axes.
+        (np.exp(one.clip(max=settings.MOST_EMPHASIS)) for one in [*-scores, *scores]),
+        (first * second for first, second in combinations(scores, 2)),
+    )
+    chosen = islice(columns, min(count // settings.POINTS_PER_FEATURE, settings.MOST_FEATURES))
+    return _standardised(np.column_stack(list(chosen)), weights)
 
 
 def _standardised(values: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -14,8 +14,10 @@ from spatialcoda.numerics.calculus import jacobian
 from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.threads import thread_map
 
-# What a solution costs in the interpreter; and a sparse solve, for each entry of P.
-_INTERPRETER_OPERATIONS, _SOLVE_OPERATIONS = 5e6, 20
+# What a solution and each of its factors cost in the interpreter.
+_INTERPRETER_OPERATIONS, _FACTOR_OPERATIONS = 5e6, 1e6
+# What a sparse solve costs, for each entry of P.
+_SOLVE_OPERATIONS = 20
 
 
 class Decoupled:
@@ -41,7 +43,8 @@ class Decoupled:
         model, (terms, width, coefficients) = self.model, self.model.selection.shape
         sparse = 0.0
         for sharing in model.sharings[:1]:
-            each = model.pattern.analysis.flops + _SOLVE_OPERATIONS * len(model.pattern) * terms
+            each = _FACTOR_OPERATIONS + model.pattern.analysis.flops
+            each += _SOLVE_OPERATIONS * len(model.pattern) * terms
             sparse = min(sharing.copies, width) * each
         return _INTERPRETER_OPERATIONS + sparse + width * terms * coefficients**2
 

@@ -23,12 +23,13 @@ from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.copying import Copyable
 
 _ROUNDS, _STEPS_PER_FACTOR = 60, 20
-_AT_MODE, _NEAR_MODE = 1e-9, 1e-4
+# Squared distances to the mode, in posterior sds, for a solution and for a rough one.
+_AT_MODE, _NEAR_MODE = 1e-9, 1e-3
 # The largest change of any predictor in one step.
 _LONGEST_STEP = 4.0
 _WIDEST_EXPANSION = 3.0
-# What a step of Newton's method costs in the interpreter, and for each entry of a row's W.
-_STEP_OPERATIONS, _CELL_OPERATIONS = 1e7, 1000
+# What a step of Newton's method costs in the interpreter.
+_STEP_OPERATIONS = 1.2e7
 # Up to this multiple of those costs, one more factor is repaid by the steps that it saves.
 _CHEAP_FACTOR = 4
 
@@ -46,8 +47,7 @@ class Laplace(Copyable):
         self.gather, self.collect = model.projector.T.tocsr(), self.pairs.T.tocsr()
         self.exact = model.likelihood.is_gaussian(model.rows)
         self.correction: Correction | None = None
-        cells = len(model.rows) * model.selection.shape[1] ** 2
-        self._row_operations = _STEP_OPERATIONS + _CELL_OPERATIONS * cells
+        self._row_operations = _STEP_OPERATIONS + model.likelihood.operations(model.rows)
         self.factors_cheaply = self.hessian.operations < _CHEAP_FACTOR * self._row_operations
 
     @property
@@ -60,8 +60,11 @@ class Laplace(Copyable):
     def solve(
         self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False
     ) -> "Solution":
+        start = near if isinstance(near, Solution) else None
+        if rough and start and start.joint.solver is self and np.array_equal(start.theta, theta):
+            return start
         joint = _Joint(self, theta, partial(self._terms, theta[self.model.psi]), rough)
-        return Solution(joint, near if isinstance(near, Solution) else None)
+        return Solution(joint, start)
 
     def solve_with(self, terms: TermsAt, theta: np.ndarray, near: "Solution") -> "Solution":
         """A rough solution for other terms than the rows' own."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spatialcoda.inference import settings
 from spatialcoda.inference.contracts import Item, Point, Result, Solver, Surface
 from spatialcoda.runtime.progress import Tick
 from spatialcoda.runtime.threads import thread_map
@@ -29,7 +30,7 @@ class SolverSurface(Surface):
             except np.linalg.LinAlgError:
                 return -np.inf
 
-        values = np.array(list(thread_map(value, thetas, _WAITING)))
+        values = np.array(list(self.map(value, thetas)))
         return np.where(np.isfinite(values), values, -np.inf)
 
     def gradients(
@@ -43,9 +44,18 @@ class SolverSurface(Surface):
             except np.linalg.LinAlgError:
                 return np.full(len(theta) + 1, np.nan)
 
-        rows = list(thread_map(value_and_gradient, thetas, _WAITING))
+        rows = list(self.map(value_and_gradient, thetas))
         table = np.reshape(rows, (len(thetas), thetas.shape[1] + 1))
         return table[:, 0], table[:, 1:]
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-        return thread_map(function, items)
+        return map_solutions(self.solver, function, items, _WAITING)
+
+
+def map_solutions(
+    solver: Solver, function: Callable[[Item], Result], items: Iterable[Item], waiting: int = 1
+) -> Iterator[Result]:
+    """`thread_map` for work that calls the solver, or a plain map where threads would not pay."""
+    if solver.operations < settings.LEAST_THREADED_OPERATIONS:
+        return map(function, items)
+    return thread_map(function, items, waiting)

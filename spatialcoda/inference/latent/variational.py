@@ -11,15 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spatialcoda.data.observations import Observations
 from spatialcoda.inference import settings
 from spatialcoda.inference.latent.laplace import Laplace, Solution
 from spatialcoda.inference.latent.terms import Correction, Terms, exact_terms
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.likelihoods.base import differences
 from spatialcoda.numerics.points import normal_points, symmetric_power
-from spatialcoda.runtime.threads import blocks
+from spatialcoda.runtime.threads import blocks, thread_map
 
-_BLOCK_CELLS = 300_000
+_BLOCK_CELLS = 75_000
 # The sweeps have converged when no sd changes by more than this fraction.
 _CONVERGED_CHANGE = 0.02
 _MOST_SWEEPS = 40
@@ -106,23 +107,29 @@ class _Quadrature:
 
     def value(self, psi: np.ndarray, eta: np.ndarray) -> float:
         """The rows' averaged log densities, summed."""
-        total = sum(
-            self.likelihood.log_density(rows, self._points(eta, block), psi).sum()
-            for block, rows in zip(self.blocks, self.rows, strict=True)
-        )
-        return float(total / len(self.offsets))
+
+        def total(number: int) -> float:
+            return self.likelihood.log_density(*self._points(number, eta), psi).sum()
+
+        return float(sum(thread_map(total, range(len(self.blocks)))) / len(self.offsets))
 
     def terms(self, psi: np.ndarray, eta: np.ndarray) -> Terms:
         count, width = len(self.offsets), eta.shape[1]
-        score, curvature = np.empty_like(eta), np.empty_like(self.covariance)
-        for block, rows in zip(self.blocks, self.rows, strict=True):
-            first, second = self.likelihood.derivatives(rows, self._points(eta, block), psi)
-            score[block] = first.reshape(count, -1, width).mean(axis=0)
-            curvature[block] = second.reshape(count, -1, width, width).mean(axis=0)
-        return Terms(self.value(psi, eta), score, curvature)
 
-    def _points(self, eta: np.ndarray, block: slice) -> np.ndarray:
-        return (eta[block] + self.offsets[:, block]).reshape(-1, eta.shape[1])
+        def averages(number: int) -> tuple[np.ndarray, np.ndarray]:
+            score, curvature = self.likelihood.derivatives(*self._points(number, eta), psi)
+            return (
+                score.reshape(count, -1, width).mean(axis=0),
+                curvature.reshape(count, -1, width, width).mean(axis=0),
+            )
+
+        scores, curvatures = zip(*thread_map(averages, range(len(self.blocks))), strict=True)
+        return Terms(self.value(psi, eta), np.concatenate(scores), np.concatenate(curvatures))
+
+    def _points(self, number: int, eta: np.ndarray) -> tuple[Observations, np.ndarray]:
+        """One block's rows, repeated for each point; and their eta there."""
+        block = self.blocks[number]
+        return self.rows[number], (eta[block] + self.offsets[:, block]).reshape(-1, eta.shape[1])
 
 
 def _sds(covariance: np.ndarray) -> np.ndarray:

@@ -9,11 +9,12 @@ from spatialcoda.inference.moments import Moments
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.numerics.points import normal_points, positive_definite, symmetric_power
-from spatialcoda.runtime.threads import blocks
+from spatialcoda.runtime.threads import blocks, thread_map
 
 # A row with full leverage has no leave-one-out distribution; this keeps it finite.
 _MOST_LEVERAGE = 1 - 1e-9
-_BLOCK_CELLS = 400_000
+_BLOCK_CELLS = 200_000
+_POINT_SETS = 32
 
 
 def score_model(
@@ -24,13 +25,11 @@ def score_model(
     expansion, psi = state.expansion(), state.theta[model.psi]
     count, width = len(model.rows), model.selection.shape[1]
     exact = model.likelihood.is_gaussian(model.rows) and expansion is None
-    # The rows' quadrature errors average out, so many rows or thetas need fewer points each.
-    few = (seed or count > 1000) and width <= 8
-    many = 256 if count * width**2 < 15_000 else 128
-    points = normal_points(1 if exact else 32 if few else many, width, seed % 32)
+    count_of_points = 1 if exact else _quadrature_size(count, width, one_of_many=seed > 0)
+    points = normal_points(count_of_points, width, seed % _POINT_SETS)
     size = _BLOCK_CELLS // (width * max(2 * len(points), width))
-    parts = []
-    for block in blocks(count, size):
+
+    def score_block(block: slice) -> Scores:
         arrays = model.covariates, model.projector, model.pairs
         rows = model.rows if size >= count else model.rows.take(block)
         mean, covariance = moments.of_rows(*(x if size >= count else x[block] for x in arrays))
@@ -39,9 +38,19 @@ def score_model(
             mean, covariance = _updated(model.likelihood, rows, psi, mean, covariance)
             local = model.likelihood.derivatives(rows, mean, psi)
             own = None if exact else Expansion(mean, np.zeros_like(mean), *local)
-        parts.append(_score_rows(model.likelihood, rows, psi, mean, covariance, own, points))
+        return _score_rows(model.likelihood, rows, psi, mean, covariance, own, points)
+
+    parts = thread_map(score_block, blocks(count, size))
     scores = Scores(*map(np.concatenate, zip(*parts, strict=True)))
     return scores if held_out is None else scores._replace(predictive=scores.left_out)
+
+
+def _quadrature_size(rows: int, width: int, *, one_of_many: bool) -> int:
+    """The errors average out over rows and over thetas, so many of either need fewer points."""
+    many_rows = rows > 1000
+    if width > 8 or not (many_rows or one_of_many):
+        return 256 if rows * width**2 < 15_000 else 128
+    return 16 if many_rows and one_of_many and width <= 4 else 32
 
 
 def _updated(

@@ -8,12 +8,12 @@ import numpy as np
 
 from spatialcoda.inference import settings
 from spatialcoda.inference.contracts import Mixture, Point, Scores, Solver
+from spatialcoda.inference.latent.surface import map_solutions
 from spatialcoda.inference.mixture.scores import score_model
 from spatialcoda.inference.mixture.sums import Sums
 from spatialcoda.inference.moments import Moments
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.runtime.progress import Tick
-from spatialcoda.runtime.threads import thread_map
 
 
 class _Visit(NamedTuple):
@@ -45,7 +45,7 @@ class SolverMixer:
 
         sums, raw_moments = None, [np.zeros(1)] * 5
         solved, means, covariances = [], [], []
-        for number, result in enumerate(thread_map(visit, range(len(thetas)))):
+        for number, result in enumerate(map_solutions(self.solver, visit, range(len(thetas)))):
             if result is not None:
                 sums = result.sums if sums is None else sums.plus(result.sums)
                 raw_moments = list(map(np.add, raw_moments, result.raw_moments))

@@ -1,0 +1,57 @@
+"""Fit seeded subsets of every real data set, and print what breaks an invariant.
+
+Usage: sweep.py [FIRST [END]], for the seeds. Every third subset is fitted again, shuffled and in
+other units. The exit code is the number of subsets with a fault, up to 100.
+"""
+
+import sys
+import time
+import traceback
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from os import cpu_count
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+
+from invariants import differences_between, faults_of, fitted, is_flagged
+from surveys import Subset
+
+import spatialcoda as sc
+
+
+def trial(seed):
+    """A line on one subset, the number of its fits, and its faults."""
+    subset, start, fits = Subset.drawn(seed), time.perf_counter(), []
+    try:
+        fits.append(fitted(subset))
+        errors = fits[0].integration
+        outcome = f"{time.perf_counter() - start:.1f} s, {errors['points']:.0f} points, errors "
+        outcome += f"{errors['lcpo_error']:.4f} and {errors['mean_error']:.3f}"
+        if is_flagged(fits[0]):
+            outcome += f"; it warns: {fits[0].check()[0]}"
+        faults = list(faults_of(fits[0]))
+        if seed % 3 == 0:
+            fits.append(fitted(subset.restated()))
+            faults += differences_between(*fits)
+    except sc.DataError as error:
+        outcome, faults = f"refused: {error}", []
+    except Exception:
+        outcome, faults = "it raised", [traceback.format_exc()]
+    return f"{seed}: {subset}: {outcome}", len(fits), faults
+
+
+def on_one_core(seed):
+    """Off the main thread, a fit starts no threads of its own."""
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(trial, seed).result()
+
+
+if __name__ == "__main__":
+    first, end = [*map(int, sys.argv[1:]), *(0, 342)[len(sys.argv) - 1 :]]
+    total, faulty = 0, 0
+    with ProcessPoolExecutor(cpu_count()) as pool:
+        for line, fits, faults in pool.map(on_one_core, range(first, end)):
+            print(line, *(f"    FAULT: {fault}" for fault in faults), sep="\n", flush=True)
+            total, faulty = total + fits, faulty + bool(faults)
+    print(f"{total} fits of {end - first} subsets, of which {faulty} have a fault.")
+    sys.exit(min(faulty, 100))

@@ -1,0 +1,58 @@
+"""Small subsets of real surveys. `benchmarks/sweep.py` runs several hundred."""
+
+import numpy as np
+import pytest
+from invariants import differences_between, faults_of, fitted, is_flagged
+from support import expects, shared
+from surveys import Subset, election, sites
+
+import spatialcoda as sc
+
+METALS = "cadmium + copper + lead + zinc"
+# Seeds that fit in a second or two. In 63 and 87, the areas form several pieces.
+QUICK = [76, 20, 78, 41, 4, 24, 63, 26, 27, 29, 87, 32, 33, 15, 92, 17, 75]
+
+
+@pytest.mark.parametrize("seed", QUICK)
+def test_what_must_always_hold(seed):
+    subset = Subset.drawn(seed)
+    fit = fitted(subset)
+    assert not is_flagged(fit) and not list(faults_of(fit)), subset
+    if seed % 3 == 0:
+        assert not list(differences_between(fit, fitted(subset.restated()))), subset
+
+
+@pytest.mark.parametrize(
+    ("rows", "seed"), [(30, 0), *(pytest.param(n, n, marks=pytest.mark.slow) for n in (20, 50))]
+)
+def test_all_types_on_a_few_rows_of_meuse(meuse, rows, seed):
+    fits = sc.fit_types(f"{METALS} ~ 1", meuse.sites.sample(rows, random_state=seed))
+    assert not [fault for fit in fits.values() for fault in faults_of(fit)]
+    assert sc.compare(fits)["lcpo_joint"].between(-1, 5).all()
+    assert all(fit.scores().loc["all", "r2"] > -100 for fit in fits.values())
+
+
+@expects("Replaced", "Reprojected")
+@pytest.mark.slow
+def test_petrel_on_its_own_mesh():
+    formula = "mud + sand + gravel ~ bathy + dist + slope"
+    fit = sc.fit_types(formula, sites("petrel.csv"), types=["III", "VIII"])["III"]
+    # The exact score on a coarser mesh, where this field collapses as well.
+    assert fit.criteria["lcpo_joint"] == pytest.approx(3.883, abs=0.01)
+
+
+@expects("Replaced", "Reprojected", "remote row")
+@pytest.mark.slow
+def test_the_groupers_field_is_absent_or_takes_the_place_of_the_noise():
+    stomachs = sc.read_sites(shared("data/grouper.csv"))
+    fit = sc.Model.of_type("VIII", "crabs + fish + other + shrimps ~ log(mass)", stomachs).fit()
+    assert fit.integration["modes"] == 2 and not list(faults_of(fit))
+    # Where the field is absent, the exact score is 8.13. Its standard error over the rows is 0.15.
+    assert fit.criteria["lcpo_joint"] == pytest.approx(8.13, abs=0.3)
+
+
+@pytest.mark.slow
+def test_the_election_raises_no_alarm_though_its_waic_is_rough():
+    table, parts, *_ = election()
+    fit = sc.Model.of_type("VIII", f"{' + '.join(parts)} ~ 1", table, field=sc.BYM2()).fit()
+    assert fit.integration["error"] > np.sqrt(len(table)) / 4 and not list(faults_of(fit))
