@@ -94,7 +94,7 @@ SOLVER_MIXED = (8, 512)
 MOST_MATCHED_PAIRS = 16
 # A proposal is taken for the posterior if the sd of their log ratio is below this number over the
 # points that the budget affords, within these limits. So only costly solvers accept much error.
-MISMATCH_POINTS, MISMATCH = 15, (0.03, 0.2)
+MISMATCH_POINTS, MISMATCH = 40, (0.03, 0.2)
 # Each round of the mixture is at least so many times the last.
 GROWTH = 4
 # "precise" adds a round, with at least so many times the points, and so many times the mixture.

@@ -22,12 +22,13 @@ from support import (
 )
 
 import spatialcoda as sc
+from spatialcoda.inference import settings
 from spatialcoda.inference.hyper.start import starting_points
 from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.inference.latent.hessians import AmongRows, OnNodes
 from spatialcoda.inference.latent.laplace import Laplace
 from spatialcoda.inference.mixture.scores import score_model
-from spatialcoda.inference.plan import solver_for
+from spatialcoda.inference.plan import plan_for, solver_for
 
 FIELD = coarse_field()
 LNDM = sc.LNDM(reference="c")
@@ -288,6 +289,21 @@ def test_max_iterations_is_a_whole_number(count):
 def test_a_prediction_does_not_change_the_next():
     effects = [sc.Replicated(FIELD), sc.Shared(sc.IID("group"))]
     data, new = simulate(family="multinomial"), simulate(25, seed=1)
-    fit = sc.Model(FORMULA, data, family="multinomial", effects=effects).fit()
+    fit = sc.Model(FORMULA, data, family="multinomial", effects=effects).fit(integration="mode")
     before, elsewhere = fit.predict(), fit.predict(new)
     assert fit.predict().equals(before) and fit.predict(new).equals(elsewhere)
+
+
+@expects("Censored")
+@pytest.mark.parametrize(
+    "family", ["dirichlet-multinomial", sc.LNDM(zeros="censor", detection_limits=0.2)]
+)
+def test_the_corrected_solver_has_its_own_gradient(family, monkeypatch):
+    data = simulate(family=family if isinstance(family, str) else "lndm")
+    data[PARTS] = data[PARTS].where(data[PARTS] > 0.2, 0)
+    monkeypatch.setattr(settings, "SLIGHT_SKEW", 0)
+    plan = plan_for(sc.Model.of_type("VIII", FORMULA, data, family=family, field=FIELD).latent)
+    # The gradient is checked some way from where the correction was measured.
+    corrected, variational = plan.corrected(plan.solver.solve(starting_points(plan.model)[0]))
+    assert variational.size > 0.005
+    assert_gradient(corrected.solver)

@@ -136,6 +136,10 @@ NEWER = {
     ),
     "sphere": lambda: case(globe(), [sc.Shared(sc.Matern(sc.build_mesh(globe(), max_edge=9e6)))]),
 }
+# This one has a variational correction, which format 3 is the first to hold.
+NEWER["corrected"] = lambda: case(
+    with_zeros(), [sc.Replicated(sc.IID("group"))], family=sc.Dirichlet(zeros="absent")
+)
 CASES |= NEWER
 LARGE = ("factors", "matern", "sphere")
 

@@ -179,11 +179,25 @@ def test_saved_files_give_what_they_gave(path, tmp_path):
     # Draws solve the stored model again, so they fail if its nodes have changed their meaning.
     draws = {"simplex": fit.sample(400, rng=0)["shares"].to_numpy()}
     # With true zeros, shares average over absence, and log-ratios do not.
-    if not path.stem.endswith("absent"):
+    if not path.stem.endswith(("absent", "corrected")):
         draws["alr"] = sc.alr(draws["simplex"], fit.model.parts.index(fit.model.reference))
     for scale, drawn in draws.items():
         means, sds = (fit.predict(scale=scale).filter(like=end) for end in ("_mean", "_sd"))
         assert np.abs((drawn.mean(axis=0) - means) / sds.values).max(axis=None) < 5 / 400**0.5
+
+
+def test_the_correction_is_kept_with_the_fit(tmp_path):
+    fit = sc.load(SAVED / "format-3-corrected.fit")
+    fit.save(tmp_path / "again")
+    kept, again = (one.predictor.posterior.correction for one in (fit, sc.load(tmp_path / "again")))
+    assert kept.psi_slopes.shape == (1,) and np.abs(kept.curvature).max() > 0
+    for first, second in zip(kept, again, strict=True):
+        np.testing.assert_allclose(first, second, rtol=1e-12)
+
+
+def test_older_files_have_no_errors_of_means_or_of_lcpo():
+    errors = sc.load(SAVED / "format-2-iid.fit").integration
+    assert errors[["lcpo_error", "mean_error"]].isna().all() and errors["error"] > 0
 
 
 def test_a_file_names_no_class_and_no_unbounded_hyperparameter(tmp_path):

@@ -10,8 +10,8 @@ Cov(F, β) exact, and those that matter most at some probed nodes.
 import numpy as np
 from scipy import sparse
 
+from spatialcoda.inference.interpolation.scores import Rotation
 from spatialcoda.inference.interpolation.table import NodeMoments, Table
-from spatialcoda.inference.mixture.rotated import Rotation
 from spatialcoda.inference.moments import Covariances, Moments
 
 # So many directions are found from about so many values of F.

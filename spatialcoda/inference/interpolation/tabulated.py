@@ -10,9 +10,9 @@ from scipy import sparse
 from spatialcoda.inference import settings
 from spatialcoda.inference.contracts import Mixture, Point, Surface
 from spatialcoda.inference.interpolation.moments import mixed_moments
+from spatialcoda.inference.interpolation.scores import Rotation, score_rows
 from spatialcoda.inference.interpolation.table import NodeMoments, Place, Table
 from spatialcoda.inference.latent.decoupled import Decoupled
-from spatialcoda.inference.mixture.rotated import Rotation, score_rows
 from spatialcoda.inference.moments import Moments
 from spatialcoda.numerics.batches import cholesky, log_determinants
 from spatialcoda.numerics.weights import thinned

@@ -1,4 +1,4 @@
-"""The rows' scores on the tabulated path, for all points of theta at once.
+"""The rows' scores from the table, for all points of theta at once.
 
 In the basis T, a row's residuals r have precision M given the other rows, and its eta has
 posterior covariance V = I − M. Arrays have the points first and the rows last.
