@@ -58,22 +58,20 @@ class Plan:
         return hamiltonian_samples if self._has_many_hyperparameters else importance_samples
 
     def budget(self, held_out: LatentModel | None = None) -> Budget:
-        size = self.model.hyper.size
-        budget = _solver_budget(self.solver.operations, size)
+        budget = _solver_budget(self.solver.operations, self.model.hyper.size)
         if self.tabulated:
-            solver, budget = budget, _table_budget(self.model)
-            if held_out is not None:
-                budget = budget._replace(
-                    first_mixed=solver.first_mixed, most_mixed=solver.most_mixed, exacting=False
-                )
+            on_table = _table_budget(self.model)
+            # Rows that are held out are scored by the solver, at the solver's cost.
+            budget = on_table if held_out is None else _mixing_like(budget, on_table)
         if self._has_many_hyperparameters:
-            # A gradient costs about two values.
-            most = int(np.clip(budget.most_points // 2, *settings.HAMILTONIAN_POINTS))
+            most = int(np.clip(budget.most_points, *settings.HAMILTONIAN_POINTS))
             budget = budget._replace(
-                first_round=most // 4,
+                first_round=most // settings.HAMILTONIAN_ROUNDS,
                 most_points=most,
-                aims=settings.AIMS_FOR_MANY,
+                first_mixed=min(budget.first_mixed, settings.HAMILTONIAN_MIXED),
+                most_mixed=min(budget.most_mixed, settings.HAMILTONIAN_MIXED),
                 points_per_mixed=2,
+                aims=settings.AIMS_FOR_MANY,
             )
         return budget
 
@@ -181,6 +179,12 @@ def _solver_budget(operations: float, size: int) -> Budget:
         first_mixed=_power_of_two(max(most_mixed / 8, 2 * size + 2), least, most_mixed),
         most_mixed=most_mixed,
         points_per_mixed=2,
+    )
+
+
+def _mixing_like(solver: Budget, budget: Budget) -> Budget:
+    return budget._replace(
+        first_mixed=solver.first_mixed, most_mixed=solver.most_mixed, exacting=solver.exacting
     )
 
 

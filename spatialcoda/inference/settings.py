@@ -89,9 +89,12 @@ TABLE_FIRST_SCORED = 100_000
 # The operations that a solver may spend on the sample of theta.
 SOLVER_OPERATIONS = 6e10
 SOLVER_POINTS = (190, 1900)
-HAMILTONIAN_POINTS = (384, 1536)
 SOLVER_MIXED = (8, 512)
+# Score matching takes the gradients at so many mirrored pairs of points, if they are affordable.
 MOST_MATCHED_PAIRS = 16
+# The chains' gradients are spent in so many rounds, of which the first is the warm-up. They give
+# few independent points, so a larger mixture than this would gain little.
+HAMILTONIAN_POINTS, HAMILTONIAN_ROUNDS, HAMILTONIAN_MIXED = (400, 1500), 5, 128
 # A proposal is taken for the posterior if the sd of their log ratio is below this number over the
 # points that the budget affords, within these limits. So only costly solvers accept much error.
 MISMATCH_POINTS, MISMATCH = 40, (0.03, 0.2)
@@ -107,7 +110,7 @@ MOST_KEPT_MIXED = 1024
 # Aims: a third of the accuracy that the manual promises, so that three errors stay within it.
 
 AIMS_FOR_FEW = Aims(tail=0.004, lcpo=0.003, mean=0.015)
-AIMS_FOR_MANY = Aims(tail=0.01, lcpo=0.016, mean=0.05)
+AIMS_FOR_MANY = Aims(tail=0.008, lcpo=0.016, mean=0.05)
 
 
 def waic_aim(rows: int, deviance_sd: float) -> float:

@@ -13,6 +13,7 @@ from spatialcoda.inference.hyper.mode import MAX_ITERATIONS
 from spatialcoda.inference.run import METHODS, Search, infer
 from spatialcoda.likelihoods import Likelihood, as_likelihood
 from spatialcoda.likelihoods.binding import bound_effects, bound_family, with_presence
+from spatialcoda.likelihoods.identification import missing_maximum
 from spatialcoda.models import describing
 from spatialcoda.models.assembly import (
     check_effect,
@@ -182,7 +183,9 @@ class Model:
         _check_iterations(max_iterations)
         with numerical_work(), progress_bar(progress, "Fitting") as tick:
             model, found = settled(self, tick, max_iterations)
-            return reported(model, infer(found, integration, tick, steps=max_iterations))
+            # A posterior without a mode fails in any case, so no time goes into sampling it.
+            method = "mode" if missing_maximum(model.sample, model.family) else integration
+            return reported(model, infer(found, method, tick, steps=max_iterations))
 
 
 def _check_iterations(count: object) -> None:

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import rasterio
 import rioxarray  # noqa: F401
-from support import numbers
+from support import expects, numbers
 
 import spatialcoda as sc
 from spatialcoda.cli import main
@@ -42,6 +42,7 @@ def folder(meuse, tmp_path, monkeypatch):
     return tmp_path
 
 
+@expects("Shortened the names")
 def test_fit_and_predict_tables(folder, meuse):
     expected = sc.load("model").predict(meuse.grid[:40])
     for suffix in ("csv", "xlsx", "gpkg", "geojson", "shp"):

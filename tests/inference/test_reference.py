@@ -99,13 +99,16 @@ def test_ratio_effects_read_as_in_the_paper(arabidopsis_fits):
     assert effects.loc["gc1/gc4", "prob_negative"] == pytest.approx(0.972, abs=0.005)
 
 
+@pytest.mark.slow
 def test_dirichlet_type_viii_against_mcmc(arabidopsis, arabidopsis_fits):
     fit = sc.Model.of_type(
         "VIII", ARABIDOPSIS, arabidopsis[0], field=arabidopsis[1], family="dirichlet"
     ).fit()
     truth = pd.read_csv(shared("reference/dirichlet_viii.csv"))
     assert_summaries(fit.coefficients, truth.dropna().set_index(["predictor", "term"]), 0.15, 0.1)
-    assert_summaries(fit.hyperparameters, truth[truth.predictor.isna()].set_index("term"), 0.5)
+    assert_summaries(
+        fit.hyperparameters, truth[truth.predictor.isna()].set_index("term"), 0.15, 0.1
+    )
     sites = pd.read_csv(shared("reference/dirichlet_viii_sites.csv"))
     assert (
         np.abs(

@@ -48,6 +48,8 @@ def score_model(
 def _quadrature_size(rows: int, width: int, *, one_of_many: bool) -> int:
     """The errors average out over rows and over thetas, so many of either need fewer points."""
     many_rows = rows > 1000
+    if one_of_many and 8 < width <= 16:
+        return 64
     if width > 8 or not (many_rows or one_of_many):
         return 256 if rows * width**2 < 15_000 else 128
     return 16 if many_rows and one_of_many and width <= 4 else 32
