@@ -47,7 +47,7 @@ MECHANISMS = {
     "default": ({}, [TABLE, SOLVER, MANY]),
     "refitting": ({"hyper.importance._refitted": unchanged}, [TABLE]),
     "box-cox": ({"hyper.boxcox._STRONGEST_POWER": 1e-4}, [TABLE]),
-    "splitting": ({"settings.MOST_COMPONENTS": 1}, [TABLE]),
+    "truncation": ({"hyper.importance._truncated": unchanged}, [TABLE, SOLVER]),
     "heavy-tails": ({"settings.TAIL_FREEDOM": 1000.0}, [TABLE]),
     "inflation": ({"settings.INFLATION": 0.0}, [TABLE]),
     "least-share": ({"settings.LEAST_SHARE": 0.0}, [TABLE]),

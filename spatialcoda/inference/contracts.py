@@ -85,11 +85,12 @@ class Scores(NamedTuple):
 
 
 class Replicates(NamedTuple):
-    """What users read, with a first axis for the rows of weights."""
+    """What users read, with a first axis for the rows of weights; and one diagnostic."""
 
     waic: np.ndarray
-    left_out: np.ndarray  # summed over the rows
+    left_out: np.ndarray  # of each row
     means: np.ndarray  # of eta at the model's `checked_rows`
+    left_out_points: np.ndarray  # how many points count in each row's score; NaN if it needs none
 
 
 class Mixture(NamedTuple):

@@ -34,7 +34,30 @@ class Integral(NamedTuple):
 
     @property
     def lcpo_error(self) -> float:
-        return self._error(self.mixture.replicates.left_out / len(self.mixture.scores.left_out))
+        return self._error(self.mixture.replicates.left_out.mean(axis=1))
+
+    @property
+    def unreached_rows(self) -> np.ndarray:
+        """Rows without which theta lies so far away that the sample has hardly a point there.
+
+        Their left-out scores are too good, by more than any resampling of those points can show.
+        """
+        points = self.mixture.replicates.left_out_points
+        if np.isnan(points).all():
+            return np.empty(0, dtype=int)
+        rows = np.flatnonzero(points < settings.least_left_out_points(np.nanmedian(points)))
+        return rows[np.argsort(self.mixture.scores.left_out[rows])]
+
+    def with_left_out(self, row: int, log_density: float) -> "Integral":
+        """With one row's left-out density known from elsewhere."""
+        scores, replicates = self.mixture.scores, self.mixture.replicates
+        chosen = np.arange(len(scores.left_out)) == row
+        replicates = replicates._replace(
+            left_out=np.where(chosen, log_density, replicates.left_out),
+            left_out_points=np.where(chosen, np.nan, replicates.left_out_points),
+        )
+        scores = scores._replace(left_out=replicates.left_out[0])
+        return self._replace(mixture=self.mixture._replace(scores=scores, replicates=replicates))
 
     @property
     def mean_error(self) -> float:
@@ -84,11 +107,18 @@ def integrate(
         growth = max(settings.GROWTH, 1 << int(2 * np.log2(min(excess, 16))))
         count = min(growth * count, budget.most_mixed)
     if precise:
-        # One more round halves the errors or better, and cannot take ten times all the others.
+        # One more round about halves the errors, and cannot take ten times all the others.
         points = settings.PRECISE_POINTS * sample.points
         sample = next(larger for larger in samples if larger.points >= points)
         integral = _mixed(model, sample, mixer, settings.PRECISE_MIXED * count, tick, rng)
     return integral
+
+
+def log_evidence(plan: Plan, modes: Sequence[Mode], tick: Tick, rng: np.random.Generator) -> float:
+    """From a sample alone. A total needs fewer points than a tail does."""
+    budget = plan.budget()
+    samples = plan.sampler(plan.surface(tick), modes, budget, rng)
+    return next(one for one in samples if one.points >= budget.most_points / 4).log_evidence
 
 
 def at_the_mode(plan: Plan, mode: Mode, held_out: LatentModel | None, tick: Tick) -> Integral:

@@ -1,6 +1,6 @@
 """The plan of a fit: its solver, its sampler, and what they may spend.
 
-This is the one place that asks what kind of model it holds. All else sees the contracts.
+This is the one place that chooses among the solvers, the samplers and the table.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -48,8 +48,7 @@ class Plan:
         return self.tabulated or SolverSurface(self.solver, tick)
 
     def mixer(self, near: Point, held_out: LatentModel | None) -> Mixer:
-        """A table can score only the rows that it was made from."""
-        if self.tabulated and held_out is None:
+        if self.tabulated and self._table_can_score(held_out):
             return self.tabulated
         return SolverMixer(self.solver, near, held_out)
 
@@ -61,8 +60,8 @@ class Plan:
         budget = _solver_budget(self.solver.operations, self.model.hyper.size)
         if self.tabulated:
             on_table = _table_budget(self.model)
-            # Rows that are held out are scored by the solver, at the solver's cost.
-            budget = on_table if held_out is None else _mixing_like(budget, on_table)
+            can_score = self._table_can_score(held_out)
+            budget = on_table if can_score else _mixing_like(budget, on_table)
         if self._has_many_hyperparameters:
             most = int(np.clip(budget.most_points, *settings.HAMILTONIAN_POINTS))
             budget = budget._replace(
@@ -84,6 +83,10 @@ class Plan:
         if variational.correction is None:
             return self, variational
         return replace(self, solver=self.solver.corrected(variational.correction)), variational
+
+    def _table_can_score(self, held_out: LatentModel | None) -> bool:
+        """It scores only its own rows, and none that has a coefficient to itself."""
+        return held_out is None and self.model.greatest_leverage < settings.MOST_TABULATED_LEVERAGE
 
     @property
     def _has_many_hyperparameters(self) -> bool:

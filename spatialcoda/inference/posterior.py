@@ -89,13 +89,16 @@ def posterior_of(
     eta = moments.mean_of_rows(model.covariates, model.projector)
     finite = np.isfinite(mixture.scores.mean).all() and np.isfinite(eta).all()
     value_error = max(table_error, sample.value_error)
+    # An unreached row's score may be off by as much again as leaving it out has lowered it.
+    drops = mixture.scores.predictive - mixture.scores.left_out
+    unreached_error = drops[integral.unreached_rows].sum() / len(drops)
     integration = {
         "error": float(np.hypot(integral.waic_error, _TILT * value_error * integral.deviance_sd)),
         "points": sample.points,
         "modes": _count_modes(modes, cloud, cloud_weights),
         "interpolation": value_error,
         "correction": variational.size,
-        "lcpo_error": integral.lcpo_error,
+        "lcpo_error": float(np.hypot(integral.lcpo_error, unreached_error)),
         "mean_error": integral.mean_error,
         "correction_settled": float(variational.converged),
     }

@@ -70,6 +70,11 @@ class LatentModel:
         return np.arange(len(self.rows)) % (len(self.rows) // _MOST_CHECKED_ROWS + 1) == 0
 
     @cached_property
+    def greatest_leverage(self) -> float:
+        """Of any row, in a least-squares fit of the terms. It is one for a level's only row."""
+        return float((np.linalg.qr(self.covariates)[0] ** 2).sum(axis=1).max())
+
+    @cached_property
     def hyper(self) -> Hyperparameters:
         return Hyperparameters(self.likelihood, self.sharings)
 

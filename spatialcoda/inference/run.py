@@ -1,18 +1,22 @@
-"""A fit's steps, in order: plan, search, polish, correct and integrate."""
+"""A fit's steps, in order: plan, search, polish, correct, integrate, and refit for outliers."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from spatialcoda.inference import settings
 from spatialcoda.inference.contracts import Point
 from spatialcoda.inference.hyper.mode import FOR_THE_MODE, MAX_ITERATIONS, Climber, Mode
-from spatialcoda.inference.integration import at_the_mode, integrate
+from spatialcoda.inference.integration import Integral, at_the_mode, integrate, log_evidence
 from spatialcoda.inference.interpolation.refinement import refined
 from spatialcoda.inference.interpolation.table import Table
+from spatialcoda.inference.latent.variational import Variational
 from spatialcoda.inference.plan import Plan, plan_for
 from spatialcoda.inference.posterior import Posterior, posterior_of
 from spatialcoda.inference.problem import LatentModel
+from spatialcoda.runtime.errors import DataError
 from spatialcoda.runtime.progress import Tick
 from spatialcoda.runtime.threads import numerical_work
 
@@ -53,11 +57,7 @@ def infer(
     """
     with numerical_work():
         search = problem if isinstance(problem, Search) else Search.of(problem, tick, steps, table)
-        plan, modes, table_error = _polished(search, method, tick, steps)
-        plan, variational = plan.corrected(modes[0].point)
-        if variational.correction is not None:
-            modes = _on_surface(plan, modes, tick)
-
+        plan, modes, table_error, variational = _prepared(search, method, tick, steps)
         integral, rng = None, np.random.default_rng(seed)
         if method != "mode" and plan.model.hyper.size and not modes[0].failure:
             try:
@@ -66,7 +66,34 @@ def infer(
                 modes[0] = modes[0]._replace(failure=f"{error} The mode is used alone.")
         if integral is None:
             integral = at_the_mode(plan, modes[0], held_out, tick)
+        elif held_out is None:
+            integral = _with_refits(integral, tick, steps, rng)
         return posterior_of(integral, method, modes, variational, table_error)
+
+
+def _with_refits(integral: Integral, tick: Tick, steps: int, rng: np.random.Generator) -> Integral:
+    """With exact scores for the worst unreached rows: p(y_i | the rest) = p(y) / p(the rest)."""
+    model = integral.model
+    for row in integral.unreached_rows[: settings.MOST_REFITS]:
+        # A row whose refit fails stays unreached, which its fit's error then shows.
+        with suppress(np.linalg.LinAlgError, DataError):
+            search = Search.of(model.take(np.arange(len(model.rows)) != row), tick, steps)
+            plan, modes, *_ = _prepared(search, "auto", tick, steps)
+            if not modes[0].failure:
+                others = log_evidence(plan, modes, tick, rng)
+                integral = integral.with_left_out(row, integral.sample.log_evidence - others)
+    return integral
+
+
+def _prepared(
+    search: Search, method: str, tick: Tick, steps: int
+) -> tuple[Plan, list[Mode], float, Variational]:
+    """The final plan and its modes, with its table's error and its variational correction."""
+    plan, modes, table_error = _polished(search, method, tick, steps)
+    plan, variational = plan.corrected(modes[0].point)
+    if variational.correction is not None:
+        modes = _on_surface(plan, modes, tick)
+    return plan, modes, table_error, variational
 
 
 def _polished(

@@ -64,6 +64,9 @@ MOST_TABULATED_CELLS = 20_000
 # many rows, if their cube is also below this multiple of the nodes (scale.py).
 MOST_SPECTRAL_ROWS = 400
 SPECTRAL_WORK_PER_NODE = 12_000
+# A table cannot score a row whose terms alone give it more leverage than this: what the other
+# rows say of it is then a smaller difference than the table's error (sweep.py).
+MOST_TABULATED_LEVERAGE = 0.95
 # A table's spacing is halved at most so many times, before it is given up (accuracy.py).
 FINEST_TABLE = 2
 # Below this step from mode to mean, in sds, no variational correction is made (counts.py).
@@ -130,8 +133,7 @@ def waic_tolerance(rows: int) -> float:
 TAIL_FREEDOM = 5.0
 # No component gets a smaller share of the points.
 LEAST_SHARE = 0.04
-# Components are split while a smaller share of the points counts, up to so many components.
-GOOD_EFFICIENCY, MOST_COMPONENTS = 0.4, 8
+# The sample holds so many of the last rounds.
 POOLED_ROUNDS = 6
 # Weights are tempered until so many times more points count than a covariance needs.
 TEMPERED_FITS = 2
@@ -157,6 +159,15 @@ THINNED_CANDIDATES = 8192
 TAIL_EMPHASIS, MOST_EMPHASIS = 0.7, 6.0
 # So many points match one function of theta, up to so many functions.
 POINTS_PER_FEATURE, MOST_FEATURES = 2, 64
+
+# Refits (sweep.py). At most so many rows are left out by a fit of their own.
+MOST_REFITS = 3
+
+
+def least_left_out_points(typical: float) -> float:
+    """With fewer effective points than this, a row's left-out score is not believed."""
+    return min(0.15 * typical, 2 * typical**0.5)
+
 
 # Warnings (sweep.py).
 

@@ -124,6 +124,12 @@ def _remarks(table: pd.DataFrame, fits: dict[Any, Fit], by: str) -> Iterator[str
         yield f"{tied} cannot be told apart: by {by}, they are within {why} of the best."
     if unranked := list(table.index[table[by].isna()]):
         yield f"{names(unranked)} cannot be ranked: {by} could not be computed."
+    at_modes = [name for name in table.index if fits[name].predictor.posterior.method == "mode"]
+    if 0 < len(at_modes) < len(table):
+        yield (
+            f"integration='mode' flatters {names(at_modes)}, as it takes the hyperparameters as "
+            "known. Fit all in one way before you compare them."
+        )
     if offset := [name for name in table.index[~close] if _misses_the_means(fits[name])]:
         yield (
             f"In {names(offset)} the parts share one intercept, which fits badly: their mean "

@@ -93,7 +93,7 @@ def _remedy(fitted: Predictor) -> str:
     if (ruling := squares > _RULING_SHARE * squares.sum()).any():
         return (
             f"The others predict {fitted.sample.rows.name_rows(ruling)} very badly. Check it for "
-            "an error, or compare by cross_validate."
+            "an error."
         )
     if fitted.posterior.method == "precise":
         return "Use fewer hyperparameters, or tighter priors."

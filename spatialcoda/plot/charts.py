@@ -76,7 +76,9 @@ def comparison(table: pd.DataFrame, *, ax: Any = None) -> Any:
     """How far each model of `compare` falls behind the best. Returns the axes."""
     ax = single(ax, 5.5, 1.3 + 0.3 * len(table))
     gaps = (table.drop(columns=["delta", "delta_se"]) - table.iloc[0]).abs()
-    by = gaps.sub(table["delta"], axis=0).abs().sum(skipna=False).idxmin()
+    # The criterion is the one whose gaps are `delta`, and that is missing where `delta` is.
+    mismatches = gaps.fillna(-1).sub(table["delta"].fillna(-1), axis=0).abs()
+    by = mismatches.sum().idxmin()
     reach = 2 * table["delta_se"].fillna(0)
     _forest(ax, table.index, table["delta"], table["delta"] - reach, table["delta"] + reach)
     errors = ", ± 2 standard errors" * bool(reach.any())

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 from support import FORMULA, coarse_field, shared, simulate
 
 import spatialcoda as sc
@@ -134,3 +134,33 @@ def test_the_sampler_is_not_drawn_to_where_the_table_is_rounding():
     waic = 2 * (posterior.scores.variance - posterior.scores.predictive).sum()
     # A dense Metropolis run gives 244, with a standard error of 7.
     assert posterior.integration["error"] < 5 and waic == pytest.approx(244, abs=21)
+
+
+@pytest.mark.parametrize("factor", [2, 10, 10_000])
+def test_an_outliers_left_out_score_against_quadrature(factor):
+    logits = 0.1 * np.random.default_rng(0).normal(size=25)
+    logits[3] += np.log(factor)
+    fit = sc.Model("a ~ 1", pd.DataFrame({"a": special.expit(logits)})).fit()
+
+    def log_evidence(values):
+        sds, count = np.geomspace(0.01, 20, 4000), len(values)
+        wide = sds**2 + 1000 * count
+        logs = -count * (values.var() / sds**2 + values.mean() ** 2 / wide + np.log(2 * np.pi)) / 2
+        logs -= (count - 1) * np.log(sds) + np.log(wide) / 2
+        return special.logsumexp(logs + np.log(sds) + np.log(0.01) * sds)
+
+    exact = log_evidence(np.delete(logits, 3)) - log_evidence(logits)
+    # The promised 0.01 in the mean is 0.25 in one of 25 rows.
+    assert fit.pointwise["lcpo_joint"][3] == pytest.approx(exact, abs=0.25)
+
+
+def test_a_levels_only_row_is_scored_by_the_solver():
+    data = simulate(30)
+    data.loc[7, "group"] = "alone"
+    fit = sc.Model.of_type("IV", "a + b + c ~ group", data, field=FIELD).fit()
+    at_mode = fit.model.fit(integration="mode")
+    # The coefficients' prior alone predicts that row, so theta hardly moves its score.
+    assert fit.pointwise["lcpo_joint"][7] == pytest.approx(
+        at_mode.pointwise["lcpo_joint"][7], abs=0.05
+    )
+    assert "integration='mode' flatters 1" in sc.compare([fit, at_mode]).remarks

@@ -49,3 +49,4 @@ def test_a_criterion_that_is_not_a_number_is_never_ranked():
     assert list(table.index) == ["poor", "broken"]
     assert table.loc["broken", ["delta", "delta_se"]].isna().all()
     assert "broken cannot be ranked" in repr(table)
+    assert sc.plot.comparison(table).figure

@@ -51,7 +51,7 @@ def importance_samples(
         rounds.append(_Round(defensive, thetas, surface.values(thetas, modes[0].point)))
         points += count
         sample = _pooled(rounds, points)
-        yield sample
+        yield _truncated(sample)
         proposal = _refitted(proposal, sample)
 
 
@@ -83,9 +83,13 @@ def _pooled(rounds: Sequence[_Round], points: int) -> WeightedSample:
     return WeightedSample(thetas, np.exp(log_ratios - log_evidence), values, log_evidence, points)
 
 
+def _truncated(sample: WeightedSample) -> WeightedSample:
+    """With no weight above √n times the mean (Ionides), so that no one point sets an interval."""
+    weights = np.minimum(sample.weights, len(sample.weights) ** -0.5)
+    return sample._replace(weights=weights / weights.sum())
+
+
 def _refitted(proposal: Proposal, sample: WeightedSample) -> Proposal:
-    if sample.effective_size < settings.GOOD_EFFICIENCY * len(sample.weights):
-        proposal = proposal.split(sample.effective_size)
     # Where few points count, flatter weights take a shorter step, which they can support.
     weights = tempered(sample.weights, settings.TEMPERED_FITS * proposal.points_for_a_fit)
     return proposal.fitted(sample.thetas, weights)

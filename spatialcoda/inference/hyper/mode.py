@@ -91,7 +91,7 @@ class Climber(NamedTuple):
         return [best.state] + [e.state for e in others if e.gain < 1 and e.state.value > least]
 
     def distinct_modes(self, ends: Sequence[Point]) -> list[Mode]:
-        """The ends, polished. The first is the highest; any other may be only a shoulder."""
+        """The ends, polished. The first is the highest end's; any other may be a shoulder."""
         modes = [self.polish(ends[0], FOR_SAMPLING)]
 
         def is_known(point: Point) -> bool:

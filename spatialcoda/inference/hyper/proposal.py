@@ -1,4 +1,4 @@
-"""What theta is drawn from: a mixture of Box–Cox densities, at first one for each mode."""
+"""What theta is drawn from: a mixture of Box–Cox densities, one for each mode."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,15 +9,12 @@ from scipy import special
 from spatialcoda.inference import settings
 from spatialcoda.inference.hyper.boxcox import BoxCoxNormal
 from spatialcoda.inference.hyper.mode import Mode
-from spatialcoda.numerics.points import symmetric_power
 from spatialcoda.numerics.weights import effective_size, resampled
 
 # The normal scores at which the radius of a t is computed; it is interpolated between them.
 _RADIUS_SCORES = np.linspace(-5.5, 5.5, 45)
 # A fit of a component reads so many points, and so many more for each hyperparameter.
 _POINTS_PER_COMPONENT, _POINTS_PER_AXIS = 256, 64
-# The two halves of a split component lie this many sds from its centre, which keeps its variance.
-_HALF_OFFSET = 0.5**0.5
 _EM_STEPS = 2
 
 
@@ -103,19 +100,6 @@ class Proposal:
             proposal = replace(proposal, components=tuple(components), shares=shares)
         return proposal
 
-    def split(self, effective_points: float) -> "Proposal":
-        """With two components for each that has points enough to fit both, the largest first."""
-        ample = np.flatnonzero(self.shares * effective_points > 4 * self.points_for_a_fit)
-        room = max(settings.MOST_COMPONENTS - len(self.components), 0)
-        chosen = ample[np.argsort(-self.shares[ample])][:room]
-        pieces = [
-            _halves(component) if number in chosen else [component]
-            for number, component in enumerate(self.components)
-        ]
-        counts = np.array([len(piece) for piece in pieces])
-        components = tuple(component for piece in pieces for component in piece)
-        return replace(self, components=components, shares=np.repeat(self.shares / counts, counts))
-
     @property
     def points_for_a_fit(self) -> float:
         """The effective number of points that a component's covariance takes."""
@@ -129,11 +113,3 @@ class Proposal:
         if not members.any() or effective_size(weights[members] + 1e-100) < self.points_for_a_fit:
             return component
         return BoxCoxNormal.fitted(thetas[members], weights[members] / weights[members].sum())
-
-
-def _halves(component: BoxCoxNormal) -> list[BoxCoxNormal]:
-    """Two components that lie apart along the longest axis of this one."""
-    longest = np.linalg.eigh(component.root)[1][:, -1] @ component.root
-    offset = _HALF_OFFSET * longest * np.sign(longest[0] + 1e-9)
-    root = symmetric_power(component.root @ component.root - np.outer(offset, offset), 0.5)
-    return [replace(component, mean=component.mean + side * offset, root=root) for side in (-1, 1)]

@@ -80,8 +80,8 @@ def score_rows(
     pieces = -(-rows // _ROWS)
     found = thread_map(score_block, blocks(rows, -(-rows // pieces)), 8)
     scores, replicates = zip(*found, strict=True)
-    waics, left_out, means = zip(*replicates, strict=True)
-    joined = Replicates(np.sum(waics, axis=0), np.sum(left_out, axis=0), np.hstack(means))
+    waics, *by_row = zip(*replicates, strict=True)
+    joined = Replicates(np.sum(waics, axis=0), *map(np.hstack, by_row))
     return Scores(*map(np.concatenate, zip(*scores, strict=True))), joined
 
 

@@ -62,7 +62,7 @@ class SolverMixer:
             np.array(means),
             np.array(covariances),
             cache(partial(Moments.from_raw, self.solver.model.links, raw_moments)),
-            *sums.finished(),
+            *sums.finished(held_out=self.held_out is not None),
         )
 
     def _visit(self, theta: np.ndarray, weights: np.ndarray, seed: int) -> _Visit:

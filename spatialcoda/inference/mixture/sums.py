@@ -26,6 +26,7 @@ class Sums(NamedTuple):
     left_out_weight: np.ndarray
     log_predictive: np.ndarray
     log_reciprocal: np.ndarray
+    log_squared_reciprocal: np.ndarray
     log_pairs: np.ndarray
     # These two are averages, under the left-out weights.
     left_out_mean: np.ndarray
@@ -52,6 +53,7 @@ class Sums(NamedTuple):
             weights @ served,
             _log_sums(weights, scores.predictive)[0],
             log_reciprocal,
+            2 * log_reciprocal[0] + np.log((ratios**2).sum(axis=0)),
             _log_sums(np.ones(len(ratios)), log_ratios[:, None] + scores.left_out_pairs)[0],
             weighted_means.sum(axis=0),
             square,
@@ -68,17 +70,23 @@ class Sums(NamedTuple):
             self.left_out_weight + other.left_out_weight,
             np.logaddexp(self.log_predictive, other.log_predictive),
             log_reciprocal,
+            np.logaddexp(self.log_squared_reciprocal, other.log_squared_reciprocal),
             np.logaddexp(self.log_pairs, other.log_pairs),
             (1 - share) * self.left_out_mean + share * other.left_out_mean,
             (1 - share) * self.left_out_square + share * other.left_out_square,
         )
 
-    def finished(self) -> tuple[Scores, Replicates]:
-        """The scores, with their rows along the first axis."""
+    def finished(self, *, held_out: bool = False) -> tuple[Scores, Replicates]:
+        """The scores, with their rows along the first axis.
+
+        Rows that were `held_out` never weighed theta, so their predictive density is left out.
+        """
         mean = self.log_density / self.weight
         variance = np.maximum(self.squared_log_density / self.weight - mean**2, 0)
         predictive = self.log_predictive - np.log(self.weight)
         left_out = np.log(self.left_out_weight) - self.log_reciprocal
+        if held_out:
+            left_out = predictive.copy()
         unserved = 1 - self.left_out_weight[0] / self.weight[0] > settings.MOST_UNSERVED
         left_out[:, unserved] = np.nan
         scores = Scores(
@@ -92,7 +100,9 @@ class Sums(NamedTuple):
         )
         waic = 2 * (variance - predictive).sum(axis=1)
         means = (self.means / self.weight[..., None]).mT
-        return scores, Replicates(waic, left_out.sum(axis=1), means)
+        points = np.exp(2 * self.log_reciprocal[0] - self.log_squared_reciprocal)
+        points[unserved | held_out] = np.nan
+        return scores, Replicates(waic, left_out, means, points)
 
 
 def _without_gaps(scores: Scores, served: np.ndarray) -> Scores:
