@@ -1,7 +1,8 @@
 """What each mechanism of the integration is worth, against the exact answers of the tests.
 
 Usage: mechanisms.py [SEEDS [MECHANISM...]]. Each line switches one mechanism off, or changes one
-setting, and fits the cases that depend on it with several seeds. "default" changes nothing.
+setting, and fits the cases that depend on it with several seeds. "default" and "each-case"
+change nothing.
 """
 
 import sys
@@ -45,6 +46,7 @@ def uncalibrated(weights, *_):
 # For each mechanism: the names in `spatialcoda.inference` to replace, and the groups of cases.
 MECHANISMS = {
     "default": ({}, [TABLE, SOLVER, MANY]),
+    "each-case": ({}, [[name] for name in CASES]),
     "refitting": ({"hyper.importance._refitted": unchanged}, [TABLE]),
     "box-cox": ({"hyper.boxcox._STRONGEST_POWER": 1e-4}, [TABLE]),
     "truncation": ({"hyper.importance._truncated": unchanged}, [TABLE, SOLVER]),

@@ -170,6 +170,8 @@ def _table_budget(model: LatentModel) -> Budget:
 def _solver_budget(operations: float, size: int) -> Budget:
     affordable = settings.SOLVER_OPERATIONS / operations
     least, most = settings.SOLVER_MIXED
+    # Importance sampling needs more points as the hyperparameters grow in number.
+    need = max(size / settings.PLAIN_SIZE, 1) if size <= settings.MOST_FOR_IMPORTANCE else 1
     most_mixed = _power_of_two(affordable / 4, 4 * least, most)
     return Budget(
         matched_points=2 * max(size, 3, int(min(affordable / 25, settings.MOST_MATCHED_PAIRS))),
@@ -177,7 +179,7 @@ def _solver_budget(operations: float, size: int) -> Budget:
             np.clip(settings.MISMATCH_POINTS / affordable, *settings.MISMATCH)
         ),
         first_round=_power_of_two(8 * size, 32, 128),
-        most_points=int(np.clip(affordable, *settings.SOLVER_POINTS)),
+        most_points=int(np.clip(need * affordable, *settings.SOLVER_POINTS)),
         aims=settings.AIMS_FOR_FEW,
         first_mixed=_power_of_two(max(most_mixed / 8, 2 * size + 2), least, most_mixed),
         most_mixed=most_mixed,

@@ -89,8 +89,8 @@ TABLE_MIXED, TABLE_FIRST_MIXED = (32, 16_384), (32, 256)
 TABLE_WEIGHING, TABLE_SCORING = 2e6, 8e6
 # The first mixture on a table scores about so many rows in all.
 TABLE_FIRST_SCORED = 100_000
-# The operations that a solver may spend on the sample of theta.
-SOLVER_OPERATIONS = 6e10
+# The operations that a solver may spend on the sample of theta, for up to so many hyperparameters.
+SOLVER_OPERATIONS, PLAIN_SIZE = 6e10, 4
 SOLVER_POINTS = (190, 1900)
 SOLVER_MIXED = (8, 512)
 # Score matching takes the gradients at so many mirrored pairs of points, if they are affordable.

@@ -28,6 +28,4 @@ def test_the_default_fit_is_as_close_as_promised(name):
     # A 95% interval whose sd is off by this much still leaves 1.5% to 3.6% in each tail. Type I
     # owes a third of its variance to a mode that is far away, and beyond every interval.
     assert name == "twenty-i" or np.abs(np.log(errors.sd_ratios)).mean() < 0.09
-    if name == "true-zeros" and -0.025 < errors.lcpo < -0.01:
-        pytest.xfail("The default's points miss a tail that three outlying rows draw on.")
     assert abs(errors.lcpo) < (0.05 if many else max(0.01, 3 * answer["lcpo_error"]))
