@@ -1,6 +1,6 @@
 """The tuned numbers that decide a route, a budget or a warning.
 
-Each names the script in `benchmarks` that set it. Budgets count arithmetic and not time, so the
+Each names the script in `benchmarks` that shows its effect. Budgets count arithmetic and not time, so the
 same input gives the same numbers on any machine.
 """
 
@@ -51,7 +51,7 @@ class Budget(NamedTuple):
 # Routes.
 
 # Importance sampling serves up to so many hyperparameters, and Hamiltonian Monte Carlo beyond.
-# A table affords a hundred times more points, which carries it further (mechanisms.py).
+# A table affords ten times more points, which carries it further (mechanisms.py).
 MOST_FOR_IMPORTANCE = 16
 MOST_FOR_IMPORTANCE_ON_A_TABLE = 32
 # Each row with gaps adds a dense column to every decoupled solution (scale.py).
