@@ -1,7 +1,7 @@
 """The tuned numbers that decide a route, a budget or a warning.
 
-Each names the script in `benchmarks` that shows its effect. Budgets count arithmetic and not time, so the
-same input gives the same numbers on any machine.
+Each names the script in `benchmarks` that shows its effect. Budgets count arithmetic and not
+time, so the same input gives the same numbers on any machine.
 """
 
 from typing import NamedTuple
