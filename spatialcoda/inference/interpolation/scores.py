@@ -62,9 +62,9 @@ def score_rows(
         checked = table.path.model.checked_rows[rows]
         seen = table.columns[:, terms:].T @ basis.T
         for some in blocks(count, _CACHED_CELLS // (len(basis) * width * (width + terms))):
-            own = lookup[some.start * width : some.stop * width]
-            diagonal = np.exp(own @ logs).reshape(-1, width, len(basis))
-            whole = (own @ errors).reshape(-1, width, terms + width, len(basis))
+            on_places = lookup[some.start * width : some.stop * width]
+            diagonal = np.exp(on_places @ logs).reshape(-1, width, len(basis))
+            whole = (on_places @ errors).reshape(-1, width, terms + width, len(basis))
             residual = diagonal * (contrasts[some, :, None] @ whole)[:, :, 0]
             pulls = whole[:, :, :terms] * diagonal[:, :, None]
             spread = (coupling[some] @ pulls).reshape(len(pulls), width, width, terms, -1)
@@ -78,8 +78,8 @@ def score_rows(
 
     rows = len(table.basis)
     pieces = -(-rows // _ROWS)
-    found = thread_map(score_block, blocks(rows, -(-rows // pieces)), 8)
-    scores, replicates = zip(*found, strict=True)
+    by_block = thread_map(score_block, blocks(rows, -(-rows // pieces)), 8)
+    scores, replicates = zip(*by_block, strict=True)
     waics, *by_row = zip(*replicates, strict=True)
     joined = Replicates(np.sum(waics, axis=0), *map(np.hstack, by_row))
     return Scores(*map(np.concatenate, zip(*scores, strict=True))), joined

@@ -120,14 +120,16 @@ class Tabulated(Surface):
             strengths, turn = np.linalg.eigh(whitened @ whitened.mT)
             strengths, turn = strengths[:, ::-1][:, :active], turn[..., ::-1]
             basis, back = basis @ turn, root @ turn
-            own = thetas[:, effect.structure_theta]
-            places, weights, inside = self.table.locate(own, strengths, 6, self.fineness)
-            found = (weights @ self.table.evidence(places)).reshape(count, active, -1)
-            valid &= inside & np.isfinite(found[..., :2]).all(axis=(1, 2))
-            found[~valid] = 0
-            factors[:, :active, *np.tril_indices(rank, -1)] = found[..., rank + 1 :]
-            factors[:, :active] *= np.exp(found[..., None, 1 : rank + 1])
-            total += found[..., 0].sum(axis=1)
+            structure_thetas = thetas[:, effect.structure_theta]
+            places, weights, inside = self.table.locate(
+                structure_thetas, strengths, 6, self.fineness
+            )
+            interpolated = (weights @ self.table.evidence(places)).reshape(count, active, -1)
+            valid &= inside & np.isfinite(interpolated[..., :2]).all(axis=(1, 2))
+            interpolated[~valid] = 0
+            factors[:, :active, *np.tril_indices(rank, -1)] = interpolated[..., rank + 1 :]
+            factors[:, :active] *= np.exp(interpolated[..., None, 1 : rank + 1])
+            total += interpolated[..., 0].sum(axis=1)
 
         # slopes[:, k] takes the coefficients to those of coordinate k. In the whitened space,
         # that coordinate is a regression of `response` on `design`.

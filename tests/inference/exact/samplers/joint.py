@@ -9,6 +9,8 @@ rows, which the data fix whatever the range. And z_j = w_j / √(1 + sd_j² ‖L
 guess of the data's information on term j: weak terms are non-centred, and strong ones centred.
 """
 
+from abc import ABC, abstractmethod
+
 import jax
 import numpy as np
 from jax import numpy as jnp
@@ -19,7 +21,7 @@ from samplers import equations
 jax.config.update("jax_enable_x64", True)
 
 
-class JointDensity:
+class JointDensity(ABC):
     """A subclass writes `loadings` and `log_likelihood`. A state is a dict of arrays.
 
     `own` in a state is the subclass's; `row_information` is what one row says of one field.
@@ -51,13 +53,13 @@ class JointDensity:
     def sharing_names(self):
         return ["sd"]
 
+    @abstractmethod
     def loadings(self, own):
         """L, the reported hyperparameters of the sharing, and the log prior of `own`."""
-        raise NotImplementedError
 
+    @abstractmethod
     def log_likelihood(self, eta, state):
         """For each row."""
-        raise NotImplementedError
 
     def start(self, rng):
         shapes = {
