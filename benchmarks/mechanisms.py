@@ -48,6 +48,7 @@ MECHANISMS = {
     "default": ({}, [TABLE, SOLVER, MANY]),
     "each-case": ({}, [[name] for name in CASES]),
     "refitting": ({"hyper.importance._refitted": unchanged}, [TABLE]),
+    "splitting": ({"settings.MOST_COMPONENTS": 1}, [TABLE]),
     "box-cox": ({"hyper.boxcox._STRONGEST_POWER": 1e-4}, [TABLE]),
     "truncation": ({"hyper.importance._truncated": unchanged}, [TABLE, SOLVER]),
     "heavy-tails": ({"settings.TAIL_FREEDOM": 1000.0}, [TABLE]),

@@ -114,6 +114,11 @@ class Sample:
         return self.table.take(self.kept)
 
     @cached_property
+    def covariates(self) -> np.ndarray:
+        """X for the fitted rows."""
+        return self.design.matrix(self.rows)
+
+    @cached_property
     def order(self) -> np.ndarray:
         """The parts' positions, with the reference last."""
         return np.argsort([part == self.reference for part in self.parts], kind="stable")

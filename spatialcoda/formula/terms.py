@@ -3,6 +3,7 @@
 import ast
 import re
 from collections.abc import Collection
+from functools import lru_cache
 from typing import Any
 
 import formulaic
@@ -54,6 +55,7 @@ class Terms:
         self.omitted, self._used = list(omitted), [name not in omitted for name in names]
         self.names = [name for name in names if name not in omitted]
         raw = np.asarray(built, dtype=float).reshape(len(table), len(names))[:, self._used]
+        self.training_columns = raw
         intercept = np.array([name == "Intercept" for name in self.names], dtype=bool)
         with np.errstate(all="ignore"):
             self.centre = (
@@ -75,7 +77,7 @@ class Terms:
         levels = {name: checked_levels(table.column(name)) for name in levelled}
         _check_columns(table, columns_of(side, table), levels)
         terms = cls(side, table, levels, dict.fromkeys(factors))
-        if spare := _spare_spline_columns(terms, table):
+        if spare := _spare_spline_columns(terms):
             terms = cls(side, table, levels, terms.factors, omitted=spare)
         _check_matrix(terms, table)
         return terms
@@ -175,14 +177,11 @@ def _check_columns(table: Table, names: list[str], levels: dict[str, pd.Index]) 
             )
 
 
-def _spare_spline_columns(terms: Terms, table: Table) -> list[str]:
+def _spare_spline_columns(terms: Terms) -> list[str]:
     """A natural or cyclic basis sums to one. As with a factor, the column too many is left out."""
     splines = [bool(re.search(r"\bc[rcs]\(", name)) for name in terms.names]
-    if (
-        not any(splines)
-        or len(raw := terms.raw(table)) < raw.shape[1]
-        or not np.isfinite(raw).all()
-    ):
+    raw = terms.training_columns
+    if not any(splines) or len(raw) < raw.shape[1] or not np.isfinite(raw).all():
         return []
     order = np.argsort(splines, kind="stable")
     left = np.abs(np.diagonal(np.linalg.qr(raw[:, order], mode="r")))
@@ -191,7 +190,7 @@ def _spare_spline_columns(terms: Terms, table: Table) -> list[str]:
 
 
 def _check_matrix(terms: Terms, table: Table) -> None:
-    raw, names = terms.raw(table), np.array(terms.names)
+    raw, names = terms.training_columns, np.array(terms.names)
     if (broken := ~np.isfinite(raw)).any():
         raise DataError(
             f"{listing(names[broken.any(axis=0)])} is not finite in "
@@ -214,11 +213,17 @@ def _check_matrix(terms: Terms, table: Table) -> None:
         )
 
 
+@lru_cache(maxsize=64)
+def _formula(text: str) -> Any:
+    """A model parses each set of terms several times, and so does each of the eight types."""
+    return formulaic.Formula(text)
+
+
 def _parse(side: str, table: Table) -> tuple[Any, Side]:
     """formulaic's formula, in the aliases of the columns."""
     syntax = Side(side, table.frame.columns)
     try:
-        formula: Any = formulaic.Formula(syntax.text)
+        formula = _formula(syntax.text)
         factors = [factor for term in formula for factor in term.factors]
     except Exception as error:
         reason = syntax.spelled(str(error).partition("\n")[0])

@@ -1,7 +1,7 @@
 """Integration over theta: a sample and its mixture grow until the errors are small."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,10 +15,12 @@ from spatialcoda.inference.hyper.thinning import thin
 from spatialcoda.inference.plan import Plan
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.inference.settings import Budget
+from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.progress import Tick
 
 
-class Integral(NamedTuple):
+@dataclass(frozen=True)
+class Integral:
     """The one sample of theta, and the mixture over points thinned from it.
 
     Its errors are Monte Carlo standard errors. They are NaN if nothing measured them.
@@ -57,9 +59,9 @@ class Integral(NamedTuple):
             left_out_points=np.where(chosen, np.nan, replicates.left_out_points),
         )
         scores = scores._replace(left_out=replicates.left_out[0])
-        return self._replace(mixture=self.mixture._replace(scores=scores, replicates=replicates))
+        return replace(self, mixture=self.mixture._replace(scores=scores, replicates=replicates))
 
-    @property
+    @cached_property
     def mean_error(self) -> float:
         """That of the rows' means of eta, in their posterior sds."""
         moments, rows = self.mixture.moments(), self.model.checked_rows
@@ -99,7 +101,8 @@ def integrate(
     mixer = plan.mixer(modes[0].point, held_out)
     sample, count = next(samples), budget.first_mixed
     while True:
-        sample = _grown(sample, samples, budget.points_per_mixed * count, budget, tick)
+        least = max(budget.least_points, budget.points_per_mixed * count)
+        sample = _grown(sample, samples, least, budget, tick)
         integral = _mixed(model, sample, mixer, count, tick, rng)
         if count >= budget.most_mixed or (excess := _excess(integral, budget)) <= 1:
             break

@@ -162,7 +162,8 @@ def _table_budget(model: LatentModel) -> Budget:
         aims=settings.AIMS_FOR_FEW,
         first_mixed=min(first_mixed, most_mixed),
         most_mixed=most_mixed,
-        points_per_mixed=16,
+        least_points=settings.TABLE_LEAST_POINTS,
+        points_per_mixed=8,
         exacting=True,
     )
 
@@ -170,18 +171,20 @@ def _table_budget(model: LatentModel) -> Budget:
 def _solver_budget(operations: float, size: int) -> Budget:
     affordable = settings.SOLVER_OPERATIONS / operations
     least, most = settings.SOLVER_MIXED
-    # Importance sampling needs more points as the hyperparameters grow in number.
+    # The sample and the mixture both need more points as the hyperparameters grow in number.
     need = max(size / settings.PLAIN_SIZE, 1) if size <= settings.MOST_FOR_IMPORTANCE else 1
-    most_mixed = _power_of_two(affordable / 4, 4 * least, most)
+    most_mixed = _power_of_two(need * affordable / 4, 4 * least, most)
+    first_mixed = max(most_mixed / settings.GROWTH, 2 * size + 2)
     return Budget(
         matched_points=2 * max(size, 3, int(min(affordable / 25, settings.MOST_MATCHED_PAIRS))),
         tolerated_mismatch=float(
             np.clip(settings.MISMATCH_POINTS / affordable, *settings.MISMATCH)
         ),
         first_round=_power_of_two(8 * size, 32, 128),
+        least_points=0,
         most_points=int(np.clip(need * affordable, *settings.SOLVER_POINTS)),
         aims=settings.AIMS_FOR_FEW,
-        first_mixed=_power_of_two(max(most_mixed / 8, 2 * size + 2), least, most_mixed),
+        first_mixed=_power_of_two(first_mixed, least, most_mixed),
         most_mixed=most_mixed,
         points_per_mixed=2,
     )

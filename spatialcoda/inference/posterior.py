@@ -75,7 +75,7 @@ def posterior_of(
     variational: Variational,
     table_error: float,
 ) -> Posterior:
-    model, sample, mixture = integral
+    model, sample, mixture = integral.model, integral.sample, integral.mixture
     likelihood, natural = model.likelihood, model.hyper.natural
     cloud, cloud_weights = _kept(sample)
     # Without integration the family stays at the mode, though the sample has a spread.

@@ -29,8 +29,9 @@ class Budget(NamedTuple):
     matched_points, tolerated_mismatch
         How many gradients the first proposal is fitted to; and the error in the log posterior
         below which that proposal is taken for the posterior.
-    first_round, most_points
-        A sample grows from the first number of points until it passes the second.
+    first_round, least_points, most_points
+        A sample grows from the first number of points. It passes the second, and ends when it
+        has passed the third.
     first_mixed, most_mixed, points_per_mixed
         The mixture grows likewise, and is thinned from so many times more points.
     exacting
@@ -40,6 +41,7 @@ class Budget(NamedTuple):
     matched_points: int
     tolerated_mismatch: float
     first_round: int
+    least_points: int
     most_points: int
     first_mixed: int
     most_mixed: int
@@ -71,6 +73,8 @@ MOST_TABULATED_LEVERAGE = 0.95
 FINEST_TABLE = 2
 # Below this step from mode to mean, in sds, no variational correction is made (counts.py).
 SLIGHT_SKEW = 0.05
+# The correction levels off over so many of a row's posterior sds (mechanisms.py).
+CORRECTION_WIDTH = 2.0
 # Cheaper solutions than this mostly hold the interpreter's lock, so threads only slow them down
 # (against_release.py).
 LEAST_THREADED_OPERATIONS = 5e7
@@ -83,7 +87,7 @@ def table_tolerance(cells: int) -> float:
 
 # Budgets (mechanisms.py for accuracy; against_release.py for time). Pairs are least and most.
 
-TABLE_FIRST_ROUND, TABLE_POINTS = 512, (5000, 23_000)
+TABLE_FIRST_ROUND, TABLE_LEAST_POINTS, TABLE_POINTS = 512, 4096, (5000, 23_000)
 TABLE_MIXED, TABLE_FIRST_MIXED = (32, 16_384), (32, 256)
 # The work of weighing theta on a table, and of scoring its rows, in units of one coordinate.
 TABLE_WEIGHING, TABLE_SCORING = 2e6, 8e6
@@ -133,6 +137,8 @@ def waic_tolerance(rows: int) -> float:
 TAIL_FREEDOM = 5.0
 # No component gets a smaller share of the points.
 LEAST_SHARE = 0.04
+# A component is split in each round in which a smaller share of the points counts, up to so many.
+GOOD_EFFICIENCY, MOST_COMPONENTS = 0.2, 6
 # The sample holds so many of the last rounds.
 POOLED_ROUNDS = 6
 # Weights are tempered until so many times more points count than a covariance needs.

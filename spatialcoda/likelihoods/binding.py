@@ -28,7 +28,7 @@ def with_presence(effects: Sequence[Sharing], family: Likelihood) -> list[Sharin
 def bound_effects(
     effects: Sequence[Sharing], structures: Sequence[Structure], family: Likelihood, sample: Sample
 ) -> tuple[Sharing, ...]:
-    guess, columns = family.guess(sample.observations), sample.design.matrix(sample.rows)
+    guess, columns = family.guess(sample.observations), sample.covariates
     residuals = guess - columns @ np.linalg.lstsq(columns, guess)[0]
     split, count = family.shares_at.stop, len(effects) // (1 + _has_copies(family))
     targets = [

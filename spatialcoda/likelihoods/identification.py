@@ -17,7 +17,7 @@ def missing_maximum(sample: Sample, family: Likelihood, used: Any = True) -> str
 
     It can where the terms fit rows exactly, and their precision is not tied to any other row's.
     """
-    rows, columns = sample.observations, sample.design.matrix(sample.rows)
+    rows, columns = sample.observations, sample.covariates
     # Rows with gaps are not tested, and count as noisy.
     used, partial = (
         used & (rows.positive.sum(axis=1) > least) for least in (len(sample.parts) - 1, 1)

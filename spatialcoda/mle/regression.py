@@ -127,9 +127,7 @@ class _Objective:
         self.likelihood, self.rows, self.weights = likelihood, sample.observations, weights
         terms, self.width, self.split = sample.selection.shape
         extra = len(likelihood.priors())
-        self.columns = np.hstack(
-            [sample.design.matrix(sample.rows), self.rows.covariates[:, :extra]]
-        )
+        self.columns = np.hstack([sample.covariates, self.rows.covariates[:, :extra]])
         self.selection = np.zeros((terms + extra, len(likelihood.parts), self.split + extra))
         self.selection[:terms, : self.width, : self.split] = sample.selection
         self.selection[terms:, -1, self.split :] = np.eye(extra)

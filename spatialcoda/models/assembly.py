@@ -69,7 +69,7 @@ def latent_model(
     return LatentModel(
         family,
         sample.observations,
-        sample.design.matrix(sample.rows),
+        sample.covariates,
         sample.selection,
         np.linalg.solve(scaling, np.full(len(scaling), float(prior.mean))),
         scaling.T @ scaling / prior.sd**2,

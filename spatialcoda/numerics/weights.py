@@ -3,9 +3,18 @@
 import numpy as np
 from scipy import special
 
+# Calibration ends when a step would change the weights by less than this fraction.
+_CALIBRATED_CHANGE = 1e-4
+
 
 def effective_size(weights: np.ndarray) -> float:
     return float(weights.sum() ** 2 / (weights**2).sum())
+
+
+def log_sum(logs: np.ndarray) -> np.ndarray:
+    """log Σ exp, over the first axis. SciPy's checks take longer than the sum."""
+    top = logs.max(axis=0)
+    return top + np.log(np.exp(logs - top).sum(axis=0))
 
 
 def tempered(weights: np.ndarray, least: float) -> np.ndarray:
@@ -40,10 +49,10 @@ def calibrated(weights: np.ndarray, features: np.ndarray, targets: np.ndarray) -
         mean = weights[:, None] @ offsets
         spread = (offsets.mT * weights[:, None]) @ offsets - mean.mT @ mean
         step = np.linalg.solve(spread + penalty * np.eye(len(middle)), mean.mT + penalty * tilt)
-        change = np.sqrt(weights[:, None] @ (offsets @ step) ** 2)
-        if change.max() < 1e-6:
+        changes = offsets @ step
+        if (weights[:, None] @ changes**2).max() < _CALIBRATED_CHANGE**2:
             break
-        tilt -= step / np.maximum(np.abs(offsets @ step).max(axis=1, keepdims=True) / 2, 1)
+        tilt -= step / np.maximum(np.abs(changes).max(axis=1, keepdims=True) / 2, 1)
     return weights
 
 

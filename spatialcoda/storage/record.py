@@ -30,7 +30,7 @@ _HYPERPARAMETERS = {"mode": "mode", "points": "points", "cloud": "cloud"}
 _SCORES = ("mean", "variance", "predictive", "left_out")
 _SCORES += ("left_out_pairs", "left_out_mean", "left_out_covariance")  # type: ignore[assignment]
 _COVARIANCES = ("of_coefficients", "of_nodes_and_coefficients", "of_linked_nodes")
-_CORRECTION = ("eta", "score", "curvature", "log_evidence", "skew")
+_CORRECTION = ("eta", "widths", "score", "curvature", "log_evidence", "skew")
 
 
 class Record(NamedTuple):

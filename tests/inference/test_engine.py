@@ -307,3 +307,22 @@ def test_the_corrected_solver_has_its_own_gradient(family, monkeypatch):
     corrected, variational = plan.corrected(plan.solver.solve(starting_points(plan.model)[0]))
     assert variational.size > 0.005
     assert_gradient(corrected.solver)
+
+
+def test_the_correction_leaves_a_mode_where_the_prior_is_weak(monkeypatch):
+    monkeypatch.setattr(settings, "SLIGHT_SKEW", 0)
+    data = simulate(60)
+    data["a"] = data.a.where(np.arange(60) % 2 == 0, 0)
+    data[PARTS] = data[PARTS].div(data[PARTS].sum(axis=1), axis=0)
+    family = sc.LNDM(zeros="absent")
+    model = sc.Model.of_type("VIII", FORMULA, data, family=family, field=FIELD).latent
+    plan, theta = plan_for(model), starting_points(model)[0]
+    sd = list(model.hyper.priors).index("presence_spatial.sd")
+    theta[sd] = np.log(3.0)
+    corrected, variational = plan.corrected(plan.solver.solve(theta))
+    assert (variational.correction.curvature < -0.01).any()
+
+    theta[sd] = np.log(30.0)
+    exact, averaged = (one.solver.solve(theta) for one in (plan, corrected))
+    # A logistic term and its average differ by less than one, whatever its eta.
+    assert abs(averaged.value - exact.value) < 0.2 * len(data)

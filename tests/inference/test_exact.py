@@ -10,6 +10,10 @@ from exact_cases import CASES, reference
 from exact_errors import errors_of
 from support import expects
 
+import spatialcoda as sc
+from spatialcoda.inference.run import infer
+from spatialcoda.runtime.progress import no_tick
+
 QUICK = ["collapsed", "twenty-i", "twenty-vi", "grouper", "petrel"]
 
 
@@ -19,7 +23,18 @@ QUICK = ["collapsed", "twenty-i", "twenty-vi", "grouper", "petrel"]
 )
 @expects("Censored", "Replaced", "Reprojected", "remote row")
 def test_the_default_fit_is_as_close_as_promised(name):
-    fit, answer = CASES[name]().fit(), reference(name)
+    assert_as_promised(CASES[name]().fit(), name)
+
+
+@pytest.mark.parametrize("seed", [2, 4, 5])
+def test_a_funnel_is_covered_whatever_the_seed(seed):
+    """Half of this posterior has no field, and there the field's scales follow their prior."""
+    model = CASES["twenty-vi"]()
+    assert_as_promised(sc.Fit(model, infer(model.latent, "auto", no_tick, seed=seed)), "twenty-vi")
+
+
+def assert_as_promised(fit, name):
+    answer = reference(name)
     errors, many = errors_of(fit, answer), fit.model.latent.hyper.size > 16
     assert errors.means < (0.15 if many else 0.05)
     least, most = (0.005, 0.06) if many else (0.01, 0.04)

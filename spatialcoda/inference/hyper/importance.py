@@ -22,13 +22,18 @@ from spatialcoda.inference.hyper.proposal import Proposal
 from spatialcoda.inference.hyper.sample import GROUPS, WeightedSample
 from spatialcoda.inference.settings import Budget
 from spatialcoda.numerics.points import replicates
-from spatialcoda.numerics.weights import tempered
+from spatialcoda.numerics.weights import log_sum, tempered
 
 
 class _Round(NamedTuple):
     proposal: Proposal
     thetas: np.ndarray
     values: np.ndarray
+    # The log of n_r q_r at its points, for each of the last rounds r.
+    log_intensities: deque[np.ndarray]
+
+    def log_intensity(self, thetas: np.ndarray) -> np.ndarray:
+        return self.proposal.log_density(thetas) + np.log(len(self.thetas))
 
 
 def importance_samples(
@@ -48,7 +53,7 @@ def importance_samples(
         count = budget.first_round << (number // 2)
         defensive = proposal.defensive().inflated()
         thetas = _draw(defensive, count, rng)
-        rounds.append(_Round(defensive, thetas, surface.values(thetas, modes[0].point)))
+        _add(rounds, defensive, thetas, surface.values(thetas, modes[0].point))
         points += count
         sample = _pooled(rounds, points)
         yield _truncated(sample)
@@ -65,6 +70,15 @@ def _draw(proposal: Proposal, count: int, rng: np.random.Generator) -> np.ndarra
     return proposal.draw(replicates(GROUPS, count // GROUPS, proposal.size + 2, rng))
 
 
+def _add(rounds: deque[_Round], proposal: Proposal, thetas: np.ndarray, values: np.ndarray) -> None:
+    """Append a round. Each proposal is evaluated once at each point."""
+    new = _Round(proposal, thetas, values, deque(maxlen=rounds.maxlen))
+    new.log_intensities.extend(earlier.log_intensity(thetas) for earlier in rounds)
+    rounds.append(new)
+    for one in rounds:
+        one.log_intensities.append(new.log_intensity(one.thetas))
+
+
 def _pooled(rounds: Sequence[_Round], points: int) -> WeightedSample:
     """The rounds' points, with those of each group together."""
     order = np.argsort(
@@ -73,9 +87,7 @@ def _pooled(rounds: Sequence[_Round], points: int) -> WeightedSample:
     )
     thetas = np.concatenate([one.thetas for one in rounds])[order]
     values = np.concatenate([one.values for one in rounds])[order]
-    log_intensity = np.logaddexp.reduce(
-        [one.proposal.log_density(thetas) + np.log(len(one.thetas)) for one in rounds]
-    )
+    log_intensity = log_sum(np.hstack([one.log_intensities for one in rounds]))[order]
     log_ratios = np.where(np.isfinite(values), values - log_intensity, -np.inf)
     log_evidence = float(special.logsumexp(log_ratios))
     if not np.isfinite(log_evidence):
@@ -92,4 +104,8 @@ def _truncated(sample: WeightedSample) -> WeightedSample:
 def _refitted(proposal: Proposal, sample: WeightedSample) -> Proposal:
     # Where few points count, flatter weights take a shorter step, which they can support.
     weights = tempered(sample.weights, settings.TEMPERED_FITS * proposal.points_for_a_fit)
-    return proposal.fitted(sample.thetas, weights)
+    proposal = proposal.fitted(sample.thetas, weights)
+    efficient = sample.effective_size > settings.GOOD_EFFICIENCY * len(weights)
+    if efficient or len(proposal.components) >= settings.MOST_COMPONENTS:
+        return proposal
+    return proposal.split(sample.thetas, weights)

@@ -1,4 +1,4 @@
-"""What theta is drawn from: a mixture of Box–Cox densities, one for each mode."""
+"""What theta is drawn from: a mixture of Box–Cox densities, at first one for each mode."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,13 +9,15 @@ from scipy import special
 from spatialcoda.inference import settings
 from spatialcoda.inference.hyper.boxcox import BoxCoxNormal
 from spatialcoda.inference.hyper.mode import Mode
-from spatialcoda.numerics.weights import effective_size, resampled
+from spatialcoda.numerics.weights import effective_size, log_sum, resampled
 
 # The normal scores at which the radius of a t is computed; it is interpolated between them.
 _RADIUS_SCORES = np.linspace(-5.5, 5.5, 45)
 # A fit of a component reads so many points, and so many more for each hyperparameter.
 _POINTS_PER_COMPONENT, _POINTS_PER_AXIS = 256, 64
 _EM_STEPS = 2
+# A split is a logistic step of this slope, in scores that are cut off at the second number.
+_SPLIT_SHARPNESS, _FARTHEST_SCORE = 3.0, 4.0
 
 
 @dataclass(frozen=True)
@@ -82,13 +84,11 @@ class Proposal:
         return kernel + log_jacobians + np.log(self.shares)[:, None]
 
     def log_density(self, thetas: np.ndarray) -> np.ndarray:
-        return np.logaddexp.reduce(self.log_densities(thetas))
+        return log_sum(self.log_densities(thetas))
 
     def fitted(self, thetas: np.ndarray, weights: np.ndarray) -> "Proposal":
         """The mixture after a few steps of expectation–maximisation on a weighted sample."""
-        count = _POINTS_PER_COMPONENT * len(self.components) + _POINTS_PER_AXIS * self.size
-        picks, repeats = np.unique(resampled(weights, count), return_counts=True)
-        thetas, weights = thetas[picks], repeats / count
+        thetas, weights = self._resampled(thetas, weights)
         proposal = self
         for _ in range(1 if len(self.components) == 1 else _EM_STEPS):
             memberships = special.softmax(proposal.log_densities(thetas), axis=0) * weights
@@ -100,10 +100,36 @@ class Proposal:
             proposal = replace(proposal, components=tuple(components), shares=shares)
         return proposal
 
+    def split(self, thetas: np.ndarray, weights: np.ndarray) -> "Proposal":
+        """With two components in place of the largest, if the points suffice to fit both.
+
+        They divide it across its skewness E z|z|², which points from a funnel's neck to its mouth.
+        """
+        thetas, weights = self._resampled(thetas, weights)
+        largest = int(self.shares.argmax())
+        component = self.components[largest]
+        members = special.softmax(self.log_densities(thetas), axis=0)[largest] * weights
+        scores = component.scores(thetas)[0].clip(-_FARTHEST_SCORE, _FARTHEST_SCORE)
+        skewness = (members * (scores**2).sum(axis=1)) @ scores
+        side = special.expit(_SPLIT_SHARPNESS * scores @ skewness / np.linalg.norm(skewness))
+        halves = [members * side, members * (1 - side)]
+        if not min(map(effective_size, halves)) > 2 * self.points_for_a_fit:
+            return self
+        components = list(self.components)
+        components[largest : largest + 1] = [self._refitted(component, thetas, h) for h in halves]
+        shares = list(self.shares)
+        shares[largest : largest + 1] = [half.sum() for half in halves]
+        return replace(self, components=tuple(components), shares=np.array(shares))
+
     @property
     def points_for_a_fit(self) -> float:
         """The effective number of points that a component's covariance takes."""
         return self.size * max(self.size / 3, 2) + 4
+
+    def _resampled(self, thetas: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        count = _POINTS_PER_COMPONENT * len(self.components) + _POINTS_PER_AXIS * self.size
+        picks, repeats = np.unique(resampled(weights, count), return_counts=True)
+        return thetas[picks], repeats / count
 
     def _refitted(
         self, component: BoxCoxNormal, thetas: np.ndarray, weights: np.ndarray

@@ -325,7 +325,9 @@ class Solution(Conditional):
         """s = ½ ∂ tr(V W) / ∂eta, less what the correction already holds."""
         model, eta = self.model, self.point.eta
         skew = model.likelihood.skew(model.rows, eta, self.joint.psi, self.row_covariance)
-        return skew if self.correction is None else skew - self.correction.skew
+        if self.correction is None:
+            return skew
+        return skew + self.correction.added_skew(eta, self.row_covariance)
 
     @cached_property
     def _bounded_skew(self) -> np.ndarray:

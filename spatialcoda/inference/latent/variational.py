@@ -79,15 +79,19 @@ def _measured(quadrature: "_Quadrature", solution: Solution) -> Correction:
     counted_twice = np.vdot(quadrature.covariance, averaged.curvature) / 2
     slopes = differences(lambda step: quadrature.value(psi + step, eta), len(psi))
     exact_slopes = likelihood.parameter_gradient(model.rows, eta, psi, covariance, 0 * eta)
-    return Correction(
+    correction = Correction(
         eta,
         psi,
+        settings.CORRECTION_WIDTH * _sds(covariance),
         averaged.score - exact.score,
         averaged.curvature - exact.curvature,
         quadrature.value(psi, eta) - exact.value + counted_twice,
-        likelihood.skew(model.rows, eta, psi, covariance),
+        np.zeros_like(eta),
         slopes - exact_slopes,
     )
+    # The variational mean is the corrected mode, so no skew may remain there.
+    skew = likelihood.skew(model.rows, eta, psi, covariance)
+    return correction._replace(skew=skew + correction.added_skew(eta, covariance))
 
 
 class _Quadrature:

@@ -9,6 +9,7 @@ from spatialcoda.inference.moments import Moments
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.numerics.points import normal_points, positive_definite, symmetric_power
+from spatialcoda.numerics.weights import log_sum
 from spatialcoda.runtime.threads import blocks, thread_map
 
 # A row with full leverage has no leave-one-out distribution; this keeps it finite.
@@ -121,7 +122,7 @@ def _score_rows(
         np.maximum(exact.variance + error[1], 0),
         exact.predictive + error[2],
         exact.left_out + error[3],
-        _log_sum(pairs) - _log_sum(log_weights)[:, None],
+        log_sum(pairs) - log_sum(log_weights)[:, None],
         mean + _times(root @ axes, exact.left_out_mean),
         root @ axes @ exact.left_out_covariance @ (root @ axes).mT,
     )
@@ -164,17 +165,12 @@ def _closed_form(
 def _weighted(densities: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
     """The first four scores, from points weighted to follow the left-out distribution."""
     joint = log_weights + densities
-    total = _log_sum(joint)
+    total = log_sum(joint)
     posterior = np.exp(joint - total)
     densities = np.where(posterior > 0, densities, total)
     mean = (posterior * densities).sum(axis=0)
     variance = (posterior * (densities - mean) ** 2).sum(axis=0)
-    return np.array([mean, variance, _log_sum(joint + densities) - total, total])
-
-
-def _log_sum(logs: np.ndarray) -> np.ndarray:
-    top = logs.max(axis=0)
-    return top + np.log(np.exp(logs - top).sum(axis=0))
+    return np.array([mean, variance, log_sum(joint + densities) - total, total])
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
