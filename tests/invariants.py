@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import spatialcoda as sc
-from spatialcoda.models.diagnostics import integration_doubts, waic_doubt
+from spatialcoda.results.checks import integration_doubts, waic_doubt
 
 
 def fitted(subset):

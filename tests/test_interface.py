@@ -18,7 +18,9 @@ dirichlet_to_lndm fit_dirichlet fit_types ilr ilr_inverse likelihood_ratio_test 
 plot powering read_sites read_table simplex"""
 RELEASED_PATHS = """model.Model model.fit_types model.load fit.fit.Fit fit.Fit comparison.compare
 validation.cross_validate data.reader.read_sites data.reader.read_table errors.DataError
-likelihoods.LNDM components.Matern components.Shared components.PCSd mle.fit_dirichlet"""
+likelihoods.LNDM components.Matern components.Shared components.PCSd mle.fit_dirichlet
+models.model.Model models.model.load models.types.fit_types models.fit.Fit models.comparison.compare
+models.validation.cross_validate models.reporting.write_report"""
 
 
 def test_exported_names_are_the_released_and_the_documented_ones():

@@ -17,12 +17,12 @@ from spatialcoda.io.reader import place, read_sites, read_table
 from spatialcoda.io.writer import TABLE_FORMATS, check_target, replacing, write_table
 from spatialcoda.likelihoods import as_likelihood
 from spatialcoda.linalg.compiled import is_cached
-from spatialcoda.models import comparison
-from spatialcoda.models.fit import Fit
-from spatialcoda.models.model import TYPES, Model, load
-from spatialcoda.models.reporting import write_report
-from spatialcoda.models.types import fit_types
+from spatialcoda.model.model import TYPES, Model, load
+from spatialcoda.results.fit import Fit
 from spatialcoda.runtime.errors import DataError, check_choice, warn
+from spatialcoda.selection import comparison
+from spatialcoda.selection.reporting import write_report
+from spatialcoda.selection.types import fit_types
 
 _RASTERS = (".tif", ".tiff")
 

@@ -21,8 +21,8 @@ from spatialcoda.inference.interpolation.tabulated import Tabulated
 from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.inference.latent.gaps import Filled
 from spatialcoda.inference.latent.laplace import Laplace
+from spatialcoda.inference.latent.row_terms import Correction
 from spatialcoda.inference.latent.surface import SolverSurface
-from spatialcoda.inference.latent.terms import Correction
 from spatialcoda.inference.latent.variational import Variational, variational_correction
 from spatialcoda.inference.mixture.solutions import SolverMixer
 from spatialcoda.inference.problem import LatentModel

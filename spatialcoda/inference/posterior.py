@@ -10,7 +10,7 @@ from spatialcoda.inference.contracts import Scores
 from spatialcoda.inference.hyper.mode import Mode
 from spatialcoda.inference.hyper.sample import WeightedSample
 from spatialcoda.inference.integration import Integral
-from spatialcoda.inference.latent.terms import Correction
+from spatialcoda.inference.latent.row_terms import Correction
 from spatialcoda.inference.latent.variational import Variational
 from spatialcoda.inference.moments import Moments
 from spatialcoda.numerics.weights import effective_size, resampled, thinned

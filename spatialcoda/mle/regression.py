@@ -10,11 +10,11 @@ import numpy as np
 
 from spatialcoda.data.composition import read_parts
 from spatialcoda.data.table import Table
-from spatialcoda.formula.sample import Reading, Sample
+from spatialcoda.formula.survey import Reading, Sample
 from spatialcoda.formula.syntax import Formula
 from spatialcoda.likelihoods import Dirichlet
-from spatialcoda.likelihoods.identification import missing_maximum
 from spatialcoda.mle.results import RegressionResults
+from spatialcoda.model.identification import missing_maximum
 from spatialcoda.numerics.optimise import maximise
 from spatialcoda.numerics.points import positive_definite
 from spatialcoda.runtime.errors import DataError, check_choice, recording, warn

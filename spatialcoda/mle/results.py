@@ -9,12 +9,12 @@ import pandas as pd
 from scipy import linalg, special
 
 from spatialcoda.data.table import Table
-from spatialcoda.formula.sample import Sample
+from spatialcoda.formula.survey import Sample
 from spatialcoda.likelihoods import Dirichlet
 from spatialcoda.numerics.points import normal_points
 from spatialcoda.prediction import covariates, summaries
 from spatialcoda.prediction.extrapolation import Ranges
-from spatialcoda.prediction.predictor import report_invalid
+from spatialcoda.prediction.fitted import report_invalid
 from spatialcoda.report.summary import Summary
 from spatialcoda.runtime.errors import DataError, check_choice, check_level, warn
 from spatialcoda.simplex import alr_inverse

@@ -11,7 +11,7 @@ from meshes.coordinates import report_reprojection, reproject_shapes
 from meshes.outline import made_valid
 from spatialcoda.data.table import Table
 from spatialcoda.prediction import summaries
-from spatialcoda.prediction.predictor import Predictor
+from spatialcoda.prediction.fitted import Predictor
 from spatialcoda.runtime.errors import DataError, warn
 
 _OWN_POINTS = 20_000

@@ -8,7 +8,7 @@ import pandas as pd
 
 from spatialcoda.data.levels import levels_of
 from spatialcoda.data.table import Table
-from spatialcoda.formula.sample import Sample
+from spatialcoda.formula.survey import Sample
 from spatialcoda.prediction import summaries
 from spatialcoda.prediction.extrapolation import Ranges
 from spatialcoda.runtime.errors import DataError, check_choice, check_level

@@ -6,7 +6,7 @@ import numpy as np
 
 from spatialcoda.data.columns import kind_of
 from spatialcoda.data.table import Table
-from spatialcoda.formula.sample import Sample
+from spatialcoda.formula.survey import Sample
 from spatialcoda.formula.terms import columns_of
 from spatialcoda.runtime.errors import warn
 

@@ -11,7 +11,7 @@ from spatialcoda.data.observations import Observations
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.numerics.points import normal_points
 from spatialcoda.prediction import summaries
-from spatialcoda.prediction.predictor import Predictor, Rows
+from spatialcoda.prediction.fitted import Predictor, Rows
 from spatialcoda.runtime.errors import DataError, check_choice, check_level
 from spatialcoda.runtime.threads import blocks, thread_map
 

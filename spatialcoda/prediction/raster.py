@@ -15,8 +15,8 @@ from spatialcoda.data.table import Table
 from spatialcoda.io import rasters
 from spatialcoda.io.layers import regular, stored_transform
 from spatialcoda.prediction.extrapolation import Excess
+from spatialcoda.prediction.fitted import Predictor
 from spatialcoda.prediction.points import Request, check_result_size, predict_rows
-from spatialcoda.prediction.predictor import Predictor
 from spatialcoda.runtime.errors import DataError, recording, warn
 from spatialcoda.runtime.progress import progress_bar
 from spatialcoda.runtime.threads import blocks, single_threaded_blas

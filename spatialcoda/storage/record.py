@@ -8,17 +8,17 @@ import numpy as np
 from spatialcoda.components import Normal, Sharing
 from spatialcoda.components.structure import Setting
 from spatialcoda.formula.design import Design
-from spatialcoda.formula.sample import Sample
+from spatialcoda.formula.survey import Sample
 from spatialcoda.formula.syntax import Formula
 from spatialcoda.formula.terms import Terms
 from spatialcoda.inference.contracts import Scores
-from spatialcoda.inference.latent.terms import Correction
+from spatialcoda.inference.latent.row_terms import Correction
 from spatialcoda.inference.moments import Covariances, Moments
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.inference.theta import Hyperparameters
 from spatialcoda.likelihoods import Likelihood
-from spatialcoda.likelihoods.binding import bound_effects, bound_family
 from spatialcoda.linalg import Pattern
+from spatialcoda.model.binding import bound_effects, bound_family
 
 # From the file's keys to the attributes that hold them.
 _SAMPLE = {key: key for key in ("table", "kept", "parts", "reference", "limits", "columns")}

@@ -14,7 +14,7 @@ from spatialcoda.inference.conditional import Conditional, Expansion, invert
 from spatialcoda.inference.contracts import Point
 from spatialcoda.inference.latent.hessians import Hessian
 from spatialcoda.inference.latent.layout import Layout
-from spatialcoda.inference.latent.terms import Correction, Terms, exact_terms
+from spatialcoda.inference.latent.row_terms import Correction, Terms, exact_terms
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.numerics.calculus import jacobian
 from spatialcoda.numerics.optimise import maximise

@@ -10,7 +10,7 @@ from scipy import sparse
 from spatialcoda.components.structure import Projection
 from spatialcoda.data.observations import Observations
 from spatialcoda.data.table import Table
-from spatialcoda.formula.sample import Sample
+from spatialcoda.formula.survey import Sample
 from spatialcoda.inference.moments import Moments
 from spatialcoda.inference.posterior import FEW_POINTS, Posterior
 from spatialcoda.inference.problem import Effect, LatentModel

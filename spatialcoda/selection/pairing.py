@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterator, Mapping
 
 import numpy as np
 
-from spatialcoda.models.fit import Fit
+from spatialcoda.results.fit import Fit
 from spatialcoda.runtime.errors import DataError
 
 # Rows with the same composition cannot be paired by it. So few hardly move a standard error.

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialcoda.models.assembly import shared_places
-from spatialcoda.models.diagnostics import waic_doubt
-from spatialcoda.models.fit import Fit
-from spatialcoda.models.pairing import common_orders
+from spatialcoda.model.assembly import shared_places
 from spatialcoda.report.summary import Summary
+from spatialcoda.results.checks import waic_doubt
+from spatialcoda.results.fit import Fit
 from spatialcoda.runtime.errors import DataError, check_choice, listing, warn
+from spatialcoda.selection.pairing import common_orders
 
 CRITERIA = ("lcpo_joint", "lcpo", "waic", "dic", "log_evidence")
 # The entry of `Fit.integration` that stands for each criterion's Monte Carlo error.

@@ -13,10 +13,10 @@ from spatialcoda.data.levels import level_numbers
 from spatialcoda.data.table import Table
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.inference.run import METHODS, infer
-from spatialcoda.models.diagnostics import integration_doubts
-from spatialcoda.models.fit import Fit
-from spatialcoda.models.model import Model, settled
+from spatialcoda.model.model import Model, settled
 from spatialcoda.prediction.calibration import normal_scores
+from spatialcoda.results.checks import integration_doubts
+from spatialcoda.results.fit import Fit
 from spatialcoda.runtime.errors import DataError, check_choice, check_level, listing, warn
 from spatialcoda.runtime.progress import Tick, no_tick, progress_bar
 from spatialcoda.runtime.threads import executor_map, numerical_work

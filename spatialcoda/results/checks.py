@@ -5,10 +5,10 @@ import pandas as pd
 
 from spatialcoda.inference import settings
 from spatialcoda.inference.posterior import Posterior
-from spatialcoda.models import tables
 from spatialcoda.prediction.calibration import normal_scores
+from spatialcoda.prediction.fitted import Predictor
 from spatialcoda.prediction.points import Request, predict_rows
-from spatialcoda.prediction.predictor import Predictor
+from spatialcoda.results import tables
 from spatialcoda.runtime.errors import check_choice, listing, rounded
 
 _SURPRISE = 1e-4

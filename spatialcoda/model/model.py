@@ -8,22 +8,22 @@ from typing import Any, Self
 from spatialcoda.components import Matern, Normal, Replicated, Scaled, Shared, Sharing, Structure
 from spatialcoda.data.composition import check_ratios
 from spatialcoda.data.table import Table
-from spatialcoda.formula.sample import Reading, Sample
+from spatialcoda.formula.survey import Reading, Sample
 from spatialcoda.inference.hyper.mode import MAX_ITERATIONS
 from spatialcoda.inference.run import METHODS, Search, infer
 from spatialcoda.likelihoods import Likelihood, as_likelihood
-from spatialcoda.likelihoods.binding import bound_effects, bound_family, with_presence
-from spatialcoda.likelihoods.identification import missing_maximum
-from spatialcoda.models import describing
-from spatialcoda.models.assembly import (
+from spatialcoda.model.assembly import (
     check_effect,
     checked_effects,
     latent_model,
     setting_for,
     shared_places,
 )
-from spatialcoda.models.fit import Fit, reported
+from spatialcoda.model.binding import bound_effects, bound_family, with_presence
+from spatialcoda.model.identification import missing_maximum
+from spatialcoda.report import description
 from spatialcoda.report.summary import Summary
+from spatialcoda.results.fit import Fit, reported
 from spatialcoda.runtime.errors import DataError, check_choice, recording, warn
 from spatialcoda.runtime.progress import Tick, progress_bar
 from spatialcoda.runtime.threads import numerical_work
@@ -137,7 +137,7 @@ class Model:
         return self._summary().html
 
     def _summary(self) -> Summary:
-        return Summary.of([describing.of_model(self), describing.notes_of(self)])
+        return Summary.of([description.of_model(self), description.notes_of(self)])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return assembled, (Record.of(self), type(self))

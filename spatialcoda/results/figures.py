@@ -9,7 +9,7 @@ import shapely
 
 from meshes.coordinates import in_lengths
 from spatialcoda import plot
-from spatialcoda.models import diagnostics, skill
+from spatialcoda.results import checks, skill
 from spatialcoda.runtime.errors import DataError
 
 
@@ -85,9 +85,7 @@ class Plots:
 
     def plot_residuals(self: Any, *, ax: Any = None) -> Any:
         """Quantile residuals against normal quantiles and fitted values. Returns the figure."""
-        return plot.residuals(
-            self.residuals(), diagnostics.fitted_coordinates(self.predictor), ax=ax
-        )
+        return plot.residuals(self.residuals(), checks.fitted_coordinates(self.predictor), ax=ax)
 
     def plot_variogram(self: Any, *, ax: Any = None) -> Any:
         """The residuals' variogram, in the 95% envelope that the model gives. Returns the axes.

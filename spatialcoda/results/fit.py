@@ -10,14 +10,16 @@ import pandas as pd
 
 from spatialcoda.data.table import Table
 from spatialcoda.inference.posterior import Posterior
-from spatialcoda.likelihoods.identification import missing_maximum
-from spatialcoda.models import describing, diagnostics, drawing, skill, tables
-from spatialcoda.models.ordination import effect_table, principal_axes
-from spatialcoda.models.plots import Plots
+from spatialcoda.model.identification import missing_maximum
 from spatialcoda.prediction import areas, covariates
+from spatialcoda.prediction.fitted import Predictor, Rows
 from spatialcoda.prediction.points import Request, predict_rows
-from spatialcoda.prediction.predictor import Predictor, Rows
+from spatialcoda.report import description
 from spatialcoda.report.summary import Summary
+from spatialcoda.results import checks, draws, skill, tables
+from spatialcoda.results.draws import check_count
+from spatialcoda.results.figures import Plots
+from spatialcoda.results.ordination import effect_table, principal_axes
 from spatialcoda.runtime.errors import check_choice, check_level, warn
 from spatialcoda.runtime.threads import single_threaded_blas
 from spatialcoda.simplex.classes import classifier
@@ -27,7 +29,7 @@ from spatialcoda.storage.record import Record
 if TYPE_CHECKING:
     import xarray as xr
 
-    from spatialcoda.models.model import Model
+    from spatialcoda.model.model import Model
 
 
 class Fit(Plots):
@@ -109,12 +111,12 @@ class Fit(Plots):
 
     def summary(self) -> Summary:
         """The model and its main tables, as text; in a notebook, as HTML."""
-        first, *rest = describing.of_fit(self)
-        return Summary.of([first, describing.notes_of(self.model), *rest])
+        first, *rest = description.of_fit(self)
+        return Summary.of([first, description.notes_of(self.model), *rest])
 
     def check(self) -> list[str]:
         """Problems with the fit, each with its remedy. An empty list is good news."""
-        return diagnostics.check(self.predictor)
+        return checks.check(self.predictor)
 
     def residuals(self, kind: str = "quantile", *, rng: Any = 0) -> pd.DataFrame:
         """Residuals of the fitted rows.
@@ -128,7 +130,7 @@ class Fit(Plots):
         rng
             Breaks the ties that counts have.
         """
-        return diagnostics.residuals(self.predictor, kind, np.random.default_rng(rng))
+        return checks.residuals(self.predictor, kind, np.random.default_rng(rng))
 
     def scores(self, *, level: float = 0.95) -> pd.DataFrame:
         """How well each row is predicted from all the others, with no refit.
@@ -272,7 +274,7 @@ class Fit(Plots):
             the polygon's own covariates.
         """
         check_level(level)
-        drawing.check_count(draws, least=20)
+        check_count(draws, least=20)
         with single_threaded_blas():
             generator = np.random.default_rng(rng)
             return areas.predict_areas(self.predictor, polygons, grid, level, draws, generator)
@@ -328,18 +330,16 @@ class Fit(Plots):
         Shares and effects are those at the rows of `data`, by default the fitted ones.
         """
         with single_threaded_blas():
-            return drawing.sample(self.predictor, *self._rows(data), n, np.random.default_rng(rng))
+            return draws.sample(self.predictor, *self._rows(data), n, np.random.default_rng(rng))
 
     def simulate(self, n: int, data: Any = None, *, rng: Any = None) -> "xr.DataArray":
         """New compositions: draw × row × part. Counts keep the fitted rows' totals."""
         with single_threaded_blas():
-            return drawing.simulate(
-                self.predictor, *self._rows(data), n, np.random.default_rng(rng)
-            )
+            return draws.simulate(self.predictor, *self._rows(data), n, np.random.default_rng(rng))
 
     def to_arviz(self, n: int = 1000, *, rng: Any = None) -> Any:
         """Draws and their log likelihood, as a DataTree; for ArviZ 0.x, as its InferenceData."""
-        return drawing.to_arviz(self.predictor, n, np.random.default_rng(rng))
+        return draws.to_arviz(self.predictor, n, np.random.default_rng(rng))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one file for `load`. It holds the columns that the model uses, and the places."""
@@ -376,6 +376,6 @@ def reported(model: "Model", posterior: Posterior, label: str = "") -> Fit:
     if reason := missing_maximum(model.sample, model.family):
         posterior = replace(posterior, failure=f"Its posterior has no mode: {reason}.")
     fit = Fit(model, posterior)
-    for problem in diagnostics.grave_problems(fit.predictor):
+    for problem in checks.grave_problems(fit.predictor):
         warn(label + problem)
     return fit

@@ -7,8 +7,8 @@ from typing import Any
 from spatialcoda.components import Structure
 from spatialcoda.inference.run import METHODS, Search, infer
 from spatialcoda.likelihoods import Likelihood
-from spatialcoda.models.fit import Fit, reported
-from spatialcoda.models.model import TYPES, Model, mended, settled
+from spatialcoda.model.model import TYPES, Model, mended, settled
+from spatialcoda.results.fit import Fit, reported
 from spatialcoda.runtime.errors import DataError, check_choice, recording
 from spatialcoda.runtime.progress import Tick, no_tick, progress_bar
 from spatialcoda.runtime.threads import executor_map, numerical_work

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from spatialcoda.models import diagnostics
 from spatialcoda.report import wording
 from spatialcoda.report.summary import Block
+from spatialcoda.results import checks
 from spatialcoda.runtime.errors import rounded
 
 
@@ -47,10 +47,10 @@ def of_fit(fit: Any) -> list[Block]:
     hyperparameters = fit.hyperparameters.rename(
         lambda name: name + units.get(name.rpartition(".")[2], "")
     )
-    doubt = diagnostics.waic_doubt(fit.predictor)
+    doubt = checks.waic_doubt(fit.predictor)
     return [
         of_model(fit.model) | {"Integration": integration},
-        "" if fit.converged else diagnostics.failure_message(posterior.failure),
+        "" if fit.converged else checks.failure_message(posterior.failure),
         ("Coefficients (log scale)", fit.coefficients),
         ("Hyperparameters", hyperparameters),
         ("Criteria", fit.criteria.to_frame("").T),

@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 
 from spatialcoda.data.table import Table
-from spatialcoda.models import tables
 from spatialcoda.numerics.points import symmetric_power
+from spatialcoda.prediction.fitted import Predictor, Rows
 from spatialcoda.prediction.points import check_result_size, closed
-from spatialcoda.prediction.predictor import Predictor, Rows
+from spatialcoda.results import tables
 from spatialcoda.runtime.errors import DataError
 
 

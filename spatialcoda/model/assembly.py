@@ -10,7 +10,7 @@ from scipy import sparse
 from spatialcoda.components import Normal, Sharing
 from spatialcoda.components.priors import VAGUE
 from spatialcoda.components.structure import Setting
-from spatialcoda.formula.sample import Sample
+from spatialcoda.formula.survey import Sample
 from spatialcoda.inference.plan import cost_of_a_node
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.likelihoods import Likelihood

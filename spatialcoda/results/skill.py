@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import pdist
 
+from spatialcoda.prediction.fitted import Batch, Predictor
 from spatialcoda.prediction.points import Request, log_ratios, predict_rows
-from spatialcoda.prediction.predictor import Batch, Predictor
 from spatialcoda.runtime.threads import single_threaded_blas
 
 _DRAWS, _MOST_ROWS = 200, 1500

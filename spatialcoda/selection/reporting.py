@@ -6,12 +6,12 @@ from typing import Any
 
 from spatialcoda import plot
 from spatialcoda.io.writer import check_target, replacing
-from spatialcoda.models import describing
-from spatialcoda.models.comparison import compare
-from spatialcoda.models.fit import Fit
+from spatialcoda.report import description
 from spatialcoda.report.page import image, page
 from spatialcoda.report.summary import Summary
+from spatialcoda.results.fit import Fit
 from spatialcoda.runtime.errors import recording
+from spatialcoda.selection.comparison import compare
 
 _SCORES = (
     "Each row is predicted from all the others. Coverage is that of 95% intervals; the last row "
@@ -49,7 +49,7 @@ def write_report(
     )
     shares = best.variance_shares().to_frame().rename_axis(None)
     sections = {"Notes": notes.html, **sections} | {
-        label: Summary.of(describing.of_fit(best)).html
+        label: Summary.of(description.of_fit(best)).html
         + image(best.plot_coefficients(), "Coefficients"),
         "Checks": Summary.of(["\n".join(best.check()) or "No problem was found."]).html
         + image(best.plot_residuals(), "Residuals"),

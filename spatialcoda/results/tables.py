@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from spatialcoda.prediction.predictor import Predictor
+from spatialcoda.prediction.fitted import Predictor
 from spatialcoda.prediction.summaries import STATISTICS, probabilities
 
 _LEVELS = probabilities(0.95)

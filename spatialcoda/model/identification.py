@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from spatialcoda.formula.sample import Sample
+from spatialcoda.formula.survey import Sample
 from spatialcoda.likelihoods.base import Likelihood
 
 # A log-ratio that is this close to its fitted value holds rounding error, and no noise.

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from spatialcoda.prediction import summaries
-from spatialcoda.prediction.predictor import Predictor, report_invalid
+from spatialcoda.prediction.fitted import Predictor, report_invalid
 
 
 def principal_axes(fitted: Predictor, number: int) -> tuple[pd.DataFrame, np.ndarray]:

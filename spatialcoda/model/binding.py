@@ -7,7 +7,7 @@ import numpy as np
 
 from spatialcoda.components import Sharing, Structure
 from spatialcoda.components.sharings import Target
-from spatialcoda.formula.sample import Sample
+from spatialcoda.formula.survey import Sample
 from spatialcoda.likelihoods.base import Likelihood
 from spatialcoda.likelihoods.hurdle import Hurdle
 

@@ -1,1 +1,0 @@
-"""What users hold: models, fits, their tables and checks, and comparisons."""

@@ -1,0 +1,1 @@
+"""A fit, with its tables, checks, predictions and draws."""

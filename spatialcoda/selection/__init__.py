@@ -1,0 +1,1 @@
+"""Choosing among models: fitting the types, comparing, cross-validating and reporting."""
