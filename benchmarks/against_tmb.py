@@ -52,9 +52,9 @@ def ours(name, integration):
         return fits["VIII"]
 
     seconds, fit = problems.timed(work)
-    theta = fit.model.latent.hyper.unbounded(fit.predictor.posterior.mode)
+    theta = fit.model.latent.hyper.unbounded(fit.fitted.posterior.mode)
     theta[-1] += np.log(field.range.lower)
-    return seconds, theta, fit.predictor.posterior.moments.coefficients.T.ravel()
+    return seconds, theta, fit.fitted.posterior.moments.coefficients.T.ravel()
 
 
 def theirs(name, folder):

@@ -44,7 +44,7 @@ def chains(model, rng, count=32, steps=800):
             if step % 100 == 99 and step < steps - 100:
                 root = np.linalg.cholesky(np.cov(np.vstack(kept[-80:]).T))
     draws = np.array(kept[steps::10])
-    return draws @ model.sample.design.to_raw.T, np.mean(
+    return draws @ model.survey.design.to_raw.T, np.mean(
         [density(x)[2].mean(axis=0) for x in draws], 0
     )
 
@@ -57,7 +57,7 @@ if __name__ == "__main__":
         )
         fit, (draws, shares) = model.fit(), chains(model, np.random.default_rng(0))
         own, sds = (
-            fit.predict()[[f"{part}_mean" for part in model.sample.ordered_parts]],
+            fit.predict()[[f"{part}_mean" for part in model.survey.ordered_parts]],
             draws.std((0, 1)),
         )
         found = {

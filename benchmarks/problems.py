@@ -15,7 +15,7 @@ from scipy import linalg, optimize, special
 from scipy.spatial.distance import cdist
 
 import spatialcoda as sc
-from spatialcoda.linalg import Factor, Pattern
+from spatialcoda.linalg import Cholesky, Pattern
 
 SHARED = Path(os.environ.get("SPATIALCODA_SHARED", Path(__file__).parents[2] / "shared"))
 RANGE_PRIOR = sc.PCRange(0.25, 0.5)
@@ -67,7 +67,7 @@ def simulate(count, mesh, parts=4, family="lndm", seed=0):
     xy, covariates = rng.random((count, 2)), rng.normal(size=(count, 2))
     precision = matern_precision(mesh, 0.25)
     pattern = Pattern.of(precision)
-    fields = mesh.projector(xy) @ Factor(pattern, pattern.values(precision)).draw(parts - 1, rng)
+    fields = mesh.projector(xy) @ Cholesky(pattern, pattern.values(precision)).draw(parts - 1, rng)
     coefficients = 0.5 * rng.normal(size=(parts - 1, 3))
     eta = np.column_stack([np.ones(count), covariates]) @ coefficients.T + fields
     if family == "lndm":

@@ -18,7 +18,7 @@ from scipy.linalg.blas import dgemm
 import spatialcoda as sc
 from spatialcoda.data.table import Table
 from spatialcoda.inference.plan import solver_for
-from spatialcoda.linalg import Factor, Pattern
+from spatialcoda.linalg import Cholesky, Pattern
 from spatialcoda.runtime import threads as parallel
 from spatialcoda.runtime.threads import single_threaded_blas
 
@@ -38,7 +38,7 @@ def factor_rate():
             precision = problems.matern_precision(square_mesh(vertices), 0.25)
             precision = sparse.kron(precision, np.eye(width) + 0.1, "csr")
             pattern = Pattern.of(precision)
-            seconds = timed(partial(Factor, pattern, pattern.values(precision)), 4)[0]
+            seconds = timed(partial(Cholesky, pattern, pattern.values(precision)), 4)[0]
             rate = pattern.analysis.flops / seconds
             print(f"factor of {vertices} × {width}: {seconds:.3g} s, {rate / peak:.0%} of dgemm")
 
@@ -81,7 +81,7 @@ def million_cells():
     )
     ours, predicted = timed(lambda: fit.predict(cells))
     # The yardstick gets its draws for free, and is timed on every fiftieth cell.
-    some, predictor = cells[::50], fit.predictor
+    some, predictor = cells[::50], fit.fitted
     rows = predictor.rows(Table.of(some))
     state = solver_for(predictor.model).solve(predictor.theta)
     coefficients, nodes = state.draw(1000, rng)

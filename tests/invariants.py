@@ -17,13 +17,13 @@ def fitted(subset):
 
 def is_flagged(fit):
     """Whether the fit warns that its integration is rough, which is an honest outcome."""
-    return bool(integration_doubts(fit.predictor.posterior))
+    return bool(integration_doubts(fit.fitted.posterior))
 
 
 def faults_of(fit):
     criteria, rows = fit.criteria, len(fit.pointwise)
     if not fit.converged:
-        yield f"it did not converge: {fit.predictor.posterior.failure}"
+        yield f"it did not converge: {fit.fitted.posterior.failure}"
     if not np.isfinite(criteria).all():
         yield f"criteria are not finite: {criteria.to_dict()}"
 
@@ -31,7 +31,7 @@ def faults_of(fit):
     # rest, unless the fit says that it follows its rows too closely for that.
     gap = criteria["lcpo_joint"] - criteria["waic"] / 2 / rows
     allowed = 0.02 + criteria["p_waic"] / rows
-    most = 10 * len(fit.model.parts) if waic_doubt(fit.predictor) else allowed
+    most = 10 * len(fit.model.parts) if waic_doubt(fit.fitted) else allowed
     if not (-allowed < gap < most or is_flagged(fit)):
         yield f"lcpo_joint is {gap:.3g} from WAIC / 2N, whose penalty is {allowed:.3g}"
 

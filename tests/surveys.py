@@ -13,7 +13,7 @@ from support import TYPES, shared
 import spatialcoda as sc
 
 
-class Survey(NamedTuple):
+class DataSet(NamedTuple):
     """A table, its parts, numeric covariates, and a column that groups its rows."""
 
     table: pd.DataFrame
@@ -29,50 +29,50 @@ def sites(name, **options):
 
 def plain(name, parts, covariates, group=None):
     table = pd.read_csv(shared(f"data/dirichletreg/{name}.csv"))
-    return Survey(table, list(table.columns[parts]), covariates, group)
+    return DataSet(table, list(table.columns[parts]), covariates, group)
 
 
 def meuse():
     table = sc.datasets.load_meuse().sites
-    return Survey(table, ["cadmium", "copper", "lead", "zinc"], ["dist", "elev"], "ffreq")
+    return DataSet(table, ["cadmium", "copper", "lead", "zinc"], ["dist", "elev"], "ffreq")
 
 
 def arabidopsis():
     table = sc.datasets.fetch_arabidopsis(shared("data/arabidopsis/ath_accessions.csv"))
-    return Survey(table, ["gc1", "gc2", "gc3", "gc4"], ["bio1", "bio12"])
+    return DataSet(table, ["gc1", "gc2", "gc3", "gc4"], ["bio1", "bio12"])
 
 
 def gemas(parts):
     table = sites("gemas.csv", x="Xcoord", y="Ycoord", crs=3035)
-    return Survey(table, parts.split(), ["MeanTemp", "AnnPrec"], "COUNTRY")
+    return DataSet(table, parts.split(), ["MeanTemp", "AnnPrec"], "COUNTRY")
 
 
 def mites():
     table = sites("mite.csv")
     taxa = table.iloc[:, 7:42].sum().nlargest(12).index
-    return Survey(table, list(taxa), ["WatrCont", "SubsDens"], "Topo", counts=True)
+    return DataSet(table, list(taxa), ["WatrCont", "SubsDens"], "Topo", counts=True)
 
 
 def bci():
     table = sites("bci.csv")
-    return Survey(table, list(table.columns[3:23]), [], "habitat", counts=True)
+    return DataSet(table, list(table.columns[3:23]), [], "habitat", counts=True)
 
 
 def election():
     table = pd.read_csv(shared("data/election.csv"))
     table = geopandas.GeoDataFrame(table, geometry=shapely.from_wkt(table.geometry))
-    return Survey(table, list(table.columns[1:10]), [], "reg")
+    return DataSet(table, list(table.columns[1:10]), [], "reg")
 
 
 def apples():
     table = pd.read_csv(shared("data/apples.csv"))
-    return Survey(table, list(table.columns[2:42]), [], "class")
+    return DataSet(table, list(table.columns[2:42]), [], "class")
 
 
 def pollock():
     table = pd.read_csv(shared("data/pollock.csv.gz"))
     table = geopandas.GeoDataFrame(table, geometry=shapely.points(table.lon, table.lat), crs=4326)
-    return Survey(table, [f"a{age}" for age in range(1, 16)], ["year"], "year")
+    return DataSet(table, [f"a{age}" for age in range(1, 16)], ["year"], "year")
 
 
 SURVEYS = {
@@ -81,17 +81,17 @@ SURVEYS = {
     "texture": lambda: gemas("sand silt clay"),
     "elements": lambda: gemas("Al Ba Ca Cr Fe K Mg Mn Na P Si Ti Zn"),
     "mites": mites,
-    "pollen": lambda: Survey(
+    "pollen": lambda: DataSet(
         sites("pollen.csv"), ["coniferous", "broadleaved", "unforested"], ["elevation"], "period"
     ),
-    "dublin": lambda: Survey(
+    "dublin": lambda: DataSet(
         sites("dublin.geojson"), ["Age18_24", "Age25_44", "Age45_64", "AgeOther"], ["Unempl", "SC1"]
     ),
-    "petrel": lambda: Survey(sites("petrel.csv"), ["mud", "sand", "gravel"], ["bathy", "slope"]),
-    "grouper": lambda: Survey(
+    "petrel": lambda: DataSet(sites("petrel.csv"), ["mud", "sand", "gravel"], ["bathy", "slope"]),
+    "grouper": lambda: DataSet(
         sites("grouper.csv"), ["crabs", "fish", "other", "shrimps"], ["mass"], "year"
     ),
-    "geochemistry": lambda: Survey(
+    "geochemistry": lambda: DataSet(
         sites("geochemistry.csv"), ["As", "Cr", "Cu", "Ni", "Zn", "Pb", "Hg"], [], "medium"
     ),
     "pollock": pollock,
@@ -116,7 +116,7 @@ class Subset(NamedTuple):
     """Some rows and parts of a survey, and the choices that make a model of them."""
 
     name: str
-    survey: Survey
+    survey: DataSet
     family: str
     zeros: str
     effects: str
@@ -141,7 +141,7 @@ class Subset(NamedTuple):
         if isinstance(table, geopandas.GeoDataFrame):
             choices += [*TYPES[2:], "VIII", "parts", "correlated", "factors"]
             choices += ["two"] if group else []
-        chosen = Survey(table, parts, covariates, group, counts)
+        chosen = DataSet(table, parts, covariates, group, counts)
         return cls(name, chosen, str(family), zeros, str(rng.choice(choices)))
 
     def __str__(self):

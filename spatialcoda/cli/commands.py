@@ -133,7 +133,7 @@ def _raster_source(text: str, fitted: Fit, *, alone: bool) -> Any:
     if "=" in text and not Path(text).exists():
         name, _, path = text.partition("=")
         return {name: Path(path)}
-    layers, needed = named_sources(text), fitted.model.sample.columns
+    layers, needed = named_sources(text), fitted.model.survey.columns
     one_band = len({id(layer) for layer in layers.values()}) == 1
     if alone and one_band and len(needed) == 1 and needed[0] not in layers:
         warn(f"Took {text} as the covariate {needed[0]!r}.")

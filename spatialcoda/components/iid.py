@@ -8,10 +8,10 @@ import pandas as pd
 from scipy import sparse
 
 from spatialcoda.components.structure import (
+    BindingContext,
     FixedStructure,
     Innovation,
     Projection,
-    Setting,
     indicator,
 )
 from spatialcoda.data.levels import checked_levels, level_numbers, new_levels
@@ -32,13 +32,13 @@ class IID(FixedStructure):
     column: str
     levels: pd.Index = field(init=False, repr=False)
 
-    def bind(self, setting: Setting) -> Self:
-        return self.restore(setting, {"levels": checked_levels(setting.rows.column(self.column))})
+    def bind(self, context: BindingContext) -> Self:
+        return self.restore(context, {"levels": checked_levels(context.rows.column(self.column))})
 
     def nodes(self) -> dict[str, Any]:
         return {"levels": self.levels}
 
-    def restore(self, setting: Setting, nodes: dict[str, Any]) -> Self:
+    def restore(self, context: BindingContext, nodes: dict[str, Any]) -> Self:
         unit = sparse.eye_array(len(nodes["levels"]))
         return self._with_precision(unit, unit, levels=nodes["levels"])
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from spatialcoda.linalg import Factor, Pattern
+from spatialcoda.linalg import Cholesky, Pattern
 
 
 def zero_sum_basis(groups: np.ndarray, order: np.ndarray, weights: Any = 1.0) -> sparse.csr_array:
@@ -47,7 +47,7 @@ def intrinsic_variances(
     """
     pinned = precision + sparse.diags_array(np.bincount(pins, minlength=len(groups)).astype(float))
     pattern = Pattern.of(pinned)
-    factor = Factor(pattern, pattern.values(pinned))
+    factor = Cholesky(pattern, pattern.values(pinned))
 
     def group_sums(values: np.ndarray) -> np.ndarray:
         return np.bincount(groups, values)[groups]

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -11,17 +11,24 @@ from scipy import sparse
 from spatialcoda.components.component import Component
 from spatialcoda.components.priors import DEFAULT_SD, PCSd
 from spatialcoda.data.table import Table
-from spatialcoda.linalg import Factor, Pattern
+from spatialcoda.linalg import Cholesky, Pattern
 from spatialcoda.linalg.pattern import row_kron
 
 
 @dataclass(frozen=True)
-class Setting:
+class BindingContext:
     """What a structure is bound to: the rows to fit, all rows, and the nodes it can afford."""
 
     rows: Table
     all_rows: Table
     budget: int
+
+
+class Remeshing(NamedTuple):
+    """A new structure, or None to keep the old one; and whether only the budget kept it."""
+
+    structure: "Structure | None" = None
+    over_budget: bool = False
 
 
 @dataclass(frozen=True)
@@ -48,12 +55,12 @@ class Innovation:
     def variance(self) -> np.ndarray:
         pattern = self.pattern | Pattern.linked_by(self.basis)
         values = pattern.values(self.pattern.matrix(self.precision))
-        return pattern.pairs(self.basis) @ Factor(pattern, values).selected_inverse
+        return pattern.pairs(self.basis) @ Cholesky(pattern, values).selected_inverse
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Joint draws: rows × count."""
         groups = self.group.max() + 1
-        draws = Factor(self.pattern, self.precision).draw(groups * count, rng)
+        draws = Cholesky(self.pattern, self.precision).draw(groups * count, rng)
         return row_kron(self.basis, indicator(self.group, groups)) @ draws.reshape(-1, count)
 
 
@@ -93,16 +100,16 @@ class Structure(Component, ABC):
         self._expect(sd=PCSd)
 
     @abstractmethod
-    def bind(self, setting: Setting) -> Self:
+    def bind(self, context: BindingContext) -> Self:
         """A copy with its nodes, `pattern` and every default fixed."""
 
     def nodes(self) -> dict[str, Any]:
         """What `bind` made of the data, for the saved file. Resolved options are saved anyway."""
         return {}
 
-    def restore(self, setting: Setting, nodes: dict[str, Any]) -> Self:
+    def restore(self, context: BindingContext, nodes: dict[str, Any]) -> Self:
         """A copy on these `nodes`. Unlike `bind` it chooses nothing, and refuses nothing."""
-        return self.bind(setting)
+        return self.bind(context)
 
     @abstractmethod
     def precision(self, theta: np.ndarray) -> np.ndarray:
@@ -149,13 +156,13 @@ class Structure(Component, ABC):
         """Whether `refined` or `widened` can ever give anything."""
         return False
 
-    def refined(self, setting: Setting, theta: np.ndarray) -> Self | None:
+    def refined(self, context: BindingContext, theta: np.ndarray) -> Remeshing:
         """A finer version, if the fitted `theta` calls for one and the budget allows it."""
-        return None
+        return Remeshing()
 
-    def widened(self, setting: Setting, theta: np.ndarray) -> Self | None:
+    def widened(self, context: BindingContext, theta: np.ndarray) -> Remeshing:
         """A version that reaches farther beyond the rows, if the fitted `theta` calls for one."""
-        return None
+        return Remeshing()
 
     def problems(self, rows: Table, theta: np.ndarray) -> list[str]:
         """Doubts about the fitted `theta`, each with its remedy."""
@@ -189,7 +196,7 @@ class FixedStructure(Structure, ABC):
         """`reach` has a row for each set of nodes that a row of data can combine."""
         pattern = Pattern.of(matrix, abs(reach.T) @ abs(reach))
         values = pattern.values(matrix)
-        log_determinant = Factor(pattern, values).log_determinant
+        log_determinant = Cholesky(pattern, values).log_determinant
         return self._with(pattern=pattern, _values=values, _log_determinant=log_determinant, **more)
 
 

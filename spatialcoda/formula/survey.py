@@ -36,7 +36,7 @@ class Reading:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class Survey:
     """The rows to fit, and the means to read covariates from new ones.
 
     Attributes
@@ -70,7 +70,7 @@ class Sample:
         reading: Reading,
         coefficients: str = "separate",
         more_columns: Sequence[str] = (),
-    ) -> "Sample":
+    ) -> "Survey":
         """Check the input, and report what is dropped or replaced."""
         parsed, table = Formula.parse(formula), Table.of(data)
         precision = reading.precision.strip(" ~")

@@ -16,7 +16,7 @@ from spatialcoda.inference.hyper.importance import importance_samples
 from spatialcoda.inference.hyper.mode import Mode
 from spatialcoda.inference.hyper.sample import WeightedSample
 from spatialcoda.inference.interpolation.spectra import Spectra
-from spatialcoda.inference.interpolation.table import Table
+from spatialcoda.inference.interpolation.table import EvidenceTable
 from spatialcoda.inference.interpolation.tabulated import Tabulated
 from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.inference.latent.gaps import Filled
@@ -95,13 +95,13 @@ class Plan:
         return self.model.hyper.size > settings.MOST_FOR_IMPORTANCE
 
 
-def plan_for(model: LatentModel, table: Table | None = None) -> Plan:
+def plan_for(model: LatentModel, table: EvidenceTable | None = None) -> Plan:
     """A `table` from another fit must be for the same rows, terms and structure."""
     solver = solver_for(model)
     if not (isinstance(solver, Decoupled) and _can_be_tabulated(model)):
         return Plan(solver)
     if table is None or not model.effects:
-        table = Spectra(solver) if _has_few_rows(model) else Table(solver)
+        table = Spectra(solver) if _has_few_rows(model) else EvidenceTable(solver)
     return Plan(solver, Tabulated(solver, table))
 
 

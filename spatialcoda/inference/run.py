@@ -11,7 +11,7 @@ from spatialcoda.inference.contracts import Point
 from spatialcoda.inference.hyper.mode import FOR_THE_MODE, MAX_ITERATIONS, Climber, Mode
 from spatialcoda.inference.integration import Integral, at_the_mode, integrate, log_evidence
 from spatialcoda.inference.interpolation.refinement import refined
-from spatialcoda.inference.interpolation.table import Table
+from spatialcoda.inference.interpolation.table import EvidenceTable
 from spatialcoda.inference.latent.variational import Variational
 from spatialcoda.inference.plan import Plan, plan_for
 from spatialcoda.inference.posterior import Posterior, posterior_of
@@ -31,14 +31,18 @@ class Search(NamedTuple):
 
     @classmethod
     def of(
-        cls, model: LatentModel, tick: Tick, steps: int = MAX_ITERATIONS, table: Table | None = None
+        cls,
+        model: LatentModel,
+        tick: Tick,
+        steps: int = MAX_ITERATIONS,
+        table: EvidenceTable | None = None,
     ) -> "Search":
         """A `table` from another fit must be for the same rows, terms and structure."""
         plan = plan_for(model, table)
         return cls(plan, Climber(plan.surface(tick), tick, steps).search(model))
 
     @property
-    def table(self) -> Table | None:
+    def table(self) -> EvidenceTable | None:
         return self.plan.tabulated.table if self.plan.tabulated else None
 
 
@@ -48,7 +52,7 @@ def infer(
     tick: Tick,
     held_out: LatentModel | None = None,
     steps: int = MAX_ITERATIONS,
-    table: Table | None = None,
+    table: EvidenceTable | None = None,
     seed: int = 0,
 ) -> Posterior:
     """The posterior of a model, or of one whose search is done.

@@ -12,7 +12,7 @@ from spatialcoda.runtime.caching import cached_property
 _LEAST_REMAINING = 1e-12
 
 
-class Factor:
+class Cholesky:
     """Raises `numpy.linalg.LinAlgError` if the matrix is not positive definite."""
 
     def __init__(self, pattern: Pattern, values: np.ndarray) -> None:

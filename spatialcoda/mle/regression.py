@@ -10,7 +10,7 @@ import numpy as np
 
 from spatialcoda.data.composition import read_parts
 from spatialcoda.data.table import Table
-from spatialcoda.formula.survey import Reading, Sample
+from spatialcoda.formula.survey import Reading, Survey
 from spatialcoda.formula.syntax import Formula
 from spatialcoda.likelihoods import Dirichlet
 from spatialcoda.mle.results import RegressionResults
@@ -93,24 +93,24 @@ def dirichlet_regression(
             reference = read_parts(table, parsed.parts)[0][0]
     reading = Reading(False, family.per_part, reference, zeros, precision, threshold=threshold)
     with recording() as notes:
-        sample = Sample.read(used, table, reading, more_columns=[_WEIGHT] * (weights is not None))
-        if (unclosed := np.abs(sample.raw.sum(axis=1) - 1) > 1e-6).any():
+        survey = Survey.read(used, table, reading, more_columns=[_WEIGHT] * (weights is not None))
+        if (unclosed := np.abs(survey.raw.sum(axis=1) - 1) > 1e-6).any():
             warn(f"{unclosed.sum()} rows do not sum to one, and were closed.")
-    row_weights = np.ones(len(sample.rows)) if weights is None else sample.rows.numbers(_WEIGHT)
+    row_weights = np.ones(len(survey.rows)) if weights is None else survey.rows.numbers(_WEIGHT)
     if (negative := row_weights < 0).any() or not row_weights.any():
-        raise DataError(f"Weights must be positive or zero; see {sample.rows.name_rows(negative)}.")
-    sample = replace(sample, columns=[name for name in sample.columns if name != _WEIGHT])
-    likelihood = family.bind(sample.ordered_parts, sample.precision)
+        raise DataError(f"Weights must be positive or zero; see {survey.rows.name_rows(negative)}.")
+    survey = replace(survey, columns=[name for name in survey.columns if name != _WEIGHT])
+    likelihood = family.bind(survey.ordered_parts, survey.precision)
     with numerical_work():
-        failure = missing_maximum(sample, likelihood, row_weights > 0)
-        estimate, covariance, llf, failure = _Objective(sample, likelihood, row_weights).maximum(
+        failure = missing_maximum(survey, likelihood, row_weights > 0)
+        estimate, covariance, llf, failure = _Objective(survey, likelihood, row_weights).maximum(
             failure
         )
     if failure:
         warn(f"The regression did not converge: {failure}.")
     refit = partial(_refit, formula, arguments)
     return RegressionResults(
-        formula, sample, likelihood, row_weights, estimate, covariance, llf, failure, notes, refit
+        formula, survey, likelihood, row_weights, estimate, covariance, llf, failure, notes, refit
     )
 
 
@@ -123,13 +123,13 @@ class _Point(NamedTuple):
 class _Objective:
     """The log likelihood of all coefficients, the precision's last, on standardised columns."""
 
-    def __init__(self, sample: Sample, likelihood: Dirichlet, weights: np.ndarray) -> None:
-        self.likelihood, self.rows, self.weights = likelihood, sample.observations, weights
-        terms, self.width, self.split = sample.selection.shape
+    def __init__(self, survey: Survey, likelihood: Dirichlet, weights: np.ndarray) -> None:
+        self.likelihood, self.rows, self.weights = likelihood, survey.observations, weights
+        terms, self.width, self.split = survey.selection.shape
         extra = len(likelihood.priors())
-        self.columns = np.hstack([sample.covariates, self.rows.covariates[:, :extra]])
+        self.columns = np.hstack([survey.covariates, self.rows.covariates[:, :extra]])
         self.selection = np.zeros((terms + extra, len(likelihood.parts), self.split + extra))
-        self.selection[:terms, : self.width, : self.split] = sample.selection
+        self.selection[:terms, : self.width, : self.split] = survey.selection
         self.selection[terms:, -1, self.split :] = np.eye(extra)
 
     def at(self, x: np.ndarray, _: _Point | None = None) -> _Point:

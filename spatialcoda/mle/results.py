@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from spatialcoda.data.table import Table
-from spatialcoda.formula.survey import Sample
+from spatialcoda.formula.survey import Survey
 from spatialcoda.likelihoods import Dirichlet
 from spatialcoda.numerics.points import normal_points
 from spatialcoda.prediction import covariates, summaries
@@ -34,7 +34,7 @@ class RegressionResults:
     """
 
     formula: str
-    sample: Sample
+    survey: Survey
     _likelihood: Dirichlet
     weights: np.ndarray
     _estimate: np.ndarray
@@ -63,7 +63,7 @@ class RegressionResults:
     @property
     def params(self) -> pd.Series:
         """The estimates, by predictor and term."""
-        labels = [*self.sample.design.labels, *self._likelihood.coefficient_labels()]
+        labels = [*self.survey.design.labels, *self._likelihood.coefficient_labels()]
         index = pd.MultiIndex.from_tuples(labels, names=["predictor", "term"])
         return pd.Series(self._to_raw() @ self._estimate, index)
 
@@ -110,7 +110,7 @@ class RegressionResults:
         lines = [
             f"Dirichlet regression: {self.formula}",
             f"Parametrization: {likelihood.parametrization}"
-            + ("" if likelihood.per_part else f", with reference {self.sample.reference}"),
+            + ("" if likelihood.per_part else f", with reference {self.survey.reference}"),
             f"Rows: {self.nobs:g}   Log likelihood: {self.llf:.2f}   "
             f"AIC: {self.aic:.2f}   BIC: {self.bic:.2f}",
             *(f"Note: {note}" for note in self.notes),
@@ -134,18 +134,18 @@ class RegressionResults:
     def predict_interval(self, data: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """The mean shares with confidence intervals, in the columns of `Fit.predict`."""
         check_level(level)
-        table, sample = self._admit(data), self.sample
+        table, survey = self._admit(data), self.survey
         slopes = self._likelihood.to_alr @ np.tensordot(
-            sample.design.matrix(table), sample.selection, 1
+            survey.design.matrix(table), survey.selection, 1
         )
         valid, size = np.isfinite(slopes).all(axis=(1, 2)) & self.converged, slopes.shape[-1]
         mean = slopes[valid] @ self._estimate[:size]
         covariance = slopes[valid] @ self._covariance[:size, :size] @ slopes[valid].mT
-        summary = np.full((len(table), len(sample.parts), len(summaries.STATISTICS)), np.nan)
+        summary = np.full((len(table), len(survey.parts), len(summaries.STATISTICS)), np.nan)
         summary[valid] = summaries.summarise_shares(mean, covariance, level)
         summary[valid, :, 0] = alr_inverse(mean)
         return table.framed(
-            summaries.as_columns(sample.parts, summary[:, np.argsort(sample.order)])
+            summaries.as_columns(survey.parts, summary[:, np.argsort(survey.order)])
         )
 
     def marginal_effects(
@@ -157,26 +157,26 @@ class RegressionResults:
         level: float = 0.95,
     ) -> pd.DataFrame:
         """As `Fit.marginal_effects`, from the estimates' normal distribution."""
-        sample, size = self.sample, self.sample.selection.shape[-1]
+        survey, size = self.survey, self.survey.selection.shape[-1]
         root = summaries.lower_root(self._covariance[None, :size, :size])[0]
         draws = self._estimate[:size] + normal_points(1024, size) @ root.T
 
         def draw_shares(table: Table) -> Iterator[np.ndarray]:
-            columns = sample.design.matrix(table)
+            columns = survey.design.matrix(table)
             for batch in np.split(draws, 16):
-                eta = columns @ (sample.selection @ batch.T).transpose(2, 0, 1)
-                yield alr_inverse(eta @ self._likelihood.to_alr.T, sample.order[-1])
+                eta = columns @ (survey.selection @ batch.T).transpose(2, 0, 1)
+                yield alr_inverse(eta @ self._likelihood.to_alr.T, survey.order[-1])
 
         return covariates.marginal_effects(
-            sample, draw_shares, column, values, kind, level, self.weights
+            survey, draw_shares, column, values, kind, level, self.weights
         )
 
     def residuals(self, kind: str = "pearson") -> Any:
         """Of kind "raw", "pearson", or "composite": each row's sum of squared Pearson residuals."""
         check_choice("kind of residual", kind, ("raw", "pearson", "composite"))
-        sample = self.sample
-        shares = sample.observations.values[:, np.argsort(sample.order)]
-        alpha = self._alpha(sample.rows).where(~np.isnan(shares))
+        survey = self.survey
+        shares = survey.observations.values[:, np.argsort(survey.order)]
+        alpha = self._alpha(survey.rows).where(~np.isnan(shares))
         total = alpha.sum(axis=1).to_numpy()[:, None]
         mean = alpha / total
         if kind == "raw":
@@ -185,25 +185,25 @@ class RegressionResults:
         return pearson if kind == "pearson" else (pearson**2).sum(axis=1).rename("composite")
 
     def _to_raw(self) -> np.ndarray:
-        own = [self.sample.precision.to_raw] * self._likelihood.has_precision
-        return linalg.block_diag(self.sample.design.to_raw, *own)
+        own = [self.survey.precision.to_raw] * self._likelihood.has_precision
+        return linalg.block_diag(self.survey.design.to_raw, *own)
 
     def _admit(self, data: Any) -> Table:
-        table = self.sample.table if data is None else Table.of(data)
+        table = self.survey.table if data is None else Table.of(data)
         if data is not None:
-            self.sample.check_columns(table, self.sample.columns)
-            self.sample.check_levels(table)
-            Ranges(self.sample).review(table)
-        columns = np.hstack([self.sample.design.matrix(table), self.sample.precision.matrix(table)])
+            self.survey.check_columns(table, self.survey.columns)
+            self.survey.check_levels(table)
+            Ranges(self.survey).review(table)
+        columns = np.hstack([self.survey.design.matrix(table), self.survey.precision.matrix(table)])
         report_invalid(table, np.isfinite(columns).all(axis=1))
         return table
 
     def _alpha(self, table: Table) -> pd.DataFrame:
-        sample = self.sample
-        coefficients, psi = np.split(self._estimate, [sample.selection.shape[-1]])
-        eta = sample.design.matrix(table) @ (sample.selection @ coefficients)
-        alpha = np.exp(self._likelihood.log_alpha(sample.blank_rows(table), eta, psi))
-        return pd.DataFrame(alpha[:, np.argsort(sample.order)], table.index, sample.parts)
+        survey = self.survey
+        coefficients, psi = np.split(self._estimate, [survey.selection.shape[-1]])
+        eta = survey.design.matrix(table) @ (survey.selection @ coefficients)
+        alpha = np.exp(self._likelihood.log_alpha(survey.blank_rows(table), eta, psi))
+        return pd.DataFrame(alpha[:, np.argsort(survey.order)], table.index, survey.parts)
 
 
 class LikelihoodRatio(NamedTuple):
@@ -217,7 +217,7 @@ class LikelihoodRatio(NamedTuple):
 def likelihood_ratio_test(smaller: RegressionResults, larger: RegressionResults) -> LikelihoodRatio:
     """Test a regression against a larger one that contains it, on the same rows."""
     first, second = (
-        np.column_stack([np.nan_to_num(f.sample.values[:, np.argsort(f.sample.parts)]), f.weights])
+        np.column_stack([np.nan_to_num(f.survey.values[:, np.argsort(f.survey.parts)]), f.weights])
         for f in (smaller, larger)
     )
     if first.shape != second.shape or not np.allclose(

@@ -1,4 +1,4 @@
-"""From a checked sample and its components to the arrays of the latent model."""
+"""From a checked survey and its components to the arrays of the latent model."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,8 +9,8 @@ from scipy import sparse
 
 from spatialcoda.components import Normal, Sharing
 from spatialcoda.components.priors import VAGUE
-from spatialcoda.components.structure import Setting
-from spatialcoda.formula.survey import Sample
+from spatialcoda.components.structure import BindingContext
+from spatialcoda.formula.survey import Survey
 from spatialcoda.inference.plan import cost_of_a_node
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.likelihoods import Likelihood
@@ -36,11 +36,11 @@ def checked_effects(effects: Any) -> list[Sharing]:
     return effects
 
 
-def setting_for(sample: Sample, family: Likelihood, effects: int) -> Setting:
+def binding_context(survey: Survey, family: Likelihood, effects: int) -> BindingContext:
     """What structures are bound to."""
-    cost = cost_of_a_node(family, sample.observations, effects)
-    nodes = min(_NODES + _PER_ROW * len(sample.observations), _MOST_NODES)
-    return Setting(sample.rows, sample.table, int(nodes / max(cost, 1)))
+    cost = cost_of_a_node(family, survey.observations, effects)
+    nodes = min(_NODES + _PER_ROW * len(survey.observations), _MOST_NODES)
+    return BindingContext(survey.rows, survey.table, int(nodes / max(cost, 1)))
 
 
 def check_effect(effect: Sharing, family: Likelihood) -> None:
@@ -53,24 +53,24 @@ def check_effect(effect: Sharing, family: Likelihood) -> None:
 
 
 def latent_model(
-    sample: Sample, family: Likelihood, effects: Sequence[Sharing], given: Normal | None
+    survey: Survey, family: Likelihood, effects: Sequence[Sharing], given: Normal | None
 ) -> LatentModel:
     """`given` is the user's prior on the coefficients."""
-    weights = [effect.project(sample.rows, effect.structure.start()).weights for effect in effects]
-    projector = sparse.hstack([sparse.csr_array((len(sample.rows), 0)), *weights], format="csr")
-    size = max(projector.shape) * sample.selection.shape[0] * len(family.predictors) ** 2
+    weights = [effect.project(survey.rows, effect.structure.start()).weights for effect in effects]
+    projector = sparse.hstack([sparse.csr_array((len(survey.rows), 0)), *weights], format="csr")
+    size = max(projector.shape) * survey.selection.shape[0] * len(family.predictors) ** 2
     if size > _LARGEST_ARRAY:
         raise DataError(
             f"Rows or nodes × terms × parts² is {size:.2g}; the limit is {_LARGEST_ARRAY:.0e}. "
             "Pool parts, drop terms or use a coarser mesh."
         )
-    to_raw, prior = sample.design.to_raw, given or VAGUE
+    to_raw, prior = survey.design.to_raw, given or VAGUE
     scaling = np.eye(len(to_raw)) if given is None else to_raw
     return LatentModel(
         family,
-        sample.observations,
-        sample.covariates,
-        sample.selection,
+        survey.observations,
+        survey.covariates,
+        survey.selection,
         np.linalg.solve(scaling, np.full(len(scaling), float(prior.mean))),
         scaling.T @ scaling / prior.sd**2,
         tuple(effects),
@@ -78,9 +78,9 @@ def latent_model(
     )
 
 
-def shared_places(sample: Sample, effects: Sequence[Sharing]) -> str:
+def shared_places(survey: Survey, effects: Sequence[Sharing]) -> str:
     """A sentence on rows that a field predicts from their sisters; empty if they are few."""
-    rows = sample.rows
+    rows = survey.rows
     if not any(e.structure.needs_coordinates and not e.structure.columns for e in effects):
         return ""
     places = len(pd.unique(rows.coordinates(None) @ np.array([1, 1j])))

@@ -1,4 +1,4 @@
-"""A family and its effects, bound to a sample."""
+"""A family and its effects, bound to a survey."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,16 +7,16 @@ import numpy as np
 
 from spatialcoda.components import Sharing, Structure
 from spatialcoda.components.sharings import Target
-from spatialcoda.formula.survey import Sample
+from spatialcoda.formula.survey import Survey
 from spatialcoda.likelihoods.base import Likelihood
 from spatialcoda.likelihoods.hurdle import Hurdle
 
 
-def bound_family(family: Likelihood, sample: Sample) -> Likelihood:
-    bound = family.bind(sample.ordered_parts, sample.precision)
+def bound_family(family: Likelihood, survey: Survey) -> Likelihood:
+    bound = family.bind(survey.ordered_parts, survey.precision)
     if family.option("zeros") != "absent":
         return bound
-    return Hurdle(bound, tuple(map(sample.ordered_parts.index, sample.design.presence)))
+    return Hurdle(bound, tuple(map(survey.ordered_parts.index, survey.design.presence)))
 
 
 def with_presence(effects: Sequence[Sharing], family: Likelihood) -> list[Sharing]:
@@ -26,9 +26,9 @@ def with_presence(effects: Sequence[Sharing], family: Likelihood) -> list[Sharin
 
 
 def bound_effects(
-    effects: Sequence[Sharing], structures: Sequence[Structure], family: Likelihood, sample: Sample
+    effects: Sequence[Sharing], structures: Sequence[Structure], family: Likelihood, survey: Survey
 ) -> tuple[Sharing, ...]:
-    guess, columns = family.guess(sample.observations), sample.covariates
+    guess, columns = family.guess(survey.observations), survey.covariates
     residuals = guess - columns @ np.linalg.lstsq(columns, guess)[0]
     split, count = family.shares_at.stop, len(effects) // (1 + _has_copies(family))
     targets = [

@@ -8,15 +8,15 @@ from typing import Any, Self
 from spatialcoda.components import Matern, Normal, Replicated, Scaled, Shared, Sharing, Structure
 from spatialcoda.data.composition import check_ratios
 from spatialcoda.data.table import Table
-from spatialcoda.formula.survey import Reading, Sample
+from spatialcoda.formula.survey import Reading, Survey
 from spatialcoda.inference.hyper.mode import MAX_ITERATIONS
 from spatialcoda.inference.run import METHODS, Search, infer
 from spatialcoda.likelihoods import Likelihood, as_likelihood
 from spatialcoda.model.assembly import (
+    binding_context,
     check_effect,
     checked_effects,
     latent_model,
-    setting_for,
     shared_places,
 )
 from spatialcoda.model.binding import bound_effects, bound_family, with_presence
@@ -28,7 +28,7 @@ from spatialcoda.runtime.errors import DataError, check_choice, recording, warn
 from spatialcoda.runtime.progress import Tick, progress_bar
 from spatialcoda.runtime.threads import numerical_work
 from spatialcoda.storage import archive
-from spatialcoda.storage.record import Record
+from spatialcoda.storage.record import ModelRecord
 
 TYPES: dict[str, tuple[type[Sharing] | None, str]] = {
     "I": (None, "shared"),
@@ -101,29 +101,29 @@ class Model:
             if any(effect.structure.needs_coordinates for effect in effects):
                 table = table.located()
             columns = [name for effect in effects for name in effect.columns]
-            self.sample = sample = Sample.read(formula, table, reading, coefficients, columns)
-            self.family = family = bound_family(likelihood, sample)
+            self.survey = survey = Survey.read(formula, table, reading, coefficients, columns)
+            self.family = family = bound_family(likelihood, survey)
             if not likelihood.counts:
-                normal = family.is_gaussian(sample.observations)
-                check_ratios(sample.ordered_parts, sample.observations.values, each_pair=normal)
-            setting = setting_for(sample, family, len(every := with_presence(effects, family)))
-            structures = [effect.structure.bind(setting) for effect in effects]
-            self.effects = bound_effects(every, (structures * 2)[: len(every)], family, sample)
+                normal = family.is_gaussian(survey.observations)
+                check_ratios(survey.ordered_parts, survey.observations.values, each_pair=normal)
+            context = binding_context(survey, family, len(every := with_presence(effects, family)))
+            structures = [effect.structure.bind(context) for effect in effects]
+            self.effects = bound_effects(every, (structures * 2)[: len(every)], family, survey)
             for effect in self.effects:
                 check_effect(effect, self.family)
-            if sisters := shared_places(sample, self.effects):
+            if sisters := shared_places(survey, self.effects):
                 warn(sisters)
-            self.latent = latent_model(sample, self.family, self.effects, coefficient_prior)
+            self.latent = latent_model(survey, self.family, self.effects, coefficient_prior)
 
     @property
     def parts(self) -> list[str]:
         """The parts, in the formula's order."""
-        return list(self.sample.parts)
+        return list(self.survey.parts)
 
     @property
     def reference(self) -> str:
         """The denominator of the alr coordinates."""
-        return self.sample.reference
+        return self.survey.reference
 
     @property
     def mesh(self) -> Any:
@@ -140,7 +140,7 @@ class Model:
         return Summary.of([description.of_model(self), description.notes_of(self)])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return assembled, (Record.of(self), type(self))
+        return assembled, (ModelRecord.of(self), type(self))
 
     @classmethod
     def of_type(
@@ -184,7 +184,7 @@ class Model:
         with numerical_work(), progress_bar(progress, "Fitting") as tick:
             model, found = settled(self, tick, max_iterations)
             # A posterior without a mode fails in any case, so no time goes into sampling it.
-            method = "mode" if missing_maximum(model.sample, model.family) else integration
+            method = "mode" if missing_maximum(model.survey, model.family) else integration
             return reported(model, infer(found, method, tick, steps=max_iterations))
 
 
@@ -201,11 +201,11 @@ def load(path: str | PathLike[str]) -> Fit:
     return archive.read(path, lambda record, posterior: Fit(assembled(record), posterior))
 
 
-def assembled(record: Record, kind: type[Model] = Model) -> Model:
+def assembled(record: ModelRecord, kind: type[Model] = Model) -> Model:
     """A model from pieces that are already checked and bound."""
     model = object.__new__(kind)
-    latent = latent_model(record.sample, record.family, record.effects, record.coefficient_prior)
-    vars(model).update(record._asdict(), source=record.sample.table, latent=latent)
+    latent = latent_model(record.survey, record.family, record.effects, record.coefficient_prior)
+    vars(model).update(record._asdict(), source=record.survey.table, latent=latent)
     return model
 
 
@@ -232,17 +232,17 @@ def mended(model: Model, remedy: str, searches: Sequence[Search]) -> tuple[Model
 
     The searches are on these structures. That with the largest first hyperparameter counts.
     """
-    setting, effects = setting_for(model.sample, model.family, len(model.effects)), []
+    context, effects = binding_context(model.survey, model.family, len(model.effects)), []
     with recording() as notes:
         for number, effect in enumerate(model.effects):
             thetas = [
                 s.ends[0].theta[s.plan.model.effects[number].structure_theta] for s in searches
             ]
-            new = getattr(effect.structure, remedy)(setting, max(thetas, key=tuple))
+            new = getattr(effect.structure, remedy)(context, max(thetas, key=tuple)).structure
             effects.append(effect if new is None else effect._with(structure=new))
     changed, copy = effects != list(model.effects), object.__new__(type(model))
     vars(copy).update(vars(model), notes=list(dict.fromkeys([*model.notes, *notes])))
     if changed:
         copy.effects = tuple(effects)
-        copy.latent = latent_model(model.sample, model.family, effects, model.coefficient_prior)
+        copy.latent = latent_model(model.survey, model.family, effects, model.coefficient_prior)
     return copy if notes else model, changed

@@ -11,14 +11,14 @@ from meshes.coordinates import report_reprojection, reproject_shapes
 from meshes.outline import made_valid
 from spatialcoda.data.table import Table
 from spatialcoda.prediction import summaries
-from spatialcoda.prediction.fitted import Predictor
+from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.runtime.errors import DataError, warn
 
 _OWN_POINTS = 20_000
 
 
 def predict_areas(
-    predictor: Predictor,
+    predictor: FittedModel,
     polygons: Any,
     grid: Any,
     level: float,
@@ -41,7 +41,7 @@ def predict_areas(
         points = points.take(used)
     if len(points) == 0:
         raise DataError("No point of the grid lies in a polygon. Check their CRS and unit.")
-    predictor.sample.check_levels(points)
+    predictor.survey.check_levels(points)
     predictor.review(points := predictor.admit(points))
     rows = predictor.rows(points)
 
@@ -67,13 +67,15 @@ def predict_areas(
         means.append((averaging @ shares.reshape(len(points), -1)).reshape(-1, *shares.shape[1:]))
     summary = summaries.summarise_draws(np.concatenate(means, axis=-1), level)
     summary /= np.where(empty, np.nan, totals)[:, None, None]
-    return areas.framed(summaries.as_columns(predictor.sample.parts, summary))
+    return areas.framed(summaries.as_columns(predictor.survey.parts, summary))
 
 
-def _own_points(predictor: Predictor, areas: Table, shapes: np.ndarray) -> tuple[np.ndarray, Table]:
+def _own_points(
+    predictor: FittedModel, areas: Table, shapes: np.ndarray
+) -> tuple[np.ndarray, Table]:
     """A lattice in each polygon, with the polygon's own covariates."""
     try:
-        areas = areas.keep(predictor.sample.columns)
+        areas = areas.keep(predictor.survey.columns)
     except DataError as error:
         raise DataError(f"{error} Give a grid= of points with the covariates.") from error
     side = int(np.clip(np.sqrt(_OWN_POINTS / len(areas)), 6, 50))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from spatialcoda.data.levels import levels_of
 from spatialcoda.data.table import Table
-from spatialcoda.formula.survey import Sample
+from spatialcoda.formula.survey import Survey
 from spatialcoda.prediction import summaries
 from spatialcoda.prediction.extrapolation import Ranges
 from spatialcoda.runtime.errors import DataError, check_choice, check_level
@@ -19,7 +19,7 @@ DrawShares = Callable[[Table], Iterable[np.ndarray]]
 
 
 def marginal_effects(
-    sample: Sample,
+    survey: Survey,
     draw_shares: DrawShares,
     column: str,
     values: Any,
@@ -28,15 +28,15 @@ def marginal_effects(
     weights: np.ndarray | None = None,
 ) -> pd.DataFrame:
     """`draw_shares` gives batches of joint draws at some rows: draws × rows × parts."""
-    check_choice("covariate", column, sample.columns)
+    check_choice("covariate", column, survey.columns)
     check_choice("kind", kind, ("shares", "slopes", "average"))
     check_level(level)
-    seen = sample.rows.column(column)
-    numeric = seen.dtype.kind in "iuf" and column not in sample.levels
+    seen = survey.rows.column(column)
+    numeric = seen.dtype.kind in "iuf" and column not in survey.levels
     count = min(len(seen), _MOST_ROWS * (_VALUES if kind == "average" else 1))
     # A fixed random choice, since a regular one could fall in step with the table's order.
     chosen = np.random.default_rng(0).permutation(len(seen))[:count]
-    rows, weights = sample.rows.take(chosen), None if weights is None else weights[chosen]
+    rows, weights = survey.rows.take(chosen), None if weights is None else weights[chosen]
     if values is None:
         values = np.linspace(seen.min(), seen.max(), _VALUES) if numeric else levels_of(seen)
     index = (pd.Index if numeric else pd.CategoricalIndex)(values, name=column)
@@ -52,9 +52,9 @@ def marginal_effects(
         step = np.where(settings > seen.median(), -step, step)
         settings = np.vstack([settings, settings + step])
     table = rows.take(np.tile(np.arange(count), len(settings))).assign({column: settings.ravel()})
-    if unseen := sample.unseen(table):
+    if unseen := survey.unseen(table):
         raise DataError(unseen)
-    Ranges(sample).review(table.take(slice(count * len(index))))
+    Ranges(survey).review(table.take(slice(count * len(index))))
     results = []
     for shares in draw_shares(table):
         shares = shares.reshape(len(shares), -1, count, shares.shape[-1])
@@ -64,4 +64,4 @@ def marginal_effects(
             shares = shares - shares[:, :1]
         results.append(np.average(shares, 2, weights).transpose(1, 2, 0))
     summary = summaries.summarise_draws(np.concatenate(results, axis=-1), level)
-    return pd.DataFrame(summaries.as_columns(sample.parts, summary), index=index)
+    return pd.DataFrame(summaries.as_columns(survey.parts, summary), index=index)

@@ -6,7 +6,7 @@ import numpy as np
 
 from spatialcoda.data.columns import kind_of
 from spatialcoda.data.table import Table
-from spatialcoda.formula.survey import Sample
+from spatialcoda.formula.survey import Survey
 from spatialcoda.formula.terms import columns_of
 from spatialcoda.runtime.errors import warn
 
@@ -17,15 +17,15 @@ Excess = dict[str, tuple[int, float, float]]
 class Ranges:
     """The limits are half the range's width beyond it, or else a spline's boundary knots."""
 
-    def __init__(self, sample: Sample, more: Iterable[str] = ()) -> None:
-        rows = sample.rows
-        names = [name for terms in sample.terms for name in columns_of(terms.side, rows)]
+    def __init__(self, survey: Survey, more: Iterable[str] = ()) -> None:
+        rows = survey.rows
+        names = [name for terms in survey.terms for name in columns_of(terms.side, rows)]
         self.fitted, self.limits = {}, {}
         for name in [*names, *more]:
-            if name not in sample.levels and kind_of(rows.column(name)) == "numbers":
+            if name not in survey.levels and kind_of(rows.column(name)) == "numbers":
                 low, high = self.fitted[name] = rows.numbers(name).min(), rows.numbers(name).max()
                 self.limits[name] = 1.5 * low - high / 2, 1.5 * high - low / 2
-        for terms in sample.terms:
+        for terms in survey.terms:
             for name, (low, high) in terms.bounds(rows).items():
                 # Rasters hold single precision.
                 slack = 1e-6 * max(abs(low), abs(high))

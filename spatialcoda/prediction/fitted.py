@@ -10,7 +10,7 @@ from scipy import sparse
 from spatialcoda.components.structure import Projection
 from spatialcoda.data.observations import Observations
 from spatialcoda.data.table import Table
-from spatialcoda.formula.survey import Sample
+from spatialcoda.formula.survey import Survey
 from spatialcoda.inference.moments import Moments
 from spatialcoda.inference.posterior import FEW_POINTS, Posterior
 from spatialcoda.inference.problem import Effect, LatentModel
@@ -27,7 +27,7 @@ _BLOCK_CELLS = 4_000_000
 
 
 @dataclass(frozen=True)
-class Rows:
+class RowArrays:
     """New rows as arrays. Those that are not `valid` hold zeros."""
 
     covariates: np.ndarray
@@ -41,7 +41,7 @@ class Rows:
         return sparse.hstack([sparse.csr_array((len(self.valid), 0)), *weights], format="csr")
 
 
-class Batch(NamedTuple):
+class JointDraws(NamedTuple):
     """Joint draws at one point of theta. Draws run along the first axis."""
 
     point: int
@@ -50,11 +50,11 @@ class Batch(NamedTuple):
     eta: np.ndarray
 
 
-class Predictor:
+class FittedModel:
     """A fitted model, as prediction needs it."""
 
-    def __init__(self, sample: Sample, model: LatentModel, posterior: Posterior) -> None:
-        self.sample, self.model, self.posterior = sample, model, posterior
+    def __init__(self, survey: Survey, model: LatentModel, posterior: Posterior) -> None:
+        self.survey, self.model, self.posterior = survey, model, posterior
         self.likelihood = model.likelihood
         self.thetas = model.hyper.unbounded(posterior.points)
         self.theta = posterior.weights @ self.thetas
@@ -71,7 +71,7 @@ class Predictor:
     def ranges(self) -> Ranges:
         effects = self.model.sharings
         more = [name for one in effects for name in (one.by, *one.structure.covariates) if name]
-        return Ranges(self.sample, more)
+        return Ranges(self.survey, more)
 
     @cached_property
     def few(self) -> tuple[np.ndarray, np.ndarray]:
@@ -91,12 +91,12 @@ class Predictor:
     def admit(self, data: Any, only: Effect | None = None) -> Table:
         """Judge the whole input once: its columns, its CRS and its unit."""
         table, effects = Table.of(data), self.model.effects if only is None else [only]
-        self.sample.check_columns(
-            table, self.sample.columns if only is None else only.sharing.columns
+        self.survey.check_columns(
+            table, self.survey.columns if only is None else only.sharing.columns
         )
         if any(effect.structure.needs_coordinates for effect in effects):
             table = table.located()
-        own = self.sample.table.crs
+        own = self.survey.table.crs
         if table.crs is not None or table.xy is None or own is None:
             return table
         # Bare coordinates are in the sites' CRS, unless they cannot be its degrees.
@@ -108,18 +108,18 @@ class Predictor:
             effect.structure.review(table)
         self.ranges.review(table)
 
-    def checked(self, data: Any) -> tuple[Table, Rows]:
+    def checked(self, data: Any) -> tuple[Table, RowArrays]:
         """The caller's rows, or else the model's own, with every doubt reported."""
-        table = self.sample.table if data is None else self.admit(data)
+        table = self.survey.table if data is None else self.admit(data)
         if data is not None:
-            self.sample.check_levels(table)
+            self.survey.check_levels(table)
             self.review(table)
         rows = self.rows(table)
         report_invalid(table, rows.valid)
         return table, rows
 
-    def rows(self, table: Table) -> Rows:
-        covariates, observations = self.sample.design.matrix(table), self.sample.blank_rows(table)
+    def rows(self, table: Table) -> RowArrays:
+        covariates, observations = self.survey.design.matrix(table), self.survey.blank_rows(table)
         projections = [
             effect.sharing.project(table, self.theta[effect.structure_theta])
             for effect in self.model.effects
@@ -130,9 +130,9 @@ class Predictor:
         for projection in projections:
             valid &= projection.valid
         observations = replace(observations, covariates=np.nan_to_num(observations.covariates))
-        return Rows(np.nan_to_num(covariates), projections, observations, valid)
+        return RowArrays(np.nan_to_num(covariates), projections, observations, valid)
 
-    def effect_rows(self, table: Table, number: int) -> Rows:
+    def effect_rows(self, table: Table, number: int) -> RowArrays:
         """Rows whose eta is one effect alone."""
         count, effects = len(table), self.model.effects
         projections = [
@@ -142,9 +142,11 @@ class Predictor:
         own = effects[number].sharing.project(table, self.theta[effects[number].structure_theta])
         projections[number] = own
         covariates = np.zeros((count, self.model.covariates.shape[1]))
-        return Rows(covariates, projections, self.model.rows.take(np.zeros(count, int)), own.valid)
+        return RowArrays(
+            covariates, projections, self.model.rows.take(np.zeros(count, int)), own.valid
+        )
 
-    def moments(self, rows: Rows) -> "RowMoments":
+    def moments(self, rows: RowArrays) -> "RowMoments":
         """A function from a block of the rows to the mean and covariance of their eta."""
         projector = rows.projector
         moments = self._moments_on(Pattern.linked_by(projector))
@@ -166,7 +168,7 @@ class Predictor:
             self._extended_moments = moments
         return moments
 
-    def draws(self, rows: Rows, count: int, rng: np.random.Generator) -> Iterator[Batch]:
+    def draws(self, rows: RowArrays, count: int, rng: np.random.Generator) -> Iterator[JointDraws]:
         """Joint draws, in batches of bounded size. They come grouped by theta."""
         model, posterior = self.model, self.posterior
         solver, centre = solved_again(model, posterior)
@@ -189,11 +191,11 @@ class Predictor:
                         values += loadings @ new.reshape(len(new), -1, number)
                     effects.append(values.transpose(2, 0, 1))
                 fixed = rows.covariates @ (model.selection @ coefficients).transpose(2, 0, 1)
-                yield Batch(int(point), coefficients.T, effects, fixed + sum(effects))
+                yield JointDraws(int(point), coefficients.T, effects, fixed + sum(effects))
 
     def shares(self, eta: np.ndarray) -> np.ndarray:
         """The mean composition that eta stands for, with the parts in the formula's order."""
-        return self.likelihood.mean_shares(eta)[..., np.argsort(self.sample.order)]
+        return self.likelihood.mean_shares(eta)[..., np.argsort(self.survey.order)]
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from spatialcoda.data.observations import Observations
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.numerics.points import normal_points
 from spatialcoda.prediction import summaries
-from spatialcoda.prediction.fitted import Predictor, Rows
+from spatialcoda.prediction.fitted import FittedModel, RowArrays
 from spatialcoda.runtime.errors import DataError, check_choice, check_level
 from spatialcoda.runtime.threads import blocks, thread_map
 
@@ -32,9 +32,9 @@ class Request:
     # With these, the result holds nothing but the classes.
     classes: Any = None
 
-    def columns(self, predictor: Predictor) -> list[str]:
+    def columns(self, predictor: FittedModel) -> list[str]:
         """The names of the results. Refuses a request that makes no sense."""
-        parts, extra = predictor.sample.parts, predictor.likelihood.quantities()
+        parts, extra = predictor.survey.parts, predictor.likelihood.quantities()
         check_choice("scale", self.scale, ["simplex", "alr", "both", *extra])
         check_choice("kind", self.kind, ["mean"] + ["observation"] * (self.scale not in extra))
         check_level(self.level)
@@ -52,7 +52,7 @@ class Request:
         if self.scale in extra:
             own = extra[self.scale][0]
             by_part = len(own) == len(parts)
-            labels = [own[k] for k in np.argsort(predictor.sample.order)] if by_part else list(own)
+            labels = [own[k] for k in np.argsort(predictor.survey.order)] if by_part else list(own)
         names = [f"{label}_{statistic}" for label in labels for statistic in summaries.STATISTICS]
         if self.scale in ("simplex", "both") and _has_absences(predictor):
             names += [f"{part}_presence" for part in parts]
@@ -60,7 +60,7 @@ class Request:
         return names + [f"{part}_prob_largest" for part in parts if self.largest]
 
 
-def _has_absences(predictor: Predictor) -> bool:
+def _has_absences(predictor: FittedModel) -> bool:
     return predictor.likelihood.given_presence is not predictor.likelihood
 
 
@@ -70,7 +70,7 @@ def check_result_size(count: int, what: str, remedy: str) -> None:
 
 
 def predict_rows(
-    predictor: Predictor, rows: Rows, request: Request, moments: Any = None
+    predictor: FittedModel, rows: RowArrays, request: Request, moments: Any = None
 ) -> dict[str, np.ndarray]:
     """One array for each of the request's columns; NaN in rows that are not valid.
 
@@ -142,13 +142,13 @@ class _Block:
 
     def __init__(
         self,
-        predictor: Predictor,
+        predictor: FittedModel,
         request: Request,
         rows: Observations,
         mean: np.ndarray,
         covariance: np.ndarray,
     ) -> None:
-        self.predictor, self.request, self.rows = predictor, request, rows
+        self.fitted, self.request, self.rows = predictor, request, rows
         self.likelihood, own = predictor.likelihood, predictor.likelihood.shares_at
         # Log-ratios and a family's own scales are those of parts that are there.
         self.family, self.eta = self.likelihood.given_presence, (mean, covariance)
@@ -168,12 +168,10 @@ class _Block:
         request, parts = self.request, self.likelihood.parts
         found: dict[str, np.ndarray] = {}
         if request.classes:
-            order = np.argsort(self.predictor.sample.order)
+            order = np.argsort(self.fitted.survey.order)
             chances = np.hstack([request.classes.chances(x[:, order]) for x in self._share_draws()])
             return dict(
-                zip(
-                    request.columns(self.predictor), [chances.argmax(axis=0), *chances], strict=True
-                )
+                zip(request.columns(self.fitted), [chances.argmax(axis=0), *chances], strict=True)
             )
         if request.scale in ("simplex", "both"):
             found |= summaries.as_columns(parts, self._simplex())
@@ -205,7 +203,7 @@ class _Block:
 
     def _quantity(self) -> dict[str, np.ndarray]:
         labels, function = self.likelihood.quantities()[self.request.scale]
-        fitted = self.predictor
+        fitted = self.fitted
         offsets = fitted.cloud[:, fitted.model.psi] - fitted.psi
         root = np.linalg.cholesky((offsets.T * fitted.posterior.cloud_weights) @ offsets)
         draws = (
@@ -247,7 +245,7 @@ class _Block:
 
     def _observed(self, family: Likelihood, eta: Any) -> Iterator[np.ndarray]:
         # Evenly among the sorted values, and few, since each is a call.
-        psis = self.predictor.psis[len(self.predictor.psis) // 32 :: 4]
+        psis = self.fitted.psis[len(self.fitted.psis) // 32 :: 4]
         return (x for _, x in new_observations(family, self.rows, psis, *eta))
 
     def _summarised(self, draws: Iterator[np.ndarray]) -> np.ndarray:

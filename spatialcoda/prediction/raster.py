@@ -15,7 +15,7 @@ from spatialcoda.data.table import Table
 from spatialcoda.io import rasters
 from spatialcoda.io.layers import regular, stored_transform
 from spatialcoda.prediction.extrapolation import Excess
-from spatialcoda.prediction.fitted import Predictor
+from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.prediction.points import Request, check_result_size, predict_rows
 from spatialcoda.runtime.errors import DataError, recording, warn
 from spatialcoda.runtime.progress import progress_bar
@@ -35,7 +35,7 @@ class _Doubts(NamedTuple):
 class _Job:
     """What every chunk needs."""
 
-    predictor: Predictor
+    fitted: FittedModel
     request: Request
     crs: Any
     region: Any
@@ -56,22 +56,22 @@ class _Job:
         self, y: np.ndarray, x: np.ndarray, *layers: np.ndarray
     ) -> tuple[np.ndarray, _Doubts]:
         """Bands × rows × columns. The last band marks extrapolation."""
-        table, predictor = self.table(y, x, list(layers)), self.predictor
+        table, fitted = self.table(y, x, list(layers)), self.fitted
         wanted = table.frame.notna().all(axis=1).to_numpy()
         if self.region is not None:
             # A prepared shape must not be shared between threads, so each chunk makes its own.
             shapely.prepare(region := shapely.from_wkb(self.region))
             wanted = wanted & shapely.intersects_xy(region, *table.coordinates(None).T)
         table = table.take(wanted)
-        bands = np.full((len(self.request.columns(predictor)) + 1, len(wanted)), np.nan, "f4")
+        bands = np.full((len(self.request.columns(fitted)) + 1, len(wanted)), np.nan, "f4")
         doubts = _Doubts("", 0, {}, 0)
         if wanted.any():
-            rows, ranges = predictor.rows(table), predictor.ranges
+            rows, ranges = fitted.rows(table), fitted.ranges
             with single_threaded_blas():
-                columns = predict_rows(predictor, rows, self.request)
+                columns = predict_rows(fitted, rows, self.request)
             bands[:, wanted] = [*columns.values(), ranges.marks(table)]
             lost = int((~rows.valid).sum())
-            doubts = _Doubts(predictor.sample.unseen(table), lost, ranges.excess(table), len(table))
+            doubts = _Doubts(fitted.survey.unseen(table), lost, ranges.excess(table), len(table))
         return bands.reshape(-1, len(y), x.shape[1]), doubts
 
     def report(self, chunks: list[_Doubts]) -> None:
@@ -84,11 +84,11 @@ class _Job:
                 else "Those outside the mesh"
             )
             warn(f"{sum(lost)} cells cannot be predicted. {cause} are no-data.")
-        self.predictor.ranges.report(excess, sum(counts), "cells")
+        self.fitted.ranges.report(excess, sum(counts), "cells")
 
 
 def predict_raster(
-    predictor: Predictor,
+    fitted: FittedModel,
     request: Request,
     description: str,
     covariates: Any = None,
@@ -99,20 +99,20 @@ def predict_raster(
     chunk_size: int = 250_000,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    bands, sample, categories = request.columns(predictor), predictor.sample, categories or {}
-    grid, layers = rasters.select(rasters.named_sources(covariates), sample.columns)
+    bands, survey, categories = request.columns(fitted), fitted.survey, categories or {}
+    grid, layers = rasters.select(rasters.named_sources(covariates), survey.columns)
     if unknown := set(categories) - set(layers):
         raise DataError(f"categories names {sorted(unknown)}, which the model does not use.")
     arrays = [x for x in (grid, *layers.values()) if isinstance(x, xr.DataArray)]
     if bool(arrays) == (resolution is not None):
         raise DataError("Give either covariate rasters, whose grid is used, or a resolution.")
-    grid = arrays[0] if arrays else _regular_grid(predictor, resolution, boundary)
+    grid = arrays[0] if arrays else _regular_grid(fitted, resolution, boundary)
     lazy = any(array.chunks for array in arrays)
     if grid.size > rasters.MOST_CELLS:
         raise DataError(f"The raster has {grid.size:.2g} cells; the limit is 2e+09.")
     if not lazy:
         check_result_size(grid.size * len(bands), "The raster", "Open the layers with chunks=True.")
-    discrete = _discrete_columns(predictor)
+    discrete = _discrete_columns(fitted)
     layers = {
         name: rasters.aligned(x, grid, name, discrete=name in discrete)
         for name, x in layers.items()
@@ -121,11 +121,11 @@ def predict_raster(
     constants = {name: x for name, x in layers.items() if name not in varying}
 
     y, x = grid.y.to_numpy().astype(float)[:, None], grid.x.to_numpy().astype(float)[None]
-    crs = _review(predictor, y, x, coordinates.as_crs(grid.rio.crs))
+    crs = _review(fitted, y, x, coordinates.as_crs(grid.rio.crs))
     region = None if boundary is None else _region_on(boundary, crs, y, x)
-    job = _Job(predictor, request, crs, region, constants, list(varying), categories)
+    job = _Job(fitted, request, crs, region, constants, list(varying), categories)
     one_cell = [np.zeros(1, layer.dtype) for layer in varying.values()]
-    sample.check_columns(job.table(y[:1], x[:, :1], one_cell), sample.columns)
+    survey.check_columns(job.table(y[:1], x[:, :1], one_cell), survey.columns)
     if lazy:
         sizes = next(array.data.chunksize for array in arrays if array.chunks)
         chunks = grid.chunks or grid.chunk(dict(zip("yx", sizes, strict=True))).chunks
@@ -168,22 +168,22 @@ def predict_raster(
     return result if crs is None else result.rio.write_crs(crs, inplace=True)
 
 
-def _review(predictor: Predictor, y: np.ndarray, x: np.ndarray, crs: Any) -> Any:
+def _review(fitted: FittedModel, y: np.ndarray, x: np.ndarray, crs: Any) -> Any:
     """Judge the CRS and unit on cells from all over the raster. Returns the CRS to use."""
     across = np.meshgrid(x[0, :: x.size // 44 + 1], y[:: y.size // 44 + 1, 0])
     xy = np.column_stack([axis.ravel() for axis in across])
-    blank = pd.DataFrame(np.nan, index=range(len(xy)), columns=predictor.sample.columns)
-    table = predictor.admit(Table(blank, xy, crs))
-    predictor.review(table)
+    blank = pd.DataFrame(np.nan, index=range(len(xy)), columns=fitted.survey.columns)
+    table = fitted.admit(Table(blank, xy, crs))
+    fitted.review(table)
     return table.crs
 
 
-def _discrete_columns(predictor: Predictor) -> set[str]:
+def _discrete_columns(fitted: FittedModel) -> set[str]:
     """Those whose values must not be interpolated."""
-    sample = predictor.sample
-    flags = {name for name in sample.columns if sample.rows.column(name).isin([0, 1]).all()}
-    groups = [effect.structure.columns for effect in predictor.model.effects]
-    return flags.union(sample.levels, *groups, *(terms.compared for terms in sample.terms))
+    survey = fitted.survey
+    flags = {name for name in survey.columns if survey.rows.column(name).isin([0, 1]).all()}
+    groups = [effect.structure.columns for effect in fitted.model.effects]
+    return flags.union(survey.levels, *groups, *(terms.compared for terms in survey.terms))
 
 
 def _lazily(
@@ -231,12 +231,12 @@ def _region_on(boundary: Any, crs: Any, y: np.ndarray, x: np.ndarray) -> bytes:
     return region.wkb
 
 
-def _regular_grid(predictor: Predictor, resolution: Any, boundary: Any) -> xr.DataArray:
+def _regular_grid(fitted: FittedModel, resolution: Any, boundary: Any) -> xr.DataArray:
     """Square cells over the boundary, or else over the sites, in the mesh's CRS."""
     if not 0 < resolution < np.inf:
         raise DataError(f"resolution={resolution} must be a positive length.")
-    meshes = [mesh for effect in predictor.model.effects for mesh in effect.structure.meshes()]
-    sites = predictor.sample.rows
+    meshes = [mesh for effect in fitted.model.effects for mesh in effect.structure.meshes()]
+    sites = fitted.survey.rows
     crs = (meshes[0].crs if meshes else None) or sites.crs or coordinates.crs_of(boundary)
     whole_globe = False
     if crs is not None and crs.is_geographic:

@@ -9,12 +9,12 @@ from spatialcoda.runtime.errors import rounded
 
 
 def of_model(model: Any) -> dict[str, str]:
-    sample, prior = model.sample, model.coefficient_prior
-    shared = sample.design.coefficients == "shared"
+    survey, prior = model.survey, model.coefficient_prior
+    shared = survey.design.coefficients == "shared"
     lines = {
         "Formula": model.formula,
         "Family": wording.family_in_words(model.family.given_presence),
-        "Rows": f"{len(sample.rows)} of {len(sample.table)}",
+        "Rows": f"{len(survey.rows)} of {len(survey.table)}",
         "Reference": model.reference,
         "Coefficients": "one set for all predictors" if shared else "a set for each predictor",
     }
@@ -33,7 +33,7 @@ def notes_of(model: Any) -> str:
 
 def of_fit(fit: Any) -> list[Block]:
     """Without the model's notes."""
-    found, posterior, mesh = fit.integration, fit.predictor.posterior, fit.model.mesh
+    found, posterior, mesh = fit.integration, fit.fitted.posterior, fit.model.mesh
     integration = "none; the hyperparameters are at their mode"
     if found["points"] > 1:
         integration = (
@@ -47,7 +47,7 @@ def of_fit(fit: Any) -> list[Block]:
     hyperparameters = fit.hyperparameters.rename(
         lambda name: name + units.get(name.rpartition(".")[2], "")
     )
-    doubt = checks.waic_doubt(fit.predictor)
+    doubt = checks.waic_doubt(fit.fitted)
     return [
         of_model(fit.model) | {"Integration": integration},
         "" if fit.converged else checks.failure_message(posterior.failure),

@@ -6,7 +6,7 @@ import pandas as pd
 from spatialcoda.inference import settings
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.prediction.calibration import normal_scores
-from spatialcoda.prediction.fitted import Predictor
+from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.prediction.points import Request, predict_rows
 from spatialcoda.results import tables
 from spatialcoda.runtime.errors import check_choice, listing, rounded
@@ -18,9 +18,9 @@ _LOOSE = 5.0
 _RULING_SHARE = 0.8
 
 
-def residuals(fitted: Predictor, kind: str, rng: np.random.Generator) -> pd.DataFrame:
+def residuals(fitted: FittedModel, kind: str, rng: np.random.Generator) -> pd.DataFrame:
     check_choice("kind of residual", kind, ("quantile", "alr", "raw"))
-    model, posterior, sample = fitted.model, fitted.posterior, fitted.sample
+    model, posterior, survey = fitted.model, fitted.posterior, fitted.survey
     likelihood, rows = model.likelihood, model.rows
     names = list(likelihood.parts[:-1])
     if kind == "quantile":
@@ -29,16 +29,16 @@ def residuals(fitted: Predictor, kind: str, rng: np.random.Generator) -> pd.Data
     elif kind == "alr":
         values = likelihood.coordinates(rows) - fitted_coordinates(fitted)
     else:
-        names = sample.parts
-        predicted = predict_rows(fitted, fitted.rows(sample.rows), Request())
+        names = survey.parts
+        predicted = predict_rows(fitted, fitted.rows(survey.rows), Request())
         means = np.column_stack([predicted[f"{part}_mean"] for part in names])
-        seen = rows.values[:, np.argsort(sample.order)]
+        seen = rows.values[:, np.argsort(survey.order)]
         means = np.where(np.isnan(seen), np.nan, means)
         values = seen / np.nansum(seen, axis=1)[:, None] - means / np.nansum(means, axis=1)[:, None]
-    return pd.DataFrame(values, sample.rows.index, names)
+    return pd.DataFrame(values, survey.rows.index, names)
 
 
-def fitted_coordinates(fitted: Predictor) -> np.ndarray:
+def fitted_coordinates(fitted: FittedModel) -> np.ndarray:
     """The posterior mean of the fitted rows' alr coordinates."""
     model, moments = fitted.model, fitted.posterior.moments
     eta = moments.mean_of_rows(model.covariates, model.projector)
@@ -52,14 +52,14 @@ def failure_message(failure: str) -> str:
     )
 
 
-def grave_problems(fitted: Predictor) -> list[str]:
+def grave_problems(fitted: FittedModel) -> list[str]:
     """Those that a fit warns of unasked."""
     if failure := fitted.posterior.failure:
         return [failure_message(failure)]
     return _integration(fitted) + _separation(fitted)
 
 
-def check(fitted: Predictor) -> list[str]:
+def check(fitted: FittedModel) -> list[str]:
     return (
         grave_problems(fitted)
         + _correction(fitted)
@@ -69,13 +69,13 @@ def check(fitted: Predictor) -> list[str]:
     )
 
 
-def _integration(fitted: Predictor) -> list[str]:
+def _integration(fitted: FittedModel) -> list[str]:
     posterior, problems = fitted.posterior, []
     left_out = posterior.scores.left_out
     if (lost := np.isnan(left_out)).any():
         problems.append(
             "lcpo and lcpo_joint cannot be computed: without "
-            f"{fitted.sample.rows.name_rows(lost)}, the other rows say almost nothing of it. Look "
+            f"{fitted.survey.rows.name_rows(lost)}, the other rows say almost nothing of it. Look "
             "for a level or an extreme covariate that only that row has, or use cross_validate."
         )
     if doubts := integration_doubts(posterior):
@@ -86,13 +86,13 @@ def _integration(fitted: Predictor) -> list[str]:
     return problems
 
 
-def _remedy(fitted: Predictor) -> str:
+def _remedy(fitted: FittedModel) -> str:
     left_out = fitted.posterior.scores.left_out
     squares = (left_out - np.median(left_out)) ** 2
     # More points would only reach further into the tail that such a row draws on.
     if (ruling := squares > _RULING_SHARE * squares.sum()).any():
         return (
-            f"The others predict {fitted.sample.rows.name_rows(ruling)} very badly. Check it for "
+            f"The others predict {fitted.survey.rows.name_rows(ruling)} very badly. Check it for "
             "an error."
         )
     if fitted.posterior.method == "precise":
@@ -117,7 +117,7 @@ def integration_doubts(posterior: Posterior) -> list[str]:
     return doubts
 
 
-def _correction(fitted: Predictor) -> list[str]:
+def _correction(fitted: FittedModel) -> list[str]:
     found = fitted.posterior.integration
     if not found.get("correction_settled", True):
         doubt = "did not settle, so means and intervals are rough"
@@ -131,11 +131,11 @@ def _correction(fitted: Predictor) -> list[str]:
     ]
 
 
-def _separation(fitted: Predictor) -> list[str]:
+def _separation(fitted: FittedModel) -> list[str]:
     """Counts that are all zero in some level bound a coefficient from one side only."""
     if fitted.likelihood.is_gaussian(fitted.model.rows):
         return []
-    posterior, labels = fitted.posterior, fitted.sample.design.labels
+    posterior, labels = fitted.posterior, fitted.survey.design.labels
     variances = posterior.weights @ np.diagonal(posterior.coefficient_covariances, 0, 1, 2)
     reach = np.abs(fitted.model.covariates).max(axis=0) @ fitted.model.selection.max(axis=1)
     loose = (np.sqrt(variances) * reach > _LOOSE) & (labels.get_level_values("term") != "Intercept")
@@ -148,25 +148,25 @@ def _separation(fitted: Predictor) -> list[str]:
     ]
 
 
-def _effects(fitted: Predictor) -> list[str]:
+def _effects(fitted: FittedModel) -> list[str]:
     posterior, problems = fitted.posterior, []
     for effect in fitted.model.effects:
         loadings = effect.sharing.loadings(fitted.cloud[:, effect.sharing_theta])
         sizes, weights = np.linalg.norm(loadings, axis=(1, 2)), posterior.cloud_weights
         lower, median = tables.weighted_quantiles(sizes, weights, np.array([0.025, 0.5]))
         if lower < 0.3 * median:
-            remedies = effect.structure.obstacles(fitted.sample.rows)
+            remedies = effect.structure.obstacles(fitted.survey.rows)
             remedy = " ".join(remedies) or "Drop it, or share it in another way, and compare."
             found = [f"It has collapsed: the data cannot tell its sd from zero. {remedy}"]
         else:
             found = effect.structure.problems(
-                fitted.sample.rows, fitted.theta[effect.structure_theta]
+                fitted.survey.rows, fitted.theta[effect.structure_theta]
             )
         problems += [f"Effect {effect.sharing.name!r}: {problem}" for problem in found]
     return problems
 
 
-def _priors(fitted: Predictor) -> list[str]:
+def _priors(fitted: FittedModel) -> list[str]:
     model, posterior = fitted.model, fitted.posterior
     priors = model.hyper.priors
     problems = [
@@ -175,7 +175,7 @@ def _priors(fitted: Predictor) -> list[str]:
         for name, value in tables.hyperparameters(fitted)["median"].items()
         if not _SURPRISE < priors[name].cdf(value) < 1 - _SURPRISE and priors[name].marginal
     ]
-    design = fitted.sample.design
+    design = fitted.survey.design
     offsets = design.to_raw @ (posterior.weights @ posterior.coefficient_means - model.prior_mean)
     prior_sds = np.sqrt(
         np.diagonal(design.to_raw @ np.linalg.solve(model.prior_precision, design.to_raw.T))
@@ -188,7 +188,7 @@ def _priors(fitted: Predictor) -> list[str]:
     return problems
 
 
-def waic_doubt(fitted: Predictor) -> str:
+def waic_doubt(fitted: FittedModel) -> str:
     """In a few words; empty if there is none."""
     scores = fitted.posterior.scores
     # Above 0.4 for one number, WAIC's series for a left-out density is known to fail. A field that
@@ -198,12 +198,12 @@ def waic_doubt(fitted: Predictor) -> str:
     return f"the fit follows {loose:.0%} of the rows closely" if loose >= 0.1 else ""
 
 
-def _criteria(fitted: Predictor) -> list[str]:
+def _criteria(fitted: FittedModel) -> list[str]:
     heavy = fitted.posterior.scores.variance > 10 * len(fitted.likelihood.parts)
     if not heavy.any():
         return []
     return [
         "WAIC and DIC are unreliable: the fit leans heavily on "
-        f"{fitted.sample.rows.name_rows(heavy)}. Look for outliers there, and "
+        f"{fitted.survey.rows.name_rows(heavy)}. Look for outliers there, and "
         "rank models by lcpo_joint or cross_validate."
     ]

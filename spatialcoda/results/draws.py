@@ -7,7 +7,7 @@ import xarray as xr
 
 from spatialcoda.data.table import Table
 from spatialcoda.numerics.points import symmetric_power
-from spatialcoda.prediction.fitted import Predictor, Rows
+from spatialcoda.prediction.fitted import FittedModel, RowArrays
 from spatialcoda.prediction.points import check_result_size, closed
 from spatialcoda.results import tables
 from spatialcoda.runtime.errors import DataError
@@ -20,16 +20,16 @@ def check_count(count: Any, size: int = 1, least: int = 1) -> None:
 
 
 def sample(
-    fitted: Predictor,
+    fitted: FittedModel,
     table: Table,
-    rows: Rows,
+    rows: RowArrays,
     count: int,
     rng: np.random.Generator,
     *,
     with_density: bool = False,
 ) -> xr.Dataset:
     """`with_density` adds each row's log density; the rows must then be the fitted ones."""
-    likelihood, design, effects = fitted.likelihood, fitted.sample.design, fitted.model.effects
+    likelihood, design, effects = fitted.likelihood, fitted.survey.design, fitted.model.effects
     check_count(count, len(table) * len(likelihood.parts) * (1 + len(effects)))
     shares = np.empty((count, len(table), len(likelihood.parts)))
     fields = np.empty((len(effects), count, len(table), len(likelihood.predictors)))
@@ -71,7 +71,7 @@ def sample(
 
 
 def simulate(
-    fitted: Predictor, table: Table, rows: Rows, count: int, rng: np.random.Generator
+    fitted: FittedModel, table: Table, rows: RowArrays, count: int, rng: np.random.Generator
 ) -> xr.DataArray:
     likelihood, size = fitted.likelihood, len(fitted.likelihood.parts)
     check_count(count, len(table) * size)
@@ -82,20 +82,20 @@ def simulate(
         psi = fitted.thetas[batch.point, fitted.model.psi]
         observed = likelihood.observe(rows.observations, batch.eta, psi, normals)
         observed = observed if likelihood.counts else closed(likelihood, observed)
-        values[own] = observed[..., np.argsort(fitted.sample.order)]
+        values[own] = observed[..., np.argsort(fitted.survey.order)]
     values[:, ~rows.valid] = np.nan
     return xr.DataArray(values, _axes(fitted, table, count), ("draw", "row", "part"), "composition")
 
 
-def to_arviz(fitted: Predictor, count: int, rng: np.random.Generator) -> Any:
+def to_arviz(fitted: FittedModel, count: int, rng: np.random.Generator) -> Any:
     try:
         import arviz
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: install spatialcoda's 'arviz' extra.") from error
-    model, table = fitted.model, fitted.sample.rows
+    model, table = fitted.model, fitted.survey.rows
     drawn = sample(fitted, table, fitted.rows(table), count, rng, with_density=True)
     drawn = drawn.expand_dims(chain=[0])
-    seen = model.rows.values[:, np.argsort(fitted.sample.order)]
+    seen = model.rows.values[:, np.argsort(fitted.survey.order)]
     observed = drawn["shares"][0, 0].reset_coords(drop=True).copy(data=seen)
     groups: dict[str, Any] = {
         "posterior": drawn.drop_vars("log_density"),
@@ -107,12 +107,12 @@ def to_arviz(fitted: Predictor, count: int, rng: np.random.Generator) -> Any:
     return xr.DataTree.from_dict(groups)
 
 
-def _axes(fitted: Predictor, table: Table, count: int) -> dict[str, Any]:
-    return {"draw": np.arange(count), "row": table.index.to_numpy(), "part": fitted.sample.parts}
+def _axes(fitted: FittedModel, table: Table, count: int) -> dict[str, Any]:
+    return {"draw": np.arange(count), "row": table.index.to_numpy(), "part": fitted.survey.parts}
 
 
 def _continuous_values(
-    fitted: Predictor, points: np.ndarray, rng: np.random.Generator
+    fitted: FittedModel, points: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Hyperparameters from the cloud for each draw, near the point that gave its latent values.
 

@@ -20,7 +20,7 @@ class Plots:
         """The mesh, with the sites. Returns the axes."""
         if (mesh := self.model.mesh) is None:
             raise DataError("This model has no mesh.")
-        return mesh.plot(self.model.sample.rows.coordinates(mesh.crs), ax=ax)
+        return mesh.plot(self.model.survey.rows.coordinates(mesh.crs), ax=ax)
 
     def plot_maps(
         self: Any,
@@ -39,7 +39,7 @@ class Plots:
         that of `boundary`, or else of the cells.
         """
         prediction = self._prediction(data, scale)
-        rows = self.model.sample.rows
+        rows = self.model.survey.rows
         # Dots would hide a map of the sites themselves, and mean nothing on areas.
         dots = sites and data is not None and rows.xy is not None and len(rows) <= 5000
         dots = dots and (rows.shapes is None or not shapely.get_dimensions(rows.shapes).any())
@@ -56,10 +56,10 @@ class Plots:
         self: Any, along: str | None = None, parts: Sequence[str] | None = None, *, ax: Any = None
     ) -> Any:
         """The data on a triangle, with the fitted curve `along` a covariate. Returns the axes."""
-        sample = self.model.sample
+        survey = self.model.survey
         curve = None if along is None else self.marginal_effects(along)
         return plot.ternary(
-            pd.DataFrame(sample.raw, columns=sample.parts), parts, curve=curve, ax=ax
+            pd.DataFrame(survey.raw, columns=survey.parts), parts, curve=curve, ax=ax
         )
 
     def plot_coefficients(self: Any, *, ax: Any = None) -> Any:
@@ -68,7 +68,7 @@ class Plots:
 
     def plot_hyperparameters(self: Any, *, ax: Any = None) -> Any:
         """Posterior densities, with their priors. Returns the figure."""
-        fitted, names = self.predictor, self.hyperparameters.index
+        fitted, names = self.fitted, self.hyperparameters.index
         if len(names) == 0:
             raise DataError("This model has no hyperparameters. See plot_coefficients.")
         priors = fitted.model.hyper.priors
@@ -85,16 +85,16 @@ class Plots:
 
     def plot_residuals(self: Any, *, ax: Any = None) -> Any:
         """Quantile residuals against normal quantiles and fitted values. Returns the figure."""
-        return plot.residuals(self.residuals(), checks.fitted_coordinates(self.predictor), ax=ax)
+        return plot.residuals(self.residuals(), checks.fitted_coordinates(self.fitted), ax=ax)
 
     def plot_variogram(self: Any, *, ax: Any = None) -> Any:
         """The residuals' variogram, in the 95% envelope that the model gives. Returns the axes.
 
         A rise from below the envelope shows spatial pattern that the model has missed.
         """
-        sites = self.model.source.take(self.model.sample.kept).located()
+        sites = self.model.source.take(self.model.survey.kept).located()
         points, unit = in_lengths(sites.coordinates(None), sites.crs)
-        return plot.variogram(skill.variogram(self.predictor, points), unit, ax=ax)
+        return plot.variogram(skill.variogram(self.fitted, points), unit, ax=ax)
 
     def _prediction(self: Any, data: Any, scale: str) -> Any:
         endings = [f"{part}_mean" for part in self.model.parts]

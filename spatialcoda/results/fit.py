@@ -12,7 +12,7 @@ from spatialcoda.data.table import Table
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.model.identification import missing_maximum
 from spatialcoda.prediction import areas, covariates
-from spatialcoda.prediction.fitted import Predictor, Rows
+from spatialcoda.prediction.fitted import FittedModel, RowArrays
 from spatialcoda.prediction.points import Request, predict_rows
 from spatialcoda.report import description
 from spatialcoda.report.summary import Summary
@@ -24,7 +24,7 @@ from spatialcoda.runtime.errors import check_choice, check_level, warn
 from spatialcoda.runtime.threads import single_threaded_blas
 from spatialcoda.simplex.classes import classifier
 from spatialcoda.storage import archive
-from spatialcoda.storage.record import Record
+from spatialcoda.storage.record import ModelRecord
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -43,10 +43,10 @@ class Fit(Plots):
 
     def __init__(self, model: "Model", posterior: Posterior) -> None:
         self.model = model
-        self.predictor = Predictor(model.sample, model.latent, posterior)
+        self.fitted = FittedModel(model.survey, model.latent, posterior)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Fit, (self.model, self.predictor.posterior)
+        return Fit, (self.model, self.fitted.posterior)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -57,12 +57,12 @@ class Fit(Plots):
     @property
     def converged(self) -> bool:
         """Whether a clear mode of the hyperparameters was found."""
-        return not self.predictor.posterior.failure
+        return not self.fitted.posterior.failure
 
     @property
     def effective_size(self) -> float:
         """The effective number of points over which the hyperparameters were integrated."""
-        return self.predictor.posterior.effective_size
+        return self.fitted.posterior.effective_size
 
     @property
     def integration(self) -> pd.Series:
@@ -75,24 +75,24 @@ class Fit(Plots):
         posterior, where an approximation stood in for it. `correction` is the largest move of a
         predictor from Laplace's approximation, in its sds.
         """
-        return pd.Series(self.predictor.posterior.integration, dtype=float).drop(
+        return pd.Series(self.fitted.posterior.integration, dtype=float).drop(
             ["settled", "correction_settled"], errors="ignore"
         )
 
     @property
     def coefficients(self) -> pd.DataFrame:
         """By predictor and term: mean, sd, 95% interval, median and `prob_negative`."""
-        return tables.coefficients(self.predictor)
+        return tables.coefficients(self.fitted)
 
     @property
     def hyperparameters(self) -> pd.DataFrame:
         """Mean, sd, 95% interval and median, in natural units."""
-        return tables.hyperparameters(self.predictor)
+        return tables.hyperparameters(self.fitted)
 
     @property
     def pointwise(self) -> pd.DataFrame:
         """Each fitted row's term of the criteria: DIC and WAIC are sums, the LCPOs means."""
-        return tables.pointwise(self.predictor)
+        return tables.pointwise(self.fitted)
 
     @property
     def criteria(self) -> pd.Series:
@@ -106,7 +106,7 @@ class Fit(Plots):
         # A row without the reference has no coordinate, and so no term of lcpo.
         computed = np.isfinite(criteria["lcpo_joint"])
         criteria["lcpo"] = rows["lcpo"].mean() if computed else np.nan
-        criteria["log_evidence"] = self.predictor.posterior.log_evidence
+        criteria["log_evidence"] = self.fitted.posterior.log_evidence
         return criteria
 
     def summary(self) -> Summary:
@@ -116,7 +116,7 @@ class Fit(Plots):
 
     def check(self) -> list[str]:
         """Problems with the fit, each with its remedy. An empty list is good news."""
-        return checks.check(self.predictor)
+        return checks.check(self.fitted)
 
     def residuals(self, kind: str = "quantile", *, rng: Any = 0) -> pd.DataFrame:
         """Residuals of the fitted rows.
@@ -130,7 +130,7 @@ class Fit(Plots):
         rng
             Breaks the ties that counts have.
         """
-        return checks.residuals(self.predictor, kind, np.random.default_rng(rng))
+        return checks.residuals(self.fitted, kind, np.random.default_rng(rng))
 
     def scores(self, *, level: float = 0.95) -> pd.DataFrame:
         """How well each row is predicted from all the others, with no refit.
@@ -139,15 +139,15 @@ class Fit(Plots):
         of intervals at `level`. The last row, "all", has `r2` and `rmse` in Aitchison distance.
         """
         check_level(level)
-        return skill.scores(self.predictor, level)
+        return skill.scores(self.fitted, level)
 
     def variance_shares(self) -> pd.Series:
         """Of the clr variance at the sites: the `terms`, each effect and the `noise`."""
-        return skill.variance_shares(self.predictor)
+        return skill.variance_shares(self.fitted)
 
     def ratio_effects(self) -> pd.DataFrame:
         """The per cent change in each part's ratio to the reference, for one unit of each term."""
-        return tables.ratio_effects(self.predictor)
+        return tables.ratio_effects(self.fitted)
 
     def predict(
         self,
@@ -277,26 +277,26 @@ class Fit(Plots):
         check_count(draws, least=20)
         with single_threaded_blas():
             generator = np.random.default_rng(rng)
-            return areas.predict_areas(self.predictor, polygons, grid, level, draws, generator)
+            return areas.predict_areas(self.fitted, polygons, grid, level, draws, generator)
 
     def effect(self, name: str, data: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """One latent effect's part of each predictor, at the model's rows or at others."""
         number = self._effect_number(name)
         check_level(level)
         own = self.model.effects[number]
-        return effect_table(self.predictor, number, data, level, own.predictors, own.embedding.T)
+        return effect_table(self.fitted, number, data, level, own.predictors, own.embedding.T)
 
     def loadings(self, name: str = "spatial") -> pd.DataFrame:
         """Parts by factors, for an effect such as `Factors`: centred, and on principal axes."""
-        return principal_axes(self.predictor, self._effect_number(name))[0]
+        return principal_axes(self.fitted, self._effect_number(name))[0]
 
     def factors(
         self, data: Any = None, *, name: str = "spatial", level: float = 0.95
     ) -> pd.DataFrame:
         """Each factor of `loadings`, which has unit variance, as `effect` gives an effect."""
         check_level(level)
-        loadings, mapping = principal_axes(self.predictor, number := self._effect_number(name))
-        return effect_table(self.predictor, number, data, level, loadings.columns, mapping)
+        loadings, mapping = principal_axes(self.fitted, number := self._effect_number(name))
+        return effect_table(self.fitted, number, data, level, loadings.columns, mapping)
 
     def marginal_effects(
         self,
@@ -317,12 +317,12 @@ class Fit(Plots):
             "slopes" gives the change per unit, or from a factor's first level. "average" gives
             one row: the mean slope at the sites' own values.
         """
-        fitted, generator = self.predictor, np.random.default_rng(rng)
+        fitted, generator = self.fitted, np.random.default_rng(rng)
 
         def draw_shares(table: Table) -> Iterator[np.ndarray]:
             return (fitted.shares(b.eta) for b in fitted.draws(fitted.rows(table), 1000, generator))
 
-        return covariates.marginal_effects(fitted.sample, draw_shares, column, values, kind, level)
+        return covariates.marginal_effects(fitted.survey, draw_shares, column, values, kind, level)
 
     def sample(self, n: int, data: Any = None, *, rng: Any = None) -> "xr.Dataset":
         """Joint draws of `coefficients`, `hyperparameters`, mean `shares` and ``effect_<name>``.
@@ -330,52 +330,52 @@ class Fit(Plots):
         Shares and effects are those at the rows of `data`, by default the fitted ones.
         """
         with single_threaded_blas():
-            return draws.sample(self.predictor, *self._rows(data), n, np.random.default_rng(rng))
+            return draws.sample(self.fitted, *self._rows(data), n, np.random.default_rng(rng))
 
     def simulate(self, n: int, data: Any = None, *, rng: Any = None) -> "xr.DataArray":
         """New compositions: draw × row × part. Counts keep the fitted rows' totals."""
         with single_threaded_blas():
-            return draws.simulate(self.predictor, *self._rows(data), n, np.random.default_rng(rng))
+            return draws.simulate(self.fitted, *self._rows(data), n, np.random.default_rng(rng))
 
     def to_arviz(self, n: int = 1000, *, rng: Any = None) -> Any:
         """Draws and their log likelihood, as a DataTree; for ArviZ 0.x, as its InferenceData."""
-        return draws.to_arviz(self.predictor, n, np.random.default_rng(rng))
+        return draws.to_arviz(self.fitted, n, np.random.default_rng(rng))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one file for `load`. It holds the columns that the model uses, and the places."""
-        archive.write(path, Record.of(self.model), self.predictor.posterior)
+        archive.write(path, ModelRecord.of(self.model), self.fitted.posterior)
 
     def _points(self, request: Request, data: Any, extrapolation: bool) -> pd.DataFrame:
-        request.columns(self.predictor)
+        request.columns(self.fitted)
         with single_threaded_blas():
-            table, rows = self.predictor.checked(data)
-            columns = predict_rows(self.predictor, rows, request)
+            table, rows = self.fitted.checked(data)
+            columns = predict_rows(self.fitted, rows, request)
         if extrapolation:
-            columns["extrapolated"] = self.predictor.ranges.marks(table)
+            columns["extrapolated"] = self.fitted.ranges.marks(table)
         return table.framed(columns)
 
     def _raster(self, request: Request, *where: Any, **options: Any) -> "xr.Dataset":
         from spatialcoda.prediction.raster import predict_raster
 
-        return predict_raster(self.predictor, request, repr(self.model), *where, **options)
+        return predict_raster(self.fitted, request, repr(self.model), *where, **options)
 
     def _effect_number(self, name: str) -> int:
         check_choice("effect", name, names := [effect.name for effect in self.model.effects])
         return names.index(name)
 
-    def _rows(self, data: Any) -> tuple[Table, Rows]:
-        fitted = self.predictor
+    def _rows(self, data: Any) -> tuple[Table, RowArrays]:
+        fitted = self.fitted
         if data is not None:
             return fitted.checked(data)
-        rows = fitted.rows(fitted.sample.rows)
-        return fitted.sample.rows, replace(rows, observations=fitted.model.rows)
+        rows = fitted.rows(fitted.survey.rows)
+        return fitted.survey.rows, replace(rows, observations=fitted.model.rows)
 
 
 def reported(model: "Model", posterior: Posterior, label: str = "") -> Fit:
     """A new fit, with a warning for each grave problem."""
-    if reason := missing_maximum(model.sample, model.family):
+    if reason := missing_maximum(model.survey, model.family):
         posterior = replace(posterior, failure=f"Its posterior has no mode: {reason}.")
     fit = Fit(model, posterior)
-    for problem in checks.grave_problems(fit.predictor):
+    for problem in checks.grave_problems(fit.fitted):
         warn(label + problem)
     return fit

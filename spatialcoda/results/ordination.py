@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 
 from spatialcoda.prediction import summaries
-from spatialcoda.prediction.fitted import Predictor, report_invalid
+from spatialcoda.prediction.fitted import FittedModel, report_invalid
 
 
-def principal_axes(fitted: Predictor, number: int) -> tuple[pd.DataFrame, np.ndarray]:
+def principal_axes(fitted: FittedModel, number: int) -> tuple[pd.DataFrame, np.ndarray]:
     """The loadings, from the posterior mean of LLᵀ; and the map from the effect to its factors."""
     effect, likelihood = fitted.model.effects[number], fitted.likelihood
     labels, rows = list(effect.sharing.predictors), effect.sharing.embedding.T
     if rows[:, likelihood.shares_at].any():
-        labels, rows = fitted.sample.parts, np.pad(likelihood.to_alr, [(0, 1), (0, 0)])
-        rows = (rows - rows.mean(axis=0))[np.argsort(fitted.sample.order)]
+        labels, rows = fitted.survey.parts, np.pad(likelihood.to_alr, [(0, 1), (0, 0)])
+        rows = (rows - rows.mean(axis=0))[np.argsort(fitted.survey.order)]
     each = rows @ effect.sharing.placed(fitted.cloud[:, effect.sharing_theta])
     weighted = each * fitted.posterior.cloud_weights[:, None, None]
     sizes, axes = np.linalg.eigh(np.tensordot(weighted, each, ([0, 2], [0, 2])))
@@ -30,10 +30,10 @@ def principal_axes(fitted: Predictor, number: int) -> tuple[pd.DataFrame, np.nda
 
 
 def effect_table(
-    fitted: Predictor, number: int, data: Any, level: float, labels: Any, mapping: np.ndarray
+    fitted: FittedModel, number: int, data: Any, level: float, labels: Any, mapping: np.ndarray
 ) -> pd.DataFrame:
     """Summaries of linear functions of one effect, at the model's rows or at others."""
-    table, effect = fitted.sample.rows, fitted.model.effects[number]
+    table, effect = fitted.survey.rows, fitted.model.effects[number]
     if data is not None:
         table = fitted.admit(data, effect)
         effect.structure.review(table)

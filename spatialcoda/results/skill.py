@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import pdist
 
-from spatialcoda.prediction.fitted import Batch, Predictor
+from spatialcoda.prediction.fitted import FittedModel, JointDraws
 from spatialcoda.prediction.points import Request, log_ratios, predict_rows
 from spatialcoda.runtime.threads import single_threaded_blas
 
@@ -15,9 +15,9 @@ _DRAWS, _MOST_ROWS = 200, 1500
 _LAGS, _PAIRS = 12, 2000
 
 
-def scores(fitted: Predictor, level: float) -> pd.DataFrame:
-    sample, left_out, observed = fitted.sample, fitted.posterior.scores, fitted.model.rows
-    rows = replace(fitted.rows(sample.rows), observations=observed)
+def scores(fitted: FittedModel, level: float) -> pd.DataFrame:
+    survey, left_out, observed = fitted.survey, fitted.posterior.scores, fitted.model.rows
+    rows = replace(fitted.rows(survey.rows), observations=observed)
 
     def moments(block: slice) -> tuple[np.ndarray, np.ndarray]:
         return left_out.left_out_mean[block], left_out.left_out_covariance[block]
@@ -25,14 +25,14 @@ def scores(fitted: Predictor, level: float) -> pd.DataFrame:
     with single_threaded_blas():
         found = predict_rows(fitted, rows, Request(kind="observation", level=level), moments)
     mean, lower, upper = (
-        pd.DataFrame({part: found[f"{part}_{name}"] for part in sample.parts})
+        pd.DataFrame({part: found[f"{part}_{name}"] for part in survey.parts})
         for name in ("mean", "lower", "upper")
     )
     # A row with a gap, or a censored part, is a subcomposition.
-    unknown = np.isnan(sample.values) | (sample.values == 0) & (
+    unknown = np.isnan(survey.values) | (survey.values == 0) & (
         fitted.likelihood.option("zeros") == "censor"
     )
-    seen = pd.DataFrame(sample.values, columns=sample.parts).mask(unknown)
+    seen = pd.DataFrame(survey.values, columns=survey.parts).mask(unknown)
     seen, mean = (one.div(one.sum(axis=1), axis=0) for one in (seen, mean.mask(unknown)))
     inside, errors = (seen >= lower - 1e-6) & (seen <= upper + 1e-6), mean - seen
     table = pd.DataFrame(
@@ -50,7 +50,7 @@ def scores(fitted: Predictor, level: float) -> pd.DataFrame:
     return pd.concat([table, whole]).rename_axis("part")
 
 
-def variance_shares(fitted: Predictor) -> pd.Series:
+def variance_shares(fitted: FittedModel) -> pd.Series:
     to_alr, sums = fitted.likelihood.to_alr.T, np.zeros(len(fitted.model.effects) + 2)
     for batch, _, noise in _replicates(fitted, _some_rows(fitted)):
         parts = [one @ to_alr for one in (batch.eta - sum(batch.effects), *batch.effects)]
@@ -60,7 +60,7 @@ def variance_shares(fitted: Predictor) -> pd.Series:
     return pd.Series(sums / sums.sum(), names, name="share")
 
 
-def variogram(fitted: Predictor, points: np.ndarray) -> pd.DataFrame:
+def variogram(fitted: FittedModel, points: np.ndarray) -> pd.DataFrame:
     """Half the squared Aitchison distance of two residuals, by the distance of their sites.
 
     Residuals are those about joint draws of eta, which are independent if the model holds; so
@@ -84,13 +84,13 @@ def variogram(fitted: Predictor, points: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame({"semivariance": own.mean(axis=1), "lower": lower, "upper": upper}, index)
 
 
-def _some_rows(fitted: Predictor) -> np.ndarray:
+def _some_rows(fitted: FittedModel) -> np.ndarray:
     return np.sort(np.random.default_rng(0).permutation(len(fitted.model.rows))[:_MOST_ROWS])
 
 
 def _replicates(
-    fitted: Predictor, some: np.ndarray
-) -> Iterator[tuple[Batch, np.ndarray, np.ndarray]]:
+    fitted: FittedModel, some: np.ndarray
+) -> Iterator[tuple[JointDraws, np.ndarray, np.ndarray]]:
     """Joint draws at some fitted rows; the alr residuals about them; and those of new rows."""
     likelihood, rng, observed = (
         fitted.likelihood,
@@ -99,7 +99,7 @@ def _replicates(
     )
     family, seen = likelihood.given_presence, likelihood.coordinates(observed)
     with single_threaded_blas():
-        for batch in fitted.draws(fitted.rows(fitted.sample.rows.take(some)), _DRAWS, rng):
+        for batch in fitted.draws(fitted.rows(fitted.survey.rows.take(some)), _DRAWS, rng):
             size = (*batch.eta.shape[:2], family.normals_per_part * len(family.parts))
             given = (
                 batch.eta[..., likelihood.shares_at],

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from spatialcoda.prediction.fitted import Predictor
+from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.prediction.summaries import STATISTICS, probabilities
 
 _LEVELS = probabilities(0.95)
 
 
-def coefficients(fitted: Predictor) -> pd.DataFrame:
-    design, labels = fitted.sample.design, fitted.likelihood.coefficient_labels()
+def coefficients(fitted: FittedModel) -> pd.DataFrame:
+    design, labels = fitted.survey.design, fitted.likelihood.coefficient_labels()
     table = _linear(fitted, design.to_raw, design.labels)
     if not labels:
         return table
@@ -23,7 +23,7 @@ def coefficients(fitted: Predictor) -> pd.DataFrame:
     )
 
 
-def hyperparameters(fitted: Predictor) -> pd.DataFrame:
+def hyperparameters(fitted: FittedModel) -> pd.DataFrame:
     shown = [prior.reported for prior in fitted.model.hyper.priors.values()]
     return (
         _of_theta(fitted)
@@ -32,8 +32,8 @@ def hyperparameters(fitted: Predictor) -> pd.DataFrame:
     )
 
 
-def ratio_effects(fitted: Predictor) -> pd.DataFrame:
-    design, likelihood = fitted.sample.design, fitted.likelihood
+def ratio_effects(fitted: FittedModel) -> pd.DataFrame:
+    design, likelihood = fitted.survey.design, fitted.likelihood
     owners, terms = (design.labels.get_level_values(k) for k in (0, 1))
     rows = {}
     for part, contrast in zip(likelihood.parts, likelihood.to_alr, strict=False):
@@ -52,7 +52,7 @@ def ratio_effects(fitted: Predictor) -> pd.DataFrame:
     return table.rename(columns={"median": "percent"})
 
 
-def pointwise(fitted: Predictor) -> pd.DataFrame:
+def pointwise(fitted: FittedModel) -> pd.DataFrame:
     scores, plug_in = fitted.posterior.scores, fitted.posterior.plug_in
     defined = fitted.likelihood.scored_pairs(fitted.model.rows)
     pairs = np.ma.array(scores.left_out_pairs, mask=~defined).mean(axis=1).filled(np.nan)
@@ -64,7 +64,7 @@ def pointwise(fitted: Predictor) -> pd.DataFrame:
         "lcpo": -pairs,
         "lcpo_joint": -scores.left_out,
     }
-    return pd.DataFrame(columns, index=fitted.sample.rows.index)
+    return pd.DataFrame(columns, index=fitted.survey.rows.index)
 
 
 def weighted_quantiles(values: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -72,7 +72,7 @@ def weighted_quantiles(values: np.ndarray, weights: np.ndarray, levels: np.ndarr
     return np.interp(levels, np.cumsum(weights[order]) - weights[order] / 2, values[order])
 
 
-def _of_theta(fitted: Predictor) -> pd.DataFrame:
+def _of_theta(fitted: FittedModel) -> pd.DataFrame:
     posterior = fitted.posterior
     values, weights = posterior.cloud.copy(), posterior.cloud_weights
     periods = {k: p.period for k, p in enumerate(fitted.model.hyper.priors.values()) if p.period}
@@ -93,7 +93,7 @@ def _of_theta(fitted: Predictor) -> pd.DataFrame:
     return pd.DataFrame(summary, pd.Index(fitted.model.hyper.priors, name="name"), STATISTICS)
 
 
-def _linear(fitted: Predictor, contrasts: np.ndarray, index: pd.Index) -> pd.DataFrame:
+def _linear(fitted: FittedModel, contrasts: np.ndarray, index: pd.Index) -> pd.DataFrame:
     """Linear functions of the coefficients, each a mixture of normals."""
     posterior, weights = fitted.posterior, fitted.posterior.weights
     means = posterior.coefficient_means @ contrasts.T

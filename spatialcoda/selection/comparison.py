@@ -69,7 +69,7 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, by: str = "lcpo_joint") 
         )
     if failed := [name for name, fit in named.items() if not fit.converged]:
         warn(f"{listing(failed)} did not converge, so the ranking is not to be trusted.")
-    doubts = {shared_places(fit.model.sample, fit.model.effects) for fit in named.values()}
+    doubts = {shared_places(fit.model.survey, fit.model.effects) for fit in named.values()}
     for sisters in filter(None, doubts):
         warn(sisters)
     table = pd.DataFrame([fit.criteria for fit in named.values()], index=list(named))
@@ -124,7 +124,7 @@ def _remarks(table: pd.DataFrame, fits: dict[Any, Fit], by: str) -> Iterator[str
         yield f"{tied} cannot be told apart: by {by}, they are within {why} of the best."
     if unranked := list(table.index[table[by].isna()]):
         yield f"{names(unranked)} cannot be ranked: {by} could not be computed."
-    at_modes = [name for name in table.index if fits[name].predictor.posterior.method == "mode"]
+    at_modes = [name for name in table.index if fits[name].fitted.posterior.method == "mode"]
     if 0 < len(at_modes) < len(table):
         yield (
             f"integration='mode' flatters {names(at_modes)}, as it takes the hyperparameters as "
@@ -135,12 +135,12 @@ def _remarks(table: pd.DataFrame, fits: dict[Any, Fit], by: str) -> Iterator[str
             f"In {names(offset)} the parts share one intercept, which fits badly: their mean "
             "log-ratios differ."
         )
-    if rough := [name for name in table.index if waic_doubt(fits[name].predictor)]:
+    if rough := [name for name in table.index if waic_doubt(fits[name].fitted)]:
         yield f"WAIC and DIC are rough for {names(rough)}: those fits follow many rows closely."
 
 
 def _misses_the_means(fit: Fit) -> bool:
-    if fit.model.sample.design.coefficients != "shared":
+    if fit.model.survey.design.coefficients != "shared":
         return False
     residuals = fit.residuals("alr")
     return bool((residuals.mean().abs() > residuals.std() / 2).any())

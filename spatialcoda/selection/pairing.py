@@ -42,9 +42,9 @@ def _order_like(base: Fit, fit: Fit) -> np.ndarray:
 
 def _candidate_orders(base: Fit, fit: Fit) -> Iterator[np.ndarray]:
     """By the index, by position, and last by the compositions themselves."""
-    labels = fit.model.sample.rows.index
-    if labels.is_unique and labels.nlevels == base.model.sample.rows.index.nlevels:
-        positions = labels.get_indexer(base.model.sample.rows.index)
+    labels = fit.model.survey.rows.index
+    if labels.is_unique and labels.nlevels == base.model.survey.rows.index.nlevels:
+        positions = labels.get_indexer(base.model.survey.rows.index)
         if np.array_equal(np.sort(positions), np.arange(len(labels))):
             yield positions
     yield np.arange(len(labels))
@@ -62,17 +62,17 @@ def _candidate_orders(base: Fit, fit: Fit) -> Iterator[np.ndarray]:
 
 def _compositions(fit: Fit) -> np.ndarray:
     """The rows as given, closed unless they are counts, with the parts in alphabetical order."""
-    sample = fit.model.sample
-    raw = sample.raw[:, np.argsort(sample.parts)]
+    survey = fit.model.survey
+    raw = survey.raw[:, np.argsort(survey.parts)]
     return raw if fit.model.family.counts else raw / np.nansum(raw, axis=1, keepdims=True)
 
 
 def _treated(fit: Fit) -> np.ndarray:
     """The same as the likelihood saw them. A censored cell holds minus its limit."""
-    sample = fit.model.sample
-    rows = sample.observations
+    survey = fit.model.survey
+    rows = survey.observations
     censored = (rows.values == 0) & (fit.model.family.option("zeros") == "censor")
-    return np.where(censored, -rows.limits, rows.values)[:, np.argsort(sample.ordered_parts)]
+    return np.where(censored, -rows.limits, rows.values)[:, np.argsort(survey.ordered_parts)]
 
 
 def _same(first: np.ndarray, second: np.ndarray) -> bool:

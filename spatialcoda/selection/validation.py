@@ -123,9 +123,9 @@ def _score_fold(
 
 def _scorable(model: Model, test: np.ndarray, fold: Any) -> np.ndarray:
     """The fold's rows, without those of a level that only this fold has."""
-    sample, scorable = model.sample, test.copy()
-    for name, levels in sample.levels.items():
-        codes = level_numbers(levels, sample.rows.column(name))
+    survey, scorable = model.survey, test.copy()
+    for name, levels in survey.levels.items():
+        codes = level_numbers(levels, survey.rows.column(name))
         if (unseen := ~np.isin(codes, codes[~test])).any():
             warn(
                 f"Fold {fold} alone has {listing(levels[np.unique(codes[unseen])])} of {name!r}; "
@@ -143,7 +143,7 @@ def _fold_labels(
         raise DataError("Give only one of: each row's fold, block_size, groups.")
     if not dealt:
         return _labels(model, folds, "folds")
-    sites = model.source.take(model.sample.kept)
+    sites = model.source.take(model.survey.kept)
     units = _blocks(sites, block_size) if groups is None else _labels(model, groups, "groups")
     units = pd.factorize(units, sort=True)[0]
     sizes = np.bincount(units)
@@ -159,7 +159,7 @@ def _fold_labels(
 
 
 def _labels(model: Model, given: Any, what: str) -> np.ndarray:
-    kept, source = model.sample.kept, model.source
+    kept, source = model.survey.kept, model.source
     labels = np.asarray(source.column(given) if isinstance(given, str) else source.aligned(given))
     if labels.shape == kept.shape:
         labels = labels[kept]

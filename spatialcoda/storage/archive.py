@@ -15,7 +15,7 @@ from spatialcoda.runtime.errors import DataError, existing_file, recording
 from spatialcoda.storage import format_1, format_2
 from spatialcoda.storage.codec import decode, encode, known_builders
 from spatialcoda.storage.record import (
-    Record,
+    ModelRecord,
     model_content,
     posterior_content,
     restore_model,
@@ -32,7 +32,7 @@ _LARGEST_CONTENT = 16_000_000_000
 Built = TypeVar("Built")
 
 
-def write(path: str | PathLike[str], record: Record, posterior: Posterior) -> None:
+def write(path: str | PathLike[str], record: ModelRecord, posterior: Posterior) -> None:
     content = {"model": model_content(record), "posterior": posterior_content(record, posterior)}
     arrays: list[np.ndarray] = []
     manifest = {
@@ -51,7 +51,7 @@ def write(path: str | PathLike[str], record: Record, posterior: Posterior) -> No
                 np.save(member, array, allow_pickle=False)
 
 
-def read(path: str | PathLike[str], build: Callable[[Record, Posterior], Built]) -> Built:
+def read(path: str | PathLike[str], build: Callable[[ModelRecord, Posterior], Built]) -> Built:
     """Call `build` with the stored content. Any failure means a damaged file."""
     path = existing_file(path)
     try:

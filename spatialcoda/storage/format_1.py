@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.sparse import csgraph
 
 from spatialcoda.components import IID, Matern, SpaceTime
-from spatialcoda.components.structure import Setting, Structure
+from spatialcoda.components.structure import BindingContext, Structure
 from spatialcoda.data import composition
 from spatialcoda.data.table import Table
 from spatialcoda.formula.syntax import Formula, Side
@@ -68,7 +68,7 @@ def _model(data: Table, **arguments: Any) -> dict[str, Any]:
         "presence": [],
         "terms": [_terms(side, rows) for side in dict.fromkeys(formula.sides)],
         "precision_terms": _terms(precision, rows),
-        "nodes": [_nodes(effect.structure, Setting(rows, data, 0)) for effect in effects],
+        "nodes": [_nodes(effect.structure, BindingContext(rows, data, 0)) for effect in effects],
     }
 
 
@@ -90,12 +90,12 @@ def _levels(column: pd.Series) -> pd.Index:
     return levels[~pd.Index([str(level).removesuffix(".0") for level in levels]).duplicated()]
 
 
-def _nodes(structure: Structure, setting: Setting) -> dict[str, Any]:
+def _nodes(structure: Structure, context: BindingContext) -> dict[str, Any]:
     if isinstance(structure, SpaceTime):
-        return {"space": _nodes(structure.space, setting), "time": _nodes(structure.time, setting)}
+        return {"space": _nodes(structure.space, context), "time": _nodes(structure.time, context)}
     if isinstance(structure, IID):
-        return {"levels": _levels(setting.rows.column(structure.column))}
-    nodes = {} if isinstance(structure, Matern) else structure.bind(setting).nodes()
+        return {"levels": _levels(context.rows.column(structure.column))}
+    nodes = {} if isinstance(structure, Matern) else structure.bind(context).nodes()
     if "adjacency" in nodes and "basis" in nodes:
         # The connected pieces had no levels, which are the last columns.
         sizes = np.bincount(csgraph.connected_components(nodes["adjacency"])[1])

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spatialcoda.components import Normal, Sharing
-from spatialcoda.components.structure import Setting
+from spatialcoda.components.structure import BindingContext
 from spatialcoda.formula.design import Design
-from spatialcoda.formula.survey import Sample
+from spatialcoda.formula.survey import Survey
 from spatialcoda.formula.syntax import Formula
 from spatialcoda.formula.terms import Terms
 from spatialcoda.inference.contracts import Scores
@@ -21,8 +21,8 @@ from spatialcoda.linalg import Pattern
 from spatialcoda.model.binding import bound_effects, bound_family
 
 # From the file's keys to the attributes that hold them.
-_SAMPLE = {key: key for key in ("table", "kept", "parts", "reference", "limits", "columns")}
-_SAMPLE |= {"given": "raw", "treated": "values"}
+_SURVEY = {key: key for key in ("table", "kept", "parts", "reference", "limits", "columns")}
+_SURVEY |= {"given": "raw", "treated": "values"}
 _POSTERIOR = {key: key for key in ("method", "failure", "log_evidence", "weights", "cloud_weights")}
 _POSTERIOR |= {key: key for key in ("coefficient_means", "coefficient_covariances", "plug_in")}
 _POSTERIOR["integration"] = "integration"
@@ -33,47 +33,47 @@ _COVARIANCES = ("of_coefficients", "of_nodes_and_coefficients", "of_linked_nodes
 _CORRECTION = ("eta", "widths", "score", "curvature", "log_evidence", "skew")
 
 
-class Record(NamedTuple):
+class ModelRecord(NamedTuple):
     """All that a model is, once it is checked and bound."""
 
     formula: str
-    sample: Sample
+    survey: Survey
     family: Likelihood
     effects: tuple[Sharing, ...]
     coefficient_prior: Normal | None
     notes: list[str]
 
     @classmethod
-    def of(cls, model: Any) -> "Record":
+    def of(cls, model: Any) -> "ModelRecord":
         return cls(*(getattr(model, name) for name in cls._fields))
 
 
-def model_content(record: Record) -> dict[str, Any]:
-    sample, family = record.sample, record.family.given_presence
+def model_content(record: ModelRecord) -> dict[str, Any]:
+    survey, family = record.survey, record.family.given_presence
     # The limits are among the table's columns.
-    resolved: dict[str, Any] = {"reference": sample.reference, "detection_limits": None}
+    resolved: dict[str, Any] = {"reference": survey.reference, "detection_limits": None}
     options = {field.name for field in fields(family)} & set(resolved)
     return {
         "formula": record.formula,
         "family": replace(family, **{name: resolved[name] for name in options}),
         "effects": record.effects,
         "nodes": [effect.structure.nodes() for effect in record.effects],
-        "coefficients": sample.design.coefficients,
-        "presence": list(sample.design.presence.items()),
+        "coefficients": survey.design.coefficients,
+        "presence": list(survey.design.presence.items()),
         "coefficient_prior": record.coefficient_prior,
         "notes": record.notes,
-        "terms": [terms.learned() for terms in sample.design.terms.values()],
-        "precision_terms": sample.precision.learned(),
-        **{key: getattr(sample, name) for key, name in _SAMPLE.items()},
+        "terms": [terms.learned() for terms in survey.design.terms.values()],
+        "precision_terms": survey.precision.learned(),
+        **{key: getattr(survey, name) for key, name in _SURVEY.items()},
     }
 
 
-def restore_model(saved: dict[str, Any]) -> Record:
+def restore_model(saved: dict[str, Any]) -> ModelRecord:
     table, family = saved["table"], saved["family"]
     rows = table.take(saved["kept"])
     terms = {learned["side"]: Terms(table=rows, **learned) for learned in saved["terms"]}
     predictors = [p for p in saved["parts"] if family.per_part or p != saved["reference"]]
-    sample = Sample(
+    survey = Survey(
         design=Design(
             Formula.parse(saved["formula"]).sides,
             predictors,
@@ -82,18 +82,18 @@ def restore_model(saved: dict[str, Any]) -> Record:
             dict(saved["presence"]),
         ),
         precision=Terms(table=rows, **saved["precision_terms"]),
-        **{name: saved[key] for key, name in _SAMPLE.items()},
+        **{name: saved[key] for key, name in _SURVEY.items()},
     )
-    family, setting = bound_family(family, sample), Setting(rows, table, 0)
+    family, context = bound_family(family, survey), BindingContext(rows, table, 0)
     pairs = zip(saved["effects"], saved["nodes"], strict=True)
-    structures = [effect.structure.restore(setting, nodes) for effect, nodes in pairs]
-    effects = bound_effects(saved["effects"], structures, family, sample)
-    return Record(
-        saved["formula"], sample, family, effects, saved["coefficient_prior"], saved["notes"]
+    structures = [effect.structure.restore(context, nodes) for effect, nodes in pairs]
+    effects = bound_effects(saved["effects"], structures, family, survey)
+    return ModelRecord(
+        saved["formula"], survey, family, effects, saved["coefficient_prior"], saved["notes"]
     )
 
 
-def posterior_content(record: Record, posterior: Posterior) -> dict[str, Any]:
+def posterior_content(record: ModelRecord, posterior: Posterior) -> dict[str, Any]:
     names, moments = list(Hyperparameters(record.family, record.effects).priors), posterior.moments
     return {
         **{key: getattr(posterior, name) for key, name in _POSTERIOR.items()},
@@ -111,7 +111,9 @@ def posterior_content(record: Record, posterior: Posterior) -> dict[str, Any]:
     }
 
 
-def _correction_content(record: Record, correction: Correction | None) -> dict[str, Any] | None:
+def _correction_content(
+    record: ModelRecord, correction: Correction | None
+) -> dict[str, Any] | None:
     if correction is None:
         return None
     names = record.family.priors()
@@ -122,7 +124,7 @@ def _correction_content(record: Record, correction: Correction | None) -> dict[s
     }
 
 
-def _restore_correction(saved: dict[str, Any] | None, record: Record) -> Correction | None:
+def _restore_correction(saved: dict[str, Any] | None, record: ModelRecord) -> Correction | None:
     if saved is None:
         return None
     values, slopes = (
@@ -133,11 +135,11 @@ def _restore_correction(saved: dict[str, Any] | None, record: Record) -> Correct
     return Correction(psi=record.family.unbounded(values), psi_slopes=slopes, **arrays)
 
 
-def restore_posterior(saved: dict[str, Any], record: Record) -> Posterior:
+def restore_posterior(saved: dict[str, Any], record: ModelRecord) -> Posterior:
     names = list(Hyperparameters(record.family, record.effects).priors)
     sizes = {"mode": (), "points": saved["weights"].shape, "cloud": saved["cloud_weights"].shape}
     means, count = saved["means"], sum(e.structure.pattern.size for e in record.effects)
-    width, rows = len(record.family.predictors), len(record.sample.rows)
+    width, rows = len(record.family.predictors), len(record.survey.rows)
     links = Pattern.from_entries(count, *saved["links"])
     covariances = Covariances(*(saved["covariances"][key] for key in _COVARIANCES))
     found = (means["of_nodes"].shape, len(covariances.nodes), len(saved["plug_in"]))

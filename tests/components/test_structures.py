@@ -22,7 +22,7 @@ from support import (
 )
 
 import spatialcoda as sc
-from spatialcoda.components.structure import Setting
+from spatialcoda.components.structure import BindingContext
 from spatialcoda.data.table import Table
 
 RNG = np.random.default_rng(0)
@@ -62,7 +62,7 @@ ICAR += 1000 * np.outer(STEP, STEP)
 def covariance(structure, data, theta=(), new=None):
     """The rows' prior covariance, and the natural hyperparameters. Checks the determinant."""
     table, theta = Table.of(data), np.array(theta, dtype=float)
-    bound = structure.bind(Setting(table, table, 10_000))
+    bound = structure.bind(BindingContext(table, table, 10_000))
     precision = bound.pattern.matrix(bound.precision(theta)).toarray()
     assert bound.log_determinant(theta) == pytest.approx(np.linalg.slogdet(precision)[1], abs=1e-5)
     projection = bound.project(table if new is None else Table.of(new), theta)

@@ -180,7 +180,7 @@ def test_forty_parts():
     fit = sc.Model.of_type(
         "VIII", f"{' + '.join(parts)} ~ u", DATA.join(parts), field=coarse_field()
     ).fit()
-    assert fit.converged and len(fit.predictor.posterior.points) <= 512
+    assert fit.converged and len(fit.fitted.posterior.points) <= 512
     assert fit.hyperparameters["mean"].filter(like="sigma2").mean() == pytest.approx(0.25, abs=0.03)
     np.testing.assert_allclose(fit.predict(DATA[:3]).filter(like="_mean").sum(axis=1), 1)
     with pytest.raises(sc.DataError, match="at most 200 parts"):

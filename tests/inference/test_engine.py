@@ -158,7 +158,7 @@ def test_several_effects_against_dense_algebra_at_new_rows():
         sum(np.kron(*term) for term in terms), noise, sc.alr(data[PARTS])
     )
     assert solver_for(model.latent).solve(
-        model.latent.hyper.unbounded(fit.predictor.posterior.mode)
+        model.latent.hyper.unbounded(fit.fitted.posterior.mode)
     ).log_evidence == pytest.approx(evidence)
     for kind, extra in [("mean", 0), ("observation", np.diag(noise))]:
         predicted = fit.predict(new, scale="alr", kind=kind, level=0.9)
@@ -257,7 +257,7 @@ def test_the_search_finds_the_best_of_several_modes(meuse, name):
     field = sc.Matern(sc.build_mesh(meuse.sites, max_edge=450))
     model = sc.Model.of_type(name, "cadmium + copper + lead + zinc ~ 1", meuse.sites, field=field)
     fit, path = model.fit(integration="mode"), solver_for(model.latent)
-    best = path.solve(model.latent.hyper.unbounded(fit.predictor.posterior.mode))
+    best = path.solve(model.latent.hyper.unbounded(fit.fitted.posterior.mode))
 
     def loss(theta):
         state = path.solve(theta)

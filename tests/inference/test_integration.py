@@ -12,7 +12,7 @@ import spatialcoda as sc
 from spatialcoda.inference import settings
 from spatialcoda.inference.interpolation.refinement import interpolation_error
 from spatialcoda.inference.interpolation.spectra import Spectra
-from spatialcoda.inference.interpolation.table import Table
+from spatialcoda.inference.interpolation.table import EvidenceTable
 from spatialcoda.inference.interpolation.tabulated import Tabulated
 from spatialcoda.inference.mixture.solutions import SolverMixer
 from spatialcoda.inference.plan import plan_for
@@ -25,7 +25,7 @@ FIELD = coarse_field()
 @pytest.mark.parametrize(
     "sharing", [sc.Scaled(FIELD), sc.Correlated(FIELD), sc.Replicated(sc.IID("group"))]
 )
-@pytest.mark.parametrize("kind", [Table, Spectra])
+@pytest.mark.parametrize("kind", [EvidenceTable, Spectra])
 def test_the_table_against_exact_solutions(kind, sharing):
     latent = sc.Model(
         "a + b + c ~ u | 1", simulate(), family=sc.LogisticNormal("c"), effects=[sharing]
@@ -101,7 +101,7 @@ def test_the_warning_says_what_is_off(monkeypatch, limit, named, unnamed):
 
 def test_an_error_of_waic_alone_is_stated_and_raises_no_alarm():
     fits = [sc.Model(formula, simulate()).fit() for formula in (FORMULA, "a + b + c ~ 1")]
-    posterior = fits[0].predictor.posterior
+    posterior = fits[0].fitted.posterior
     integration = posterior.integration | {"error": 500.0}
     fits[0] = sc.Fit(fits[0].model, replace(posterior, integration=integration))
     assert not fits[0].check() and "the error of WAIC is 500" in fits[0].summary()

@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse, special, stats
 
 from spatialcoda.likelihoods.special import binomial_quantile, log_gamma_quantile, scaled_log_gamma
-from spatialcoda.linalg import Factor, Pattern, cholmod
+from spatialcoda.linalg import Cholesky, Pattern, cholmod
 from spatialcoda.numerics.calculus import Interpolant, jacobian
 
 
@@ -19,7 +19,7 @@ def test_factor_against_dense_algebra(backend, size, density):
     matrix = root @ root.T + sparse.eye_array(size)
     # The extra entries are stored zeros, which a back end may drop.
     pattern = Pattern.of(matrix, sparse.random_array((size, size), density=density / 4, rng=rng))
-    factor, dense = Factor(pattern, pattern.values(matrix)), matrix.toarray()
+    factor, dense = Cholesky(pattern, pattern.values(matrix)), matrix.toarray()
     inverse = np.linalg.inv(dense)
     assert factor.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-9)
     np.testing.assert_allclose(factor.solve(np.eye(size)), inverse, atol=1e-11)
@@ -39,7 +39,7 @@ def test_factor_against_dense_algebra(backend, size, density):
 def test_an_indefinite_matrix_is_refused(backend, matrix):
     matrix = sparse.csr_array(np.array(matrix, dtype=float))
     with pytest.raises(np.linalg.LinAlgError):
-        Factor(Pattern.of(matrix), Pattern.of(matrix).values(matrix))
+        Cholesky(Pattern.of(matrix), Pattern.of(matrix).values(matrix))
 
 
 def test_an_interpolated_log_determinant_and_its_slope():

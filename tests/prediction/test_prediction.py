@@ -115,7 +115,7 @@ def test_the_draws_for_arviz_give_the_criteria(fit):
     # Normal draws miss each row's own skew, which the criteria include.
     assert estimate == pytest.approx(
         fit.criteria["waic"],
-        abs=1.5 if fit.model.family.noise(fit.predictor.psi) is not None else 8,
+        abs=1.5 if fit.model.family.noise(fit.fitted.psi) is not None else 8,
     )
     own = arviz.summary(drawn, var_names=["coefficients"], kind="stats", round_to="none")
     # Five standard errors.

@@ -39,7 +39,7 @@ def test_tied_rows_that_cannot_be_paired_are_refused(binary):
 
 def test_a_criterion_that_is_not_a_number_is_never_ranked():
     good, poor = (sc.Model(formula, simulate()).fit() for formula in (FORMULA, "a + b + c ~ 1"))
-    posterior = good.predictor.posterior
+    posterior = good.fitted.posterior
     left_out = np.where(np.arange(60) == 7, np.nan, posterior.scores.left_out)
     scores = posterior.scores._replace(left_out=left_out)
     broken = sc.Fit(good.model, replace(posterior, scores=scores))

@@ -170,7 +170,7 @@ if __name__ == "__main__":
             fit = sc.Model(data=data, **arguments).fit(
                 integration="mode" if name in LARGE else "auto"
             )
-            posterior = fit.predictor.posterior
+            posterior = fit.fitted.posterior
             weights = posterior.cloud_weights[:: len(posterior.cloud) // 64 + 1]
             cloud = posterior.cloud[:: len(posterior.cloud) // 64 + 1]
             fit = sc.Fit(

@@ -189,7 +189,7 @@ def test_saved_files_give_what_they_gave(path, tmp_path):
 def test_the_correction_is_kept_with_the_fit(tmp_path):
     fit = sc.load(SAVED / "format-3-corrected.fit")
     fit.save(tmp_path / "again")
-    kept, again = (one.predictor.posterior.correction for one in (fit, sc.load(tmp_path / "again")))
+    kept, again = (one.fitted.posterior.correction for one in (fit, sc.load(tmp_path / "again")))
     assert kept.psi_slopes.shape == (1,) and np.abs(kept.curvature).max() > 0
     for first, second in zip(kept, again, strict=True):
         np.testing.assert_allclose(first, second, rtol=1e-12)

@@ -14,14 +14,14 @@ from spatialcoda.components.areas.graph import Areas, find_areas, graph_links
 from spatialcoda.components.intrinsic import intrinsic_variances, zero_sum_basis
 from spatialcoda.components.priors import Beta, Prior
 from spatialcoda.components.structure import (
+    BindingContext,
     FixedStructure,
     Projection,
-    Setting,
     Structure,
     indicator,
 )
 from spatialcoda.data.table import Table
-from spatialcoda.linalg import Factor, Pattern
+from spatialcoda.linalg import Cholesky, Pattern
 from spatialcoda.numerics.calculus import Interpolant
 from spatialcoda.runtime.errors import warn
 
@@ -39,21 +39,21 @@ class _Areal(Structure, ABC):
     _nodes: dict[str, Any] = field(init=False, repr=False)
     _basis: sparse.csr_array = field(init=False, repr=False)
 
-    def bind(self, setting: Setting) -> Self:
+    def bind(self, context: BindingContext) -> Self:
         links = None if self.graph is None else graph_links(self.graph)
-        nodes = find_areas(setting.all_rows, links, self.column)
+        nodes = find_areas(context.all_rows, links, self.column)
         if islands := int((nodes["adjacency"].sum(axis=1) == 0).sum()):
             warn(f"{islands} areas have no neighbour; each of these islands gets its own effect.")
         pieces = np.bincount(csgraph.connected_components(nodes["adjacency"])[1])
         if (count := (pieces > 1).sum()) > 1:
             warn(f"The areas form {count} connected pieces. Each has its own level.")
-        return self._with(graph=links).restore(setting, nodes | self._smooth(nodes["adjacency"]))
+        return self._with(graph=links).restore(context, nodes | self._smooth(nodes["adjacency"]))
 
     def nodes(self) -> dict[str, Any]:
         return self._nodes
 
-    def restore(self, setting: Setting, nodes: dict[str, Any]) -> Self:
-        areas = Areas.of(setting.all_rows, self.column, nodes["labels"], nodes["area_of_row"])
+    def restore(self, context: BindingContext, nodes: dict[str, Any]) -> Self:
+        areas = Areas.of(context.all_rows, self.column, nodes["labels"], nodes["area_of_row"])
         return self._on(nodes, areas=areas, _nodes=nodes)
 
     def project(self, table: Table, theta: np.ndarray) -> Projection:
@@ -151,7 +151,7 @@ class BYM2(_Areal):
             pattern=pattern,
             _basis=totals,
             _terms=np.array([pattern.values(term) for term in terms]),
-            _log_determinant=Factor(inner, inner.values(smooth)).log_determinant,
+            _log_determinant=Cholesky(inner, inner.values(smooth)).log_determinant,
         )
 
     def priors(self) -> dict[str, Prior]:
@@ -211,5 +211,5 @@ class CAR(_Areal):
 
 def _unscaled_logs(pattern: Pattern, terms: np.ndarray, rho: Beta, x: float) -> list[float]:
     """Of D − rho W: the log determinant, and the mean log variance of the connected areas."""
-    factor = Factor(pattern, np.array([1, rho.value(x), 1]) @ terms)
+    factor = Cholesky(pattern, np.array([1, rho.value(x), 1]) @ terms)
     return [factor.log_determinant, np.log(factor.selected_inverse[terms[0] > 0]).mean()]

@@ -14,7 +14,7 @@ from meshes.settings import DEFAULT_EDGE
 from spatialcoda.components.fields import directions, siting
 from spatialcoda.components.fields.operator import Operator, operator_for
 from spatialcoda.components.priors import PCRange, Prior
-from spatialcoda.components.structure import Projection, Setting, Structure
+from spatialcoda.components.structure import BindingContext, Projection, Remeshing, Structure
 from spatialcoda.data.table import Table
 from spatialcoda.linalg import Pattern
 from spatialcoda.runtime.errors import DataError, note, rounded
@@ -66,8 +66,8 @@ class Matern(Structure):
         if not 0 < self.barrier_fraction <= 1:
             raise DataError(f"barrier_fraction={self.barrier_fraction} must lie between 0 and 1.")
 
-    def bind(self, setting: Setting) -> Self:
-        rows = setting.rows.located()
+    def bind(self, context: BindingContext) -> Self:
+        rows = context.rows.located()
         if (lost := ~np.isfinite(rows.coordinates(None)).all(axis=1)).any():
             raise DataError(
                 f"The coordinates are missing in {rows.name_rows(lost)}. Fill or drop those rows."
@@ -87,16 +87,16 @@ class Matern(Structure):
         bound = self._with(mesh=mesh, range=self.range or PCRange(across / 5, 0.5), barrier=barrier)
         own = self._own
         if self.mesh is None:
-            crowding = np.clip(np.sqrt(len(mesh.vertices) / setting.budget), 1, 2)
+            crowding = np.clip(np.sqrt(len(mesh.vertices) / context.budget), 1, 2)
             own = DEFAULT_EDGE * across * crowding, _OFFSET * across
             if crowding > 1 or barrier is not None:
                 bound = bound._with(mesh=_own_mesh(bound, rows, *own))
         if barrier is not None:
             siting.review_barrier(rows, bound.mesh, land, own=own is not None)
-        return bound._with(_own=own).restore(setting, {})
+        return bound._with(_own=own).restore(context, {})
 
-    def restore(self, setting: Setting, nodes: dict[str, Any]) -> Self:
-        mesh, rows, weights = self.mesh, setting.rows.located(), np.ones(1)
+    def restore(self, context: BindingContext, nodes: dict[str, Any]) -> Self:
+        mesh, rows, weights = self.mesh, context.rows.located(), np.ones(1)
         if self.barrier is not None:
             weights = np.where(siting.on_land(mesh, self.barrier[0]), self.barrier_fraction**2, 1)
         operator = operator_for(mesh, weights, self.anisotropic)
@@ -148,33 +148,33 @@ class Matern(Structure):
     def may_refine(self) -> bool:
         return self._own is not None
 
-    def refined(self, setting: Setting, theta: np.ndarray) -> Self | None:
+    def refined(self, context: BindingContext, theta: np.ndarray) -> Remeshing:
         if self._own is None or (short := self._ranges(theta)[0]) >= _TOO_FEW_EDGES * self._own[0]:
-            return None
+            return Remeshing()
         old, count = self._own[0], len(self.mesh.vertices)
-        edge = max(short / _ENOUGH_EDGES, old * np.sqrt(count / setting.budget), old / 3)
+        edge = max(short / _ENOUGH_EDGES, old * np.sqrt(count / context.budget), old / 3)
         # In whole steps, so that rounding in the fit cannot change the mesh.
         edge = old * 1.1 ** np.ceil(np.log(edge / old) / np.log(1.1))
         if edge > 0.8 * old:
             note(
-                f"The budget of {setting.budget:,} vertices ended the mesh's refinement, with "
+                f"The budget of {context.budget:,} vertices ended the mesh's refinement, with "
                 f"{short / old:.2g} edges to a range."
             )
-            return None
-        finer = self._remeshed(setting, edge, self._own[1])
+            return Remeshing(over_budget=True)
+        finer = self._remeshed(context, edge, self._own[1])
         note(
             f"Refined the mesh from {count:,} to {len(finer.mesh.vertices):,} vertices "
             f"(max_edge={rounded(edge)}), as the range is only {rounded(short)}."
         )
-        return finer
+        return Remeshing(finer)
 
-    def widened(self, setting: Setting, theta: np.ndarray) -> Self | None:
+    def widened(self, context: BindingContext, theta: np.ndarray) -> Remeshing:
         long = min(self._ranges(theta)[1], _LONGEST * self._diameter)
         if self._own is None or self.mesh.spherical or self._own[1] > 0.5 * long:
-            return None
+            return Remeshing()
         offset = self._own[1] * 1.5 ** np.ceil(np.log(0.8 * long / self._own[1]) / np.log(1.5))
         note(f"Widened the mesh's buffer to {rounded(offset)}, for a long range.")
-        return self._remeshed(setting, self._own[0], offset)
+        return Remeshing(self._remeshed(context, self._own[0], offset))
 
     def problems(self, rows: Table, theta: np.ndarray) -> list[str]:
         (short, long), xy = self._ranges(theta), rows.coordinates(self.mesh.crs)
@@ -231,9 +231,9 @@ class Matern(Structure):
     def _log_kappa(self, theta: np.ndarray) -> Any:
         return np.log(np.sqrt(8) * self._operator.unit / self.range.lower) - theta[0]
 
-    def _remeshed(self, setting: Setting, edge: float, offset: float) -> Self:
-        mesh = _own_mesh(self, setting.rows, edge, offset)
-        return self._with(mesh=mesh, _own=(edge, offset)).restore(setting, {})
+    def _remeshed(self, context: BindingContext, edge: float, offset: float) -> Self:
+        mesh = _own_mesh(self, context.rows, edge, offset)
+        return self._with(mesh=mesh, _own=(edge, offset)).restore(context, {})
 
 
 def _own_mesh(like: Matern, rows: Table, edge: float, offset: float) -> Mesh:

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from meshes import Mesh
 from meshes.coordinates import RADIUS
-from spatialcoda.linalg import Factor, Pattern
+from spatialcoda.linalg import Cholesky, Pattern
 from spatialcoda.numerics.calculus import Interpolant
 
 _TENSORS = (None, np.diag([1.0, -1.0]), np.array([[0.0, 1.0], [1.0, 0.0]]))
@@ -64,8 +64,8 @@ class Operator:
             root = self._along_range(log_kappa)
         return 2 * root - self._log_noise + self.pattern.size * np.log(self._scale(log_kappa))
 
-    def root(self, factors: Any) -> Factor:
-        return Factor(self.links, np.asarray(factors) @ self._parts)
+    def root(self, factors: Any) -> Cholesky:
+        return Cholesky(self.links, np.asarray(factors) @ self._parts)
 
     def _isotropic(self, log_kappa: float) -> float:
         return self.root([np.exp(2 * log_kappa), 1]).log_determinant

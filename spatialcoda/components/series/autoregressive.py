@@ -12,7 +12,7 @@ from spatialcoda.components.series.knots import (
     distinct_values,
     interval_weights,
 )
-from spatialcoda.components.structure import Innovation, Projection, Setting, Structure
+from spatialcoda.components.structure import BindingContext, Innovation, Projection, Structure
 from spatialcoda.data.table import Table
 from spatialcoda.linalg import Pattern
 from spatialcoda.runtime.errors import DataError
@@ -38,9 +38,9 @@ class AR1(Structure):
     rho: Any = field(default=None, kw_only=True)
     times: np.ndarray = field(init=False, repr=False)
 
-    def bind(self, setting: Setting) -> Self:
+    def bind(self, context: BindingContext) -> Self:
         self._expect(rho=Beta | None)
-        times = distinct_values(setting.rows, self.column, 2)
+        times = distinct_values(context.rows, self.column, 2)
         gaps = np.diff(times)
         step = float(np.quantile(gaps, 0.5, method="lower")) if self.step is None else self.step
         if not step > 0:
@@ -49,12 +49,12 @@ class AR1(Structure):
         rho = self.rho or Beta(1.0, 1.0, -1.0 if whole else 0.0)
         if rho.lower < 0 and not whole:
             raise DataError("A negative rho needs gaps that are whole numbers of steps.")
-        return self._with(step=step, rho=rho).restore(setting, {"times": times})
+        return self._with(step=step, rho=rho).restore(context, {"times": times})
 
     def nodes(self) -> dict[str, Any]:
         return {"times": self.times}
 
-    def restore(self, setting: Setting, nodes: dict[str, Any]) -> Self:
+    def restore(self, context: BindingContext, nodes: dict[str, Any]) -> Self:
         times = nodes["times"]
         earlier = np.arange(len(times) - 1)
         pattern = Pattern.from_entries(len(times), earlier, earlier + 1)

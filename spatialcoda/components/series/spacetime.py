@@ -6,7 +6,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from spatialcoda.components.priors import DEFAULT_SD, Prior
-from spatialcoda.components.structure import Innovation, Projection, Setting, Structure
+from spatialcoda.components.structure import (
+    BindingContext,
+    Innovation,
+    Projection,
+    Remeshing,
+    Structure,
+)
 from spatialcoda.data.table import Table
 from spatialcoda.linalg import Pattern
 from spatialcoda.linalg.pattern import row_kron
@@ -52,16 +58,16 @@ class SpaceTime(Structure):
     def links(self) -> Pattern:
         return self._links
 
-    def bind(self, setting: Setting) -> Self:
-        time = self.time.bind(setting)
-        return self._joined(self.space.bind(_per_time(setting, time)), time)
+    def bind(self, context: BindingContext) -> Self:
+        time = self.time.bind(context)
+        return self._joined(self.space.bind(_per_time(context, time)), time)
 
     def nodes(self) -> dict[str, Any]:
         return {"space": self.space.nodes(), "time": self.time.nodes()}
 
-    def restore(self, setting: Setting, nodes: dict[str, Any]) -> Self:
-        space = self.space.restore(setting, nodes["space"])
-        return self._joined(space, self.time.restore(setting, nodes["time"]))
+    def restore(self, context: BindingContext, nodes: dict[str, Any]) -> Self:
+        space = self.space.restore(context, nodes["space"])
+        return self._joined(space, self.time.restore(context, nodes["time"]))
 
     def priors(self) -> dict[str, Prior]:
         spatial, temporal = self.space.priors(), self.time.priors()
@@ -108,13 +114,17 @@ class SpaceTime(Structure):
     def may_refine(self) -> bool:
         return self.space.may_refine
 
-    def refined(self, setting: Setting, theta: np.ndarray) -> Self | None:
-        space = self.space.refined(_per_time(setting, self.time), self._split(theta)[0])
-        return None if space is None else self._joined(space, self.time)
+    def refined(self, context: BindingContext, theta: np.ndarray) -> Remeshing:
+        per_time = _per_time(context, self.time)
+        return self._with_time(self.space.refined(per_time, self._split(theta)[0]))
 
-    def widened(self, setting: Setting, theta: np.ndarray) -> Self | None:
-        space = self.space.widened(setting, self._split(theta)[0])
-        return None if space is None else self._joined(space, self.time)
+    def widened(self, context: BindingContext, theta: np.ndarray) -> Remeshing:
+        return self._with_time(self.space.widened(context, self._split(theta)[0]))
+
+    def _with_time(self, space: Remeshing) -> Remeshing:
+        if space.structure is None:
+            return space
+        return space._replace(structure=self._joined(space.structure, self.time))
 
     def problems(self, rows: Table, theta: np.ndarray) -> list[str]:
         return self.space.problems(rows, self._split(theta)[0])
@@ -139,6 +149,6 @@ class SpaceTime(Structure):
         return self._with(space=space, time=time, pattern=pattern, _order=order, _links=links)
 
 
-def _per_time(setting: Setting, time: Structure) -> Setting:
+def _per_time(context: BindingContext, time: Structure) -> BindingContext:
     # Times thicken every separator of the mesh, so they cost more than their number.
-    return replace(setting, budget=int(setting.budget / time.pattern.size**1.6) + 1)
+    return replace(context, budget=int(context.budget / time.pattern.size**1.6) + 1)

@@ -14,7 +14,7 @@ from spatialcoda.components.series.knots import (
     distinct_values,
     interval_weights,
 )
-from spatialcoda.components.structure import FixedStructure, Innovation, Projection, Setting
+from spatialcoda.components.structure import BindingContext, FixedStructure, Innovation, Projection
 from spatialcoda.data.table import Table
 from spatialcoda.runtime.errors import DataError
 
@@ -35,10 +35,10 @@ class _Walk(FixedStructure, ABC):
     def _penalty(self, gaps: np.ndarray) -> sparse.sparray:
         """The intrinsic precision, for an axis of length one."""
 
-    def bind(self, setting: Setting) -> Self:
+    def bind(self, context: BindingContext) -> Self:
         if self.knots is not None and not 3 <= self.knots <= 10 * self._most_knots:
             raise DataError(f"knots must lie between 3 and {10 * self._most_knots}.")
-        places = distinct_values(setting.rows, self.column, self.order + 1)
+        places = distinct_values(context.rows, self.column, self.order + 1)
         count, span = self.knots or self._most_knots, np.ptp(places)
         # Knots that nearly coincide would ruin the precision's conditioning.
         on_grid = len(places) > count or np.diff(places).min() < span / (10 * count)
@@ -55,12 +55,12 @@ class _Walk(FixedStructure, ABC):
         precision = scale * penalty + (self.order - 1) / _TREND_VARIANCE * (rise.T @ rise)
         basis = zero_sum_basis(groups, np.arange(size))
         nodes = {"knots": places, "on_grid": on_grid, "basis": basis, "scale": scale}
-        return self.restore(setting, nodes | {"precision": basis.T @ precision @ basis})
+        return self.restore(context, nodes | {"precision": basis.T @ precision @ basis})
 
     def nodes(self) -> dict[str, Any]:
         return self._nodes
 
-    def restore(self, setting: Setting, nodes: dict[str, Any]) -> Self:
+    def restore(self, context: BindingContext, nodes: dict[str, Any]) -> Self:
         reach = abs(_differences(len(nodes["knots"]))) @ abs(nodes["basis"])
         return self._with_precision(nodes["precision"], reach, places=nodes["knots"], _nodes=nodes)
 

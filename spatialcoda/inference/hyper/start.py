@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from spatialcoda.inference.problem import Effect, LatentModel
-from spatialcoda.linalg import Factor, Pattern
+from spatialcoda.linalg import Cholesky, Pattern
 
 # The least and the most of any direction's variance that an effect is given at the start.
 _FRACTIONS = (0.03, 0.9)
@@ -105,6 +105,6 @@ def _smooth(
     pattern = structure.pattern | Pattern.linked_by(projector)
     coverage = pattern.values(projector.T @ projector) / size
     prior = pattern.values(structure.pattern.matrix(structure.precision(structure.start())))
-    factor = Factor(pattern, prior + coverage)
+    factor = Cholesky(pattern, prior + coverage)
     smooth = projector @ factor.solve(projector.T @ values) / size
     return smooth, min(factor.selected_inverse @ coverage / len(values), 0.9), size

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from spatialcoda.inference.interpolation.scores import Rotation
-from spatialcoda.inference.interpolation.table import NodeMoments, Table
+from spatialcoda.inference.interpolation.table import EvidenceTable, NodeMoments
 from spatialcoda.inference.moments import Covariances, Moments
 
 # So many directions are found from about so many values of F.
@@ -19,7 +19,7 @@ _DIRECTIONS, _PROBED_VALUES = 32, 192
 
 
 def mixed_moments(
-    table: Table,
+    table: EvidenceTable,
     rotation: Rotation,
     weights: np.ndarray,
     on_nodes: NodeMoments,
@@ -72,7 +72,7 @@ def mixed_moments(
 
 
 def _probed(
-    table: Table,
+    table: EvidenceTable,
     node_means: np.ndarray,
     lookup: sparse.csr_array,
     factors: np.ndarray,

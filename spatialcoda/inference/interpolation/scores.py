@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from spatialcoda.inference.contracts import Replicates, Scores
-from spatialcoda.inference.interpolation.table import AtRows, Table
+from spatialcoda.inference.interpolation.table import AtRows, EvidenceTable
 from spatialcoda.inference.mixture.sums import Sums
 from spatialcoda.numerics.batches import inverse_in_place
 from spatialcoda.runtime.progress import Tick
@@ -37,7 +37,7 @@ class Rotation(NamedTuple):
 
 
 def score_rows(
-    table: Table,
+    table: EvidenceTable,
     rotation: Rotation,
     weights: np.ndarray,
     at_rows: AtRows,

@@ -10,7 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatialcoda.inference.interpolation.table import AtRows, NodeMoments, Place, Table, packed
+from spatialcoda.inference.interpolation.table import (
+    AtRows,
+    EvidenceTable,
+    NodeMoments,
+    Place,
+    packed,
+)
 from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.runtime.threads import blocks, thread_map
 
@@ -36,7 +42,7 @@ class _Spectrum(NamedTuple):
         return (1 - self.leverages) / self.stretches(strengths)
 
 
-class Spectra(Table):
+class Spectra(EvidenceTable):
     def __init__(self, path: Decoupled) -> None:
         super().__init__(path)
         self._spectra: dict[Place, _Spectrum] = {}

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from spatialcoda.inference.latent.decoupled import Decoupled
-from spatialcoda.linalg import Factor
+from spatialcoda.linalg import Cholesky
 from spatialcoda.numerics.batches import cholesky
 from spatialcoda.numerics.lattice import stencils
 from spatialcoda.runtime.threads import thread_map
@@ -29,7 +29,7 @@ NodeMoments = tuple[np.ndarray, np.ndarray]
 AtRows = Callable[[slice], tuple[np.ndarray, np.ndarray]]
 
 
-class Table:
+class EvidenceTable:
     """With a sparse factor for each node. Y is `basis @ columns`."""
 
     def __init__(self, path: Decoupled) -> None:
@@ -103,10 +103,10 @@ class Table:
                 self._priors[own] = values, np.nan
         return self._priors[own]
 
-    def _factor(self, own: Place, strength: float) -> tuple[Factor, float]:
+    def _factor(self, own: Place, strength: float) -> tuple[Cholesky, float]:
         """That of P = Q + λ AᵀA, and log det V."""
         values, log_determinant = self._prior(own)
-        factor = Factor(self.path.model.pattern, values + strength * self.path.coverage)
+        factor = Cholesky(self.path.model.pattern, values + strength * self.path.coverage)
         return factor, factor.log_determinant - log_determinant
 
     def _node(self, place: Place) -> tuple[float, np.ndarray]:

@@ -11,7 +11,7 @@ from spatialcoda.inference import settings
 from spatialcoda.inference.contracts import Mixture, Point, Surface
 from spatialcoda.inference.interpolation.moments import mixed_moments
 from spatialcoda.inference.interpolation.scores import Rotation, score_rows
-from spatialcoda.inference.interpolation.table import NodeMoments, Place, Table
+from spatialcoda.inference.interpolation.table import EvidenceTable, NodeMoments, Place
 from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.inference.moments import Moments
 from spatialcoda.numerics.batches import cholesky, log_determinants
@@ -48,7 +48,7 @@ class _Lookup(NamedTuple):
 class Tabulated(Surface):
     """A surface and a mixer. `fineness` halves the lattice's spacing so often, for the surface."""
 
-    def __init__(self, exact: Decoupled, table: Table, fineness: int = 0) -> None:
+    def __init__(self, exact: Decoupled, table: EvidenceTable, fineness: int = 0) -> None:
         self.exact, self.model, self.table, self.fineness = exact, exact.model, table, fineness
 
     def at(self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False) -> Point:

@@ -9,7 +9,7 @@ import numpy as np
 from spatialcoda.inference.conditional import Conditional, invert
 from spatialcoda.inference.contracts import Point
 from spatialcoda.inference.problem import LatentModel
-from spatialcoda.linalg import Factor
+from spatialcoda.linalg import Cholesky
 from spatialcoda.numerics.calculus import jacobian
 from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.threads import thread_map
@@ -84,8 +84,8 @@ class _Solution(Conditional):
         self.picks[:, :terms, :terms], self.picks[:, terms:, terms] = np.eye(terms), self.basis.T
         self.projected = path.projected @ self.picks
 
-        def factorise(k: int) -> tuple[Factor, np.ndarray]:
-            factor = Factor(model.pattern, prior + self.strengths[k] * path.coverage)
+        def factorise(k: int) -> tuple[Cholesky, np.ndarray]:
+            factor = Cholesky(model.pattern, prior + self.strengths[k] * path.coverage)
             return factor, factor.solve(self.projected[k])
 
         results = list(thread_map(factorise, range(active)))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from spatialcoda.inference.latent.layout import Layout
-from spatialcoda.linalg import Factor, Pattern
+from spatialcoda.linalg import Cholesky, Pattern
 from spatialcoda.numerics.batches import log_determinants
 from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.copying import Copyable
@@ -77,7 +77,7 @@ class OnNodes(Hessian):
     """One sparse factor, for any model."""
 
     _prior: np.ndarray
-    _factor: Factor
+    _factor: Cholesky
 
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
@@ -108,7 +108,7 @@ class OnNodes(Hessian):
         values[self._touched_places] += (loadings[first].mT @ by_link @ loadings[second])[
             self._touched
         ]
-        factor = Factor(self._pattern, values)
+        factor = Cholesky(self._pattern, values)
         return self._with(_factor=factor, log_determinant=factor.log_determinant)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
@@ -136,7 +136,7 @@ class AmongRows(Hessian):
     There the Hessian is the dense B = I + Cᵀ LᵀWL C, and H⁻¹ = Q⁻¹ − E (I − B⁻¹) Eᵀ.
     """
 
-    _prior: Factor
+    _prior: Cholesky
     _basis: np.ndarray
     _directions: np.ndarray
     _reach: np.ndarray
@@ -156,7 +156,7 @@ class AmongRows(Hessian):
 
     def at(self, precisions: list[np.ndarray]) -> Self:
         values = np.bincount(self._own_places, precisions[0], len(self.model.pattern))
-        prior = Factor(self.model.pattern, values)
+        prior = Cholesky(self.model.pattern, values)
         basis, reach = np.linalg.qr(prior.whiten(self.model.projector.T.toarray()))
         directions = prior.colour(basis.copy())
         return self._with(_prior=prior, _basis=basis, _directions=directions, _reach=reach)

@@ -14,7 +14,7 @@ from spatialcoda.inference.conditional import Conditional, Expansion, invert
 from spatialcoda.inference.contracts import Point
 from spatialcoda.inference.latent.hessians import Hessian
 from spatialcoda.inference.latent.layout import Layout
-from spatialcoda.inference.latent.row_terms import Correction, Terms, exact_terms
+from spatialcoda.inference.latent.row_terms import Correction, RowTerms, exact_terms
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.numerics.calculus import jacobian
 from spatialcoda.numerics.optimise import maximise
@@ -34,7 +34,7 @@ _STEP_OPERATIONS = 1.2e7
 _CHEAP_FACTOR = 4
 
 # From the rows' predictors to their terms.
-TermsAt = Callable[[np.ndarray], Terms]
+RowTermsAt = Callable[[np.ndarray], RowTerms]
 
 
 class Laplace(Copyable):
@@ -66,11 +66,11 @@ class Laplace(Copyable):
         joint = _Joint(self, theta, partial(self._terms, theta[self.model.psi]), rough)
         return Solution(joint, start)
 
-    def solve_with(self, terms: TermsAt, theta: np.ndarray, near: "Solution") -> "Solution":
+    def solve_with(self, terms: RowTermsAt, theta: np.ndarray, near: "Solution") -> "Solution":
         """A rough solution for other terms than the rows' own."""
         return Solution(_Joint(self, theta, terms, rough=True), near)
 
-    def _terms(self, psi: np.ndarray, eta: np.ndarray) -> Terms:
+    def _terms(self, psi: np.ndarray, eta: np.ndarray) -> RowTerms:
         terms = exact_terms(self.model, psi, eta)
         return terms if self.correction is None else self.correction.added_to(terms, eta)
 
@@ -86,7 +86,7 @@ class _Point(NamedTuple):
 class _Joint:
     """The log density of the rows and x, at one theta."""
 
-    def __init__(self, solver: Laplace, theta: np.ndarray, terms: TermsAt, rough: bool) -> None:
+    def __init__(self, solver: Laplace, theta: np.ndarray, terms: RowTermsAt, rough: bool) -> None:
         model, layout, self.terms, self.rough = solver.model, solver.layout, terms, rough
         self.solver, self.model, self.theta, self.psi = solver, model, theta, theta[model.psi]
         _, width, self.split = model.selection.shape

@@ -7,7 +7,7 @@ import numpy as np
 from spatialcoda.inference.problem import LatentModel
 
 
-class Terms(NamedTuple):
+class RowTerms(NamedTuple):
     """The rows' summed log density; and each one's gradient and negative Hessian W."""
 
     value: float
@@ -15,10 +15,10 @@ class Terms(NamedTuple):
     curvature: np.ndarray
 
 
-def exact_terms(model: LatentModel, psi: np.ndarray, eta: np.ndarray) -> Terms:
+def exact_terms(model: LatentModel, psi: np.ndarray, eta: np.ndarray) -> RowTerms:
     likelihood, rows = model.likelihood, model.rows
     value = likelihood.log_density(rows, eta, psi).sum()
-    return Terms(value, *likelihood.derivatives(rows, eta, psi))
+    return RowTerms(value, *likelihood.derivatives(rows, eta, psi))
 
 
 class Correction(NamedTuple):
@@ -52,7 +52,7 @@ class Correction(NamedTuple):
     skew: np.ndarray
     psi_slopes: np.ndarray
 
-    def added_to(self, terms: Terms, eta: np.ndarray) -> Terms:
+    def added_to(self, terms: RowTerms, eta: np.ndarray) -> RowTerms:
         """The terms at `eta`, with the excess."""
         t, first, second, _ = self._offsets(eta)
         by_t = self.score - _times(self.curvature, t)
@@ -60,7 +60,7 @@ class Correction(NamedTuple):
         diagonal = np.arange(eta.shape[1])
         curvature[:, diagonal, diagonal] -= by_t * second
         value = terms.value + np.vdot(self.score + by_t, t) / 2
-        return Terms(value, terms.score + by_t * first, curvature)
+        return RowTerms(value, terms.score + by_t * first, curvature)
 
     def evidence(self, eta: np.ndarray, psi: np.ndarray) -> float:
         """The gain in log evidence. It levels off in psi too, whose tails so keep their shape."""

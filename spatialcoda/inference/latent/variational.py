@@ -14,7 +14,7 @@ import numpy as np
 from spatialcoda.data.observations import Observations
 from spatialcoda.inference import settings
 from spatialcoda.inference.latent.laplace import Laplace, Solution
-from spatialcoda.inference.latent.row_terms import Correction, Terms, exact_terms
+from spatialcoda.inference.latent.row_terms import Correction, RowTerms, exact_terms
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.likelihoods.base import differences
 from spatialcoda.numerics.points import normal_points, symmetric_power
@@ -117,7 +117,7 @@ class _Quadrature:
 
         return float(sum(thread_map(total, range(len(self.blocks)))) / len(self.offsets))
 
-    def terms(self, psi: np.ndarray, eta: np.ndarray) -> Terms:
+    def terms(self, psi: np.ndarray, eta: np.ndarray) -> RowTerms:
         count, width = len(self.offsets), eta.shape[1]
 
         def averages(number: int) -> tuple[np.ndarray, np.ndarray]:
@@ -128,7 +128,7 @@ class _Quadrature:
             )
 
         scores, curvatures = zip(*thread_map(averages, range(len(self.blocks))), strict=True)
-        return Terms(self.value(psi, eta), np.concatenate(scores), np.concatenate(curvatures))
+        return RowTerms(self.value(psi, eta), np.concatenate(scores), np.concatenate(curvatures))
 
     def _points(self, number: int, eta: np.ndarray) -> tuple[Observations, np.ndarray]:
         """One block's rows, repeated for each point; and their eta there."""

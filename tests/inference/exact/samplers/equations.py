@@ -61,8 +61,8 @@ def design(model, predictors):
     selection = model.latent.selection[:, predictors]
     used = selection.any(axis=(0, 1))
     columns = np.einsum("nt,tpc->pnc", model.latent.covariates, selection[..., used])
-    names = [":".join(label) for label in model.sample.design.labels[used]]
-    return columns, names, model.sample.design.to_raw[np.ix_(used, used)]
+    names = [":".join(label) for label in model.survey.design.labels[used]]
+    return columns, names, model.survey.design.to_raw[np.ix_(used, used)]
 
 
 class Effect:
