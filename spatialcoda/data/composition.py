@@ -1,14 +1,12 @@
 """The parts of a table: checked, closed, and with their zeros treated."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 
-from spatialcoda.data.columns import folded
+from spatialcoda.data.rounding import rounding_errors
 from spatialcoda.data.table import Table
-from spatialcoda.runtime.errors import DataError, check_choice, listing, note, warn
+from spatialcoda.runtime.errors import DataError, listing, note, warn
 from spatialcoda.simplex import replace_zeros, shrink_zeros
 from spatialcoda.simplex.zeros import SHRINK_THRESHOLD
 
@@ -27,7 +25,7 @@ def read_parts(table: Table, columns: Sequence[str]) -> tuple[list[str], np.ndar
     if len(columns) == 1:
         parts, values = [f"1 - {columns[0]}", columns[0]], np.hstack([1 - values, values])
     single = any(str(table.column(name).dtype).lower() == "float32" for name in columns)
-    if (noise := _rounding_errors(values, single)).any():
+    if (noise := rounding_errors(values, single)).any():
         warn(
             f"Took {listing(np.array(parts)[noise.any(axis=0)])} as zero in "
             f"{table.name_rows(noise.any(axis=1))}: {values[noise][0]:.2g} is a rounding error."
@@ -45,61 +43,6 @@ def read_parts(table: Table, columns: Sequence[str]) -> tuple[list[str], np.ndar
                 f"{column[negative][0]:g}. If that is a code for a missing value, use NaN."
             )
     return parts, values
-
-
-def _rounding_errors(values: np.ndarray, single: bool) -> np.ndarray:
-    """What a subtraction such as 100 − a − b leaves of a zero, and no true trace.
-
-    It is as small as the last bits of the row's sum. It is also negative, or has only a few
-    bits, or stands alone: a part that truly fades away has values just above and far below.
-    """
-    sizes = np.abs(np.nan_to_num(values))
-    sizes /= np.maximum(sizes.sum(axis=1, keepdims=True), 1e-300)
-    last_bits = 4e-7 if single else 2e-15
-    small = (sizes > 1e-5 * last_bits) & (sizes < last_bits)
-    fading = ((sizes > 0) & ~small & (sizes < 1e5 * last_bits)).any(axis=0) | single
-    few_bits = np.frexp(np.nan_to_num(values))[0] * 2**10 % 1 == 0
-    small &= sizes.max(axis=0, initial=0) > 1e4 * last_bits
-    return small & ((values < 0) | few_bits | ~fading)
-
-
-def whole_counts(values: np.ndarray) -> np.ndarray:
-    """Without the rounding errors of counts that were rebuilt from shares."""
-    nearest = values.round()
-    return np.where(np.abs(values - nearest) <= np.minimum(1e-6 * nearest, 1e-3), nearest, values)
-
-
-def limit_columns(table: Table, parts: Sequence[str], given: Any) -> dict[str, np.ndarray]:
-    """Detection limits as ``<part>_limit`` columns: those given, or else the table's own."""
-    if isinstance(given, pd.DataFrame) and not given.index.equals(table.index):
-        if not (given.index.is_unique and table.index.isin(given.index).all()):
-            raise DataError("A table of detection_limits must have the data's index.")
-        given = given.loc[table.index]
-    present = {folded(column) for column in table.frame.columns}
-    limits: dict[str, Any] = {
-        part: f"{part}_limit" for part in parts if folded(f"{part}_limit") in present
-    }
-    try:
-        if isinstance(given, Mapping | pd.Series | pd.DataFrame):
-            for part in given.keys():  # noqa: SIM118 - iterating a Series gives its values
-                check_choice("part in detection_limits", part, parts)
-                limits[part] = given[part]
-        elif given is not None:
-            cells = np.broadcast_to(np.asarray(given, dtype=float), (len(table), len(parts)))
-            limits = dict(zip(parts, cells.T, strict=True))
-        return {
-            f"{part}_limit": table.numbers(limit)
-            if isinstance(limit, str)
-            else np.broadcast_to(np.asarray(limit, dtype=float), len(table))
-            for part, limit in limits.items()
-        }
-    except DataError:
-        raise
-    except (TypeError, ValueError) as error:
-        raise DataError(
-            "detection_limits must be a dict by part, one number for each part, or one for each "
-            f"cell ({len(table)} × {len(parts)})."
-        ) from error
 
 
 def limits_of(table: Table, parts: Sequence[str]) -> np.ndarray:

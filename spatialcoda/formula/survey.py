@@ -10,7 +10,9 @@ import pandas as pd
 from spatialcoda.data import composition
 from spatialcoda.data.columns import kind_of
 from spatialcoda.data.levels import new_levels
+from spatialcoda.data.limits import limit_columns
 from spatialcoda.data.observations import Observations
+from spatialcoda.data.rounding import whole_counts
 from spatialcoda.data.table import Table
 from spatialcoda.formula.design import Design
 from spatialcoda.formula.syntax import Formula
@@ -75,11 +77,11 @@ class Survey:
         parsed, table = Formula.parse(formula), Table.of(data)
         precision = reading.precision.strip(" ~")
         parts, raw = composition.read_parts(table, parsed.parts)
-        raw = composition.whole_counts(raw) if reading.counts else raw
+        raw = whole_counts(raw) if reading.counts else raw
         given_sides = [*parsed.sides, *filter(None, [(reading.presence or "").strip(" ~")])]
         used = [name for side in (*given_sides, precision) for name in columns_of(side, table)]
         columns = list(dict.fromkeys([*used, *more_columns]))
-        given = composition.limit_columns(table, parts, reading.detection_limits)
+        given = limit_columns(table, parts, reading.detection_limits)
         table = table.keep([*parsed.parts, *columns]).assign(given)
 
         # One part alone says nothing of a composition.

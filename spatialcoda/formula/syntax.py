@@ -8,25 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatialcoda.formula.transforms import SPLINES
+from spatialcoda.formula.expressions import CONTRASTS, check_node
 from spatialcoda.runtime.errors import DataError, listing
 
-_CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
-_TRANSFORMS = {
-    *("I", "C", "factor", "center", "scale", "standardize", "poly", "bs", "cr", "cc", "cs"),
-    *("log", "log2", "log10", "exp", "exp2", "exp10", "abs", "sqrt"),
-    *_CONTRASTS,
-}
-# Element-wise functions only: with any other, a row's prediction would depend on its neighbours.
-_MEMBERS = {
-    "np": {name for name, value in vars(np).items() if getattr(value, "signature", "") is None}
-    | {"where", "clip", "round", "pi", "e"},
-    "contr": {"treatment", "sum", "helmert", "diff", "poly", "SAS"},
-}
-_SYNTAX = (
-    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.keyword),
-    *(ast.operator, ast.unaryop, ast.cmpop, ast.Load),
-)
 _OTHER_LANGUAGES = {
     r"(?<![\w.`)])\.(?![\w.`])": "A dot does not stand for the other columns. Name each term.",
     r"\boffset\s*\(": "There is no offset: a row's total cancels from its shares.",
@@ -35,7 +19,7 @@ _OTHER_LANGUAGES = {
     r"\b(s|te|f)\s*\(": "For a smooth curve, write bs(x, df=5), or effects=[Replicated(RW2('x'))].",
 }
 # Larger counts and exponents would take hours to refuse.
-_LARGEST_COUNT, _MOST_TERMS = 500, 20_000
+_MOST_TERMS = 20_000
 _QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
 _ALIAS = r"_v\d+_"
 # Q("name"), `name` or a bare name; a function, a member, a keyword argument; or text.
@@ -109,13 +93,13 @@ class Side:
         """Refuse all but arithmetic and known transforms, so that a formula runs no other code."""
         term = self.spelled(expression)
         try:
-            self._visit(ast.parse(expression, mode="eval").body, term)
+            check_node(ast.parse(expression, mode="eval").body, term)
         except (SyntaxError, RecursionError, MemoryError) as error:
             raise DataError(f"Cannot read the term {term!r}: {error}.") from error
 
     def _alias(self, match: re.Match[str]) -> str:
         token, before = match[0], match.string[: match.start()]
-        argument = re.search(r"(,|\bcontrasts\s*=)\s*$", before) and token in _CONTRASTS
+        argument = re.search(r"(,|\bcontrasts\s*=)\s*$", before) and token in CONTRASTS
         member = ".__" in token and token[0] != "`"
         if match["text"] or match["call"] or argument or keyword.iskeyword(token) or member:
             return token
@@ -124,32 +108,6 @@ class Side:
         alias = self._aliases.setdefault((token, declared), f"_v{len(self._aliases)}_")
         self.columns[alias] = (match["q"] or token.strip("`"), declared)
         return alias
-
-    def _visit(self, node: ast.AST, term: str) -> None:
-        children = list(ast.iter_child_nodes(node))
-        if isinstance(node, ast.Name) or _is_member(node):
-            return
-        if isinstance(node, ast.Call) and (_is_member(node.func) or _called(node) in _TRANSFORMS):
-            children = [*node.args, *node.keywords]
-            first = node.args[0] if node.args else None
-            if _called(node) in ("C", "factor") and not isinstance(first, ast.Name | ast.Compare):
-                raise DataError(f"In {term!r}, C() needs a column. Add one to the data.")
-            if _called(node) in ("poly", *SPLINES):
-                counts = [k.value for k in node.keywords if k.arg in ("df", "degree")]
-                if not all(_is_small(count) for count in counts + node.args[1:2]):
-                    raise DataError(f"In {term!r}, degree and df must be numbers up to 500.")
-        elif isinstance(node, ast.BinOp) and _may_explode(node):
-            raise DataError(f"The term {term!r} is not allowed. Write its constant as a number.")
-        elif isinstance(node, ast.BitXor):
-            raise DataError(f"In {term!r}, write a power as ** and not as ^.")
-        elif not isinstance(node, _SYNTAX):
-            raise DataError(
-                f"The term {term!r} is not allowed. A formula may hold columns, arithmetic, "
-                f"NumPy's element-wise functions and {listing(sorted(_TRANSFORMS), 30)}. "
-                "Compute anything else as a column."
-            )
-        for child in children:
-            self._visit(child, term)
 
 
 def _quote_columns(side: str, columns: Iterable[object]) -> str:
@@ -184,33 +142,6 @@ def _expansion(text: str) -> float:
     crossed = max(len(re.findall(r"\b\s*\*\s*\b", term)) for term in text.split("+"))
     raised = np.prod(powers) * np.log(max([*groups, 1.1])) / 1.5
     return max(raised, (crossed + text.count(")*") + text.count(") *")) * np.log(2))
-
-
-def _is_small(node: ast.AST) -> bool:
-    value = getattr(getattr(node, "operand", node), "value", "")
-    return value is None or (isinstance(value, int | float) and value <= _LARGEST_COUNT)
-
-
-def _may_explode(node: ast.BinOp) -> bool:
-    """Python's whole numbers, lists and strings can grow without bound."""
-    sides = node.left, node.right
-    if any(isinstance(getattr(side, "value", side), ast.List | ast.Tuple | str) for side in sides):
-        return True
-    inner = list(ast.walk(node))
-    if any(isinstance(one, ast.Name) for one in inner):
-        return False
-    growing = sum(isinstance(one, ast.Pow | ast.LShift) for one in inner)
-    return isinstance(node.op, ast.Pow | ast.LShift) and (growing > 1 or not _is_small(node.right))
-
-
-def _called(node: ast.AST) -> str | None:
-    return getattr(node.func, "id", None) if isinstance(node, ast.Call) else None
-
-
-def _is_member(node: ast.AST) -> bool:
-    return isinstance(node, ast.Attribute) and node.attr in _MEMBERS.get(
-        getattr(node.value, "id", ""), ()
-    )
 
 
 def _split_sides(text: str) -> list[str]:
