@@ -1,1 +1,1 @@
-"""A table as checked arrays. Input is checked here, and trusted afterwards."""
+"""Turns a table into checked arrays. Input is checked here, and trusted afterwards."""

@@ -1,75 +1,101 @@
-"""Finding columns by name, and reading numbers from them."""
+"""Finds a table's columns by name, and reads numbers from them."""
 
 import difflib
 import unicodedata
-from typing import Any
+from typing import Literal, NoReturn
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from spatialcoda.data.numerals import is_word
 from spatialcoda.data.places import axis_of
 from spatialcoda.runtime.errors import DataError, listing
 
+_ISO_DATE_START = r"\d{4}-\d"
 
-def folded(name: Any) -> str:
-    """A name without its letter case, outer spaces or Unicode form."""
+
+def folded(name: object) -> str:
+    """Return a name in a form that ignores letter case, outer spaces and Unicode composition."""
     return unicodedata.normalize("NFC", str(name)).strip().casefold()
 
 
-def find_column(frame: pd.DataFrame, name: str, *, coordinate: bool = False) -> Any:
-    """The column with this name; failing that, the one that differs only in case.
+def find_column(frame: pd.DataFrame, name: str, *, coordinate: bool = False) -> str:
+    """Return the label of the column with this name, or else of one that differs only in case.
 
-    That does not hold for the name of a planar `coordinate`, unless one is wanted: Y is yttrium.
+    The name of a planar coordinate must match exactly, since Y may be yttrium and y a northing.
+    With `coordinate`, the caller wants a coordinate, and so its case is free too.
     """
-    found = [column for column in frame.columns if column == name]
-    if not found and (coordinate or (axis := axis_of(name)) is None or axis.kind == "degrees"):
-        found = [column for column in frame.columns if folded(column) == folded(name)]
-    if len(found) > 1:
+    matches = [label for label in frame.columns if label == name]
+    if not matches and (coordinate or not _names_planar_axis(name)):
+        matches = [label for label in frame.columns if folded(label) == folded(name)]
+    if len(matches) > 1:
         raise DataError(f"Several columns are called {name!r}. Rename all but one.")
-    if not found:
-        close = difflib.get_close_matches(str(name), [str(column) for column in frame.columns], 1)
-        hint = f" Did you mean {close[0]!r}?" if close else ""
+    if not matches:
+        labels = [str(label) for label in frame.columns]
+        similar = difflib.get_close_matches(str(name), labels, n=1)
+        hint = f" Did you mean {similar[0]!r}?" if similar else ""
         raise DataError(
             f"The data have no column {name!r}.{hint} They have {listing(frame.columns, 25)}."
         )
-    return found[0]
+    return matches[0]
 
 
-def name_rows(index: pd.Index, mask: Any) -> str:
-    """Rows as the user labels them."""
+def _names_planar_axis(name: str) -> bool:
+    axis = axis_of(name)
+    return axis is not None and axis.kind != "degrees"
+
+
+def name_rows(index: pd.Index, mask: ArrayLike) -> str:
+    """Name the masked rows by the user's labels, as in "rows 3, 7"."""
     labels = index[np.asarray(mask)].tolist()
-    return f"row{'s' if len(labels) > 1 else ''} {listing(labels)}"
+    noun = "rows" if len(labels) > 1 else "row"
+    return f"{noun} {listing(labels)}"
 
 
 def numbers(column: pd.Series) -> np.ndarray:
-    """A column as floats, NaN where missing. Text and infinities are refused."""
+    """Return a column as floats, with NaN where it is missing. Refuse text and infinities."""
     values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    absent = column.isna().to_numpy()
-    if (text := np.isnan(values) & ~absent).any():
-        words = text & column.isin([cell for cell in column[text].unique() if is_word(str(cell))])
-        odd, remedy = (
-            (words, "Correct those cells, or list them in read_sites(missing=).")
-            if words.any()
-            else (text, "read_sites understands decimal commas, '12%', '<0.05' and 'n.d.'.")
-        )
-        raise DataError(
-            f"Column {column.name!r} must hold numbers, but has text in "
-            f"{name_rows(column.index, odd)}: {listing(column[odd].unique(), 3)}. {remedy}"
-        )
-    if (infinite := np.isinf(values)).any():
+    missing = column.isna().to_numpy()
+    is_text = np.isnan(values) & ~missing
+    if is_text.any():
+        _refuse_text(column, is_text)
+    infinite = np.isinf(values)
+    if infinite.any():
         raise DataError(
             f"Column {column.name!r} is infinite in {name_rows(column.index, infinite)}. "
             "Correct those cells, or make them missing."
         )
-    return np.where(absent, np.nan, values)
+    return np.where(missing, np.nan, values)
 
 
-def kind_of(column: pd.Series) -> str:
-    """Whether it holds "dates" (also as ISO text), "durations", "numbers" or "text"."""
-    if column.dtype.kind != "O":
-        return {"M": "dates", "m": "durations"}.get(column.dtype.kind, "numbers")
-    text = pd.Series(column.dropna().unique(), dtype=object).astype(str)
-    if text.str.match(r"\d{4}-\d").any():
+def _refuse_text(column: pd.Series, is_text: np.ndarray) -> NoReturn:
+    """Report true words if there are any, since `read_sites` can read all other text."""
+    words = [cell for cell in column[is_text].unique() if is_word(str(cell))]
+    holds_word = is_text & column.isin(words)
+    if holds_word.any():
+        reported = holds_word
+        remedy = "Correct those cells, or list them in read_sites(missing=)."
+    else:
+        reported = is_text
+        remedy = "read_sites understands decimal commas, '12%', '<0.05' and 'n.d.'."
+    raise DataError(
+        f"Column {column.name!r} must hold numbers, but has text in "
+        f"{name_rows(column.index, reported)}: {listing(column[reported].unique(), 3)}. {remedy}"
+    )
+
+
+def kind_of(column: pd.Series) -> Literal["dates", "durations", "numbers", "text"]:
+    """Say what a column holds. Dates and numbers count as such when they are written as text."""
+    if column.dtype.kind == "M":
         return "dates"
-    return "numbers" if pd.to_numeric(text, errors="coerce").notna().all() else "text"
+    if column.dtype.kind == "m":
+        return "durations"
+    if column.dtype.kind != "O":
+        return "numbers"
+    distinct = pd.Series(column.dropna().unique(), dtype=object).astype(str)
+    if distinct.str.match(_ISO_DATE_START).any():
+        return "dates"
+    if pd.to_numeric(distinct, errors="coerce").notna().all():
+        return "numbers"
+    return "text"

@@ -1,9 +1,14 @@
-"""The parts of a table: checked, closed, and with their zeros treated."""
+"""Reads the parts from a table, checks them, closes them to one, and treats their zeros.
+
+Throughout, `values` has a row for each site and a column for each part, with NaN where a part is
+missing. Whatever changes the user's data is reported.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from spatialcoda.data.limits import limit_name
 from spatialcoda.data.rounding import rounding_errors
 from spatialcoda.data.table import Table
 from spatialcoda.runtime.errors import DataError, listing, note, warn
@@ -11,89 +16,178 @@ from spatialcoda.simplex import replace_zeros, shrink_zeros
 from spatialcoda.simplex.zeros import SHRINK_THRESHOLD
 
 MOST_PARTS = 200
+_FEWEST_ROWS = 3
+
+# A part says little if one value fills this fraction of its rows, and at least so many.
+_REPEATED_FRACTION_OF_COUNTS = 0.97
+_REPEATED_FRACTION_OF_SHARES = 0.8
+_FEWEST_REPEATS = 4
+
+# Rows were meant to have one total if most are within this relative error of the median total.
+_SAME_TOTAL = 0.02
+# A total is then suspect if its error exceeds this multiple of the median error, within bounds.
+_SUSPECT_TOTAL_MULTIPLE = 10
+_SUSPECT_TOTAL_BOUNDS = (0.035, 0.05)
+
+# A log-ratio is constant if its range is less than this.
+_CONSTANT_LOG_RATIO = 1e-9
 
 
 def read_parts(table: Table, columns: Sequence[str]) -> tuple[list[str], np.ndarray]:
-    """The parts' names and values. One column in [0, 1] gets its complement, placed first."""
+    """Return the parts' names and values. One column in [0, 1] gets its complement before it."""
     if len(columns) > MOST_PARTS:
         raise DataError(
             f"A regression takes at most {MOST_PARTS} parts, not {len(columns)}. Pool rare ones, "
             "or use fit_dirichlet."
         )
-    values = np.column_stack([table.numbers(name) for name in columns])
     parts = list(columns)
-    if len(columns) == 1:
-        parts, values = [f"1 - {columns[0]}", columns[0]], np.hstack([1 - values, values])
-    single = any(str(table.column(name).dtype).lower() == "float32" for name in columns)
-    if (noise := rounding_errors(values, single)).any():
+    values = np.column_stack([table.numbers(name) for name in columns])
+    has_complement = len(columns) == 1
+    if has_complement:
+        parts = [f"1 - {columns[0]}", columns[0]]
+        values = np.hstack([1 - values, values])
+
+    single_precision = any(str(table.column(name).dtype).lower() == "float32" for name in columns)
+    is_error = rounding_errors(values, single_precision=single_precision)
+    if is_error.any():
         warn(
-            f"Took {listing(np.array(parts)[noise.any(axis=0)])} as zero in "
-            f"{table.name_rows(noise.any(axis=1))}: {values[noise][0]:.2g} is a rounding error."
+            f"Took {_name_parts(parts, is_error)} as zero in "
+            f"{table.name_rows(is_error.any(axis=1))}: {values[is_error][0]:.2g} is a rounding "
+            "error."
         )
-        values = np.where(noise, 0.0, values)
-    if len(columns) == 1 and (large := values[:, 0] < 0).any():
-        raise DataError(
-            f"A single part must lie in [0, 1], but {columns[0]!r} exceeds 1 in "
-            f"{table.name_rows(large)}. Divide per cents by 100, or list all the parts."
-        )
-    for name, column in zip(parts, values.T, strict=True):
-        if (negative := column < 0).any():
-            raise DataError(
-                f"Part {name!r} is negative in {table.name_rows(negative)}, such as "
-                f"{column[negative][0]:g}. If that is a code for a missing value, use NaN."
-            )
+        values = np.where(is_error, 0.0, values)
+
+    if has_complement:
+        _refuse_above_one(table, columns[0], complement=values[:, 0])
+    for part, column in zip(parts, values.T, strict=True):
+        _refuse_negative(table, part, column)
     return parts, values
 
 
-def limits_of(table: Table, parts: Sequence[str]) -> np.ndarray:
-    """Each cell's limit, from those columns; NaN where there is none."""
-    return table.frame.reindex(columns=[f"{part}_limit" for part in parts]).to_numpy(dtype=float)
+def _refuse_above_one(table: Table, part: str, complement: np.ndarray) -> None:
+    above_one = complement < 0
+    if above_one.any():
+        raise DataError(
+            f"A single part must lie in [0, 1], but {part!r} exceeds 1 in "
+            f"{table.name_rows(above_one)}. Divide per cents by 100, or list all the parts."
+        )
+
+
+def _refuse_negative(table: Table, part: str, column: np.ndarray) -> None:
+    negative = column < 0
+    if negative.any():
+        raise DataError(
+            f"Part {part!r} is negative in {table.name_rows(negative)}, such as "
+            f"{column[negative][0]:g}. If that is a code for a missing value, use NaN."
+        )
+
+
+def drop_incomplete(table: Table, columns: Sequence[str], usable: np.ndarray) -> np.ndarray:
+    """Return the one mask of the rows to fit, and report the others.
+
+    A row is kept if it has a value in all `columns`, and if its parts are `usable`.
+    """
+    missing_by_cause = {repr(name): table.column(name).isna().to_numpy() for name in columns}
+    missing_by_cause["the parts"] = ~usable
+    dropped = np.any(list(missing_by_cause.values()), axis=0)
+    kept = ~dropped
+    causes = ", ".join(
+        f"{cause} in {missing.sum()}"
+        for cause, missing in missing_by_cause.items()
+        if missing.any()
+    )
+    if kept.sum() < _FEWEST_ROWS:
+        explanation = f"Missing: {causes}." if causes else ""
+        raise DataError(
+            f"Only {kept.sum()} of {len(table)} rows are usable, and a fit needs {_FEWEST_ROWS}. "
+            f"{explanation}"
+        )
+    if dropped.any():
+        warn(
+            f"Dropped {dropped.sum()} of {len(table)} rows for missing values ({causes}): "
+            f"{table.name_rows(dropped)}."
+        )
+    return kept
 
 
 def check_parts(table: Table, parts: Sequence[str], values: np.ndarray, *, counts: bool) -> None:
     """Refuse what no model can use, and warn of what looks like a mistake."""
     totals = np.nansum(values, axis=1)
-    if (empty := totals == 0).any():
+    empty = totals == 0
+    if empty.any():
         raise DataError(f"All parts are zero in {table.name_rows(empty)}. Drop those rows.")
-    for name, column in zip(parts, values.T, strict=True):
+    for part, column in zip(parts, values.T, strict=True):
         if not (column > 0).any():
-            raise DataError(f"Part {name!r} is zero or missing everywhere. Leave it out.")
-        if counts and (broken := np.nan_to_num(column) % 1 > 0).any():
-            raise DataError(
-                f"Counts must be whole numbers (integers), but {name!r} is "
-                f"{column[broken][0]:.12g} in {table.name_rows(broken)}. For shares, use "
-                "'dirichlet' or 'lndm'."
-            )
-        distinct, repeats = np.unique(column[~np.isnan(column)], return_counts=True)
-        if repeats.max() >= max((0.97 if counts else 0.8) * repeats.sum(), 4):
-            warn(
-                f"Part {name!r} is {distinct[repeats.argmax()]:g} in {repeats.max()} of "
-                f"{repeats.sum()} rows, so it says little. Pool it with another part."
-            )
+            raise DataError(f"Part {part!r} is zero or missing everywhere. Leave it out.")
+        if counts:
+            _refuse_fractions(table, part, column)
+        _warn_if_nearly_constant(part, column, counts=counts)
     complete = ~np.isnan(values).any(axis=1)
-    if counts or not complete.any():
-        return
-    usual = np.median(totals[complete])
-    error = np.abs(totals / usual - 1)
-    odd = complete & (error > np.clip(10 * np.median(error[complete]), 0.035, 0.05))
-    if np.mean(error[complete] < 0.02) > 0.5 and odd.any():
+    if not counts and complete.any():
+        _warn_of_suspect_totals(table, totals, complete)
+
+
+def _refuse_fractions(table: Table, part: str, counts: np.ndarray) -> None:
+    fractional = np.nan_to_num(counts) % 1 > 0
+    if fractional.any():
+        raise DataError(
+            f"Counts must be whole numbers (integers), but {part!r} is "
+            f"{counts[fractional][0]:.12g} in {table.name_rows(fractional)}. For shares, use "
+            "'dirichlet' or 'lndm'."
+        )
+
+
+def _warn_if_nearly_constant(part: str, column: np.ndarray, *, counts: bool) -> None:
+    distinct, repeats = np.unique(column[~np.isnan(column)], return_counts=True)
+    fraction = _REPEATED_FRACTION_OF_COUNTS if counts else _REPEATED_FRACTION_OF_SHARES
+    if repeats.max() >= max(fraction * repeats.sum(), _FEWEST_REPEATS):
         warn(
-            f"Most rows sum to {usual:.4g}, but not {table.name_rows(odd)} "
-            f"({listing(f'{total:.4g}' for total in totals[odd])}). All rows were closed to one; "
-            "check those for a typing error."
+            f"Part {part!r} is {distinct[repeats.argmax()]:g} in {repeats.max()} of "
+            f"{repeats.sum()} rows, so it says little. Pool it with another part."
+        )
+
+
+def _warn_of_suspect_totals(table: Table, totals: np.ndarray, complete: np.ndarray) -> None:
+    """If most complete rows have one total, such as 100, warn of those that do not."""
+    usual_total = np.median(totals[complete])
+    errors = np.abs(totals / usual_total - 1)
+    most_rows_agree = np.mean(errors[complete] < _SAME_TOTAL) > 0.5
+    median_error = np.median(errors[complete])
+    tolerance = np.clip(_SUSPECT_TOTAL_MULTIPLE * median_error, *_SUSPECT_TOTAL_BOUNDS)
+    suspect = complete & (errors > tolerance)
+    if most_rows_agree and suspect.any():
+        suspect_totals = listing(f"{total:.4g}" for total in totals[suspect])
+        warn(
+            f"Most rows sum to {usual_total:.4g}, but not {table.name_rows(suspect)} "
+            f"({suspect_totals}). All rows were closed to one; check those for a typing error."
         )
 
 
 def check_ratios(parts: Sequence[str], shares: np.ndarray, *, each_pair: bool) -> None:
-    """Refuse log-ratios with no variance to estimate: any of them, or else all."""
+    """Refuse log-ratios that have no variance to estimate.
+
+    With `each_pair`, one constant ratio is refused. Otherwise all of them must be constant.
+    """
     logs = np.log(shares[(shares > 0).all(axis=1)])
-    for k in range(len(parts) - 1 if len(logs) > 2 else 0):
-        fixed = np.ptp(logs[:, k + 1 :] - logs[:, [k]], axis=0) < 1e-9
-        if fixed.any() if each_pair else k == 0 and fixed.all():
+    if len(logs) < _FEWEST_ROWS:
+        return
+    for first in range(len(parts) - 1):
+        log_ratios = logs[:, first + 1 :] - logs[:, [first]]
+        constant = np.ptp(log_ratios, axis=0) < _CONSTANT_LOG_RATIO
+        # The ratios to part 0 determine all the others.
+        all_constant = first == 0 and constant.all()
+        if all_constant or (each_pair and constant.any()):
+            second = first + 1 + constant.argmax()
             raise DataError(
-                f"Parts {parts[k]!r} and {parts[k + 1 + fixed.argmax()]!r} have the same ratio in "
+                f"Parts {parts[first]!r} and {parts[second]!r} have the same ratio in "
                 "every row, so the precision is not identified. Pool the two, or leave one out."
             )
+
+
+def limits_of(table: Table, parts: Sequence[str]) -> np.ndarray:
+    """Return each cell's detection limit from the ``<part>_limit`` columns, or NaN for none."""
+    names = [limit_name(part) for part in parts]
+    return table.frame.reindex(columns=names).to_numpy(dtype=float)
 
 
 def treat_zeros(
@@ -104,56 +198,65 @@ def treat_zeros(
     treatment: str,
     threshold: float = SHRINK_THRESHOLD,
 ) -> np.ndarray:
-    """Shares. What changes is reported."""
+    """Return the rows as shares, with their zeros treated, and report what was done.
+
+    "shrink" and "replace" make the zeros positive. "absent" and "censor" leave them to the
+    likelihood. "error" refuses them.
+    """
     shares = values / np.nansum(values, axis=1, keepdims=True)
-    zeros = values == 0
-    counted = ", ".join(f"{n} in {p!r}" for p, n in zip(parts, zeros.sum(axis=0), strict=True) if n)
-    found = f"{zeros.sum()} zero{'s' * int(zeros.sum() != 1)}" + f" ({counted})" * bool(counted)
+    is_zero = values == 0
+    zeros_in_words = _describe_zeros(parts, is_zero)
     if treatment == "shrink":
         shrunk = shrink_zeros(values, threshold)
         if not np.array_equal(shrunk, shares, equal_nan=True):
             warn(
-                f"Shrank all {len(values)} rows towards equal shares, because of {found} or shares "
-                f"within {threshold:g} of 0 or 1."
+                f"Shrank all {len(values)} rows towards equal shares, because of {zeros_in_words} "
+                f"or shares within {threshold:g} of 0 or 1."
             )
         return shrunk
     if treatment == "absent":
-        note(f"Took {found} as parts that are not there.")
+        note(f"Took {zeros_in_words} as parts that are not there.")
         return shares
-    if not zeros.any():
+    if not is_zero.any():
         return shares
     if treatment == "error":
         raise DataError(
-            f"The parts hold {found}, in {table.name_rows(zeros.any(axis=1))}. "
+            f"The parts hold {zeros_in_words}, in {table.name_rows(is_zero.any(axis=1))}. "
             "Choose another treatment with zeros=, such as 'replace'."
         )
-    unusable = zeros & (~(limits > 0) if treatment == "censor" else limits <= 0)
-    if unusable.any():
-        raise DataError(
-            f"The zeros of {listing(np.array(parts)[unusable.any(axis=0)])} in "
-            f"{table.name_rows(unusable.any(axis=1))} have no positive detection limit. "
-            "Give detection_limits in the data's unit."
-        )
     if treatment == "censor":
-        warn(f"Censored {found} at their detection limits.")
+        _refuse_zeros_without_limit(table, parts, is_zero & ~(limits > 0))
+        warn(f"Censored {zeros_in_words} at their detection limits.")
         return shares
-    shares = replace_zeros(values, limits)
-    warn(f"Replaced {found} by 0.65 of the detection limit, or else of the part's smallest share.")
-    return shares
+    # Unlike censoring, replacement can do with a limit of NaN.
+    _refuse_zeros_without_limit(table, parts, is_zero & (limits <= 0))
+    replaced = replace_zeros(values, limits)
+    warn(
+        f"Replaced {zeros_in_words} by 0.65 of the detection limit, or else of the part's "
+        "smallest share."
+    )
+    return replaced
 
 
-def drop_incomplete(table: Table, columns: Sequence[str], usable: np.ndarray) -> np.ndarray:
-    """The one mask of rows to fit; the rest are reported. `usable` judges the parts."""
-    gaps = {repr(name): table.column(name).isna().to_numpy() for name in columns}
-    gaps["the parts"] = ~usable
-    dropped = np.any(list(gaps.values()), axis=0)
-    causes = ", ".join(f"{name} in {gap.sum()}" for name, gap in gaps.items() if gap.any())
-    if (~dropped).sum() < 3:
+def _describe_zeros(parts: Sequence[str], is_zero: np.ndarray) -> str:
+    """Count the zeros in words, as in "3 zeros (1 in 'sand', 2 in 'clay')"."""
+    total = is_zero.sum()
+    if total == 0:
+        return "0 zeros"
+    noun = "zero" if total == 1 else "zeros"
+    counts = zip(parts, is_zero.sum(axis=0), strict=True)
+    by_part = ", ".join(f"{count} in {part!r}" for part, count in counts if count)
+    return f"{total} {noun} ({by_part})"
+
+
+def _refuse_zeros_without_limit(table: Table, parts: Sequence[str], cells: np.ndarray) -> None:
+    if cells.any():
         raise DataError(
-            f"Only {(~dropped).sum()} of {len(table)} rows are usable, and a fit needs 3. "
-            + f"Missing: {causes}." * bool(causes)
+            f"The zeros of {_name_parts(parts, cells)} in {table.name_rows(cells.any(axis=1))} "
+            "have no positive detection limit. Give detection_limits in the data's unit."
         )
-    if dropped.any():
-        report = f"Dropped {dropped.sum()} of {len(table)} rows for missing values ({causes})"
-        warn(f"{report}: {table.name_rows(dropped)}.")
-    return ~dropped
+
+
+def _name_parts(parts: Sequence[str], cells: np.ndarray) -> str:
+    """List the parts that have any of the marked cells."""
+    return listing(np.array(parts)[cells.any(axis=0)])

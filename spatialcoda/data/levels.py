@@ -1,7 +1,10 @@
-"""The levels of a column, and each row's place among them."""
+"""Finds the levels of a categorical column, and matches rows to them.
+
+Levels are compared as text, because one code may be read as 3, 3.0 or '3' from different files.
+"""
 
 import unicodedata
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -10,53 +13,69 @@ from spatialcoda.runtime.errors import listing, warn
 
 
 def level_numbers(levels: pd.Index, column: pd.Series) -> np.ndarray:
-    """Each row's position among the levels, or -1. The code 3 matches '3', and 1 matches True."""
-    codes, present = pd.factorize(column)
-    found = np.full(len(present), -1)
-    for key in (_as_text, _as_read, _as_truth):
-        if (lost := found < 0).any():
-            places = pd.Series(range(len(levels)), key(levels))
-            found[lost] = places[~places.index.duplicated()].reindex(key(present[lost])).fillna(-1)
-    return np.append(found, -1)[codes]
+    """Return each row's position among the levels, or -1 if it is missing or matches none.
+
+    The code 3 matches '3', and 1 matches True.
+    """
+    codes, distinct = pd.factorize(column)
+    positions = np.full(len(distinct), -1)
+    # The strictest spelling comes first. The others serve only what is still unmatched.
+    for spell in (_as_text, _as_visible_text, _with_booleans_as_digits):
+        unmatched = positions < 0
+        if unmatched.any():
+            lookup = pd.Series(range(len(levels)), index=spell(levels))
+            lookup = lookup[~lookup.index.duplicated()]
+            positions[unmatched] = lookup.reindex(spell(distinct[unmatched])).fillna(-1)
+    # A missing row has the code -1, and so takes the entry that is appended here.
+    return np.append(positions, -1)[codes]
 
 
-def new_levels(levels: pd.Index, column: pd.Series) -> Any:
-    """The distinct values that are not among the levels."""
+def new_levels(levels: pd.Index, column: pd.Series) -> np.ndarray:
+    """Return the column's distinct values that are not among the levels."""
     column = column.dropna()
     return column[level_numbers(levels, column) < 0].unique()
 
 
 def levels_of(column: pd.Series) -> pd.Index:
-    """The values that occur, in a categorical's own order or else sorted."""
+    """Return the values that occur, in a categorical's order or else sorted.
+
+    Spellings that look the same count as one level.
+    """
     column = column.dropna()
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = column.cat.remove_unused_categories().cat.categories
     else:
-        levels = pd.Index(pd.factorize(column, sort=True)[1])
-    return levels[~_as_read(levels).duplicated()]
+        _, distinct = pd.factorize(column, sort=True)
+        levels = pd.Index(distinct)
+    return levels[~_as_visible_text(levels).duplicated()]
 
 
 def checked_levels(column: pd.Series) -> pd.Index:
-    """The same, with a warning for spellings that were joined, or that perhaps should be."""
+    """Return a column's levels, and warn of spellings that were joined, or perhaps should be."""
     levels = levels_of(column)
-    if (joined := _as_text(column.dropna().unique()).nunique() - len(levels)) > 0:
-        warn(f"Joined {joined} levels of {column.name!r} to others that look the same.")
-    if (alike := _as_read(levels).str.casefold().duplicated(keep=False)).any():
+    joined_count = _as_text(column.dropna().unique()).nunique() - len(levels)
+    if joined_count > 0:
+        warn(f"Joined {joined_count} levels of {column.name!r} to others that look the same.")
+    differ_in_case = _as_visible_text(levels).str.casefold().duplicated(keep=False)
+    if differ_in_case.any():
         warn(
-            f"The levels {listing(levels[alike])} of {column.name!r} differ only in case, and "
-            "count as different. If they are one, recode them."
+            f"The levels {listing(levels[differ_in_case])} of {column.name!r} differ only in case, "
+            "and count as different. If they are one, recode them."
         )
     return levels
 
 
-def _as_text(values: Any) -> pd.Index:
+def _as_text(values: Iterable[object]) -> pd.Index:
+    """Spell the values so that 3, 3.0 and '3' agree."""
     return pd.Index([str(value).removesuffix(".0") for value in values], dtype=object)
 
 
-def _as_read(values: Any) -> pd.Index:
-    """Without what a reader cannot see: the Unicode form, and the kind and number of spaces."""
-    return _as_text(" ".join(unicodedata.normalize("NFC", str(value)).split()) for value in values)
+def _as_visible_text(values: Iterable[object]) -> pd.Index:
+    """Also ignore what a reader cannot see: the Unicode form, and the kind and number of spaces."""
+    composed = (unicodedata.normalize("NFC", str(value)) for value in values)
+    return _as_text(" ".join(text.split()) for text in composed)
 
 
-def _as_truth(values: Any) -> pd.Index:
+def _with_booleans_as_digits(values: Iterable[object]) -> pd.Index:
+    """Spell the values so that True and 1 agree."""
     return _as_text(int(value) if isinstance(value, bool | np.bool_) else value for value in values)

@@ -1,30 +1,47 @@
-"""Numbers as people write them."""
+"""Recognises numbers as people write them: "1 234,5", "12%", "<0.05" or "n.d."."""
 
 import re
 
+# Spaces of any width, and apostrophes, may stand between thousands.
 GAP = r"[ \u00a0\u202f\u2009'’]"
-# For each decimal mark, the pattern of a number.
-NUMBER = {
-    mark: rf"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:(?:\{other}|{GAP})[0-9]{{3}})+)"
-    rf"(?:\{mark}[0-9]*)?|\{mark}[0-9]+)(?:[eE][-+]?[0-9]+)?|[-+]?(?ai:inf)"
-    for mark, other in (".,", ",.")
-}
+
+
+def _number_pattern(decimal_mark: str, thousands_mark: str) -> str:
+    """Return the regular expression of a number in one notation."""
+    grouped_digits = rf"[1-9][0-9]{{0,2}}(?:(?:\{thousands_mark}|{GAP})[0-9]{{3}})+"
+    with_whole_part = rf"(?:[0-9]+|{grouped_digits})(?:\{decimal_mark}[0-9]*)?"
+    fraction_alone = rf"\{decimal_mark}[0-9]+"
+    exponent = r"(?:[eE][-+]?[0-9]+)?"
+    infinity = r"[-+]?(?ai:inf)"
+    return rf"[-+]?(?:{with_whole_part}|{fraction_alone}){exponent}|{infinity}"
+
+
+# Each decimal mark has its pattern of a number.
+NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+# This translates the true minus sign and full-width characters to ASCII.
 PLAIN = str.maketrans("−０１２３４５６７８９．－％", "-0123456789.-%")
+# A number may follow a less-than sign, and may end in a per cent or degree sign.
 DECORATION = r"^[<≤]\s*|\s*[%°]$"
+# Laboratories have many ways to say that a value is below the detection limit.
 NON_DETECT = (
-    r"(?i)n\.? ?d\.?|b\.?d\.?(?:l\.?)?|(?:[<≤]|below) ?(?:l?lo[dqr]|m?[dr]\.?l\.?|l[dq])"
-    r"|lod|b(?:ql|lq|ld)|(?:not |un)detected|non-?detect|(?:[<≤]|below) ?detection(?: limit)?"
+    r"(?i)n\.? ?d\.?"  # n.d.
+    r"|b\.?d\.?(?:l\.?)?"  # b.d., BDL
+    r"|(?:[<≤]|below) ?(?:l?lo[dqr]|m?[dr]\.?l\.?|l[dq])"  # <LOD, below MDL, <LQ
+    r"|lod|b(?:ql|lq|ld)"
+    r"|(?:not |un)detected|non-?detect"
+    r"|(?:[<≤]|below) ?detection(?: limit)?"
 )
+# These stand for a missing value, in any letter case.
 BLANKS = {"", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "#na", "-", "–", ".", "?"}
 
 
 def looks_numeric(cell: str) -> bool:
-    """Whether a cell is a number in either notation."""
-    bare = re.sub(DECORATION, "", cell.strip().translate(PLAIN))
-    return any(re.fullmatch(pattern, bare) for pattern in NUMBER.values())
+    """Say whether a cell is a number, with either a decimal point or a decimal comma."""
+    undecorated = re.sub(DECORATION, "", cell.strip().translate(PLAIN))
+    return any(re.fullmatch(pattern, undecorated) for pattern in NUMBER.values())
 
 
 def is_word(cell: str) -> bool:
-    """Whether a cell has no place among numbers."""
+    """Say whether a cell is neither a blank, a number nor a non-detect."""
     cell = cell.strip()
     return not (cell.casefold() in BLANKS or looks_numeric(cell) or re.fullmatch(NON_DETECT, cell))

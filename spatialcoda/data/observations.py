@@ -1,10 +1,13 @@
-"""Compositions as a likelihood sees them."""
+"""Holds the compositions y as a likelihood sees them, and caches what it derives from them."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+
+# Rows are chosen by their positions, by a mask or by a slice.
+RowSelection: TypeAlias = np.ndarray | list[int] | slice
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,39 +31,40 @@ class Observations:
     def __len__(self) -> int:
         return len(self.values)
 
-    def take(self, rows: Any) -> "Observations":
+    def take(self, rows: RowSelection) -> "Observations":
+        """Return the chosen rows."""
         return Observations(self.values[rows], self.limits[rows], self.covariates[rows])
 
     @cached_property
     def present(self) -> np.ndarray:
-        """Which cells are not missing."""
+        """Mark the cells that are not missing."""
         return ~np.isnan(self.values)
 
     @cached_property
     def positive(self) -> np.ndarray:
-        """Which cells have a logarithm."""
+        """Mark the cells that have a logarithm: they are neither missing nor zero."""
         return self.values > 0
 
     @cached_property
     def without_zeros(self) -> "Observations":
-        """With zeros as gaps."""
-        return Observations(
-            np.where(self.positive, self.values, np.nan), self.limits, self.covariates
-        )
+        """Return the same rows, with each zero made missing."""
+        values = np.where(self.positive, self.values, np.nan)
+        return Observations(values, self.limits, self.covariates)
 
     @cached_property
     def filled(self) -> np.ndarray:
-        """The values, with 0 where they are missing."""
+        """Return the values, with 0 where they are missing."""
         return np.nan_to_num(self.values)
 
     @cached_property
     def logs(self) -> np.ndarray:
-        """The logs of the values, with 0 where there is none."""
+        """Return the logs of the values, with 0 where there is none."""
         return np.log(np.where(self.positive, self.values, 1.0))
 
     @cached_property
     def gaps(self) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct rows of `positive`, and which of them each row has."""
+        """Return the distinct patterns of positive parts, and the number of each row's pattern."""
         if self.positive.all():
-            return np.ones((1, self.values.shape[1]), dtype=bool), np.zeros(len(self), dtype=int)
+            only_pattern = np.ones((1, self.values.shape[1]), dtype=bool)
+            return only_pattern, np.zeros(len(self), dtype=int)
         return np.unique(self.positive, axis=0, return_inverse=True)

@@ -1,23 +1,29 @@
-"""Rows as the engine meets them: columns, and places."""
+"""Holds any table that a user passes in one form: its columns, and where each row lies."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import geopandas
 import numpy as np
 import pandas as pd
 import shapely
+from numpy.typing import ArrayLike
 from pyproj import CRS
 
 from meshes.coordinates import as_crs, point_coordinates, reproject
 from spatialcoda.data.columns import find_column, name_rows, numbers
+from spatialcoda.data.observations import RowSelection
 from spatialcoda.data.places import angles, coordinate_columns, named_crs
 from spatialcoda.runtime.errors import DataError, warn
+from spatialcoda.runtime.hints import TableLike
+
+_WGS84 = 4326
+# Longitudes may run from 0 to 360, as well as from −180 to 180.
+_LARGEST_LONGITUDE_AND_LATITUDE = (360, 90)
 
 
 def points_at(xy: np.ndarray) -> np.ndarray:
-    """Points, with None where a coordinate is missing."""
+    """Return a point for each row of coordinates, or None where one of the two is missing."""
     points = shapely.points(xy)
     points[np.isnan(xy).any(axis=1)] = None
     return points
@@ -27,7 +33,14 @@ def points_at(xy: np.ndarray) -> np.ndarray:
 class Table:
     """A frame with the caller's index, and where each row lies.
 
-    Raster cells have `xy` but no `shapes`. A plain frame has neither until `located`.
+    Attributes
+    ----------
+    frame
+        The columns, without the geometry.
+    xy, crs
+        N × 2 coordinates, and their CRS if it is known. A plain frame has none until `located`.
+    shapes
+        Each row's geometry. Raster cells have `xy` but no shapes.
     """
 
     frame: pd.DataFrame
@@ -36,73 +49,72 @@ class Table:
     shapes: np.ndarray | None = None
 
     @classmethod
-    def of(cls, data: Any) -> "Table":
-        """From a DataFrame, a GeoDataFrame, a GeoSeries or a dict of columns."""
+    def of(cls, data: "TableLike | Table") -> "Table":
+        """Make a table from a DataFrame, a GeoDataFrame, a GeoSeries or a dict of columns."""
         if isinstance(data, Table):
             return data
-        if isinstance(data, geopandas.GeoSeries):
-            data = geopandas.GeoDataFrame(geometry=data)
-        if isinstance(data, dict):
-            try:
-                data = pd.DataFrame(data)
-            except ValueError as error:
-                raise DataError(f"A dict of data needs lists of one length: {error}.") from error
-        if not isinstance(data, pd.DataFrame):
-            raise DataError(
-                f"The data must be a DataFrame or GeoDataFrame, not {type(data).__name__}. "
-                "Read a file with read_sites."
-            )
-        if not isinstance(data, geopandas.GeoDataFrame) or data.active_geometry_name not in data:
-            return cls(pd.DataFrame(data))
-        frame = pd.DataFrame(data.drop(columns=data.active_geometry_name))
-        return cls(frame, point_coordinates(data), data.crs, np.asarray(data.geometry.values))
+        frame = _as_frame(data)
+        has_geometry = (
+            isinstance(frame, geopandas.GeoDataFrame) and frame.active_geometry_name in frame
+        )
+        if not has_geometry:
+            return cls(pd.DataFrame(frame))
+        columns = pd.DataFrame(frame.drop(columns=frame.active_geometry_name))
+        return cls(columns, point_coordinates(frame), frame.crs, np.asarray(frame.geometry.values))
 
     def __len__(self) -> int:
         return len(self.frame)
 
     @property
     def index(self) -> pd.Index:
+        """Return the caller's labels of the rows."""
         return self.frame.index
 
     def column(self, name: str) -> pd.Series:
+        """Return the column with this name, or else the one that differs only in case."""
         return self.frame[find_column(self.frame, name)]
 
     def numbers(self, name: str) -> np.ndarray:
+        """Return a column as floats, with NaN where it is missing."""
         return numbers(self.column(name))
 
-    def name_rows(self, mask: Any) -> str:
+    def name_rows(self, mask: ArrayLike) -> str:
+        """Name the masked rows for a message, by the caller's labels."""
         return name_rows(self.index, mask)
 
-    def aligned(self, values: Any) -> Any:
-        """A Series that has these rows' labels, in their order; anything else as it is."""
-        labelled = isinstance(values, pd.Series) and values.index.is_unique
-        return (
-            values.loc[self.index] if labelled and self.index.isin(values.index).all() else values
-        )
+    def aligned(self, values: ArrayLike) -> ArrayLike:
+        """Put a Series that has these rows' labels in their order. Leave anything else as it is."""
+        if not isinstance(values, pd.Series):
+            return values
+        if values.index.is_unique and self.index.isin(values.index).all():
+            return values.loc[self.index]
+        return values
 
-    def take(self, rows: Any) -> "Table":
-        """Some rows, by position or mask."""
-        xy, shapes = (None if array is None else array[rows] for array in (self.xy, self.shapes))
+    def take(self, rows: RowSelection) -> "Table":
+        """Return the chosen rows, with their places."""
+        xy = None if self.xy is None else self.xy[rows]
+        shapes = None if self.shapes is None else self.shapes[rows]
         return Table(self.frame.iloc[rows], xy, self.crs, shapes)
 
     def require(self, names: Iterable[str]) -> None:
         """Refuse a missing column, and report one that is spelled in another way."""
         for name in names:
-            if (found := find_column(self.frame, name)) != name:
-                warn(f"Took the column {found!r} for {name!r}.")
+            label = find_column(self.frame, name)
+            if label != name:
+                warn(f"Took the column {label!r} for {name!r}.")
 
     def keep(self, names: list[str]) -> "Table":
-        """A copy with only these columns, spelled this way."""
+        """Return a copy that has only these columns, spelled this way."""
         self.require(dict.fromkeys(names))
         columns = {name: self.column(name).array.copy() for name in names}
         return replace(self, frame=pd.DataFrame(columns, index=self.index))
 
-    def assign(self, columns: dict[str, Any]) -> "Table":
-        """With these columns added or replaced."""
+    def assign(self, columns: Mapping[str, ArrayLike]) -> "Table":
+        """Return a copy with these columns added or replaced."""
         return replace(self, frame=self.frame.assign(**columns))
 
     def located(self) -> "Table":
-        """With coordinates, taken from columns with usual names if there is no geometry."""
+        """Return the table with coordinates. Without a geometry, columns' names tell where."""
         if self.xy is not None:
             return self
         names = coordinate_columns(self.frame.columns, degrees_first=True)
@@ -113,36 +125,58 @@ class Table:
             )
         return self.at(*names)
 
-    def at(self, x: str, y: str, crs: Any = None) -> "Table":
-        """With points from two columns."""
-        frame, crs = self.frame, named_crs(x, y, as_crs(crs))
-        names = [find_column(frame, name, coordinate=True) for name in (x, y)]
-        for axis, name in enumerate(names):
-            if (degrees := angles(frame[name], axis)) is not None:
-                frame, crs = frame.assign(**{name: degrees}), crs or as_crs(4326)
-        xy = np.column_stack([numbers(frame[name]) for name in names])
-        if crs is not None and crs.is_geographic and (wild := np.abs(xy) > (360, 90)).any():
-            raise DataError(
-                f"{x!r} and {y!r} are not longitude and latitude in "
-                f"{self.name_rows(wild.any(axis=1))}. Check whether they are swapped, or give "
-                "their CRS with crs=."
-            )
-        return Table(frame, xy, crs, points_at(xy))
+    def at(self, x: str, y: str, crs: CRS | str | int | None = None) -> "Table":
+        """Return the table with points from two columns, of numbers or of written angles."""
+        points_crs = named_crs(x, y, as_crs(crs))
+        frame = self.frame
+        labels = [find_column(frame, name, coordinate=True) for name in (x, y)]
+        for axis, label in enumerate(labels):
+            degrees = angles(frame[label], axis)
+            if degrees is not None:
+                frame = frame.assign(**{label: degrees})
+                points_crs = points_crs or as_crs(_WGS84)
+        xy = np.column_stack([numbers(frame[label]) for label in labels])
+        if points_crs is not None and points_crs.is_geographic:
+            off_the_globe = (np.abs(xy) > _LARGEST_LONGITUDE_AND_LATITUDE).any(axis=1)
+            if off_the_globe.any():
+                raise DataError(
+                    f"{x!r} and {y!r} are not longitude and latitude in "
+                    f"{self.name_rows(off_the_globe)}. Check whether they are swapped, or give "
+                    "their CRS with crs=."
+                )
+        return Table(frame, xy, points_crs, points_at(xy))
 
     def coordinates(self, crs: CRS | None) -> np.ndarray:
-        """N × 2 coordinates in a CRS."""
+        """Return the N × 2 coordinates in a CRS, or as they are if that is None."""
         located = self.located()
         assert located.xy is not None
         return reproject(located.xy, located.crs, crs)
 
     def points(self) -> geopandas.GeoSeries:
-        """The coordinates as points."""
+        """Return the coordinates as points."""
         return geopandas.GeoSeries(shapely.points(self.coordinates(None)), crs=self.crs)
 
-    def framed(self, columns: Any) -> pd.DataFrame:
-        """Results for these rows, with the caller's index, geometry and CRS."""
+    def framed(self, columns: "pd.DataFrame | Mapping[str, ArrayLike]") -> pd.DataFrame:
+        """Return results for these rows as a frame, with the caller's index, geometry and CRS."""
         frame = pd.DataFrame(columns).set_axis(self.index)
         if self.shapes is None:
             return frame
         shapes = geopandas.array.from_shapely(self.shapes)
         return geopandas.GeoDataFrame(frame, geometry=shapes, crs=self.crs)
+
+
+def _as_frame(data: TableLike) -> pd.DataFrame:
+    """Return the data as a DataFrame or a GeoDataFrame. Refuse what is no table."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, geopandas.GeoSeries):
+        return geopandas.GeoDataFrame(geometry=data)
+    if isinstance(data, dict):
+        try:
+            return pd.DataFrame(data)
+        except ValueError as error:
+            raise DataError(f"A dict of data needs lists of one length: {error}.") from error
+    raise DataError(
+        f"The data must be a DataFrame or GeoDataFrame, not {type(data).__name__}. "
+        "Read a file with read_sites."
+    )
