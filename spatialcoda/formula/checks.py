@@ -1,7 +1,10 @@
-"""Checks of covariates and of their matrix."""
+"""Refuses covariates and design matrices that no model can use, and finds redundant columns.
+
+A column is *aliased* if it is a linear combination of others, so that its coefficient is not
+identified.
+"""
 
 import re
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,15 +13,19 @@ from spatialcoda.data.columns import numbers
 from spatialcoda.data.table import Table
 from spatialcoda.runtime.errors import DataError, listing, warn
 
-if TYPE_CHECKING:
-    from spatialcoda.formula.terms import Terms
-
 _MOST_COLUMNS = 500
-_ALIASED = 1e-7
 _MISSING_CODES = (-999, -9999, -99999, -32768)
+# A singular value, or what is left of a column beside the others, is zero below this relative size.
+_RANK_TOLERANCE = 1e-7
+# A column is constant if its sd is no more than this fraction of its mean.
+_CONSTANT_TOLERANCE = 1e-12
+# A column takes part in a collinearity if its entry in a null vector exceeds this.
+_NULL_VECTOR_TOLERANCE = 1e-4
+_NATURAL_OR_CYCLIC_SPLINE = r"\bc[rcs]\("
 
 
-def check_columns(table: Table, names: list[str], levels: dict[str, pd.Index]) -> None:
+def check_covariates(table: Table, names: list[str], levels: dict[str, pd.Index]) -> None:
+    """Refuse covariates that cannot have coefficients, and warn of codes for missing values."""
     for name in names:
         column = table.column(name)
         if name == "Intercept":
@@ -32,44 +39,69 @@ def check_columns(table: Table, names: list[str], levels: dict[str, pd.Index]) -
             raise DataError(
                 f"{name!r} is constant, so it is aliased with the intercept. Leave it out."
             )
-        if name not in levels and (coded := np.isin(numbers(column), _MISSING_CODES)).any():
-            warn(
-                f"{name!r} is {column[coded].iloc[0]} in {table.name_rows(coded)}. "
-                "If that is a code for a missing value, replace it with NaN."
-            )
+        if name not in levels:
+            is_code = np.isin(numbers(column), _MISSING_CODES)
+            if is_code.any():
+                warn(
+                    f"{name!r} is {column[is_code].iloc[0]} in {table.name_rows(is_code)}. "
+                    "If that is a code for a missing value, replace it with NaN."
+                )
 
 
-def spare_spline_columns(terms: "Terms") -> list[str]:
-    """A natural or cyclic basis sums to one. As with a factor, the column too many is left out."""
-    splines = [bool(re.search(r"\bc[rcs]\(", name)) for name in terms.names]
-    raw = terms.training_columns
-    if not any(splines) or len(raw) < raw.shape[1] or not np.isfinite(raw).all():
+def redundant_spline_columns(raw: np.ndarray, names: list[str]) -> list[str]:
+    """Return the names of the spline columns that the other columns already span.
+
+    A natural or cyclic basis sums to one. So, as with a factor, it has one column too many.
+    """
+    is_spline = [bool(re.search(_NATURAL_OR_CYCLIC_SPLINE, name)) for name in names]
+    row_count, column_count = raw.shape
+    if not any(is_spline) or row_count < column_count or not np.isfinite(raw).all():
         return []
-    order = np.argsort(splines, kind="stable")
-    left = np.abs(np.diagonal(np.linalg.qr(raw[:, order], mode="r")))
-    spare = order[left < _ALIASED * np.linalg.norm(raw, axis=0)[order]]
-    return [terms.names[k] for k in spare if splines[k]]
+    # The diagonal of R is what each column adds to those before it, so the splines go last.
+    splines_last = np.argsort(is_spline, kind="stable")
+    residual_norms = np.abs(np.diagonal(np.linalg.qr(raw[:, splines_last], mode="r")))
+    column_norms = np.linalg.norm(raw, axis=0)[splines_last]
+    redundant = splines_last[residual_norms < _RANK_TOLERANCE * column_norms]
+    return [names[column] for column in redundant if is_spline[column]]
 
 
-def check_matrix(terms: "Terms", table: Table) -> None:
-    raw, names = terms.training_columns, np.array(terms.names)
-    if (broken := ~np.isfinite(raw)).any():
+def check_finite(raw: np.ndarray, names: list[str], table: Table) -> None:
+    """Refuse a design matrix that holds NaN or an infinity."""
+    not_finite = ~np.isfinite(raw)
+    if not_finite.any():
         raise DataError(
-            f"{listing(names[broken.any(axis=0)])} is not finite in "
-            f"{table.name_rows(broken.any(axis=1))}. Look for the log of zero, or the like."
+            f"{listing(np.array(names)[not_finite.any(axis=0)])} is not finite in "
+            f"{table.name_rows(not_finite.any(axis=1))}. Look for the log of zero, or the like."
         )
-    if not 0 < raw.shape[1] <= min(len(raw), _MOST_COLUMNS):
+
+
+def check_size(raw: np.ndarray, side: str) -> None:
+    """Refuse a design matrix that has no columns, or too many."""
+    row_count, column_count = raw.shape
+    if not 0 < column_count <= min(row_count, _MOST_COLUMNS):
         raise DataError(
-            f"The terms {terms.side!r} make {raw.shape[1]} columns for {len(raw)} rows. There "
+            f"The terms {side!r} make {column_count} columns for {row_count} rows. There "
             f"must be at least one, no more than rows, and at most {_MOST_COLUMNS}."
         )
-    aliased = ~(terms.scale > 1e-12 * np.abs(terms.centre)) | np.isinf(terms.scale)
+
+
+def check_rank(raw: np.ndarray, names: list[str], centre: np.ndarray, scale: np.ndarray) -> None:
+    """Refuse a design matrix whose columns cannot be standardised, or are then collinear."""
+    varies = scale > _CONSTANT_TOLERANCE * np.abs(centre)
+    aliased = ~varies | np.isinf(scale)
     if not aliased.any():
-        triangle = np.linalg.qr((raw - terms.centre) / terms.scale, mode="r")
-        _, strengths, directions = np.linalg.svd(triangle)
-        aliased = (np.abs(directions[strengths < _ALIASED * strengths[0]]) > 1e-4).any(axis=0)
+        aliased = _collinear_columns((raw - centre) / scale)
     if aliased.any():
         raise DataError(
-            f"The columns {listing(names[aliased], 12)} are aliased: collinear "
+            f"The columns {listing(np.array(names)[aliased], 12)} are aliased: collinear "
             "with each other or with the intercept. Leave one of them out."
         )
+
+
+def _collinear_columns(matrix: np.ndarray) -> np.ndarray:
+    """Mark the columns that take part in a vector of the matrix's null space."""
+    # R is small, and has the matrix's singular values and right singular vectors.
+    triangle = np.linalg.qr(matrix, mode="r")
+    _, singular_values, right_vectors = np.linalg.svd(triangle)
+    null_vectors = right_vectors[singular_values < _RANK_TOLERANCE * singular_values[0]]
+    return (np.abs(null_vectors) > _NULL_VECTOR_TOLERANCE).any(axis=0)

@@ -1,8 +1,10 @@
-"""A formula and a table, as checked arrays. Bayesian and maximum-likelihood fits share this."""
+"""Reads a formula and a table into the checked arrays of a fit: the compositions y, and X.
+
+Bayesian and maximum-likelihood fits share this. The result also checks the rows to predict.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,7 @@ import pandas as pd
 from spatialcoda.data import composition
 from spatialcoda.data.columns import kind_of
 from spatialcoda.data.levels import new_levels
-from spatialcoda.data.limits import limit_columns
+from spatialcoda.data.limits import DetectionLimits, limit_columns
 from spatialcoda.data.observations import Observations
 from spatialcoda.data.rounding import whole_counts
 from spatialcoda.data.table import Table
@@ -19,20 +21,35 @@ from spatialcoda.formula.syntax import Formula
 from spatialcoda.formula.terms import Terms, columns_of
 from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.errors import DataError, check_choice, listing, warn
+from spatialcoda.runtime.hints import TableLike
 from spatialcoda.simplex import choose_reference
 from spatialcoda.simplex.zeros import SHRINK_THRESHOLD
 
 
 @dataclass(frozen=True)
 class Reading:
-    """How to read the parts. With `per_part`, each part has a predictor; else each alr ratio."""
+    """A likelihood's options for reading the table.
+
+    Attributes
+    ----------
+    counts
+        Whether the parts are counts. Otherwise they are closed to shares.
+    per_part
+        Whether each part has a predictor. Otherwise each alr coordinate has one.
+    reference
+        The reference part, or None to choose one.
+    zeros, detection_limits, threshold
+        The treatment of zeros, and what it needs: see `composition.treat_zeros`.
+    precision, presence
+        The text of the terms for the log precision, and for whether a part is there.
+    """
 
     counts: bool
     per_part: bool
     reference: str | None
     zeros: str
     precision: str
-    detection_limits: Any = None
+    detection_limits: "DetectionLimits | None" = None
     presence: str | None = None
     threshold: float = SHRINK_THRESHOLD
 
@@ -45,12 +62,14 @@ class Survey:
     ----------
     table, kept
         The columns in use for all of the caller's rows, and which rows are fitted.
-    parts : list of str
-        In the formula's order, as are the columns of the three arrays.
+    parts, reference
+        The parts in the formula's order, which the three arrays follow, and the reference part.
     raw, values, limits
         The fitted rows' parts as given; as treated; and their detection limits as shares.
-    columns : list of str
-        Those that a new row needs.
+    columns
+        The names of the columns that a new row needs.
+    design, precision
+        The terms of the predictors η, and those of the log precision.
     """
 
     table: Table
@@ -68,123 +87,142 @@ class Survey:
     def read(
         cls,
         formula: str,
-        data: Any,
+        data: "TableLike | Table",
         reading: Reading,
         coefficients: str = "separate",
         more_columns: Sequence[str] = (),
     ) -> "Survey":
-        """Check the input, and report what is dropped or replaced."""
-        parsed, table = Formula.parse(formula), Table.of(data)
-        precision = reading.precision.strip(" ~")
+        """Check the input, and report what is dropped or replaced.
+
+        A row is fitted only if it also has values in `more_columns`, such as an effect's groups.
+        """
+        parsed = Formula.parse(formula)
+        table = Table.of(data)
+        precision_side = reading.precision.strip(" ~")
         parts, raw = composition.read_parts(table, parsed.parts)
-        raw = whole_counts(raw) if reading.counts else raw
-        given_sides = [*parsed.sides, *filter(None, [(reading.presence or "").strip(" ~")])]
-        used = [name for side in (*given_sides, precision) for name in columns_of(side, table)]
-        columns = list(dict.fromkeys([*used, *more_columns]))
-        given = limit_columns(table, parts, reading.detection_limits)
-        table = table.keep([*parsed.parts, *columns]).assign(given)
+        if reading.counts:
+            raw = whole_counts(raw)
+
+        sides = [*_design_sides(parsed, reading), precision_side]
+        covariates = [name for side in sides for name in columns_of(side, table)]
+        columns = list(dict.fromkeys([*covariates, *more_columns]))
+        limits_by_column = limit_columns(table, parts, reading.detection_limits)
+        table = table.keep([*parsed.parts, *columns]).assign(limits_by_column)
 
         # One part alone says nothing of a composition.
-        kept = composition.drop_incomplete(table, columns, (~np.isnan(raw)).sum(axis=1) >= 2)
-        rows, raw = table.take(kept), raw[kept]
+        has_two_parts = (~np.isnan(raw)).sum(axis=1) >= 2
+        kept = composition.drop_incomplete(table, columns, has_two_parts)
+        rows = table.take(kept)
+        raw = raw[kept]
         composition.check_parts(rows, parts, raw, counts=reading.counts)
-        if (partial := np.isnan(raw).any(axis=1)).any():
-            warn(f"Some parts are missing in {rows.name_rows(partial)}; the rest are used.")
+        lacks_parts = np.isnan(raw).any(axis=1)
+        if lacks_parts.any():
+            warn(f"Some parts are missing in {rows.name_rows(lacks_parts)}; the rest are used.")
 
         reference = _choose_reference(parsed, parts, raw, reading)
         predictors = [part for part in parts if reading.per_part or part != reference]
-        terms = {side: Terms.learn(side, rows) for side in dict.fromkeys(given_sides)}
-        absent = (raw == 0).any(axis=0) & (reading.zeros == "absent")
-        own_sides = dict(zip(predictors, parsed.sides, strict=False))
-        presence = {
-            part: given_sides[-1] if reading.presence else own_sides.get(part, parsed.sides[0])
-            for part in np.array(parts)[absent].tolist()
-        }
-        design = Design(parsed.sides, predictors, terms, coefficients, presence)
-        own = Terms.learn(precision, rows)
-        values, limits = raw, composition.limits_of(rows, parts)
-        if not reading.counts:
-            values = composition.treat_zeros(
-                rows, parts, raw, limits, reading.zeros, reading.threshold
-            )
-        limits = limits / np.nansum(raw, axis=1, keepdims=True)
-        return cls(table, kept, parts, reference, raw, values, limits, columns, design, own)
+        absent_parts = _absent_parts(parts, raw, reading)
+        design = _learn_design(parsed, rows, reading, predictors, absent_parts, coefficients)
+        precision = Terms.learn(precision_side, rows)
+        values, limits = _treated_parts(rows, parts, raw, reading)
+        return cls(table, kept, parts, reference, raw, values, limits, columns, design, precision)
 
     @cached_property
     def rows(self) -> Table:
-        """The fitted rows."""
+        """Return the fitted rows."""
         return self.table.take(self.kept)
 
     @cached_property
     def covariates(self) -> np.ndarray:
-        """X for the fitted rows."""
+        """Return X for the fitted rows."""
         return self.design.matrix(self.rows)
 
     @cached_property
     def order(self) -> np.ndarray:
-        """The parts' positions, with the reference last."""
+        """Return the parts' positions in the likelihood's order, which has the reference last."""
         return np.argsort([part == self.reference for part in self.parts], kind="stable")
 
     @cached_property
     def observations(self) -> Observations:
+        """Return the fitted rows as a likelihood needs them."""
         covariates = self.precision.matrix(self.rows)
         return Observations(self.values[:, self.order], self.limits[:, self.order], covariates)
 
     @cached_property
     def selection(self) -> np.ndarray:
-        """The design's, with the predictors in the likelihood's order."""
+        """Return the design's selection, with the predictors in the likelihood's order."""
         selection = self.design.selection
-        if selection.shape[1] - len(self.design.presence) < len(self.parts):
+        part_count = len(self.parts)
+        composition_predictor_count = selection.shape[1] - len(self.design.presence)
+        if composition_predictor_count < part_count:
+            # The reference has no predictor, and the others are in order already.
             return selection
-        return np.hstack([selection[:, self.order], selection[:, len(self.parts) :]])
+        return np.hstack([selection[:, self.order], selection[:, part_count:]])
 
     @property
     def ordered_parts(self) -> tuple[str, ...]:
-        """With the reference last, as the likelihoods have them."""
+        """Return the parts' names in the likelihood's order."""
         return tuple(self.parts[position] for position in self.order)
 
     @property
     def levels(self) -> dict[str, pd.Index]:
-        """The levels of each factor that has coefficients."""
+        """Return the levels of each factor that has coefficients."""
         return {name: levels for terms in self.terms for name, levels in terms.levels.items()}
 
     @property
     def terms(self) -> list[Terms]:
+        """Return every set of terms, with the precision's last."""
         return [*self.design.terms.values(), self.precision]
 
     def check_columns(self, table: Table, names: Sequence[str]) -> None:
         """Refuse new rows that lack a column, or that hold numbers where the fit had dates."""
         table.require(names)
         for name in names:
-            kinds = kind_of(self.rows.column(name)), kind_of(table.column(name))
-            clash = len(set(kinds) - {"text"}) == 2 and name not in self.levels
-            if clash and table.column(name).notna().any():
+            fitted_kind = kind_of(self.rows.column(name))
+            new_column = table.column(name)
+            new_kind = kind_of(new_column)
+            # Text and levels are judged later, when they are read.
+            kinds_clash = fitted_kind != new_kind and "text" not in (fitted_kind, new_kind)
+            if kinds_clash and name not in self.levels and new_column.notna().any():
                 raise DataError(
-                    f"{name!r} held {kinds[0]} in the fit, and holds {kinds[1]} here. Convert it."
+                    f"{name!r} held {fitted_kind} in the fit, and holds {new_kind} here. "
+                    "Convert it."
                 )
 
     def unseen(self, table: Table) -> str:
-        """A sentence on the levels that have no coefficient; empty if there are none."""
+        """Describe the new rows' levels that have no coefficient. Return "" if there are none."""
         sentences = []
         for name, levels in self.levels.items():
-            if len(new := new_levels(levels, table.column(name))):
-                sentences.append(f"{name!r} has levels that the fit never saw: {listing(new)}.")
+            unseen = new_levels(levels, table.column(name))
+            if len(unseen) > 0:
+                sentences.append(f"{name!r} has levels that the fit never saw: {listing(unseen)}.")
         return " ".join(sentences)
 
     def check_levels(self, table: Table) -> None:
         """Refuse levels that have no coefficient."""
-        if unseen := self.unseen(table):
-            raise DataError(f"{unseen} Recode or drop those rows.")
+        complaint = self.unseen(table)
+        if complaint:
+            raise DataError(f"{complaint} Recode or drop those rows.")
 
     def blank_rows(self, table: Table) -> Observations:
-        """New rows as a likelihood needs them for prediction, each with the median total."""
+        """Return new rows as a likelihood needs them for prediction, each with the median total."""
         total = np.round(np.median(self.observations.filled.sum(axis=1)))
         values = np.zeros((len(table), len(self.parts)))
         values[:, -1] = total
         return Observations(values, np.full_like(values, np.nan), self.precision.matrix(table))
 
 
+def _design_sides(formula: Formula, reading: Reading) -> list[str]:
+    """Return the formula's sets of terms, followed by the set for presence if there is one."""
+    sides = list(formula.sides)
+    presence_side = (reading.presence or "").strip(" ~")
+    if presence_side:
+        sides.append(presence_side)
+    return sides
+
+
 def _choose_reference(formula: Formula, parts: list[str], raw: np.ndarray, reading: Reading) -> str:
+    """Return the reference part: the user's choice, or else the steadiest part."""
     if reading.reference is not None:
         check_choice("reference", reading.reference, parts)
         return reading.reference
@@ -193,4 +231,46 @@ def _choose_reference(formula: Formula, parts: list[str], raw: np.ndarray, readi
             "Terms split by '|' need an explicit reference=, so that each set belongs to a "
             "known part. For terms of a Dirichlet's precision, use precision= instead."
         )
-    return parts[0 if len(formula.parts) == 1 else choose_reference(raw)]
+    if len(formula.parts) == 1:
+        # Against its complement, a single part's coordinate is its logit.
+        return parts[0]
+    return parts[choose_reference(raw)]
+
+
+def _absent_parts(parts: list[str], raw: np.ndarray, reading: Reading) -> list[str]:
+    """Return the parts that have true zeros, and so need a predictor of their presence."""
+    if reading.zeros != "absent":
+        return []
+    return np.array(parts)[(raw == 0).any(axis=0)].tolist()
+
+
+def _learn_design(
+    formula: Formula,
+    rows: Table,
+    reading: Reading,
+    predictors: list[str],
+    absent_parts: list[str],
+    coefficients: str,
+) -> Design:
+    """Learn each set of terms from the fitted rows, and give every predictor its set."""
+    sides = _design_sides(formula, reading)
+    terms = {side: Terms.learn(side, rows) for side in dict.fromkeys(sides)}
+    if reading.presence:
+        presence = dict.fromkeys(absent_parts, sides[-1])
+    else:
+        # A part's presence takes the terms of its predictor, or else the first set.
+        side_of_part = dict(zip(predictors, formula.sides, strict=False))
+        presence = {part: side_of_part.get(part, formula.sides[0]) for part in absent_parts}
+    return Design(formula.sides, predictors, terms, coefficients, presence)
+
+
+def _treated_parts(
+    rows: Table, parts: list[str], raw: np.ndarray, reading: Reading
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values that the likelihood sees, and the detection limits as shares."""
+    limits = composition.limits_of(rows, parts)
+    if reading.counts:
+        values = raw
+    else:
+        values = composition.treat_zeros(rows, parts, raw, limits, reading.zeros, reading.threshold)
+    return values, limits / np.nansum(raw, axis=1, keepdims=True)

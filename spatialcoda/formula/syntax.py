@@ -1,32 +1,58 @@
-"""The text of a formula: its sides, and which expressions it may hold."""
+"""Reads the text of a formula, and prepares each set of its terms for formulaic.
+
+In ``sand + silt + clay ~ depth | depth + slope``, the *parts* stand on the left of the tilde. Each
+set of terms on its right, between bars, is a *side*.
+"""
 
 import ast
 import keyword
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from spatialcoda.formula.expressions import CONTRASTS, check_node
+from spatialcoda.formula.expressions import CONTRASTS
 from spatialcoda.runtime.errors import DataError, listing
 
-_OTHER_LANGUAGES = {
+_QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
+# A part runs up to the next plus sign that is outside backticks.
+_PART = r"(?:`[^`]*`|[^+])+"
+_ALIAS = r"_v\d+_"
+_TOKEN = re.compile(
+    r"""
+      \bQ\(\s*['"](?P<name_in_q>[^'"]+)['"]\s*\)    # a column, as Q("name")
+    | `[^`]+`                                       # a column, as `name`
+    | (?P<string>'[^']*'|"[^"]*")
+    | (?<![\w.])(?:
+          (?P<code>
+              [^\W\d][\w.]*\s*(?=\(|=(?!=))         # a function, or a keyword argument
+            | (?:np|contr)\.\w+                     # a member of a module
+          )
+        | [^\W\d]\w*(?:\.\w+)*                      # a bare name
+      )
+    """,
+    re.VERBOSE,
+)
+
+# Other packages' formulas have syntax that these lack. Each pattern has its advice.
+_FOREIGN_SYNTAX = {
     r"(?<![\w.`)])\.(?![\w.`])": "A dot does not stand for the other columns. Name each term.",
     r"\boffset\s*\(": "There is no offset: a row's total cancels from its shares.",
-    r"(^|\+)\s*\([^()|<>=]*\|[^()<>=]*\)\s*($|\+)": "Groups are effects: for (1 | site), "
-    "write effects=[Replicated(IID('site'))], and add by='x' for a slope.",
+    r"(^|\+)\s*\([^()|<>=]*\|[^()<>=]*\)\s*($|\+)": (
+        "Groups are effects: for (1 | site), write effects=[Replicated(IID('site'))], and add "
+        "by='x' for a slope."
+    ),
     r"\b(s|te|f)\s*\(": "For a smooth curve, write bs(x, df=5), or effects=[Replicated(RW2('x'))].",
 }
-# Larger counts and exponents would take hours to refuse.
+
+# More terms than this would take hours to expand, only to be refused.
 _MOST_TERMS = 20_000
-_QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
-_ALIAS = r"_v\d+_"
-# Q("name"), `name` or a bare name; a function, a member, a keyword argument; or text.
-_TOKEN = re.compile(
-    r"""\bQ\(\s*['"](?P<q>[^'"]+)['"]\s*\)|`[^`]+`|(?P<text>'[^']*'|"[^"]*")"""
-    r"|(?<![\w.])(?:(?P<call>[^\W\d][\w.]*\s*(?=\(|=(?!=))|(?:np|contr)\.\w+)|[^\W\d]\w*(?:\.\w+)*)"
-)
+# A sum of n terms to the power p has fewer than n^p distinct products, so p is discounted.
+_POWER_DISCOUNT = 1.5
+# Even one term takes time to raise to a huge power, so n counts as at least this.
+_SMALLEST_BASE = 1.1
 
 
 @dataclass(frozen=True)
@@ -38,15 +64,16 @@ class Formula:
 
     @classmethod
     def parse(cls, text: str) -> "Formula":
-        left, tilde, right = text.partition("~") if isinstance(text, str) else ("", "", "")
-        parts = tuple(part.strip().strip("`") for part in re.findall(r"(?:`[^`]*`|[^+])+", left))
+        """Split a formula into its parts and its sides. The terms themselves are read later."""
+        if not isinstance(text, str) or text.count("~") != 1:
+            raise _unreadable_formula(text)
+        left, right = text.split("~")
+        parts = tuple(part.strip().strip("`") for part in re.findall(_PART, left))
         sides = tuple(_split_sides(right))
-        if not tilde or not parts or not all(parts) or not all(sides) or "~" in right:
-            raise DataError(
-                f"Cannot read the formula {text!r}. Write the parts, a tilde, then the terms: "
-                "'sand + silt + clay ~ depth', or '... ~ 1' for no covariates."
-            )
-        if repeated := {part for part in parts if parts.count(part) > 1}:
+        if not parts or not all(parts) or not all(sides):
+            raise _unreadable_formula(text)
+        repeated = {part for part in parts if parts.count(part) > 1}
+        if repeated:
             raise DataError(f"The formula lists {listing(sorted(repeated))} twice on its left.")
         return cls(parts, sides)
 
@@ -55,101 +82,153 @@ class Formula:
         return f"{' + '.join(parts)} ~ {' | '.join(self.sides)}"
 
 
-class Side:
-    """A set of terms in which every column has a safe alias, so formulaic never sees its name.
-
-    A column inside C() has an alias of its own, and can be a number elsewhere.
-    """
-
-    def __init__(self, text: str, known: Iterable[object]) -> None:
-        self._aliases: dict[tuple[str, bool], str] = {}
-        self.columns: dict[str, tuple[str, bool]] = {}
-        self.text = _TOKEN.sub(self._alias, _quote_columns(text, known))
-        self._spellings = {alias: key[0] for key, alias in self._aliases.items()}
-        bare = re.sub(_QUOTED, "", self.text)
-        for pattern, answer in _OTHER_LANGUAGES.items():
-            if re.search(pattern, bare):
-                raise DataError(f"Cannot use the terms {text!r}. {answer}")
-        if _expansion(_outside_calls(bare)) > np.log(_MOST_TERMS):
-            raise DataError(f"The terms {text!r} make too many interactions. Name fewer.")
-
-    def spelled(self, label: str) -> str:
-        """A label or message of formulaic's, in the user's words."""
-
-        def restore(match: re.Match[str]) -> str:
-            inside = label.count("(", 0, match.start()) > label.count(")", 0, match.start())
-            spelling = self._spellings.get(match[0], match[0])
-            return spelling if inside else spelling.strip("`")
-
-        return re.sub(_ALIAS, restore, label)
-
-    def inside(self, expressions: list[str], wanted: Callable[[ast.AST], bool]) -> set[str]:
-        """The columns anywhere below the wanted nodes."""
-        nodes = [node for text in expressions for node in ast.walk(ast.parse(text)) if wanted(node)]
-        names = {getattr(below, "id", "") for node in nodes for below in ast.walk(node)}
-        return {name for alias, (name, _) in self.columns.items() if alias in names}
-
-    def check(self, expression: str) -> None:
-        """Refuse all but arithmetic and known transforms, so that a formula runs no other code."""
-        term = self.spelled(expression)
-        try:
-            check_node(ast.parse(expression, mode="eval").body, term)
-        except (SyntaxError, RecursionError, MemoryError) as error:
-            raise DataError(f"Cannot read the term {term!r}: {error}.") from error
-
-    def _alias(self, match: re.Match[str]) -> str:
-        token, before = match[0], match.string[: match.start()]
-        argument = re.search(r"(,|\bcontrasts\s*=)\s*$", before) and token in CONTRASTS
-        member = ".__" in token and token[0] != "`"
-        if match["text"] or match["call"] or argument or keyword.iskeyword(token) or member:
-            return token
-        alone = re.match(r"\s*[,)]", match.string[match.end() :])
-        declared = bool(alone and re.search(r"\b(C|factor)\s*\(\s*$", before))
-        alias = self._aliases.setdefault((token, declared), f"_v{len(self._aliases)}_")
-        self.columns[alias] = (match["q"] or token.strip("`"), declared)
-        return alias
-
-
-def _quote_columns(side: str, columns: Iterable[object]) -> str:
-    """Put backticks round columns whose names hold dots or spaces, or are Python's words."""
-    names = [name for name in map(str, columns) if re.fullmatch(r"[^\W\d][\w. ]*", name)]
-    odd = [name for name in names if not name.isidentifier() or keyword.iskeyword(name)]
-    if not odd:
-        return side
-    choices = "|".join(map(re.escape, sorted(odd, key=len, reverse=True)))
-    return re.sub(
-        rf"{_QUOTED}|(?<![\w.])({choices})(?![\w.(])",
-        lambda match: f"`{match[1]}`" if match[1] else match[0],
-        side,
+def _unreadable_formula(text: object) -> DataError:
+    return DataError(
+        f"Cannot read the formula {text!r}. Write the parts, a tilde, then the terms: "
+        "'sand + silt + clay ~ depth', or '... ~ 1' for no covariates."
     )
 
 
-def _outside_calls(text: str) -> str:
-    """With each call cut down to its name, so that only the formula's own operators are left."""
-    kept, depth = "", 0
-    for letter in text:
-        if depth or letter == "{" or (letter == "(" and re.search(r"\w\s*$", kept)):
-            depth += (letter in "({") - (letter in ")}")
-        else:
-            kept += letter
-    return kept
-
-
-def _expansion(text: str) -> float:
-    """The log of a bound on the number of terms."""
-    powers = [float(power) for power in re.findall(r"(?:\*\*|\^)[\s(]*(\d+)", text)]
-    groups = [group.count("+") + 1 for group in re.findall(r"\((.*)\)\s*(?:\*\*|\^)", text)]
-    crossed = max(len(re.findall(r"\b\s*\*\s*\b", term)) for term in text.split("+"))
-    raised = np.prod(powers) * np.log(max([*groups, 1.1])) / 1.5
-    return max(raised, (crossed + text.count(")*") + text.count(") *")) * np.log(2))
-
-
 def _split_sides(text: str) -> list[str]:
-    sides, depth = [""], 0
+    """Split the text at each bar that is outside brackets and quotes."""
+    sides = [""]
+    depth = 0
     for token in re.findall(rf"{_QUOTED}|.", text, flags=re.DOTALL):
-        depth += (token in "([{") - (token in ")]}")
+        if token in ("(", "[", "{"):
+            depth += 1
+        elif token in (")", "]", "}"):
+            depth -= 1
         if token == "|" and depth == 0:
             sides.append("")
         else:
             sides[-1] += token
     return [side.strip() for side in sides]
+
+
+class ColumnUse(NamedTuple):
+    """A column in a set of terms, and whether C() or factor() declares it a factor there."""
+
+    name: str
+    declared_factor: bool
+
+
+class Side:
+    """A set of terms in which every column has a safe alias, so formulaic never sees its name.
+
+    A column inside C() has a separate alias, and so can be a number elsewhere.
+
+    Attributes
+    ----------
+    text
+        The terms with aliases: ``log(pH.w) + C(soil)`` becomes ``log(_v0_) + C(_v1_)``.
+    columns
+        The column that each alias stands for.
+    """
+
+    def __init__(self, text: str, column_labels: Iterable[object]) -> None:
+        self.columns: dict[str, ColumnUse] = {}
+        self._alias_of_use: dict[tuple[str, bool], str] = {}
+        self._spelling_of_alias: dict[str, str] = {}
+        self.text = _TOKEN.sub(self._replace_token, _quote_columns(text, column_labels))
+
+        unquoted = re.sub(_QUOTED, "", self.text)
+        for pattern, advice in _FOREIGN_SYNTAX.items():
+            if re.search(pattern, unquoted):
+                raise DataError(f"Cannot use the terms {text!r}. {advice}")
+        if _log_term_count(_without_arguments(unquoted)) > np.log(_MOST_TERMS):
+            raise DataError(f"The terms {text!r} make too many interactions. Name fewer.")
+
+    def restore_names(self, label: str) -> str:
+        """Put the user's spelling of each column back into a label or message of formulaic's."""
+
+        def spelling_of(alias: re.Match[str]) -> str:
+            spelling = self._spelling_of_alias.get(alias[0], alias[0])
+            before = label[: alias.start()]
+            inside_call = before.count("(") > before.count(")")
+            return spelling if inside_call else spelling.strip("`")
+
+        return re.sub(_ALIAS, spelling_of, label)
+
+    def columns_in(self, trees: Iterable[ast.AST]) -> set[str]:
+        """Return the names of the columns whose aliases occur anywhere in these syntax trees."""
+        nodes = (node for tree in trees for node in ast.walk(tree))
+        identifiers = {node.id for node in nodes if isinstance(node, ast.Name)}
+        return {use.name for alias, use in self.columns.items() if alias in identifiers}
+
+    def _replace_token(self, token: re.Match[str]) -> str:
+        """Return a column's alias, and record it. Return any other token as it is."""
+        spelling = token[0]
+        if not _is_column(token):
+            return spelling
+        declared_factor = _is_declared_factor(token)
+        next_alias = f"_v{len(self._alias_of_use)}_"
+        alias = self._alias_of_use.setdefault((spelling, declared_factor), next_alias)
+        self._spelling_of_alias[alias] = spelling
+        self.columns[alias] = ColumnUse(token["name_in_q"] or spelling.strip("`"), declared_factor)
+        return alias
+
+
+def _is_column(token: re.Match[str]) -> bool:
+    """Say whether a match of `_TOKEN` names a column."""
+    spelling = token[0]
+    if token["string"] or token["code"] or keyword.iskeyword(spelling):
+        return False
+    if ".__" in spelling and not spelling.startswith("`"):
+        # A special attribute stays in the text, where `check_expression` refuses it.
+        return False
+    # In C(soil, Sum), Sum is a contrast. Anywhere else it could be a column.
+    before = token.string[: token.start()]
+    is_later_argument = re.search(r"(,|\bcontrasts\s*=)\s*$", before)
+    return not (is_later_argument and spelling in CONTRASTS)
+
+
+def _is_declared_factor(token: re.Match[str]) -> bool:
+    """Say whether a match of `_TOKEN` is the whole first argument of C() or factor()."""
+    opens_call = re.search(r"\b(C|factor)\s*\(\s*$", token.string[: token.start()])
+    ends_argument = re.match(r"\s*[,)]", token.string[token.end() :])
+    return bool(opens_call and ends_argument)
+
+
+def _quote_columns(side: str, column_labels: Iterable[object]) -> str:
+    """Put backticks round columns whose names hold dots or spaces, or are Python's keywords."""
+    names = [name for name in map(str, column_labels) if re.fullmatch(r"[^\W\d][\w. ]*", name)]
+    need_quotes = [name for name in names if not name.isidentifier() or keyword.iskeyword(name)]
+    if not need_quotes:
+        return side
+    longest_first = "|".join(map(re.escape, sorted(need_quotes, key=len, reverse=True)))
+    # Quoted text is matched too, so that no name inside it is touched.
+    return re.sub(
+        rf"{_QUOTED}|(?<![\w.])(?P<name>{longest_first})(?![\w.(])",
+        lambda match: f"`{match['name']}`" if match["name"] else match[0],
+        side,
+    )
+
+
+def _without_arguments(text: str) -> str:
+    """Cut each call down to its name and drop code in braces, to leave the formula's operators."""
+    kept = ""
+    depth = 0
+    for character in text:
+        opens_call = character == "(" and re.search(r"\w\s*$", kept)
+        if depth == 0 and not opens_call and character != "{":
+            kept += character
+        elif character in "({":
+            depth += 1
+        elif character in ")}":
+            depth -= 1
+    return kept
+
+
+def _log_term_count(text: str) -> float:
+    """Return the log of a rough bound on the number of terms, once powers and products expand."""
+    exponents = [float(power) for power in re.findall(r"(?:\*\*|\^)[\s(]*(\d+)", text)]
+    raised_sums = re.findall(r"\((.*)\)\s*(?:\*\*|\^)", text)
+    sum_lengths = [raised.count("+") + 1 for raised in raised_sums]
+    base = max([*sum_lengths, _SMALLEST_BASE])
+    from_powers = np.prod(exponents) * np.log(base) / _POWER_DISCOUNT
+
+    # Each crossing doubles the terms: a * b is a + b + a:b.
+    name_crossings = max(len(re.findall(r"\b\s*\*\s*\b", term)) for term in text.split("+"))
+    bracket_crossings = text.count(")*") + text.count(") *")
+    from_crossings = (name_crossings + bracket_crossings) * np.log(2)
+    return max(from_powers, from_crossings)

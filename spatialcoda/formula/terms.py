@@ -1,10 +1,20 @@
-"""One set of terms: from columns to a standardised matrix, the same way for any rows."""
+"""Turns one set of terms into standardised columns of X, in the same way for any rows.
+
+formulaic evaluates the terms to *raw* columns R, with centres m and scales s from the fitted rows:
+
+    X[:, j] = (R[:, j] − m[j]) / s[j].
+
+The intercept has m = 0 and s = 1. Without an intercept no column is centred, as that would change
+the model. Coefficients β of X are coefficients T β of R, where e marks the intercept and
+
+    T = (I − e mᵀ) diag(s)⁻¹.
+"""
 
 import ast
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from functools import lru_cache
-from typing import Any
+from typing import TypedDict
 
 import formulaic
 import numpy as np
@@ -12,21 +22,57 @@ import pandas as pd
 
 from spatialcoda.data.levels import checked_levels, level_numbers
 from spatialcoda.data.table import Table
-from spatialcoda.formula import transforms
-from spatialcoda.formula.checks import check_columns, check_matrix, spare_spline_columns
-from spatialcoda.formula.syntax import Side
+from spatialcoda.formula import checks, transforms
+from spatialcoda.formula.expressions import check_expression
+from spatialcoda.formula.syntax import ColumnUse, Side
 from spatialcoda.runtime.errors import DataError
 
+# This bound on standardised values keeps the squares of no-data codes finite.
+_LARGEST_VALUE = 1e30
+# Whole numbers that are written as text are a factor's codes if there are no more than this.
+_MOST_CODES = 20
+_NUMBER_AS_TEXT = r"[<>]?\s*[-+]?[\d.,]*\d([eE][-+]?\d+)?\s*%?"
 
-def columns_of(side: str, table: Table) -> list[str]:
-    """The columns that a set of terms uses."""
-    return list(dict.fromkeys(name for name, _ in _parse(side, table)[1].columns.values()))
+
+class LearnedTerms(TypedDict):
+    """The arguments of `Terms` that a saved file holds."""
+
+    side: str
+    levels: dict[str, pd.Index]
+    factors: list[str]
+    omitted: list[str]
+    constants: dict[str, transforms.State]
+    centre: np.ndarray
+    scale: np.ndarray
 
 
 class Terms:
     """Levels, transforms and scales, as learned from complete training rows.
 
-    The arguments are those of the saved file. Any that are left out are learned, unchecked.
+    A new fit calls `learn`. The constructor takes the arguments of the saved file, and learns any
+    that are left out without checking them.
+
+    Parameters
+    ----------
+    side, table
+        The text of the terms, and the fitted rows.
+    levels
+        The levels of each column that is a factor in any term.
+    factors
+        The columns that are factors even outside C().
+    constants
+        What each call learned, such as a spline's knots.
+    centre, scale
+        m and s.
+    omitted
+        The names of formulaic's columns that are left out.
+
+    Attributes
+    ----------
+    names, training_columns
+        The names of the columns, and R for the fitted rows.
+    to_raw
+        T.
     """
 
     def __init__(
@@ -35,151 +81,176 @@ class Terms:
         table: Table,
         levels: dict[str, pd.Index],
         factors: Collection[str],
-        constants: dict[str, Any] | None = None,
+        constants: dict[str, transforms.State] | None = None,
         centre: np.ndarray | None = None,
         scale: np.ndarray | None = None,
         omitted: Collection[str] = (),
     ) -> None:
-        self.side, self.levels, self.factors = side, levels, list(factors)
+        self.side = side
+        self.levels = levels
+        self.factors = list(factors)
+        self.omitted = list(omitted)
         formula, self._syntax = _parse(side, table)
-        self._code = [f.expr for t in formula for f in t.factors if f.eval_method.name == "PYTHON"]
+        self._expressions = _python_expressions(formula)
+
+        state = transforms.state_from(constants or {}, self._calls_by_spelling())
         spec = formulaic.ModelSpec(formula, na_action="ignore", output="numpy")
-        spec = spec.update(transform_state=transforms.state_from(constants or {}, self._calls()))
-        built = self._evaluate(spec, self._frame(table))
-        self._spec = built.model_spec
-        names = [self._syntax.spelled(name) for name in self._spec.column_names]
-        self.omitted, self._used = list(omitted), [name not in omitted for name in names]
-        self.names = [name for name in names if name not in omitted]
-        raw = np.asarray(built, dtype=float).reshape(len(table), len(names))[:, self._used]
+        evaluated = self._evaluate(spec.update(transform_state=state), self._formulaic_frame(table))
+        self._spec = evaluated.model_spec
+
+        all_names = [self._syntax.restore_names(name) for name in self._spec.column_names]
+        all_columns = np.asarray(evaluated, dtype=float).reshape(len(table), len(all_names))
+        self._is_kept = [name not in omitted for name in all_names]
+        self.names = [name for name in all_names if name not in omitted]
+        raw = all_columns[:, self._is_kept]
         self.training_columns = raw
-        intercept = np.array([name == "Intercept" for name in self.names], dtype=bool)
+
+        is_intercept = np.array([name == "Intercept" for name in self.names], dtype=bool)
+        # Constant and infinite columns are refused later, by `learn`.
         with np.errstate(all="ignore"):
-            self.centre = (
-                raw.mean(axis=0) * ~intercept * intercept.any() if centre is None else centre
-            )
-            spread = np.sqrt(((raw - self.centre) ** 2).sum(axis=0) / max(len(raw) - 1, 1))
-            self.scale = np.where(intercept, 1.0, spread) if scale is None else scale
-            # Takes coefficients of the standardised columns to those of the user's.
-            self.to_raw = (np.eye(len(spread)) - np.outer(intercept, self.centre)) / self.scale
+            self.centre = _centres(raw, is_intercept) if centre is None else centre
+            self.scale = _scales(raw - self.centre, is_intercept) if scale is None else scale
+            identity = np.eye(len(self.names))
+            self.to_raw = (identity - np.outer(is_intercept, self.centre)) / self.scale
 
     @classmethod
     def learn(cls, side: str, table: Table) -> "Terms":
         """Decide which columns are factors, and refuse terms that no model can use."""
-        uses = _parse(side, table)[1].columns.values()
-        factors = [
-            name for name, declared in uses if not declared and is_factor(table.column(name))
-        ]
-        levelled = dict.fromkeys(name for name, declared in uses if declared or name in factors)
-        levels = {name: checked_levels(table.column(name)) for name in levelled}
-        check_columns(table, columns_of(side, table), levels)
-        terms = cls(side, table, levels, dict.fromkeys(factors))
-        if spare := spare_spline_columns(terms):
-            terms = cls(side, table, levels, terms.factors, omitted=spare)
-        check_matrix(terms, table)
+        uses = _column_uses(side, table)
+        undeclared = dict.fromkeys(use.name for use in uses if not use.declared_factor)
+        factors = [name for name in undeclared if is_factor(table.column(name))]
+        categorical = [use.name for use in uses if use.declared_factor or use.name in factors]
+        levels = {name: checked_levels(table.column(name)) for name in dict.fromkeys(categorical)}
+        checks.check_covariates(table, columns_of(side, table), levels)
+
+        terms = cls(side, table, levels, factors)
+        redundant = checks.redundant_spline_columns(terms.training_columns, terms.names)
+        if redundant:
+            terms = cls(side, table, levels, factors, omitted=redundant)
+        checks.check_finite(terms.training_columns, terms.names, table)
+        checks.check_size(terms.training_columns, side)
+        checks.check_rank(terms.training_columns, terms.names, terms.centre, terms.scale)
         return terms
 
-    def learned(self) -> dict[str, Any]:
-        """The arguments that give these terms again, but for the table."""
-        state = self._spec.transform_state
+    def learned(self) -> LearnedTerms:
+        """Return the arguments that, with the table, give these terms again."""
         constants = {
-            self._syntax.spelled(call): transforms.constants_from(state[call]) for call in state
+            self._syntax.restore_names(call): transforms.constants_from(state)
+            for call, state in self._spec.transform_state.items()
         }
-        plain = {"side": self.side, "levels": self.levels, "factors": self.factors}
-        plain["omitted"] = self.omitted
-        return plain | {"constants": constants, "centre": self.centre, "scale": self.scale}
+        return {
+            "side": self.side,
+            "levels": self.levels,
+            "factors": self.factors,
+            "omitted": self.omitted,
+            "constants": constants,
+            "centre": self.centre,
+            "scale": self.scale,
+        }
 
     @property
     def compared(self) -> set[str]:
-        """The columns that terms test, as in I(soil == 2)."""
-        return self._syntax.inside(self._code, lambda node: isinstance(node, ast.Compare))
+        """Return the columns that terms test, as in I(soil == 2)."""
+        comparisons = (node for node in self._nodes() if isinstance(node, ast.Compare))
+        return self._syntax.columns_in(comparisons)
 
     def bounds(self, table: Table) -> dict[str, tuple[float, float]]:
-        """For each column inside a spline, its boundary knots, or else its range in the table."""
-        found = {}
+        """Return the interval within which each column inside a spline is interpolated.
+
+        That is between the boundary knots. If the spline transforms the column first, as in
+        bs(log(x)), the knots are in other units, and the column's range in `table` serves.
+        """
+        spline_openings = tuple(f"{spline}(" for spline in transforms.SPLINES)
+        intervals = {}
         for call, state in self._spec.transform_state.items():
-            if call.startswith(tuple(f"{name}(" for name in transforms.SPLINES)):
-                direct = re.match(r"\w+\(\w+[,)]", call)
-                for name in self._syntax.inside([call], lambda node: True):
-                    values = table.numbers(name)
-                    knots = state["lower_bound"], state["upper_bound"]
-                    found[name] = knots if direct else (values.min(), values.max())
-        return found
+            if not call.startswith(spline_openings):
+                continue
+            takes_bare_column = re.match(r"\w+\(\w+[,)]", call)
+            for name in self._syntax.columns_in([ast.parse(call)]):
+                values = table.numbers(name)
+                if takes_bare_column:
+                    intervals[name] = state["lower_bound"], state["upper_bound"]
+                else:
+                    intervals[name] = values.min(), values.max()
+        return intervals
 
     def raw(self, table: Table) -> np.ndarray:
-        """The user's columns; NaN in rows with a missing value or an unseen level."""
+        """Return R, with NaN in the rows that have a missing value or an unseen level."""
         if not self._syntax.columns and self.names == ["Intercept"]:
             return np.ones((len(table), 1))
-        frame = self._frame(table)
+        frame = self._formulaic_frame(table)
         complete = frame.notna().all(axis=1).to_numpy()
         raw = np.full((len(table), len(self.names)), np.nan)
         if complete.any():
-            built = self._evaluate(self._spec, frame[complete].reset_index(drop=True))
-            raw[complete] = np.asarray(built, dtype=float)[:, self._used]
+            evaluated = self._evaluate(self._spec, frame[complete].reset_index(drop=True))
+            raw[complete] = np.asarray(evaluated, dtype=float)[:, self._is_kept]
         return raw
 
     def matrix(self, table: Table) -> np.ndarray:
-        """Standardised columns; NaN in rows that cannot be predicted."""
+        """Return the standardised columns, with NaN in the rows that cannot be predicted."""
         raw = self.raw(table)
         raw[~np.isfinite(raw).all(axis=1)] = np.nan
-        # The bound keeps the squares of no-data codes finite.
-        return np.clip((raw - self.centre) / self.scale, -1e30, 1e30)
+        return np.clip((raw - self.centre) / self.scale, -_LARGEST_VALUE, _LARGEST_VALUE)
 
-    def _calls(self) -> dict[str, str]:
-        """Each call in the terms: from the user's spelling to formulaic's."""
-        nodes = [node for factor in self._code for node in ast.walk(ast.parse(factor))]
-        calls = [ast.unparse(node) for node in nodes if isinstance(node, ast.Call)]
-        return {self._syntax.spelled(call): call for call in calls}
+    def _nodes(self) -> Iterator[ast.AST]:
+        """Yield every node of the Python code in the terms."""
+        for expression in self._expressions:
+            yield from ast.walk(ast.parse(expression))
 
-    def _frame(self, table: Table) -> pd.DataFrame:
-        columns = {
-            alias: pd.Categorical.from_codes(
-                level_numbers(self.levels[name], table.column(name)), self.levels[name]
-            )
-            if declared or name in self.factors
-            else table.numbers(name)
-            for alias, (name, declared) in self._syntax.columns.items()
-        }
+    def _calls_by_spelling(self) -> dict[str, str]:
+        """Map each call in the terms from the user's spelling to formulaic's."""
+        calls = [ast.unparse(node) for node in self._nodes() if isinstance(node, ast.Call)]
+        return {self._syntax.restore_names(call): call for call in calls}
+
+    def _formulaic_frame(self, table: Table) -> pd.DataFrame:
+        """Return the columns for formulaic: under their aliases, as floats or as fitted levels."""
+        columns = {}
+        for alias, use in self._syntax.columns.items():
+            if use.declared_factor or use.name in self.factors:
+                levels = self.levels[use.name]
+                codes = level_numbers(levels, table.column(use.name))
+                columns[alias] = pd.Categorical.from_codes(codes, levels)
+            else:
+                columns[alias] = table.numbers(use.name)
         return pd.DataFrame(columns, index=range(len(table)))
 
-    def _evaluate(self, spec: Any, frame: pd.DataFrame) -> Any:
+    def _evaluate(self, spec: formulaic.ModelSpec, frame: pd.DataFrame) -> formulaic.ModelMatrix:
+        """Have formulaic evaluate the terms, and report any failure in the user's names."""
         try:
             with np.errstate(all="ignore"):
-                built = spec.get_model_matrix(frame, context=transforms.FUNCTIONS)
-            np.asarray(built).astype(float, casting="same_kind")
-            return built
+                evaluated = spec.get_model_matrix(frame, context=transforms.FUNCTIONS)
+            # This cast fails if a term gave complex numbers or text.
+            np.asarray(evaluated).astype(float, casting="same_kind")
         except Exception as error:
-            reason = self._syntax.spelled(str(error))
+            reason = self._syntax.restore_names(str(error))
             raise DataError(f"Cannot evaluate the terms {self.side!r}: {reason}") from error
+        return evaluated
 
 
-@lru_cache(maxsize=64)
-def _formula(text: str) -> Any:
-    """A model parses each set of terms several times, and so does each of the eight types."""
-    return formulaic.Formula(text)
+def _centres(raw: np.ndarray, is_intercept: np.ndarray) -> np.ndarray:
+    """Return m: the columns' means, if there is an intercept to take them up."""
+    is_centred = ~is_intercept & is_intercept.any()
+    return raw.mean(axis=0) * is_centred
 
 
-def _parse(side: str, table: Table) -> tuple[Any, Side]:
-    """formulaic's formula, in the aliases of the columns."""
-    syntax = Side(side, table.frame.columns)
-    try:
-        formula = _formula(syntax.text)
-        factors = [factor for term in formula for factor in term.factors]
-    except Exception as error:
-        reason = syntax.spelled(str(error).partition("\n")[0])
-        raise DataError(
-            f"Cannot read the terms {side!r}: {reason} Put arithmetic inside I(), as in "
-            "I(depth / 100), and unusual column names inside backticks."
-        ) from error
-    for factor in factors:
-        if factor.eval_method.name == "PYTHON":
-            syntax.check(factor.expr)
-    used = " ".join(factor.expr for factor in factors)
-    syntax.columns = {alias: use for alias, use in syntax.columns.items() if alias in used}
-    return formula, syntax
+def _scales(centred: np.ndarray, is_intercept: np.ndarray) -> np.ndarray:
+    """Return s: the columns' standard deviations about their centres."""
+    degrees_of_freedom = max(len(centred) - 1, 1)
+    deviations = np.sqrt((centred**2).sum(axis=0) / degrees_of_freedom)
+    return np.where(is_intercept, 1.0, deviations)
+
+
+def columns_of(side: str, table: Table) -> list[str]:
+    """Return the names of the columns that a set of terms uses."""
+    return list(dict.fromkeys(use.name for use in _column_uses(side, table)))
 
 
 def is_factor(column: pd.Series) -> bool:
-    """Text is a factor, unless it is mostly numbers: then any other text is a mistake."""
+    """Say whether a column is a factor without C(). Refuse dates.
+
+    Text is a factor, unless it is mostly numbers: then any other text is a mistake. A few whole
+    numbers that are written as text, and that repeat, are a factor's codes.
+    """
     if isinstance(column.dtype, pd.CategoricalDtype):
         return True
     if column.dtype.kind in "mM":
@@ -188,6 +259,49 @@ def is_factor(column: pd.Series) -> bool:
         return False
     distinct = pd.Series(column.dropna().unique())
     text = distinct.astype(str).str.strip()
-    numeric = text.str.fullmatch(r"[<>]?\s*[-+]?[\d.,]*\d([eE][-+]?\d+)?\s*%?")
-    codes = text.str.fullmatch(r"\d+").all() and distinct.map(type).eq(str).all()
-    return bool(numeric.mean() <= 0.5 or (codes and len(distinct) <= min(20, len(column) / 2)))
+    mostly_words = text.str.fullmatch(_NUMBER_AS_TEXT).mean() <= 0.5
+    digits_as_text = text.str.fullmatch(r"\d+").all() and distinct.map(type).eq(str).all()
+    few_and_repeated = len(distinct) <= min(_MOST_CODES, len(column) / 2)
+    return bool(mostly_words or (digits_as_text and few_and_repeated))
+
+
+def _column_uses(side: str, table: Table) -> list[ColumnUse]:
+    _, syntax = _parse(side, table)
+    return list(syntax.columns.values())
+
+
+def _parse(side: str, table: Table) -> tuple[formulaic.Formula, Side]:
+    """Return formulaic's formula, whose code is checked, and the aliases of the columns in it."""
+    syntax = Side(side, table.frame.columns)
+    try:
+        formula = _cached_formula(syntax.text)
+        # formulaic calls whatever a term multiplies a factor, be it a number or a category.
+        expressions = [factor.expr for term in formula for factor in term.factors]
+    except Exception as error:
+        first_line = str(error).partition("\n")[0]
+        raise DataError(
+            f"Cannot read the terms {side!r}: {syntax.restore_names(first_line)} Put arithmetic "
+            "inside I(), as in I(depth / 100), and unusual column names inside backticks."
+        ) from error
+    for expression in _python_expressions(formula):
+        check_expression(expression, syntax.restore_names(expression))
+    # A column that the formula takes out again, as in a + b - b, is not needed.
+    remaining = " ".join(expressions)
+    syntax.columns = {alias: use for alias, use in syntax.columns.items() if alias in remaining}
+    return formula, syntax
+
+
+@lru_cache(maxsize=64)
+def _cached_formula(text: str) -> formulaic.Formula:
+    """Parse the text once: a model needs it several times, and so does each of the eight types."""
+    return formulaic.Formula(text)
+
+
+def _python_expressions(formula: formulaic.Formula) -> list[str]:
+    """Return the pieces of a formula that formulaic evaluates as Python."""
+    return [
+        factor.expr
+        for term in formula
+        for factor in term.factors
+        if factor.eval_method.name == "PYTHON"
+    ]
