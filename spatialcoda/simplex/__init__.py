@@ -1,4 +1,4 @@
-"""Operations on compositions. Parts run along the last axis."""
+"""These functions work on compositions, whose parts run along the last axis."""
 
 from spatialcoda.simplex.geometry import (
     aitchison_distance,

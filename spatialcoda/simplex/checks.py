@@ -1,35 +1,48 @@
-"""What the public functions accept."""
+"""Checks the arrays that the public functions on compositions are given."""
 
-from typing import Any
+from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from spatialcoda.runtime.errors import DataError, listing
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def checked_numbers(given: ArrayLike, what: str) -> np.ndarray:
-    """Rows of finite numbers, or of NaN for missing ones."""
+
+def checked_numbers(rows: ArrayLike, subject: str) -> np.ndarray:
+    """Return rows of finite floats, with NaN for missing ones. Messages call them `subject`."""
     try:
-        values = np.asarray(given, dtype=float)
+        values = np.asarray(rows, dtype=float)
     except (TypeError, ValueError) as error:
-        raise DataError(f"{what} must be rows of numbers: {error}.") from error
+        raise DataError(f"{subject} must be rows of numbers: {error}.") from error
     if values.ndim == 0 or values.shape[-1] == 0:
-        raise DataError(f"{what} must be rows of numbers, not of shape {values.shape}.")
-    refuse(np.isinf(values).any(axis=-1), given, f"{what} must be finite")
+        raise DataError(f"{subject} must be rows of numbers, not of shape {values.shape}.")
+    refuse(np.isinf(values).any(axis=-1), rows, f"{subject} must be finite")
     return values
 
 
 def checked_parts(parts: ArrayLike) -> np.ndarray:
+    """Return compositions as floats. Refuse negative parts, and rows that hold only zeros."""
     values = checked_numbers(parts, "Parts")
     refuse((values < 0).any(axis=-1), parts, "Parts must not be negative")
-    empty = (np.nansum(values, axis=-1) == 0) & (values == 0).any(axis=-1)
-    refuse(empty, parts, "No row may be all zero")
+    # A row in which every part is missing sums to zero too, but is allowed.
+    all_zero = (np.nansum(values, axis=-1) == 0) & (values == 0).any(axis=-1)
+    refuse(all_zero, parts, "No row may be all zero")
     return values
 
 
-def refuse(broken: Any, given: Any, rule: str) -> None:
-    """Name the rows that break a rule: by their labels, if they have any."""
-    if len(rows := np.flatnonzero(broken)):
-        labels = given.index[rows] if hasattr(given, "columns") else rows
-        raise DataError(f"{rule}; see row{'s' * (len(rows) > 1)} {listing(labels.tolist())}.")
+def refuse(breaks_rule: ArrayLike, rows: ArrayLike, rule: str) -> None:
+    """Raise an error that names the rows that break a rule: by their labels, if they have any."""
+    positions = np.flatnonzero(breaks_rule)
+    if len(positions) == 0:
+        return
+    labels = rows.index[positions] if is_frame(rows) else positions
+    noun = "rows" if len(positions) > 1 else "row"
+    raise DataError(f"{rule}; see {noun} {listing(labels.tolist())}.")
+
+
+def is_frame(rows: object) -> TypeGuard["pd.DataFrame"]:
+    """Say whether the rows are a DataFrame, without importing pandas."""
+    return hasattr(rows, "columns")

@@ -1,4 +1,12 @@
-"""Treatments of zeros, and the choice of reference. NaN marks a missing part."""
+"""Treats zeros so that log-ratios exist, and chooses the reference part.
+
+For N rows of D shares y, with detection limits d as shares:
+
+    multiplicative replacement   a zero becomes δ = 0.65 d, and any other share y (1 − Σ δ)
+    shrinkage                    every share becomes (y (N − 1) + 1/D) / N
+
+NaN marks a missing part. A row is closed over the parts that it has.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,60 +16,92 @@ from spatialcoda.simplex.checks import checked_parts, refuse
 
 SHRINK_THRESHOLD = 1.5e-8
 _FRACTION_OF_LIMIT = 0.65
+# Variances that agree to so many decimals are tied, and the first of those parts is chosen.
+_TIE_DECIMALS = 12
 
 
 def replace_zeros(parts: ArrayLike, limits: ArrayLike | None = None) -> np.ndarray:
-    """Shares with each zero set to 0.65 of its limit, and the rest of its row scaled to fit.
+    """Return shares with each zero set to 0.65 of its limit, and the rest of its row scaled to fit.
 
-    `limits` are in the unit of `parts`. Where one is NaN, or none is given, the part's
-    smallest positive share stands in.
+    Parameters
+    ----------
+    parts : array_like
+        A table of rows by parts.
+    limits : array_like, optional
+        A detection limit for each part or for each cell, in the unit of `parts`. Where one is NaN,
+        or none is given, the part's smallest positive share stands in.
 
+    Examples
+    --------
     >>> replace_zeros([[0, 50, 50]], limits=[2, 2, 2]).round(4).tolist()
     [[0.013, 0.4935, 0.4935]]
     """
-    values = _table(parts)
+    values = _checked_table(parts)
     totals = np.nansum(values, axis=1, keepdims=True)
     shares = values / totals
-    smallest = np.where(shares > 0, shares, np.inf).min(axis=0)
     try:
-        given = np.broadcast_to(np.asarray(limits, dtype=float), values.shape) / totals
+        # None becomes NaN here.
+        limit_shares = np.broadcast_to(np.asarray(limits, dtype=float), values.shape) / totals
     except (TypeError, ValueError) as error:
         raise DataError("limits must hold one number for each part, or for each cell.") from error
-    filled = np.where(shares == 0, np.where(np.isnan(given), smallest, given), 0.0)
-    unusable = (shares == 0) & ~((filled > 0) & np.isfinite(filled))
-    refuse(
-        unusable.any(axis=1), parts, "A zero needs a positive limit, or other rows with its part"
-    )
-    filled *= _FRACTION_OF_LIMIT
-    left = 1 - filled.sum(axis=1, keepdims=True)
-    if (left <= 0).any():
+    smallest_positive = np.where(shares > 0, shares, np.inf).min(axis=0)
+    limit_shares = np.where(np.isnan(limit_shares), smallest_positive, limit_shares)
+
+    is_zero = shares == 0
+    has_limit = (limit_shares > 0) & np.isfinite(limit_shares)
+    rule = "A zero needs a positive limit, or other rows with its part"
+    refuse((is_zero & ~has_limit).any(axis=1), parts, rule)
+
+    replacements = np.where(is_zero, limit_shares, 0.0) * _FRACTION_OF_LIMIT
+    remainders = 1 - replacements.sum(axis=1, keepdims=True)
+    overfull = remainders <= 0
+    if overfull.any():
         raise DataError(
-            f"In {(left <= 0).sum()} rows the replacements for zeros exceed the whole. "
+            f"In {overfull.sum()} rows the replacements for zeros exceed the whole. "
             "Give detection_limits in the data's unit, or pool rare parts."
         )
-    return shares * left + filled
+    return shares * remainders + replacements
 
 
 def shrink_zeros(parts: ArrayLike, threshold: float = SHRINK_THRESHOLD) -> np.ndarray:
-    """Shares, all moved to (y(N − 1) + 1/D)/N if any is within `threshold` of 0 or 1."""
-    values = _table(parts)
-    shares = values / np.nansum(values, axis=1, keepdims=True)
-    if not ((shares <= threshold) | (shares >= 1 - threshold)).any():
+    """Return shares, all moved to (y(N − 1) + 1/D)/N if any is close to 0 or 1.
+
+    Parameters
+    ----------
+    parts : array_like
+        A table of N rows by D parts.
+    threshold : float
+        How close a share must be. If none is, the rows are only closed.
+    """
+    shares = _shares(parts)
+    at_boundary = (shares <= threshold) | (shares >= 1 - threshold)
+    if not at_boundary.any():
         return shares
-    present = np.isfinite(shares).sum(axis=1, keepdims=True)
-    return (shares * (len(shares) - 1) + 1 / present) / len(shares)
+    row_count = len(shares)
+    part_counts = np.isfinite(shares).sum(axis=1, keepdims=True)
+    return (shares * (row_count - 1) + 1 / part_counts) / row_count
 
 
 def choose_reference(parts: ArrayLike) -> int:
-    """The position of the part whose log share varies least, of those with fewest zeros or gaps."""
-    values = _table(parts)
-    logs = np.ma.log(np.ma.masked_invalid(values / np.nansum(values, axis=1, keepdims=True)))
-    absent = np.ma.count_masked(logs, axis=0)
-    variances = np.where(absent == absent.min(), logs.var(axis=0).filled(np.inf), np.inf)
-    return int(np.argmin(variances.round(12)))
+    """Return the position of the part whose log share varies least.
+
+    Only the parts that have the fewest zeros and missing values are considered.
+    """
+    logs = np.ma.log(np.ma.masked_invalid(_shares(parts)))
+    gap_counts = np.ma.count_masked(logs, axis=0)
+    has_fewest_gaps = gap_counts == gap_counts.min()
+    variances = np.where(has_fewest_gaps, logs.var(axis=0).filled(np.inf), np.inf)
+    return int(np.argmin(variances.round(_TIE_DECIMALS)))
 
 
-def _table(parts: ArrayLike) -> np.ndarray:
+def _shares(parts: ArrayLike) -> np.ndarray:
+    """Check a table, and close each row over the parts that it has."""
+    values = _checked_table(parts)
+    return values / np.nansum(values, axis=1, keepdims=True)
+
+
+def _checked_table(parts: ArrayLike) -> np.ndarray:
+    """Return the parts as a matrix of floats, in which every row has at least one."""
     values = checked_parts(parts)
     if values.ndim != 2 or values.size == 0:
         raise DataError(f"The parts must be a table of rows by parts, not of shape {values.shape}.")
