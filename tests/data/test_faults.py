@@ -218,8 +218,8 @@ def test_rounding_errors_are_zeros_and_traces_stay():
     data["b"] = 100 - data.a - data.c
     assert data.b[3] > 0 > data.b[4]
     with warns("rounding error"):
-        found = sc.Model("a + b + c ~ 1", data).sample.values
-    np.testing.assert_allclose(found, sc.Model("a + b + c ~ 1", data.round(6)).sample.values)
+        shares = sc.Model("a + b + c ~ 1", data).survey.values
+    np.testing.assert_allclose(shares, sc.Model("a + b + c ~ 1", data.round(6)).survey.values)
     for unit in (1e-9, 1e-15, 1e-30):
         assert not sc.Model("a + b + c ~ 1", DATA.assign(b=DATA.b * unit)).notes
 
@@ -227,7 +227,7 @@ def test_rounding_errors_are_zeros_and_traces_stay():
 def test_counts_within_rounding_and_unequal_sums():
     counts = simulate(family="multinomial")[PARTS]
     rebuilt = sc.Model("a + b + c ~ 1", counts / 300 * 100 * 3, family="multinomial")
-    np.testing.assert_array_equal(rebuilt.sample.values, counts)
+    np.testing.assert_array_equal(rebuilt.survey.values, counts)
     with warns("but not rows 0, 1.* 18 more"):
         sc.Model(
             "a + b + c ~ 1",
