@@ -10,7 +10,7 @@ Cov(F, β) exact, and those that matter most at some probed nodes.
 import numpy as np
 from scipy import sparse
 
-from spatialcoda.inference.interpolation.scores import Rotation
+from spatialcoda.inference.interpolation.evidence import Rotation
 from spatialcoda.inference.interpolation.table import EvidenceTable, NodeMoments
 from spatialcoda.inference.moments import Covariances, Moments
 

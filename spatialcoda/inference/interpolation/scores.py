@@ -5,12 +5,12 @@ posterior covariance V = I − M. Arrays have the points first and the rows last
 """
 
 from functools import reduce
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from spatialcoda.inference.contracts import Replicates, Scores
+from spatialcoda.inference.interpolation.evidence import Rotation
 from spatialcoda.inference.interpolation.table import AtRows, EvidenceTable
 from spatialcoda.inference.mixture.sums import Sums
 from spatialcoda.numerics.batches import inverse_in_place
@@ -18,22 +18,6 @@ from spatialcoda.runtime.progress import Tick
 from spatialcoda.runtime.threads import blocks, thread_map
 
 _CACHED_CELLS, _ROWS = 150_000, 200
-
-
-class Rotation(NamedTuple):
-    """At each point: T, T⁻ᵀ, log det Σ; the coefficients' map to each coordinate, and moments."""
-
-    basis: np.ndarray
-    back: np.ndarray
-    log_determinants: np.ndarray
-    slopes: np.ndarray
-    mean: np.ndarray
-    covariance: np.ndarray
-
-    def contrasts(self) -> np.ndarray:
-        """Y times this is the residual of each coordinate."""
-        fitted = (self.slopes @ self.mean[:, None, :, None])[..., 0]
-        return np.concatenate([-fitted, self.basis.mT], axis=-1)
 
 
 def score_rows(

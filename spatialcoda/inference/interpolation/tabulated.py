@@ -9,12 +9,12 @@ from scipy import sparse
 
 from spatialcoda.inference import settings
 from spatialcoda.inference.contracts import Mixture, Point, Surface
+from spatialcoda.inference.interpolation.evidence import Rotation, evaluate_batch
 from spatialcoda.inference.interpolation.moments import mixed_moments
-from spatialcoda.inference.interpolation.scores import Rotation, score_rows
+from spatialcoda.inference.interpolation.scores import score_rows
 from spatialcoda.inference.interpolation.table import EvidenceTable, NodeMoments, Place
 from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.inference.moments import Moments
-from spatialcoda.numerics.batches import cholesky, log_determinants
 from spatialcoda.numerics.weights import thinned
 from spatialcoda.runtime.progress import Tick
 from spatialcoda.runtime.threads import blocks
@@ -28,12 +28,6 @@ class _Point(NamedTuple):
     theta: np.ndarray
     value: float
     gradient: np.ndarray
-
-
-class _Batch(NamedTuple):
-    values: np.ndarray
-    rotation: Rotation
-    strengths: np.ndarray
 
 
 class _Lookup(NamedTuple):
@@ -60,7 +54,12 @@ class Tabulated(Surface):
     def values(self, thetas: np.ndarray, near: Point | None = None) -> np.ndarray:
         terms, width, _ = self.model.selection.shape
         size = _BLOCK_CELLS // (width * (terms + width + 3) ** 2)
-        return np.concatenate([self._batch(thetas[b]).values for b in blocks(len(thetas), size)])
+        return np.concatenate(
+            [
+                evaluate_batch(self.model, self.table, thetas[b], self.fineness).values
+                for b in blocks(len(thetas), size)
+            ]
+        )
 
     def gradients(
         self, thetas: np.ndarray, near: Point | None = None, *, rough: bool = False
@@ -73,7 +72,7 @@ class Tabulated(Surface):
 
     def mix(self, thetas: np.ndarray, weights: np.ndarray, tick: Tick) -> Mixture:
         """Moments are linear in the table's nodes, so they are mixed there."""
-        batch = self._batch(thetas)
+        batch = evaluate_batch(self.model, self.table, thetas, self.fineness)
         lookup = self._lookup(thetas, batch.strengths)
         at_rows = self.table.at_rows(lookup.places, lookup.on_nodes)
         rotation, shares = batch.rotation, weights[0]
@@ -105,52 +104,3 @@ class Tabulated(Surface):
             variance_weights = at_points @ weights @ at_places
         on_nodes = cache(partial(self.table.on_nodes, places))
         return _Lookup(places, weights, variance_weights, on_nodes)
-
-    def _batch(self, thetas: np.ndarray) -> _Batch:
-        model, columns, count = self.model, self.table.columns, len(thetas)
-        (terms, width, size), rank = model.selection.shape, len(columns)
-        root, valid = cholesky(model.likelihood.noise(thetas[:, model.psi]))
-        basis, back, strengths = np.linalg.inv(root).mT, root, np.zeros((count, 0))
-        factors = np.tile(np.eye(rank), (count, width, 1, 1))
-        total = len(model.rows) * (log_determinants(root) + width * np.log(2 * np.pi))
-        for effect in model.effects:
-            whitened = basis.mT @ effect.sharing.placed(thetas[:, effect.sharing_theta])
-            valid &= np.abs(whitened).max(axis=(1, 2)) < 1e100
-            whitened[~valid], active = 0, whitened.shape[2]
-            strengths, turn = np.linalg.eigh(whitened @ whitened.mT)
-            strengths, turn = strengths[:, ::-1][:, :active], turn[..., ::-1]
-            basis, back = basis @ turn, root @ turn
-            structure_thetas = thetas[:, effect.structure_theta]
-            places, weights, inside = self.table.locate(
-                structure_thetas, strengths, 6, self.fineness
-            )
-            interpolated = (weights @ self.table.evidence(places)).reshape(count, active, -1)
-            valid &= inside & np.isfinite(interpolated[..., :2]).all(axis=(1, 2))
-            interpolated[~valid] = 0
-            factors[:, :active, *np.tril_indices(rank, -1)] = interpolated[..., rank + 1 :]
-            factors[:, :active] *= np.exp(interpolated[..., None, 1 : rank + 1])
-            total += interpolated[..., 0].sum(axis=1)
-
-        # slopes[:, k] takes the coefficients to those of coordinate k. In the whitened space,
-        # that coordinate is a regression of `response` on `design`.
-        slopes = (basis.mT.reshape(-1, width) @ np.hstack([*model.selection])).reshape(
-            count, -1, size
-        )
-        design = (factors.mT.reshape(-1, rank) @ columns[:, :terms]).reshape(count, width, rank, -1)
-        response = np.einsum("nkij,nki->nkj", factors, basis.mT @ columns[:, terms:].T)
-        slopes = slopes.reshape(count, width, terms, size)
-        flat = slopes.reshape(count, -1, size)
-        information = flat.mT @ (design.mT @ design @ slopes).reshape(flat.shape)
-        precision_root, solvable = cholesky(information + model.prior_precision)
-        inverse_root = np.linalg.inv(precision_root)
-        covariance = inverse_root.mT @ inverse_root
-        score = (response[:, :, None] @ design).reshape(count, 1, -1) @ flat
-        mean = ((score + model.prior_precision @ model.prior_mean) @ covariance)[:, 0]
-        fitted = design @ (flat @ mean[..., None]).reshape(count, width, terms, 1)
-        offset, precisions = mean - model.prior_mean, log_determinants(precision_root)
-        total += ((response - fitted[..., 0]) ** 2).sum(axis=(1, 2)) + precisions
-        total += ((offset @ model.prior_precision) * offset).sum(axis=1)
-        values = model.hyper.log_prior(thetas) - (total - model.prior_log_determinant) / 2
-        values = np.where(valid & solvable & np.isfinite(values), values, -np.inf)
-        rotation = Rotation(basis, back, log_determinants(root), slopes, mean, covariance)
-        return _Batch(values, rotation, strengths)
