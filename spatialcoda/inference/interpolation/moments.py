@@ -1,101 +1,178 @@
-"""The latent values' moments over many theta, from the table's nodes.
+"""The table gives the latent values' moments, mixed over many theta.
 
-Given theta_s, the coefficients are β_s + C_s^½ e for a standard normal e, and the mean of F is a
-combination of the table's columns that is linear in (1, e). So F's covariance is the mean of its
-covariances given β, plus D Dᵀ, where D has 1 + b columns for each point s. D is never formed. It
-has low rank, and is projected on a few directions: those of the coefficients, which makes
-Cov(F, β) exact, and those that matter most at some probed nodes.
+The symbols are those of `table` and `evidence`, and P_k is P_λ at λ_k. At the point theta_s, of
+weight w_s, the b coefficients are β = m_s + C_s^½ ε for a standard normal ε. With u_k a column
+of T⁻ᵀ,
+
+    E(F | theta_s, β) = Σ_k λ_k P_k⁻¹Aᵀ (Z t_k − X S_k β) u_kᵀ,
+    Cov(F | theta_s, β) = Σ_k λ_k P_k⁻¹ ⊗ u_k u_kᵀ.
+
+That mean is linear in (1, ε), and so is β. By the law of total covariance,
+
+    Cov(F) = Σ_s w_s Cov(F | theta_s, β) + D Dᵀ,    Cov(β) = Γ Γᵀ,    Cov(F, β) = D Γᵀ.
+
+D and Γ have 1 + b columns for each point s, all scaled by √w_s. The first is the point's mean less
+the overall mean, and the others are the slopes in ε.
+
+D is never formed. It has low rank, and is projected on a few directions: those of Γ's rows, which
+makes Cov(F, β) exact, and those that matter most at some probed nodes.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from spatialcoda.inference.interpolation.evidence import Rotation
+from spatialcoda.inference.interpolation.evidence import Conditionals
 from spatialcoda.inference.interpolation.table import EvidenceTable, NodeMoments
 from spatialcoda.inference.moments import Covariances, Moments
 
-# So many directions are found from about so many values of F.
-_DIRECTIONS, _PROBED_VALUES = 32, 192
+# At most so many directions are added to those of the coefficients.
+_MOST_DIRECTIONS = 32
+# They are chosen from about so many values of F.
+_PROBED_VALUES = 192
+# A direction with a smaller share of the sum of squares is rounding, and would not be orthogonal
+# to the others.
+_LEAST_SHARE = 1e-10
+
+
+class _FieldMeans(NamedTuple):
+    """This holds E(F | theta_s, β) for all points s, as factors that are never multiplied out."""
+
+    node_means: np.ndarray  # λ P_λ⁻¹AᵀO: M × r × lattice points
+    interpolator: sparse.csr_array  # (points · active) × lattice points
+    residuals: np.ndarray  # Oᵀ(Z t_k − X S_k β), by 1 and ε: points × active × r × (1 + b)
+    dual_basis: np.ndarray  # u_k: points × K × active
+
+    def combine(self, combinations: np.ndarray) -> np.ndarray:
+        """Sum F over the points, with a weight for each one's 1 and ε.
+
+        `combinations` is points × (1 + b) × n, and the result is M × K × n.
+        """
+        nodes, rank, lattice_size = self.node_means.shape
+        count, width, active = self.dual_basis.shape
+        residuals = (self.residuals @ combinations[:, None]).reshape(count * active, -1)
+        # The sum is taken on the lattice first, so that the nodes enter one product only.
+        by_predictor = [
+            self.interpolator.T @ (residuals * loadings.reshape(-1, 1))
+            for loadings in self.dual_basis.swapaxes(0, 1)
+        ]
+        stacked = np.stack(by_predictor).reshape(width, lattice_size, rank, -1)
+        on_lattice = stacked.transpose(2, 1, 0, 3).reshape(-1, width * combinations.shape[-1])
+        return (self.node_means.reshape(nodes, -1) @ on_lattice).reshape(nodes, width, -1)
+
+    def probe(self, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the rows of D that belong to these nodes."""
+        _, rank, lattice_size = self.node_means.shape
+        count, width, active = self.dual_basis.shape
+        interpolated = self.interpolator @ self.node_means[nodes].reshape(-1, lattice_size).T
+        decoupled = interpolated.reshape(count, active, len(nodes), rank) @ self.residuals
+        fields = self.dual_basis @ decoupled.reshape(count, active, -1)
+        fields = fields.reshape(count, width * len(nodes), -1)
+        fields[..., 0] -= weights @ fields[..., 0]
+        return np.hstack(fields * np.sqrt(weights)[:, None, None])
 
 
 def mixed_moments(
     table: EvidenceTable,
-    rotation: Rotation,
+    conditionals: Conditionals,
     weights: np.ndarray,
-    on_nodes: NodeMoments,
-    lookup: sparse.csr_array,
-    variance_lookup: sparse.csr_array,
+    node_moments: NodeMoments,
+    mean_interpolator: sparse.csr_array,
+    covariance_interpolator: sparse.csr_array,
     selection: np.ndarray,
 ) -> Moments:
-    """The lookups take each point's active coordinates, in turn, to the places of `on_nodes`."""
-    (node_means, node_variances), links = on_nodes, table.path.model.links
-    (terms, width, size), count = selection.shape, len(weights)
-    active, roots = lookup.shape[0] // count, np.sqrt(weights)
-    back = rotation.back[..., :active]
+    """Return the means and covariances of B and F, over points of theta with these weights.
 
-    # Along the last axis of these two stand the 1 and then e.
-    mean = weights @ rotation.mean
-    spread = np.linalg.cholesky(rotation.covariance)
-    deviations = np.concatenate([(rotation.mean - mean)[..., None], spread], axis=-1)
-    responses = -table.columns[:, :terms] @ rotation.slopes[:, :active] @ spread[:, None]
-    contrasts = rotation.contrasts()[:, :active] @ table.columns.T
-    factors = np.concatenate([contrasts[..., None], responses], axis=-1)
+    The interpolators have a row for each active coordinate of each point in turn, and a column
+    for each lattice point of `node_moments`.
+    """
+    model = table.solver.model
+    _, width, coefficients = selection.shape
+    active = mean_interpolator.shape[0] // len(weights)
+    dual_basis = conditionals.dual_basis[..., :active]
 
-    def fields(combinations: np.ndarray) -> np.ndarray:
-        """F, summed over the points with a weight for their 1 and e: M × P × combinations."""
-        each = (factors @ combinations[:, None]).reshape(count * active, -1)
-        shape = len(node_means), -1
-        by_place = [lookup.T @ (each * one.reshape(-1, 1)) for one in back.swapaxes(0, 1)]
-        stacked = np.stack(by_place).reshape(width, lookup.shape[1], len(table.columns), -1)
-        flat = stacked.transpose(2, 1, 0, 3).reshape(-1, width * combinations.shape[-1])
-        return (node_means.reshape(shape) @ flat).reshape(len(node_means), width, -1)
+    coefficient_mean = weights @ conditionals.coefficient_means
+    covariance_roots = np.linalg.cholesky(conditionals.coefficient_covariances)
+    offsets = conditionals.coefficient_means - coefficient_mean
+    directions, triangle = _coefficient_directions(offsets, covariance_roots, weights)
+    coefficient_root = selection.reshape(-1, coefficients) @ triangle.T
 
-    by_coefficient = (roots[:, None, None] * deviations).mT.reshape(-1, size)
-    directions, triangle = np.linalg.qr(by_coefficient)
-    centre, fields_root = np.zeros((0, width)), np.zeros((0, width, size))
     if active:
-        probed = _probed(table, node_means, lookup, factors, back, weights)
-        directions = np.hstack([directions, _leading_directions(probed, directions)])
-        combinations = roots[:, None, None] * directions.reshape(count, 1 + size, -1)
-        averaging = weights[:, None, None] * np.eye(1 + size, 1)
-        combined = fields(np.concatenate([averaging, combinations], axis=-1))
-        centre = combined[..., 0]
-        fields_root = combined[..., 1:] - centre[..., None] * combinations[:, 0].sum(axis=0)
+        residuals = _linear_residuals(table, conditionals, covariance_roots, active)
+        field_means = _FieldMeans(node_moments.means, mean_interpolator, residuals, dual_basis)
+        probed_rows = field_means.probe(_probed_nodes(model.projector, width), weights)
+        directions = np.hstack([directions, _leading_directions(probed_rows, directions)])
+        field_mean, field_root = _mean_and_root(field_means, directions, weights)
+    else:
+        field_mean = np.zeros((0, width))
+        field_root = np.zeros((0, width, coefficients))
 
-    outer = np.einsum("s,spk,sqk->skpq", weights, back, back).reshape(count * active, width**2)
-    linked = (node_variances @ (variance_lookup.T @ outer)).reshape(len(links), width, width)
-    linked += links.products(fields_root, fields_root)
-    coefficients_root = selection.reshape(-1, size) @ triangle.T
-    cross = fields_root[..., :size] @ coefficients_root.T
-    covariances = Covariances(coefficients_root @ coefficients_root.T, cross, linked)
-    return Moments(links, selection @ mean, centre, covariances)
+    on_links = _mean_covariance(node_moments, covariance_interpolator, dual_basis, weights)
+    on_links += model.links.products(field_root, field_root)
+    # The coefficients' directions come first, and Γ is zero along the others.
+    cross = field_root[..., :coefficients] @ coefficient_root.T
+    covariances = Covariances(coefficient_root @ coefficient_root.T, cross, on_links)
+    return Moments(model.links, selection @ coefficient_mean, field_mean, covariances)
 
 
-def _probed(
-    table: EvidenceTable,
-    node_means: np.ndarray,
-    lookup: sparse.csr_array,
-    factors: np.ndarray,
-    back: np.ndarray,
-    weights: np.ndarray,
+def _coefficient_directions(
+    offsets: np.ndarray, covariance_roots: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the QR factors of Γᵀ, given each point's m_s less the overall mean, and its C_s^½."""
+    deviations = np.concatenate([offsets[..., None], covariance_roots], axis=-1)
+    weighted = np.sqrt(weights)[:, None, None] * deviations
+    return np.linalg.qr(weighted.mT.reshape(-1, offsets.shape[1]))
+
+
+def _linear_residuals(
+    table: EvidenceTable, conditionals: Conditionals, covariance_roots: np.ndarray, active: int
 ) -> np.ndarray:
-    """The rows of D at an even spread of the nodes that the data touch."""
-    (count, active, rank, _), width = factors.shape, back.shape[1]
-    touched = np.unique(table.path.model.projector.indices)
-    nodes = touched[:: len(touched) * width // _PROBED_VALUES + 1]
-    columns = (lookup @ node_means[nodes].reshape(-1, lookup.shape[1]).T).reshape(
-        count, active, len(nodes), rank
-    )
-    probed = back @ (columns @ factors).reshape(count, active, -1)
-    probed = probed.reshape(count, width * len(nodes), -1)
-    probed[..., 0] -= weights @ probed[..., 0]
-    return np.hstack(probed * np.sqrt(weights)[:, None, None])
+    """Return Oᵀ(Z t_k − X S_k β). The last axis has its value at m_s, and then its slopes in ε."""
+    maps = conditionals.coefficient_maps[:, :active]
+    terms = maps.shape[2]
+    slopes = -table.reduced[:, :terms] @ maps @ covariance_roots[:, None]
+    at_mean = conditionals.contrasts()[:, :active] @ table.reduced.T
+    return np.concatenate([at_mean[..., None], slopes], axis=-1)
+
+
+def _probed_nodes(projector: sparse.csr_array, width: int) -> np.ndarray:
+    """Return an even spread of the nodes that the data touch."""
+    touched = np.unique(projector.indices)
+    stride = len(touched) * width // _PROBED_VALUES + 1
+    return touched[::stride]
 
 
 def _leading_directions(rows: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """The leading right singular vectors of what the `known` orthonormal directions leave."""
-    rest = rows - (rows @ known) @ known.T
-    squares, vectors = np.linalg.eigh(rest @ rest.T)
-    # Below this, a direction is rounding, and would not be orthogonal to the others.
-    kept = np.flatnonzero(squares > 1e-10 * (rows**2).sum())[-_DIRECTIONS:]
-    return rest.T @ (vectors[:, kept] / np.sqrt(squares[kept]))
+    """Return the leading right singular vectors of what the `known` orthonormal ones leave."""
+    remainder = rows - (rows @ known) @ known.T
+    squares, left_vectors = np.linalg.eigh(remainder @ remainder.T)
+    kept = np.flatnonzero(squares > _LEAST_SHARE * (rows**2).sum())[-_MOST_DIRECTIONS:]
+    return remainder.T @ (left_vectors[:, kept] / np.sqrt(squares[kept]))
+
+
+def _mean_and_root(
+    field_means: _FieldMeans, directions: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean of F, and D times the directions. One pass over the table gives both."""
+    count, _, _, columns = field_means.residuals.shape
+    averaging = weights[:, None, None] * np.eye(columns, 1)
+    projecting = np.sqrt(weights)[:, None, None] * directions.reshape(count, columns, -1)
+    combined = field_means.combine(np.concatenate([averaging, projecting], axis=-1))
+    mean = combined[..., 0]
+    # D measures each point's mean from the overall one, which was not known until now.
+    return mean, combined[..., 1:] - mean[..., None] * projecting[:, 0].sum(axis=0)
+
+
+def _mean_covariance(
+    node_moments: NodeMoments,
+    interpolator: sparse.csr_array,
+    dual_basis: np.ndarray,
+    weights: np.ndarray,
+) -> np.ndarray:
+    """Return Σ_s w_s Cov(F | theta_s, β) on the links: links × K × K."""
+    count, width, active = dual_basis.shape
+    outer_products = np.einsum("s,spk,sqk->skpq", weights, dual_basis, dual_basis)
+    on_lattice = interpolator.T @ outer_products.reshape(count * active, width**2)
+    on_links = node_moments.covariances @ on_lattice
+    return on_links.reshape(len(on_links), width, width)

@@ -1,4 +1,4 @@
-"""The table's check against exact solutions, and its refinement."""
+"""The table is checked against exact solutions, and its lattice is refined until they agree."""
 
 from collections.abc import Sequence
 
@@ -8,27 +8,31 @@ from spatialcoda.inference import settings
 from spatialcoda.inference.interpolation.tabulated import Tabulated
 
 # The second point of the check lies up to this far from the first, along every axis.
-_ASIDE = 0.2
+_LARGEST_OFFSET = 0.2
 
 
-def refined(table: Tabulated, theta: np.ndarray) -> tuple[Tabulated | None, float]:
-    """The coarsest lattice that is right near theta, and its error; or None if none is."""
-    thetas = [theta, theta + _ASIDE * np.cos(2.0 * np.arange(len(theta)))]
-    tolerance = settings.table_tolerance(table.model.rows.values.size)
+def refined(tabulated: Tabulated, theta: np.ndarray) -> tuple[Tabulated | None, float]:
+    """Return the surface on the coarsest lattice that is accurate near theta, and its error.
+
+    If no lattice is accurate, return None and zero: the exact solver must serve instead.
+    """
+    offsets = _LARGEST_OFFSET * np.cos(2.0 * np.arange(len(theta)))
+    thetas = [theta, theta + offsets]
+    tolerance = settings.table_tolerance(tabulated.model.rows.values.size)
     for fineness in range(settings.FINEST_TABLE + 1):
-        finer = Tabulated(table.exact, table.table, fineness)
-        error = interpolation_error(finer, thetas)
+        candidate = Tabulated(tabulated.exact, tabulated.table, fineness)
+        error = interpolation_error(candidate, thetas)
         if error < tolerance:
-            return finer, error
+            return candidate, error
         if not np.isfinite(error):
             break
     return None, 0.0
 
 
-def interpolation_error(table: Tabulated, thetas: Sequence[np.ndarray]) -> float:
-    """The largest error of the log posterior at these points, against the exact solver."""
+def interpolation_error(tabulated: Tabulated, thetas: Sequence[np.ndarray]) -> float:
+    """Return the largest error of the log posterior at these points, against the exact solver."""
     try:
-        exact = [table.exact.solve(theta).value for theta in thetas]
+        exact_values = [tabulated.exact.solve(theta).value for theta in thetas]
     except np.linalg.LinAlgError:
         return np.inf
-    return float(np.abs(table.values(np.array(thetas)) - exact).max())
+    return float(np.abs(tabulated.values(np.array(thetas)) - exact_values).max())

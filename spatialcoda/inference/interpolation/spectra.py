@@ -1,7 +1,12 @@
-"""The table for few rows on many nodes: one dense eigensystem gives every λ at once.
+"""With few rows on many nodes, one dense eigensystem gives the table for every λ at once.
 
-With P = Q + AᵀA and A P⁻¹Aᵀ = E diag(h) Eᵀ, let s = 1 − h + λh. Then V⁻¹ = E diag((1 − h) / s) Eᵀ.
-P, unlike Q, stays well conditioned at long ranges.
+The symbols are those of `table`. Let A P_1⁻¹Aᵀ = E diag(h) Eᵀ, and let s = 1 − h + λh, which are
+eigenvalues of P_λ relative to P_1. With J = P_1⁻¹AᵀE,
+
+    V_λ⁻¹ = E diag((1 − h) / s) Eᵀ,       log det V_λ = log det V_1 + Σ_i log s_i,
+    λ P_λ⁻¹Aᵀ = J diag(λ / s) Eᵀ,         λ P_λ⁻¹ = λ P_1⁻¹ − J diag(λ (λ − 1) / s) Jᵀ.
+
+These start from P_1 = Q + AᵀA because, unlike Q, it stays well conditioned at long ranges.
 """
 
 from collections.abc import Callable
@@ -11,97 +16,136 @@ from typing import NamedTuple
 import numpy as np
 
 from spatialcoda.inference.interpolation.table import (
-    AtRows,
     EvidenceTable,
+    InverseAtRows,
+    LatticePoint,
     NodeMoments,
-    Place,
-    packed,
+    StructureTheta,
+    pack_evidence,
 )
 from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.runtime.threads import blocks, thread_map
 
-# The rounding error of h, in units of Q's largest entry over the sum of AᵀA, times 10,000.
-_LEAST_STRETCH = 1e-11
+# This is 10,000 times the rounding error of h, in units of Q's largest entry over the sum of AᵀA.
+_ROUNDING_MARGIN = 1e-11
+_LINKS_PER_BLOCK = 256
+
+
+class _Line(NamedTuple):
+    """A line is a run of lattice points that differ only in λ, and so share a spectrum."""
+
+    structure_theta: StructureTheta
+    signal_to_noise: np.ndarray  # λ, as a column
 
 
 class _Spectrum(NamedTuple):
-    """h, E, EᵀU, and log det V at λ = 1."""
+    """This is the eigensystem for one value of the structure's theta."""
 
-    leverages: np.ndarray
-    vectors: np.ndarray
-    turned: np.ndarray
-    log_determinant: float
+    leverages: np.ndarray  # h
+    eigenvectors: np.ndarray  # E
+    rotated: np.ndarray  # EᵀO
+    log_determinant: float  # log det V_1, or NaN if P_1 has no factor
     # At long ranges 1 − h cancels, and a smaller s than this has no digits left.
-    least_stretch: float
+    least_relative_eigenvalue: float
 
-    def stretches(self, strengths: np.ndarray) -> np.ndarray:
-        return 1 - self.leverages + strengths * self.leverages
+    def relative_eigenvalues(self, signal_to_noise: np.ndarray) -> np.ndarray:
+        """Return s, with a row for each λ."""
+        return 1 - self.leverages + signal_to_noise * self.leverages
 
-    def kept(self, strengths: np.ndarray) -> np.ndarray:
-        """The eigenvalues of V⁻¹."""
-        return (1 - self.leverages) / self.stretches(strengths)
+    def inverse_eigenvalues(self, signal_to_noise: np.ndarray) -> np.ndarray:
+        """Return the eigenvalues of V_λ⁻¹, with a row for each λ."""
+        return (1 - self.leverages) / self.relative_eigenvalues(signal_to_noise)
 
 
 class Spectra(EvidenceTable):
-    def __init__(self, path: Decoupled) -> None:
-        super().__init__(path)
-        self._spectra: dict[Place, _Spectrum] = {}
+    """This table takes one eigensystem for each value of the structure's theta."""
 
-    def at_rows(self, places: list[Place], on_nodes: Callable[[], NodeMoments]) -> AtRows:
-        diagonals, products = [], []
-        for own, strengths in _lines(places):
-            if np.isnan((found := self._spectrum(own)).log_determinant):
+    def __init__(self, solver: Decoupled) -> None:
+        super().__init__(solver)
+        self._spectra: dict[StructureTheta, _Spectrum] = {}
+
+    def inverse_at_rows(
+        self, lattice_points: list[LatticePoint], node_moments: Callable[[], NodeMoments]
+    ) -> InverseAtRows:
+        """Read V_λ⁻¹ from its eigensystem, which needs no moments on the nodes."""
+        diagonals_by_line = []
+        products_by_line = []
+        for line in _lines(lattice_points):
+            spectrum = self._spectrum(line.structure_theta)
+            if np.isnan(spectrum.log_determinant):
                 raise np.linalg.LinAlgError("The table has no value here.")
-            kept = found.kept(strengths)
-            diagonals.append(kept @ (found.vectors**2).T)
-            products.append((kept[:, None] * found.turned.T) @ found.vectors.T)
-        diagonal, product = np.concatenate(diagonals), np.concatenate(products)
-        return lambda rows: (diagonal[:, rows], product[..., rows])
+            eigenvalues = spectrum.inverse_eigenvalues(line.signal_to_noise)
+            eigenvectors = spectrum.eigenvectors
+            diagonals_by_line.append(eigenvalues @ (eigenvectors**2).T)
+            products_by_line.append((eigenvalues[:, None] * spectrum.rotated.T) @ eigenvectors.T)
+        diagonals = np.concatenate(diagonals_by_line)
+        products = np.concatenate(products_by_line)
+        return lambda rows: (diagonals[:, rows], products[..., rows])
 
-    def on_nodes(self, places: list[Place]) -> NodeMoments:
-        means, variances = zip(*thread_map(self._line_moments, _lines(places), 4), strict=True)
-        return np.concatenate(means, axis=-1), np.concatenate(variances, axis=-1)
+    def node_moments(self, lattice_points: list[LatticePoint]) -> NodeMoments:
+        """Return the field's moments, from one sparse factor for each line."""
+        by_line = thread_map(self._moments_along, _lines(lattice_points), waiting=4)
+        means, covariances = zip(*by_line, strict=True)
+        return NodeMoments(np.concatenate(means, axis=-1), np.concatenate(covariances, axis=-1))
 
-    def _computed(self, places: list[Place]) -> np.ndarray:
-        new = {place[:-1] for place in places} - set(self._spectra)
-        list(thread_map(self._spectrum, new, 8))
-        rows = []
-        for own, strengths in _lines(places):
-            found = self._spectrum(own)
-            stretches = found.stretches(strengths)
-            changes = np.log(stretches).sum(axis=1)
-            changes[stretches.min(axis=1) < found.least_stretch] = np.nan
-            products = (found.turned.T * found.kept(strengths)[:, None]) @ found.turned
-            rows.append(packed(found.log_determinant + changes, products))
-        return np.concatenate(rows)
+    def _compute_evidence(self, lattice_points: list[LatticePoint]) -> np.ndarray:
+        # The eigensystems are the costly part, so the new ones are cached first, in parallel.
+        new_thetas = {point[:-1] for point in lattice_points} - set(self._spectra)
+        list(thread_map(self._spectrum, new_thetas, waiting=8))
+        return np.concatenate([self._evidence_along(line) for line in _lines(lattice_points)])
 
-    def _spectrum(self, own: Place) -> _Spectrum:
-        if own not in self._spectra:
-            try:
-                factor, change = self._factor(own, 1.0)
-                half = factor.whiten(self.path.model.projector.T.toarray())
-                leverages, vectors = np.linalg.eigh(half.T @ half)
-            except np.linalg.LinAlgError:
-                leverages, vectors, change = 0 * self.basis[:, 0], np.eye(len(self.basis)), np.nan
-            turned = vectors.T @ self.basis
-            least = _LEAST_STRETCH * self._prior(own)[0].max() / self.path.coverage.sum()
-            self._spectra[own] = _Spectrum(leverages.clip(0, 1), vectors, turned, change, least)
-        return self._spectra[own]
+    def _spectrum(self, structure_theta: StructureTheta) -> _Spectrum:
+        """Return the eigensystem of A P_1⁻¹Aᵀ, which is computed once."""
+        if structure_theta in self._spectra:
+            return self._spectra[structure_theta]
+        try:
+            factor, log_determinant = self._factor(structure_theta, 1.0)
+            whitened = factor.whiten(self.solver.model.projector.T.toarray())
+            leverages, eigenvectors = np.linalg.eigh(whitened.T @ whitened)
+        except np.linalg.LinAlgError:
+            leverages = np.zeros(len(self.orthonormal))
+            eigenvectors = np.eye(len(self.orthonormal))
+            log_determinant = np.nan
+        prior_precision, _ = self._prior(structure_theta)
+        least = _ROUNDING_MARGIN * prior_precision.max() / self.solver.coverage.sum()
+        self._spectra[structure_theta] = _Spectrum(
+            leverages=leverages.clip(0, 1),
+            eigenvectors=eigenvectors,
+            rotated=eigenvectors.T @ self.orthonormal,
+            log_determinant=log_determinant,
+            least_relative_eigenvalue=least,
+        )
+        return self._spectra[structure_theta]
 
-    def _line_moments(self, line: tuple[Place, np.ndarray]) -> NodeMoments:
-        (own, strengths), links = line, self.path.model.links
-        found, factor = self._spectrum(own), self._factor(own, 1.0)[0]
-        solved = factor.solve(self.path.model.projector.T @ found.vectors)
-        weights = (strengths / found.stretches(strengths)).T
-        means = np.tensordot(solved, found.turned[..., None] * weights[:, None], 1)
-        variances = np.outer(factor.selected_inverse[self.path.link_places], strengths)
-        for some in blocks(len(links), 256):
-            products = solved[links.rows[some]] * solved[links.columns[some]]
-            variances[some] -= products @ (weights * (strengths.T - 1))
-        return means, variances
+    def _evidence_along(self, line: _Line) -> np.ndarray:
+        """Return log det V_λ and OᵀV_λ⁻¹O, packed in a row for each λ of the line."""
+        spectrum = self._spectrum(line.structure_theta)
+        relative_eigenvalues = spectrum.relative_eigenvalues(line.signal_to_noise)
+        increments = np.log(relative_eigenvalues).sum(axis=1)
+        increments[relative_eigenvalues.min(axis=1) < spectrum.least_relative_eigenvalue] = np.nan
+        inverse_eigenvalues = spectrum.inverse_eigenvalues(line.signal_to_noise)
+        grams = (spectrum.rotated.T * inverse_eigenvalues[:, None]) @ spectrum.rotated
+        return pack_evidence(spectrum.log_determinant + increments, grams)
+
+    def _moments_along(self, line: _Line) -> NodeMoments:
+        """Return λ P_λ⁻¹AᵀO, and λ P_λ⁻¹ on the links, for each λ of the line."""
+        model = self.solver.model
+        signal_to_noise = line.signal_to_noise
+        spectrum = self._spectrum(line.structure_theta)
+        factor, _ = self._factor(line.structure_theta, 1.0)
+        eigenfields = factor.solve(model.projector.T @ spectrum.eigenvectors)  # J
+        gains = (signal_to_noise / spectrum.relative_eigenvalues(signal_to_noise)).T  # λ / s
+        means = np.tensordot(eigenfields, spectrum.rotated[..., None] * gains[:, None], 1)
+
+        links = model.links
+        covariances = np.outer(factor.selected_inverse[self.solver.link_places], signal_to_noise)
+        for block in blocks(len(links), _LINKS_PER_BLOCK):
+            products = eigenfields[links.rows[block]] * eigenfields[links.columns[block]]
+            covariances[block] -= products @ (gains * (signal_to_noise.T - 1))
+        return NodeMoments(means, covariances)
 
 
-def _lines(places: list[Place]) -> list[tuple[Place, np.ndarray]]:
-    """Runs of places with one value of the structure's theta: that, and their λ as a column."""
-    runs = groupby(places, key=lambda place: place[:-1])
-    return [(own, np.exp([place[-1:] for place in run])) for own, run in runs]
+def _lines(lattice_points: list[LatticePoint]) -> list[_Line]:
+    """Group consecutive lattice points that have the same value of the structure's theta."""
+    runs = groupby(lattice_points, key=lambda point: point[:-1])
+    return [_Line(theta, np.exp([point[-1:] for point in run])) for theta, run in runs]

@@ -1,12 +1,19 @@
-"""The decoupled path's sparse work, at the nodes of a lattice in the structure's theta and log λ.
+"""The table holds the decoupled solver's sparse work, on a lattice in Q's theta and log λ.
 
-With V = I + λ A Q⁻¹ Aᵀ, a coordinate enters the evidence only through log det V and UᵀV⁻¹U,
-where U is an orthonormal basis of Y = [X Z]. Neither depends on the sharing, the family or the
-coordinate, so one table serves them all. A node's values depend on nothing but its place.
+A decoupled coordinate with signal-to-noise ratio λ has the covariance V_λ over the N rows:
+
+    V_λ = I + λ A Q⁻¹ Aᵀ,                    P_λ = Q + λ AᵀA,
+    log det V_λ = log det P_λ − log det Q,    V_λ⁻¹ = I − λ A P_λ⁻¹ Aᵀ.
+
+Let Y = [X Z] hold the covariates and the rows' alr coordinates, and write Y = O R, where O has r
+orthonormal columns. The coordinate then enters the evidence only through log det V_λ and OᵀV_λ⁻¹O.
+Neither depends on the sharing, the family or the coordinate, so one table serves them all.
+
+A lattice point is computed when it is first needed. Its values depend on nothing but its position.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,120 +24,234 @@ from spatialcoda.numerics.batches import cholesky
 from spatialcoda.numerics.lattice import stencils
 from spatialcoda.runtime.threads import thread_map
 
-# The largest size of the structure's theta.
-_REACH = 12.0
-# The lattice's spacing in that and in log λ. Wider, and WAIC errs by more than its integration.
-_STEPS = np.array([0.35, 0.7])
-# Moments on the nodes of a structure are kept for other fits, up to this many numbers each.
-_KEPT = 200_000
+# The table reaches this far in the structure's theta, on either side of zero.
+_LARGEST_THETA = 12.0
+# These are the lattice's spacings in that theta and in log λ. With wider ones, WAIC would err by
+# more than its integration does.
+_SPACINGS = np.array([0.35, 0.7])
+# A lattice point's moments are kept for other fits, if they take fewer numbers than this.
+_MOST_CACHED_NUMBERS = 200_000
+# A column of Y is redundant if the earlier columns leave less than this fraction of its norm.
+_RANK_TOLERANCE = 1e-11
 
-Place = tuple[float, ...]
-NodeMoments = tuple[np.ndarray, np.ndarray]
-AtRows = Callable[[slice], tuple[np.ndarray, np.ndarray]]
+# This holds the structure's one hyperparameter, or nothing if it has none.
+StructureTheta = tuple[float, ...]
+# This holds the structure's theta, and then log λ.
+LatticePoint = tuple[float, ...]
+# This takes a block of n rows to their part of V_λ⁻¹'s diagonal (lattice points × n), and to
+# their part of V_λ⁻¹O (lattice points × r × n).
+InverseAtRows = Callable[[slice], tuple[np.ndarray, np.ndarray]]
+
+
+class NodeMoments(NamedTuple):
+    """These are a field's posterior moments, with each column of O taken in turn as its data.
+
+    The moments of several lattice points are stacked along a further, last axis.
+    """
+
+    means: np.ndarray  # λ P_λ⁻¹AᵀO: M × r
+    covariances: np.ndarray  # λ P_λ⁻¹, on the model's links
+
+
+class Location(NamedTuple):
+    """This says how to interpolate the table for some values of theta."""
+
+    lattice_points: list[LatticePoint]
+    # It has a row for each λ of each theta in turn, and a column for each lattice point.
+    interpolator: sparse.csr_array
+    # The table reaches these thetas. For the others, the interpolated values mean nothing.
+    in_reach: np.ndarray
 
 
 class EvidenceTable:
-    """With a sparse factor for each node. Y is `basis @ columns`."""
+    """This table takes one sparse factor of P_λ for each lattice point.
 
-    def __init__(self, path: Decoupled) -> None:
-        self.path, model = path, path.model
-        stacked = np.hstack([model.covariates, model.likelihood.coordinates(model.rows)])
-        left = np.abs(np.diagonal(np.linalg.qr(stacked, mode="r")))
-        needed = np.flatnonzero(left > 1e-11 * np.linalg.norm(stacked, axis=0)[: len(left)])
-        self.basis = np.linalg.qr(stacked if len(left) == len(stacked) else stacked[:, needed])[0]
-        self.columns, self.projected = self.basis.T @ stacked, model.projector.T @ self.basis
-        self.structure: Any = next((effect.structure for effect in model.effects), None)
-        # Below one λ, V is the identity for all purposes. Above the other, V⁻¹ is lost in rounding.
-        squares = max((model.projector.data**2).sum(), 1e-30)
-        self.weakest, self.strongest = 1e-5 / squares, 1e10 * len(stacked) / squares
-        self._priors: dict[Place, tuple[np.ndarray, float]] = {}
-        self._evidence: dict[Place, np.ndarray] = {}
-        self._moments: dict[Place, NodeMoments] = {}
+    Attributes
+    ----------
+    solver
+        The solver of the model that the table was made for. Other models may share the table.
+    orthonormal : N × r
+        O.
+    reduced : r × the columns of Y
+        R, which is OᵀY.
+    """
+
+    def __init__(self, solver: Decoupled) -> None:
+        model = solver.model
+        columns = np.hstack([model.covariates, model.likelihood.coordinates(model.rows)])
+        self.solver = solver
+        self.orthonormal = _orthonormal_basis(columns)
+        self.reduced = self.orthonormal.T @ columns
+        self._projected = model.projector.T @ self.orthonormal
+
+        # Below the least λ, V_λ is the identity for all purposes. Above the greatest, its inverse
+        # is lost in rounding.
+        projector_squares = max((model.projector.data**2).sum(), 1e-30)
+        self._least_signal_to_noise = 1e-5 / projector_squares
+        self._greatest_signal_to_noise = 1e10 * len(columns) / projector_squares
+
+        self._priors: dict[StructureTheta, tuple[np.ndarray, float]] = {}
+        self._evidence: dict[LatticePoint, np.ndarray] = {}
+        self._moments: dict[LatticePoint, NodeMoments] = {}
 
     def locate(
-        self, own: np.ndarray, strengths: np.ndarray, order: int, fineness: int = 0
-    ) -> tuple[list[Place], sparse.csr_array, np.ndarray]:
-        """Nodes, weights and reach, for the structure's thetas (n × 0 or 1) and λ (n × k)."""
-        logs = np.log(np.maximum(strengths, self.weakest))
-        inside = (np.abs(own) < _REACH).all(axis=1) & (strengths < self.strongest).all(axis=1)
-        # Points out of reach borrow the place of one within it.
-        stand_in = np.where(inside, np.arange(len(own)), inside.argmax())
-        own, logs = own[stand_in] * inside.any(), np.nan_to_num(logs[stand_in]) * inside.any()
-        points = np.column_stack([np.repeat(own, logs.shape[1], axis=0), logs.ravel()])
-        steps = _STEPS[-points.shape[1] :] / 2**fineness
-        nodes, weights = stencils(points / steps, order)
-        return list(map(tuple, (nodes * steps).tolist())), weights, inside
+        self,
+        structure_thetas: np.ndarray,
+        signal_to_noise: np.ndarray,
+        order: int,
+        fineness: int = 0,
+    ) -> Location:
+        """Find the lattice points around some thetas (n × 0 or 1), each with several λ (n × k).
 
-    def evidence(self, places: list[Place]) -> np.ndarray:
-        """A row of `packed` values for each place."""
-        if missing := [place for place in places if place not in self._evidence]:
-            for place in missing:
-                self._prior(place[:-1])
-            self._evidence.update(zip(missing, self._computed(missing), strict=True))
-        return np.array([self._evidence[place] for place in places])
+        Each λ reads `order` lattice points along each axis. The lattice's spacing is halved
+        `fineness` times.
+        """
+        log_ratios = np.log(np.maximum(signal_to_noise, self._least_signal_to_noise))
+        in_reach = (np.abs(structure_thetas) < _LARGEST_THETA).all(axis=1)
+        in_reach &= (signal_to_noise < self._greatest_signal_to_noise).all(axis=1)
+        if in_reach.any():
+            # A theta out of reach borrows the position of one within it, and so adds no work.
+            substitutes = np.where(in_reach, np.arange(len(in_reach)), in_reach.argmax())
+            structure_thetas = structure_thetas[substitutes]
+            log_ratios = log_ratios[substitutes]
+        else:
+            structure_thetas = np.zeros_like(structure_thetas)
+            log_ratios = np.zeros_like(log_ratios)
 
-    def on_nodes(self, places: list[Place]) -> NodeMoments:
-        """λ P⁻¹AᵀU (M × r × places), and λ P⁻¹ on the links (links × places)."""
-        size, count = self.projected.shape, len(self.path.link_places)
-        means, variances = np.empty((*size, len(places))), np.empty((count, len(places)))
-        for number, found in enumerate(thread_map(self._node_moments, places, 4)):
-            means[..., number], variances[:, number] = found
-        return means, variances
+        repeated_thetas = np.repeat(structure_thetas, log_ratios.shape[1], axis=0)
+        positions = np.column_stack([repeated_thetas, log_ratios.ravel()])
+        spacings = _SPACINGS[-positions.shape[1] :] / 2**fineness
+        indices, interpolator = stencils(positions / spacings, order)
+        lattice_points = list(map(tuple, (indices * spacings).tolist()))
+        return Location(lattice_points, interpolator, in_reach)
 
-    def at_rows(self, places: list[Place], on_nodes: Callable[[], NodeMoments]) -> AtRows:
-        """From a block of n rows to V⁻¹'s diagonal (places × n), and V⁻¹U (places × r × n)."""
-        model, (means, variances) = self.path.model, on_nodes()
-        flat = means.reshape(len(means), len(self.columns) * len(places))
+    def evidence(self, lattice_points: list[LatticePoint]) -> np.ndarray:
+        """Return log det V_λ and OᵀV_λ⁻¹O, in a row from `pack_evidence` for each lattice point."""
+        missing = [point for point in lattice_points if point not in self._evidence]
+        if missing:
+            # Many lattice points share one Q, so it is cached before the threads ask for it.
+            for point in missing:
+                self._prior(point[:-1])
+            self._evidence.update(zip(missing, self._compute_evidence(missing), strict=True))
+        return np.array([self._evidence[point] for point in lattice_points])
 
-        def at(rows: slice) -> tuple[np.ndarray, np.ndarray]:
-            projector, basis = model.projector[rows], self.basis[rows]
-            smooth = (projector @ flat).reshape(*basis.shape, len(places))
-            return 1 - (model.links.pairs(projector) @ variances).T, basis.T - smooth.T
+    def node_moments(self, lattice_points: list[LatticePoint]) -> NodeMoments:
+        """Return the field's moments, with the lattice points along their last axis."""
+        count = len(lattice_points)
+        means = np.empty((*self._projected.shape, count))
+        covariances = np.empty((len(self.solver.link_places), count))
+        for index, moments in enumerate(thread_map(self._moments_at, lattice_points, waiting=4)):
+            means[..., index] = moments.means
+            covariances[:, index] = moments.covariances
+        return NodeMoments(means, covariances)
 
-        return at
+    def inverse_at_rows(
+        self, lattice_points: list[LatticePoint], node_moments: Callable[[], NodeMoments]
+    ) -> InverseAtRows:
+        """Return a function that gives the diagonal of V_λ⁻¹, and V_λ⁻¹O, for a block of rows.
 
-    def _computed(self, places: list[Place]) -> np.ndarray:
-        changes, products = zip(*thread_map(self._node, places, 8), strict=True)
-        return packed(np.array(changes), np.array(products))
+        `node_moments` gives those of the same lattice points. A table may have no need to call it.
+        """
+        model = self.solver.model
+        means, covariances = node_moments()
+        flat_means = means.reshape(len(means), len(self.reduced) * len(lattice_points))
 
-    def _prior(self, own: Place) -> tuple[np.ndarray, float]:
-        if own not in self._priors:
-            values, theta = np.zeros(len(self.path.coverage)), np.array(own)
+        def at_rows(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+            projector = model.projector[rows]
+            orthonormal = self.orthonormal[rows]
+            smoothed = (projector @ flat_means).reshape(*orthonormal.shape, len(lattice_points))
+            leverages = model.links.pairs(projector) @ covariances
+            return 1 - leverages.T, orthonormal.T - smoothed.T
+
+        return at_rows
+
+    def _compute_evidence(self, lattice_points: list[LatticePoint]) -> np.ndarray:
+        """Compute the rows of `evidence` for lattice points that are not yet cached."""
+        results = thread_map(self._evidence_at, lattice_points, waiting=8)
+        log_determinants, grams = zip(*results, strict=True)
+        return pack_evidence(np.array(log_determinants), np.array(grams))
+
+    def _prior(self, structure_theta: StructureTheta) -> tuple[np.ndarray, float]:
+        """Return Q's values on the pattern of P_λ, and log det Q, which is NaN if Q fails."""
+        if structure_theta not in self._priors:
+            structure = self.solver.model.effects[0].structure
+            theta = np.array(structure_theta)
+            precision = np.zeros(len(self.solver.coverage))
             try:
-                values[self.path.prior_places] = self.structure.precision(theta)
-                self._priors[own] = values, self.structure.log_determinant(theta)
+                precision[self.solver.prior_places] = structure.precision(theta)
+                self._priors[structure_theta] = precision, structure.log_determinant(theta)
             except np.linalg.LinAlgError:
-                self._priors[own] = values, np.nan
-        return self._priors[own]
+                self._priors[structure_theta] = precision, np.nan
+        return self._priors[structure_theta]
 
-    def _factor(self, own: Place, strength: float) -> tuple[Cholesky, float]:
-        """That of P = Q + λ AᵀA, and log det V."""
-        values, log_determinant = self._prior(own)
-        factor = Cholesky(self.path.model.pattern, values + strength * self.path.coverage)
-        return factor, factor.log_determinant - log_determinant
+    def _factor(
+        self, structure_theta: StructureTheta, signal_to_noise: float
+    ) -> tuple[Cholesky, float]:
+        """Return the Cholesky factor of P_λ, and log det V_λ."""
+        prior_precision, prior_log_determinant = self._prior(structure_theta)
+        precision = prior_precision + signal_to_noise * self.solver.coverage
+        factor = Cholesky(self.solver.model.pattern, precision)
+        return factor, factor.log_determinant - prior_log_determinant
 
-    def _node(self, place: Place) -> tuple[float, np.ndarray]:
-        unit, strength = np.eye(self.basis.shape[1]), np.exp(place[-1])
+    def _evidence_at(self, point: LatticePoint) -> tuple[float, np.ndarray]:
+        """Return log det V_λ and OᵀV_λ⁻¹O. The first is NaN if P_λ has no factor."""
+        identity = np.eye(self.orthonormal.shape[1])
+        signal_to_noise = np.exp(point[-1])
         try:
-            factor, change = self._factor(place[:-1], strength)
+            factor, log_determinant = self._factor(point[:-1], signal_to_noise)
         except np.linalg.LinAlgError:
-            return np.nan, unit
-        half = factor.whiten(self.projected)
-        return change, unit - strength * half.T @ half
+            return np.nan, identity
+        whitened = factor.whiten(self._projected)
+        return log_determinant, identity - signal_to_noise * whitened.T @ whitened
 
-    def _node_moments(self, place: Place) -> NodeMoments:
-        if (found := self._moments.get(place)) is None:
-            factor = self._factor(place[:-1], strength := np.exp(place[-1]))[0]
-            variances = factor.selected_inverse[self.path.link_places]
-            found = strength * factor.solve(self.projected), strength * variances
-            if self.projected.size + len(variances) < _KEPT:
-                self._moments[place] = found
-        return found
+    def _moments_at(self, point: LatticePoint) -> NodeMoments:
+        """Return the field's moments at one lattice point, and cache them if they are small."""
+        if point in self._moments:
+            return self._moments[point]
+        signal_to_noise = np.exp(point[-1])
+        factor, _ = self._factor(point[:-1], signal_to_noise)
+        inverse_on_links = factor.selected_inverse[self.solver.link_places]
+        moments = NodeMoments(
+            means=signal_to_noise * factor.solve(self._projected),
+            covariances=signal_to_noise * inverse_on_links,
+        )
+        if self._projected.size + len(inverse_on_links) < _MOST_CACHED_NUMBERS:
+            self._moments[point] = moments
+        return moments
 
 
-def packed(log_determinants: np.ndarray, products: np.ndarray) -> np.ndarray:
-    """log det V, or NaN if singular; the log pivots of UᵀV⁻¹U; and the rest of its unit factor."""
-    roots, valid = cholesky(products)
-    pivots = np.diagonal(roots, 0, 1, 2)
-    below = (roots / pivots[:, None])[:, np.tri(pivots.shape[1], k=-1, dtype=bool)]
-    return np.column_stack([np.where(valid, log_determinants, np.nan), np.log(pivots), below])
+def pack_evidence(log_determinants: np.ndarray, grams: np.ndarray) -> np.ndarray:
+    """Put each log det V_λ and OᵀV_λ⁻¹O into one row of numbers, which can be interpolated.
+
+    A row starts with log det V_λ, or with NaN if the matrix is singular. Then come the r logs of
+    the diagonal of the matrix's Cholesky factor. Last come the factor's entries below the
+    diagonal, each divided by its column's diagonal entry. Any such row gives a positive definite
+    matrix.
+    """
+    roots, valid = cholesky(grams)
+    diagonals = np.diagonal(roots, 0, 1, 2)
+    is_below = np.tri(diagonals.shape[1], k=-1, dtype=bool)
+    below = (roots / diagonals[:, None])[:, is_below]
+    return np.column_stack([np.where(valid, log_determinants, np.nan), np.log(diagonals), below])
+
+
+def unpack_evidence(packed: np.ndarray, roots: np.ndarray) -> np.ndarray:
+    """Undo `pack_evidence`, and return each log det V_λ.
+
+    The Cholesky factors are written into `roots`, which must hold identity matrices.
+    """
+    rank = roots.shape[-1]
+    roots[..., *np.tril_indices(rank, -1)] = packed[..., rank + 1 :]
+    roots *= np.exp(packed[..., None, 1 : rank + 1])
+    return packed[..., 0]
+
+
+def _orthonormal_basis(columns: np.ndarray) -> np.ndarray:
+    """Return orthonormal columns that span these, of which some may be redundant."""
+    residual_norms = np.abs(np.diagonal(np.linalg.qr(columns, mode="r")))
+    if len(residual_norms) == len(columns):
+        # With no more rows than columns, the basis spans all vectors.
+        return np.linalg.qr(columns)[0]
+    norms = np.linalg.norm(columns, axis=0)
+    independent = np.flatnonzero(residual_norms > _RANK_TOLERANCE * norms)
+    return np.linalg.qr(columns[:, independent])[0]
