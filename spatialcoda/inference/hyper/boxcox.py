@@ -1,6 +1,6 @@
-"""A skewed density for theta: normal after a Box–Cox transform of each axis.
+"""This skewed density for theta is normal after a Box–Cox transform of each axis.
 
-    theta = centre + scale · g(mean + root z; powers),    z standard normal,
+    theta = centre + scale · g(w; powers),    w = mean + root z,    z standard normal,
 
 where g(w; p) = log(1 + p w) / p. A variance that piles up at zero has a long tail on the log
 scale, and lies on a curved ridge with the other variances. A power of it has neither.
@@ -16,15 +16,16 @@ from spatialcoda.numerics.points import symmetric_power
 # g ends at a wall, where 1 + p w is zero. A softplus of this sharpness turns the wall into a tail.
 _SHARPNESS = 5.0
 _SOFTPLUS_AT_CENTRE = np.logaddexp(0, _SHARPNESS)
-# Limits on the power of the standardised hyperparameter, and on that of exp(theta) itself.
-_STRONGEST_POWER, _STRONGEST_EXPONENT = 0.8, 2.5
-# The powers that are tried, as fractions of their limit.
+# These limit the power of the standardised hyperparameter, and that of exp(theta) itself.
+_STRONGEST_POWER = 0.8
+_STRONGEST_EXPONENT = 2.5
+# A fit tries these powers, as fractions of their limit.
 _TRIAL_POWERS = np.linspace(-1, 1, 9)
 
 
 @dataclass(frozen=True)
 class BoxCoxNormal:
-    """All but `root`, a symmetric matrix, have an entry for each axis."""
+    """This is the density above. `root` is a symmetric matrix; the rest have an entry per axis."""
 
     centre: np.ndarray
     scale: np.ndarray
@@ -34,7 +35,7 @@ class BoxCoxNormal:
 
     @classmethod
     def normal(cls, centre: np.ndarray, covariance: np.ndarray) -> "BoxCoxNormal":
-        """An ordinary normal density, whose powers are zero."""
+        """Return an ordinary normal density, whose powers are zero."""
         scale = np.sqrt(np.diagonal(covariance))
         root = symmetric_power(covariance / np.outer(scale, scale), 0.5)
         slope_at_centre = _SOFTPLUS_AT_CENTRE / _SHARPNESS / special.expit(_SHARPNESS)
@@ -44,7 +45,7 @@ class BoxCoxNormal:
 
     @classmethod
     def fitted(cls, thetas: np.ndarray, weights: np.ndarray) -> "BoxCoxNormal":
-        """The maximum-likelihood fit to a sample whose weights sum to one, axis by axis."""
+        """Fit a sample whose weights sum to one, by maximum likelihood for each axis's power."""
         centre = weights @ thetas
         scale = np.sqrt(weights @ (thetas - centre) ** 2) + 1e-9
         trials = _nonzero(_TRIAL_POWERS[:, None, None] * _power_limits(scale))
@@ -52,7 +53,8 @@ class BoxCoxNormal:
         means = weights @ transformed
         centred = transformed - means[:, None]
         log_likelihoods = weights @ np.log(slopes) - np.log(weights @ centred**2) / 2
-        best, axes = log_likelihoods.argmax(axis=0), np.arange(len(centre))
+        best = log_likelihoods.argmax(axis=0)
+        axes = np.arange(len(centre))
         centred = centred[best, :, axes]
         covariance = (centred * weights) @ centred.T + 1e-6 * np.eye(len(axes))
         root = symmetric_power(covariance, 0.5)
@@ -60,26 +62,28 @@ class BoxCoxNormal:
 
     @property
     def power_limits(self) -> np.ndarray:
+        """Return the largest size that each axis's power may have."""
         return _power_limits(self.scale)
 
     def transform(self, scores: np.ndarray) -> np.ndarray:
-        """theta for each row of normal scores z."""
+        """Return theta for each row of normal scores z."""
         powers = _nonzero(self.powers)
         softplus = np.logaddexp(0, _SHARPNESS * (1 + powers * (self.mean + scores @ self.root)))
         logs = np.log(np.maximum(softplus, 1e-80) / _SOFTPLUS_AT_CENTRE)
         return self.centre + self.scale * logs / powers
 
-    def scores(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The inverse of `transform`, and the log Jacobian of that inverse."""
+    def normal_scores(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Invert `transform`. Return z for each theta, and the log Jacobian of that inverse."""
         transformed, slopes = _box_cox((thetas - self.centre) / self.scale, _nonzero(self.powers))
         log_jacobian = np.log(slopes / self.scale).sum(axis=-1) - np.linalg.slogdet(self.root)[1]
         return (transformed - self.mean) @ np.linalg.inv(self.root), log_jacobian
 
-    def transformed_scores(
+    def transformed_gradients(
         self, thetas: np.ndarray, gradients: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """w at these points, and the gradient of w's log density, given that of theta's."""
-        offsets, powers = (thetas - self.centre) / self.scale, _nonzero(self.powers)
+        """Return w at these points, and the gradient of w's log density, given that of theta's."""
+        offsets = (thetas - self.centre) / self.scale
+        powers = _nonzero(self.powers)
         transformed, slopes = _box_cox(offsets, powers)
         log_slope_changes = powers * (1 - _SHARPNESS * slopes + _softplus(offsets, powers))
         return transformed, (gradients * self.scale - log_slope_changes) / slopes
@@ -90,7 +94,7 @@ def _power_limits(scale: np.ndarray) -> np.ndarray:
 
 
 def _box_cox(offsets: np.ndarray, powers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The inverse of g, and its slope."""
+    """Return the inverse of g at these standardised offsets, and its slope."""
     softplus = _softplus(offsets, powers)
     logistic = -np.expm1(-softplus)
     inverse = (softplus + np.log(logistic) - _SHARPNESS) / _SHARPNESS / powers
@@ -98,9 +102,10 @@ def _box_cox(offsets: np.ndarray, powers: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def _softplus(offsets: np.ndarray, powers: np.ndarray) -> np.ndarray:
-    """The softplus in g, from g's value."""
+    """Recover the softplus in g from g's value."""
     return _SOFTPLUS_AT_CENTRE * np.exp(np.clip(powers * offsets, -200, 30))
 
 
 def _nonzero(powers: np.ndarray) -> np.ndarray:
+    """Move any power that is nearly zero away from it, since g divides by the power."""
     return powers + 1e-6 * (np.abs(powers) < 1e-7)

@@ -1,4 +1,4 @@
-"""Hamiltonian Monte Carlo on theta, for many hyperparameters.
+"""Hamiltonian Monte Carlo samples theta when there are many hyperparameters.
 
 A few chains advance in step, in coordinates that the mode's curvature has whitened. Every point
 of a trajectory is kept, with its chance of acceptance min(1, exp(−ΔH)) as its weight; the rest of
@@ -26,49 +26,70 @@ from spatialcoda.numerics.weights import resampled
 # Each half of a chain is one group of the sample.
 _CHAINS = GROUPS // 2
 _BRIDGE_STEPS = 20
+# Each trajectory's step is the tuned one times a uniform number in this range. A step of random
+# length cannot resonate with any direction.
+_STEP_JITTER = (0.7, 1.3)
 
 
 class _States(NamedTuple):
-    """Points of theta, with the log posterior and its gradient. The first axis is the chains'."""
+    """These are points of theta, with the log posterior and its gradient, for each chain."""
 
     thetas: np.ndarray
     values: np.ndarray
     gradients: np.ndarray
 
     def where(self, chosen: np.ndarray, others: "_States") -> "_States":
-        """These states in the chosen chains, and the `others` in the rest."""
+        """Take these states in the chosen chains, and the `others` in the rest."""
         pairs = zip(self, others, strict=True)
         return _States(*(np.where(chosen, first.T, second.T).T for first, second in pairs))
 
 
 class _Trajectories(NamedTuple):
-    """One for each chain: its points and their weights; and the mean chance of acceptance."""
+    """These are the points of one trajectory in each chain, and their weights."""
 
     visited: _States
     weights: np.ndarray
-    acceptance: float
+    acceptance: float  # the mean chance of acceptance
+
+
+class _Draws(NamedTuple):
+    """These are the points of many trajectories, one chain after another."""
+
+    thetas: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray
+    gradients: np.ndarray
 
 
 def hamiltonian_samples(
     surface: Surface, modes: Sequence[Mode], budget: Budget, rng: np.random.Generator
 ) -> Iterator[WeightedSample]:
-    """Ever larger samples, after a warm-up that tunes the step and the metric."""
+    """Yield ever larger samples, after a warm-up that tunes the step and the metric."""
     chains = _Chains(surface, modes, rng)
     chains.warm_up(budget.first_round)
     runs: list[_Trajectories] = []
     bridge = None
     for number in counting(1):
+        # An even number of trajectories lets each chain fall into two equal groups.
         while chains.points < (number + 1) * budget.first_round or len(runs) % 2:
             runs.append(chains.advance())
-        thetas, values, weights = _joined(runs)[:3]
-        bridge = bridge or _Bridge(chains, weights @ thetas)
+        thetas, values, weights, _ = _joined(runs)
+        if bridge is None:
+            bridge = _Bridge(chains, weights @ thetas)
         log_evidence = bridge.log_evidence(thetas, values, weights)
         yield WeightedSample(thetas, weights, values, log_evidence, chains.points)
 
 
 class _Chains:
+    """The chains share a step and a metric, and count the `points` that they have evaluated.
+
+    `root` is a square root of the covariance that whitens theta, which is the inverse metric.
+    """
+
     def __init__(self, surface: Surface, modes: Sequence[Mode], rng: np.random.Generator) -> None:
-        self.surface, self.near, self.rng = surface, modes[0].point, rng
+        self.surface = surface
+        self.near = modes[0].point
+        self.rng = rng
         self.points = 0
         self.step = settings.FIRST_STEP
         self.root = np.linalg.cholesky(modes[0].covariance)
@@ -83,7 +104,8 @@ class _Chains:
 
     def warm_up(self, points: int) -> None:
         """Tune the step after each trajectory, and the metric on the later half of those so far."""
-        first_root, runs = self.root, []
+        first_root = self.root
+        runs = []
         while self.points < points:
             runs.append(self.advance())
             gain = 1 / np.sqrt(len(runs))
@@ -92,26 +114,29 @@ class _Chains:
             self.root = _matched_root(first_root, thetas, gradients, weights)
 
     def advance(self) -> _Trajectories:
-        """One trajectory of leapfrog steps for each chain, and Metropolis's test at its end."""
+        """Run one trajectory of leapfrog steps in each chain, with Metropolis's test at its end."""
         start = states = self.states
         momenta = self.rng.standard_normal(start.thetas.shape)
         energies = (momenta**2).sum(axis=1) / 2 - start.values
-        # A step of random length cannot resonate with any direction.
-        steps = self.step * self.rng.uniform(0.7, 1.3, (_CHAINS, 1))
-        visited, chances, alive = [start], [], np.ones(_CHAINS, dtype=bool)
-        for _ in range(min(int(np.ceil(settings.TRAJECTORY / self.step)), settings.MOST_LEAPS)):
+        steps = self.step * self.rng.uniform(*_STEP_JITTER, (_CHAINS, 1))
+        leaps = min(int(np.ceil(settings.TRAJECTORY / self.step)), settings.MOST_LEAPS)
+        visited = [start]
+        chances = []
+        alive = np.ones(_CHAINS, dtype=bool)
+        for _ in range(leaps):
             momenta = momenta + steps / 2 * (states.gradients @ self.root)
             moved = self._evaluate(states.thetas + steps * (momenta @ self.root.T))
             momenta = momenta + steps / 2 * (moved.gradients @ self.root)
-            errors = (momenta**2).sum(axis=1) / 2 - moved.values - energies
-            alive &= errors < settings.DIVERGENCE
+            energy_errors = (momenta**2).sum(axis=1) / 2 - moved.values - energies
+            alive &= energy_errors < settings.DIVERGENCE
             # A chain that has diverged waits at its start, with no weight.
-            states, momenta = moved.where(alive, start), np.where(alive[:, None], momenta, 0)
+            states = moved.where(alive, start)
+            momenta = np.where(alive[:, None], momenta, 0)
             visited.append(states)
-            chances.append(np.where(alive, np.exp(-np.maximum(errors, 0)), 0))
+            chances.append(np.where(alive, np.exp(-np.maximum(energy_errors, 0)), 0))
         self.states = states.where(self.rng.random(_CHAINS) < chances[-1], start)
         weights = np.column_stack([len(chances) - np.sum(chances, axis=0), *chances])
-        stacked = _States(*(np.stack(one, axis=1) for one in zip(*visited, strict=True)))
+        stacked = _States(*(np.stack(arrays, axis=1) for arrays in zip(*visited, strict=True)))
         return _Trajectories(stacked, weights, float(np.mean(chances)))
 
     def _evaluate(self, thetas: np.ndarray) -> _States:
@@ -119,39 +144,43 @@ class _Chains:
         return _States(thetas, *self.surface.gradients(thetas, self.near, rough=True))
 
 
-def _joined(runs: Sequence[_Trajectories]) -> tuple[np.ndarray, ...]:
-    """The points, values, weights and gradients of some trajectories, one chain after another."""
-    thetas, values, gradients = (
-        np.concatenate(one, axis=1) for one in zip(*(run.visited for run in runs), strict=True)
-    )
+def _joined(runs: Sequence[_Trajectories]) -> _Draws:
+    """Join some trajectories into one sample, whose weights sum to one."""
+    thetas = np.concatenate([run.visited.thetas for run in runs], axis=1)
+    values = np.concatenate([run.visited.values for run in runs], axis=1)
+    gradients = np.concatenate([run.visited.gradients for run in runs], axis=1)
     weights = np.hstack([run.weights for run in runs]).ravel()
     shape = len(weights), -1
-    return thetas.reshape(shape), values.ravel(), weights / weights.sum(), gradients.reshape(shape)
+    return _Draws(
+        thetas.reshape(shape), values.ravel(), weights / weights.sum(), gradients.reshape(shape)
+    )
 
 
 def _matched_root(
     root: np.ndarray, thetas: np.ndarray, gradients: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """A root of the covariance C with C Cov(gradient) C = Cov(theta), which is exact for a normal.
+    """Return a root of the C for which C Cov(gradient) C = Cov(theta).
 
-    Both covariances are shrunk to what `root` implies, so that few points do no harm.
+    For a normal posterior, C is exactly its covariance. Both sample covariances are shrunk to what
+    `root` implies, so that few points do no harm.
     """
-    unit = np.eye(len(root))
+    identity = np.eye(len(root))
     shrinkage = len(root) / (len(root) + len(weights))
 
     def covariance(whitened: np.ndarray) -> np.ndarray:
         centred = whitened - weights @ whitened
-        return (1 - shrinkage) * (centred.T * weights) @ centred + shrinkage * unit
+        return (1 - shrinkage) * (centred.T * weights) @ centred + shrinkage * identity
 
-    of_thetas = covariance(np.linalg.solve(root, thetas.T).T)
-    half = symmetric_power(covariance(gradients @ root), 0.5)
-    inverse_half = np.linalg.inv(half)
-    geometric_mean = inverse_half @ symmetric_power(half @ of_thetas @ half, 0.5) @ inverse_half
+    theta_covariance = covariance(np.linalg.solve(root, thetas.T).T)
+    gradient_root = symmetric_power(covariance(gradients @ root), 0.5)
+    inverse_gradient_root = np.linalg.inv(gradient_root)
+    middle = symmetric_power(gradient_root @ theta_covariance @ gradient_root, 0.5)
+    geometric_mean = inverse_gradient_root @ middle @ inverse_gradient_root
     return root @ symmetric_power(geometric_mean, 0.5)
 
 
 class _Bridge:
-    """The evidence by bridge sampling, between the chains and draws from a normal like them."""
+    """Bridge sampling estimates the evidence, from the chains and draws of a normal like them."""
 
     def __init__(self, chains: _Chains, mean: np.ndarray) -> None:
         normal = BoxCoxNormal.normal(mean, chains.root @ chains.root.T)
@@ -160,7 +189,7 @@ class _Bridge:
         self.log_ratios = chains.surface.values(draws.thetas, chains.near) - draws.values
 
     def log_evidence(self, thetas: np.ndarray, values: np.ndarray, weights: np.ndarray) -> float:
-        """Meng and Wong's iteration, with both samples given equal worth."""
+        """Run Meng and Wong's iteration, with both samples given equal worth."""
         log_ratios = values - self.proposal.log_density(thetas)
         estimate = weights @ log_ratios
         for _ in range(_BRIDGE_STEPS):

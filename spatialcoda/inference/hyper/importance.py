@@ -1,4 +1,4 @@
-"""Adaptive importance sampling of theta, for few hyperparameters.
+"""Adaptive importance sampling draws theta when there are few hyperparameters.
 
 Each round draws quasi-random points from a proposal q, which is then refitted to the weighted
 points. The last few rounds are pooled, as in adaptive multiple importance sampling:
@@ -26,34 +26,39 @@ from spatialcoda.numerics.weights import log_sum, tempered
 
 
 class _Round(NamedTuple):
+    """A round holds the points that one proposal gave, and the log posterior at them."""
+
     proposal: Proposal
     thetas: np.ndarray
     values: np.ndarray
-    # The log of n_r q_r at its points, for each of the last rounds r.
+    # This holds the log of n_r q_r at its points, for each of the last rounds r.
     log_intensities: deque[np.ndarray]
 
     def log_intensity(self, thetas: np.ndarray) -> np.ndarray:
+        """Return the log of this round's n_r q_r at any points."""
         return self.proposal.log_density(thetas) + np.log(len(self.thetas))
 
 
 def importance_samples(
     surface: Surface, modes: Sequence[Mode], budget: Budget, rng: np.random.Generator
 ) -> Iterator[WeightedSample]:
-    """Ever larger samples. Raises `LinAlgError` if no point has a value."""
+    """Yield ever larger samples. Raise `LinAlgError` if no point has a value."""
     match = score_matched(surface, modes, budget, rng)
     if match.error < budget.tolerated_mismatch:
         # The proposal is the posterior for all purposes, so its own draws need no solutions.
         for doublings in counting():
-            sample = drawn_from(match.proposal, settings.KEPT_POINTS << doublings, rng)
+            sample = drawn_from(match.proposal, settings.KEPT_POINTS * 2**doublings, rng)
             yield sample._replace(log_evidence=match.log_evidence, value_error=match.error)
 
-    proposal, points = match.proposal, match.points
+    proposal = match.proposal
+    points = match.points
     rounds: deque[_Round] = deque(maxlen=settings.POOLED_ROUNDS)
     for number in counting():
-        count = budget.first_round << (number // 2)
+        # Every second round doubles the number of points.
+        count = budget.first_round * 2 ** (number // 2)
         defensive = proposal.defensive().inflated()
         thetas = _draw(defensive, count, rng)
-        _add(rounds, defensive, thetas, surface.values(thetas, modes[0].point))
+        _add_round(rounds, defensive, thetas, surface.values(thetas, modes[0].point))
         points += count
         sample = _pooled(rounds, points)
         yield _truncated(sample)
@@ -61,33 +66,34 @@ def importance_samples(
 
 
 def drawn_from(proposal: Proposal, count: int, rng: np.random.Generator) -> WeightedSample:
-    """A sample of the proposal itself."""
+    """Draw a sample of the proposal itself, with equal weights."""
     thetas = _draw(proposal, count, rng)
     return WeightedSample(thetas, np.full(count, 1 / count), proposal.log_density(thetas), 0, count)
 
 
 def _draw(proposal: Proposal, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw `count` values of theta, in independent groups of quasi-random points."""
     return proposal.draw(replicates(GROUPS, count // GROUPS, proposal.size + 2, rng))
 
 
-def _add(rounds: deque[_Round], proposal: Proposal, thetas: np.ndarray, values: np.ndarray) -> None:
+def _add_round(
+    rounds: deque[_Round], proposal: Proposal, thetas: np.ndarray, values: np.ndarray
+) -> None:
     """Append a round. Each proposal is evaluated once at each point."""
     new = _Round(proposal, thetas, values, deque(maxlen=rounds.maxlen))
     new.log_intensities.extend(earlier.log_intensity(thetas) for earlier in rounds)
     rounds.append(new)
-    for one in rounds:
-        one.log_intensities.append(new.log_intensity(one.thetas))
+    for pooled in rounds:
+        pooled.log_intensities.append(new.log_intensity(pooled.thetas))
 
 
 def _pooled(rounds: Sequence[_Round], points: int) -> WeightedSample:
-    """The rounds' points, with those of each group together."""
-    order = np.argsort(
-        np.concatenate([np.repeat(range(GROUPS), len(one.thetas) // GROUPS) for one in rounds]),
-        kind="stable",
-    )
-    thetas = np.concatenate([one.thetas for one in rounds])[order]
-    values = np.concatenate([one.values for one in rounds])[order]
-    log_intensity = log_sum(np.hstack([one.log_intensities for one in rounds]))[order]
+    """Weigh the points of all rounds as one sample, with those of each group together."""
+    groups = [np.repeat(range(GROUPS), len(pooled.thetas) // GROUPS) for pooled in rounds]
+    order = np.argsort(np.concatenate(groups), kind="stable")
+    thetas = np.concatenate([pooled.thetas for pooled in rounds])[order]
+    values = np.concatenate([pooled.values for pooled in rounds])[order]
+    log_intensity = log_sum(np.hstack([pooled.log_intensities for pooled in rounds]))[order]
     log_ratios = np.where(np.isfinite(values), values - log_intensity, -np.inf)
     log_evidence = float(special.logsumexp(log_ratios))
     if not np.isfinite(log_evidence):
@@ -96,12 +102,13 @@ def _pooled(rounds: Sequence[_Round], points: int) -> WeightedSample:
 
 
 def _truncated(sample: WeightedSample) -> WeightedSample:
-    """With no weight above √n times the mean (Ionides), so that no one point sets an interval."""
+    """Cap the weights at √n times the mean (Ionides), so that no one point sets an interval."""
     weights = np.minimum(sample.weights, len(sample.weights) ** -0.5)
     return sample._replace(weights=weights / weights.sum())
 
 
 def _refitted(proposal: Proposal, sample: WeightedSample) -> Proposal:
+    """Fit the proposal to the sample, and split a component if too few of the points count."""
     # Where few points count, flatter weights take a shorter step, which they can support.
     weights = tempered(sample.weights, settings.TEMPERED_FITS * proposal.points_for_a_fit)
     proposal = proposal.fitted(sample.thetas, weights)

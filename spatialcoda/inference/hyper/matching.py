@@ -1,4 +1,4 @@
-"""A first proposal, by score matching: its log density gets the posterior's gradients.
+"""Score matching fits the first proposal: its log density gets the posterior's gradients.
 
 A gradient says as much as one value for each hyperparameter, so few points are enough. If w, the
 Box–Cox transform of theta, is normal, then the gradient of its log density is linear in w. So
@@ -20,13 +20,25 @@ from spatialcoda.inference.settings import Budget
 from spatialcoda.numerics.points import replicates, symmetric_power
 
 # A fit is not believed if it is wider than this ratio of variances, or this many sds away.
-_WIDEST, _FARTHEST = 10.0, 2.5
+_WIDEST = 10.0
+_FARTHEST = 2.5
 # This penalty holds a power at zero where the gradients say nothing of it.
 _POWER_PENALTY = 0.03
+# A match's error is measured only if more than this share of its points could be used.
+_LEAST_USABLE_SHARE = 0.8
 
 
 class Match(NamedTuple):
-    """A proposal, the sd of its log ratio to the posterior, their mean, and the points used."""
+    """A match is a proposal, with a measure of how near it is to the posterior.
+
+    Attributes
+    ----------
+    error, log_evidence
+        The sd and the mean of the log ratio of the posterior to the proposal. They are inf and
+        NaN if they could not be measured.
+    points
+        How many points were evaluated.
+    """
 
     proposal: Proposal
     error: float
@@ -37,46 +49,52 @@ class Match(NamedTuple):
 def score_matched(
     surface: Surface, modes: Sequence[Mode], budget: Budget, rng: np.random.Generator
 ) -> Match:
-    """The fit reads only gradients, so the values at the same points are a check of it."""
+    """Fit a proposal to the gradients at mirrored pairs of points around the modes.
+
+    The fit reads only gradients, so the values at the same points are a check of it.
+    """
     proposal = Proposal.around(modes)
     pairs = budget.matched_points // 2
+    # Sobol points come in powers of two.
     uniform = replicates(1, 1 << pairs.bit_length(), proposal.size + 2, rng)[:pairs]
     mirrored = np.hstack([1 - uniform[:, :-2], uniform[:, -2:]])
     thetas = proposal.defensive().draw(np.vstack([uniform, mirrored]))
     values, gradients = surface.gradients(thetas, modes[0].point, rough=True)
 
-    solved = np.isfinite(values + gradients.sum(axis=1))
+    usable = np.isfinite(values + gradients.sum(axis=1))
     # Far out in a tail the gradient is steep, and would rule the regression for no purpose.
-    solved &= values > modes[0].point.value - proposal.size - settings.DEEPEST_MATCH
-    owners = np.where(solved, proposal.log_densities(thetas).argmax(axis=0), -1)
+    usable &= values > modes[0].point.value - proposal.size - settings.DEEPEST_MATCH
+    owners = np.where(usable, proposal.log_densities(thetas).argmax(axis=0), -1)
     components = tuple(
         _matched(component, thetas[owners == number], gradients[owners == number])
         for number, component in enumerate(proposal.components)
     )
     proposal = replace(proposal, components=components)
 
-    log_ratios = (values - proposal.log_density(thetas))[solved]
-    checked = len(modes) == 1 and solved.mean() > 0.8
-    error = float(log_ratios.std(ddof=1)) if checked else np.inf
-    return Match(proposal, error, float(log_ratios.mean()) if checked else np.nan, len(thetas))
+    log_ratios = (values - proposal.log_density(thetas))[usable]
+    if len(modes) == 1 and usable.mean() > _LEAST_USABLE_SHARE:
+        return Match(proposal, float(log_ratios.std(ddof=1)), float(log_ratios.mean()), len(thetas))
+    return Match(proposal, np.inf, np.nan, len(thetas))
 
 
 def _matched(normal: BoxCoxNormal, thetas: np.ndarray, gradients: np.ndarray) -> BoxCoxNormal:
-    """The Box–Cox normal with these gradients, or else the `normal` as it was."""
+    """Return the Box–Cox normal with these gradients, or `normal` itself if no fit is believed."""
     from scipy.optimize import least_squares
 
     if len(thetas) <= len(normal.centre) + 1:
         return normal
 
     def regression(powers: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The precision and mean of w, and the whitened residuals."""
-        transformed, scores = replace(normal, powers=powers).transformed_scores(thetas, gradients)
-        centre, mean_score = transformed.mean(axis=0), scores.mean(axis=0)
-        offsets, responses = transformed - centre, scores - mean_score
+        """Return the precision and the mean of w, and the whitened residuals."""
+        w, w_gradients = replace(normal, powers=powers).transformed_gradients(thetas, gradients)
+        centre = w.mean(axis=0)
+        mean_gradient = w_gradients.mean(axis=0)
+        offsets = w - centre
+        responses = w_gradients - mean_gradient
         precision = -np.linalg.lstsq(offsets, responses)[0]
         precision = (precision + precision.T) / 2
         residuals = (responses + offsets @ precision) @ normal.root / np.sqrt(len(thetas))
-        return precision, centre + np.linalg.lstsq(precision, mean_score)[0], residuals
+        return precision, centre + np.linalg.lstsq(precision, mean_gradient)[0], residuals
 
     powers = least_squares(
         lambda trial: np.append(regression(trial)[2], _POWER_PENALTY * trial),

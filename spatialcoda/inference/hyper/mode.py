@@ -1,4 +1,8 @@
-"""The modes of theta's posterior, and its curvature there."""
+"""Quasi-Newton climbs find the modes of theta's posterior, and differences give their curvature.
+
+With g the gradient and C the inverse of the curvature, a point's *gain* is gᵀCg. That is its
+squared distance to the mode, in posterior sds.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -14,11 +18,14 @@ from spatialcoda.runtime.progress import Tick
 
 MAX_ITERATIONS = 500
 _MOST_STARTS = 15
-# A gain is the squared distance to the mode, in posterior sds. The search aims at the first, and
-# a polish that ends above the second has stalled.
-_SEARCH_GAIN, _CONVERGED_GAIN = 0.04, 0.02
+# The search aims at this gain.
+_SEARCH_GAIN = 0.04
+# A climb of the search that ends at this gain or more has stalled.
+_STALLED_GAIN = 1
+# A polish that ends above this gain has stalled.
+_CONVERGED_GAIN = 0.02
 _LONGEST_STEP = 1.0
-_DIFFERENCE = 5e-4
+_DIFFERENCE_STEP = 5e-4
 _POLISH_ATTEMPTS = 4
 # So far below the best, a mode would need to be very wide to hold 1% of the mass.
 _LOWEST_MODE = 9.0
@@ -29,7 +36,7 @@ _LEAST_CURVATURE_OF_A_FAILURE = 0.25
 
 
 class Tolerance(NamedTuple):
-    """The gain at which a polish ends, and the largest at which it may measure the curvature."""
+    """A polish ends at `gain`, and must measure the curvature at less than `curvature_gain`."""
 
     gain: float
     curvature_gain: float
@@ -41,7 +48,7 @@ FOR_THE_MODE = Tolerance(1e-5, 0.1)
 
 
 class Mode(NamedTuple):
-    """The point at the mode, theta's covariance there, and why it failed if it did."""
+    """A mode has a point, and theta's covariance there. If it is not clear, `failure` says why."""
 
     point: Point
     covariance: np.ndarray
@@ -49,24 +56,24 @@ class Mode(NamedTuple):
 
     @property
     def log_mass(self) -> float:
-        """Laplace's estimate of the evidence."""
+        """Return Laplace's estimate of the log evidence."""
         return self.point.value + np.linalg.slogdet(2 * np.pi * self.covariance)[1] / 2
 
     def squared_distances(self, thetas: np.ndarray) -> np.ndarray:
-        """From the mode to one theta or many, in its sds."""
+        """Return the squared Mahalanobis distance from the mode to one theta or many."""
         offsets = thetas - self.point.theta
         return (np.linalg.solve(self.covariance, offsets.T).T * offsets).sum(axis=-1)
 
 
 class Climber(NamedTuple):
-    """Climbs a surface, with at most so many `steps` in one climb."""
+    """A climber finds a surface's modes, with at most so many `steps` in one climb."""
 
     surface: Surface
     tick: Tick
     steps: int = MAX_ITERATIONS
 
     def search(self, model: LatentModel) -> list[Point]:
-        """Climb from each start to near a mode. Returns the ends that may matter, best first."""
+        """Climb from each start to near a mode. Return the ends that may matter, best first."""
         variances = 1 / rough_information(model)
         starts = np.array(starting_points(model))
         if len(starts) > _MOST_STARTS:
@@ -86,12 +93,17 @@ class Climber(NamedTuple):
                 "for extreme covariates, slivers in the mesh, or parts in a fixed ratio."
             )
         # A climb that stalled may owe its height to rounding.
-        best, *others = sorted(ends, key=lambda end: (end.gain >= 1, -end.state.value))
-        least = best.state.value - _LOWEST_MODE
-        return [best.state] + [e.state for e in others if e.gain < 1 and e.state.value > least]
+        best, *others = sorted(ends, key=lambda end: (end.gain >= _STALLED_GAIN, -end.state.value))
+        least_value = best.state.value - _LOWEST_MODE
+        rivals = [
+            end.state
+            for end in others
+            if end.gain < _STALLED_GAIN and end.state.value > least_value
+        ]
+        return [best.state, *rivals]
 
     def distinct_modes(self, ends: Sequence[Point]) -> list[Mode]:
-        """The ends, polished. The first is the highest end's; any other may be a shoulder."""
+        """Polish the ends into modes. The first is the best end's; any other may be a shoulder."""
         modes = [self.polish(ends[0], FOR_SAMPLING)]
 
         def is_known(point: Point) -> bool:
@@ -109,27 +121,27 @@ class Climber(NamedTuple):
         """Measure the curvature, and use it to finish the climb."""
         point = self.surface.at(point.theta, point)
         for attempt in range(_POLISH_ATTEMPTS):
-            curvature = self._curvature(point, _DIFFERENCE)
+            curvature = self._curvature(point, _DIFFERENCE_STEP)
             if attempt > 0:
                 # Beside a very stiff direction, one-sided differences can even get a sign wrong.
-                curvature = (curvature + self._curvature(point, -_DIFFERENCE)) / 2
-            values, vectors = np.linalg.eigh(curvature)
-            covariance = (vectors / np.maximum(np.abs(values), _LEAST_CURVATURE)) @ vectors.T
+                curvature = (curvature + self._curvature(point, -_DIFFERENCE_STEP)) / 2
+            eigenvalues, eigenvectors = np.linalg.eigh(curvature)
+            covariance = _bounded_inverse(eigenvalues, eigenvectors, _LEAST_CURVATURE)
             was_near = point.gradient @ covariance @ point.gradient < tolerance.curvature_gain
             _, point, gain = self._climb(point, covariance.dot, tolerance.gain)
-            if (values > _LEAST_CURVATURE).all() and was_near and gain < _CONVERGED_GAIN:
+            if (eigenvalues > _LEAST_CURVATURE).all() and was_near and gain < _CONVERGED_GAIN:
                 return Mode(point, covariance, "")
         reason = "the search stalled"
         if gain < _CONVERGED_GAIN:
             reason = "the posterior is flat or curves upwards"
-        covariance = (
-            vectors / np.maximum(np.abs(values), _LEAST_CURVATURE_OF_A_FAILURE)
-        ) @ vectors.T
+        covariance = _bounded_inverse(eigenvalues, eigenvectors, _LEAST_CURVATURE_OF_A_FAILURE)
         return Mode(point, covariance, f"No clear mode of the hyperparameters was found: {reason}.")
 
     def _climb(
         self, point: Point, precondition: Callable[[np.ndarray], np.ndarray], gain: float
     ) -> Ascent[Point]:
+        """Climb until the gain is this small. `precondition` guesses C times a gradient."""
+
         def evaluate(theta: np.ndarray, near: Point) -> Point:
             self.tick()
             return self.surface.at(theta, near, rough=gain >= _SEARCH_GAIN)
@@ -145,7 +157,12 @@ class Climber(NamedTuple):
         )
 
     def _curvature(self, point: Point, length: float) -> np.ndarray:
-        """Minus the Hessian, from differences of the gradient."""
+        """Return minus the Hessian, from differences of the gradient."""
         thetas = point.theta + length * np.eye(len(point.theta))
         rows = (point.gradient - self.surface.gradients(thetas, point)[1]) / length
         return np.nan_to_num(rows + rows.T, posinf=0, neginf=0) / 2
+
+
+def _bounded_inverse(eigenvalues: np.ndarray, eigenvectors: np.ndarray, least: float) -> np.ndarray:
+    """Invert a curvature, with each eigenvalue made positive and no smaller than `least`."""
+    return (eigenvectors / np.maximum(np.abs(eigenvalues), least)) @ eigenvectors.T

@@ -1,4 +1,9 @@
-"""What theta is drawn from: a mixture of Box–Cox densities, at first one for each mode."""
+"""A proposal for theta is a mixture of Box–Cox densities, at first one for each mode.
+
+    q(theta) = Σ_c share_c · f(z_c) · |det ∂z_c / ∂theta|,
+
+where z_c holds theta's normal scores under component c, and f is a standard normal or t density.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,18 +16,25 @@ from spatialcoda.inference.hyper.boxcox import BoxCoxNormal
 from spatialcoda.inference.hyper.mode import Mode
 from spatialcoda.numerics.weights import effective_size, log_sum, resampled
 
-# The normal scores at which the radius of a t is computed; it is interpolated between them.
+# The radius of a t is computed at these normal scores, and interpolated between them.
 _RADIUS_SCORES = np.linspace(-5.5, 5.5, 45)
 # A fit of a component reads so many points, and so many more for each hyperparameter.
-_POINTS_PER_COMPONENT, _POINTS_PER_AXIS = 256, 64
+_POINTS_PER_COMPONENT = 256
+_POINTS_PER_AXIS = 64
 _EM_STEPS = 2
 # A split is a logistic step of this slope, in scores that are cut off at the second number.
-_SPLIT_SHARPNESS, _FARTHEST_SCORE = 3.0, 4.0
+_SPLIT_SHARPNESS = 3.0
+_FARTHEST_SCORE = 4.0
+# A component's fit skips the points that have less than this fraction of its mean weight.
+_LEAST_MEMBERSHIP = 0.02
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """With finite `freedom` the scores follow a t, so that no importance ratio is huge."""
+    """A proposal mixes its components in these shares.
+
+    With finite degrees of `freedom` the scores follow a t, so that no importance ratio is huge.
+    """
 
     components: tuple[BoxCoxNormal, ...]
     shares: np.ndarray
@@ -30,33 +42,36 @@ class Proposal:
 
     @classmethod
     def around(cls, modes: Sequence[Mode]) -> "Proposal":
-        """Laplace's approximation at each mode, in proportion to its mass."""
+        """Mix Laplace's approximations at the modes, each in proportion to its mass."""
         components = (BoxCoxNormal.normal(mode.point.theta, mode.covariance) for mode in modes)
         return cls(tuple(components), special.softmax([mode.log_mass for mode in modes]))
 
     @property
     def size(self) -> int:
-        """The number of hyperparameters."""
+        """Return the number of hyperparameters."""
         return len(self.components[0].centre)
 
     def defensive(self) -> "Proposal":
-        """With heavy tails, and with no share so small that its component gets no points."""
+        """Make the tails heavy, and raise any share so small that it would get no points."""
         shares = np.maximum(self.shares, settings.LEAST_SHARE)
         # A shape that takes several components is never matched well, so their tails are heavier.
         freedom = settings.TAIL_FREEDOM + (self.size if len(shares) == 1 else 0)
         return Proposal(self.components, shares / shares.sum(), freedom)
 
     def inflated(self) -> "Proposal":
-        """Wider, since a proposal finds mass that it lacks only where it sends points.
+        """Widen the proposal, since it finds mass that it lacks only where it sends points.
 
         The factor falls with the size, so that about the same share of the points counts.
         """
         factor = 1 + settings.INFLATION / np.sqrt(self.size)
-        components = (replace(one, root=factor * one.root) for one in self.components)
+        components = (replace(normal, root=factor * normal.root) for normal in self.components)
         return replace(self, components=tuple(components))
 
     def draw(self, uniform: np.ndarray) -> np.ndarray:
-        """theta from each row of `size` + 2 uniform numbers: scores, a radius and a component."""
+        """Turn each row of `size` + 2 uniform numbers into a theta.
+
+        The first `size` give the normal scores, the next a t's radius, and the last a component.
+        """
         scores = special.ndtri(uniform[:, :-2])
         if np.isfinite(self.freedom):
             squares = special.chdtri(self.freedom, special.ndtr(_RADIUS_SCORES))
@@ -70,8 +85,8 @@ class Proposal:
         return thetas
 
     def log_densities(self, thetas: np.ndarray) -> np.ndarray:
-        """The log density of each component, times its share: components × points."""
-        pairs = [component.scores(thetas) for component in self.components]
+        """Return the log of each component's density times its share: components × points."""
+        pairs = [component.normal_scores(thetas) for component in self.components]
         squares = np.array([(scores**2).sum(axis=-1) for scores, _ in pairs])
         log_jacobians = np.array([log_jacobian for _, log_jacobian in pairs])
         if np.isfinite(self.freedom):
@@ -84,13 +99,15 @@ class Proposal:
         return kernel + log_jacobians + np.log(self.shares)[:, None]
 
     def log_density(self, thetas: np.ndarray) -> np.ndarray:
+        """Return log q at each theta."""
         return log_sum(self.log_densities(thetas))
 
     def fitted(self, thetas: np.ndarray, weights: np.ndarray) -> "Proposal":
-        """The mixture after a few steps of expectation–maximisation on a weighted sample."""
+        """Fit the mixture to a weighted sample, by a few steps of expectation–maximisation."""
         thetas, weights = self._resampled(thetas, weights)
         proposal = self
-        for _ in range(1 if len(self.components) == 1 else _EM_STEPS):
+        steps = 1 if len(self.components) == 1 else _EM_STEPS
+        for _ in range(steps):
             memberships = special.softmax(proposal.log_densities(thetas), axis=0) * weights
             components = [
                 self._refitted(component, thetas, members)
@@ -101,7 +118,7 @@ class Proposal:
         return proposal
 
     def split(self, thetas: np.ndarray, weights: np.ndarray) -> "Proposal":
-        """With two components in place of the largest, if the points suffice to fit both.
+        """Put two components in place of the largest, if the points suffice to fit both.
 
         They divide it across its skewness E z|z|², which points from a funnel's neck to its mouth.
         """
@@ -109,24 +126,27 @@ class Proposal:
         largest = int(self.shares.argmax())
         component = self.components[largest]
         members = special.softmax(self.log_densities(thetas), axis=0)[largest] * weights
-        scores = component.scores(thetas)[0].clip(-_FARTHEST_SCORE, _FARTHEST_SCORE)
+        scores = component.normal_scores(thetas)[0].clip(-_FARTHEST_SCORE, _FARTHEST_SCORE)
         skewness = (members * (scores**2).sum(axis=1)) @ scores
         side = special.expit(_SPLIT_SHARPNESS * scores @ skewness / np.linalg.norm(skewness))
         halves = [members * side, members * (1 - side)]
         if not min(map(effective_size, halves)) > 2 * self.points_for_a_fit:
             return self
         components = list(self.components)
-        components[largest : largest + 1] = [self._refitted(component, thetas, h) for h in halves]
+        components[largest : largest + 1] = [
+            self._refitted(component, thetas, half) for half in halves
+        ]
         shares = list(self.shares)
         shares[largest : largest + 1] = [half.sum() for half in halves]
         return replace(self, components=tuple(components), shares=np.array(shares))
 
     @property
     def points_for_a_fit(self) -> float:
-        """The effective number of points that a component's covariance takes."""
+        """Return the effective number of points that it takes to fit a component's covariance."""
         return self.size * max(self.size / 3, 2) + 4
 
     def _resampled(self, thetas: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Cut a sample down to the points that a fit reads, with new weights."""
         count = _POINTS_PER_COMPONENT * len(self.components) + _POINTS_PER_AXIS * self.size
         picks, repeats = np.unique(resampled(weights, count), return_counts=True)
         return thetas[picks], repeats / count
@@ -134,8 +154,9 @@ class Proposal:
     def _refitted(
         self, component: BoxCoxNormal, thetas: np.ndarray, weights: np.ndarray
     ) -> BoxCoxNormal:
+        """Fit a component to its weighted points, or keep it if too few of them count."""
         # In a mixture most points are another component's, and would only cost time.
-        members = weights > 0.02 * weights.mean()
+        members = weights > _LEAST_MEMBERSHIP * weights.mean()
         if not members.any() or effective_size(weights[members] + 1e-100) < self.points_for_a_fit:
             return component
         return BoxCoxNormal.fitted(thetas[members], weights[members] / weights[members].sum())

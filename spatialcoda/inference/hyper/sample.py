@@ -1,4 +1,7 @@
-"""What a sampler returns, and how the error of any average over it is measured."""
+"""A sampler returns a weighted sample, and the jackknife measures the error of any average over it.
+
+With G groups, and a_g the average without group g, the squared standard error is (G − 1) Var(a_g).
+"""
 
 from typing import NamedTuple
 
@@ -8,12 +11,12 @@ from spatialcoda.numerics.weights import effective_size
 
 # A sample falls into this many independent groups. Leaving each out in turn measures any error.
 GROUPS = 8
-# The mass beyond each limit of a 95% interval.
+# This much mass lies beyond each limit of a 95% interval.
 _TAIL = 0.025
 
 
 class WeightedSample(NamedTuple):
-    """Points of theta in `GROUPS` runs of equal length, and weights that sum to one.
+    """The points of theta lie in `GROUPS` runs of equal length, and their weights sum to one.
 
     Attributes
     ----------
@@ -34,21 +37,22 @@ class WeightedSample(NamedTuple):
 
     @property
     def groups(self) -> np.ndarray:
-        """The number of each point's group."""
+        """Return the number of each point's group."""
         return np.arange(len(self.weights)) * GROUPS // len(self.weights)
 
     @property
     def effective_size(self) -> float:
+        """Return Kish's effective sample size."""
         return effective_size(self.weights)
 
     @property
     def jackknife_weights(self) -> np.ndarray:
-        """The weights, and then a row of weights without each group."""
+        """Return a row of the weights, and then a row of weights without each group."""
         weights = leaving_out(self.groups) * (self.weights + 1e-300)
         return weights / weights.sum(axis=1, keepdims=True)
 
     def tail_error(self) -> float:
-        """The standard error of the mass beyond a 2.5% or 97.5% limit, in root mean square."""
+        """Return the root mean square error of the masses beyond the 2.5% and 97.5% limits."""
         order = np.argsort(self.thetas, axis=0)
         below = np.empty_like(self.thetas)
         np.put_along_axis(below, order, np.cumsum(self.weights[order], axis=0), axis=0)
@@ -59,19 +63,20 @@ class WeightedSample(NamedTuple):
         return float(np.sqrt((jackknife(masses) ** 2).mean()))
 
     def depths(self) -> np.ndarray:
-        """How far each point's log posterior lies below the average, in sds of that."""
+        """Return how far each point's log posterior lies below the average, in sds of that."""
         counted = self.weights > 0
-        values, weights = self.values[counted], self.weights[counted]
+        values = self.values[counted]
+        weights = self.weights[counted]
         depths = np.zeros(len(counted))
         depths[counted] = weights @ values - values
         return depths / np.sqrt(self.weights @ depths**2 + 1e-12)
 
 
 def leaving_out(groups: np.ndarray) -> np.ndarray:
-    """Which points count: a row with all of them, and then a row without each group."""
+    """Mark the points that count: a row with all of them, and then a row without each group."""
     return groups != np.arange(-1, GROUPS)[:, None]
 
 
 def jackknife(estimates: np.ndarray) -> np.ndarray:
-    """The standard error of an estimate, from one along the first axis for each `leaving_out`."""
+    """Return an estimate's standard error, from its value for each row of `leaving_out`."""
     return np.sqrt((GROUPS - 1) * estimates[1:].var(axis=0))

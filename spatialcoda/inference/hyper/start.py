@@ -1,4 +1,16 @@
-"""Where the search for theta begins."""
+"""The search for theta starts from values that a rough analysis of variance gives.
+
+Least squares on the covariates leaves residuals Z, with covariance Σ over the N rows. Each effect
+in turn then smooths them, by H = A (c Q + AᵀA)⁻¹ Aᵀ, with Q at the structure's own start and c
+the effect's variance in a row for unit loadings. With h the mean of H's diagonal, noise alone
+would give ZᵀHZ / N = hΣ. So the effect is given the covariance
+
+    c LLᵀ = (ZᵀHZ / N − hΣ) / (1 − h),
+
+within limits. That is taken from Σ, and HZ from Z. What all effects leave is the noise.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -6,105 +18,175 @@ from scipy import linalg
 from spatialcoda.inference.problem import Effect, LatentModel
 from spatialcoda.linalg import Cholesky, Pattern
 
-# The least and the most of any direction's variance that an effect is given at the start.
-_FRACTIONS = (0.03, 0.9)
-# An effect looks weak if smoothing explains less of the variance than this.
-_WEAK = 0.2
+# At the start, an effect is given between these fractions of the variance in any direction.
+_LEAST_FRACTION = 0.03
+_GREATEST_FRACTION = 0.9
+# An effect looks weak if smoothing explains a smaller fraction of the variance than this.
+_WEAK_FRACTION = 0.2
+# Shared coefficients fit badly if they leave so many times the squares that separate ones leave.
+_POOR_FIT_RATIO = 1.5
+# When a fit follows one coordinate, the others keep this weight.
+_SLIGHT_WEIGHT = 1e-6
+# The mean leverage h is capped, since the estimate divides by 1 − h.
+_GREATEST_LEVERAGE = 0.9
+
+
+class _Smoothing(NamedTuple):
+    """This is one effect's fit to the residuals."""
+
+    fitted: np.ndarray  # HZ
+    leverage: float  # h
+    row_variance: float  # c
 
 
 def starting_points(model: LatentModel) -> list[np.ndarray]:
-    """From least squares and one pass of smoothing. Several, where there may be several modes."""
-    guess = model.likelihood.guess(model.rows)
-    free = guess - model.covariates @ np.linalg.lstsq(model.covariates, guess)[0]
-    width = guess.shape[1]
-    residuals = [guess - _least_squares(model, guess, np.ones(width))]
-    # Shared coefficients that fit badly can follow any one coordinate, or leave it to an effect.
-    if ((residuals[0] ** 2).sum(axis=0) > 1.5 * (free**2).sum(axis=0)).any():
-        residuals += [
-            free,
-            *(guess - _least_squares(model, guess, one + 1e-6) for one in np.eye(width)),
-        ]
-    return [theta for residual in residuals for theta in _given_residuals(model, guess, residual)]
-
-
-def _given_residuals(
-    model: LatentModel, guess: np.ndarray, residual: np.ndarray
-) -> list[np.ndarray]:
-    """Starts that divide the residuals' covariance between the effects and the noise."""
-    total = residual.T @ residual / len(residual)
-    total += (1e-3 * np.trace(total) / len(total) + 1e-8) * np.eye(len(total))
-    theta = np.zeros(model.hyper.size)
-    left, noise, choices, weak = residual, total, [], []
-    for effect in model.effects:
-        theta[effect.structure_theta] = effect.structure.start()
-        smooth, leverage, size = _smooth(model, effect, left)
-        # Noise alone would give left · smooth = leverage × noise.
-        explained = (left.T @ smooth / len(left) - leverage * noise) / (1 - leverage)
-        fractions, directions = linalg.eigh((explained + explained.T) / 2, noise)
-        columns = noise @ directions
-        explained = (columns * np.clip(fractions, *_FRACTIONS)) @ columns.T
-        starts = _sharing_starts(effect, explained / size, total / size)
-        theta[effect.sharing_theta] = starts[0]
-        choices += [(effect, start) for start in starts[1:]]
-        if fractions.mean() < _WEAK and effect.structure.pattern.size >= len(left):
-            weak.append((effect, size))
-        left, noise = left - smooth, noise - explained
-    theta[model.psi] = model.likelihood.start(model.rows, guess - left, noise)
-
-    points = [theta]
-    for effect, start in choices:
-        points.append(theta.copy())
-        points[-1][effect.sharing_theta] = start
-    # An effect that looks weak may be absent, or so rough that it takes the noise's place.
-    for effect, size in weak:
-        points.append(theta.copy())
-        rough = _sharing_starts(effect, _FRACTIONS[1] * noise / size, total / size)
-        points[-1][effect.sharing_theta] = rough[0]
-        points[-1][model.psi] = model.likelihood.start(
-            model.rows, guess - (1 - _FRACTIONS[1]) * left, (1 - _FRACTIONS[1]) * noise
-        )
-    return points
-
-
-def _sharing_starts(effect: Effect, explained: np.ndarray, total: np.ndarray) -> list[np.ndarray]:
-    """For these covariances of all predictors, of which the effect may enter only some."""
-    embedding = effect.sharing.embedding
-    return effect.sharing.starts(*(embedding.T @ one @ embedding for one in (explained, total)))
+    """Return values of theta to search from: several, where there may be several modes."""
+    rough_eta = model.likelihood.guess(model.rows)
+    return [
+        theta
+        for residuals in _candidate_residuals(model, rough_eta)
+        for theta in _starts_from_residuals(model, rough_eta, residuals)
+    ]
 
 
 def rough_information(model: LatentModel) -> np.ndarray:
-    """A guess of the log posterior's curvature along each hyperparameter."""
-    count, width = len(model.rows), model.selection.shape[1]
-    information = np.full(model.hyper.size, 2 + 0.7 * count)
+    """Guess the log posterior's curvature along each hyperparameter, to scale the first steps.
+
+    The likelihood's hyperparameters learn from every row, and an effect's learn more slowly.
+    """
+    rows = len(model.rows)
+    width = model.selection.shape[1]
+    information = np.full(model.hyper.size, 2 + 0.7 * rows)
     for effect in model.effects:
-        nodes = min(count, effect.structure.pattern.size)
-        each = 0.5 * np.sqrt(nodes * np.sqrt(count))
-        copies = effect.sharing.copies
-        information[effect.sharing_theta] = 2 + each * effect.sharing.information()
-        information[effect.structure_theta] = 1 + each * min(copies, width) / 1.5
+        informed_nodes = min(rows, effect.structure.pattern.size)
+        per_field = 0.5 * np.sqrt(informed_nodes * np.sqrt(rows))
+        fields = min(effect.sharing.copies, width)
+        information[effect.sharing_theta] = 2 + per_field * effect.sharing.information()
+        information[effect.structure_theta] = 1 + per_field * fields / 1.5
     return information
 
 
-def _least_squares(model: LatentModel, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The fit of the model's own coefficients, with a weight for each predictor."""
-    covariates, selection = model.covariates, model.selection
-    weighted = selection * weights[:, None]
-    gram = np.tensordot(
-        weighted, np.tensordot(covariates.T @ covariates, selection, 1), ([0, 1], [0, 1])
+def _candidate_residuals(model: LatentModel, rough_eta: np.ndarray) -> list[np.ndarray]:
+    """Return the residuals of the model's least-squares fit, and of others if that one is poor."""
+    width = rough_eta.shape[1]
+    separate_fit = model.covariates @ np.linalg.lstsq(model.covariates, rough_eta)[0]
+    separate_residuals = rough_eta - separate_fit
+    residuals = rough_eta - _least_squares(model, rough_eta, np.ones(width))
+    candidates = [residuals]
+
+    # Shared coefficients that fit badly can follow any one coordinate, or leave it to an effect.
+    squares = (residuals**2).sum(axis=0)
+    if (squares > _POOR_FIT_RATIO * (separate_residuals**2).sum(axis=0)).any():
+        candidates.append(separate_residuals)
+        for weights in np.eye(width) + _SLIGHT_WEIGHT:
+            candidates.append(rough_eta - _least_squares(model, rough_eta, weights))
+    return candidates
+
+
+def _starts_from_residuals(
+    model: LatentModel, rough_eta: np.ndarray, residuals: np.ndarray
+) -> list[np.ndarray]:
+    """Divide the residuals' covariance between the effects and the noise.
+
+    The first start is the best guess. Each of the others changes it for one effect.
+    """
+    total = _regularised_covariance(residuals)
+    noise = total
+    theta = np.zeros(model.hyper.size)
+    alternatives: list[tuple[Effect, np.ndarray]] = []
+    weak_effects: list[tuple[Effect, float]] = []
+    for effect in model.effects:
+        theta[effect.structure_theta] = effect.structure.start()
+        smoothing = _smooth(model, effect, residuals)
+        explained, mean_fraction = _explained_covariance(residuals, smoothing, noise)
+        best, *others = _sharing_starts(effect, explained, total, smoothing.row_variance)
+        theta[effect.sharing_theta] = best
+        alternatives += [(effect, sharing_theta) for sharing_theta in others]
+        has_a_node_per_row = effect.structure.pattern.size >= len(residuals)
+        if mean_fraction < _WEAK_FRACTION and has_a_node_per_row:
+            weak_effects.append((effect, smoothing.row_variance))
+        residuals = residuals - smoothing.fitted
+        noise = noise - explained
+    theta[model.psi] = model.likelihood.start(model.rows, rough_eta - residuals, noise)
+
+    starts = [theta]
+    for effect, sharing_theta in alternatives:
+        start = theta.copy()
+        start[effect.sharing_theta] = sharing_theta
+        starts.append(start)
+
+    # An effect that looks weak may be absent, or so rough that it takes the noise's place.
+    noise_fraction = 1 - _GREATEST_FRACTION
+    for effect, row_variance in weak_effects:
+        start = theta.copy()
+        explained = _GREATEST_FRACTION * noise
+        start[effect.sharing_theta] = _sharing_starts(effect, explained, total, row_variance)[0]
+        start[model.psi] = model.likelihood.start(
+            model.rows, rough_eta - noise_fraction * residuals, noise_fraction * noise
+        )
+        starts.append(start)
+    return starts
+
+
+def _regularised_covariance(residuals: np.ndarray) -> np.ndarray:
+    """Return ZᵀZ / N, with a small ridge that makes it positive definite."""
+    covariance = residuals.T @ residuals / len(residuals)
+    ridge = 1e-3 * np.trace(covariance) / len(covariance) + 1e-8
+    return covariance + ridge * np.eye(len(covariance))
+
+
+def _explained_covariance(
+    residuals: np.ndarray, smoothing: _Smoothing, noise: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Estimate c LLᵀ, and return it with its mean fraction of Σ before any limit is applied."""
+    cross_covariance = residuals.T @ smoothing.fitted / len(residuals)
+    estimate = (cross_covariance - smoothing.leverage * noise) / (1 - smoothing.leverage)
+    # The generalised eigenvalues are the fractions of Σ that the effect takes in each direction.
+    fractions, directions = linalg.eigh((estimate + estimate.T) / 2, noise)
+    noise_root = noise @ directions
+    limited_fractions = np.clip(fractions, _LEAST_FRACTION, _GREATEST_FRACTION)
+    return (noise_root * limited_fractions) @ noise_root.T, fractions.mean()
+
+
+def _sharing_starts(
+    effect: Effect, explained: np.ndarray, total: np.ndarray, row_variance: float
+) -> list[np.ndarray]:
+    """Return the sharing's starts, best first, for an effect that explains part of a covariance.
+
+    Both covariances are those of all predictors, of which the effect may enter only some.
+    """
+    embedding = effect.sharing.embedding
+    return effect.sharing.starts(
+        embedding.T @ (explained / row_variance) @ embedding,
+        embedding.T @ (total / row_variance) @ embedding,
     )
-    coefficients = np.linalg.lstsq(gram, np.tensordot(covariates.T @ values, weighted))[0]
+
+
+def _least_squares(model: LatentModel, eta: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Fit X B to eta with the model's own coefficients, and with a weight for each predictor."""
+    covariates = model.covariates
+    selection = model.selection
+    weighted_selection = selection * weights[:, None]
+    gram_times_selection = np.tensordot(covariates.T @ covariates, selection, 1)
+    normal_matrix = np.tensordot(weighted_selection, gram_times_selection, ([0, 1], [0, 1]))
+    right_side = np.tensordot(covariates.T @ eta, weighted_selection)
+    coefficients = np.linalg.lstsq(normal_matrix, right_side)[0]
     return covariates @ (selection @ coefficients)
 
 
-def _smooth(
-    model: LatentModel, effect: Effect, values: np.ndarray
-) -> tuple[np.ndarray, float, float]:
-    """The effect's fit to some columns, its mean leverage, and the mean square of its rows."""
-    projector, structure = model.projector[:, effect.nodes], effect.structure
-    size = float((projector.sum(axis=1) ** 2 + (projector**2).sum(axis=1)).mean() / 2) or 1.0
+def _smooth(model: LatentModel, effect: Effect, residuals: np.ndarray) -> _Smoothing:
+    """Smooth the residuals with the effect, as if it had as much variance as the noise."""
+    structure = effect.structure
+    projector = model.projector[:, effect.nodes]
+    # c lies halfway between a row's variances if its nodes were equal and were independent.
+    if_equal = projector.sum(axis=1) ** 2
+    if_independent = (projector**2).sum(axis=1)
+    row_variance = float((if_equal + if_independent).mean() / 2) or 1.0
+
     pattern = structure.pattern | Pattern.linked_by(projector)
-    coverage = pattern.values(projector.T @ projector) / size
-    prior = pattern.values(structure.pattern.matrix(structure.precision(structure.start())))
-    factor = Cholesky(pattern, prior + coverage)
-    smooth = projector @ factor.solve(projector.T @ values) / size
-    return smooth, min(factor.selected_inverse @ coverage / len(values), 0.9), size
+    data_precision = pattern.values(projector.T @ projector) / row_variance
+    prior_matrix = structure.pattern.matrix(structure.precision(structure.start()))
+    factor = Cholesky(pattern, pattern.values(prior_matrix) + data_precision)
+    fitted = projector @ factor.solve(projector.T @ residuals) / row_variance
+    leverage = factor.selected_inverse @ data_precision / len(residuals)
+    return _Smoothing(fitted, min(leverage, _GREATEST_LEVERAGE), row_variance)
