@@ -1,4 +1,4 @@
-"""The three contracts of the engine.
+"""Three contracts keep the parts of the engine apart.
 
 A *solver* gives the latent values for one theta. A *surface* gives log p(theta | y), and is all
 that the search and the samplers see. A *mixer* averages moments and scores over weighted theta.
@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 
 
 class Point(Protocol):
-    """The log posterior at one theta, less a constant, and its gradient."""
+    """A point holds the log posterior at one theta, less a constant, and its gradient."""
 
     @property
     def theta(self) -> np.ndarray: ...
@@ -33,39 +33,40 @@ class Point(Protocol):
 
 
 class Solver(Protocol):
-    """A way to find the latent values for any theta."""
+    """A solver finds the latent values for any theta."""
 
     model: LatentModel
 
     @property
     def operations(self) -> float:
-        """About how much arithmetic one solution takes, with the interpreter's share."""
+        """Estimate how much arithmetic one solution takes, with the interpreter's share."""
 
     def solve(
         self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False
     ) -> Conditional:
-        """May start from `near`, its solution at another theta. Raises `LinAlgError` on failure.
+        """Return the latent values' posterior given theta. Raise `LinAlgError` on failure.
 
-        A `rough` solution serves a sample, but not differences of gradients.
+        The solver may start from `near`, its solution at another theta. A `rough` solution serves
+        a sample, but not differences of gradients.
         """
 
 
 class Surface(ABC):
-    """The log posterior of theta. `near` is a point that it gave before, to start from."""
+    """A surface gives theta's log posterior. It may start from `near`, a point that it gave."""
 
     @abstractmethod
     def at(self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False) -> Point:
-        """One point. Raises `LinAlgError` if there is no value."""
+        """Return the point at one theta. Raise `LinAlgError` if there is no value."""
 
     @abstractmethod
     def values(self, thetas: np.ndarray, near: Point | None = None) -> np.ndarray:
-        """The value at each row, which is -inf where there is none."""
+        """Return the value at each row of `thetas`, which is -inf where there is none."""
 
     @abstractmethod
     def gradients(
         self, thetas: np.ndarray, near: Point | None = None, *, rough: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The values and the gradients. Neither is finite where there is no value."""
+        """Return the values and the gradients. Neither is finite where there is no value."""
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """Do independent pieces of work on this surface, in parallel if that helps."""
@@ -73,28 +74,35 @@ class Surface(ABC):
 
 
 class Scores(NamedTuple):
-    """For each row, with ℓ its log density."""
+    """The scores say how well each row is fitted and predicted. Below, ℓ is its log density."""
 
     mean: np.ndarray  # E ℓ
     variance: np.ndarray  # Var ℓ
     predictive: np.ndarray  # log E exp ℓ
     left_out: np.ndarray  # log p(row | the other rows), or NaN if it has no digits
     left_out_pairs: np.ndarray  # the same for each coordinate alone
-    left_out_mean: np.ndarray  # of eta, given the other rows
-    left_out_covariance: np.ndarray
+    left_out_mean: np.ndarray  # E(eta | the other rows)
+    left_out_covariance: np.ndarray  # Cov(eta | the other rows)
 
 
 class Replicates(NamedTuple):
-    """What users read, with a first axis for the rows of weights; and one diagnostic."""
+    """These results are repeated for each row of weights, so that their errors can be measured.
+
+    The first three are what users read, and have a first axis for the rows of weights. The last
+    is a diagnostic.
+    """
 
     waic: np.ndarray
-    left_out: np.ndarray  # of each row
-    means: np.ndarray  # of eta at the model's `checked_rows`
+    left_out: np.ndarray  # each row's left-out log density
+    means: np.ndarray  # the means of eta at the model's `checked_rows`
     left_out_points: np.ndarray  # how many points count in each row's score; NaN if it needs none
 
 
 class Mixture(NamedTuple):
-    """The posterior over some points of theta. `moments` are computed when first called for."""
+    """A mixture is the posterior over some points of theta.
+
+    Its `moments` are computed when they are first called for.
+    """
 
     thetas: np.ndarray
     weights: np.ndarray
@@ -106,7 +114,7 @@ class Mixture(NamedTuple):
 
 
 class Mixer(Protocol):
-    """A way to average over theta."""
+    """A mixer averages the latent values' moments and the rows' scores over theta."""
 
     def mix(self, thetas: np.ndarray, weights: np.ndarray, tick: Tick) -> Mixture:
-        """The first row of `weights` gives the mixture, and every row its replicate."""
+        """Mix over `thetas` with the first row of `weights`. Every row gives a replicate."""

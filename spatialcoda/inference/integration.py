@@ -1,4 +1,10 @@
-"""Integration over theta: a sample and its mixture grow until the errors are small."""
+"""To integrate over theta, a sample and its mixture grow until the errors are small.
+
+    p(latent values | y) ≈ Σ_s w_s p(latent values | theta_s, y),
+
+where the points theta_s and their weights w_s are thinned from the sample. The jackknife over the
+sample's groups measures the errors.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -21,7 +27,7 @@ from spatialcoda.runtime.progress import Tick
 
 @dataclass(frozen=True)
 class Integral:
-    """The one sample of theta, and the mixture over points thinned from it.
+    """An integral holds the one sample of theta, and the mixture over points thinned from it.
 
     Its errors are Monte Carlo standard errors. They are NaN if nothing measured them.
     """
@@ -32,17 +38,20 @@ class Integral:
 
     @property
     def waic_error(self) -> float:
+        """Return the error of WAIC."""
         return self._error(self.mixture.replicates.waic)
 
     @property
     def lcpo_error(self) -> float:
+        """Return the error of `lcpo_joint`."""
         return self._error(self.mixture.replicates.left_out.mean(axis=1))
 
     @property
     def unreached_rows(self) -> np.ndarray:
-        """Rows without which theta lies so far away that the sample has hardly a point there.
+        """Return the rows that the sample cannot leave out, with the worst score first.
 
-        Their left-out scores are too good, by more than any resampling of those points can show.
+        Without such a row, theta lies so far away that the sample has hardly a point there. Its
+        left-out score is too good, by more than any resampling of those points can show.
         """
         points = self.mixture.replicates.left_out_points
         if np.isnan(points).all():
@@ -51,7 +60,7 @@ class Integral:
         return rows[np.argsort(self.mixture.scores.left_out[rows])]
 
     def with_left_out(self, row: int, log_density: float) -> "Integral":
-        """With one row's left-out density known from elsewhere."""
+        """Return a copy with one row's left-out log density, which is known from elsewhere."""
         scores, replicates = self.mixture.scores, self.mixture.replicates
         chosen = np.arange(len(scores.left_out)) == row
         replicates = replicates._replace(
@@ -63,7 +72,7 @@ class Integral:
 
     @cached_property
     def mean_error(self) -> float:
-        """That of the rows' means of eta, in their posterior sds."""
+        """Return the error of the rows' means of eta, in their posterior sds."""
         moments, rows = self.mixture.moments(), self.model.checked_rows
         projector = self.model.projector[rows]
         _, covariances = moments.of_rows(
@@ -74,13 +83,13 @@ class Integral:
 
     @property
     def deviance_sd(self) -> float:
-        """The posterior sd of the noise's part of the deviance, which slows WAIC's convergence."""
+        """Return the posterior sd of N log det Σ, the part of the deviance that slows WAIC."""
         deviances = 2 * len(self.model.rows) * _log_scales(self.model, self.mixture.thetas)
         weights = self.mixture.weights
         return float(np.sqrt(weights @ (deviances - weights @ deviances) ** 2))
 
     def _error(self, replicates: np.ndarray) -> float:
-        """The root mean square of the errors of one estimate or many."""
+        """Return the root mean square of the errors of one estimate or many."""
         if len(replicates) == 1:
             return np.nan if self.model.hyper.size else 0.0
         return float(np.sqrt(np.mean(jackknife(replicates) ** 2)))
@@ -95,60 +104,68 @@ def integrate(
     *,
     precise: bool,
 ) -> Integral:
-    """With rows `held_out`, the scores are theirs. Raises `LinAlgError` on failure."""
+    """Sample, thin and mix, until the errors reach their aims or the budget ends.
+
+    With rows `held_out`, the scores are theirs. A failure raises `LinAlgError`.
+    """
     model, budget = plan.model, plan.budget(held_out)
     samples = plan.sampler(plan.surface(tick), modes, budget, rng)
     mixer = plan.mixer(modes[0].point, held_out)
     sample, count = next(samples), budget.first_mixed
     while True:
-        least = max(budget.least_points, budget.points_per_mixed * count)
-        sample = _grown(sample, samples, least, budget, tick)
-        integral = _mixed(model, sample, mixer, count, tick, rng)
-        if count >= budget.most_mixed or (excess := _excess(integral, budget)) <= 1:
+        least_points = max(budget.least_points, budget.points_per_mixed * count)
+        sample = _grow_sample(sample, samples, least_points, budget, tick)
+        integral = _thin_and_mix(model, sample, mixer, count, tick, rng)
+        if (
+            count >= budget.most_mixed
+            or (error_ratio := _largest_error_ratio(integral, budget)) <= 1
+        ):
             break
         # An error falls about as the root of the number of points.
-        growth = max(settings.GROWTH, 1 << int(2 * np.log2(min(excess, 16))))
+        growth = max(settings.GROWTH, 1 << int(2 * np.log2(min(error_ratio, 16))))
         count = min(growth * count, budget.most_mixed)
     if precise:
         # One more round about halves the errors, and cannot take ten times all the others.
         points = settings.PRECISE_POINTS * sample.points
         sample = next(larger for larger in samples if larger.points >= points)
-        integral = _mixed(model, sample, mixer, settings.PRECISE_MIXED * count, tick, rng)
+        integral = _thin_and_mix(model, sample, mixer, settings.PRECISE_MIXED * count, tick, rng)
     return integral
 
 
 def log_evidence(plan: Plan, modes: Sequence[Mode], tick: Tick, rng: np.random.Generator) -> float:
-    """From a sample alone. A total needs fewer points than a tail does."""
+    """Estimate the log evidence from a sample alone. A total needs fewer points than a tail."""
     budget = plan.budget()
     samples = plan.sampler(plan.surface(tick), modes, budget, rng)
-    return next(one for one in samples if one.points >= budget.most_points / 4).log_evidence
+    return next(
+        sample for sample in samples if sample.points >= budget.most_points / 4
+    ).log_evidence
 
 
 def at_the_mode(plan: Plan, mode: Mode, held_out: LatentModel | None, tick: Tick) -> Integral:
-    """No integration: the sample is Laplace's approximation, and the mixture has one point."""
+    """Skip the integration. The sample is Laplace's approximation, and one point is mixed."""
     sample = drawn_from(Proposal.around([mode]), settings.KEPT_POINTS, np.random.default_rng(0))
     mixer = Plan(plan.solver).mixer(mode.point, held_out)
     mixture = mixer.mix(mode.point.theta[None], np.ones((1, 1)), tick)
     return Integral(plan.model, sample._replace(log_evidence=mode.log_mass, points=1), mixture)
 
 
-def _grown(
+def _grow_sample(
     sample: WeightedSample,
-    larger: Iterator[WeightedSample],
-    least: int,
+    larger_samples: Iterator[WeightedSample],
+    least_points: int,
     budget: Budget,
     tick: Tick,
 ) -> WeightedSample:
-    """The first sample with enough points and accurate tails, or else at the budget's end."""
+    """Return the first sample with enough points and accurate tails, or the last in the budget."""
     while sample.points < budget.most_points and (
-        sample.points < least or sample.tail_error() > budget.aims.tail
+        sample.points < least_points or sample.tail_error() > budget.aims.tail
     ):
         tick()
-        sample = next(larger)
+        sample = next(larger_samples)
     return sample
 
 
-def _mixed(
+def _thin_and_mix(
     model: LatentModel,
     sample: WeightedSample,
     mixer: Mixer,
@@ -156,24 +173,28 @@ def _mixed(
     tick: Tick,
     rng: np.random.Generator,
 ) -> Integral:
+    """Thin the sample to about `count` points, and mix over those."""
     thetas, weights = thin(sample, _log_scales(model, sample.thetas), count, rng)
     return Integral(model, sample, mixer.mix(thetas, weights, tick))
 
 
-def _excess(integral: Integral, budget: Budget) -> float:
-    """The largest ratio of an error to its aim. More points would not mend one that is NaN."""
+def _largest_error_ratio(integral: Integral, budget: Budget) -> float:
+    """Return the largest ratio of an error to its aim.
+
+    An error that is NaN counts as zero, since more points would not mend it.
+    """
     rows = len(integral.model.rows)
     waic_aim = settings.waic_tolerance(rows)
     if budget.exacting:
         waic_aim = min(waic_aim, settings.waic_aim(rows, integral.deviance_sd))
     ratios = [integral.waic_error / waic_aim, integral.lcpo_error / budget.aims.lcpo]
-    excess = np.nan_to_num(ratios).max()
+    error_ratio = np.nan_to_num(ratios).max()
     # The means' error takes the moments, which a round that has already failed can spare.
-    return excess if excess > 1 else np.nan_to_num(integral.mean_error / budget.aims.mean)
+    return error_ratio if error_ratio > 1 else np.nan_to_num(integral.mean_error / budget.aims.mean)
 
 
 def _log_scales(model: LatentModel, thetas: np.ndarray) -> np.ndarray:
-    """Half of log det Σ at each point, if the noise is normal; or else zeros."""
+    """Return half of log det Σ at each point, or zeros if the noise is not normal."""
     noise = model.likelihood.given_presence.noise(thetas[:, model.psi])
     if noise is None:
         return np.zeros(len(thetas))

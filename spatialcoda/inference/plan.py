@@ -1,4 +1,4 @@
-"""The plan of a fit: its solver, its sampler, and what they may spend.
+"""The plan of a fit names its solver and its sampler, and says what they may spend.
 
 This is the one place that chooses among the solvers, the samplers and the table.
 """
@@ -35,7 +35,7 @@ Sampler = Callable[[Surface, Sequence[Mode], Budget, np.random.Generator], Itera
 
 @dataclass(frozen=True)
 class Plan:
-    """A solver, and the table that stands in for it if the model has one."""
+    """A plan holds a solver, and the table that stands in for it if the model has one."""
 
     solver: Solver
     tabulated: Tabulated | None = None
@@ -45,28 +45,32 @@ class Plan:
         return self.solver.model
 
     def surface(self, tick: Tick) -> Surface:
+        """Return the table if there is one, or else the solver as a surface."""
         return self.tabulated or SolverSurface(self.solver, tick)
 
     def mixer(self, near: Point, held_out: LatentModel | None) -> Mixer:
+        """Return the table if it can score the rows, or else the solver as a mixer."""
         if self.tabulated and self._table_can_score(held_out):
             return self.tabulated
         return SolverMixer(self.solver, near, held_out)
 
     @property
     def sampler(self) -> Sampler:
+        """Return the sampler that suits the number of hyperparameters."""
         return hamiltonian_samples if self._has_many_hyperparameters else importance_samples
 
     def budget(self, held_out: LatentModel | None = None) -> Budget:
+        """Return what the integration may spend, with this surface, mixer and sampler."""
         budget = _solver_budget(self.solver.operations, self.model.hyper.size)
         if self.tabulated:
-            on_table = _table_budget(self.model)
+            table_budget = _table_budget(self.model)
             can_score = self._table_can_score(held_out)
-            budget = on_table if can_score else _mixing_like(budget, on_table)
+            budget = table_budget if can_score else _with_solver_mixing(budget, table_budget)
         if self._has_many_hyperparameters:
-            most = int(np.clip(budget.most_points, *settings.HAMILTONIAN_POINTS))
+            most_points = int(np.clip(budget.most_points, *settings.HAMILTONIAN_POINTS))
             budget = budget._replace(
-                first_round=most // settings.HAMILTONIAN_ROUNDS,
-                most_points=most,
+                first_round=most_points // settings.HAMILTONIAN_ROUNDS,
+                most_points=most_points,
                 first_mixed=min(budget.first_mixed, settings.HAMILTONIAN_MIXED),
                 most_mixed=min(budget.most_mixed, settings.HAMILTONIAN_MIXED),
                 points_per_mixed=2,
@@ -75,7 +79,10 @@ class Plan:
         return budget
 
     def corrected(self, point: Point) -> tuple["Plan", Variational]:
-        """The plan with a variational correction at this point, if its solver is not exact."""
+        """Make the variational correction at this point, if the solver is not exact.
+
+        Return the plan to go on with, and the correction's outcome.
+        """
         if not isinstance(self.solver, Laplace) or self.solver.exact:
             return self, Variational(None, 0.0, True)
         solution = self.solver.solve(point.theta, point, rough=True)
@@ -85,7 +92,7 @@ class Plan:
         return replace(self, solver=self.solver.corrected(variational.correction)), variational
 
     def _table_can_score(self, held_out: LatentModel | None) -> bool:
-        """It scores only its own rows, and none that has a coefficient to itself."""
+        """The table scores only its own rows, and none that has a coefficient to itself."""
         return held_out is None and self.model.greatest_leverage < settings.MOST_TABULATED_LEVERAGE
 
     @property
@@ -96,7 +103,10 @@ class Plan:
 
 
 def plan_for(model: LatentModel, table: EvidenceTable | None = None) -> Plan:
-    """A `table` from another fit must be for the same rows, terms and structure."""
+    """Choose the model's solver, and a table if one can stand in for it.
+
+    A `table` from another fit must be for the same rows, terms and structure.
+    """
     solver = solver_for(model)
     if not (isinstance(solver, Decoupled) and _can_be_tabulated(model)):
         return Plan(solver)
@@ -106,14 +116,14 @@ def plan_for(model: LatentModel, table: EvidenceTable | None = None) -> Plan:
 
 
 def solver_for(model: LatentModel, correction: Correction | None = None) -> Solver:
-    """The cheapest solver that suits the model."""
+    """Return the cheapest solver that suits the model."""
     if not (_rows_decouple(model.likelihood, model.rows) and _effects_decouple(model)):
         return Laplace(model).corrected(correction)
     return Decoupled(model) if model.rows.present.all() else Filled(model)
 
 
 def cost_of_a_node(likelihood: Likelihood, rows: Observations, effects: int) -> float:
-    """What a node of a structure will cost, where one of three decoupled coordinates costs one."""
+    """Estimate what a structure's node will cost. With three decoupled coordinates it costs one."""
     width = len(likelihood.predictors)
     if effects == 1 and _rows_decouple(likelihood, rows):
         return (width / 3) ** (2 / 3)
@@ -121,20 +131,23 @@ def cost_of_a_node(likelihood: Likelihood, rows: Observations, effects: int) -> 
 
 
 def _rows_decouple(likelihood: Likelihood, rows: Observations) -> bool:
+    """Say whether the rows are normal, and few enough of them have gaps."""
     with_gaps = (~rows.present).any(axis=1).sum()
     return likelihood.is_gaussian(rows) and with_gaps <= settings.MOST_ROWS_WITH_GAPS
 
 
 def _effects_decouple(model: LatentModel) -> bool:
-    """Whether all effects' covariances B are proportional, for every theta."""
-    # A sharing with one hyperparameter, its sd, has a B of fixed shape.
-    shapes = [one.placed(np.zeros(1)) for one in model.sharings if len(one.priors()) == 1]
+    """Say whether all effects' covariances LLᵀ are proportional, for every theta."""
+    # A sharing with one hyperparameter, its sd, has an LLᵀ of fixed shape.
+    shapes = [
+        sharing.placed(np.zeros(1)) for sharing in model.sharings if len(sharing.priors()) == 1
+    ]
     alike = sum(np.array_equal(shape, shapes[0]) for shape in shapes)
     return len(model.effects) == 1 or alike == len(model.effects)
 
 
 def _can_be_tabulated(model: LatentModel) -> bool:
-    """Whether the table has two axes at most, and its dense algebra is small."""
+    """Say whether the table has two axes at most, and its dense algebra is small."""
     terms, width, coefficients = model.selection.shape
     return (
         len(model.effects) <= 1
@@ -145,12 +158,14 @@ def _can_be_tabulated(model: LatentModel) -> bool:
 
 
 def _has_few_rows(model: LatentModel) -> bool:
+    """Say whether one eigensystem of the rows costs less than the factors that it replaces."""
     rows, nodes = model.projector.shape
     few = rows <= min(nodes, settings.MOST_SPECTRAL_ROWS)
     return few and rows**3 <= settings.SPECTRAL_WORK_PER_NODE * nodes
 
 
 def _table_budget(model: LatentModel) -> Budget:
+    """Return the budget of a fit whose table is both its surface and its mixer."""
     (rows, parts), size = model.rows.values.shape, model.hyper.size
     most_mixed = _power_of_two(settings.TABLE_SCORING / rows / parts**2, *settings.TABLE_MIXED)
     first_mixed = _power_of_two(settings.TABLE_FIRST_SCORED / rows, *settings.TABLE_FIRST_MIXED)
@@ -169,11 +184,12 @@ def _table_budget(model: LatentModel) -> Budget:
 
 
 def _solver_budget(operations: float, size: int) -> Budget:
+    """Return the budget for `size` hyperparameters, if a solution takes so many operations."""
     affordable = settings.SOLVER_OPERATIONS / operations
     least, most = settings.SOLVER_MIXED
     # The sample and the mixture both need more points as the hyperparameters grow in number.
-    need = max(size / settings.PLAIN_SIZE, 1) if size <= settings.MOST_FOR_IMPORTANCE else 1
-    most_mixed = _power_of_two(need * affordable / 4, 4 * least, most)
+    size_factor = max(size / settings.PLAIN_SIZE, 1) if size <= settings.MOST_FOR_IMPORTANCE else 1
+    most_mixed = _power_of_two(size_factor * affordable / 4, 4 * least, most)
     first_mixed = max(most_mixed / settings.GROWTH, 2 * size + 2)
     return Budget(
         matched_points=2 * max(size, 3, int(min(affordable / 25, settings.MOST_MATCHED_PAIRS))),
@@ -182,7 +198,7 @@ def _solver_budget(operations: float, size: int) -> Budget:
         ),
         first_round=_power_of_two(8 * size, 32, 128),
         least_points=0,
-        most_points=int(np.clip(need * affordable, *settings.SOLVER_POINTS)),
+        most_points=int(np.clip(size_factor * affordable, *settings.SOLVER_POINTS)),
         aims=settings.AIMS_FOR_FEW,
         first_mixed=_power_of_two(first_mixed, least, most_mixed),
         most_mixed=most_mixed,
@@ -190,12 +206,15 @@ def _solver_budget(operations: float, size: int) -> Budget:
     )
 
 
-def _mixing_like(solver: Budget, budget: Budget) -> Budget:
-    return budget._replace(
-        first_mixed=solver.first_mixed, most_mixed=solver.most_mixed, exacting=solver.exacting
+def _with_solver_mixing(solver_budget: Budget, table_budget: Budget) -> Budget:
+    """Return the budget of a fit that samples on its table, but mixes with its solver."""
+    return table_budget._replace(
+        first_mixed=solver_budget.first_mixed,
+        most_mixed=solver_budget.most_mixed,
+        exacting=solver_budget.exacting,
     )
 
 
 def _power_of_two(count: float, least: int, most: int) -> int:
-    """The next power of two, which quasi-random points need, within limits."""
+    """Round up to a power of two, which quasi-random points need, within limits."""
     return int(np.clip(1 << int(np.ceil(np.log2(max(count, 1)))), least, most))

@@ -1,4 +1,4 @@
-"""The posterior: the conditionals, mixed over theta."""
+"""The posterior is what a fit keeps of its integration over theta: arrays, and their errors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,16 +16,16 @@ from spatialcoda.inference.moments import Moments
 from spatialcoda.numerics.weights import effective_size, resampled, thinned
 
 # A mode is counted if it holds this much of the mass.
-_LEAST_MODE = 0.01
+_LEAST_MODE_MASS = 0.01
 # An error in the log posterior tilts the weights by about this fraction of itself.
 _TILT = 0.1
-# As many points as are solved again for draws, and as mix a new observation's noise.
+# So many points are solved again for draws, and so many mix a new observation's noise.
 FEW_POINTS = 64
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """Arrays only, so that it can be saved. Hyperparameters are in their natural units.
+    """A posterior holds only arrays, so that it can be saved. Hyperparameters are in natural units.
 
     Attributes
     ----------
@@ -65,6 +65,7 @@ class Posterior:
 
     @property
     def effective_size(self) -> float:
+        """Return Kish's effective number of the points that are mixed."""
         return effective_size(self.weights)
 
 
@@ -75,11 +76,14 @@ def posterior_of(
     variational: Variational,
     table_error: float,
 ) -> Posterior:
+    """Gather the arrays that a fit keeps, and state the errors of its integration."""
     model, sample, mixture = integral.model, integral.sample, integral.mixture
     likelihood, natural = model.likelihood, model.hyper.natural
-    cloud, cloud_weights = _kept(sample)
+    cloud, cloud_weights = _kept_sample(sample)
     # Without integration the family stays at the mode, though the sample has a spread.
-    psis, weights = (cloud, cloud_weights) if sample.points > 1 else mixture[:2]
+    psis, weights = (
+        (cloud, cloud_weights) if sample.points > 1 else (mixture.thetas, mixture.weights)
+    )
     psis = psis[:, model.psi]
     psi = likelihood.average(psis, weights)
     order = np.argsort(np.exp(psis).sum(axis=1))
@@ -90,8 +94,8 @@ def posterior_of(
     finite = np.isfinite(mixture.scores.mean).all() and np.isfinite(eta).all()
     value_error = max(table_error, sample.value_error)
     # An unreached row's score may be off by as much again as leaving it out has lowered it.
-    drops = mixture.scores.predictive - mixture.scores.left_out
-    unreached_error = drops[integral.unreached_rows].sum() / len(drops)
+    left_out_drops = mixture.scores.predictive - mixture.scores.left_out
+    unreached_error = left_out_drops[integral.unreached_rows].sum() / len(left_out_drops)
     integration = {
         "error": float(np.hypot(integral.waic_error, _TILT * value_error * integral.deviance_sd)),
         "points": sample.points,
@@ -123,8 +127,8 @@ def posterior_of(
     )
 
 
-def _kept(sample: WeightedSample) -> tuple[np.ndarray, np.ndarray]:
-    """The points that count, thinned if they are many."""
+def _kept_sample(sample: WeightedSample) -> tuple[np.ndarray, np.ndarray]:
+    """Return the points that count and their weights, thinned if they are many."""
     counted = sample.weights > 1e-12
     thetas, weights = sample.thetas[counted], sample.weights[counted]
     kept, weights = thinned(thetas, weights / weights.sum(), settings.KEPT_POINTS)
@@ -132,7 +136,10 @@ def _kept(sample: WeightedSample) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _count_modes(modes: Sequence[Mode], thetas: np.ndarray, weights: np.ndarray) -> int:
-    """Each point counts for the mode whose normal approximation is highest there."""
-    clear = [modes[0], *(mode for mode in modes[1:] if not mode.failure)]
-    heights = [mode.point.value - mode.squared_distances(thetas) / 2 for mode in clear]
-    return int((np.bincount(np.argmax(heights, axis=0), weights) >= _LEAST_MODE).sum())
+    """Count the modes that hold a fair part of the sample's mass.
+
+    Each point counts for the mode whose normal approximation is highest there.
+    """
+    clear_modes = [modes[0], *(mode for mode in modes[1:] if not mode.failure)]
+    heights = [mode.point.value - mode.squared_distances(thetas) / 2 for mode in clear_modes]
+    return int((np.bincount(np.argmax(heights, axis=0), weights) >= _LEAST_MODE_MASS).sum())

@@ -1,8 +1,8 @@
-"""A fit's steps, in order: plan, search, polish, correct, integrate, and refit for outliers."""
+"""A fit takes these steps: plan, search, polish, correct, integrate, and refit for outliers."""
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -20,11 +20,12 @@ from spatialcoda.runtime.errors import DataError
 from spatialcoda.runtime.progress import Tick
 from spatialcoda.runtime.threads import numerical_work
 
-METHODS = ("auto", "mode", "precise")
+Integration = Literal["auto", "mode", "precise"]
+METHODS: tuple[Integration, ...] = get_args(Integration)
 
 
 class Search(NamedTuple):
-    """A plan, and points on its surface near the modes of theta, best first."""
+    """A search holds a plan, and points on its surface near the modes of theta, best first."""
 
     plan: Plan
     ends: list[Point]
@@ -37,12 +38,16 @@ class Search(NamedTuple):
         steps: int = MAX_ITERATIONS,
         table: EvidenceTable | None = None,
     ) -> "Search":
-        """A `table` from another fit must be for the same rows, terms and structure."""
+        """Plan the model's fit, and climb to near its modes.
+
+        A `table` from another fit must be for the same rows, terms and structure.
+        """
         plan = plan_for(model, table)
         return cls(plan, Climber(plan.surface(tick), tick, steps).search(model))
 
     @property
     def table(self) -> EvidenceTable | None:
+        """Return the plan's table, which other fits may share, if it has one."""
         return self.plan.tabulated.table if self.plan.tabulated else None
 
 
@@ -55,13 +60,14 @@ def infer(
     table: EvidenceTable | None = None,
     seed: int = 0,
 ) -> Posterior:
-    """The posterior of a model, or of one whose search is done.
+    """Return the posterior of a model, or of one whose search is done.
 
-    With rows `held_out`, the scores are theirs; `predictive` is then their log density.
+    `method` is one of `METHODS`. With rows `held_out`, the scores are theirs; `predictive` is then
+    their log density.
     """
     with numerical_work():
         search = problem if isinstance(problem, Search) else Search.of(problem, tick, steps, table)
-        plan, modes, table_error, variational = _prepared(search, method, tick, steps)
+        plan, modes, table_error, variational = _polish_and_correct(search, method, tick, steps)
         integral, rng = None, np.random.default_rng(seed)
         if method != "mode" and plan.model.hyper.size and not modes[0].failure:
             try:
@@ -76,34 +82,37 @@ def infer(
 
 
 def _with_refits(integral: Integral, tick: Tick, steps: int, rng: np.random.Generator) -> Integral:
-    """With exact scores for the worst unreached rows: p(y_i | the rest) = p(y) / p(the rest)."""
+    """Score the worst unreached rows by refitting: p(y_i | the rest) = p(y) / p(the rest)."""
     model = integral.model
     for row in integral.unreached_rows[: settings.MOST_REFITS]:
         # A row whose refit fails stays unreached, which its fit's error then shows.
         with suppress(np.linalg.LinAlgError, DataError):
             search = Search.of(model.take(np.arange(len(model.rows)) != row), tick, steps)
-            plan, modes, *_ = _prepared(search, "auto", tick, steps)
+            plan, modes, *_ = _polish_and_correct(search, "auto", tick, steps)
             if not modes[0].failure:
-                others = log_evidence(plan, modes, tick, rng)
-                integral = integral.with_left_out(row, integral.sample.log_evidence - others)
+                rest_log_evidence = log_evidence(plan, modes, tick, rng)
+                integral = integral.with_left_out(
+                    row, integral.sample.log_evidence - rest_log_evidence
+                )
     return integral
 
 
-def _prepared(
+def _polish_and_correct(
     search: Search, method: str, tick: Tick, steps: int
 ) -> tuple[Plan, list[Mode], float, Variational]:
-    """The final plan and its modes, with its table's error and its variational correction."""
-    plan, modes, table_error = _polished(search, method, tick, steps)
+    """Return the final plan, its modes, its table's error and its variational correction."""
+    plan, modes, table_error = _polish(search, method, tick, steps)
     plan, variational = plan.corrected(modes[0].point)
     if variational.correction is not None:
-        modes = _on_surface(plan, modes, tick)
+        modes = _reevaluate_modes(plan, modes, tick)
     return plan, modes, table_error, variational
 
 
-def _polished(
-    search: Search, method: str, tick: Tick, steps: int
-) -> tuple[Plan, list[Mode], float]:
-    """The plan to go on with, its modes, and its table's error. A table that fails is given up."""
+def _polish(search: Search, method: str, tick: Tick, steps: int) -> tuple[Plan, list[Mode], float]:
+    """Polish the search's ends into modes, and give up a table that fails its check.
+
+    Return the plan to go on with, its modes, and its table's error.
+    """
     plan, ends = search
     if plan.tabulated and method != "mode":
         tabulated, error = refined(plan.tabulated, ends[0].theta)
@@ -127,12 +136,14 @@ def _polished(
         return plan, modes_from(climber.search(plan.model)), 0.0
 
 
-def _on_surface(plan: Plan, modes: list[Mode], tick: Tick) -> list[Mode]:
-    """The modes, with their heights on a corrected surface. That moves them only a little."""
-    surface, moved = plan.surface(tick), []
+def _reevaluate_modes(plan: Plan, modes: list[Mode], tick: Tick) -> list[Mode]:
+    """Give the modes their heights on a corrected surface, which moves them only a little."""
+    surface, reevaluated = plan.surface(tick), []
     for mode in modes:
         try:
-            moved.append(mode._replace(point=surface.at(mode.point.theta, mode.point, rough=True)))
+            reevaluated.append(
+                mode._replace(point=surface.at(mode.point.theta, mode.point, rough=True))
+            )
         except np.linalg.LinAlgError:
-            moved.append(mode)
-    return moved
+            reevaluated.append(mode)
+    return reevaluated
