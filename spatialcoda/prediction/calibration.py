@@ -5,7 +5,7 @@ from scipy import special
 
 from spatialcoda.data.observations import Observations
 from spatialcoda.likelihoods import Likelihood
-from spatialcoda.prediction.points import log_ratios, new_observations
+from spatialcoda.prediction.predictive import log_ratios, new_observations
 
 
 def normal_scores(

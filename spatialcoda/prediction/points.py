@@ -1,67 +1,28 @@
 """Summaries at points, on each scale."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from spatialcoda.data.observations import Observations
 from spatialcoda.likelihoods import Likelihood
-from spatialcoda.numerics.points import normal_points
 from spatialcoda.prediction import summaries
 from spatialcoda.prediction.fitted import FittedModel, RowArrays
-from spatialcoda.runtime.errors import DataError, check_choice, check_level
+from spatialcoda.prediction.predictive import (
+    _BLOCK_CELLS,
+    _POINTS,
+    _eta_draws,
+    closed,
+    log_ratios,
+    new_observations,
+)
+from spatialcoda.prediction.request import Request, _has_absences
+from spatialcoda.runtime.errors import DataError
 from spatialcoda.runtime.threads import blocks, thread_map
 
-_POINTS, _FEW_POINTS = 8192, 512
-_BLOCK_CELLS = 250_000
+_FEW_POINTS = 512
 _LARGEST_RESULT = 1_000_000_000
-
-
-@dataclass(frozen=True)
-class Request:
-    """What to compute for each row."""
-
-    scale: str = "simplex"
-    kind: str = "mean"
-    level: float = 0.95
-    above: Mapping[str, float] = field(default_factory=dict)
-    largest: bool = False
-    # With these, the result holds nothing but the classes.
-    classes: Any = None
-
-    def columns(self, predictor: FittedModel) -> list[str]:
-        """The names of the results. Refuses a request that makes no sense."""
-        parts, extra = predictor.survey.parts, predictor.likelihood.quantities()
-        check_choice("scale", self.scale, ["simplex", "alr", "both", *extra])
-        check_choice("kind", self.kind, ["mean"] + ["observation"] * (self.scale not in extra))
-        check_level(self.level)
-        if self.classes:
-            return ["class", *(f"prob_{name}" for name in self.classes.names)]
-        if not isinstance(self.above, Mapping):
-            raise DataError("above must be a dict from part to share, such as {'clay': 0.3}.")
-        for part, threshold in self.above.items():
-            check_choice("part", part, parts)
-            if not 0 < threshold < 1:
-                raise DataError(f"The threshold for {part!r} must be a share between 0 and 1.")
-        labels = parts if self.scale in ("simplex", "both") else []
-        if self.scale in ("alr", "both"):
-            labels = labels + [f"alr_{part}" for part in predictor.likelihood.parts[:-1]]
-        if self.scale in extra:
-            own = extra[self.scale][0]
-            by_part = len(own) == len(parts)
-            labels = [own[k] for k in np.argsort(predictor.survey.order)] if by_part else list(own)
-        names = [f"{label}_{statistic}" for label in labels for statistic in summaries.STATISTICS]
-        if self.scale in ("simplex", "both") and _has_absences(predictor):
-            names += [f"{part}_presence" for part in parts]
-        names += [f"{part}_prob_above" for part in self.above]
-        return names + [f"{part}_prob_largest" for part in parts if self.largest]
-
-
-def _has_absences(predictor: FittedModel) -> bool:
-    return predictor.likelihood.given_presence is not predictor.likelihood
 
 
 def check_result_size(count: int, what: str, remedy: str) -> None:
@@ -93,48 +54,6 @@ def predict_rows(
     size = np.clip(len(rows.valid) // 8, 64, max(_BLOCK_CELLS // width**2, 64))
     list(thread_map(summarise, blocks(len(rows.valid), int(size))))
     return results
-
-
-def new_observations(
-    likelihood: Likelihood,
-    rows: Observations,
-    psis: np.ndarray,
-    mean: np.ndarray,
-    covariance: np.ndarray,
-) -> Iterator[tuple[slice, np.ndarray]]:
-    """What `observe` gives at fixed points, for blocks of rows: points × rows × parts.
-
-    Each of the equally likely `psis` takes its share of the points.
-    """
-    noise = likelihood.normals_per_part * len(likelihood.parts)
-    for block, eta, normals in _eta_draws(mean, covariance, noise):
-        shares = zip(np.split(eta, len(psis)), psis, np.split(normals, len(psis)), strict=True)
-        own = rows.take(block)
-        yield block, np.concatenate([likelihood.observe(own, *share) for share in shares])
-
-
-def closed(likelihood: Likelihood, observed: np.ndarray) -> np.ndarray:
-    """Observations as shares."""
-    if likelihood.counts:
-        return observed / observed.sum(axis=-1, keepdims=True)
-    return special.softmax(observed, axis=-1)
-
-
-def log_ratios(likelihood: Likelihood, observed: np.ndarray) -> np.ndarray:
-    """Observations as alr coordinates. Counts get half a count more, as the data do."""
-    logs = np.log(observed + 0.5) if likelihood.counts else observed
-    return logs[..., :-1] - logs[..., -1:]
-
-
-def _eta_draws(
-    mean: np.ndarray, covariance: np.ndarray, spare: int, count: int = _POINTS
-) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-    """eta (points × rows × P), and `spare` more normal numbers for each point."""
-    width = mean.shape[1]
-    points, roots = normal_points(count, spare + width), summaries.lower_root(covariance)
-    for block in blocks(len(mean), _BLOCK_CELLS // (count * width)):
-        eta = mean[block] + (points[:, spare:] @ roots[block].mT).transpose(1, 0, 2)
-        yield block, eta, points[:, None, :spare]
 
 
 class _Block:

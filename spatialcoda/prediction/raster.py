@@ -1,90 +1,23 @@
 """Predictions on a raster, in chunks."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import shapely
 import xarray as xr
-from shapely import affinity
 
-from meshes import coordinates, outline
+from meshes import coordinates
 from spatialcoda.data.table import Table
 from spatialcoda.io import rasters
-from spatialcoda.io.layers import regular, stored_transform
-from spatialcoda.prediction.extrapolation import Excess
+from spatialcoda.io.layers import stored_transform
+from spatialcoda.prediction.chunks import _Job, _lazily
 from spatialcoda.prediction.fitted import FittedModel
-from spatialcoda.prediction.points import Request, check_result_size, predict_rows
-from spatialcoda.runtime.errors import DataError, recording, warn
+from spatialcoda.prediction.grids import _region_on, _regular_grid
+from spatialcoda.prediction.points import Request, check_result_size
+from spatialcoda.runtime.errors import DataError, warn
 from spatialcoda.runtime.progress import progress_bar
-from spatialcoda.runtime.threads import blocks, single_threaded_blas
-
-
-class _Doubts(NamedTuple):
-    """Of one chunk: a sentence on unseen levels, and counts of cells."""
-
-    unseen: str
-    lost: int
-    excess: Excess
-    wanted: int
-
-
-@dataclass(frozen=True)
-class _Job:
-    """What every chunk needs."""
-
-    fitted: FittedModel
-    request: Request
-    crs: Any
-    region: Any
-    constants: dict[str, Any]
-    names: list[str]
-    categories: Mapping[str, Mapping[Any, Any]]
-
-    def table(self, y: np.ndarray, x: np.ndarray, layers: list[np.ndarray]) -> Table:
-        xy = np.column_stack([axis.ravel() for axis in np.broadcast_arrays(x, y)])
-        columns = {name: layer.ravel() for name, layer in zip(self.names, layers, strict=True)}
-        frame = pd.DataFrame(columns | self.constants, index=range(len(xy)))
-        frame = frame.replace([np.inf, -np.inf], np.nan)
-        for name, labels in self.categories.items():
-            frame[name] = frame[name].astype(object).replace(dict(labels))
-        return Table(frame, xy, self.crs)
-
-    def chunk(
-        self, y: np.ndarray, x: np.ndarray, *layers: np.ndarray
-    ) -> tuple[np.ndarray, _Doubts]:
-        """Bands × rows × columns. The last band marks extrapolation."""
-        table, fitted = self.table(y, x, list(layers)), self.fitted
-        wanted = table.frame.notna().all(axis=1).to_numpy()
-        if self.region is not None:
-            # A prepared shape must not be shared between threads, so each chunk makes its own.
-            shapely.prepare(region := shapely.from_wkb(self.region))
-            wanted = wanted & shapely.intersects_xy(region, *table.coordinates(None).T)
-        table = table.take(wanted)
-        bands = np.full((len(self.request.columns(fitted)) + 1, len(wanted)), np.nan, "f4")
-        doubts = _Doubts("", 0, {}, 0)
-        if wanted.any():
-            rows, ranges = fitted.rows(table), fitted.ranges
-            with single_threaded_blas():
-                columns = predict_rows(fitted, rows, self.request)
-            bands[:, wanted] = [*columns.values(), ranges.marks(table)]
-            lost = int((~rows.valid).sum())
-            doubts = _Doubts(fitted.survey.unseen(table), lost, ranges.excess(table), len(table))
-        return bands.reshape(-1, len(y), x.shape[1]), doubts
-
-    def report(self, chunks: list[_Doubts]) -> None:
-        unseen, lost, excess, counts = zip(*chunks, strict=True)
-        if sum(lost):
-            levels = " ".join(dict.fromkeys(filter(None, unseen)))
-            cause = (
-                f"{levels} Those cells, and any outside the mesh,"
-                if levels
-                else "Those outside the mesh"
-            )
-            warn(f"{sum(lost)} cells cannot be predicted. {cause} are no-data.")
-        self.fitted.ranges.report(excess, sum(counts), "cells")
+from spatialcoda.runtime.threads import blocks
 
 
 def predict_raster(
@@ -184,93 +117,3 @@ def _discrete_columns(fitted: FittedModel) -> set[str]:
     flags = {name for name in survey.columns if survey.rows.column(name).isin([0, 1]).all()}
     groups = [effect.structure.columns for effect in fitted.model.effects]
     return flags.union(survey.levels, *groups, *(terms.compared for terms in survey.terms))
-
-
-def _lazily(
-    job: _Job, y: np.ndarray, x: np.ndarray, layers: list[Any], chunks: Any, bands: int
-) -> Any:
-    import dask
-    import dask.array as da
-
-    axes = [da.from_array(y, (chunks[0], 1)), da.from_array(x, (1, chunks[1]))]
-    cells = [layer.chunk(dict(zip("yx", chunks, strict=True))).data for layer in layers]
-    # One task holds the model, so it travels to each worker once.
-    shared = dask.delayed(job, pure=False, traverse=False)
-    return da.map_blocks(
-        _lazy_chunk,
-        shared,
-        *axes,
-        *cells,
-        new_axis=0,
-        chunks=((bands,), *chunks),
-        meta=np.empty((0, 0, 0), dtype="f4"),
-    )
-
-
-def _lazy_chunk(job: _Job, *arrays: np.ndarray) -> np.ndarray:
-    values, doubts = job.chunk(*arrays)
-    job.report([doubts])
-    return values
-
-
-def _region(boundary: Any, crs: Any) -> shapely.Geometry:
-    source = coordinates.crs_of(boundary)
-    coordinates.report_reprojection("the boundary", source, crs)
-    shapes = outline.made_valid(outline.boundary_shapes(boundary))
-    return shapely.union_all(outline.made_valid(coordinates.reproject_shapes(shapes, source, crs)))
-
-
-def _region_on(boundary: Any, crs: Any, y: np.ndarray, x: np.ndarray) -> bytes:
-    """The boundary in the raster's CRS and its convention for longitudes."""
-    region = _region(boundary, crs)
-    if crs is not None and crs.is_geographic:
-        region = shapely.union_all([affinity.translate(region, turn) for turn in (-360, 0, 360)])
-    cells = shapely.box(x.min(), y.min(), x.max(), y.max()).convex_hull
-    if not region.intersects(cells):
-        raise DataError("The boundary covers no cell of the raster. Check their CRS and unit.")
-    return region.wkb
-
-
-def _regular_grid(fitted: FittedModel, resolution: Any, boundary: Any) -> xr.DataArray:
-    """Square cells over the boundary, or else over the sites, in the mesh's CRS."""
-    if not 0 < resolution < np.inf:
-        raise DataError(f"resolution={resolution} must be a positive length.")
-    meshes = [mesh for effect in fitted.model.effects for mesh in effect.structure.meshes()]
-    sites = fitted.survey.rows
-    crs = (meshes[0].crs if meshes else None) or sites.crs or coordinates.crs_of(boundary)
-    whole_globe = False
-    if crs is not None and crs.is_geographic:
-        degrees = sites.coordinates(crs)
-        whole_globe = coordinates.too_wide(degrees) or (
-            bool(meshes) and np.ptp(degrees[:, 0]) > 180
-        )
-        if not (whole_globe or meshes):
-            crs = coordinates.local_crs(degrees)
-        else:
-            # Degrees, or else metres at the equator; and a whole number of cells from pole to pole.
-            size = resolution if resolution <= 45 else np.degrees(resolution / coordinates.RADIUS)
-            resolution = 90 / max(round(90 / size), 1)
-    if boundary is None and whole_globe:
-        bounds = np.array([[-180.0, -90], [180, 90]])
-    elif boundary is None:
-        xy = sites.coordinates(crs)
-        xy = xy[np.isfinite(xy).all(axis=1)]
-        xy = xy[~coordinates.remote(xy)]
-        bounds = np.array([xy.min(axis=0), xy.max(axis=0)])
-    else:
-        with recording(silent=True):
-            bounds = np.reshape(_region(boundary, crs).bounds, (2, 2))
-    first = np.floor(bounds[0] / resolution + 1e-9)
-    counts = np.maximum(np.ceil(bounds[1] / resolution - 1e-9) - first, 1)
-    if counts.prod() > 50_000_000:
-        raise DataError(
-            f"resolution={resolution} gives {counts.prod():.2g} cells on an area "
-            f"{np.ptp(bounds, axis=0).max():.4g} across; the limit is 5e+07. "
-            + coordinates.unit_hint(sites.crs)
-        )
-    x, y = (
-        (start + np.arange(count) + 0.5) * resolution
-        for start, count in zip(first, counts, strict=True)
-    )
-    grid = xr.DataArray(np.broadcast_to(False, (len(y), len(x))), {"y": y[::-1], "x": x})
-    return regular("resolution", grid, crs, (resolution, -resolution))
