@@ -1,108 +1,194 @@
-"""The chunks of a raster."""
+"""Predict a raster one chunk of cells at a time, either at once or lazily with Dask.
 
-from collections.abc import Mapping
+The cells' centres are a column `y` and a row `x`, which broadcast to the raster's shape. A result
+is bands × rows × columns, in single precision. It has a band for each of the request's columns,
+and a last one that marks extrapolation.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 import shapely
+import xarray as xr
+from pyproj import CRS
 
 from spatialcoda.data.table import Table
 from spatialcoda.prediction.extrapolation import Excess
 from spatialcoda.prediction.fitted import FittedModel
-from spatialcoda.prediction.points import Request, predict_rows
+from spatialcoda.prediction.points import predict_rows
+from spatialcoda.prediction.request import Request
 from spatialcoda.runtime.errors import warn
-from spatialcoda.runtime.threads import single_threaded_blas
+from spatialcoda.runtime.progress import progress_bar
+from spatialcoda.runtime.threads import blocks, single_threaded_blas
+
+if TYPE_CHECKING:
+    import dask.array
+
+# For each categorical layer, this maps its codes to the levels that they stand for. A Mapping's
+# keys are invariant, so no narrower type admits both whole numbers and text as codes.
+Categories: TypeAlias = Mapping[str, Mapping[Any, object]]
+# These are the lengths of the chunks along y, and along x.
+ChunkLengths: TypeAlias = tuple[tuple[int, ...], ...]
 
 
-class _Doubts(NamedTuple):
-    """Of one chunk: a sentence on unseen levels, and counts of cells."""
+class ChunkReport(NamedTuple):
+    """Holds what a warning may have to say of one chunk."""
 
-    unseen: str
-    lost: int
+    # So many cells have every covariate, and lie inside any boundary.
+    wanted_cells: int
+    # So many of those cannot be predicted, as when they lie outside the mesh.
+    invalid_cells: int
+    # This sentence names the levels that the fit never saw. It is empty if there are none.
+    unseen_levels: str
     excess: Excess
-    wanted: int
 
 
 @dataclass(frozen=True)
-class _Job:
-    """What every chunk needs."""
+class RasterJob:
+    """Holds what every chunk needs, in a form that can travel to a worker.
+
+    Attributes
+    ----------
+    region
+        The boundary as WKB in the raster's `crs`, or None.
+    constants
+        The covariates that have one value in all cells.
+    names
+        The names of the other covariates, in the order in which their layers are passed.
+    """
 
     fitted: FittedModel
     request: Request
-    crs: Any
-    region: Any
-    constants: dict[str, Any]
+    crs: CRS | None
+    region: bytes | None
+    constants: dict[str, object]
     names: list[str]
-    categories: Mapping[str, Mapping[Any, Any]]
+    categories: Categories
 
-    def table(self, y: np.ndarray, x: np.ndarray, layers: list[np.ndarray]) -> Table:
+    @property
+    def band_count(self) -> int:
+        return len(self.request.columns(self.fitted)) + 1
+
+    def table(self, y: np.ndarray, x: np.ndarray, layers: Sequence[np.ndarray]) -> Table:
+        """Return a table with a row for each cell, in which infinite values count as missing."""
         xy = np.column_stack([axis.ravel() for axis in np.broadcast_arrays(x, y)])
         columns = {name: layer.ravel() for name, layer in zip(self.names, layers, strict=True)}
         frame = pd.DataFrame(columns | self.constants, index=range(len(xy)))
         frame = frame.replace([np.inf, -np.inf], np.nan)
-        for name, labels in self.categories.items():
-            frame[name] = frame[name].astype(object).replace(dict(labels))
+        for name, level_of_code in self.categories.items():
+            frame[name] = frame[name].astype(object).replace(dict(level_of_code))
         return Table(frame, xy, self.crs)
 
-    def chunk(
-        self, y: np.ndarray, x: np.ndarray, *layers: np.ndarray
-    ) -> tuple[np.ndarray, _Doubts]:
-        """Bands × rows × columns. The last band marks extrapolation."""
-        table, fitted = self.table(y, x, list(layers)), self.fitted
-        wanted = table.frame.notna().all(axis=1).to_numpy()
-        if self.region is not None:
-            # A prepared shape must not be shared between threads, so each chunk makes its own.
-            shapely.prepare(region := shapely.from_wkb(self.region))
-            wanted = wanted & shapely.intersects_xy(region, *table.coordinates(None).T)
-        table = table.take(wanted)
-        bands = np.full((len(self.request.columns(fitted)) + 1, len(wanted)), np.nan, "f4")
-        doubts = _Doubts("", 0, {}, 0)
-        if wanted.any():
-            rows, ranges = fitted.rows(table), fitted.ranges
-            with single_threaded_blas():
-                columns = predict_rows(fitted, rows, self.request)
-            bands[:, wanted] = [*columns.values(), ranges.marks(table)]
-            lost = int((~rows.valid).sum())
-            doubts = _Doubts(fitted.survey.unseen(table), lost, ranges.excess(table), len(table))
-        return bands.reshape(-1, len(y), x.shape[1]), doubts
+    def predict(
+        self, y: np.ndarray, x: np.ndarray, layers: Sequence[np.ndarray]
+    ) -> tuple[np.ndarray, ChunkReport]:
+        """Return the bands of one chunk, and its report."""
+        cells = self.table(y, x, layers)
+        is_wanted = self._is_wanted(cells)
+        bands = np.full((self.band_count, len(cells)), np.nan, dtype=np.float32)
+        if is_wanted.any():
+            bands[:, is_wanted], report = self._predict_cells(cells.take(is_wanted))
+        else:
+            report = ChunkReport(wanted_cells=0, invalid_cells=0, unseen_levels="", excess={})
+        return bands.reshape(-1, y.size, x.size), report
 
-    def report(self, chunks: list[_Doubts]) -> None:
-        unseen, lost, excess, counts = zip(*chunks, strict=True)
-        if sum(lost):
-            levels = " ".join(dict.fromkeys(filter(None, unseen)))
-            cause = (
-                f"{levels} Those cells, and any outside the mesh,"
-                if levels
-                else "Those outside the mesh"
-            )
-            warn(f"{sum(lost)} cells cannot be predicted. {cause} are no-data.")
-        self.fitted.ranges.report(excess, sum(counts), "cells")
+    def warn_of(self, reports: Sequence[ChunkReport]) -> None:
+        """Warn once of the cells that cannot be predicted, and once of extrapolation."""
+        invalid_cells = sum(report.invalid_cells for report in reports)
+        if invalid_cells:
+            sentences = [report.unseen_levels for report in reports if report.unseen_levels]
+            if sentences:
+                unseen_levels = " ".join(dict.fromkeys(sentences))
+                subject = f"{unseen_levels} Those cells, and any outside the mesh,"
+            else:
+                subject = "Those outside the mesh"
+            warn(f"{invalid_cells} cells cannot be predicted. {subject} are no-data.")
+        wanted_cells = sum(report.wanted_cells for report in reports)
+        self.fitted.ranges.report([report.excess for report in reports], wanted_cells, "cells")
+
+    def _is_wanted(self, cells: Table) -> np.ndarray:
+        """Return a mask of the cells that have every covariate, and lie inside any boundary."""
+        is_complete = cells.frame.notna().all(axis=1).to_numpy()
+        if self.region is None:
+            return is_complete
+        # A prepared shape must not be shared between threads, so each chunk makes a new one.
+        region = shapely.from_wkb(self.region)
+        shapely.prepare(region)
+        x, y = cells.coordinates(None).T
+        return is_complete & shapely.intersects_xy(region, x, y)
+
+    def _predict_cells(self, cells: Table) -> tuple[list[np.ndarray], ChunkReport]:
+        fitted = self.fitted
+        rows = fitted.rows(cells)
+        with single_threaded_blas():
+            columns = predict_rows(fitted, rows, self.request)
+        bands = [*columns.values(), fitted.ranges.marks(cells)]
+        report = ChunkReport(
+            wanted_cells=len(cells),
+            invalid_cells=int((~rows.valid).sum()),
+            unseen_levels=fitted.survey.unseen(cells),
+            excess=fitted.ranges.excess(cells),
+        )
+        return bands, report
 
 
-def _lazily(
-    job: _Job, y: np.ndarray, x: np.ndarray, layers: list[Any], chunks: Any, bands: int
-) -> Any:
+def predict_in_strips(
+    job: RasterJob,
+    y: np.ndarray,
+    x: np.ndarray,
+    layers: Sequence[xr.DataArray],
+    chunk_size: int,
+    progress: bool | None,
+) -> np.ndarray:
+    """Compute the bands now, in strips of whole rows that hold about `chunk_size` cells."""
+    bands = np.empty((job.band_count, y.size, x.size), dtype=np.float32)
+    reports = []
+    strips = blocks(y.size, chunk_size // x.size)
+    with progress_bar(progress, "Predicting", total=len(strips)) as tick:
+        for strip in strips:
+            strip_layers = [layer[strip].to_numpy() for layer in layers]
+            bands[:, strip], report = job.predict(y[strip], x, strip_layers)
+            reports.append(report)
+            tick()
+    job.warn_of(reports)
+    if not any(report.wanted_cells for report in reports):
+        warn("The raster is empty: no cell has every covariate and lies inside any boundary.")
+    return bands
+
+
+def predict_lazily(
+    job: RasterJob,
+    y: np.ndarray,
+    x: np.ndarray,
+    layers: Sequence[xr.DataArray],
+    chunks: ChunkLengths,
+) -> "dask.array.Array":
+    """Return the bands as a Dask array. Each chunk gives its warnings when it is computed."""
     import dask
-    import dask.array as da
+    import dask.array
 
-    axes = [da.from_array(y, (chunks[0], 1)), da.from_array(x, (1, chunks[1]))]
-    cells = [layer.chunk(dict(zip("yx", chunks, strict=True))).data for layer in layers]
+    y_chunks, x_chunks = chunks
+    lazy_y = dask.array.from_array(y, (y_chunks, 1))
+    lazy_x = dask.array.from_array(x, (1, x_chunks))
+    lazy_layers = [layer.chunk({"y": y_chunks, "x": x_chunks}).data for layer in layers]
     # One task holds the model, so it travels to each worker once.
-    shared = dask.delayed(job, pure=False, traverse=False)
-    return da.map_blocks(
+    shared_job = dask.delayed(job, pure=False, traverse=False)
+    return dask.array.map_blocks(
         _lazy_chunk,
-        shared,
-        *axes,
-        *cells,
+        shared_job,
+        lazy_y,
+        lazy_x,
+        *lazy_layers,
         new_axis=0,
-        chunks=((bands,), *chunks),
-        meta=np.empty((0, 0, 0), dtype="f4"),
+        chunks=((job.band_count,), y_chunks, x_chunks),
+        meta=np.empty((0, 0, 0), dtype=np.float32),
     )
 
 
-def _lazy_chunk(job: _Job, *arrays: np.ndarray) -> np.ndarray:
-    values, doubts = job.chunk(*arrays)
-    job.report([doubts])
-    return values
+def _lazy_chunk(job: RasterJob, y: np.ndarray, x: np.ndarray, *layers: np.ndarray) -> np.ndarray:
+    bands, report = job.predict(y, x, layers)
+    job.warn_of([report])
+    return bands

@@ -1,7 +1,16 @@
-"""How the shares move with one covariate."""
+"""Marginal effects show how the mean shares move with one covariate.
+
+Let μ_i(v) be the mean composition of fitted row i, had its covariate the value v. Each kind of
+effect is a mean over the rows, which is taken within each joint draw:
+
+    shares      mean of μ_i(v)
+    slopes      mean of (μ_i(v + h) − μ_i(v)) / h,    for a small step h
+                mean of μ_i(v) − μ_i(v₁),             for a factor whose first level is v₁
+    average     mean of (μ_i(x_i + h) − μ_i(x_i)) / h,    at each row's observed value x_i
+"""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,55 +22,103 @@ from spatialcoda.prediction import summaries
 from spatialcoda.prediction.extrapolation import Ranges
 from spatialcoda.runtime.errors import DataError, check_choice, check_level
 
-_MOST_ROWS, _VALUES = 400, 25
+# A mean runs over at most this many rows, since each is predicted at every value.
+_MOST_ROWS = 400
+# By default, this many values span a numeric covariate's range.
+_DEFAULT_VALUES = 25
+# The step h is this fraction of the covariate's range.
+_RELATIVE_STEP = 1e-4
 
-DrawShares = Callable[[Table], Iterable[np.ndarray]]
+EffectKind: TypeAlias = Literal["shares", "slopes", "average"]
+# Such a function gives batches of joint draws of μ at a table's rows: draws × rows × parts.
+DrawShares: TypeAlias = Callable[[Table], Iterable[np.ndarray]]
 
 
 def marginal_effects(
     survey: Survey,
     draw_shares: DrawShares,
     column: str,
-    values: Any,
-    kind: str,
+    values: Iterable[object] | None,
+    kind: EffectKind,
     level: float,
     weights: np.ndarray | None = None,
 ) -> pd.DataFrame:
-    """`draw_shares` gives batches of joint draws at some rows: draws × rows × parts."""
+    """Summarise the effect of `column` at each of `values`. `weights` weigh the fitted rows."""
     check_choice("covariate", column, survey.columns)
     check_choice("kind", kind, ("shares", "slopes", "average"))
     check_level(level)
-    seen = survey.rows.column(column)
-    numeric = seen.dtype.kind in "iuf" and column not in survey.levels
-    count = min(len(seen), _MOST_ROWS * (_VALUES if kind == "average" else 1))
-    # A fixed random choice, since a regular one could fall in step with the table's order.
-    chosen = np.random.default_rng(0).permutation(len(seen))[:count]
-    rows, weights = survey.rows.take(chosen), None if weights is None else weights[chosen]
-    if values is None:
-        values = np.linspace(seen.min(), seen.max(), _VALUES) if numeric else levels_of(seen)
-    index = (pd.Index if numeric else pd.CategoricalIndex)(values, name=column)
-    settings = np.repeat(index.to_numpy()[:, None], count, axis=1)
-    if kind == "average":
-        if not numeric:
-            raise DataError(f"{column!r} is a factor, and has no slope. Use kind='slopes'.")
-        index, settings = pd.Index(["average"], name=column), rows.numbers(column)[None]
+    observed = survey.rows.column(column)
+    is_numeric = observed.dtype.kind in "iuf" and column not in survey.levels
+    index = _value_index(column, observed, values, is_numeric)
 
-    step: Any = 1e-4 * (seen.max() - seen.min()) if numeric else 0
-    if numeric and kind != "shares":
-        # Towards the middle, so that a spline stays within its bounds.
-        step = np.where(settings > seen.median(), -step, step)
-        settings = np.vstack([settings, settings + step])
-    table = rows.take(np.tile(np.arange(count), len(settings))).assign({column: settings.ravel()})
+    chosen = _chosen_rows(len(observed), kind)
+    rows = survey.rows.take(chosen)
+    row_weights = None if weights is None else weights[chosen]
+
+    # A scenario gives the covariate a value in every row, so the array is scenarios × rows.
+    if kind == "average":
+        if not is_numeric:
+            raise DataError(f"{column!r} is a factor, and has no slope. Use kind='slopes'.")
+        index = pd.Index(["average"], name=column)
+        scenarios = rows.numbers(column)[None]
+    else:
+        scenarios = np.repeat(index.to_numpy()[:, None], len(rows), axis=1)
+    steps = None
+    if is_numeric and kind != "shares":
+        steps = _difference_steps(observed, scenarios)
+        scenarios = np.vstack([scenarios, scenarios + steps])
+
+    repeated_rows = rows.take(np.tile(np.arange(len(rows)), len(scenarios)))
+    table = repeated_rows.assign({column: scenarios.ravel()})
     if unseen := survey.unseen(table):
         raise DataError(unseen)
-    Ranges(survey).review(table.take(slice(count * len(index))))
-    results = []
+    # The stepped scenarios are left out, since the caller did not ask for them.
+    Ranges(survey).review(table.take(slice(len(rows) * len(index))))
+
+    batches = []
     for shares in draw_shares(table):
-        shares = shares.reshape(len(shares), -1, count, shares.shape[-1])
-        if numeric and kind != "shares":
-            shares = (shares[:, len(index) :] - shares[:, : len(index)]) / step[..., None]
-        elif kind == "slopes":
-            shares = shares - shares[:, :1]
-        results.append(np.average(shares, 2, weights).transpose(1, 2, 0))
-    summary = summaries.summarise_draws(np.concatenate(results, axis=-1), level)
+        by_scenario = shares.reshape(len(shares), -1, len(rows), shares.shape[-1])
+        row_effects = _row_effects(by_scenario, kind, steps)
+        batches.append(np.average(row_effects, axis=2, weights=row_weights).transpose(1, 2, 0))
+    summary = summaries.summarise_draws(np.concatenate(batches, axis=-1), level)
     return pd.DataFrame(summaries.as_columns(survey.parts, summary), index=index)
+
+
+def _value_index(
+    column: str, observed: pd.Series, values: Iterable[object] | None, is_numeric: bool
+) -> pd.Index:
+    """Return the values v as an index. By default they span the observed range or levels."""
+    if is_numeric:
+        if values is None:
+            values = np.linspace(observed.min(), observed.max(), _DEFAULT_VALUES)
+        return pd.Index(values, name=column)
+    if values is None:
+        values = levels_of(observed)
+    return pd.CategoricalIndex(values, name=column)
+
+
+def _chosen_rows(row_count: int, kind: EffectKind) -> np.ndarray:
+    """Return the positions of the fitted rows that the mean runs over."""
+    # The average has one scenario and not one for each value, so it can afford more rows.
+    most = _MOST_ROWS * _DEFAULT_VALUES if kind == "average" else _MOST_ROWS
+    # The choice is random but fixed, since a regular one could fall in step with the table's order.
+    return np.random.default_rng(0).permutation(row_count)[:most]
+
+
+def _difference_steps(observed: pd.Series, scenarios: np.ndarray) -> np.ndarray:
+    """Return each step h. It points towards the middle, so that a spline stays in its bounds."""
+    size = _RELATIVE_STEP * (observed.max() - observed.min())
+    return np.where(scenarios > observed.median(), -size, size)
+
+
+def _row_effects(shares: np.ndarray, kind: EffectKind, steps: np.ndarray | None) -> np.ndarray:
+    """Return each row's term of the mean, from shares that are draws × scenarios × rows × parts.
+
+    With `steps`, the second half of the scenarios is the first half plus those steps.
+    """
+    if steps is not None:
+        at_values, after_steps = np.split(shares, 2, axis=1)
+        return (after_steps - at_values) / steps[..., None]
+    if kind == "slopes":
+        return shares - shares[:, :1]
+    return shares

@@ -1,6 +1,11 @@
-"""Covariates that lie far outside their fitted range."""
+"""Find and report covariates that lie far outside the range on which the model was fitted.
+
+A value extrapolates if it lies beyond that range by over half the range's width. For a covariate
+inside a spline, it does so as soon as it passes a boundary knot.
+"""
 
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -10,57 +15,94 @@ from spatialcoda.formula.survey import Survey
 from spatialcoda.formula.terms import columns_of
 from spatialcoda.runtime.errors import warn
 
-# For each column with values beyond its limits: their count, the least and the greatest.
-Excess = dict[str, tuple[int, float, float]]
+# Rasters hold single precision, so a value at a knot may be rounded past it by this fraction.
+_ROUNDING_SLACK = 1e-6
+
+
+class ColumnExcess(NamedTuple):
+    """This many values of one column lie beyond its limits, from `least` to `greatest`."""
+
+    size: int
+    least: float
+    greatest: float
+
+
+# Only the columns that have values beyond their limits are listed.
+Excess: TypeAlias = dict[str, ColumnExcess]
 
 
 class Ranges:
-    """The limits are half the range's width beyond it, or else a spline's boundary knots."""
+    """Holds each numeric covariate's fitted range, and the limits beyond which it extrapolates.
+
+    The covariates are the columns in the survey's terms, and any `more` that are named.
+    """
 
     def __init__(self, survey: Survey, more: Iterable[str] = ()) -> None:
+        self._fitted_ranges: dict[str, tuple[float, float]] = {}
+        self._limits: dict[str, tuple[float, float]] = {}
         rows = survey.rows
-        names = [name for terms in survey.terms for name in columns_of(terms.side, rows)]
-        self.fitted, self.limits = {}, {}
-        for name in [*names, *more]:
+
+        in_terms = [name for terms in survey.terms for name in columns_of(terms.side, rows)]
+        for name in [*in_terms, *more]:
             if name not in survey.levels and kind_of(rows.column(name)) == "numbers":
-                low, high = self.fitted[name] = rows.numbers(name).min(), rows.numbers(name).max()
-                self.limits[name] = 1.5 * low - high / 2, 1.5 * high - low / 2
+                values = rows.numbers(name)
+                low, high = values.min(), values.max()
+                self._fitted_ranges[name] = (low, high)
+                self._limits[name] = (1.5 * low - high / 2, 1.5 * high - low / 2)
+
+        # A spline's boundary knots replace the wider limits above.
         for terms in survey.terms:
             for name, (low, high) in terms.bounds(rows).items():
-                # Rasters hold single precision.
-                slack = 1e-6 * max(abs(low), abs(high))
-                self.fitted[name], self.limits[name] = (low, high), (low - slack, high + slack)
+                slack = _ROUNDING_SLACK * max(abs(low), abs(high))
+                self._fitted_ranges[name] = (low, high)
+                self._limits[name] = (low - slack, high + slack)
 
     def marks(self, table: Table) -> np.ndarray:
-        """Which rows have a covariate beyond its limits."""
-        each = [self._beyond(table, name) for name in self.limits]
-        return np.any([np.zeros(len(table), dtype=bool), *each], axis=0)
+        """Return a mask of the rows in which any covariate lies beyond its limits."""
+        extrapolated = np.zeros(len(table), dtype=bool)
+        for name in self._limits:
+            extrapolated |= self._is_beyond(name, table.numbers(name))
+        return extrapolated
 
     def excess(self, table: Table) -> Excess:
-        found = {name: table.numbers(name)[self._beyond(table, name)] for name in self.limits}
-        return {name: (len(x), x.min(), x.max()) for name, x in found.items() if len(x)}
+        """Count the values that lie beyond their limits, column by column."""
+        excess = {}
+        for name in self._limits:
+            values = table.numbers(name)
+            beyond = values[self._is_beyond(name, values)]
+            if len(beyond):
+                excess[name] = ColumnExcess(len(beyond), beyond.min(), beyond.max())
+        return excess
 
     def review(self, table: Table) -> None:
+        """Warn if any row of the table extrapolates."""
         self.report([self.excess(table)], len(table), "rows")
 
     def report(self, chunks: Sequence[Excess], count: int, unit: str) -> None:
-        """One warning for all the chunks, which hold `count` rows or cells."""
-        found = []
-        for name, (low, high) in self.fitted.items():
-            if own := [chunk[name] for chunk in chunks if name in chunk]:
-                counts, least, greatest = np.transpose(own)
-                values = dict.fromkeys(f"{x:.6g}" for x in (least.min(), greatest.max()))
-                found.append(
-                    f"{name!r} is {' to '.join(values)} in {counts.sum():.0f} of {count} {unit} "
-                    f"({100 * counts.sum() / count:.3g}%), and was fitted on "
-                    f"{low:.6g} to {high:.6g}"
-                )
-        if found:
+        """Give one warning for all the chunks, which together hold `count` rows or cells."""
+        clauses = []
+        for name in self._fitted_ranges:
+            excesses = [chunk[name] for chunk in chunks if name in chunk]
+            if excesses:
+                clauses.append(self._clause(name, excesses, count, unit))
+        if clauses:
             warn(
-                f"The prediction extrapolates: {'; '.join(found)}. Look for a no-data code or "
+                f"The prediction extrapolates: {'; '.join(clauses)}. Look for a no-data code or "
                 "another unit. extrapolation=True marks those places."
             )
 
-    def _beyond(self, table: Table, name: str) -> np.ndarray:
-        values, (low, high) = table.numbers(name), self.limits[name]
+    def _clause(self, name: str, excesses: Sequence[ColumnExcess], count: int, unit: str) -> str:
+        """Say how far and how often one column extrapolates."""
+        affected = sum(excess.size for excess in excesses)
+        least = f"{min(excess.least for excess in excesses):.6g}"
+        greatest = f"{max(excess.greatest for excess in excesses):.6g}"
+        span = least if least == greatest else f"{least} to {greatest}"
+        low, high = self._fitted_ranges[name]
+        return (
+            f"{name!r} is {span} in {affected} of {count} {unit} "
+            f"({100 * affected / count:.3g}%), and was fitted on {low:.6g} to {high:.6g}"
+        )
+
+    def _is_beyond(self, name: str, values: np.ndarray) -> np.ndarray:
+        low, high = self._limits[name]
         return (values < low) | (values > high)

@@ -1,8 +1,19 @@
-"""The posterior of the predictors at any rows: as moments, or as joint draws."""
+"""A fitted model gives the posterior of η at any rows, as moments or as joint draws.
+
+At new rows, with covariates X and each effect's projector A,
+
+    η = X B + Σ (A F + e Lᵀ).
+
+The innovation e is what an effect's nodes leave open, such as a new level or a time not observed.
+It is independent of B and F, so it adds var(e_i) E[L Lᵀ] to the covariance V of row i.
+
+The moments of B and F were mixed over θ by the fit. A draw instead picks a point of θ, and takes
+B and F from their normal distribution given that point.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,17 +29,22 @@ from spatialcoda.inference.resolving import moments_with, solved_again
 from spatialcoda.linalg import Pattern
 from spatialcoda.numerics.weights import resampled, thinned
 from spatialcoda.prediction.extrapolation import Ranges
-from spatialcoda.prediction.summaries import Noise
+from spatialcoda.prediction.summaries import NoiseMixture
 from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.errors import warn
+from spatialcoda.runtime.hints import TableLike
 from spatialcoda.runtime.threads import blocks
 
-_BLOCK_CELLS = 4_000_000
+# An array in a batch of joint draws holds about this many numbers.
+_BATCH_CELLS = 4_000_000
 
 
 @dataclass(frozen=True)
 class RowArrays:
-    """New rows as arrays. Those that are not `valid` hold zeros."""
+    """Holds new rows as arrays: X, each effect's A, and what the likelihood reads.
+
+    A row is not `valid` if it cannot be predicted, and zeros then stand for what it lacks.
+    """
 
     covariates: np.ndarray
     projections: list[Projection]
@@ -37,12 +53,17 @@ class RowArrays:
 
     @property
     def projector(self) -> sparse.csr_array:
-        weights = [projection.weights for projection in self.projections]
-        return sparse.hstack([sparse.csr_array((len(self.valid), 0)), *weights], format="csr")
+        """Return all effects' projectors side by side. Without effects it has no columns."""
+        no_columns = sparse.csr_array((len(self.valid), 0))
+        projectors = [projection.weights for projection in self.projections]
+        return sparse.hstack([no_columns, *projectors], format="csr")
 
 
 class JointDraws(NamedTuple):
-    """Joint draws at one point of theta. Draws run along the first axis."""
+    """Holds joint draws at the integration point numbered `point`. They run along the first axis.
+
+    Each array in `effects` is one effect's part of `eta`, and is draws × rows × P like it.
+    """
 
     point: int
     coefficients: np.ndarray
@@ -50,173 +71,247 @@ class JointDraws(NamedTuple):
     eta: np.ndarray
 
 
+class _InnovationCovariance(NamedTuple):
+    """One effect's innovation adds `variances[i] * between_predictors` to the V of row i."""
+
+    variances: np.ndarray
+    between_predictors: np.ndarray
+
+
+@dataclass(frozen=True)
+class RowMoments:
+    """Computes the moments of η for a slice of rows at a time, which bounds the memory."""
+
+    moments: Moments
+    covariates: np.ndarray
+    projector: sparse.csr_array
+    extras: list[_InnovationCovariance]
+
+    def __call__(self, block: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean (rows × P) and the covariance V (rows × P × P) of η."""
+        projector = self.projector[block]
+        pairs = self.moments.links.pairs(projector)
+        mean, covariance = self.moments.of_rows(self.covariates[block], projector, pairs)
+        for innovation in self.extras:
+            covariance += innovation.variances[block, None, None] * innovation.between_predictors
+        return mean, covariance
+
+
 class FittedModel:
-    """A fitted model, as prediction needs it."""
+    """Joins a model to its posterior, and predicts η at any rows.
+
+    Attributes
+    ----------
+    thetas, theta
+        The integration points, over which the latent values are mixed, and their mean.
+    psis, psi
+        Equally likely values of the likelihood's hyperparameters ψ, and their mean.
+
+    Unlike those of `posterior`, these hyperparameters are on their unbounded scales.
+    """
 
     def __init__(self, survey: Survey, model: LatentModel, posterior: Posterior) -> None:
-        self.survey, self.model, self.posterior = survey, model, posterior
+        self.survey = survey
+        self.model = model
+        self.posterior = posterior
         self.likelihood = model.likelihood
         self.thetas = model.hyper.unbounded(posterior.points)
         self.theta = posterior.weights @ self.thetas
         self.psi = model.likelihood.unbounded(posterior.psi)
         self.psis = model.likelihood.unbounded(posterior.psis)
+        # These gain covariances whenever new rows pair nodes that no earlier row did.
         self._extended_moments = posterior.moments
 
     @cached_property
     def cloud(self) -> np.ndarray:
-        """The posterior's large sample, as theta."""
+        """Return the posterior's large sample of θ, on the unbounded scales."""
         return self.model.hyper.unbounded(self.posterior.cloud)
 
     @cached_property
     def ranges(self) -> Ranges:
-        effects = self.model.sharings
-        more = [name for one in effects for name in (one.by, *one.structure.covariates) if name]
-        return Ranges(self.survey, more)
+        """Return the fitted ranges of the covariates, with those that the effects read."""
+        effect_columns = [
+            name
+            for sharing in self.model.sharings
+            for name in (sharing.by, *sharing.structure.covariates)
+            if name
+        ]
+        return Ranges(self.survey, effect_columns)
 
     @cached_property
     def few(self) -> tuple[np.ndarray, np.ndarray]:
-        """The points that draws come from, and their weights. Each costs a solution."""
-        spreads = np.sqrt(np.einsum("nbb->n", self.posterior.coefficient_covariances))
-        return thinned(np.column_stack([spreads, self.thetas]), self.posterior.weights, FEW_POINTS)
+        """Return the positions in `thetas` of the points that draws come from, and their weights.
+
+        They are few because each costs a solution.
+        """
+        total_variances = np.einsum("nbb->n", self.posterior.coefficient_covariances)
+        features = np.column_stack([np.sqrt(total_variances), self.thetas])
+        return thinned(features, self.posterior.weights, FEW_POINTS)
 
     @cached_property
-    def noise(self) -> Noise | None:
-        """What a new observation adds to eta, if that is a mixture of normals."""
+    def noise_mixture(self) -> NoiseMixture | None:
+        """Return the noise that a new observation adds to η, mixed over ψ.
+
+        It is None if that noise is not normal, or if there is only one ψ to mix over.
+        """
         family = self.likelihood.given_presence
-        mean = family.noise(self.psi)
-        if mean is None or len(self.psis) == 1:
+        mean_covariance = family.noise(self.psi)
+        if mean_covariance is None or len(self.psis) == 1:
             return None
-        return Noise(np.array([family.noise(psi) for psi in self.psis]), mean)
+        return NoiseMixture(np.array([family.noise(psi) for psi in self.psis]), mean_covariance)
 
-    def admit(self, data: Any, only: Effect | None = None) -> Table:
-        """Judge the whole input once: its columns, its CRS and its unit."""
-        table, effects = Table.of(data), self.model.effects if only is None else [only]
-        self.survey.check_columns(
-            table, self.survey.columns if only is None else only.sharing.columns
-        )
-        if any(effect.structure.needs_coordinates for effect in effects):
-            table = table.located()
-        own = self.survey.table.crs
-        if table.crs is not None or table.xy is None or own is None:
-            return table
-        # Bare coordinates are in the sites' CRS, unless they cannot be its degrees.
-        metres = own.is_geographic and (np.abs(table.xy) > 360).any()
-        return table if metres else replace(table, crs=own)
-
-    def review(self, table: Table) -> None:
-        for effect in self.model.effects:
-            effect.structure.review(table)
-        self.ranges.review(table)
-
-    def checked(self, data: Any) -> tuple[Table, RowArrays]:
-        """The caller's rows, or else the model's own, with every doubt reported."""
-        table = self.survey.table if data is None else self.admit(data)
-        if data is not None:
+    def checked(self, data: "TableLike | Table | None") -> tuple[Table, RowArrays]:
+        """Return the caller's rows, or else the model's, after every check and warning."""
+        if data is None:
+            table = self.survey.table
+        else:
+            table = self.admit(data)
             self.survey.check_levels(table)
             self.review(table)
         rows = self.rows(table)
         report_invalid(table, rows.valid)
         return table, rows
 
+    def admit(self, data: "TableLike | Table", only: Effect | None = None) -> Table:
+        """Check the columns of the whole input, and settle its coordinates and their CRS.
+
+        With `only`, the input needs no more than that one effect reads.
+        """
+        table = Table.of(data)
+        effects = self.model.effects if only is None else [only]
+        needed_columns = self.survey.columns if only is None else only.sharing.columns
+        self.survey.check_columns(table, needed_columns)
+        if any(effect.structure.needs_coordinates for effect in effects):
+            table = table.located()
+
+        sites_crs = self.survey.table.crs
+        if table.crs is not None or table.xy is None or sites_crs is None:
+            return table
+        # Bare coordinates are in the sites' CRS, unless they cannot be its degrees.
+        if sites_crs.is_geographic and (np.abs(table.xy) > 360).any():
+            return table
+        return replace(table, crs=sites_crs)
+
+    def review(self, table: Table) -> None:
+        """Let each structure judge the rows, as for a wrong unit, and warn of extrapolation."""
+        for effect in self.model.effects:
+            effect.structure.review(table)
+        self.ranges.review(table)
+
     def rows(self, table: Table) -> RowArrays:
-        covariates, observations = self.survey.design.matrix(table), self.survey.blank_rows(table)
-        projections = [
-            effect.sharing.project(table, self.theta[effect.structure_theta])
-            for effect in self.model.effects
-        ]
-        valid = np.isfinite(covariates).all(axis=1) & np.isfinite(observations.covariates).all(
-            axis=1
-        )
+        """Turn a table that has passed `admit` into arrays."""
+        covariates = self.survey.design.matrix(table)
+        observations = self.survey.blank_rows(table)
+        projections = [self._projection(effect, table) for effect in self.model.effects]
+
+        valid = np.isfinite(covariates).all(axis=1)
+        valid &= np.isfinite(observations.covariates).all(axis=1)
         for projection in projections:
             valid &= projection.valid
         observations = replace(observations, covariates=np.nan_to_num(observations.covariates))
         return RowArrays(np.nan_to_num(covariates), projections, observations, valid)
 
     def effect_rows(self, table: Table, number: int) -> RowArrays:
-        """Rows whose eta is one effect alone."""
-        count, effects = len(table), self.model.effects
-        projections = [
-            Projection(sparse.csr_array((count, e.structure.pattern.size)), np.ones(count, bool))
-            for e in effects
-        ]
-        own = effects[number].sharing.project(table, self.theta[effects[number].structure_theta])
-        projections[number] = own
-        covariates = np.zeros((count, self.model.covariates.shape[1]))
-        return RowArrays(
-            covariates, projections, self.model.rows.take(np.zeros(count, int)), own.valid
-        )
+        """Return rows whose η is one effect alone, because X and every other A are zero."""
+        row_count = len(table)
+        projections = []
+        for effect in self.model.effects:
+            zeros = sparse.csr_array((row_count, effect.structure.pattern.size))
+            projections.append(Projection(zeros, np.ones(row_count, dtype=bool)))
+        projections[number] = self._projection(self.model.effects[number], table)
 
-    def moments(self, rows: RowArrays) -> "RowMoments":
-        """A function from a block of the rows to the mean and covariance of their eta."""
+        covariates = np.zeros((row_count, self.model.covariates.shape[1]))
+        # No likelihood reads these rows, so copies of the first fitted one fill the place.
+        observations = self.model.rows.take(np.zeros(row_count, dtype=int))
+        return RowArrays(covariates, projections, observations, projections[number].valid)
+
+    def moments(self, rows: RowArrays) -> RowMoments:
+        """Return a function from a slice of the rows to the mean and covariance of their η."""
         projector = rows.projector
         moments = self._moments_on(Pattern.linked_by(projector))
-        extras = []
+        innovations = []
         for effect, projection in zip(self.model.effects, rows.projections, strict=True):
             if projection.innovation is not None:
                 loadings = effect.sharing.placed(self.thetas[:, effect.sharing_theta])
-                between = np.tensordot(self.posterior.weights, loadings @ loadings.mT, 1)
-                extras.append((projection.innovation.variance(), between))
-        return RowMoments(moments, rows.covariates, projector, extras)
+                between_predictors = np.tensordot(self.posterior.weights, loadings @ loadings.mT, 1)
+                variances = projection.innovation.variance()
+                innovations.append(_InnovationCovariance(variances, between_predictors))
+        return RowMoments(moments, rows.covariates, projector, innovations)
 
-    def _moments_on(self, needed: Pattern) -> Moments:
-        """The fit's own moments if they hold these links, so that no call changes a later one."""
-        if self.posterior.moments.links.holds(needed):
+    def draws(self, rows: RowArrays, count: int, rng: np.random.Generator) -> Iterator[JointDraws]:
+        """Yield `count` joint draws, in batches of bounded size. They come grouped by θ."""
+        solver, at_mode = solved_again(self.model, self.posterior)
+        predictor_count = self.model.selection.shape[1]
+        node_count = self.model.projector.shape[1]
+        batch_size = _BATCH_CELLS // (predictor_count * max(len(rows.valid), node_count, 1))
+
+        candidates, weights = self.few
+        picks = candidates[resampled(weights, count, rng.random())]
+        points, pick_counts = np.unique(picks, return_counts=True)
+        for point, pick_count in zip(points, pick_counts, strict=True):
+            solution = solver.solve(self.thetas[point], at_mode, rough=True)
+            for batch in blocks(pick_count, batch_size):
+                draw_count = min(batch.stop, pick_count) - batch.start
+                coefficients, nodes = solution.draw(int(draw_count), rng)
+                yield self._draws_at_rows(rows, int(point), coefficients, nodes, rng)
+
+    def shares(self, eta: np.ndarray) -> np.ndarray:
+        """Return the mean composition that η stands for, with the parts in the formula's order."""
+        return self.likelihood.mean_shares(eta)[..., np.argsort(self.survey.order)]
+
+    def _projection(self, effect: Effect, table: Table) -> Projection:
+        """Return an effect's A. Where that depends on θ, as at a new time, it uses the mean."""
+        return effect.sharing.project(table, self.theta[effect.structure_theta])
+
+    def _moments_on(self, links: Pattern) -> Moments:
+        """Return moments that hold the covariances of these pairs of nodes."""
+        # The fit's moments come first, so that no call changes the result of a later one.
+        if self.posterior.moments.links.holds(links):
             return self.posterior.moments
         moments = self._extended_moments
-        if not moments.links.holds(needed):
-            moments = moments_with(self.model, self.posterior, moments.links | needed)
+        if not moments.links.holds(links):
+            moments = moments_with(self.model, self.posterior, moments.links | links)
             self._extended_moments = moments
         return moments
 
-    def draws(self, rows: RowArrays, count: int, rng: np.random.Generator) -> Iterator[JointDraws]:
-        """Joint draws, in batches of bounded size. They come grouped by theta."""
-        model, posterior = self.model, self.posterior
-        solver, centre = solved_again(model, posterior)
-        width = model.selection.shape[1]
-        size = _BLOCK_CELLS // (width * max(len(rows.valid), model.projector.shape[1], 1))
-        picks = self.few[0][resampled(self.few[1], count, rng.random())]
-        for point, share in zip(*np.unique(picks, return_counts=True), strict=True):
-            theta = self.thetas[point]
-            state = solver.solve(theta, centre, rough=True)
-            for block in blocks(share, size):
-                number = len(range(share)[block])
-                coefficients, nodes = state.draw(number, rng)
-                effects = []
-                for effect, projection in zip(model.effects, rows.projections, strict=True):
-                    values = projection.weights @ nodes[effect.nodes].reshape(-1, width * number)
-                    values = values.reshape(-1, width, number)
-                    if projection.innovation is not None:
-                        loadings = effect.sharing.placed(theta[effect.sharing_theta])
-                        new = projection.innovation.draw(loadings.shape[1] * number, rng)
-                        values += loadings @ new.reshape(len(new), -1, number)
-                    effects.append(values.transpose(2, 0, 1))
-                fixed = rows.covariates @ (model.selection @ coefficients).transpose(2, 0, 1)
-                yield JointDraws(int(point), coefficients.T, effects, fixed + sum(effects))
-
-    def shares(self, eta: np.ndarray) -> np.ndarray:
-        """The mean composition that eta stands for, with the parts in the formula's order."""
-        return self.likelihood.mean_shares(eta)[..., np.argsort(self.survey.order)]
+    def _draws_at_rows(
+        self,
+        rows: RowArrays,
+        point: int,
+        coefficients: np.ndarray,
+        nodes: np.ndarray,
+        rng: np.random.Generator,
+    ) -> JointDraws:
+        """Carry draws of the coefficients and of F, which run along the last axis, to the rows."""
+        effects = [
+            _effect_draws(effect, projection, self.thetas[point], nodes, rng)
+            for effect, projection in zip(self.model.effects, rows.projections, strict=True)
+        ]
+        coefficient_matrices = (self.model.selection @ coefficients).transpose(2, 0, 1)
+        eta = rows.covariates @ coefficient_matrices + sum(effects)
+        return JointDraws(point, coefficients.T, effects, eta)
 
 
-@dataclass(frozen=True)
-class RowMoments:
-    """Call with a slice of the rows."""
-
-    moments: Moments
-    covariates: np.ndarray
-    projector: sparse.csr_array
-    extras: list[tuple[np.ndarray, np.ndarray]]
-
-    def __call__(self, block: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        projector = self.projector[block]
-        pairs = self.moments.links.pairs(projector)
-        mean, covariance = self.moments.of_rows(self.covariates[block], projector, pairs)
-        for variance, between in self.extras:
-            covariance += variance[block, None, None] * between
-        return mean, covariance
+def _effect_draws(
+    effect: Effect,
+    projection: Projection,
+    theta: np.ndarray,
+    nodes: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Return A F + e Lᵀ as draws × rows × P, from all effects' F as nodes × P × draws."""
+    _, predictor_count, draw_count = nodes.shape
+    at_nodes = nodes[effect.nodes].reshape(-1, predictor_count * draw_count)
+    at_rows = (projection.weights @ at_nodes).reshape(-1, predictor_count, draw_count)
+    if projection.innovation is not None:
+        loadings = effect.sharing.placed(theta[effect.sharing_theta])
+        innovations = projection.innovation.draw(loadings.shape[1] * draw_count, rng)
+        at_rows += loadings @ innovations.reshape(len(innovations), -1, draw_count)
+    return at_rows.transpose(2, 0, 1)
 
 
 def report_invalid(table: Table, valid: np.ndarray) -> None:
+    """Warn of the rows that cannot be predicted, and name them."""
     if not valid.all():
         warn(
             f"{(~valid).sum()} of {len(valid)} rows get NaN, because they lie outside the mesh or "

@@ -1,76 +1,112 @@
-"""A raster's cells and its boundary."""
-
-from typing import Any
+"""Lay out a raster's cells when no layer sets them, and bring a boundary into the raster's CRS."""
 
 import numpy as np
 import shapely
 import xarray as xr
+from pyproj import CRS
 from shapely import affinity
 
 from meshes import coordinates, outline
+from spatialcoda.data.table import Table
 from spatialcoda.io.layers import regular
 from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.runtime.errors import DataError, recording
+from spatialcoda.runtime.hints import Polygons
+
+_MOST_CELLS = 50_000_000
+# On the sphere, a resolution up to this is in degrees, and a larger one in metres at the equator.
+_LARGEST_DEGREES = 45
+# A bound that passes a cell's edge by less than this fraction of a cell adds no further cell.
+_EDGE_TOLERANCE = 1e-9
 
 
-def _region(boundary: Any, crs: Any) -> shapely.Geometry:
-    source = coordinates.crs_of(boundary)
-    coordinates.report_reprojection("the boundary", source, crs)
-    shapes = outline.made_valid(outline.boundary_shapes(boundary))
-    return shapely.union_all(outline.made_valid(coordinates.reproject_shapes(shapes, source, crs)))
+def regular_grid(
+    fitted: FittedModel, resolution: float, boundary: "Polygons | None"
+) -> xr.DataArray:
+    """Return square cells over the boundary, or else over the sites, in the mesh's CRS."""
+    if not 0 < resolution < np.inf:
+        raise DataError(f"resolution={resolution} must be a positive length.")
+    sites = fitted.survey.rows
+    meshes = [mesh for effect in fitted.model.effects for mesh in effect.structure.meshes()]
+    mesh_crs = meshes[0].crs if meshes else None
+    crs = mesh_crs or sites.crs or coordinates.crs_of(boundary)
 
-
-def _region_on(boundary: Any, crs: Any, y: np.ndarray, x: np.ndarray) -> bytes:
-    """The boundary in the raster's CRS and its convention for longitudes."""
-    region = _region(boundary, crs)
+    is_global = False
     if crs is not None and crs.is_geographic:
+        degrees = sites.coordinates(crs)
+        spans_hemisphere = np.ptp(degrees[:, 0]) > 180
+        is_global = coordinates.too_wide(degrees) or (bool(meshes) and spans_hemisphere)
+        if is_global or meshes:
+            resolution = _resolution_in_degrees(resolution)
+        else:
+            crs = coordinates.local_crs(degrees)
+
+    if boundary is not None:
+        # `boundary_wkb` reports any reprojection, and once is enough.
+        with recording(silent=True):
+            corners = np.reshape(_boundary_in(boundary, crs).bounds, (2, 2))
+    elif is_global:
+        corners = np.array([[-180.0, -90], [180, 90]])
+    else:
+        corners = _corners_of_sites(sites, crs)
+
+    x, y = _cell_centres(corners, resolution, sites.crs)
+    # Only the coordinates matter, so the cells take no memory. Rows run from north to south.
+    grid = xr.DataArray(np.broadcast_to(False, (len(y), len(x))), {"y": y[::-1], "x": x})
+    return regular("resolution", grid, crs, (resolution, -resolution))
+
+
+def _resolution_in_degrees(resolution: float) -> float:
+    """Return a cell size near this one that gives a whole number of cells from pole to equator."""
+    if resolution > _LARGEST_DEGREES:
+        resolution = np.degrees(resolution / coordinates.RADIUS)
+    return 90 / max(round(90 / resolution), 1)
+
+
+def _corners_of_sites(sites: Table, crs: CRS | None) -> np.ndarray:
+    """Return the lower left and upper right corners of the sites, leaving out any remote ones."""
+    xy = sites.coordinates(crs)
+    xy = xy[np.isfinite(xy).all(axis=1)]
+    xy = xy[~coordinates.remote(xy)]
+    return np.array([xy.min(axis=0), xy.max(axis=0)])
+
+
+def _cell_centres(
+    corners: np.ndarray, resolution: float, sites_crs: CRS | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return x and y for cells that cover the corners, with edges at multiples of their size."""
+    lower_left, upper_right = corners
+    first_edges = np.floor(lower_left / resolution + _EDGE_TOLERANCE)
+    last_edges = np.ceil(upper_right / resolution - _EDGE_TOLERANCE)
+    counts = np.maximum(last_edges - first_edges, 1)
+    if counts.prod() > _MOST_CELLS:
+        raise DataError(
+            f"resolution={resolution} gives {counts.prod():.2g} cells on an area "
+            f"{np.ptp(corners, axis=0).max():.4g} across; the limit is 5e+07. "
+            + coordinates.unit_hint(sites_crs)
+        )
+    x = (first_edges[0] + np.arange(counts[0]) + 0.5) * resolution
+    y = (first_edges[1] + np.arange(counts[1]) + 0.5) * resolution
+    return x, y
+
+
+def boundary_wkb(boundary: Polygons, crs: CRS | None, y: np.ndarray, x: np.ndarray) -> bytes:
+    """Return the boundary as WKB in the raster's CRS, or refuse one that misses all its cells."""
+    region = _boundary_in(boundary, crs)
+    if crs is not None and crs.is_geographic:
+        # Longitudes may run from -180 or from 0, and a copy on each side serves both conventions.
         region = shapely.union_all([affinity.translate(region, turn) for turn in (-360, 0, 360)])
-    cells = shapely.box(x.min(), y.min(), x.max(), y.max()).convex_hull
-    if not region.intersects(cells):
+    # The hull is a valid shape even if the raster has one row or one column.
+    extent = shapely.box(x.min(), y.min(), x.max(), y.max()).convex_hull
+    if not region.intersects(extent):
         raise DataError("The boundary covers no cell of the raster. Check their CRS and unit.")
     return region.wkb
 
 
-def _regular_grid(fitted: FittedModel, resolution: Any, boundary: Any) -> xr.DataArray:
-    """Square cells over the boundary, or else over the sites, in the mesh's CRS."""
-    if not 0 < resolution < np.inf:
-        raise DataError(f"resolution={resolution} must be a positive length.")
-    meshes = [mesh for effect in fitted.model.effects for mesh in effect.structure.meshes()]
-    sites = fitted.survey.rows
-    crs = (meshes[0].crs if meshes else None) or sites.crs or coordinates.crs_of(boundary)
-    whole_globe = False
-    if crs is not None and crs.is_geographic:
-        degrees = sites.coordinates(crs)
-        whole_globe = coordinates.too_wide(degrees) or (
-            bool(meshes) and np.ptp(degrees[:, 0]) > 180
-        )
-        if not (whole_globe or meshes):
-            crs = coordinates.local_crs(degrees)
-        else:
-            # Degrees, or else metres at the equator; and a whole number of cells from pole to pole.
-            size = resolution if resolution <= 45 else np.degrees(resolution / coordinates.RADIUS)
-            resolution = 90 / max(round(90 / size), 1)
-    if boundary is None and whole_globe:
-        bounds = np.array([[-180.0, -90], [180, 90]])
-    elif boundary is None:
-        xy = sites.coordinates(crs)
-        xy = xy[np.isfinite(xy).all(axis=1)]
-        xy = xy[~coordinates.remote(xy)]
-        bounds = np.array([xy.min(axis=0), xy.max(axis=0)])
-    else:
-        with recording(silent=True):
-            bounds = np.reshape(_region(boundary, crs).bounds, (2, 2))
-    first = np.floor(bounds[0] / resolution + 1e-9)
-    counts = np.maximum(np.ceil(bounds[1] / resolution - 1e-9) - first, 1)
-    if counts.prod() > 50_000_000:
-        raise DataError(
-            f"resolution={resolution} gives {counts.prod():.2g} cells on an area "
-            f"{np.ptp(bounds, axis=0).max():.4g} across; the limit is 5e+07. "
-            + coordinates.unit_hint(sites.crs)
-        )
-    x, y = (
-        (start + np.arange(count) + 0.5) * resolution
-        for start, count in zip(first, counts, strict=True)
-    )
-    grid = xr.DataArray(np.broadcast_to(False, (len(y), len(x))), {"y": y[::-1], "x": x})
-    return regular("resolution", grid, crs, (resolution, -resolution))
+def _boundary_in(boundary: Polygons, crs: CRS | None) -> shapely.Geometry:
+    """Return the union of the boundary's polygons in this CRS."""
+    boundary_crs = coordinates.crs_of(boundary)
+    coordinates.report_reprojection("the boundary", boundary_crs, crs)
+    shapes = outline.made_valid(outline.boundary_shapes(boundary))
+    reprojected = coordinates.reproject_shapes(shapes, boundary_crs, crs)
+    return shapely.union_all(outline.made_valid(reprojected))

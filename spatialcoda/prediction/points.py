@@ -1,175 +1,256 @@
-"""Summaries at points, on each scale."""
+"""Summarise the prediction at each row, on the scale that a request asks for.
 
-from collections.abc import Iterator
-from typing import Any
+A row's predictors are taken as η ~ N(m, V). With T the likelihood's map from η to the alr
+coordinates, those of the mean composition are normal too:
+
+    z ~ N(T m, T V Tᵀ).
+
+So are those of a new observation, given ψ, if the likelihood adds normal noise: its covariance Σ
+is added. `summaries` serves these normal cases. For all others, and for shares when parts can be
+absent, the likelihood is evaluated at the fixed points of `predictive`.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from spatialcoda.data.observations import Observations
+from spatialcoda.inference.posterior import FEW_POINTS
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.prediction import summaries
 from spatialcoda.prediction.fitted import FittedModel, RowArrays
 from spatialcoda.prediction.predictive import (
-    _BLOCK_CELLS,
-    _POINTS,
-    _eta_draws,
+    NormalRows,
     closed,
+    eta_draws,
     log_ratios,
     new_observations,
 )
-from spatialcoda.prediction.request import Request, _has_absences
+from spatialcoda.prediction.request import Request, alr_labels, has_absences
 from spatialcoda.runtime.errors import DataError
 from spatialcoda.runtime.threads import blocks, thread_map
+from spatialcoda.simplex.classes import Classifier
 
-_FEW_POINTS = 512
 _LARGEST_RESULT = 1_000_000_000
+
+# The rows are split into about this many blocks, which the threads share.
+_BLOCKS = 8
+# A block has at least so many rows. Beyond that, its covariances hold at most so many numbers.
+_FEWEST_BLOCK_ROWS = 64
+_BLOCK_CELLS = 250_000
+
+# So many fixed points give the chance of a threshold, a largest part or a class, if z is normal.
+_CHANCE_POINTS = 4096
+# With absences, so many give the chance that a part is present, and at least so many its share.
+_PRESENCE_POINTS = 2048
+_MEAN_SHARE_POINTS = 512
+# New observations mix over only this many values of ψ, since each is a call of the likelihood.
+_OBSERVED_PSIS = 16
+
+Columns: TypeAlias = dict[str, np.ndarray]
+# Such a function gives the mean and covariance of η in a slice of the rows.
+MomentsOfRows: TypeAlias = Callable[[slice], tuple[np.ndarray, np.ndarray]]
 
 
 def check_result_size(count: int, what: str, remedy: str) -> None:
+    """Refuse a result of `count` numbers if that is too many to hold in memory."""
     if count > _LARGEST_RESULT:
         raise DataError(f"{what} would hold {count:.2g} numbers; the limit is 1e+09. {remedy}")
 
 
 def predict_rows(
-    predictor: FittedModel, rows: RowArrays, request: Request, moments: Any = None
-) -> dict[str, np.ndarray]:
-    """One array for each of the request's columns; NaN in rows that are not valid.
+    fitted: FittedModel, rows: RowArrays, request: Request, moments: MomentsOfRows | None = None
+) -> Columns:
+    """Return an array for each of the request's columns, with NaN in the rows that are not valid.
 
-    `moments` gives the mean and covariance of eta in a slice of rows. Default: the posterior's.
+    The `moments` of η are by default those of the posterior.
     """
-    names = request.columns(predictor)
-    check_result_size(len(names) * len(rows.valid), "The result", "Use predict_raster, with Dask.")
-    results = {name: np.full(len(rows.valid), np.nan) for name in names}
-    moments = moments or predictor.moments(rows)
+    names = request.columns(fitted)
+    row_count = len(rows.valid)
+    check_result_size(len(names) * row_count, "The result", "Use predict_raster, with Dask.")
+    columns = {name: np.full(row_count, np.nan) for name in names}
+    moments_of = moments or fitted.moments(rows)
 
-    def summarise(block: slice) -> None:
-        if (valid := rows.valid[block]).any():
-            mean, covariance = moments(block)
-            observations = rows.observations.take(block).take(valid)
-            found = _Block(predictor, request, observations, mean[valid], covariance[valid])
-            for name, values in found.columns().items():
-                results[name][block][valid] = values
+    def fill(block: slice) -> None:
+        valid = rows.valid[block]
+        if not valid.any():
+            return
+        mean, covariance = moments_of(block)
+        eta = NormalRows(mean[valid], covariance[valid])
+        observations = rows.observations.take(block).take(valid)
+        for name, values in _Summariser(fitted, request, observations, eta).columns().items():
+            columns[name][block][valid] = values
 
-    width = len(predictor.likelihood.parts)
-    size = np.clip(len(rows.valid) // 8, 64, max(_BLOCK_CELLS // width**2, 64))
-    list(thread_map(summarise, blocks(len(rows.valid), int(size))))
-    return results
+    block_size = _block_size(row_count, len(fitted.likelihood.parts))
+    list(thread_map(fill, blocks(row_count, block_size)))
+    return columns
 
 
-class _Block:
-    """Valid rows, with the moments of their eta."""
+def _block_size(row_count: int, part_count: int) -> int:
+    most_rows = max(_BLOCK_CELLS // part_count**2, _FEWEST_BLOCK_ROWS)
+    return int(np.clip(row_count // _BLOCKS, _FEWEST_BLOCK_ROWS, most_rows))
+
+
+class _NormalAlr(NamedTuple):
+    """The alr coordinates are N(mean, covariance), plus any `noise` that is mixed over ψ."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+    noise: summaries.NoiseMixture | None = None
+
+
+def _normal_alr(fitted: FittedModel, kind: str, eta: NormalRows) -> _NormalAlr | None:
+    """Return the distribution of z, or None for a new observation whose noise is not normal."""
+    to_alr = fitted.likelihood.to_alr
+    mean = eta.mean @ to_alr.T
+    covariance = to_alr @ eta.covariance @ to_alr.T
+    if kind == "mean":
+        return _NormalAlr(mean, covariance)
+    if fitted.noise_mixture is not None:
+        return _NormalAlr(mean, covariance, fitted.noise_mixture)
+    noise_covariance = fitted.likelihood.given_presence.noise(fitted.psi)
+    if noise_covariance is not None:
+        return _NormalAlr(mean, covariance + noise_covariance)
+    return None
+
+
+class _Summariser:
+    """Computes the requested columns for a block of valid rows, from the moments of their η.
+
+    Its parts are in the likelihood's order, with the reference last. Draws come for a few rows at
+    a time, as arrays of rows × columns × points.
+    """
 
     def __init__(
-        self,
-        predictor: FittedModel,
-        request: Request,
-        rows: Observations,
-        mean: np.ndarray,
-        covariance: np.ndarray,
+        self, fitted: FittedModel, request: Request, rows: Observations, eta: NormalRows
     ) -> None:
-        self.fitted, self.request, self.rows = predictor, request, rows
-        self.likelihood, own = predictor.likelihood, predictor.likelihood.shares_at
-        # Log-ratios and a family's own scales are those of parts that are there.
-        self.family, self.eta = self.likelihood.given_presence, (mean, covariance)
-        self.own_eta, self.has_absences = (
-            (mean[:, own], covariance[:, own, own]),
-            _has_absences(predictor),
-        )
-        noise = self.family.noise(predictor.psi) if request.kind == "observation" else 0
-        self.noise = predictor.noise if request.kind == "observation" else None
-        noise, to_alr = noise if self.noise is None else 0, self.likelihood.to_alr
-        # The alr coordinates, if they are normal but for that noise.
-        self.alr = (
-            None if noise is None else (mean @ to_alr.T, to_alr @ covariance @ to_alr.T + noise)
-        )
+        self.fitted = fitted
+        self.request = request
+        self.rows = rows
+        self.eta = eta
+        self.likelihood = fitted.likelihood
+        self.has_absences = has_absences(fitted.likelihood)
+        # Log-ratios and a family's further scales are those of parts that are present.
+        self.eta_given_presence = eta.marginal(fitted.likelihood.shares_at)
+        self.normal_alr = _normal_alr(fitted, request.kind, eta)
 
-    def columns(self) -> dict[str, np.ndarray]:
-        request, parts = self.request, self.likelihood.parts
-        found: dict[str, np.ndarray] = {}
-        if request.classes:
-            order = np.argsort(self.fitted.survey.order)
-            chances = np.hstack([request.classes.chances(x[:, order]) for x in self._share_draws()])
-            return dict(
-                zip(request.columns(self.fitted), [chances.argmax(axis=0), *chances], strict=True)
-            )
-        if request.scale in ("simplex", "both"):
-            found |= summaries.as_columns(parts, self._simplex())
+    def columns(self) -> Columns:
+        """Return all that the request asks for, by name."""
+        request = self.request
+        if request.classes is not None:
+            return self._class_columns(request.classes)
+        columns: Columns = {}
+        if request.wants_shares:
+            columns |= summaries.as_columns(self.likelihood.parts, self._share_summary())
             if self.has_absences:
-                present = self._at_draws(self.likelihood.chances_present, 4 * _FEW_POINTS)
-                means = np.concatenate([draws.mean(axis=-1) for draws in present])
-                found |= {f"{part}_presence": means[:, k] for k, part in enumerate(parts)}
-        if request.scale in ("alr", "both"):
-            found |= summaries.as_columns([f"alr_{part}" for part in parts[:-1]], self._alr())
+                columns |= self._presence_columns()
+        if request.wants_alr:
+            columns |= summaries.as_columns(alr_labels(self.likelihood), self._alr_summary())
         if request.scale in self.likelihood.quantities():
-            found |= self._quantity()
+            columns |= self._family_scale_columns()
         if request.above or request.largest:
-            each = [self._chances(draws) for draws in self._share_draws()]
-            found |= {name: np.concatenate([one[name] for one in each]) for name in each[0]}
-        return found
+            columns |= self._chance_columns()
+        return columns
 
-    def _simplex(self) -> np.ndarray:
-        if self.alr is not None and not self.has_absences:
-            return summaries.summarise_shares(*self.alr, self.request.level, self.noise)
+    def _class_columns(self, classifier: Classifier) -> Columns:
+        """Return the number of the likeliest class, and the chance of each class."""
+        formula_order = np.argsort(self.fitted.survey.order)
+        chances = np.hstack(
+            [classifier.chances(draws[:, formula_order]) for draws in self._share_draws()]
+        )
+        names = self.request.columns(self.fitted)
+        return dict(zip(names, [chances.argmax(axis=0), *chances], strict=True))
+
+    def _share_summary(self) -> np.ndarray:
+        if self.normal_alr is not None and not self.has_absences:
+            mean, covariance, noise = self.normal_alr
+            return summaries.summarise_shares(mean, covariance, self.request.level, noise)
         return np.clip(self._summarised(self._share_draws()), 0, 1)
 
-    def _alr(self) -> np.ndarray:
-        if self.alr is not None:
-            return summaries.summarise_normal(*self.alr, self.request.level, self.noise)
+    def _presence_columns(self) -> Columns:
+        """Return the chance that each part is present, averaged over η."""
+        batches = self._draws_of(self.likelihood.chances_present, _PRESENCE_POINTS)
+        chances = np.concatenate([draws.mean(axis=-1) for draws in batches])
+        return {f"{part}_presence": chances[:, k] for k, part in enumerate(self.likelihood.parts)}
+
+    def _alr_summary(self) -> np.ndarray:
+        if self.normal_alr is not None:
+            mean, covariance, noise = self.normal_alr
+            return summaries.summarise_normal(mean, covariance, self.request.level, noise)
+        family = self.likelihood.given_presence
         return self._summarised(
-            _points_last(log_ratios(self.family, x))
-            for x in self._observed(self.family, self.own_eta)
+            _points_last(log_ratios(family, observed))
+            for observed in self._new_observations(family, self.eta_given_presence)
         )
 
-    def _quantity(self) -> dict[str, np.ndarray]:
-        labels, function = self.likelihood.quantities()[self.request.scale]
+    def _family_scale_columns(self) -> Columns:
+        """Summarise a function of η and ψ, such as α. It takes ψ as normal and independent of η."""
         fitted = self.fitted
-        offsets = fitted.cloud[:, fitted.model.psi] - fitted.psi
-        root = np.linalg.cholesky((offsets.T * fitted.posterior.cloud_weights) @ offsets)
+        labels, quantity = self.likelihood.quantities()[self.request.scale]
+        psi_offsets = fitted.cloud[:, fitted.model.psi] - fitted.psi
+        psi_covariance = (psi_offsets.T * fitted.posterior.cloud_weights) @ psi_offsets
+        psi_root = np.linalg.cholesky(psi_covariance)
         draws = (
-            _points_last(function(self.rows.take(block), eta, fitted.psi + normals @ root.T))
-            for block, eta, normals in _eta_draws(*self.own_eta, len(root))
+            _points_last(quantity(self.rows.take(block), eta, fitted.psi + normals @ psi_root.T))
+            for block, eta, normals in eta_draws(self.eta_given_presence, len(psi_root))
         )
         return summaries.as_columns(labels, self._summarised(draws))
 
-    def _chances(self, draws: np.ndarray) -> dict[str, np.ndarray]:
+    def _chance_columns(self) -> Columns:
+        """Return the chances that a part exceeds its threshold, and that it is the largest."""
+        batches = [self._chances_among(draws) for draws in self._share_draws()]
+        return {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
+
+    def _chances_among(self, draws: np.ndarray) -> Columns:
         parts = self.likelihood.parts
-        found = {
+        columns = {
             f"{part}_prob_above": (draws[:, parts.index(part)] > threshold).mean(axis=-1)
             for part, threshold in self.request.above.items()
         }
         if self.request.largest:
-            top = draws == draws.max(axis=1, keepdims=True)
+            is_largest = draws == draws.max(axis=1, keepdims=True)
             # Counts can tie; the tied parts then share the draw.
-            wins = (top / top.sum(axis=1, keepdims=True, dtype=np.float32)).mean(
-                axis=-1, dtype=float
-            )
-            found |= {f"{part}_prob_largest": wins[:, k] for k, part in enumerate(parts)}
-        return found
+            wins = is_largest / is_largest.sum(axis=1, keepdims=True, dtype=np.float32)
+            chances = wins.mean(axis=-1, dtype=float)
+            columns |= {f"{part}_prob_largest": chances[:, k] for k, part in enumerate(parts)}
+        return columns
 
     def _share_draws(self) -> Iterator[np.ndarray]:
+        """Return draws of the mean shares, or of a new observation's, by the request's kind."""
         if self.has_absences and self.request.kind == "mean":
-            count = max(_FEW_POINTS, summaries.enough_points(self.request.level))
-            return self._at_draws(self.likelihood.mean_shares, count)
-        if self.alr is not None and not self.has_absences:
-            return (
-                draws for _, draws in summaries.share_draws(*self.alr, _POINTS // 2, self.noise)
-            )
+            count = max(_MEAN_SHARE_POINTS, summaries.enough_points(self.request.level))
+            return self._draws_of(self.likelihood.mean_shares, count)
+        if self.normal_alr is not None and not self.has_absences:
+            mean, covariance, noise = self.normal_alr
+            batches = summaries.share_draws(mean, covariance, _CHANCE_POINTS, noise)
+            return (draws for _, draws in batches)
         return (
-            _points_last(closed(self.likelihood, x))
-            for x in self._observed(self.likelihood, self.eta)
+            _points_last(closed(self.likelihood, observed))
+            for observed in self._new_observations(self.likelihood, self.eta)
         )
 
-    def _at_draws(self, function: Any, count: int) -> Iterator[np.ndarray]:
-        return (_points_last(function(eta)) for _, eta, _ in _eta_draws(*self.eta, 0, count))
+    def _draws_of(
+        self, function: Callable[[np.ndarray], np.ndarray], count: int
+    ) -> Iterator[np.ndarray]:
+        """Yield a function of η at `count` fixed points."""
+        for _, eta, _ in eta_draws(self.eta, count=count):
+            yield _points_last(function(eta))
 
-    def _observed(self, family: Likelihood, eta: Any) -> Iterator[np.ndarray]:
-        # Evenly among the sorted values, and few, since each is a call.
-        psis = self.fitted.psis[len(self.fitted.psis) // 32 :: 4]
-        return (x for _, x in new_observations(family, self.rows, psis, *eta))
+    def _new_observations(self, likelihood: Likelihood, eta: NormalRows) -> Iterator[np.ndarray]:
+        """Yield what the likelihood observes at fixed points: points × rows × parts."""
+        # There is one ψ, or FEW_POINTS sorted ones. Take the middle of each equal run of those.
+        psis = self.fitted.psis
+        first = len(psis) // (2 * _OBSERVED_PSIS)
+        stride = FEW_POINTS // _OBSERVED_PSIS
+        for _, observed in new_observations(likelihood, self.rows, psis[first::stride], eta):
+            yield observed
 
-    def _summarised(self, draws: Iterator[np.ndarray]) -> np.ndarray:
-        return np.concatenate([summaries.summarise_draws(x, self.request.level) for x in draws])
+    def _summarised(self, batches: Iterable[np.ndarray]) -> np.ndarray:
+        level = self.request.level
+        return np.concatenate([summaries.summarise_draws(draws, level) for draws in batches])
 
 
 def _points_last(draws: np.ndarray) -> np.ndarray:
+    """Turn points × rows × columns into rows × columns × points, which is quick to sort."""
     return np.ascontiguousarray(draws.transpose(1, 2, 0))

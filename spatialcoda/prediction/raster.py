@@ -1,119 +1,194 @@
-"""Predictions on a raster, in chunks."""
+"""Predict at the centre of each cell of a raster.
 
-from collections.abc import Mapping
-from typing import Any
+This module checks the covariates' layers, brings them onto one grid, and labels the result.
+`grids` makes a grid where no layer gives one, and `chunks` computes the cells.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pyproj import CRS
 
-from meshes import coordinates
+from meshes.coordinates import as_crs
 from spatialcoda.data.table import Table
 from spatialcoda.io import rasters
 from spatialcoda.io.layers import stored_transform
-from spatialcoda.prediction.chunks import _Job, _lazily
+from spatialcoda.prediction.chunks import (
+    Categories,
+    ChunkLengths,
+    RasterJob,
+    predict_in_strips,
+    predict_lazily,
+)
 from spatialcoda.prediction.fitted import FittedModel
-from spatialcoda.prediction.grids import _region_on, _regular_grid
-from spatialcoda.prediction.points import Request, check_result_size
-from spatialcoda.runtime.errors import DataError, warn
-from spatialcoda.runtime.progress import progress_bar
-from spatialcoda.runtime.threads import blocks
+from spatialcoda.prediction.grids import boundary_wkb, regular_grid
+from spatialcoda.prediction.points import check_result_size
+from spatialcoda.prediction.request import Request
+from spatialcoda.runtime.errors import DataError
+from spatialcoda.runtime.hints import Polygons
+
+if TYPE_CHECKING:
+    import dask.array
+
+# The CRS and the unit are judged on at most this many cells along each axis.
+_REVIEWED_PER_AXIS = 44
 
 
 def predict_raster(
     fitted: FittedModel,
     request: Request,
     description: str,
-    covariates: Any = None,
+    covariates: object = None,
     resolution: float | None = None,
-    boundary: Any = None,
-    categories: Mapping[str, Mapping[Any, Any]] | None = None,
+    boundary: "Polygons | None" = None,
+    categories: Categories | None = None,
     extrapolation: bool = False,
     chunk_size: int = 250_000,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    bands, survey, categories = request.columns(fitted), fitted.survey, categories or {}
-    grid, layers = rasters.select(rasters.named_sources(covariates), survey.columns)
+    """Return a band for each of the request's columns. They are lazy if any layer is.
+
+    `description` names the model in the result. `Fit.predict_raster` explains the other options.
+    """
+    band_names = request.columns(fitted)
+    categories = categories or {}
+    first_raster, layers = rasters.select(rasters.named_sources(covariates), fitted.survey.columns)
     if unknown := set(categories) - set(layers):
         raise DataError(f"categories names {sorted(unknown)}, which the model does not use.")
-    arrays = [x for x in (grid, *layers.values()) if isinstance(x, xr.DataArray)]
-    if bool(arrays) == (resolution is not None):
-        raise DataError("Give either covariate rasters, whose grid is used, or a resolution.")
-    grid = arrays[0] if arrays else _regular_grid(fitted, resolution, boundary)
-    lazy = any(array.chunks for array in arrays)
+
+    arrays = [
+        layer for layer in (first_raster, *layers.values()) if isinstance(layer, xr.DataArray)
+    ]
+    grid = _chosen_grid(fitted, arrays, resolution, boundary)
+    lazy_arrays = [array for array in arrays if array.chunks]
+    _check_size(grid, len(band_names), is_lazy=bool(lazy_arrays))
+    varying, constants = _aligned_layers(fitted, layers, grid)
+
+    y = grid.y.to_numpy().astype(float)[:, None]
+    x = grid.x.to_numpy().astype(float)[None]
+    crs = _reviewed_crs(fitted, y, x, as_crs(grid.rio.crs))
+    region = None if boundary is None else boundary_wkb(boundary, crs, y, x)
+    job = RasterJob(fitted, request, crs, region, constants, list(varying), categories)
+    varying_layers = list(varying.values())
+    # One cell of zeros shows each layer's type, without computing a lazy one.
+    one_cell = [np.zeros(1, layer.dtype) for layer in varying_layers]
+    fitted.survey.check_columns(job.table(y[:1], x[:, :1], one_cell), fitted.survey.columns)
+
+    bands: np.ndarray | dask.array.Array
+    if lazy_arrays:
+        bands = predict_lazily(job, y, x, varying_layers, _chunk_lengths(grid, lazy_arrays[0]))
+    else:
+        bands = predict_in_strips(job, y, x, varying_layers, chunk_size, progress)
+
+    dataset = xr.Dataset(
+        _labelled_bands(bands, band_names, request, extrapolation),
+        coords={"y": y.ravel(), "x": x.ravel()},
+        attrs=_dataset_attributes(description, request),
+    )
+    dataset = dataset.rio.write_transform(stored_transform(grid), inplace=True)
+    return dataset if crs is None else dataset.rio.write_crs(crs, inplace=True)
+
+
+def _chosen_grid(
+    fitted: FittedModel,
+    arrays: Sequence[xr.DataArray],
+    resolution: float | None,
+    boundary: "Polygons | None",
+) -> xr.DataArray:
+    """Return the raster whose cells are predicted: the first of the caller's, or a new one."""
+    if arrays and resolution is None:
+        return arrays[0]
+    if not arrays and resolution is not None:
+        return regular_grid(fitted, resolution, boundary)
+    raise DataError("Give either covariate rasters, whose grid is used, or a resolution.")
+
+
+def _check_size(grid: xr.DataArray, band_count: int, *, is_lazy: bool) -> None:
     if grid.size > rasters.MOST_CELLS:
         raise DataError(f"The raster has {grid.size:.2g} cells; the limit is 2e+09.")
-    if not lazy:
-        check_result_size(grid.size * len(bands), "The raster", "Open the layers with chunks=True.")
+    if not is_lazy:
+        check_result_size(grid.size * band_count, "The raster", "Open the layers with chunks=True.")
+
+
+def _aligned_layers(
+    fitted: FittedModel, layers: Mapping[str, object], grid: xr.DataArray
+) -> tuple[dict[str, xr.DataArray], dict[str, object]]:
+    """Return the layers that vary, brought onto the grid, and then those that are constants."""
     discrete = _discrete_columns(fitted)
-    layers = {
-        name: rasters.aligned(x, grid, name, discrete=name in discrete)
-        for name, x in layers.items()
-    }
-    varying = {name: x for name, x in layers.items() if isinstance(x, xr.DataArray)}
-    constants = {name: x for name, x in layers.items() if name not in varying}
-
-    y, x = grid.y.to_numpy().astype(float)[:, None], grid.x.to_numpy().astype(float)[None]
-    crs = _review(fitted, y, x, coordinates.as_crs(grid.rio.crs))
-    region = None if boundary is None else _region_on(boundary, crs, y, x)
-    job = _Job(fitted, request, crs, region, constants, list(varying), categories)
-    one_cell = [np.zeros(1, layer.dtype) for layer in varying.values()]
-    survey.check_columns(job.table(y[:1], x[:, :1], one_cell), survey.columns)
-    if lazy:
-        sizes = next(array.data.chunksize for array in arrays if array.chunks)
-        chunks = grid.chunks or grid.chunk(dict(zip("yx", sizes, strict=True))).chunks
-        values = _lazily(job, y, x, list(varying.values()), chunks, len(bands) + 1)
-    else:
-        values = np.empty((len(bands) + 1, *grid.shape), dtype="f4")
-        reports = []
-        strips = blocks(len(y), chunk_size // x.size)
-        with progress_bar(progress, "Predicting", total=len(strips)) as tick:
-            for strip in strips:
-                cells = [layer[strip].to_numpy() for layer in varying.values()]
-                values[:, strip], report = job.chunk(y[strip], x, *cells)
-                reports.append(report)
-                tick()
-        job.report(reports)
-        if not any(report.wanted for report in reports):
-            warn("The raster is empty: no cell has every covariate and lies inside any boundary.")
-
-    variables: dict[str, Any] = {
-        name: (("y", "x"), values[k], {"long_name": name, "_FillValue": np.float32("nan")})
-        for k, name in enumerate(bands)
-    }
-    if request.classes:
-        names = [name.replace(" ", "_") for name in request.classes.names]
-        variables["class"][2].update(
-            flag_values=list(range(len(names))), flag_meanings=" ".join(names)
-        )
-    if extrapolation:
-        # One file holds one type, so the marks are 0 and 1.
-        marks = (values[-1] == 1).astype("f4")
-        variables["extrapolated"] = (
-            ("y", "x"),
-            marks,
-            variables[bands[0]][2] | {"long_name": "extrapolated"},
-        )
-    attributes = {"model": description, "kind": request.kind, "level": request.level}
-    attributes |= {f"{part}_threshold": value for part, value in request.above.items()}
-    result = xr.Dataset(variables, {"y": y.ravel(), "x": x.ravel()}, attributes)
-    result = result.rio.write_transform(stored_transform(grid), inplace=True)
-    return result if crs is None else result.rio.write_crs(crs, inplace=True)
+    varying: dict[str, xr.DataArray] = {}
+    constants: dict[str, object] = {}
+    for name, layer in layers.items():
+        if isinstance(layer, xr.DataArray):
+            varying[name] = rasters.aligned(layer, grid, name, discrete=name in discrete)
+        else:
+            constants[name] = layer
+    return varying, constants
 
 
-def _review(fitted: FittedModel, y: np.ndarray, x: np.ndarray, crs: Any) -> Any:
-    """Judge the CRS and unit on cells from all over the raster. Returns the CRS to use."""
-    across = np.meshgrid(x[0, :: x.size // 44 + 1], y[:: y.size // 44 + 1, 0])
-    xy = np.column_stack([axis.ravel() for axis in across])
-    blank = pd.DataFrame(np.nan, index=range(len(xy)), columns=fitted.survey.columns)
-    table = fitted.admit(Table(blank, xy, crs))
+def _discrete_columns(fitted: FittedModel) -> set[str]:
+    """Return the columns whose values must not be interpolated.
+
+    They are flags, factors, the columns that structures read, and those that terms compare.
+    """
+    survey = fitted.survey
+    discrete = {name for name in survey.columns if survey.rows.column(name).isin([0, 1]).all()}
+    discrete.update(survey.levels)
+    for effect in fitted.model.effects:
+        discrete.update(effect.structure.columns)
+    for terms in survey.terms:
+        discrete.update(terms.compared)
+    return discrete
+
+
+def _reviewed_crs(fitted: FittedModel, y: np.ndarray, x: np.ndarray, crs: CRS | None) -> CRS | None:
+    """Judge the CRS and the unit on cells from all over the raster, and return the CRS to use."""
+    x_stride = x.size // _REVIEWED_PER_AXIS + 1
+    y_stride = y.size // _REVIEWED_PER_AXIS + 1
+    lattice = np.meshgrid(x[0, ::x_stride], y[::y_stride, 0])
+    xy = np.column_stack([axis.ravel() for axis in lattice])
+    no_covariates = pd.DataFrame(np.nan, index=range(len(xy)), columns=fitted.survey.columns)
+    table = fitted.admit(Table(no_covariates, xy, crs))
     fitted.review(table)
     return table.crs
 
 
-def _discrete_columns(fitted: FittedModel) -> set[str]:
-    """Those whose values must not be interpolated."""
-    survey = fitted.survey
-    flags = {name for name in survey.columns if survey.rows.column(name).isin([0, 1]).all()}
-    groups = [effect.structure.columns for effect in fitted.model.effects]
-    return flags.union(survey.levels, *groups, *(terms.compared for terms in survey.terms))
+def _chunk_lengths(grid: xr.DataArray, lazy_array: xr.DataArray) -> ChunkLengths:
+    """Return the grid's chunks. If it has none, cut it into chunks of the lazy array's size."""
+    if grid.chunks:
+        return grid.chunks
+    rows, columns = lazy_array.data.chunksize
+    chunked = grid.chunk({"y": rows, "x": columns})
+    return chunked.data.chunks
+
+
+def _labelled_bands(
+    bands: "np.ndarray | dask.array.Array",
+    names: Sequence[str],
+    request: Request,
+    extrapolation: bool,
+) -> dict[str, xr.Variable]:
+    """Return each band by name, with the attributes of the CF conventions."""
+    variables = {}
+    for number, name in enumerate(names):
+        attributes = {"long_name": name, "_FillValue": np.float32("nan")}
+        variables[name] = xr.Variable(("y", "x"), bands[number], attributes)
+    if request.classes is not None:
+        meanings = [name.replace(" ", "_") for name in request.classes.names]
+        variables["class"].attrs.update(
+            flag_values=list(range(len(meanings))), flag_meanings=" ".join(meanings)
+        )
+    if extrapolation:
+        # One file holds one type, so the marks are 0 and 1.
+        marks = (bands[-1] == 1).astype(np.float32)
+        attributes = variables[names[0]].attrs | {"long_name": "extrapolated"}
+        variables["extrapolated"] = xr.Variable(("y", "x"), marks, attributes)
+    return variables
+
+
+def _dataset_attributes(description: str, request: Request) -> dict[str, object]:
+    """Record which model and which request made the raster."""
+    thresholds = {f"{part}_threshold": threshold for part, threshold in request.above.items()}
+    return {"model": description, "kind": request.kind, "level": request.level, **thresholds}

@@ -1,55 +1,93 @@
-"""What a prediction is to hold."""
+"""A request says what a prediction is to hold. It checks itself, and names the result's columns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from spatialcoda.prediction import summaries
+from spatialcoda.likelihoods import Likelihood
 from spatialcoda.prediction.fitted import FittedModel
+from spatialcoda.prediction.summaries import STATISTICS
 from spatialcoda.runtime.errors import DataError, check_choice, check_level
+from spatialcoda.simplex.classes import Classifier
 
 
 @dataclass(frozen=True)
 class Request:
-    """What to compute for each row."""
+    """Says what to compute for each row. The fields are the options of `Fit.predict`."""
 
     scale: str = "simplex"
     kind: str = "mean"
     level: float = 0.95
     above: Mapping[str, float] = field(default_factory=dict)
     largest: bool = False
-    # With these, the result holds nothing but the classes.
-    classes: Any = None
+    # With a classifier, the result holds nothing but the classes.
+    classes: Classifier | None = None
 
-    def columns(self, predictor: FittedModel) -> list[str]:
-        """The names of the results. Refuses a request that makes no sense."""
-        parts, extra = predictor.survey.parts, predictor.likelihood.quantities()
-        check_choice("scale", self.scale, ["simplex", "alr", "both", *extra])
-        check_choice("kind", self.kind, ["mean"] + ["observation"] * (self.scale not in extra))
-        check_level(self.level)
-        if self.classes:
+    @property
+    def wants_shares(self) -> bool:
+        return self.scale in ("simplex", "both")
+
+    @property
+    def wants_alr(self) -> bool:
+        return self.scale in ("alr", "both")
+
+    def columns(self, fitted: FittedModel) -> list[str]:
+        """Return the names of the result's columns, or refuse a request that makes no sense."""
+        self._check_options(fitted.likelihood)
+        if self.classes is not None:
             return ["class", *(f"prob_{name}" for name in self.classes.names)]
+        parts = fitted.survey.parts
+        self._check_thresholds(parts)
+
+        labels = self._summarised_labels(fitted)
+        names = [f"{label}_{statistic}" for label in labels for statistic in STATISTICS]
+        if self.wants_shares and has_absences(fitted.likelihood):
+            names += [f"{part}_presence" for part in parts]
+        names += [f"{part}_prob_above" for part in self.above]
+        if self.largest:
+            names += [f"{part}_prob_largest" for part in parts]
+        return names
+
+    def _check_options(self, likelihood: Likelihood) -> None:
+        family_scales = likelihood.quantities()
+        check_choice("scale", self.scale, ["simplex", "alr", "both", *family_scales])
+        # A family's scale, such as a Dirichlet's α, is a parameter and cannot be observed.
+        kinds = ["mean"] if self.scale in family_scales else ["mean", "observation"]
+        check_choice("kind", self.kind, kinds)
+        check_level(self.level)
+
+    def _check_thresholds(self, parts: Sequence[str]) -> None:
         if not isinstance(self.above, Mapping):
             raise DataError("above must be a dict from part to share, such as {'clay': 0.3}.")
         for part, threshold in self.above.items():
             check_choice("part", part, parts)
             if not 0 < threshold < 1:
                 raise DataError(f"The threshold for {part!r} must be a share between 0 and 1.")
-        labels = parts if self.scale in ("simplex", "both") else []
-        if self.scale in ("alr", "both"):
-            labels = labels + [f"alr_{part}" for part in predictor.likelihood.parts[:-1]]
-        if self.scale in extra:
-            own = extra[self.scale][0]
-            by_part = len(own) == len(parts)
-            labels = [own[k] for k in np.argsort(predictor.survey.order)] if by_part else list(own)
-        names = [f"{label}_{statistic}" for label in labels for statistic in summaries.STATISTICS]
-        if self.scale in ("simplex", "both") and _has_absences(predictor):
-            names += [f"{part}_presence" for part in parts]
-        names += [f"{part}_prob_above" for part in self.above]
-        return names + [f"{part}_prob_largest" for part in parts if self.largest]
+
+    def _summarised_labels(self, fitted: FittedModel) -> list[str]:
+        """Return the names of the quantities that get a mean, an sd and quantiles."""
+        family_scales = fitted.likelihood.quantities()
+        if self.scale in family_scales:
+            family_labels, _ = family_scales[self.scale]
+            if len(family_labels) != len(fitted.survey.parts):
+                return list(family_labels)
+            # There is one for each part. The family has the reference last, unlike the formula.
+            return [family_labels[position] for position in np.argsort(fitted.survey.order)]
+
+        labels = []
+        if self.wants_shares:
+            labels += fitted.survey.parts
+        if self.wants_alr:
+            labels += alr_labels(fitted.likelihood)
+        return labels
 
 
-def _has_absences(predictor: FittedModel) -> bool:
-    return predictor.likelihood.given_presence is not predictor.likelihood
+def alr_labels(likelihood: Likelihood) -> list[str]:
+    """Name the alr coordinates, of which every part but the reference has one."""
+    return [f"alr_{part}" for part in likelihood.parts[:-1]]
+
+
+def has_absences(likelihood: Likelihood) -> bool:
+    """Return whether the likelihood lets a part be truly absent."""
+    return likelihood.given_presence is not likelihood

@@ -1,4 +1,11 @@
-"""Means, sds and quantiles of normal variables, and of what is made from them.
+"""Compute means, sds and quantiles of normal variables, and of the shares that are made from them.
+
+A row's K alr coordinates are z ~ N(m, V), plus any noise ε of a new observation. Its shares,
+
+    μ = softmax(z₁, …, z_K, 0),
+
+have no moments in closed form. They are summarised at z = m + R u + ε, where R Rᵀ = V, and the u
+are fixed quasi-random points that stand in for standard normal draws.
 
 Every row uses the same fixed points, and their number depends on that row alone. So a result
 never depends on which other rows are predicted with it.
@@ -13,37 +20,66 @@ from scipy import special
 from spatialcoda.numerics.points import normal_points
 from spatialcoda.runtime.threads import blocks
 
+# A summary holds these along its last axis.
 STATISTICS = ("mean", "sd", "lower", "median", "upper")
-# The largest sd of a log-ratio that 256, 512, ... points summarise to within 0.01 in a quantile.
-_SPREADS = (0.4, 0.6, 0.9, 1.4, 2.0, 3.0)
+
+_FEWEST_POINTS = 256
+# These are the largest sds of a log-ratio that 256, 512, ... points summarise to within 0.01 in
+# a quantile.
+_DOUBLING_SDS = (0.4, 0.6, 0.9, 1.4, 2.0, 3.0)
+# The points double again when the number of coordinates passes each of these.
+_DOUBLING_DIMENSIONS = (3, 7)
+# So many points are to lie outside an interval, unless that takes over 2¹⁷ points in all.
+_POINTS_IN_TAILS = 12
+_MOST_POINTS_EXPONENT = 17
+
+# A block of this many numbers fits the processor's cache.
 _CACHED_CELLS = 130_000
+# Values are clipped to this size, which single precision holds with room to spare.
+_LARGEST_SINGLE = 1e30
+# A Cholesky pivot below this fraction of its variance is rounding error.
+_PIVOT_TOLERANCE = 1e-9
+_NEWTON_STEPS = 3
 
 
-class Noise:
-    """A normal whose covariance is one of several, each as likely; their mean is `covariance`."""
+class NoiseMixture:
+    """The noise ε is N(0, Σ), where Σ is one of several `covariances` that are equally likely.
+
+    Their mean is `covariance`.
+    """
 
     def __init__(self, covariances: np.ndarray, covariance: np.ndarray) -> None:
-        self.covariance, self.variances = covariance, np.diagonal(covariances, 0, 1, 2)
-        self.roots, self._points = lower_root(covariances), {}  # type: ignore[var-annotated]
+        self.covariance = covariance
+        self.component_variances = _variances(covariances)
+        self._component_roots = lower_root(covariances)
+        self._points_by_count: dict[int, np.ndarray] = {}
 
     def points(self, count: int) -> np.ndarray:
-        """Fixed draws: standard normal ones, and then as many columns of this noise."""
-        if count not in self._points:
-            size = len(self.covariance)
-            normals = normal_points(count, 2 * size + 1)
-            which = (special.ndtr(normals[:, -1]) * len(self.roots)).astype(int)
-            own = (self.roots[np.minimum(which, len(self.roots) - 1)] @ normals[:, :size, None])[
-                ..., 0
-            ]
-            both = np.hstack([normals[:, size:-1], own - own.mean(axis=0)])
-            both = both @ np.linalg.inv(np.linalg.cholesky(both.T @ both / count)).T
-            both[:, size:] = both[:, size:] @ np.linalg.cholesky(self.covariance).T
-            self._points[count] = both
-        return self._points[count]
+        """Return `count` fixed points: K columns of standard normal u, and then K columns of ε."""
+        if count not in self._points_by_count:
+            self._points_by_count[count] = self._new_points(count)
+        return self._points_by_count[count]
+
+    def _new_points(self, count: int) -> np.ndarray:
+        dimension = len(self.covariance)
+        normals = normal_points(count, 2 * dimension + 1)
+        for_noise = normals[:, :dimension]
+        for_coordinates = normals[:, dimension:-1]
+        for_component = special.ndtr(normals[:, -1])
+
+        component_count = len(self._component_roots)
+        components = np.minimum((for_component * component_count).astype(int), component_count - 1)
+        noise = (self._component_roots[components] @ for_noise[..., None])[..., 0]
+
+        # Whitening and then rescaling makes the points' means and covariances exact.
+        points = np.hstack([for_coordinates, noise - noise.mean(axis=0)])
+        points = points @ np.linalg.inv(np.linalg.cholesky(points.T @ points / count)).T
+        points[:, dimension:] = points[:, dimension:] @ np.linalg.cholesky(self.covariance).T
+        return points
 
 
 def as_columns(labels: Sequence[str], summary: np.ndarray) -> dict[str, np.ndarray]:
-    """Name a rows × labels × statistics array."""
+    """Split a rows × labels × statistics array into columns called ``<label>_<statistic>``."""
     return {
         f"{label}_{statistic}": summary[:, k, j]
         for k, label in enumerate(labels)
@@ -52,79 +88,156 @@ def as_columns(labels: Sequence[str], summary: np.ndarray) -> dict[str, np.ndarr
 
 
 def probabilities(level: float) -> np.ndarray:
-    """Those of the lower end, the median and the upper end."""
+    """Return the probabilities below an interval's lower end, the median and the upper end."""
     return np.array([1 - level, 1, 1 + level]) / 2
 
 
 def summarise_normal(
-    mean: np.ndarray, covariance: np.ndarray, level: float, noise: Noise | None = None
+    mean: np.ndarray, covariance: np.ndarray, level: float, noise: NoiseMixture | None = None
 ) -> np.ndarray:
-    own = np.maximum(np.diagonal(covariance, 0, 1, 2), 0)[..., None]
-    sd = np.sqrt(own if noise is None else own + np.diagonal(noise.covariance)[:, None])
-    reach = sd * (score := special.ndtri((1 + level) / 2))
-    if noise is not None:
-        # Newton's method on the mixture's normal score, which is nearly linear.
-        sds = np.sqrt(own + noise.variances.T)
-        sds *= sd / np.sqrt((sds**2).mean(axis=-1, keepdims=True))
-        for _ in range(3):
-            found = -special.ndtri(special.ndtr(-reach / sds).mean(axis=-1, keepdims=True))
-            slope = (np.exp((found**2 - (reach / sds) ** 2) / 2) / sds).mean(axis=-1, keepdims=True)
-            reach = reach + (score - found) / slope
-    quantiles = mean[..., None] + reach * np.array([-1, 0, 1])
+    """Summarise each coordinate of N(mean, covariance) plus any `noise`: rows × K × statistics."""
+    variance = np.maximum(_variances(covariance), 0)[..., None]
+    normal_quantile = special.ndtri((1 + level) / 2)
+    if noise is None:
+        sd = np.sqrt(variance)
+        half_width = sd * normal_quantile
+    else:
+        sd = np.sqrt(variance + np.diagonal(noise.covariance)[:, None])
+        component_sds = np.sqrt(variance + noise.component_variances.T)
+        # The components are scaled so that their mixture has exactly the sd that is reported.
+        component_sds *= sd / np.sqrt((component_sds**2).mean(axis=-1, keepdims=True))
+        half_width = _mixture_quantile(component_sds, normal_quantile, sd * normal_quantile)
+    quantiles = mean[..., None] + half_width * np.array([-1, 0, 1])
     return np.concatenate([mean[..., None], sd, quantiles], axis=-1)
 
 
+def _mixture_quantile(sds: np.ndarray, normal_quantile: float, start: np.ndarray) -> np.ndarray:
+    """Return a quantile q of an equal mixture of centred normals, whose sds are the last axis.
+
+    Newton's method solves for the mixture's normal score, which is nearly linear in q:
+
+        −Φ⁻¹(mean of Φ(−q / sds)) = normal_quantile.
+    """
+    quantile = start
+    for _ in range(_NEWTON_STEPS):
+        standardised = quantile / sds
+        score = -special.ndtri(special.ndtr(-standardised).mean(axis=-1, keepdims=True))
+        slope = (np.exp((score**2 - standardised**2) / 2) / sds).mean(axis=-1, keepdims=True)
+        quantile = quantile + (normal_quantile - score) / slope
+    return quantile
+
+
 def summarise_draws(draws: np.ndarray, level: float) -> np.ndarray:
-    """Of draws along the last axis, which this sorts in place."""
+    """Replace the last axis, along which the draws run, by the statistics. This sorts `draws`."""
+    count = draws.shape[-1]
     mean = draws.mean(axis=-1, keepdims=True)
     centred = draws - mean
-    sd = np.sqrt(np.einsum("...s,...s->...", centred, centred) / draws.shape[-1])
+    sd = np.sqrt(np.einsum("...s,...s->...", centred, centred) / count)
     draws.sort(axis=-1)
     quantiles = [
         np.einsum("...s,s->...", draws[..., window], weights.astype(draws.dtype))
-        for window, weights in _quantile_weights(draws.shape[-1], level)
+        for window, weights in _quantile_weights(count, level)
     ]
     return np.stack([mean[..., 0], sd, *quantiles], axis=-1)
 
 
+@lru_cache(maxsize=64)
+def _quantile_weights(count: int, level: float) -> list[tuple[slice, np.ndarray]]:
+    """Return, for each quantile, a window of the sorted draws and the weights to average it with.
+
+    A smooth mean of the nearest order statistics halves the noise of picking one. The weights
+    are those of local linear regression on the normal scores, with an Epanechnikov kernel.
+    """
+    scores = special.ndtri((np.arange(count) + 0.5) / count)
+    targets = np.clip(special.ndtri(probabilities(level)), scores[0], scores[-1])
+    return [_local_linear_weights(scores, target) for target in targets]
+
+
+def _local_linear_weights(scores: np.ndarray, target: float) -> tuple[slice, np.ndarray]:
+    distances = np.abs(scores - target)
+    # A line needs two points, so the kernel reaches at least past the second nearest.
+    second_nearest = np.partition(distances, 1)[1]
+    bandwidth = max(3 / np.cbrt(len(scores)), 1.01 * second_nearest)
+    inside = np.flatnonzero(distances < bandwidth)
+    window = slice(inside[0], inside[-1] + 1)
+
+    offsets = scores[window] - target
+    kernel = 1 - (offsets / bandwidth) ** 2
+    # The scores crowd near zero, and dividing by their normal density evens that out.
+    weights = kernel * np.exp(scores[window] ** 2 / 2)
+    # This tilt makes the estimate exact for a normal variable.
+    weights *= weights @ offsets**2 - (weights @ offsets) * offsets
+    return window, weights / weights.sum()
+
+
 def summarise_shares(
-    mean: np.ndarray, covariance: np.ndarray, level: float, noise: Noise | None = None
+    mean: np.ndarray, covariance: np.ndarray, level: float, noise: NoiseMixture | None = None
 ) -> np.ndarray:
-    """Of the shares, reference last, whose alr coordinates are normal but for any `noise`."""
-    whole = covariance if noise is None else covariance + noise.covariance
-    variances = np.diagonal(whole, 0, 1, 2)
-    between = variances[:, :, None] + variances[:, None] - 2 * whole
-    spread = np.sqrt(np.maximum(between.max(axis=(1, 2)), variances.max(axis=1)).clip(0))
-    doublings = np.searchsorted(_SPREADS, spread) + (mean.shape[1] > 3) + (mean.shape[1] > 7)
-    counts = np.maximum(256 << doublings + (noise is not None), enough_points(level))
-    summary = np.empty((len(mean), mean.shape[1] + 1, len(STATISTICS)))
-    for count in np.unique(counts):
-        rows = np.flatnonzero(counts == count)
+    """Summarise the shares μ, given the moments of their alr coordinates and any `noise`.
+
+    The result is rows × parts × statistics, with the reference last.
+    """
+    row_count, dimension = mean.shape
+    point_counts = _point_counts(covariance, level, noise)
+    summary = np.empty((row_count, dimension + 1, len(STATISTICS)))
+    for count in np.unique(point_counts):
+        rows = np.flatnonzero(point_counts == count)
         for block, draws in share_draws(mean[rows], covariance[rows], int(count), noise):
             summary[rows[block]] = summarise_draws(draws, level)
+    # Single precision leaves the means' total a little off one.
     summary[..., 0] /= summary[..., 0].sum(axis=1, keepdims=True)
     return np.minimum(summary, 1)
 
 
+def _point_counts(covariance: np.ndarray, level: float, noise: NoiseMixture | None) -> np.ndarray:
+    """Return how many points each row needs: a power of two that grows with its uncertainty."""
+    if noise is not None:
+        covariance = covariance + noise.covariance
+    doublings = np.searchsorted(_DOUBLING_SDS, _largest_log_ratio_sd(covariance))
+    doublings += np.searchsorted(_DOUBLING_DIMENSIONS, covariance.shape[-1])
+    if noise is not None:
+        doublings += 1
+    return np.maximum(_FEWEST_POINTS * 2**doublings, enough_points(level))
+
+
+def _largest_log_ratio_sd(covariance: np.ndarray) -> np.ndarray:
+    """Return each row's largest sd of a log-ratio between any two parts, the reference included."""
+    to_reference = _variances(covariance)
+    between_others = to_reference[:, :, None] + to_reference[:, None] - 2 * covariance
+    largest = np.maximum(between_others.max(axis=(1, 2)), to_reference.max(axis=1))
+    return np.sqrt(largest.clip(0))
+
+
 def enough_points(level: float) -> int:
-    """A power of two that leaves several points beyond each end of the interval."""
-    return int(2 ** min(np.ceil(np.log2(12 / (1 - level))), 17))
+    """Return a power of two that leaves several points beyond each end of the interval."""
+    exponent = np.ceil(np.log2(_POINTS_IN_TAILS / (1 - level)))
+    return int(2 ** min(exponent, _MOST_POINTS_EXPONENT))
 
 
 def share_draws(
-    mean: np.ndarray, covariance: np.ndarray, count: int, noise: Noise | None = None
+    mean: np.ndarray, covariance: np.ndarray, count: int, noise: NoiseMixture | None = None
 ) -> Iterator[tuple[slice, np.ndarray]]:
-    """Rows × parts × points, in blocks that fit the cache; single precision is twice as quick."""
-    size = mean.shape[1]
-    points = normal_points(count, size) if noise is None else noise.points(count)
-    points = np.vstack([points.T, np.ones(count)]).astype(np.float32, order="C")
-    maps = np.zeros((len(mean), size + 1, len(points)), dtype=np.float32)
-    maps[:, :-1, size:-1] = np.eye(size)[:, : len(points) - size - 1]
-    maps[:, :-1, :size], maps[:, :-1, -1] = (
-        np.clip(x, -1e30, 1e30) for x in (lower_root(covariance), mean)
-    )
-    for block in blocks(len(mean), _CACHED_CELLS // (count * (size + 1))):
-        draws = maps[block] @ points
+    """Yield blocks of rows, each with its shares at `count` fixed points: rows × parts × points.
+
+    The blocks fit the cache. They are in single precision, which is twice as quick.
+    """
+    row_count, dimension = mean.shape
+    part_count = dimension + 1
+    points = normal_points(count, dimension) if noise is None else noise.points(count)
+    # Each column is (u, ε, 1), so that one product with a row's [R, I, m] gives its z.
+    columns = np.vstack([points.T, np.ones(count)]).astype(np.float32, order="C")
+
+    # The last row of each map stays zero, for the reference.
+    affine_maps = np.zeros((row_count, part_count, len(columns)), dtype=np.float32)
+    roots = lower_root(covariance)
+    affine_maps[:, :-1, :dimension] = np.clip(roots, -_LARGEST_SINGLE, _LARGEST_SINGLE)
+    if noise is not None:
+        affine_maps[:, :-1, dimension:-1] = np.eye(dimension)
+    affine_maps[:, :-1, -1] = np.clip(mean, -_LARGEST_SINGLE, _LARGEST_SINGLE)
+
+    for block in blocks(row_count, _CACHED_CELLS // (count * part_count)):
+        draws = affine_maps[block] @ columns
+        # The softmax works in place, to stay in the cache.
         draws -= draws.max(axis=1, keepdims=True)
         np.exp(draws, out=draws)
         draws /= draws.sum(axis=1, keepdims=True)
@@ -132,28 +245,19 @@ def share_draws(
 
 
 def lower_root(covariance: np.ndarray) -> np.ndarray:
-    """Cholesky factors that also exist for singular covariances, as a shared effect has."""
+    """Return the Cholesky factors R of a stack of covariances.
+
+    A covariance may be singular, as a shared effect's is. A vanishing pivot gives a zero column.
+    """
     root = np.zeros_like(covariance)
     for k in range(covariance.shape[-1]):
         column = covariance[:, k:, k] - np.einsum("nij,nj->ni", root[:, k:, :k], root[:, k, :k])
-        alive = column[:, :1] > 1e-9 * covariance[:, k, k : k + 1]
-        root[:, k:, k] = alive * column / np.sqrt(np.where(alive, np.abs(column[:, :1]), 1))
+        pivot = column[:, :1]
+        is_positive = pivot > _PIVOT_TOLERANCE * covariance[:, k, k : k + 1]
+        divisor = np.sqrt(np.where(is_positive, np.abs(pivot), 1))
+        root[:, k:, k] = is_positive * column / divisor
     return root
 
 
-@lru_cache(maxsize=64)
-def _quantile_weights(count: int, level: float) -> list[tuple[slice, np.ndarray]]:
-    """A smooth mean of the nearest order statistics halves the noise of picking one."""
-    scores = special.ndtri((np.arange(count) + 0.5) / count)
-    found = []
-    for target in np.clip(special.ndtri(probabilities(level)), scores[0], scores[-1]):
-        offsets = scores - target
-        width = max(3 / np.cbrt(count), 1.01 * np.partition(np.abs(offsets), 1)[1])
-        inside = np.flatnonzero(np.abs(offsets) < width)
-        window = slice(inside[0], inside[-1] + 1)
-        offsets = offsets[window]
-        weights = (1 - (offsets / width) ** 2) * np.exp(scores[window] ** 2 / 2)
-        # The tilt makes the estimate exact for a normal variable.
-        weights *= weights @ offsets**2 - (weights @ offsets) * offsets
-        found.append((window, weights / weights.sum()))
-    return found
+def _variances(covariances: np.ndarray) -> np.ndarray:
+    return np.diagonal(covariances, axis1=1, axis2=2)

@@ -72,11 +72,11 @@ def test_share_summaries_at_any_spread(size, sd):
     roots *= sd / np.linalg.norm(roots, axis=-1, keepdims=True)
     mean = rng.normal(size=(3, size))
     draws = sc.alr_inverse(mean[:, None] + rng.normal(size=(500_000, size)) @ roots.mT)
-    found = summarise_shares(mean, roots @ roots.mT, 0.95)
-    np.testing.assert_allclose(found[..., 0], draws.mean(axis=1), atol=0.003)
-    np.testing.assert_allclose(found[..., 1], draws.std(axis=1), atol=0.003)
+    summary = summarise_shares(mean, roots @ roots.mT, 0.95)
+    np.testing.assert_allclose(summary[..., 0], draws.mean(axis=1), atol=0.003)
+    np.testing.assert_allclose(summary[..., 1], draws.std(axis=1), atol=0.003)
     np.testing.assert_allclose(
-        found[..., 2:],
+        summary[..., 2:],
         np.quantile(draws, [0.025, 0.5, 0.975], axis=1).transpose(1, 2, 0),
         atol=0.01,
     )
@@ -86,8 +86,8 @@ def test_share_summaries_at_any_spread(size, sd):
 def test_any_rows_equal_those_of_the_whole(fit, kind):
     whole = fit.predict(NEW, scale="both", kind=kind)
     for rows in ([4], [7, 2, 2]):
-        some = fit.predict(NEW.iloc[rows].drop(columns=PARTS), scale="both", kind=kind)
-        np.testing.assert_allclose(numbers(some), numbers(whole.iloc[rows]), rtol=1e-9)
+        subset = fit.predict(NEW.iloc[rows].drop(columns=PARTS), scale="both", kind=kind)
+        np.testing.assert_allclose(numbers(subset), numbers(whole.iloc[rows]), rtol=1e-9)
     assert list(fit.predict(NEW[:0]).columns) == list(fit.predict(NEW).columns)
 
 
@@ -117,9 +117,11 @@ def test_the_draws_for_arviz_give_the_criteria(fit):
         fit.criteria["waic"],
         abs=1.5 if fit.model.family.noise(fit.fitted.psi) is not None else 8,
     )
-    own = arviz.summary(drawn, var_names=["coefficients"], kind="stats", round_to="none")
+    summary = arviz.summary(drawn, var_names=["coefficients"], kind="stats", round_to="none")
     # Five standard errors.
-    assert (np.abs(own["mean"].values - fit.coefficients["mean"]) / own["sd"].values).max() < 0.07
+    assert (
+        np.abs(summary["mean"].values - fit.coefficients["mean"]) / summary["sd"].values
+    ).max() < 0.07
     # Smoothed importance sampling errs by a few in the sum, where rows have much leverage.
     left_out = arviz.loo(drawn, pointwise=True)
     total = left_out.elpd if hasattr(left_out, "elpd") else left_out.elpd_loo
@@ -150,15 +152,16 @@ def test_areas_against_joint_draws(lndm):
         [shapely.box(0, 0, 0.5, 1), shapely.box(0.2, 0, 1, 0.3), shapely.box(5, 5, 6, 6)]
     )
     with pytest.warns(sc.SpatialCodaWarning, match="row 2 get NaN"):
-        found = lndm.predict_areas(polygons, grid, draws=20_000)
+        predicted = lndm.predict_areas(polygons, grid, draws=20_000)
     draws = lndm.sample(20_000, grid, rng=5)["shares"].to_numpy()
     assert_summarises(
-        found[:2], np.stack([draws[:, grid.within(p)].mean(axis=1) for p in polygons[:2]], axis=1)
+        predicted[:2],
+        np.stack([draws[:, grid.within(p)].mean(axis=1) for p in polygons[:2]], axis=1),
     )
-    assert np.isnan(numbers(found)[2]).all()
-    own = lndm.predict_areas(geopandas.GeoDataFrame({"u": [0.25]}, geometry=polygons[:1]))
+    assert np.isnan(numbers(predicted)[2]).all()
+    on_lattice = lndm.predict_areas(geopandas.GeoDataFrame({"u": [0.25]}, geometry=polygons[:1]))
     coarse = lndm.predict_areas(polygons[:1], grid.assign(u=0.25))
-    np.testing.assert_allclose(numbers(own), numbers(coarse), atol=0.01)
+    np.testing.assert_allclose(numbers(on_lattice), numbers(coarse), atol=0.01)
     with pytest.raises(sc.DataError, match="grid="):
         lndm.predict_areas(polygons)
 

@@ -63,10 +63,10 @@ def test_geotiffs_in_and_out(meuse_fit, layers, raster, tmp_path):
 def test_layers_in_other_crss(meuse_fit, layers, raster):
     degrees = layers["dist"].rio.write_nodata(np.nan).rio.reproject(4326)
     with pytest.warns(sc.SpatialCodaWarning) as caught:
-        found = meuse_fit.predict_raster({"dist": degrees, "soil": layers["soil"]})
+        predicted = meuse_fit.predict_raster({"dist": degrees, "soil": layers["soil"]})
     assert "'soil'" in str(caught[0].message) and "nearest" in str(caught[0].message)
-    assert found.rio.crs == "EPSG:4326" and found["zinc_mean"].shape == degrees.shape
-    assert float(found["zinc_mean"].mean()) == pytest.approx(
+    assert predicted.rio.crs == "EPSG:4326" and predicted["zinc_mean"].shape == degrees.shape
+    assert float(predicted["zinc_mean"].mean()) == pytest.approx(
         float(raster["zinc_mean"].mean()), abs=1e-3
     )
 
@@ -74,8 +74,8 @@ def test_layers_in_other_crss(meuse_fit, layers, raster):
 def test_unseen_levels_are_no_data(meuse_fit, layers):
     soil = layers["soil"].where(layers["soil"] != 3, 9)
     with pytest.warns(sc.SpatialCodaWarning, match="'soil'.*9"):
-        found = meuse_fit.predict_raster(layers.assign(soil=soil))
-    assert found["lead_mean"].where(soil == 9).count() == 0 < found["lead_mean"].count()
+        predicted = meuse_fit.predict_raster(layers.assign(soil=soil))
+    assert predicted["lead_mean"].where(soil == 9).count() == 0 < predicted["lead_mean"].count()
     recoded = meuse_fit.predict_raster(layers.assign(soil=soil), categories={"soil": {9: 3}})
     assert recoded["lead_mean"].count() == 3103
 
@@ -83,10 +83,14 @@ def test_unseen_levels_are_no_data(meuse_fit, layers):
 @expects("Reprojected")
 def test_a_resolution_and_a_boundary(meuse, meuse_fit):
     constants = {"dist": 0.3, "soil": 1}
-    found = meuse_fit.predict_raster(constants, resolution=50, boundary=meuse.boundary.to_crs(4326))
-    assert found.rio.resolution() == (50, -50)
-    assert int(found["lead_mean"].count()) * 2500 == pytest.approx(meuse.boundary.area[0], rel=0.01)
-    cells = found["lead_mean"].to_series().dropna().reset_index()
+    predicted = meuse_fit.predict_raster(
+        constants, resolution=50, boundary=meuse.boundary.to_crs(4326)
+    )
+    assert predicted.rio.resolution() == (50, -50)
+    assert int(predicted["lead_mean"].count()) * 2500 == pytest.approx(
+        meuse.boundary.area[0], rel=0.01
+    )
+    cells = predicted["lead_mean"].to_series().dropna().reset_index()
     points = geopandas.GeoDataFrame(geometry=geopandas.points_from_xy(cells.x, cells.y)).assign(
         **constants
     )
