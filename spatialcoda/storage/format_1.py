@@ -1,17 +1,18 @@
-"""The migration from format 1, which held a model's arguments and not what came of them.
+"""Migrate format 1 to format 2.
 
-So this file keeps the rules by which that release read them. The saved files in the tests hold
-it, and every helper that it calls, to those rules.
+Format 1 held a model's arguments, and not what came of them. So this file keeps the rules by which
+that release read them. The saved files in the tests hold it, and every function that it calls, to
+those rules. docs/architecture.md defines the keys of the content that it returns.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.sparse import csgraph
 
-from spatialcoda.components import IID, Matern, SpaceTime
+from spatialcoda.components import IID, Matern, Sharing, SpaceTime
 from spatialcoda.components.structure import BindingContext, Structure
 from spatialcoda.data import composition
 from spatialcoda.data.table import Table
@@ -20,114 +21,230 @@ from spatialcoda.formula.terms import Terms, columns_of, is_factor
 from spatialcoda.inference.theta import Hyperparameters
 from spatialcoda.numerics.weights import effective_size
 from spatialcoda.simplex import choose_reference
-from spatialcoda.storage.codec import decode, known_builders
+from spatialcoda.storage.codec import ArrayReader, Builder, Content, decode, known_builders
 from spatialcoda.storage.record import restore_model
 
-# Class names, which are format 2's tags but for case and hyphens.
-_CLASSES = """LNDM LogisticNormal Dirichlet Multinomial DirichletMultinomial Matern IID ICAR CAR
-BYM2 AR1 RW1 RW2 SpaceTime Shared Scaled Replicated Correlated Normal PCSd PCRange Beta Mesh CRS
-Table"""
+# Format 1 tagged an object with its class name.
+_TAG_OF_CLASS = {
+    "LNDM": "lndm",
+    "LogisticNormal": "logistic-normal",
+    "Dirichlet": "dirichlet",
+    "Multinomial": "multinomial",
+    "DirichletMultinomial": "dirichlet-multinomial",
+    "Matern": "matern",
+    "IID": "iid",
+    "ICAR": "icar",
+    "CAR": "car",
+    "BYM2": "bym2",
+    "AR1": "ar1",
+    "RW1": "rw1",
+    "RW2": "rw2",
+    "SpaceTime": "space-time",
+    "Shared": "shared",
+    "Scaled": "scaled",
+    "Replicated": "replicated",
+    "Correlated": "correlated",
+    "Normal": "normal",
+    "PCSd": "pc-sd",
+    "PCRange": "pc-range",
+    "Beta": "beta",
+    "Mesh": "mesh",
+    "CRS": "crs",
+    "Table": "table",
+}
+# The engine's classes have changed since, so their parts are read into plain dicts.
+_ENGINE_CLASSES = ("Posterior", "Moments", "Covariances", "Scores", "Pattern")
+# The one other block of covariances is that of the linked nodes.
+_COVARIANCE_KEYS = {"coefficients": "of_coefficients", "cross": "of_nodes_and_coefficients"}
+# The integration counted as settled if its effective size was this fraction of its points.
+_SETTLED_EFFICIENCY = 0.15
 
 
-def migrated(tree: Any, arrays: Callable[[int], np.ndarray]) -> dict[str, Any]:
-    """The content of a format-2 file that means the same."""
-    builders = known_builders()
-    plain = {tag.replace("-", ""): builder for tag, builder in builders.items()}
-    old = {name: plain[name.lower()] for name in _CLASSES.split()}
-    old |= dict.fromkeys(["Posterior", "Moments", "Covariances", "Scores", "Pattern"], dict)
-    old["tuple"] = lambda **items: list(items.values())
-    old["frame"] = lambda columns, **index: pd.DataFrame(columns, builders["index"](**index))
-    content = decode(tree, arrays, builders | old)
-    model = _model(notes=content["notes"], **content["arguments"])
+def migrated(tree: Content, arrays: ArrayReader) -> Content:
+    """Decode a format-1 file's JSON, and return the format-2 content that means the same."""
+    content = decode(tree, arrays, _builders())
+    model = _model(content["arguments"], content["notes"])
     return {"model": model, "posterior": _posterior(content["posterior"], model)}
 
 
-def _model(data: Table, **arguments: Any) -> dict[str, Any]:
-    formula, family = Formula.parse(arguments["formula"]), arguments["family"]
-    precision, effects = family.option("precision").strip(" ~"), arguments["effects"]
-    parts, given = list(formula.parts), np.column_stack([*map(data.numbers, formula.parts)])
-    if len(parts) == 1:
-        parts, given = [f"1 - {parts[0]}", parts[0]], np.hstack([1 - given, given])
-    columns = [name for side in (*formula.sides, precision) for name in columns_of(side, data)]
-    columns = list(dict.fromkeys(columns + [name for one in effects for name in one.columns]))
-    kept = composition.drop_incomplete(data, columns, (~np.isnan(given)).sum(axis=1) >= 2)
-    rows, given = data.take(kept), given[kept]
-    treated, limits = given, composition.limits_of(rows, parts)
-    if not family.counts:
-        treated = composition.treat_zeros(rows, parts, given, limits, family.option("zeros"))
-    chosen = parts[0 if len(formula.parts) == 1 else choose_reference(given)]
-    return arguments | {
-        "table": data,
+def _builders() -> dict[str, Builder]:
+    """Return the builder for each tag of format 1."""
+    current = known_builders()
+
+    def build_tuple(**items: object) -> list[object]:
+        return list(items.values())
+
+    def build_frame(columns: dict[str, ArrayLike], **index_parts: object) -> pd.DataFrame:
+        return pd.DataFrame(columns, current["index"](**index_parts))
+
+    builders = dict(current)
+    for class_name, tag in _TAG_OF_CLASS.items():
+        builders[class_name] = current[tag]
+    for class_name in _ENGINE_CLASSES:
+        builders[class_name] = dict
+    builders["tuple"] = build_tuple
+    builders["frame"] = build_frame
+    return builders
+
+
+def _model(arguments: Content, notes: list[str]) -> Content:
+    """Read a model's arguments as that release did, and add what came of them."""
+    table = arguments["data"]
+    formula = Formula.parse(arguments["formula"])
+    family = arguments["family"]
+    effects = arguments["effects"]
+    precision_side = family.option("precision").strip(" ~")
+
+    parts, raw = _parts(formula, table)
+    columns = _used_columns([*formula.sides, precision_side], effects, table)
+    # One part alone says nothing of a composition.
+    has_two_parts = (~np.isnan(raw)).sum(axis=1) >= 2
+    kept = composition.drop_incomplete(table, columns, has_two_parts)
+    rows = table.take(kept)
+    raw = raw[kept]
+
+    limits = composition.limits_of(rows, parts)
+    if family.counts:
+        treated = raw
+    else:
+        treated = composition.treat_zeros(rows, parts, raw, limits, family.option("zeros"))
+    default_reference = parts[0] if len(formula.parts) == 1 else parts[choose_reference(raw)]
+    context = BindingContext(rows, table, 0)
+
+    options = {name: value for name, value in arguments.items() if name != "data"}
+    return options | {
+        "notes": notes,
+        "table": table,
         "kept": kept,
         "parts": parts,
-        "reference": family.option("reference") or chosen,
-        "given": given,
+        "reference": family.option("reference") or default_reference,
+        "given": raw,
         "treated": treated,
-        "limits": limits / np.nansum(given, axis=1, keepdims=True),
+        "limits": limits / np.nansum(raw, axis=1, keepdims=True),
         "columns": columns,
         "presence": [],
         "terms": [_terms(side, rows) for side in dict.fromkeys(formula.sides)],
-        "precision_terms": _terms(precision, rows),
-        "nodes": [_nodes(effect.structure, BindingContext(rows, data, 0)) for effect in effects],
+        "precision_terms": _terms(precision_side, rows),
+        "nodes": [_nodes(effect.structure, context) for effect in effects],
     }
 
 
-def _terms(side: str, rows: Table) -> dict[str, Any]:
-    """C() made its column a factor everywhere. The constants are learned again from the rows."""
-    uses, used = Side(side, rows.frame.columns).columns.values(), columns_of(side, rows)
-    factors = [n for n, declared in uses if n in used and (declared or is_factor(rows.column(n)))]
+def _parts(formula: Formula, table: Table) -> tuple[list[str], np.ndarray]:
+    """Return the parts' names and values. A single share gets its complement as a first part."""
+    names = list(formula.parts)
+    values = np.column_stack([table.numbers(name) for name in names])
+    if len(names) == 1:
+        return [f"1 - {names[0]}", names[0]], np.hstack([1 - values, values])
+    return names, values
+
+
+def _used_columns(sides: Iterable[str], effects: Sequence[Sharing], table: Table) -> list[str]:
+    """Return the columns that the terms and the effects read, each once."""
+    in_terms = [name for side in sides for name in columns_of(side, table)]
+    in_effects = [name for effect in effects for name in effect.columns]
+    return list(dict.fromkeys(in_terms + in_effects))
+
+
+def _terms(side: str, rows: Table) -> Content:
+    """Return what one set of terms learned, but for what can be learned again from the rows."""
+    mentions = Side(side, rows.frame.columns).columns.values()
+    used = columns_of(side, rows)
+    # C() made its column a factor everywhere, and not only inside that call.
+    factors = [
+        name
+        for name, inside_c in mentions
+        if name in used and (inside_c or is_factor(rows.column(name)))
+    ]
     levels = {name: _levels(rows.column(name)) for name in factors}
-    constants = Terms(side, rows, levels, factors).learned()["constants"]
-    powers = {call: {"tenth_power": True} for call in constants if call.startswith("exp10(")}
-    return {"side": side, "levels": levels, "factors": list(levels), "constants": powers}
+
+    # exp10(x) was the tenth power of x. The constants of all other calls are learned again.
+    calls = Terms(side, rows, levels, factors).learned()["constants"]
+    constants = {call: {"tenth_power": True} for call in calls if call.startswith("exp10(")}
+    return {"side": side, "levels": levels, "factors": list(levels), "constants": constants}
 
 
 def _levels(column: pd.Series) -> pd.Index:
-    """Spellings that look the same were different levels."""
-    levels = pd.Index(pd.factorize(column.dropna(), sort=True)[1])
+    """Return a factor's sorted levels. Spellings that only look the same were different levels."""
+    _, distinct = pd.factorize(column.dropna(), sort=True)
+    levels = pd.Index(distinct)
     if isinstance(levels, pd.CategoricalIndex):
         levels = levels.remove_unused_categories().categories
-    return levels[~pd.Index([str(level).removesuffix(".0") for level in levels]).duplicated()]
+    # The exception is a number and its text, such as 1.0 and "1", which were one level.
+    spellings = pd.Index([str(level).removesuffix(".0") for level in levels])
+    return levels[~spellings.duplicated()]
 
 
-def _nodes(structure: Structure, context: BindingContext) -> dict[str, Any]:
+def _nodes(structure: Structure, context: BindingContext) -> Content:
+    """Return what a structure made of the data in that release."""
     if isinstance(structure, SpaceTime):
         return {"space": _nodes(structure.space, context), "time": _nodes(structure.time, context)}
     if isinstance(structure, IID):
         return {"levels": _levels(context.rows.column(structure.column))}
-    nodes = {} if isinstance(structure, Matern) else structure.bind(context).nodes()
+    if isinstance(structure, Matern):
+        return {}
+    nodes = structure.bind(context).nodes()
     if "adjacency" in nodes and "basis" in nodes:
-        # The connected pieces had no levels, which are the last columns.
-        sizes = np.bincount(csgraph.connected_components(nodes["adjacency"])[1])
-        own = slice(sizes.sum() - (sizes > 1).sum())
-        nodes |= {"basis": nodes["basis"][:, own], "precision": nodes["precision"][own, own]}
+        return _without_levels_of_pieces(nodes)
     return nodes
 
 
-def _posterior(old: dict[str, Any], model: dict[str, Any]) -> dict[str, Any]:
-    """Theta stood on the optimiser's scale, in the order of the names."""
-    record, moments = restore_model(model), old["moments"]
-    hyper, links = Hyperparameters(record.family, record.effects), moments["links"]
-    means = dict(zip(hyper.priors, record.family.natural(old["psi"]), strict=False))
-    renamed = {"coefficients": "of_coefficients", "cross": "of_nodes_and_coefficients"}
+def _without_levels_of_pieces(nodes: Content) -> Content:
+    """Drop the basis's last columns, which give each connected piece of the areas a level.
+
+    Format 1 had no such levels: each piece of several areas summed to zero.
+    """
+    _, piece_of_area = csgraph.connected_components(nodes["adjacency"])
+    piece_sizes = np.bincount(piece_of_area)
+    kept = slice(piece_sizes.sum() - (piece_sizes > 1).sum())
+    return nodes | {"basis": nodes["basis"][:, kept], "precision": nodes["precision"][kept, kept]}
+
+
+def _posterior(old: Content, model: Content) -> Content:
+    """Return the posterior with its hyperparameters by name, and in natural units.
+
+    Format 1 held θ on the optimiser's unbounded scales, in the order of the names.
+    """
+    record = restore_model(model)
+    hyper = Hyperparameters(record.family, record.effects)
+
+    def by_name(thetas: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(hyper.priors, hyper.natural(thetas).T, strict=True))
+
+    # The family's hyperparameters come first among the names.
+    family_means = dict(zip(hyper.priors, record.family.natural(old["psi"]), strict=False))
     return old | {
-        **{
-            key: dict(zip(hyper.priors, hyper.natural(old[name]).T, strict=True))
-            for key, name in [("mode", "mode"), ("points", "thetas"), ("cloud", "cloud")]
-        },
-        "family_means": means,
-        "family_values": {name: np.array([value]) for name, value in means.items()},
-        "integration": {
-            **dict.fromkeys(["error", "interpolation"], np.nan),
-            "correction": 0.0,
-            "points": len(old["weights"]),
-            "modes": 1,
-            "settled": float(effective_size(old["weights"]) >= 0.15 * len(old["weights"])),
-        },
-        "means": {"of_coefficients": moments["coefficients"], "of_nodes": moments["nodes"]},
+        "mode": by_name(old["mode"]),
+        "points": by_name(old["thetas"]),
+        "cloud": by_name(old["cloud"]),
+        "family_means": family_means,
+        "family_values": {name: np.array([mean]) for name, mean in family_means.items()},
+        "integration": _integration(old["weights"]),
+        **_moments(old["moments"]),
+    }
+
+
+def _integration(weights: np.ndarray) -> dict[str, float]:
+    """Describe an integration that had one mode and no correction, and measured no error."""
+    is_settled = effective_size(weights) >= _SETTLED_EFFICIENCY * len(weights)
+    return {
+        "error": np.nan,
+        "interpolation": np.nan,
+        "correction": 0.0,
+        "points": len(weights),
+        "modes": 1,
+        "settled": float(is_settled),
+    }
+
+
+def _moments(old: Content) -> Content:
+    """Return the latent values' means and covariances under the keys of format 2."""
+    links = old["links"]
+    return {
+        "means": {"of_coefficients": old["coefficients"], "of_nodes": old["nodes"]},
+        # A link was one number: its row times the size, plus its column.
         "links": np.divmod(links["keys"], max(links["size"], 1)),
         "covariances": {
-            renamed.get(name, "of_linked_nodes"): one
-            for name, one in moments["covariances"].items()
+            _COVARIANCE_KEYS.get(name, "of_linked_nodes"): block
+            for name, block in old["covariances"].items()
         },
     }
