@@ -13,8 +13,9 @@ import numpy as np
 
 from spatialcoda.data.observations import Observations
 from spatialcoda.inference import settings
-from spatialcoda.inference.latent.laplace import Laplace, Solution
+from spatialcoda.inference.latent.laplace import Laplace
 from spatialcoda.inference.latent.row_terms import Correction, RowTerms, exact_terms
+from spatialcoda.inference.latent.solution import Solution
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.likelihoods.base import differences
 from spatialcoda.numerics.points import normal_points, symmetric_power
