@@ -1,4 +1,13 @@
-"""The latent values given theta: what every solver hands on."""
+"""The normal posterior of the latent values given θ, which every solver returns.
+
+It is written as the coefficients b, and then the effects F given the coefficients:
+
+    b ~ N(b̄, S),    F = F̄ + G (b − b̄) + e,    with e independent of b.
+
+That keeps the coefficients' dense columns out of the sparse matrix. It follows that
+
+    Cov(F, b) = G S,    Cov(F, F) = Cov(e, e) + G S Gᵀ.
+"""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -12,48 +21,52 @@ from spatialcoda.runtime.caching import cached_property
 
 
 class Expansion(NamedTuple):
-    """Where each row's term was made quadratic; the skew that moved the mean; and the quadratic."""
+    """The quadratics that stand for the rows' log densities in a normal approximation."""
 
-    eta: np.ndarray
-    skew: np.ndarray
-    score: np.ndarray
-    curvature: np.ndarray
+    eta: np.ndarray  # where each row's log density was expanded
+    skew: np.ndarray  # s = ½ ∂ tr(V W) / ∂η, which moved the mean away from there
+    score: np.ndarray  # the gradient there
+    curvature: np.ndarray  # the negative Hessian W there
+
+    def take(self, rows: slice) -> "Expansion":
+        """Return the expansion of some of the rows."""
+        return Expansion(self.eta[rows], self.skew[rows], self.score[rows], self.curvature[rows])
 
 
 class Conditional(ABC):
-    """A normal posterior, written as coefficients, and then nodes given the coefficients.
+    """The posterior of the latent values at one theta.
 
-    That keeps the coefficients' dense columns out of the sparse matrix.
+    A subclass sets the four attributes and writes the abstract methods.
     """
 
     model: LatentModel
     theta: np.ndarray
-    log_evidence: float
-    coefficient_covariance: np.ndarray
+    log_evidence: float  # log p(y | θ)
+    coefficient_covariance: np.ndarray  # S
 
     @property
     @abstractmethod
     def means(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of the coefficients, and of F."""
+        """The posterior means b̄ and F̄."""
 
     @abstractmethod
-    def response(self) -> np.ndarray:
-        """How the mean of F moves with the coefficients: M × P × coefficients."""
+    def node_slopes(self) -> np.ndarray:
+        """Return G, the slopes of F's mean in the coefficients, as M × P × coefficients."""
 
     @abstractmethod
     def link_covariance(self) -> np.ndarray:
-        """The covariance of F on the model's links, given the coefficients."""
+        """Return Cov(e, e) on the model's links: the covariance of F given the coefficients."""
 
     @abstractmethod
     def node_noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Draws of F about its mean, given the coefficients: M × P × count."""
+        """Draw e, the deviation of F from its mean given the coefficients, as M × P × count."""
 
     @abstractmethod
     def evidence_gradient(self) -> np.ndarray:
-        """The derivative of `log_evidence` by theta."""
+        """Return the derivative of `log_evidence` by theta."""
 
     def expansion(self) -> Expansion | None:
-        """None if the rows' terms are quadratic."""
+        """Return the quadratics that stand for the rows' log densities; None for normal rows."""
         return None
 
     @property
@@ -63,36 +76,48 @@ class Conditional(ABC):
 
     @cached_property
     def gradient(self) -> np.ndarray:
-        prior = jacobian(self.model.hyper.log_prior, self.theta, batched=True)
-        return self.evidence_gradient() + prior
+        """The derivative of `value` by theta."""
+        prior_gradient = jacobian(self.model.hyper.log_prior, self.theta, batched=True)
+        return self.evidence_gradient() + prior_gradient
 
     @cached_property
     def covariances(self) -> Covariances:
-        links, selection = self.model.links, self.model.selection
-        flat = selection.reshape(-1, selection.shape[-1])
-        response = self.response()
-        cross = response @ self.coefficient_covariance
-        nodes = self.link_covariance() + links.products(cross, response)
-        return Covariances(flat @ self.coefficient_covariance @ flat.T, cross @ flat.T, nodes)
+        """The covariances of B and F."""
+        links = self.model.links
+        selection = self.model.selection
+        flat_selection = selection.reshape(-1, selection.shape[-1])
+        slopes = self.node_slopes()
+        cross = slopes @ self.coefficient_covariance
+        nodes = self.link_covariance() + links.products(cross, slopes)
+        return Covariances(
+            coefficients=flat_selection @ self.coefficient_covariance @ flat_selection.T,
+            cross=cross @ flat_selection.T,
+            nodes=nodes,
+        )
 
     def moments(self) -> Moments:
+        """Return the means and covariances of B and F."""
         coefficients, nodes = self.means
         return Moments(
             self.model.links, self.model.selection @ coefficients, nodes, self.covariances
         )
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Joint draws, along the last axis, of the coefficients and of F."""
+        """Draw the coefficients and F jointly. The draws run along the last axis."""
+        coefficient_means, node_means = self.means
         root = np.linalg.cholesky(self.coefficient_covariance)
-        shift = root @ rng.standard_normal((len(root), count))
-        nodes = self.means[1][..., None] + self.response() @ shift + self.node_noise(count, rng)
-        return self.means[0][:, None] + shift, nodes
+        deviations = root @ rng.standard_normal((len(root), count))
+        nodes = (
+            node_means[..., None] + self.node_slopes() @ deviations + self.node_noise(count, rng)
+        )
+        return coefficient_means[:, None] + deviations, nodes
 
 
-def invert(precision: np.ndarray) -> tuple[np.ndarray, float]:
-    """The inverse and log determinant of a small matrix that must be positive definite."""
+def inverse_and_log_determinant(precision: np.ndarray) -> tuple[np.ndarray, float]:
+    """Invert a small matrix. Raises `LinAlgError` unless it is positive definite."""
     if not np.isfinite(precision).all():
         raise np.linalg.LinAlgError("The matrix has entries that are not finite.")
     root = np.linalg.cholesky((precision + precision.T) / 2)
     inverse_root = np.linalg.inv(root)
-    return inverse_root.T @ inverse_root, 2 * float(np.log(np.diagonal(root)).sum())
+    log_determinant = 2 * float(np.log(np.diagonal(root)).sum())
+    return inverse_root.T @ inverse_root, log_determinant

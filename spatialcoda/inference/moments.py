@@ -1,4 +1,11 @@
-"""Means and covariances of the latent values, and of the predictors that they give."""
+"""Means and covariances of the latent values B and F, and of the predictors that they give.
+
+With x_i and a_i for row i of X and of A, η_i = Bᵀx_i + Fᵀa_i. So its covariance is
+
+    V_i = Var(Bᵀx_i) + Cov(Fᵀa_i, Bᵀx_i) + Cov(Bᵀx_i, Fᵀa_i) + Σ_jk a_ij a_ik Cov(F_j, F_k).
+
+The last sum needs only the pairs of nodes that the row combines, so only such *links* are kept.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +16,7 @@ from spatialcoda.linalg import Pattern
 
 
 class Covariances(NamedTuple):
-    """Of B (p × P) and F (M × P). Within F they are kept on a pattern of links only."""
+    """The covariances of B (p × P) and F (M × P). Within F they are kept on the links only."""
 
     coefficients: np.ndarray  # pP × pP
     cross: np.ndarray  # M × P × pP
@@ -18,14 +25,42 @@ class Covariances(NamedTuple):
     def of_rows(
         self, covariates: np.ndarray, projector: sparse.csr_array, pairs: sparse.csr_array
     ) -> np.ndarray:
-        """The P × P covariance of X B + A F in each row. `pairs` is ``links.pairs(projector)``."""
-        (count, terms), width = covariates.shape, self.nodes.shape[-1]
-        # Half of Cov(XB, B), plus Cov(AF, B): times X and symmetrised, both terms are whole.
-        half = covariates @ self.coefficients.reshape(terms, -1) / 2
+        """Return V for each row, as N × P × P. `pairs` is ``links.pairs(projector)``."""
+        row_count, term_count = covariates.shape
+        width = self.nodes.shape[-1]
+        # This is Cov(XB, B) / 2 + Cov(AF, B). Times X, and added to its own transpose, it gives
+        # the first three terms of V.
+        half = covariates @ self.coefficients.reshape(term_count, -1) / 2
         half += projector @ self.cross.reshape(-1, half.shape[1])
-        half = np.einsum("npcq,nc->npq", half.reshape(count, width, terms, width), covariates)
-        nodes = pairs @ self.nodes.reshape(-1, width**2)
-        return half + half.mT + nodes.reshape(count, width, width)
+        half = half.reshape(row_count, width, term_count, width)
+        half = np.einsum("npcq,nc->npq", half, covariates)
+        from_nodes = pairs @ self.nodes.reshape(-1, width**2)
+        return half + half.mT + from_nodes.reshape(row_count, width, width)
+
+
+class RawMoments(NamedTuple):
+    """First and second moments about zero. Those of a mixture are weighted sums of its parts'."""
+
+    coefficients: np.ndarray
+    nodes: np.ndarray
+    # These three have the shapes of the `Covariances`.
+    coefficient_products: np.ndarray
+    cross_products: np.ndarray
+    node_products: np.ndarray
+
+    @classmethod
+    def zero(cls) -> "RawMoments":
+        """Return an empty sum, which broadcasts against the moments of any model."""
+        return cls(*(np.zeros(1) for _ in cls._fields))
+
+    def plus(self, other: "RawMoments") -> "RawMoments":
+        return RawMoments(*map(np.add, self, other))
+
+    def times(self, weight: float) -> "RawMoments":
+        return RawMoments(*(weight * moment for moment in self))
+
+    def divided_by(self, total_weight: float) -> "RawMoments":
+        return RawMoments(*(moment / total_weight for moment in self))
 
 
 class Moments(NamedTuple):
@@ -39,28 +74,36 @@ class Moments(NamedTuple):
     def of_rows(
         self, covariates: np.ndarray, projector: sparse.csr_array, pairs: sparse.csr_array
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and covariance of eta in each row."""
+        """Return the mean and the covariance of eta in each row."""
         mean = self.mean_of_rows(covariates, projector)
         return mean, self.covariances.of_rows(covariates, projector, pairs)
 
     def mean_of_rows(self, covariates: np.ndarray, projector: sparse.csr_array) -> np.ndarray:
-        """The mean alone."""
+        """Return the mean of eta in each row."""
         return covariates @ self.coefficients + projector @ self.nodes
 
-    def raw(self) -> list[np.ndarray]:
-        """Moments about zero, which mix linearly."""
-        outer = _outer_products(self.links, self.coefficients, self.nodes)
-        return [self.coefficients, self.nodes, *map(np.add, self.covariances, outer)]
+    def raw(self) -> RawMoments:
+        """Return the moments about zero, by E xyᵀ = Cov(x, y) + E x E yᵀ."""
+        products = _products_of_means(self.links, self.coefficients, self.nodes)
+        second_moments = map(np.add, self.covariances, products)
+        return RawMoments(self.coefficients, self.nodes, *second_moments)
 
     @classmethod
-    def from_raw(cls, links: Pattern, raw: list[np.ndarray]) -> "Moments":
-        outer = _outer_products(links, raw[0], raw[1])
-        return cls(links, raw[0], raw[1], Covariances(*map(np.subtract, raw[2:], outer)))
+    def from_raw(cls, links: Pattern, raw: RawMoments) -> "Moments":
+        """Return the means and covariances that have these moments about zero."""
+        coefficients, nodes, *second_moments = raw
+        products = _products_of_means(links, coefficients, nodes)
+        covariances = Covariances(*map(np.subtract, second_moments, products))
+        return cls(links, coefficients, nodes, covariances)
 
 
-def _outer_products(
+def _products_of_means(
     links: Pattern, coefficients: np.ndarray, nodes: np.ndarray
-) -> list[np.ndarray]:
-    flat = coefficients.ravel()
-    linked = np.einsum("lp,lq->lpq", nodes[links.rows], nodes[links.columns])
-    return [np.outer(flat, flat), nodes[..., None] * flat, linked]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return E x E yᵀ for each of the three `Covariances`."""
+    flat_coefficients = coefficients.ravel()
+    return (
+        np.outer(flat_coefficients, flat_coefficients),
+        nodes[..., None] * flat_coefficients,
+        np.einsum("lp,lq->lpq", nodes[links.rows], nodes[links.columns]),
+    )

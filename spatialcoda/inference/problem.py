@@ -1,4 +1,14 @@
-"""The model as arrays: rows ~ likelihood(eta), with eta = X B + A F."""
+"""The model as the arrays that inference works on:
+
+    row_i ~ likelihood(η_i),    η = X B + A F,    B = selection · b,    b ~ N(b₀, Π⁻¹).
+
+There are N rows, p terms and P predictors. The vector b holds the free coefficients: where
+predictors share a coefficient, `selection` repeats it in the p × P matrix B.
+
+The M nodes of all effects are stacked. On one effect's nodes F = U Lᵀ, where L holds the sharing's
+loadings and each column of U, a *unit field*, has the structure's precision Q. A *link* is a pair
+of nodes whose posterior covariance is computed.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -33,7 +43,11 @@ class LatentModel:
     Attributes
     ----------
     covariates : N × p
-        X. The p × P matrix B is ``selection @ coefficients``.
+        The design matrix X.
+    selection : p × P × coefficients
+        The map from the free coefficients to B, which is ``selection @ coefficients``.
+    prior_mean, prior_precision
+        The coefficients' prior: b₀ and Π.
     projector : N × M
         A, over the nodes of all effects. Each node has a row of F, one value for each predictor.
     extra_links : Pattern, optional
@@ -51,7 +65,7 @@ class LatentModel:
     extra_links: Pattern | None = None
 
     def take(self, rows: np.ndarray) -> "LatentModel":
-        """The same model, with the same nodes and priors, for some of the rows."""
+        """Return the model of some of the rows, with the same nodes and priors."""
         return replace(
             self,
             rows=self.rows.take(rows),
@@ -59,59 +73,81 @@ class LatentModel:
             projector=self.projector[rows],
         )
 
-    @property
-    def psi(self) -> slice:
-        """The likelihood's part of theta."""
-        return self.hyper.places[0]
-
-    @cached_property
-    def checked_rows(self) -> np.ndarray:
-        """Which rows' means have their Monte Carlo error measured: an even spread of them."""
-        return np.arange(len(self.rows)) % (len(self.rows) // _MOST_CHECKED_ROWS + 1) == 0
-
-    @cached_property
-    def greatest_leverage(self) -> float:
-        """Of any row, in a least-squares fit of the terms. It is one for a level's only row."""
-        return float((np.linalg.qr(self.covariates)[0] ** 2).sum(axis=1).max())
-
     @cached_property
     def hyper(self) -> Hyperparameters:
+        """The names, priors and scales of theta."""
         return Hyperparameters(self.likelihood, self.sharings)
+
+    @property
+    def psi(self) -> slice:
+        """The entries of theta that belong to the likelihood."""
+        return self.hyper.likelihood_slice
 
     @cached_property
     def effects(self) -> list[Effect]:
-        found, node, places = [], 0, iter(self.hyper.places[1:])
-        for sharing in self.sharings:
-            nodes = slice(node, node := node + sharing.structure.pattern.size)
-            found.append(Effect(sharing, sharing.structure, nodes, next(places), next(places)))
-        return found
+        """The effects, in the order in which their nodes are stacked."""
+        effects = []
+        first_node = 0
+        for sharing, sharing_theta, structure_theta in zip(
+            self.sharings, self.hyper.sharing_slices, self.hyper.structure_slices, strict=True
+        ):
+            structure = sharing.structure
+            nodes = slice(first_node, first_node + structure.pattern.size)
+            effects.append(Effect(sharing, structure, nodes, sharing_theta, structure_theta))
+            first_node = nodes.stop
+        return effects
+
+    @cached_property
+    def checked_rows(self) -> np.ndarray:
+        """A mask of evenly spread rows, whose means have their Monte Carlo error measured."""
+        stride = len(self.rows) // _MOST_CHECKED_ROWS + 1
+        return np.arange(len(self.rows)) % stride == 0
+
+    @cached_property
+    def greatest_leverage(self) -> float:
+        """The greatest leverage of a row in a least-squares fit of the terms.
+
+        It is one if a level has only one row.
+        """
+        orthonormal_columns = np.linalg.qr(self.covariates)[0]
+        leverages = (orthonormal_columns**2).sum(axis=1)
+        return float(leverages.max())
 
     @cached_property
     def links(self) -> Pattern:
         """The pairs of nodes whose posterior covariance is computed."""
-        links = self.across([effect.structure.links for effect in self.effects])
-        links = links | Pattern.linked_by(self.projector)
+        within_effects = self.block_diagonal([effect.structure.links for effect in self.effects])
+        links = within_effects | Pattern.linked_by(self.projector)
         return links if self.extra_links is None else links | self.extra_links
 
     @cached_property
     def pattern(self) -> Pattern:
-        """The pairs of nodes in the posterior precision."""
-        return self.across([effect.structure.pattern for effect in self.effects]) | self.links
+        """The pairs of nodes that have an entry in the posterior precision."""
+        prior_pattern = self.block_diagonal([effect.structure.pattern for effect in self.effects])
+        return prior_pattern | self.links
 
     @cached_property
     def pairs(self) -> sparse.csr_array:
-        """From values on `links` to rows, and by its transpose back."""
+        """The N × links matrix that takes a matrix C on the links to the diagonal of A C Aᵀ.
+
+        Its transpose takes a weight w for each row to Aᵀ diag(w) A on the links.
+        """
         return self.links.pairs(self.projector)
 
     @cached_property
     def prior_log_determinant(self) -> float:
+        """log det Π, where Π is the coefficients' prior precision."""
         return float(np.linalg.slogdet(self.prior_precision)[1])
 
-    def across(self, patterns: list[Pattern]) -> Pattern:
-        """One pattern for each effect, as one on all the nodes."""
+    def block_diagonal(self, patterns: list[Pattern]) -> Pattern:
+        """Join one pattern for each effect into a pattern on all the nodes."""
         if len(patterns) == 1:
             return patterns[0]
-        size, keys = self.projector.shape[1], [np.empty(0, dtype=np.int64)]
-        for effect, own in zip(self.effects, patterns, strict=True):
-            keys.append((own.rows + effect.nodes.start) * size + own.columns + effect.nodes.start)
-        return Pattern(size, np.concatenate(keys))
+        node_count = self.projector.shape[1]
+        # The empty array serves a model with no effects.
+        keys = [np.empty(0, dtype=np.int64)]
+        for effect, pattern in zip(self.effects, patterns, strict=True):
+            rows = pattern.rows + effect.nodes.start
+            columns = pattern.columns + effect.nodes.start
+            keys.append(rows * node_count + columns)
+        return Pattern(node_count, np.concatenate(keys))

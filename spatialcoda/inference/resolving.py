@@ -6,7 +6,7 @@ import numpy as np
 
 from spatialcoda.inference.conditional import Conditional
 from spatialcoda.inference.contracts import Solver
-from spatialcoda.inference.moments import Moments
+from spatialcoda.inference.moments import Moments, RawMoments
 from spatialcoda.inference.plan import Plan, solver_for
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.inference.problem import LatentModel
@@ -15,25 +15,31 @@ from spatialcoda.runtime.threads import numerical_work, thread_map
 
 
 def solved_again(model: LatentModel, posterior: Posterior) -> tuple[Solver, Conditional]:
-    """The solver that gave the posterior, and its solution at the mode."""
+    """Return the solver that gave the posterior, and its solution at the mode of theta."""
     solver = solver_for(model, posterior.correction)
     with numerical_work():
-        centre = solver.solve(model.hyper.unbounded(posterior.mode))
+        at_mode = solver.solve(model.hyper.unbounded(posterior.mode))
         if posterior.correction is None and posterior.integration["correction"]:
             # Files before format 3 say that there was a correction, but do not hold it.
-            solver = Plan(solver).corrected(centre)[0].solver
-            centre = solver.solve(centre.theta, centre)
-    return solver, centre
+            corrected_plan, _ = Plan(solver).corrected(at_mode)
+            solver = corrected_plan.solver
+            at_mode = solver.solve(at_mode.theta, at_mode)
+    return solver, at_mode
 
 
 def moments_with(model: LatentModel, posterior: Posterior, links: Pattern) -> Moments:
-    """The moments again, with covariances on more links. This solves at every point."""
-    solver, centre = solved_again(replace(model, extra_links=links), posterior)
-    thetas, sums = model.hyper.unbounded(posterior.points), [np.zeros(1)] * 5
+    """Return the posterior's moments with covariances on more links.
+
+    This takes one solution for each of the posterior's points of theta.
+    """
+    solver, at_mode = solved_again(replace(model, extra_links=links), posterior)
+    thetas = model.hyper.unbounded(posterior.points)
+
+    def moments_at(theta: np.ndarray) -> Moments:
+        return solver.solve(theta, at_mode, rough=True).moments()
+
+    total = RawMoments.zero()
     with numerical_work():
-        solutions = thread_map(
-            lambda theta: solver.solve(theta, centre, rough=True).moments(), thetas
-        )
-        for weight, moments in zip(posterior.weights, solutions, strict=True):
-            sums = [total + weight * raw for total, raw in zip(sums, moments.raw(), strict=True)]
-    return Moments.from_raw(solver.model.links, sums)
+        for weight, moments in zip(posterior.weights, thread_map(moments_at, thetas), strict=True):
+            total = total.plus(moments.raw().times(weight))
+    return Moments.from_raw(solver.model.links, total)

@@ -1,36 +1,68 @@
-"""All hyperparameters as one vector: theta when unbounded, or else in natural units."""
+"""All of a model's hyperparameters as one vector.
+
+The vector is called theta on the unbounded scales that the engine works on. It holds the
+likelihood's hyperparameters, and then for each effect those of its sharing and of its structure.
+"""
 
 from collections.abc import Sequence
-from itertools import accumulate, pairwise
-from typing import Any
 
 import numpy as np
 
 from spatialcoda.components import Sharing
 from spatialcoda.components.component import Component
+from spatialcoda.components.priors import Prior
 from spatialcoda.likelihoods import Likelihood
 
 
 class Hyperparameters:
-    """The likelihood's, then each effect's sharing's and structure's, along the last axis."""
+    """The names, priors and scales of theta, which runs along the last axis of every argument.
+
+    Attributes
+    ----------
+    size
+        The length of theta.
+    priors
+        The prior of each entry, by its public name.
+    likelihood_slice, sharing_slices, structure_slices
+        The entries that belong to each component. The two lists have a slice for each effect.
+    """
 
     def __init__(self, likelihood: Likelihood, sharings: Sequence[Sharing]) -> None:
-        owners: list[tuple[str, Component]] = [("", likelihood)]
-        owners += [(f"{one.name}.", owner) for one in sharings for owner in (one, one.structure)]
-        ends = list(accumulate((len(owner.priors()) for _, owner in owners), initial=0))
-        self.size, self.places = ends[-1], [slice(*pair) for pair in pairwise(ends)]
-        self.priors = {
-            prefix + name: p for prefix, one in owners for name, p in one.priors().items()
-        }
-        self._parts = [
-            (owner, place) for (_, owner), place in zip(owners, self.places, strict=True)
-        ]
+        self.size = 0
+        self.priors: dict[str, Prior] = {}
+        self._components: list[tuple[Component, slice]] = []
 
-    def log_prior(self, theta: np.ndarray) -> Any:
-        return sum(owner.log_prior(theta[..., place]) for owner, place in self._parts)
+        self.likelihood_slice = self._append(likelihood, prefix="")
+        self.sharing_slices: list[slice] = []
+        self.structure_slices: list[slice] = []
+        for sharing in sharings:
+            prefix = f"{sharing.name}."
+            self.sharing_slices.append(self._append(sharing, prefix))
+            self.structure_slices.append(self._append(sharing.structure, prefix))
+
+    def log_prior(self, theta: np.ndarray) -> np.ndarray | float:
+        """Return the log prior density on the unbounded scales."""
+        return sum(
+            component.log_prior(theta[..., entries]) for component, entries in self._components
+        )
 
     def natural(self, theta: np.ndarray) -> np.ndarray:
-        return np.concatenate([one.natural(theta[..., place]) for one, place in self._parts], -1)
+        """Return the hyperparameters in the units that users read."""
+        pieces = [component.natural(theta[..., entries]) for component, entries in self._components]
+        return np.concatenate(pieces, axis=-1)
 
     def unbounded(self, values: np.ndarray) -> np.ndarray:
-        return np.concatenate([one.unbounded(values[..., place]) for one, place in self._parts], -1)
+        """Return theta for values in natural units."""
+        pieces = [
+            component.unbounded(values[..., entries]) for component, entries in self._components
+        ]
+        return np.concatenate(pieces, axis=-1)
+
+    def _append(self, component: Component, prefix: str) -> slice:
+        """Put a component's hyperparameters at the end of theta, and return where they stand."""
+        priors = component.priors()
+        entries = slice(self.size, self.size + len(priors))
+        self.size = entries.stop
+        self.priors.update({prefix + name: prior for name, prior in priors.items()})
+        self._components.append((component, entries))
+        return entries

@@ -1,12 +1,24 @@
-"""The decoupled solver: normal rows with no gaps, and effects whose B are proportional.
+"""The decoupled solver: normal rows with no gaps, and effects whose LLᵀ are proportional.
 
-A basis T with TᵀΣT = I and TᵀBT = diag(λ) makes the coordinates independent. Coordinate k has
-covariance V_k = I + λ_k A Q⁻¹ Aᵀ, and needs one factor of P_k = Q + λ_k AᵀA, or none if λ_k = 0.
+The rows' alr coordinates Z have the noise covariance Σ. A basis T with TᵀΣT = I and
+TᵀLLᵀT = diag(λ) makes the columns of ZT independent. Coordinate k has the signal-to-noise ratio
+λ_k, the residual r_k = (Z − XB) t_k, and the covariance V_k = I + λ_k A Q⁻¹ Aᵀ. It needs one sparse
+factor, of P_k = Q + λ_k AᵀA, or none if it has no field:
+
+    log det V_k = log det P_k − log det Q,    V_k⁻¹ r_k = r_k − λ_k A w_k,    w_k = P_k⁻¹ Aᵀ r_k.
+
+The coefficients b have the prior N(b₀, Π⁻¹), and by generalised least squares the posterior
+N(b̄, S). With the residuals taken at b̄,
+
+    −2 log p(y | θ) = N log det 2πΣ + Σ_k log det V_k + log det S⁻¹ − log det Π
+                      + Σ_k r_kᵀ V_k⁻¹ r_k + (b̄ − b₀)ᵀ Π (b̄ − b₀).
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from spatialcoda.inference.conditional import Conditional, invert
+from spatialcoda.inference.conditional import Conditional, inverse_and_log_determinant
 from spatialcoda.inference.contracts import Point
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.linalg import Cholesky
@@ -14,180 +26,336 @@ from spatialcoda.numerics.calculus import jacobian
 from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.threads import thread_map
 
-# What a solution and each of its factors cost in the interpreter.
-_INTERPRETER_OPERATIONS, _FACTOR_OPERATIONS = 5e6, 1e6
-# What a sparse solve costs, for each entry of P.
+# A solution, and each of its factors, cost so many operations in the interpreter.
+_INTERPRETER_OPERATIONS = 5e6
+_FACTOR_OPERATIONS = 1e6
+# A sparse solve costs so many operations for each entry of P_k.
 _SOLVE_OPERATIONS = 20
 
 
 class Decoupled:
-    """The cross-products of Y = [X Z], after which the search never touches the rows."""
+    """The solver. It keeps the cross-products of Y = [X Z], so a solution never reads the rows.
+
+    Attributes
+    ----------
+    gram, projected
+        YᵀY and AᵀY.
+    coverage
+        AᵀA, as values on the model's pattern.
+    prior_pattern
+        The pattern of Q, over all effects.
+    link_places, prior_places
+        Where the links, and the entries of Q, are in the model's pattern.
+    prior_entries
+        The entries of theta that Q depends on.
+    """
 
     def __init__(self, model: LatentModel) -> None:
         self.model = model
-        stacked = np.hstack([model.covariates, model.likelihood.coordinates(model.rows)])
-        self.gram = stacked.T @ stacked
-        self.projected = model.projector.T @ stacked
+        columns = np.hstack([model.covariates, model.likelihood.coordinates(model.rows)])
+        self.gram = columns.T @ columns
+        self.projected = model.projector.T @ columns
+
         pattern = model.pattern
         self.coverage = pattern.values(model.projector.T @ model.projector)
         self.link_places = pattern.find(model.links.rows, model.links.columns)
-        prior = self.prior_pattern = model.across([e.structure.pattern for e in model.effects])
-        self.prior_places = pattern.find(prior.rows, prior.columns)
-        # The entries of theta that Q depends on.
-        self.varying = np.arange(model.psi.stop, model.hyper.size)
+        self.prior_pattern = model.block_diagonal(
+            [effect.structure.pattern for effect in model.effects]
+        )
+        self.prior_places = pattern.find(self.prior_pattern.rows, self.prior_pattern.columns)
         if len(model.effects) == 1:
-            self.varying = np.arange(model.hyper.size)[model.effects[0].structure_theta]
+            self.prior_entries = np.arange(model.hyper.size)[model.effects[0].structure_theta]
+        else:
+            # The ratios of the effects' sds are part of Q too.
+            self.prior_entries = np.arange(model.psi.stop, model.hyper.size)
 
     @property
     def operations(self) -> float:
-        model, (terms, width, coefficients) = self.model, self.model.selection.shape
-        sparse = 0.0
-        for sharing in model.sharings[:1]:
-            each = _FACTOR_OPERATIONS + model.pattern.analysis.flops
-            each += _SOLVE_OPERATIONS * len(model.pattern) * terms
-            sparse = min(sharing.copies, width) * each
-        return _INTERPRETER_OPERATIONS + sparse + width * terms * coefficients**2
+        """About how much arithmetic one solution takes."""
+        model = self.model
+        term_count, width, coefficient_count = model.selection.shape
+        sparse_operations = 0.0
+        if model.sharings:
+            per_factor = _FACTOR_OPERATIONS + model.pattern.analysis.flops
+            per_factor += _SOLVE_OPERATIONS * len(model.pattern) * term_count
+            sparse_operations = min(model.sharings[0].copies, width) * per_factor
+        dense_operations = width * term_count * coefficient_count**2
+        return _INTERPRETER_OPERATIONS + sparse_operations + dense_operations
 
     def prior(self, theta: np.ndarray) -> np.ndarray:
-        """Q of all effects, in the unit of the first one's B; and last, its log determinant."""
-        effects, values, total = self.model.effects, [], 0.0
+        """Return the values of Q on `prior_pattern`, followed by log det Q.
+
+        The first effect's L stands for all effects, so each one's precision is multiplied by the
+        ratio of the first one's variance to its variance. One array holds both results, so that
+        one complex step differentiates them.
+        """
+        effects = self.model.effects
+        values = []
+        log_determinant = 0.0
         for effect in effects:
-            own = theta[effect.structure_theta]
-            gap = 2 * (theta[effects[0].sharing_theta.start] - theta[effect.sharing_theta.start])
-            values.append(np.exp(gap) * effect.structure.precision(own))
-            total += effect.structure.log_determinant(own) + gap * effect.structure.pattern.size
-        return np.concatenate([*values, [total]])
+            structure = effect.structure
+            structure_theta = theta[effect.structure_theta]
+            # With several effects, each sharing's only hyperparameter is its log sd.
+            first_log_sd = theta[effects[0].sharing_theta.start]
+            log_ratio = 2 * (first_log_sd - theta[effect.sharing_theta.start])
+            values.append(np.exp(log_ratio) * structure.precision(structure_theta))
+            log_determinant += (
+                structure.log_determinant(structure_theta) + log_ratio * structure.pattern.size
+            )
+        return np.concatenate([*values, [log_determinant]])
 
     def solve(
         self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False
     ) -> Conditional:
-        return _Solution(self, theta)
+        """Solve at `theta`. The solution is direct, so `near` and `rough` change nothing."""
+        return _DecoupledSolution(self, theta)
 
 
-class _Solution(Conditional):
-    def __init__(self, path: Decoupled, theta: np.ndarray) -> None:
-        model = self.model = path.model
-        self.path, self.theta = path, theta
-        terms, width, _ = model.selection.shape
-        root = np.linalg.cholesky(model.likelihood.noise(theta[model.psi]))
-        self.loadings, prior, found = np.zeros((width, 0)), 0 * path.coverage, path.prior(theta)
-        prior[path.prior_places], prior_log_determinant = found[:-1], found[-1]
-        for effect in model.effects[:1]:
-            self.loadings = effect.sharing.placed(theta[effect.sharing_theta])
-        rotation, singular, _ = np.linalg.svd(np.linalg.solve(root, self.loadings))
-        self.strengths = singular**2
-        self.basis, self.back = np.linalg.solve(root.T, rotation), root @ rotation
-        active = len(singular)
+class _ResidualRoots(NamedTuple):
+    """Factors of expected products of the residuals, over the posterior of b.
 
-        # Coordinate k reads the columns Y_k = [X, Z t_k], which are Y @ picks[k].
-        self.picks = np.zeros((width, terms + width, terms + 1))
-        self.picks[:, :terms, :terms], self.picks[:, terms:, terms] = np.eye(terms), self.basis.T
-        self.projected = path.projected @ self.picks
+    For each coordinate k, the first column is a vector's value at b̄, and the others are its change
+    along each column of a root of S. So an expected inner product is a sum over the columns.
+    """
 
-        def factorise(k: int) -> tuple[Cholesky, np.ndarray]:
-            factor = Cholesky(model.pattern, prior + self.strengths[k] * path.coverage)
+    contrasts: np.ndarray  # of the c_k for which r_k = Y_k c_k
+    projected: np.ndarray  # of Aᵀ r_k
+    fields: np.ndarray  # of w_k, for the coordinates that have a field
+
+
+class _DecoupledSolution(Conditional):
+    """The exact posterior at one theta.
+
+    The coordinates that have a field come first. Coordinate k reads the columns Y_k = [X, Z t_k].
+
+    Attributes
+    ----------
+    loadings, signal_to_noise
+        L, and λ_k for each coordinate that has a field.
+    basis, inverse_basis
+        T, and T⁻ᵀ, which takes the coordinates back to the predictors.
+    column_maps
+        Y_k is ``Y @ column_maps[k]``.
+    coefficient_maps
+        B t_k is ``coefficient_maps[k] @ b``.
+    projected, factors, solved
+        AᵀY_k for every coordinate; and the factor of P_k and P_k⁻¹AᵀY_k for those with a field.
+    contrasts
+        The residual r_k at b̄ is ``Y_k @ contrasts[k]``.
+    """
+
+    def __init__(self, solver: Decoupled, theta: np.ndarray) -> None:
+        model = solver.model
+        self.model = model
+        self.solver = solver
+        self.theta = theta
+
+        noise_root = np.linalg.cholesky(model.likelihood.noise(theta[model.psi]))
+        prior = solver.prior(theta)
+        prior_values, prior_log_determinant = prior[:-1], prior[-1]
+        self._find_basis(noise_root)
+        self._factorise(prior_values)
+        whitened_gram = self._whitened_gram()
+        schur_log_determinant = self._fit_coefficients(whitened_gram)
+
+        deviation = self.coefficients - model.prior_mean
+        self.log_evidence = -0.5 * float(
+            len(model.rows) * np.log(2 * np.pi * np.diagonal(noise_root) ** 2).sum()
+            + sum(factor.log_determinant - prior_log_determinant for factor in self.factors)
+            + schur_log_determinant
+            - model.prior_log_determinant
+            + np.einsum("ka,kab,kb", self.contrasts, whitened_gram, self.contrasts)
+            + deviation @ model.prior_precision @ deviation
+        )
+
+    def _find_basis(self, noise_root: np.ndarray) -> None:
+        """Find T and λ, by the singular value decomposition of L whitened by the noise."""
+        term_count, width, _ = self.model.selection.shape
+        if self.model.effects:
+            effect = self.model.effects[0]
+            self.loadings = effect.sharing.placed(self.theta[effect.sharing_theta])
+        else:
+            self.loadings = np.zeros((width, 0))
+        rotation, singular_values, _ = np.linalg.svd(np.linalg.solve(noise_root, self.loadings))
+        self.signal_to_noise = singular_values**2
+        self.field_count = len(singular_values)
+        self.basis = np.linalg.solve(noise_root.T, rotation)
+        self.inverse_basis = noise_root @ rotation
+
+        self.column_maps = np.zeros((width, term_count + width, term_count + 1))
+        self.column_maps[:, :term_count, :term_count] = np.eye(term_count)
+        self.column_maps[:, term_count:, term_count] = self.basis.T
+        self.coefficient_maps = np.einsum("cpb,pk->kcb", self.model.selection, self.basis)
+        self.projected = self.solver.projected @ self.column_maps
+
+    def _factorise(self, prior_values: np.ndarray) -> None:
+        """Factor each P_k, and solve it for AᵀY_k."""
+        pattern = self.model.pattern
+        coverage = self.solver.coverage
+        prior = np.zeros_like(coverage)
+        prior[self.solver.prior_places] = prior_values
+
+        def factor_and_solve(k: int) -> tuple[Cholesky, np.ndarray]:
+            factor = Cholesky(pattern, prior + self.signal_to_noise[k] * coverage)
             return factor, factor.solve(self.projected[k])
 
-        results = list(thread_map(factorise, range(active)))
+        results = list(thread_map(factor_and_solve, range(self.field_count)))
         self.factors = [factor for factor, _ in results]
-        self.solved = np.reshape([g for _, g in results], (active, model.pattern.size, terms + 1))
-        quadratic = self.picks.mT @ path.gram @ self.picks
-        quadratic[:active] -= (
-            self.strengths[:, None, None] * self.projected[:active].mT @ self.solved
-        )
+        # The shape is spelled out for a model with no field, whose list is empty.
+        shape = (self.field_count, pattern.size, self.projected.shape[2])
+        self.solved = np.reshape([solved for _, solved in results], shape)
 
-        # slopes[k] takes the coefficients to those of coordinate k.
-        self.slopes = np.einsum("cpb,pk->kcb", model.selection, self.basis)
-        information = (self.slopes.mT @ quadratic[:, :-1, :-1] @ self.slopes).sum(axis=0)
-        score = np.einsum("kcb,kc->b", self.slopes, quadratic[:, :-1, -1])
-        self.coefficient_covariance, log_determinant = invert(information + model.prior_precision)
-        score = score + model.prior_precision @ model.prior_mean
-        self.coefficients = self.coefficient_covariance @ score
-        # Y_k @ contrasts[k] is the residual of coordinate k.
-        self.contrasts = np.column_stack([-self.slopes @ self.coefficients, np.ones(width)])
-        offset = self.coefficients - model.prior_mean
-        self.log_evidence = -0.5 * float(
-            len(model.rows) * np.log(2 * np.pi * np.diagonal(root) ** 2).sum()
-            + sum(factor.log_determinant - prior_log_determinant for factor in self.factors)
-            + log_determinant
-            - model.prior_log_determinant
-            + np.einsum("ka,kab,kb", self.contrasts, quadratic, self.contrasts)
-            + offset @ model.prior_precision @ offset
+    def _whitened_gram(self) -> np.ndarray:
+        """Return Y_kᵀ V_k⁻¹ Y_k = Y_kᵀY_k − λ_k (AᵀY_k)ᵀ P_k⁻¹ AᵀY_k for each coordinate."""
+        count = self.field_count
+        gram = self.column_maps.mT @ self.solver.gram @ self.column_maps
+        gram[:count] -= (
+            self.signal_to_noise[:, None, None] * self.projected[:count].mT @ self.solved
         )
+        return gram
+
+    def _fit_coefficients(self, whitened_gram: np.ndarray) -> float:
+        """Find b̄ and S by generalised least squares, and return log det S⁻¹."""
+        model = self.model
+        maps = self.coefficient_maps
+        information = (maps.mT @ whitened_gram[:, :-1, :-1] @ maps).sum(axis=0)
+        score = np.einsum("kcb,kc->b", maps, whitened_gram[:, :-1, -1])
+        covariance, log_determinant = inverse_and_log_determinant(
+            information + model.prior_precision
+        )
+        self.coefficient_covariance = covariance
+        self.coefficients = covariance @ (score + model.prior_precision @ model.prior_mean)
+        self.contrasts = np.column_stack([-maps @ self.coefficients, np.ones(len(maps))])
+        return log_determinant
 
     @cached_property
     def means(self) -> tuple[np.ndarray, np.ndarray]:
-        active = len(self.factors)
-        rotated = np.einsum("kma,ka->mk", self.solved, self.contrasts[:active]) * self.strengths
-        return self.coefficients, rotated @ self.back[:, :active].T
+        # The field of coordinate k has the mean λ_k w_k.
+        count = self.field_count
+        fields = np.einsum("kma,ka->mk", self.solved, self.contrasts[:count]) * self.signal_to_noise
+        return self.coefficients, fields @ self.inverse_basis[:, :count].T
 
-    def response(self) -> np.ndarray:
-        active = len(self.factors)
-        rotated = self.solved[..., :-1] @ self.slopes[:active]
-        return -(self.back[:, :active] * self.strengths) @ rotated.transpose(1, 0, 2)
-
-    @cached_property
-    def inverses(self) -> list[np.ndarray]:
-        return list(thread_map(lambda factor: factor.selected_inverse, self.factors))
+    def node_slopes(self) -> np.ndarray:
+        count = self.field_count
+        by_coordinate = self.solved[..., :-1] @ self.coefficient_maps[:count]
+        to_predictors = self.inverse_basis[:, :count] * self.signal_to_noise
+        return -to_predictors @ by_coordinate.transpose(1, 0, 2)
 
     def link_covariance(self) -> np.ndarray:
-        places, columns = self.path.link_places, self._field_columns
-        inverses = np.reshape(
-            [inverse[places] for inverse in self.inverses], (len(columns), len(places))
+        places = self.solver.link_places
+        loadings = self._rotated_loadings
+        on_links = np.reshape(
+            [inverse[places] for inverse in self._selected_inverses], (len(loadings), len(places))
         )
-        return np.tensordot(inverses.T, columns[:, :, None] * columns[:, None], 1)
+        return np.tensordot(on_links.T, loadings[:, :, None] * loadings[:, None], 1)
 
     def node_noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        shape = (len(self.factors), self.model.pattern.size, count)
+        shape = (self.field_count, self.model.pattern.size, count)
         draws = np.reshape([factor.draw(count, rng) for factor in self.factors], shape)
-        return self._field_columns.T @ draws.transpose(1, 0, 2)
+        return self._rotated_loadings.T @ draws.transpose(1, 0, 2)
 
     def evidence_gradient(self) -> np.ndarray:
-        # By Σ, B and Q in the rotated basis. Eigenvalues repeat, so never by the eigenvectors.
-        model, path, theta, strengths = self.model, self.path, self.theta, self.strengths
-        width, active = len(self.basis), len(strengths)
-        # The expected product of two coordinates' contrasts is roots[k] @ roots[l].T.
-        spread = np.pad(
-            -self.slopes @ np.linalg.cholesky(self.coefficient_covariance), [(0, 0), (0, 1), (0, 0)]
-        )
-        roots = np.concatenate([self.contrasts[..., None], spread], axis=-1)
+        """Differentiate by Σ, L and Q, and then by theta with the chain rule.
 
-        def products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-            return np.tensordot(left, right, ([1, 2], [1, 2]))
+        Eigenvalues repeat, so the eigenvectors T have no derivative. T only rotates the results:
 
-        fields = self.solved @ roots[:active]
-        in_y, projected = self.picks @ roots, self.projected @ roots
-        coverage = model.pattern.matrix(path.coverage)
-        left = projected.copy()
-        for k in range(active):
-            left[k] -= strengths[k] * (coverage @ self.solved[k]) @ roots[k]
-        traces = np.array([inverse @ path.coverage for inverse in self.inverses])
-        overlap = products(left, fields)
-        by_noise = products(in_y, path.gram @ in_y) - len(model.rows) * np.eye(width)
-        by_noise[:active] -= strengths[:, None] * products(fields, projected)
-        by_noise[:, :active] -= (overlap - np.eye(width, active) * traces) * strengths
+            ∂ log p / ∂Σ = ½ T noise_term Tᵀ,    ∂ log p / ∂L = T signal_term TᵀL.
+        """
+        model = self.model
+        theta = self.theta
+        roots = self._residual_roots()
+        signal_term = self._signal_term(roots)
+        noise_term = self._noise_term(roots, signal_term)
 
         gradient = np.zeros(len(theta))
-        slopes = jacobian(model.likelihood.noise, theta[model.psi])
-        gradient[model.psi] = np.tensordot(slopes, self.basis @ by_noise @ self.basis.T) / 2
-        picks = np.eye(len(theta))[path.varying]
-        for effect in model.effects[:1]:
-            by_field = overlap - np.eye(width, active) * traces
-            by_loadings = self.basis @ by_field @ (self.basis.T @ self.loadings)[:active]
-            slopes = jacobian(effect.sharing.placed, theta[effect.sharing_theta], batched=True)
-            gradient[effect.sharing_theta] = np.tensordot(slopes, by_loadings)
-            inverse = sum(one[path.prior_places] for one in self.inverses)
-            changes = jacobian(lambda step: path.prior(theta + step @ picks), np.zeros(len(picks)))
-            for j, change in zip(path.varying, changes, strict=True):
-                matrix = path.prior_pattern.matrix(change[:-1])
-                pulls = sum(
-                    strengths[k] * np.vdot(matrix @ self.solved[k] @ roots[k], fields[k])
-                    for k in range(active)
-                )
-                gradient[j] += (active * change[-1] - change[:-1] @ inverse - pulls) / 2
+        noise_slopes = jacobian(model.likelihood.noise, theta[model.psi])
+        gradient[model.psi] = np.tensordot(noise_slopes, self.basis @ noise_term @ self.basis.T) / 2
+        if model.effects:
+            effect = model.effects[0]
+            whitened_loadings = (self.basis.T @ self.loadings)[: self.field_count]
+            by_loadings = self.basis @ signal_term @ whitened_loadings
+            sharing_theta = theta[effect.sharing_theta]
+            loading_slopes = jacobian(effect.sharing.placed, sharing_theta, batched=True)
+            gradient[effect.sharing_theta] = np.tensordot(loading_slopes, by_loadings)
+            gradient[self.solver.prior_entries] += self._gradient_by_prior(roots)
         return gradient
 
+    def _residual_roots(self) -> _ResidualRoots:
+        deviations = -self.coefficient_maps @ np.linalg.cholesky(self.coefficient_covariance)
+        # The last entry of a contrast multiplies Z t_k, and does not vary with b.
+        deviations = np.pad(deviations, [(0, 0), (0, 1), (0, 0)])
+        contrasts = np.concatenate([self.contrasts[..., None], deviations], axis=-1)
+        return _ResidualRoots(
+            contrasts=contrasts,
+            projected=self.projected @ contrasts,
+            fields=self.solved @ contrasts[: self.field_count],
+        )
+
+    def _signal_term(self, roots: _ResidualRoots) -> np.ndarray:
+        """Return, for each coordinate k and each l that has a field,
+
+        E (AᵀV_k⁻¹r_k)ᵀ w_l − [k = l] tr(P_l⁻¹ AᵀA).
+        """
+        coverage = self.model.pattern.matrix(self.solver.coverage)
+        # AᵀV_k⁻¹r_k = Aᵀr_k − λ_k AᵀA w_k.
+        whitened = roots.projected.copy()
+        for k in range(self.field_count):
+            whitened[k] -= (
+                self.signal_to_noise[k] * (coverage @ self.solved[k]) @ roots.contrasts[k]
+            )
+        traces = np.array([inverse @ self.solver.coverage for inverse in self._selected_inverses])
+        diagonal = np.eye(len(self.basis), self.field_count) * traces
+        return _expected_products(whitened, roots.fields) - diagonal
+
+    def _noise_term(self, roots: _ResidualRoots, signal_term: np.ndarray) -> np.ndarray:
+        """Return E (V_k⁻¹r_k)ᵀ V_l⁻¹r_l − [k = l] tr V_k⁻¹ for all coordinates, which is
+
+        E r_kᵀr_l − [k = l] N − λ_k E w_kᵀAᵀr_l − λ_l signal_term_kl.
+        """
+        count = self.field_count
+        contrasts_of_y = self.column_maps @ roots.contrasts
+        residual_products = _expected_products(contrasts_of_y, self.solver.gram @ contrasts_of_y)
+        field_products = _expected_products(roots.fields, roots.projected)
+        term = residual_products - len(self.model.rows) * np.eye(len(self.basis))
+        term[:count] -= self.signal_to_noise[:, None] * field_products
+        term[:, :count] -= signal_term * self.signal_to_noise
+        return term
+
+    def _gradient_by_prior(self, roots: _ResidualRoots) -> np.ndarray:
+        """Return the derivative through Q by each of the solver's `prior_entries`:
+
+        ½ Σ_k [∂ log det Q − tr(P_k⁻¹ ∂Q) − λ_k E w_kᵀ ∂Q w_k].
+        """
+        solver = self.solver
+        directions = np.eye(len(self.theta))[solver.prior_entries]
+        prior_slopes = jacobian(
+            lambda step: solver.prior(self.theta + step @ directions), np.zeros(len(directions))
+        )
+        summed_inverses = sum(inverse[solver.prior_places] for inverse in self._selected_inverses)
+
+        gradient = np.empty(len(directions))
+        for j, prior_slope in enumerate(prior_slopes):
+            slope_values, log_determinant_slope = prior_slope[:-1], prior_slope[-1]
+            slope = solver.prior_pattern.matrix(slope_values)  # ∂Q
+            trace = slope_values @ summed_inverses
+            quadratic = sum(
+                ratio * np.vdot(slope @ self.solved[k] @ roots.contrasts[k], roots.fields[k])
+                for k, ratio in enumerate(self.signal_to_noise)
+            )
+            gradient[j] = (self.field_count * log_determinant_slope - trace - quadratic) / 2
+        return gradient
+
+    @cached_property
+    def _selected_inverses(self) -> list[np.ndarray]:
+        """The entries of each P_k⁻¹ on the model's pattern."""
+        return list(thread_map(lambda factor: factor.selected_inverse, self.factors))
+
     @property
-    def _field_columns(self) -> np.ndarray:
-        """Row k: how the unit field of coordinate k enters the predictors."""
-        return (self.back[:, : len(self.strengths)] * np.sqrt(self.strengths)).T
+    def _rotated_loadings(self) -> np.ndarray:
+        """Row k says how the unit field of coordinate k enters the predictors."""
+        return (self.inverse_basis[:, : self.field_count] * np.sqrt(self.signal_to_noise)).T
+
+
+def _expected_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return E left_kᵀ right_l for each pair of coordinates, from two `_ResidualRoots` arrays."""
+    return np.tensordot(left, right, ([1, 2], [1, 2]))

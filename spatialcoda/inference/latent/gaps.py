@@ -1,7 +1,10 @@
-"""The decoupled path for rows with gaps.
+"""The decoupled solver for rows with gaps.
 
-A missing log part is filled with any number, plus a coefficient of its own with a flat prior.
-Integrating that out leaves the density of the parts that were seen.
+A missing log part is filled with any number, and gets a coefficient of its own with a flat prior.
+Integrating that coefficient out leaves the density of the parts that were seen. A normal prior of
+tiny precision ε stands for the flat one, and its height is divided out again:
+
+    log p(seen parts | θ) = log p(filled rows | θ) + ½ gaps × log(2π / ε).
 """
 
 from dataclasses import replace
@@ -15,80 +18,101 @@ from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.runtime.caching import cached_property
 
-_FLAT = 1e-12
+_FLAT_PRECISION = 1e-12  # ε
 
 
 class Filled:
+    """The solver. It solves the filled model, and hides the gaps' coefficients."""
+
     def __init__(self, model: LatentModel) -> None:
-        self.model, (rows, parts) = model, np.nonzero(~model.rows.present)
-        (terms, width, size), (distinct, column) = (
-            model.selection.shape,
-            np.unique(rows, return_inverse=True),
-        )
-        selection = np.pad(model.selection, [(0, len(distinct)), (0, 0), (0, len(rows))])
-        moves = np.vstack([np.eye(width), -np.ones(width)])
-        selection[terms + column, :, size + np.arange(len(rows))] = moves[parts]
-        complete = replace(
-            model,
-            rows=replace(
-                model.rows, values=np.where(model.rows.present, model.rows.values, 1 / width)
-            ),
-            covariates=np.hstack(
-                [model.covariates, np.arange(len(model.rows))[:, None] == distinct]
-            ),
-            selection=selection,
-            prior_mean=np.pad(model.prior_mean, (0, len(rows))),
-            prior_precision=linalg.block_diag(model.prior_precision, _FLAT * np.eye(len(rows))),
-        )
-        self.inner, self.constant = Decoupled(complete), len(rows) * np.log(2 * np.pi / _FLAT) / 2
+        self.model = model
+        gap_rows, gap_parts = np.nonzero(~model.rows.present)
+        self._filled_solver = Decoupled(_filled_model(model, gap_rows, gap_parts))
+        self._evidence_offset = len(gap_rows) * np.log(2 * np.pi / _FLAT_PRECISION) / 2
 
     @property
     def operations(self) -> float:
-        return self.inner.operations
+        """About how much arithmetic one solution takes."""
+        return self._filled_solver.operations
 
     def solve(
         self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False
     ) -> Conditional:
-        return _Solution(self, self.inner.solve(theta))
+        """Solve at `theta`. The solution is direct, so `near` and `rough` change nothing."""
+        filled = self._filled_solver.solve(theta)
+        return _MarginalSolution(self.model, filled, self._evidence_offset)
 
 
-class _Solution(Conditional):
-    """Without the gaps' coefficients."""
+def _filled_model(model: LatentModel, gap_rows: np.ndarray, gap_parts: np.ndarray) -> LatentModel:
+    """Return a model of complete rows, whose last coefficients are those of the gaps."""
+    term_count, width, coefficient_count = model.selection.shape
+    gap_count = len(gap_rows)
 
-    def __init__(self, path: Filled, inner: Conditional) -> None:
-        self.model, self.theta, self.inner = path.model, inner.theta, inner
-        self.own, self.log_evidence = (
-            slice(len(path.model.prior_mean)),
-            inner.log_evidence + path.constant,
-        )
-        self.coefficient_covariance = inner.coefficient_covariance[self.own, self.own]
+    # Each row that has a gap gets one more term, which is an indicator of that row.
+    incomplete_rows, indicator_of_gap = np.unique(gap_rows, return_inverse=True)
+    indicators = np.arange(len(model.rows))[:, None] == incomplete_rows
+
+    # A log part raises its own alr coordinate, and the reference lowers them all.
+    alr_of_part = np.vstack([np.eye(width), -np.ones(width)])
+    gap_terms = term_count + indicator_of_gap
+    gap_coefficients = coefficient_count + np.arange(gap_count)
+    selection = np.pad(model.selection, [(0, len(incomplete_rows)), (0, 0), (0, gap_count)])
+    selection[gap_terms, :, gap_coefficients] = alr_of_part[gap_parts]
+
+    filled_values = np.where(model.rows.present, model.rows.values, 1 / width)
+    gap_precision = _FLAT_PRECISION * np.eye(gap_count)
+    return replace(
+        model,
+        rows=replace(model.rows, values=filled_values),
+        covariates=np.hstack([model.covariates, indicators]),
+        selection=selection,
+        prior_mean=np.pad(model.prior_mean, (0, gap_count)),
+        prior_precision=linalg.block_diag(model.prior_precision, gap_precision),
+    )
+
+
+class _MarginalSolution(Conditional):
+    """The filled model's solution, with the gaps' coefficients integrated out.
+
+    Write all its coefficients as their mean plus C z, where C is the lower Cholesky factor of their
+    covariance and z is standard normal. The model's true coefficients come first, so they fix the
+    first entries of z. The other entries become part of the noise of F.
+    """
+
+    def __init__(self, model: LatentModel, filled: Conditional, evidence_offset: float) -> None:
+        self.model = model
+        self.theta = filled.theta
+        self._filled = filled
+        self._kept = slice(len(model.prior_mean))
+        self.log_evidence = filled.log_evidence + evidence_offset
+        self.coefficient_covariance = filled.coefficient_covariance[self._kept, self._kept]
 
     @property
     def means(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.inner.means[0][self.own], self.inner.means[1]
+        coefficients, nodes = self._filled.means
+        return coefficients[self._kept], nodes
 
-    def response(self) -> np.ndarray:
-        return (
-            self.inner.response()
-            @ self._root[:, self.own]
-            @ np.linalg.inv(self._root[self.own, self.own])
-        )
+    def node_slopes(self) -> np.ndarray:
+        slopes_in_z = self._filled.node_slopes() @ self._root[:, self._kept]
+        return slopes_in_z @ np.linalg.inv(self._root[self._kept, self._kept])
 
     def link_covariance(self) -> np.ndarray:
-        return self.inner.link_covariance() + self.model.links.products(self._spread, self._spread)
+        slopes = self._gap_slopes
+        return self._filled.link_covariance() + self.model.links.products(slopes, slopes)
 
     def node_noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        gaps = rng.standard_normal((self._spread.shape[2], count))
-        return self.inner.node_noise(count, rng) + self._spread @ gaps
+        gap_normals = rng.standard_normal((self._gap_slopes.shape[2], count))
+        return self._filled.node_noise(count, rng) + self._gap_slopes @ gap_normals
 
     def evidence_gradient(self) -> np.ndarray:
-        return self.inner.evidence_gradient()
+        return self._filled.evidence_gradient()
 
     @cached_property
     def _root(self) -> np.ndarray:
-        return np.linalg.cholesky(self.inner.coefficient_covariance)
+        """The Cholesky factor C."""
+        return np.linalg.cholesky(self._filled.coefficient_covariance)
 
     @cached_property
-    def _spread(self) -> np.ndarray:
-        """What the gaps add to F, given the true coefficients."""
-        return self.inner.response() @ self._root[:, self.own.stop :]
+    def _gap_slopes(self) -> np.ndarray:
+        """The slopes of F in the entries of z that the true coefficients leave free."""
+        return self._filled.node_slopes() @ self._root[:, self._kept.stop :]

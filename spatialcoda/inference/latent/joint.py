@@ -1,99 +1,171 @@
-"""The joint density of the rows and the latent values, and its Hessian."""
+"""The joint log density of the rows and the latent values at one θ, and its Hessian.
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+The unknowns x = (b, u) are the coefficients, and then the entries of every effect's unit fields U.
+The predictors are linear in them: η = X B + A U Lᵀ = J x. Less the prior's normalising constant,
+
+    f(x) = Σ_i ℓ_i(η_i) − ½ (b − b₀)ᵀ Π (b − b₀) − ½ uᵀ (Q ⊗ I) u,
+    ∇f   = Jᵀg − (Π (b − b₀), (Q ⊗ I) u),
+    H    = JᵀWJ + diag(Π, Q ⊗ I),
+
+where g and W hold the rows' gradients and negative Hessians, and b₀ and Π are the coefficients'
+prior mean and precision. The block H_uu is sparse, but the columns of b are dense. So only H_uu is
+factored, and b is solved for by the Schur complement:
+
+    S⁻¹ = H_bb − H_bu H_uu⁻¹ H_ub,    log det H = log det S⁻¹ + log det H_uu.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from spatialcoda.inference.conditional import invert
-from spatialcoda.inference.latent.row_terms import RowTerms
-
-if TYPE_CHECKING:
-    from spatialcoda.inference.latent.laplace import Laplace
-
-# From the rows' predictors to their terms.
-RowTermsAt = Callable[[np.ndarray], RowTerms]
+from spatialcoda.inference.conditional import inverse_and_log_determinant
+from spatialcoda.inference.latent.hessians import FieldHessian
+from spatialcoda.inference.latent.layout import Layout
+from spatialcoda.inference.latent.row_terms import RowTermsAt
 
 
 class JointPoint(NamedTuple):
-    value: float
-    gradient: np.ndarray
+    """The joint density at one x, and the rows' terms there."""
+
+    value: float  # f
+    gradient: np.ndarray  # ∇f
     eta: np.ndarray
-    score: np.ndarray
-    curvature: np.ndarray
+    score: np.ndarray  # g
+    curvature: np.ndarray  # W
 
 
-class Joint:
-    """The log density of the rows and x, at one theta."""
+class JointDensity:
+    """The function f at one theta.
+
+    Attributes
+    ----------
+    coefficient_count
+        The length of b, which is where u begins in x.
+    loadings : M × P × R
+        Each node's L, padded with zeros as in the `Layout`.
+    prior_log_determinant
+        log det diag(Π, Q ⊗ I).
+    field_hessian
+        H_uu with its prior part filled in, and ready for the rows' part.
+    """
 
     def __init__(
-        self, solver: "Laplace", theta: np.ndarray, terms: RowTermsAt, rough: bool
+        self, layout: Layout, field_hessian: FieldHessian, theta: np.ndarray, terms_at: RowTermsAt
     ) -> None:
-        model, layout, self.terms, self.rough = solver.model, solver.layout, terms, rough
-        self.solver, self.model, self.theta, self.psi = solver, model, theta, theta[model.psi]
-        _, width, self.split = model.selection.shape
-        self.loadings = np.zeros((len(layout.used), width, layout.used.shape[1]))
-        self.log_determinant = model.prior_log_determinant
-        self.priors, precisions = [], []
+        model = layout.model
+        self.model = model
+        self.layout = layout
+        self.theta = theta
+        self.psi = theta[model.psi]
+        self._terms_at = terms_at
+
+        _, width, self.coefficient_count = model.selection.shape
+        node_count, most_copies = layout.used.shape
+        self.loadings = np.zeros((node_count, width, most_copies))
+        self.prior_log_determinant = model.prior_log_determinant
+        # Each effect has the positions of its unknowns in u, and its Q.
+        self._field_priors: list[tuple[np.ndarray, sparse.csr_array]] = []
+        precisions = []
         for effect in model.effects:
-            own = effect.sharing.placed(theta[effect.sharing_theta])
-            self.loadings[effect.nodes, :, : own.shape[1]] = own
-            inner = theta[effect.structure_theta]
-            precisions.append(values := effect.structure.precision(inner))
-            self.priors.append((layout.own(effect.nodes), effect.structure.pattern.matrix(values)))
-            self.log_determinant += own.shape[1] * effect.structure.log_determinant(inner)
-        self.hessian = solver.hessian.at(precisions)
+            loadings = effect.sharing.placed(theta[effect.sharing_theta])
+            copies = loadings.shape[1]
+            self.loadings[effect.nodes, :, :copies] = loadings
+
+            structure = effect.structure
+            structure_theta = theta[effect.structure_theta]
+            precision = structure.precision(structure_theta)
+            precisions.append(precision)
+            unknowns = layout.unknowns_of(effect.nodes)
+            self._field_priors.append((unknowns, structure.pattern.matrix(precision)))
+            self.prior_log_determinant += copies * structure.log_determinant(structure_theta)
+        self.field_hessian = field_hessian.with_priors(precisions)
 
     def nodes(self, x: np.ndarray) -> np.ndarray:
-        return np.einsum("mpr,mr->mp", self.loadings, self.solver.layout.padded(x[self.split :]))
+        """Return F = U Lᵀ, the effects at their nodes."""
+        unit_fields = self.layout.padded(x[self.coefficient_count :])
+        return np.einsum("mpr,mr->mp", self.loadings, unit_fields)
 
     def predictors(self, x: np.ndarray) -> np.ndarray:
-        fixed = self.model.covariates @ (self.model.selection @ x[: self.split])
-        return fixed + self.model.projector @ self.nodes(x)
+        """Return η = J x."""
+        model = self.model
+        fixed_effects = model.covariates @ (model.selection @ x[: self.coefficient_count])
+        return fixed_effects + model.projector @ self.nodes(x)
 
     def pull_back(self, by_eta: np.ndarray) -> np.ndarray:
-        """The transpose of `predictors`."""
-        fixed = np.tensordot(self.model.covariates.T @ by_eta, self.model.selection)
-        by_nodes = np.einsum("mpr,mp->mr", self.loadings, self.solver.gather @ by_eta)
-        return np.concatenate([fixed, by_nodes[self.solver.layout.used]])
+        """Multiply by Jᵀ, which turns a gradient by η into one by x."""
+        by_coefficients = np.tensordot(self.model.covariates.T @ by_eta, self.model.selection)
+        by_fields = np.einsum("mpr,mp->mr", self.loadings, self.layout.nodes_from_rows @ by_eta)
+        return np.concatenate([by_coefficients, by_fields[self.layout.used]])
 
-    def at(self, x: np.ndarray, _: JointPoint | None = None) -> JointPoint:
-        model, eta = self.model, self.predictors(x)
-        offset = np.concatenate([x[: self.split] - model.prior_mean, x[self.split :]])
-        pull = np.empty_like(x)
-        pull[: self.split] = model.prior_precision @ offset[: self.split]
-        for own, precision in self.priors:
-            pull[self.split + own] = precision @ x[self.split + own]
-        value, score, curvature = self.terms(eta)
-        return JointPoint(
-            float(value - offset @ pull / 2), self.pull_back(score) - pull, eta, score, curvature
-        )
+    def at(self, x: np.ndarray, _previous: JointPoint | None = None) -> JointPoint:
+        """Evaluate f and its gradient. The optimiser passes its last point, which is not needed."""
+        model = self.model
+        count = self.coefficient_count
+        eta = self.predictors(x)
+        rows = self._terms_at(eta)
+
+        deviation = np.concatenate([x[:count] - model.prior_mean, x[count:]])
+        # The penalty is the negative log prior, so its gradient is the precision times that.
+        penalty_gradient = np.empty_like(x)
+        penalty_gradient[:count] = model.prior_precision @ deviation[:count]
+        for unknowns, precision in self._field_priors:
+            penalty_gradient[count + unknowns] = precision @ x[count + unknowns]
+
+        value = float(rows.value - deviation @ penalty_gradient / 2)
+        gradient = self.pull_back(rows.score) - penalty_gradient
+        return JointPoint(value, gradient, eta, rows.score, rows.curvature)
 
 
-class System:
-    """The factored Hessian for one set of row curvatures W."""
+class HessianSystem:
+    """The factored H for one W of the rows. Raises `LinAlgError` unless it is positive definite.
 
-    def __init__(self, joint: Joint, curvature: np.ndarray) -> None:
-        model, layout, loadings = joint.model, joint.solver.layout, joint.loadings
-        terms, width, self.split = model.selection.shape
-        flat = model.selection.reshape(-1, self.split)
-        self.by_link = (joint.solver.collect @ curvature.reshape(-1, width**2)).reshape(
-            -1, width, width
-        )
-        self.factor = joint.hessian.given(loadings, curvature, self.by_link)
-        weighted = curvature[:, :, None, :] * model.covariates[:, None, :, None]
-        weighted = weighted.reshape(len(curvature), -1)
-        self.by_node = (joint.solver.gather @ weighted).reshape(-1, width, len(flat)) @ flat
-        cross = (loadings.mT @ self.by_node)[layout.used]
-        self.solved = self.factor.solve(cross)
-        own = flat.T @ (model.covariates.T @ weighted).reshape(len(flat), -1) @ flat
-        schur = own + model.prior_precision - cross.T @ self.solved
-        self.coefficient_covariance, log_determinant = invert(schur)
-        self.log_determinant = log_determinant + self.factor.log_determinant
+    Attributes
+    ----------
+    link_curvature : row links × P × P
+        AᵀWA, the rows' negative Hessian in F.
+    cross_curvature : M × P × coefficients
+        AᵀWX, their negative mixed derivative in F and b.
+    factor
+        The factored H_uu.
+    solved_cross : unknowns × coefficients
+        H_uu⁻¹ H_ub. The mean of u given b falls by this much for a unit rise in each coefficient.
+    coefficient_covariance
+        S, the block of H⁻¹ that belongs to b.
+    log_determinant
+        log det H.
+    """
+
+    def __init__(self, joint: JointDensity, curvature: np.ndarray) -> None:
+        model = joint.model
+        layout = joint.layout
+        _, width, self._coefficient_count = model.selection.shape
+        flat_selection = model.selection.reshape(-1, self._coefficient_count)
+        matrix_entries = len(flat_selection)
+
+        link_curvature = layout.links_from_rows @ curvature.reshape(-1, width**2)
+        self.link_curvature = link_curvature.reshape(-1, width, width)
+        self.factor = joint.field_hessian.factored(joint.loadings, curvature, self.link_curvature)
+
+        # Row i holds W_i times each of its covariates: P × p × P, flattened.
+        weighted_covariates = curvature[:, :, None, :] * model.covariates[:, None, :, None]
+        weighted_covariates = weighted_covariates.reshape(len(curvature), -1)
+        self.cross_curvature = (layout.nodes_from_rows @ weighted_covariates).reshape(
+            -1, width, matrix_entries
+        ) @ flat_selection
+        cross_block = (joint.loadings.mT @ self.cross_curvature)[layout.used]  # H_ub
+        self.solved_cross = self.factor.solve(cross_block)
+
+        weighted_gram = (model.covariates.T @ weighted_covariates).reshape(matrix_entries, -1)
+        information = flat_selection.T @ weighted_gram @ flat_selection
+        schur = information + model.prior_precision - cross_block.T @ self.solved_cross
+        self.coefficient_covariance, schur_log_determinant = inverse_and_log_determinant(schur)
+        self.log_determinant = schur_log_determinant + self.factor.log_determinant
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        top, bottom = right[: self.split], right[self.split :]
-        coefficients = self.coefficient_covariance @ (top - self.solved.T @ bottom)
-        return np.concatenate(
-            [coefficients, self.factor.solve(bottom) - self.solved @ coefficients]
-        )
+        """Return H⁻¹ times a vector, by block elimination."""
+        right_b = right[: self._coefficient_count]
+        right_u = right[self._coefficient_count :]
+        b = self.coefficient_covariance @ (right_b - self.solved_cross.T @ right_u)
+        u = self.factor.solve(right_u) - self.solved_cross @ b
+        return np.concatenate([b, u])

@@ -1,6 +1,12 @@
 """The general solver: Laplace's approximation on one sparse system, for any model.
 
-The unknowns x are the coefficients and then the unit fields u, with F = u Lᵀ in each effect.
+Let the latent values x have the posterior mode x̂, where log p(y, x | θ) has the negative Hessian H.
+Their posterior is taken as normal with precision H, and
+
+    log p(y | θ) ≈ log p(y, x̂ | θ) − ½ log det(H / 2π).
+
+That is exact for normal rows. `joint` defines the density and H, `newton` finds x̂, and `solution`
+gives the moments and the gradient by θ.
 """
 
 from functools import partial
@@ -8,52 +14,81 @@ from functools import partial
 import numpy as np
 
 from spatialcoda.inference.contracts import Point
-from spatialcoda.inference.latent.hessians import Hessian
-from spatialcoda.inference.latent.joint import Joint, RowTermsAt
+from spatialcoda.inference.latent.hessians import FieldHessian
+from spatialcoda.inference.latent.joint import JointDensity
 from spatialcoda.inference.latent.layout import Layout
-from spatialcoda.inference.latent.row_terms import Correction, RowTerms, exact_terms
-from spatialcoda.inference.latent.solution import Solution
+from spatialcoda.inference.latent.newton import find_mode, mode_of_quadratic
+from spatialcoda.inference.latent.row_terms import Correction, RowTerms, RowTermsAt, exact_terms
+from spatialcoda.inference.latent.solution import LaplaceSolution
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.runtime.copying import Copyable
 
-# What a step of Newton's method costs in the interpreter.
+# A step of Newton's method costs so many operations in the interpreter.
 _STEP_OPERATIONS = 1.2e7
-# Up to this multiple of those costs, one more factor is repaid by the steps that it saves.
-_CHEAP_FACTOR = 4
+# A factor is cheap if it costs less than so many steps. One more is then repaid by the steps that
+# it saves.
+_CHEAP_FACTOR_STEPS = 4
 
 
 class Laplace(Copyable):
-    """What every theta shares: the layout, and the variational correction if there is one."""
+    """The solver, which holds what every theta shares.
+
+    Attributes
+    ----------
+    exact
+        Whether the rows are normal, so that the approximation has no error.
+    correction
+        The variational correction, if there is one.
+    """
 
     def __init__(self, model: LatentModel) -> None:
-        self.model, self.layout = model, Layout(model)
-        self.hessian = Hessian.cheapest(self.layout)
-        self.pairs = model.pairs[:, self.layout.touched]
-        self.gather, self.collect = model.projector.T.tocsr(), self.pairs.T.tocsr()
+        self.model = model
+        self.layout = Layout(model)
+        self.hessian = FieldHessian.cheapest(self.layout)
         self.exact = model.likelihood.is_gaussian(model.rows)
         self.correction: Correction | None = None
-        self._row_operations = _STEP_OPERATIONS + model.likelihood.operations(model.rows)
-        self.factors_cheaply = self.hessian.operations < _CHEAP_FACTOR * self._row_operations
+        self._step_operations = _STEP_OPERATIONS + model.likelihood.operations(model.rows)
+        self._factors_cheaply = (
+            self.hessian.operations < _CHEAP_FACTOR_STEPS * self._step_operations
+        )
 
     @property
     def operations(self) -> float:
-        return (self._row_operations + self.hessian.operations) * (1 if self.exact else 2)
+        """About how much arithmetic one solution takes."""
+        rounds = 1 if self.exact else 2
+        return (self._step_operations + self.hessian.operations) * rounds
 
     def corrected(self, correction: Correction | None) -> "Laplace":
+        """Return a copy that adds this correction to the rows' terms."""
         return self._with(correction=correction)
 
     def solve(
         self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False
-    ) -> "Solution":
-        start = near if isinstance(near, Solution) else None
-        if rough and start and start.joint.solver is self and np.array_equal(start.theta, theta):
-            return start
-        joint = Joint(self, theta, partial(self._terms, theta[self.model.psi]), rough)
-        return Solution(joint, start)
+    ) -> LaplaceSolution:
+        """Solve at `theta`. The search starts from `near` if that is a solution of this kind."""
+        if not isinstance(near, LaplaceSolution):
+            near = None
+        elif rough and near.solver is self and np.array_equal(near.theta, theta):
+            return near
+        terms_at = partial(self._terms, theta[self.model.psi])
+        return self._solve(terms_at, theta, near, rough=rough)
 
-    def solve_with(self, terms: RowTermsAt, theta: np.ndarray, near: "Solution") -> "Solution":
-        """A rough solution for other terms than the rows' own."""
-        return Solution(Joint(self, theta, terms, rough=True), near)
+    def solve_with(
+        self, terms_at: RowTermsAt, theta: np.ndarray, near: LaplaceSolution
+    ) -> LaplaceSolution:
+        """Solve roughly, with other terms in place of the likelihood's."""
+        return self._solve(terms_at, theta, near, rough=True)
+
+    def _solve(
+        self, terms_at: RowTermsAt, theta: np.ndarray, near: LaplaceSolution | None, *, rough: bool
+    ) -> LaplaceSolution:
+        joint = JointDensity(self.layout, self.hessian, theta, terms_at)
+        if self.exact:
+            mode = mode_of_quadratic(joint)
+        else:
+            nearby_mode = None if near is None else near.mode
+            mode = find_mode(joint, nearby_mode, rough=rough, factors_cheaply=self._factors_cheaply)
+        return LaplaceSolution(self, joint, mode, self.correction, exact=self.exact)
 
     def _terms(self, psi: np.ndarray, eta: np.ndarray) -> RowTerms:
         terms = exact_terms(self.model, psi, eta)

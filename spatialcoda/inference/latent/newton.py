@@ -1,80 +1,120 @@
-"""Newton's method for the mode of the latent values."""
+"""Newton's method for the mode of the latent values, in the symbols of `joint`.
+
+A factorisation of H costs far more than a gradient. So each round takes BFGS steps with the last
+factor as their preconditioner, and only then factors H again. It ends on Newton's decrement,
+
+    ∇fᵀ H⁻¹ ∇f,
+
+which is about the squared distance to the mode, in posterior sds.
+"""
 
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
-from spatialcoda.inference.latent.joint import Joint, JointPoint, System
+from spatialcoda.inference.latent.joint import HessianSystem, JointDensity, JointPoint
+from spatialcoda.inference.latent.row_terms import times_rows
 from spatialcoda.numerics.optimise import maximise
 from spatialcoda.numerics.points import positive_definite
 
-if TYPE_CHECKING:
-    from spatialcoda.inference.latent.solution import Solution
-
-_ROUNDS, _STEPS_PER_FACTOR = 60, 20
-# Squared distances to the mode, in posterior sds, for a solution and for a rough one.
-_AT_MODE, _NEAR_MODE = 1e-9, 1e-3
-# The largest change of any predictor in one step.
+_MOST_ROUNDS = 60
+_STEPS_PER_ROUND = 20
+# No predictor changes by more than this in one step.
 _LONGEST_STEP = 4.0
+# These decrements end the search for a solution, and for a rough one.
+_TOLERANCE = 1e-9
+_ROUGH_TOLERANCE = 1e-3
+# Rounding in a huge precision can stall the last digits. A decrement that has stopped falling is
+# accepted below this.
+_STALLED_TOLERANCE = 1e4 * _TOLERANCE
+# A larger one is given up, if the round has also raised f by less than this.
+_LEAST_RISE = 1e-6
 
 
-def _start(joint: Joint, near: "Solution | None") -> tuple[np.ndarray, System]:
-    """Where Newton's method begins, and a factor for its first steps."""
-    model = joint.model
-    if near is None:
-        guess = model.likelihood.guess(model.rows)
-        curvature = positive_definite(model.likelihood.derivatives(model.rows, guess, joint.psi)[1])
-        return _least_squares(joint, guess, 0 * guess, curvature)
+class LatentMode(NamedTuple):
+    """The mode x̂, with the density and the factored Hessian there."""
+
+    x: np.ndarray
+    point: JointPoint
+    system: HessianSystem
+
+
+def mode_of_quadratic(joint: JointDensity) -> LatentMode:
+    """Find the mode for normal rows, where one step from the origin reaches it."""
+    origin = joint.at(np.zeros(joint.coefficient_count + joint.layout.size))
+    system = HessianSystem(joint, origin.curvature)
+    x = system.solve(origin.gradient)
+    return LatentMode(x, joint.at(x), system)
+
+
+def find_mode(
+    joint: JointDensity, near: LatentMode | None, *, rough: bool, factors_cheaply: bool
+) -> LatentMode:
+    """Find the mode, starting from the one at another theta if that is known.
+
+    Raises `LinAlgError` on failure.
+    """
+
+    def relative_length(step: np.ndarray) -> float:
+        return np.abs(joint.predictors(step)).max() / _LONGEST_STEP
+
     # A rough solution is for a theta that is far away, where the old factor guides poorly.
-    if joint.rough and joint.solver.factors_cheaply:
-        with suppress(np.linalg.LinAlgError):
-            return _least_squares(joint, near.point.eta, near.point.score, near.point.curvature)
-    return near.mode, near.system
-
-
-def _least_squares(
-    joint: Joint, eta: np.ndarray, score: np.ndarray, curvature: np.ndarray
-) -> tuple[np.ndarray, System]:
-    """The mode, if the rows' terms were the quadratics with this gradient and W at `eta`."""
-    system = System(joint, curvature)
-    right = joint.pull_back(score + np.einsum("npq,nq->np", curvature, eta))
-    right[: joint.split] += joint.model.prior_precision @ joint.model.prior_mean
-    return system.solve(right), system
-
-
-def find_mode(joint: Joint, near: "Solution | None") -> tuple[np.ndarray, JointPoint, System]:
-    """Newton's method. Between factorisations, the last factor preconditions cheap BFGS steps."""
-    if joint.solver.exact:
-        x = np.zeros(joint.split + joint.solver.layout.size)
-        point = joint.at(x)
-        system = System(joint, point.curvature)
-        x = system.solve(point.gradient)
-        return x, joint.at(x), system
-    x, system = _start(joint, near)
-    point, gain = joint.at(x), np.inf
-    enough = _NEAR_MODE if joint.rough else _AT_MODE
-    for _ in range(_ROUNDS):
-        began = point.value
+    x, system = _start(joint, near, refactor=rough and factors_cheaply)
+    point = joint.at(x)
+    tolerance = _ROUGH_TOLERANCE if rough else _TOLERANCE
+    last_decrement = np.inf
+    for _ in range(_MOST_ROUNDS):
+        last_value = point.value
         x, point, _ = maximise(
             joint.at,
             x,
             point,
             system.solve,
-            tolerance=enough / 10,
-            steps=_STEPS_PER_FACTOR,
-            reach=lambda move: np.abs(joint.predictors(move)).max() / _LONGEST_STEP,
+            tolerance=tolerance / 10,
+            steps=_STEPS_PER_ROUND,
+            reach=relative_length,
         )
         try:
-            system = System(joint, point.curvature)
+            system = HessianSystem(joint, point.curvature)
         except np.linalg.LinAlgError:
-            # Far from the mode the total can be indefinite; all rows then switch together.
-            system = System(joint, positive_definite(point.curvature))
+            # Far from the mode H can be indefinite. All rows then switch to a definite W together.
+            system = HessianSystem(joint, positive_definite(point.curvature))
             continue
-        gain, before = point.gradient @ system.solve(point.gradient), gain
-        # Rounding in a huge precision can stall the last digits.
-        if gain < enough or before / 2 < gain < 1e4 * _AT_MODE:
-            return x, point, system
-        if gain > before / 2 and point.value < began + 1e-6:
+
+        decrement = point.gradient @ system.solve(point.gradient)
+        stalled = decrement > last_decrement / 2
+        if decrement < tolerance or (stalled and decrement < _STALLED_TOLERANCE):
+            return LatentMode(x, point, system)
+        if stalled and point.value < last_value + _LEAST_RISE:
             break
+        last_decrement = decrement
     raise np.linalg.LinAlgError("Newton's method did not find the mode of the latent field.")
+
+
+def _start(
+    joint: JointDensity, near: LatentMode | None, *, refactor: bool
+) -> tuple[np.ndarray, HessianSystem]:
+    """Return the x at which the search begins, and a factor for its first steps."""
+    if near is None:
+        model = joint.model
+        guess = model.likelihood.guess(model.rows)
+        _, curvature = model.likelihood.derivatives(model.rows, guess, joint.psi)
+        return _least_squares(joint, guess, np.zeros_like(guess), positive_definite(curvature))
+    if refactor:
+        with suppress(np.linalg.LinAlgError):
+            return _least_squares(joint, near.point.eta, near.point.score, near.point.curvature)
+    return near.x, near.system
+
+
+def _least_squares(
+    joint: JointDensity, eta: np.ndarray, score: np.ndarray, curvature: np.ndarray
+) -> tuple[np.ndarray, HessianSystem]:
+    """Return the mode and H as if the rows' terms were quadratics, with this g and W at `eta`.
+
+    That mode solves H x = Jᵀ(g + W η) + (Π b₀, 0).
+    """
+    system = HessianSystem(joint, curvature)
+    right = joint.pull_back(score + times_rows(curvature, eta))
+    right[: joint.coefficient_count] += joint.model.prior_precision @ joint.model.prior_mean
+    return system.solve(right), system

@@ -1,5 +1,15 @@
-"""What the rows add to the log density of the latent values, with or without a correction."""
+"""What the rows add to the log density of the latent values, with or without a correction.
 
+Row i adds its log density ℓ_i(η_i), with the gradient g_i and the negative Hessian W_i. The
+variational correction adds an excess to each row:
+
+    scoreᵀt − ½ tᵀ curvature t,    where    t = widths tanh((η − η₀) / widths).
+
+So the excess levels off far from η₀, as the true one does. A plain quadratic could curve upwards
+without end, and leave the latent values with no mode where their prior is weak.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,33 +18,31 @@ from spatialcoda.inference.problem import LatentModel
 
 
 class RowTerms(NamedTuple):
-    """The rows' summed log density; and each one's gradient and negative Hessian W."""
+    """The rows' log densities at one eta, with two derivatives."""
 
-    value: float
-    score: np.ndarray
-    curvature: np.ndarray
+    value: float  # Σ ℓ
+    score: np.ndarray  # g, N × P
+    curvature: np.ndarray  # W, N × P × P
+
+
+# A function from the rows' predictors to their terms.
+RowTermsAt = Callable[[np.ndarray], RowTerms]
 
 
 def exact_terms(model: LatentModel, psi: np.ndarray, eta: np.ndarray) -> RowTerms:
-    likelihood, rows = model.likelihood, model.rows
-    value = likelihood.log_density(rows, eta, psi).sum()
-    return RowTerms(value, *likelihood.derivatives(rows, eta, psi))
+    """Return the likelihood's terms, with no correction."""
+    value = model.likelihood.log_density(model.rows, eta, psi).sum()
+    score, curvature = model.likelihood.derivatives(model.rows, eta, psi)
+    return RowTerms(value, score, curvature)
 
 
 class Correction(NamedTuple):
     """What turns Laplace's approximation into the variational normal, as measured at one theta.
 
-    The averaged terms exceed the exact ones by scoreᵀt − ½ tᵀ curvature t, where
-
-        t = widths tanh((eta − eta₀) / widths).
-
-    So the excess levels off far from eta₀, as the true one does. A plain quadratic could curve
-    upwards without end, and leave the latent values with no mode where their prior is weak.
-
     Attributes
     ----------
     eta, psi
-        Where it was measured.
+        Where it was measured: η₀ and ψ₀.
     widths
         How far from there each predictor of each row still feels it.
     score, curvature
@@ -53,41 +61,51 @@ class Correction(NamedTuple):
     psi_slopes: np.ndarray
 
     def added_to(self, terms: RowTerms, eta: np.ndarray) -> RowTerms:
-        """The terms at `eta`, with the excess."""
-        t, first, second, _ = self._offsets(eta)
-        by_t = self.score - _times(self.curvature, t)
-        curvature = terms.curvature + first[:, :, None] * self.curvature * first[:, None]
+        """Add the excess to the exact terms at `eta`."""
+        t, dt, d2t, _ = self._offsets(eta)
+        slope_in_t = self.score - times_rows(self.curvature, t)
+        value = terms.value + np.vdot(self.score + slope_in_t, t) / 2
+        score = terms.score + slope_in_t * dt
+        curvature = terms.curvature + dt[:, :, None] * self.curvature * dt[:, None]
         diagonal = np.arange(eta.shape[1])
-        curvature[:, diagonal, diagonal] -= by_t * second
-        value = terms.value + np.vdot(self.score + by_t, t) / 2
-        return RowTerms(value, terms.score + by_t * first, curvature)
+        curvature[:, diagonal, diagonal] -= slope_in_t * d2t
+        return RowTerms(value, score, curvature)
 
     def evidence(self, eta: np.ndarray, psi: np.ndarray) -> float:
-        """The gain in log evidence. It levels off in psi too, whose tails so keep their shape."""
-        by_eta = np.vdot(self.skew, self._offsets(eta)[0])
-        return float(self.log_evidence + by_eta + self.psi_slopes @ np.tanh(psi - self.psi))
+        """Return the gain in log evidence: log_evidence + skewᵀt + psi_slopesᵀ tanh(ψ − ψ₀).
+
+        It levels off in psi too, so that the tails of psi's posterior keep their shape.
+        """
+        t = self._offsets(eta)[0]
+        from_eta = np.vdot(self.skew, t)
+        from_psi = self.psi_slopes @ np.tanh(psi - self.psi)
+        return float(self.log_evidence + from_eta + from_psi)
 
     def added_skew(self, eta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        """½ ∂ tr(V W) / ∂eta for the excess's own W, less the slope of `evidence`."""
-        t, first, second, third = self._offsets(eta)
-        by_t = self.score - _times(self.curvature, t)
-        variances = np.diagonal(covariance, 0, 1, 2)
-        skew = second * _times(covariance * self.curvature, first)
-        skew += (first * _times(self.curvature, variances * second) - variances * by_t * third) / 2
-        return skew - self.skew * first
+        """Return ½ ∂ tr(V W) / ∂η for the W of the excess, less the slope of `evidence`."""
+        t, dt, d2t, d3t = self._offsets(eta)
+        slope_in_t = self.score - times_rows(self.curvature, t)
+        variances = np.diagonal(covariance, axis1=1, axis2=2)
+        # That W has two terms: diag(t′) curvature diag(t′) − diag(slope_in_t t″).
+        from_first_term = d2t * times_rows(covariance * self.curvature, dt)
+        from_second_term = (
+            dt * times_rows(self.curvature, variances * d2t) - variances * slope_in_t * d3t
+        ) / 2
+        return from_first_term + from_second_term - self.skew * dt
 
     def psi_gradient(self, psi: np.ndarray) -> np.ndarray:
-        """The derivative of `evidence` by psi."""
+        """Return the derivative of `evidence` by psi."""
         return self.psi_slopes * (1 - np.tanh(psi - self.psi) ** 2)
 
     def _offsets(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """t, and its first three derivatives by eta."""
-        level = np.tanh((eta - self.eta) / self.widths)
-        first = 1 - level**2
-        second = -2 * level * first / self.widths
-        third = (6 * level**2 - 2) * first / self.widths**2
-        return self.widths * level, first, second, third
+        """Return t, and its first three derivatives by eta."""
+        tanh = np.tanh((eta - self.eta) / self.widths)
+        dt = 1 - tanh**2
+        d2t = -2 * tanh * dt / self.widths
+        d3t = (6 * tanh**2 - 2) * dt / self.widths**2
+        return self.widths * tanh, dt, d2t, d3t
 
 
-def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def times_rows(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Multiply each row's matrix (N × P × P) by that row's vector (N × P)."""
     return np.einsum("npq,nq->np", matrices, vectors)

@@ -1,4 +1,4 @@
-"""A solver as a surface: each value of the log posterior takes one solution."""
+"""A solver as a surface: each value of the log posterior of theta takes one solution."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -10,12 +10,14 @@ from spatialcoda.inference.contracts import Item, Point, Result, Solver, Surface
 from spatialcoda.runtime.progress import Tick
 from spatialcoda.runtime.threads import thread_map
 
-# The results are small, so a thread need not wait for a slower one.
-_WAITING = 16
+# So many results may wait their turn. They are small, so a thread need not wait for a slower one.
+_WAITING_RESULTS = 16
 
 
 @dataclass(frozen=True)
 class SolverSurface(Surface):
+    """The log posterior of theta by a solver. In a batch, `tick` is called once for each point."""
+
     solver: Solver
     tick: Tick
 
@@ -23,20 +25,20 @@ class SolverSurface(Surface):
         return self.solver.solve(theta, near, rough=rough)
 
     def values(self, thetas: np.ndarray, near: Point | None = None) -> np.ndarray:
-        def value(theta: np.ndarray) -> float:
+        def value_at(theta: np.ndarray) -> float:
             self.tick()
             try:
                 return self.at(theta, near, rough=True).value
             except np.linalg.LinAlgError:
                 return -np.inf
 
-        values = np.array(list(self.map(value, thetas)))
+        values = np.array(list(self.map(value_at, thetas)))
         return np.where(np.isfinite(values), values, -np.inf)
 
     def gradients(
         self, thetas: np.ndarray, near: Point | None = None, *, rough: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        def value_and_gradient(theta: np.ndarray) -> np.ndarray:
+        def value_and_gradient_at(theta: np.ndarray) -> np.ndarray:
             self.tick()
             try:
                 point = self.at(theta, near, rough=rough)
@@ -44,18 +46,18 @@ class SolverSurface(Surface):
             except np.linalg.LinAlgError:
                 return np.full(len(theta) + 1, np.nan)
 
-        rows = list(self.map(value_and_gradient, thetas))
-        table = np.reshape(rows, (len(thetas), thetas.shape[1] + 1))
-        return table[:, 0], table[:, 1:]
+        results = list(self.map(value_and_gradient_at, thetas))
+        stacked = np.reshape(results, (len(thetas), thetas.shape[1] + 1))
+        return stacked[:, 0], stacked[:, 1:]
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-        return map_solutions(self.solver, function, items, _WAITING)
+        return map_solutions(self.solver, function, items, _WAITING_RESULTS)
 
 
 def map_solutions(
     solver: Solver, function: Callable[[Item], Result], items: Iterable[Item], waiting: int = 1
 ) -> Iterator[Result]:
-    """`thread_map` for work that calls the solver, or a plain map where threads would not pay."""
+    """Map a function that calls the solver, on threads if a solution costs enough to repay them."""
     if solver.operations < settings.LEAST_THREADED_OPERATIONS:
         return map(function, items)
     return thread_map(function, items, waiting)

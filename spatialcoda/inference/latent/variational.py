@@ -1,9 +1,13 @@
 """The variational correction: a step from Laplace's solver to a better one.
 
-The best normal, in the variational sense, has the mode and curvature of the rows' terms when
-each is averaged over that row's own marginal N(eta, V). So Laplace's method finds it, once those
-marginals have settled. That is done at one theta. The excess of the averaged terms over the exact
-ones is then held fixed, and serves every theta.
+The best normal, in the variational sense, has the mode and curvature of the rows' terms when each
+is averaged over that row's own marginal:
+
+    ℓ̄_i(η) = E ℓ_i(η + e),    e ~ N(0, V_i).
+
+So Laplace's method finds it. Each sweep solves with ℓ̄ and updates the V_i, until they converge.
+That is done at one theta. The excess of the averaged terms over the exact ones is then held fixed,
+as a `Correction`, and serves every theta.
 """
 
 from functools import partial
@@ -15,127 +19,181 @@ from spatialcoda.data.observations import Observations
 from spatialcoda.inference import settings
 from spatialcoda.inference.latent.laplace import Laplace
 from spatialcoda.inference.latent.row_terms import Correction, RowTerms, exact_terms
-from spatialcoda.inference.latent.solution import Solution
+from spatialcoda.inference.latent.solution import LaplaceSolution
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.likelihoods.base import differences
 from spatialcoda.numerics.points import normal_points, symmetric_power
 from spatialcoda.runtime.threads import blocks, thread_map
 
-_BLOCK_CELLS = 75_000
+_MOST_SWEEPS = 40
 # The sweeps have converged when no sd changes by more than this fraction.
 _CONVERGED_CHANGE = 0.02
-_MOST_SWEEPS = 40
-# The step is halved, down to the second number, when a change is above this much of the last.
-_SLOW_PROGRESS, _LEAST_DAMPING = 0.9, 0.125
-# A marginal with a variance above the first is felt through its tail, which takes more points.
-# The second limits the rows times the square of the predictors that can afford them.
-_WIDE_VARIANCE, _MOST_WIDE_CELLS = 2.0, 100_000
-_PAIRS, _WIDE_PAIRS = 8, 64
+# The step is halved when a change is above this much of the last, down to the least damping.
+_SLOW_PROGRESS = 0.9
+_LEAST_DAMPING = 0.125
+# A size of zero says that no correction was made, so one that was has at least this size.
+_LEAST_SIZE = 1e-9
+# This is added to every sd, so that one can divide by it.
+_LEAST_SD = 1e-12
+
+# The quadrature has at least so many mirrored pairs of points.
+_PAIRS = 8
+# A marginal with a variance above this is felt through its tail, which takes more points.
+_WIDE_VARIANCE = 2.0
+_WIDE_PAIRS = 64
+# They are affordable while the rows times the square of the predictors stay below this.
+_MOST_WIDE_CELLS = 100_000
+# The rows are taken in blocks, whose W at all the points have about so many entries.
+_BLOCK_CELLS = 75_000
 
 
 class Variational(NamedTuple):
-    """A correction if one was made, its largest move of a mean or sd, and whether it converged."""
+    """The outcome of the sweeps."""
 
-    correction: Correction | None
-    size: float
+    correction: Correction | None  # None if none was needed, or if a sweep had no solution
+    size: float  # the largest move of a predictor's mean or sd, in posterior sds
     converged: bool
 
 
-def variational_correction(solver: Laplace, laplace: Solution) -> Variational:
-    """From sweeps that start at an uncorrected solution. Sizes are in posterior sds."""
-    model, theta = solver.model, laplace.theta
-    psi, covariance = theta[model.psi], laplace.row_covariance
-    first_means, first_sds = laplace.joint.predictors(laplace.mean), _sds(covariance)
-    # Where the step from mode to mean is short, the next order is not felt.
-    steps = (first_means - laplace.point.eta) / first_sds
-    if np.sqrt((steps**2).mean()) < settings.SLIGHT_SKEW:
-        return Variational(None, 0.0, True)
+def variational_correction(solver: Laplace, laplace: LaplaceSolution) -> Variational:
+    """Measure the correction, by sweeps that start from an uncorrected solution."""
+    model = solver.model
+    theta = laplace.theta
+    psi = theta[model.psi]
+    covariance = laplace.row_covariance
+    laplace_means = laplace.joint.predictors(laplace.mean)
+    laplace_sds = _sds(covariance)
 
-    solution, change, damping = laplace, np.inf, 1.0
+    # Where the step from mode to mean is short, the next order is not felt.
+    steps = (laplace_means - laplace.point.eta) / laplace_sds
+    if np.sqrt((steps**2).mean()) < settings.SLIGHT_SKEW:
+        return Variational(correction=None, size=0.0, converged=True)
+
+    solution = laplace
+    last_change = np.inf
+    damping = 1.0
     for _ in range(_MOST_SWEEPS):
         quadrature = _Quadrature(model, covariance)
         try:
             solution = solver.solve_with(partial(quadrature.terms, psi), theta, solution)
         except np.linalg.LinAlgError:
-            return Variational(None, np.inf, False)
+            return Variational(correction=None, size=np.inf, converged=False)
         sds = _sds(solution.row_covariance)
-        last_change, change = change, np.abs(np.log(sds / _sds(covariance))).max()
+        change = np.abs(np.log(sds / _sds(covariance))).max()
         if change < _CONVERGED_CHANGE:
             break
         if change > _SLOW_PROGRESS * last_change:
             damping = max(damping / 2, _LEAST_DAMPING)
         covariance = covariance + damping * (solution.row_covariance - covariance)
+        last_change = change
 
-    moves = np.maximum(np.abs(solution.point.eta - first_means), np.abs(sds - first_sds))
-    size = max(float((moves / sds).max()), 1e-9)
-    return Variational(_measured(quadrature, solution), size, bool(change < _CONVERGED_CHANGE))
+    moves = np.maximum(np.abs(solution.point.eta - laplace_means), np.abs(sds - laplace_sds))
+    return Variational(
+        correction=_correction_for(solution, quadrature),
+        size=max(float((moves / sds).max()), _LEAST_SIZE),
+        converged=bool(change < _CONVERGED_CHANGE),
+    )
 
 
-def _measured(quadrature: "_Quadrature", solution: Solution) -> Correction:
-    """The correction with which a solver gives this solution, and the bound and its gradient."""
-    model, averaged, covariance = solution.model, solution.point, solution.row_covariance
-    likelihood, eta, psi = model.likelihood, averaged.eta, solution.theta[model.psi]
+def _correction_for(solution: LaplaceSolution, quadrature: "_Quadrature") -> Correction:
+    """Return the correction with which a solver gives this solution of the averaged terms.
+
+    Its log evidence is then the variational bound, and has the bound's gradient.
+    """
+    model = solution.model
+    likelihood = model.likelihood
+    psi = solution.theta[model.psi]
+    covariance = solution.row_covariance
+    averaged = solution.point
+    eta = averaged.eta
     exact = exact_terms(model, psi, eta)
+
     # The averages and the determinant both count the rows' spread, so it is given back once.
     counted_twice = np.vdot(quadrature.covariance, averaged.curvature) / 2
-    slopes = differences(lambda step: quadrature.value(psi + step, eta), len(psi))
-    exact_slopes = likelihood.parameter_gradient(model.rows, eta, psi, covariance, 0 * eta)
+    averaged_slopes = differences(lambda step: quadrature.value(psi + step, eta), len(psi))
+    no_step = np.zeros_like(eta)
+    exact_slopes = likelihood.parameter_gradient(model.rows, eta, psi, covariance, no_step)
     correction = Correction(
-        eta,
-        psi,
-        settings.CORRECTION_WIDTH * _sds(covariance),
-        averaged.score - exact.score,
-        averaged.curvature - exact.curvature,
-        quadrature.value(psi, eta) - exact.value + counted_twice,
-        np.zeros_like(eta),
-        slopes - exact_slopes,
+        eta=eta,
+        psi=psi,
+        widths=settings.CORRECTION_WIDTH * _sds(covariance),
+        score=averaged.score - exact.score,
+        curvature=averaged.curvature - exact.curvature,
+        log_evidence=quadrature.value(psi, eta) - exact.value + counted_twice,
+        skew=np.zeros_like(eta),
+        psi_slopes=averaged_slopes - exact_slopes,
     )
     # The variational mean is the corrected mode, so no skew may remain there.
-    skew = likelihood.skew(model.rows, eta, psi, covariance)
-    return correction._replace(skew=skew + correction.added_skew(eta, covariance))
+    exact_skew = likelihood.skew(model.rows, eta, psi, covariance)
+    return correction._replace(skew=exact_skew + correction.added_skew(eta, covariance))
 
 
 class _Quadrature:
-    """Fixed, mirrored points of a normal with each row's covariance."""
+    """The averaged terms ℓ̄, from fixed, mirrored points of a normal with each row's covariance."""
 
     def __init__(self, model: LatentModel, covariance: np.ndarray) -> None:
-        self.likelihood, self.covariance = model.likelihood, covariance
-        count, width, _ = covariance.shape
-        wide = _sds(covariance).max() ** 2 > _WIDE_VARIANCE and count * width**2 < _MOST_WIDE_CELLS
-        pairs = max(1 << int(width).bit_length(), _WIDE_PAIRS if wide else _PAIRS)
-        half = normal_points(pairs, width)
-        half = half @ symmetric_power(half.T @ half / pairs, -0.5)
-        self.offsets = (np.vstack([half, -half]) @ symmetric_power(covariance, 0.5)).swapaxes(0, 1)
-        self.blocks = blocks(count, _BLOCK_CELLS // (2 * pairs * width**2))
-        positions = [np.tile(np.arange(count)[block], 2 * pairs) for block in self.blocks]
-        self.rows = [model.rows.take(repeated) for repeated in positions]
+        self.covariance = covariance
+        self._likelihood = model.likelihood
+        row_count, width, _ = covariance.shape
+        standard_points = _mirrored_points(_pair_count(covariance), width)
+        self._point_count = len(standard_points)
+        # The offsets e are points × N × P.
+        self._offsets = (standard_points @ symmetric_power(covariance, 0.5)).swapaxes(0, 1)
+        self._blocks = blocks(row_count, _BLOCK_CELLS // (self._point_count * width**2))
+        self._repeated_rows = [
+            model.rows.take(np.tile(np.arange(row_count)[block], self._point_count))
+            for block in self._blocks
+        ]
 
     def value(self, psi: np.ndarray, eta: np.ndarray) -> float:
-        """The rows' averaged log densities, summed."""
+        """Return the sum of the rows' averaged log densities."""
 
-        def total(number: int) -> float:
-            return self.likelihood.log_density(*self._points(number, eta), psi).sum()
+        def block_sum(block_number: int) -> float:
+            rows, etas = self._at_points(block_number, eta)
+            return self._likelihood.log_density(rows, etas, psi).sum()
 
-        return float(sum(thread_map(total, range(len(self.blocks)))) / len(self.offsets))
+        total = sum(thread_map(block_sum, range(len(self._blocks))))
+        return float(total / self._point_count)
 
     def terms(self, psi: np.ndarray, eta: np.ndarray) -> RowTerms:
-        count, width = len(self.offsets), eta.shape[1]
+        """Return that sum, with each row's averaged gradient and W."""
+        width = eta.shape[1]
 
-        def averages(number: int) -> tuple[np.ndarray, np.ndarray]:
-            score, curvature = self.likelihood.derivatives(*self._points(number, eta), psi)
+        def block_averages(block_number: int) -> tuple[np.ndarray, np.ndarray]:
+            rows, etas = self._at_points(block_number, eta)
+            score, curvature = self._likelihood.derivatives(rows, etas, psi)
             return (
-                score.reshape(count, -1, width).mean(axis=0),
-                curvature.reshape(count, -1, width, width).mean(axis=0),
+                score.reshape(self._point_count, -1, width).mean(axis=0),
+                curvature.reshape(self._point_count, -1, width, width).mean(axis=0),
             )
 
-        scores, curvatures = zip(*thread_map(averages, range(len(self.blocks))), strict=True)
+        by_block = thread_map(block_averages, range(len(self._blocks)))
+        scores, curvatures = zip(*by_block, strict=True)
         return RowTerms(self.value(psi, eta), np.concatenate(scores), np.concatenate(curvatures))
 
-    def _points(self, number: int, eta: np.ndarray) -> tuple[Observations, np.ndarray]:
-        """One block's rows, repeated for each point; and their eta there."""
-        block = self.blocks[number]
-        return self.rows[number], (eta[block] + self.offsets[:, block]).reshape(-1, eta.shape[1])
+    def _at_points(self, block_number: int, eta: np.ndarray) -> tuple[Observations, np.ndarray]:
+        """Return one block's rows, repeated for each point, and their η + e."""
+        block = self._blocks[block_number]
+        etas = eta[block] + self._offsets[:, block]
+        return self._repeated_rows[block_number], etas.reshape(-1, eta.shape[1])
+
+
+def _pair_count(covariance: np.ndarray) -> int:
+    """Choose the number of pairs of points: a power of two, above the number of predictors."""
+    row_count, width, _ = covariance.shape
+    is_wide = _sds(covariance).max() ** 2 > _WIDE_VARIANCE
+    is_affordable = row_count * width**2 < _MOST_WIDE_CELLS
+    least = _WIDE_PAIRS if is_wide and is_affordable else _PAIRS
+    return max(2 ** int(width).bit_length(), least)
+
+
+def _mirrored_points(pair_count: int, width: int) -> np.ndarray:
+    """Return points of a standard normal whose odd moments and covariance are exact."""
+    half = normal_points(pair_count, width)
+    half = half @ symmetric_power(half.T @ half / pair_count, -0.5)
+    return np.vstack([half, -half])
 
 
 def _sds(covariance: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.diagonal(covariance, 0, 1, 2)) + 1e-12
+    """Return the sd of each predictor of each row."""
+    return np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)) + _LEAST_SD

@@ -1,10 +1,28 @@
-"""What each row contributes to DIC, WAIC and the leave-one-out scores, given theta."""
+"""What each row contributes to DIC, WAIC and the leave-one-out scores, given θ.
+
+A row's η has the posterior N(m, V). If its log density is the quadratic
+ℓ = ℓ₀ + gᵀd − ½ dᵀWd in d = η − m, then all its scores have closed forms:
+
+    E ℓ                   = ℓ₀ − ½ tr VW
+    Var ℓ                 = gᵀVg + ½ tr (VW)²
+    log E exp ℓ           = ℓ₀ + ½ gᵀ(I + VW)⁻¹Vg − ½ log det(I + VW)
+    log p(row | the rest) = ℓ₀ − ½ gᵀV₋g + ½ log det(I − VW).
+
+Dividing exp ℓ out of the posterior leaves the row out. Then η is N(m − V₋g, V₋), where
+V₋ = (I − VW)⁻¹V. The eigenvalues of VW are the row's leverages.
+
+For any other ℓ, its quadratic expansion is a control variate. Fixed points estimate the scores of
+both, and their difference is added to the closed forms.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from spatialcoda.data.observations import Observations
 from spatialcoda.inference.conditional import Conditional, Expansion
 from spatialcoda.inference.contracts import Scores
+from spatialcoda.inference.latent.row_terms import times_rows
 from spatialcoda.inference.moments import Moments
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.likelihoods import Likelihood
@@ -14,168 +32,261 @@ from spatialcoda.runtime.threads import blocks, thread_map
 
 # A row with full leverage has no leave-one-out distribution; this keeps it finite.
 _MOST_LEVERAGE = 1 - 1e-9
+# The rows are taken in blocks, whose working arrays have about so many entries.
 _BLOCK_CELLS = 200_000
+# The values of theta take turns with so many sets of quadrature points.
 _POINT_SETS = 32
+
+# These sizes of a model decide how many points a set has. Cells are rows × predictors².
+_MANY_ROWS = 1000
+_FEW_CELLS = 15_000
+_FEW_PREDICTORS = 4
+_SEVERAL_PREDICTORS = 8
+_MANY_PREDICTORS = 16
+
+# Newton's method for a held-out row takes at most so many steps, and ends on one as short as this.
+_MOST_STEPS = 200
+_CONVERGED_STEP = 1e-7
 
 
 def score_model(
-    state: Conditional, moments: Moments, held_out: LatentModel | None, seed: int = 0
+    solution: Conditional, moments: Moments, held_out: LatentModel | None, seed: int = 0
 ) -> Scores:
-    """Score the fitted rows, or else others. One of many thetas has a `seed`."""
-    model = held_out or state.model
-    expansion, psi = state.expansion(), state.theta[model.psi]
-    count, width = len(model.rows), model.selection.shape[1]
-    exact = model.likelihood.is_gaussian(model.rows) and expansion is None
-    count_of_points = 1 if exact else _quadrature_size(count, width, one_of_many=seed > 0)
-    points = normal_points(count_of_points, width, seed % _POINT_SETS)
-    size = _BLOCK_CELLS // (width * max(2 * len(points), width))
+    """Score the fitted rows, or the `held_out` rows if there are any.
+
+    `moments` are those of the solution. A positive `seed` says that this theta is one of many, and
+    picks its set of points.
+    """
+    model = solution.model if held_out is None else held_out
+    likelihood = model.likelihood
+    psi = solution.theta[model.psi]
+    fitted_expansion = solution.expansion()
+    is_normal = likelihood.is_gaussian(model.rows) and fitted_expansion is None
+
+    row_count = len(model.rows)
+    width = model.selection.shape[1]
+    point_count = 1 if is_normal else _quadrature_size(row_count, width, one_of_many=seed > 0)
+    points = normal_points(point_count, width, seed % _POINT_SETS)
+    block_size = _BLOCK_CELLS // (width * max(2 * len(points), width))
 
     def score_block(block: slice) -> Scores:
-        arrays = model.covariates, model.projector, model.pairs
-        rows = model.rows if size >= count else model.rows.take(block)
-        mean, covariance = moments.of_rows(*(x if size >= count else x[block] for x in arrays))
-        own = None if expansion is None else Expansion(*(one[block] for one in expansion))
-        if held_out is not None:
-            mean, covariance = _updated(model.likelihood, rows, psi, mean, covariance)
-            local = model.likelihood.derivatives(rows, mean, psi)
-            own = None if exact else Expansion(mean, np.zeros_like(mean), *local)
-        return _score_rows(model.likelihood, rows, psi, mean, covariance, own, points)
+        if block_size >= row_count:
+            # Slicing would copy the sparse matrices.
+            rows = model.rows
+            mean, covariance = moments.of_rows(model.covariates, model.projector, model.pairs)
+        else:
+            rows = model.rows.take(block)
+            mean, covariance = moments.of_rows(
+                model.covariates[block], model.projector[block], model.pairs[block]
+            )
 
-    parts = thread_map(score_block, blocks(count, size))
-    scores = Scores(*map(np.concatenate, zip(*parts, strict=True)))
+        expansion = None
+        if held_out is not None:
+            mean, covariance = _updated_by_row(likelihood, rows, psi, mean, covariance)
+            if not is_normal:
+                score, curvature = likelihood.derivatives(rows, mean, psi)
+                expansion = Expansion(mean, np.zeros_like(mean), score, curvature)
+        elif fitted_expansion is not None:
+            expansion = fitted_expansion.take(block)
+
+        if expansion is None:
+            return _normal_scores(likelihood, rows, psi, mean, covariance)
+        return _quadrature_scores(likelihood, rows, psi, mean, covariance, expansion, points)
+
+    by_block = thread_map(score_block, blocks(row_count, block_size))
+    scores = Scores(*map(np.concatenate, zip(*by_block, strict=True)))
     return scores if held_out is None else scores._replace(predictive=scores.left_out)
 
 
-def _quadrature_size(rows: int, width: int, *, one_of_many: bool) -> int:
-    """The errors average out over rows and over thetas, so many of either need fewer points."""
-    many_rows = rows > 1000
-    if one_of_many and 8 < width <= 16:
+def _quadrature_size(row_count: int, width: int, *, one_of_many: bool) -> int:
+    """Choose the number of points for each row.
+
+    The errors average out over rows and over thetas, so many of either need fewer points.
+    """
+    many_rows = row_count > _MANY_ROWS
+    if one_of_many and _SEVERAL_PREDICTORS < width <= _MANY_PREDICTORS:
         return 64
-    if width > 8 or not (many_rows or one_of_many):
-        return 256 if rows * width**2 < 15_000 else 128
-    return 16 if many_rows and one_of_many and width <= 4 else 32
+    if width > _SEVERAL_PREDICTORS or not (many_rows or one_of_many):
+        return 256 if row_count * width**2 < _FEW_CELLS else 128
+    if many_rows and one_of_many and width <= _FEW_PREDICTORS:
+        return 16
+    return 32
 
 
-def _updated(
+def _updated_by_row(
     likelihood: Likelihood,
     rows: Observations,
     psi: np.ndarray,
     mean: np.ndarray,
     covariance: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each new row's eta once it has seen itself. Leaving it out again gives its density."""
-    eta, unit = mean, np.eye(mean.shape[1])
-    for _ in range(200):
+    """Return the mode and covariance of each new row's eta, once that row alone has been seen.
+
+    Leaving the row out again then gives its predictive density, as it does for a fitted row.
+    """
+    identity = np.eye(mean.shape[1])
+    eta = mean
+    for _ in range(_MOST_STEPS):
+        # Newton's step solves (I + VW) step = Vg + m − η, which needs no inverse of V.
         score, curvature = likelihood.derivatives(rows, eta, psi)
-        system = unit + covariance @ positive_definite(curvature)
-        step = np.linalg.solve(system, (_times(covariance, score) + mean - eta)[..., None])[..., 0]
+        system = identity + covariance @ positive_definite(curvature)
+        right = times_rows(covariance, score) + mean - eta
+        step = np.linalg.solve(system, right[..., None])[..., 0]
+        # No predictor moves by more than one.
         eta = eta + step / np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
-        if np.abs(step).max() < 1e-7:
+        if np.abs(step).max() < _CONVERGED_STEP:
             break
-    return eta, np.linalg.solve(unit + covariance @ curvature, covariance)
+    return eta, np.linalg.solve(identity + covariance @ curvature, covariance)
 
 
-def _score_rows(
+def _normal_scores(
     likelihood: Likelihood,
     rows: Observations,
     psi: np.ndarray,
     mean: np.ndarray,
     covariance: np.ndarray,
-    expansion: Expansion | None,
+) -> Scores:
+    """Score normal rows, for which the closed forms are exact."""
+    log_density = likelihood.log_density(rows, mean, psi)
+    score, curvature = likelihood.derivatives(rows, mean, psi)
+    scores = _closed_form(log_density, score, curvature, mean, covariance)
+
+    # Given the other rows, each coordinate is normal with the variance of η plus the noise's.
+    variances = np.diagonal(scores.left_out_covariance + likelihood.noise(psi), axis1=1, axis2=2)
+    squares = (likelihood.coordinates(rows) - scores.left_out_mean) ** 2 / variances
+    return scores._replace(left_out_pairs=-(squares + np.log(2 * np.pi * variances)) / 2)
+
+
+def _quadrature_scores(
+    likelihood: Likelihood,
+    rows: Observations,
+    psi: np.ndarray,
+    mean: np.ndarray,
+    covariance: np.ndarray,
+    expansion: Expansion,
     points: np.ndarray,
 ) -> Scores:
-    """In closed form for a quadratic ℓ; otherwise with a correction from fixed points."""
-    eta = mean if expansion is None else expansion.eta
-    density = likelihood.log_density(rows, eta, psi)
-    score, curvature = expansion[2:] if expansion else likelihood.derivatives(rows, eta, psi)
-    if expansion is None:
-        exact = _closed_form(density, score, curvature, mean, covariance)
-        spread = np.diagonal(exact.left_out_covariance + likelihood.noise(psi), 0, 1, 2)
-        squares = (likelihood.coordinates(rows) - exact.left_out_mean) ** 2 / spread
-        return exact._replace(left_out_pairs=-(squares + np.log(2 * np.pi * spread)) / 2)
-
+    """Score any rows, by the closed forms for their expansion and a correction from `points`."""
     # The row's own skew comes back through its true likelihood, so take it out of the mean.
-    mean = mean + _times(covariance, expansion.skew)
-    moved = _times(curvature, mean - eta)
-    density, score = density + ((score - moved / 2) * (mean - eta)).sum(axis=1), score - moved
+    mean = mean + times_rows(covariance, expansion.skew)
+    log_density, score = _recentred(
+        expansion, likelihood.log_density(rows, expansion.eta, psi), mean
+    )
+
+    # With η = mean + to_eta z, the posterior of z is standard normal and the quadratic is diagonal.
     root = symmetric_power(covariance, 0.5)
-    leverages, axes = np.linalg.eigh(root @ curvature @ root)
+    leverages, axes = np.linalg.eigh(root @ expansion.curvature @ root)
     leverages = np.minimum(leverages, _MOST_LEVERAGE)
-    # On these axes the posterior is standard normal and the quadratic is diagonal.
-    slope = _times((root @ axes).mT, score)
-    origin, unit = np.zeros_like(slope), np.eye(slope.shape[1])
-    exact = _closed_form(density, slope, leverages[..., None] * unit, origin, unit + 0 * root)
+    to_eta = root @ axes
+    slope = times_rows(to_eta.mT, score)
+    identity = np.eye(slope.shape[1])
+    closed = _closed_form(
+        log_density,
+        score=slope,
+        curvature=leverages[..., None] * identity,
+        mean=np.zeros_like(slope),
+        covariance=np.broadcast_to(identity, root.shape),
+    )
+
     # Half of the points come from the posterior, and half from the wider left-out distribution.
-    inner = points @ (_own_turns(rows, len(unit)) @ axes)
-    outer = exact.left_out_mean[:, None] + inner / np.sqrt(1 - leverages)[:, None]
-    places = np.concatenate([inner, outer], axis=1)
-    quadratic = (
-        density + (places @ slope[..., None] - places**2 @ leverages[..., None] / 2)[..., 0].T
-    )
-    etas = mean + (places @ (root @ axes).mT).transpose(1, 0, 2)
-    log_weights = -np.logaddexp(0, quadratic - exact.left_out)
-    true = _weighted(likelihood.log_density(rows, etas, psi), log_weights)
-    error = true - _weighted(quadratic, log_weights)
-    pairs = likelihood.pair_log_densities(rows, etas, psi) + log_weights[..., None]
+    from_posterior = points @ (_row_rotations(rows, len(identity)) @ axes)
+    left_out_precision_roots = np.sqrt(1 - leverages)[:, None]
+    from_left_out = closed.left_out_mean[:, None] + from_posterior / left_out_precision_roots
+    z = np.concatenate([from_posterior, from_left_out], axis=1)
+
+    # From here on, arrays have the points first and then the rows.
+    etas = mean + (z @ to_eta.mT).transpose(1, 0, 2)
+    rise = (z @ slope[..., None] - z**2 @ leverages[..., None] / 2)[..., 0].T
+    quadratic = log_density + rise
+    # A weight is the left-out density over the sum of the two densities that gave the points. The
+    # ratio of those two is exp(quadratic) / p(row | the rest).
+    log_weights = -np.logaddexp(0, quadratic - closed.left_out)
+    of_true = _estimated_scores(likelihood.log_density(rows, etas, psi), log_weights)
+    of_quadratic = _estimated_scores(quadratic, log_weights)
+    pair_terms = likelihood.pair_log_densities(rows, etas, psi) + log_weights[..., None]
     return Scores(
-        exact.mean + error[0],
-        np.maximum(exact.variance + error[1], 0),
-        exact.predictive + error[2],
-        exact.left_out + error[3],
-        log_sum(pairs) - log_sum(log_weights)[:, None],
-        mean + _times(root @ axes, exact.left_out_mean),
-        root @ axes @ exact.left_out_covariance @ (root @ axes).mT,
+        mean=closed.mean + (of_true.mean - of_quadratic.mean),
+        variance=np.maximum(closed.variance + (of_true.variance - of_quadratic.variance), 0),
+        predictive=closed.predictive + (of_true.predictive - of_quadratic.predictive),
+        left_out=closed.left_out + (of_true.left_out - of_quadratic.left_out),
+        left_out_pairs=log_sum(pair_terms) - log_sum(log_weights)[:, None],
+        left_out_mean=mean + times_rows(to_eta, closed.left_out_mean),
+        left_out_covariance=to_eta @ closed.left_out_covariance @ to_eta.mT,
     )
 
 
-def _own_turns(rows: Observations, size: int) -> np.ndarray:
-    """A rotation for each row, so that like rows do not all make the same error.
+def _recentred(
+    expansion: Expansion, log_density: np.ndarray, centre: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the quadratic's value and gradient at `centre`, given its value where it was made."""
+    shift = centre - expansion.eta
+    score_drop = times_rows(expansion.curvature, shift)
+    rise = ((expansion.score - score_drop / 2) * shift).sum(axis=1)
+    return log_density + rise, expansion.score - score_drop
 
-    It follows from the row's values, and so not from its place in the table.
+
+def _row_rotations(rows: Observations, width: int) -> np.ndarray:
+    """Return a rotation of the points for each row, so that like rows do not all err alike.
+
+    It is a hash of the row's values, and so does not depend on the row's place in the table. The
+    constants are arbitrary.
     """
     keys = 1e3 * np.sqrt(rows.filled + 0.1).sum(axis=1)
-    rates = np.sqrt(np.arange(size**2) + np.pi).reshape(size, size)
-    return np.linalg.qr(np.sin(keys[:, None, None] * rates))[0]
+    frequencies = np.sqrt(np.arange(width**2) + np.pi).reshape(width, width)
+    return np.linalg.qr(np.sin(keys[:, None, None] * frequencies))[0]
 
 
 def _closed_form(
-    density: np.ndarray,
+    log_density: np.ndarray,
     score: np.ndarray,
     curvature: np.ndarray,
     mean: np.ndarray,
     covariance: np.ndarray,
 ) -> Scores:
-    """For ℓ = density + scoreᵀd − dᵀWd/2, where d = eta − mean is N(0, V)."""
-    leverage, unit = covariance @ curvature, np.eye(mean.shape[1])
-    pushed = _times(covariance, score)
-    twice = np.linalg.solve(unit + leverage, pushed[..., None])[..., 0]
-    without = np.linalg.solve(unit - leverage, covariance)
-    error = _times(without, score)
+    """Return the scores of a quadratic, from ℓ₀, g, W, m and V. `left_out_pairs` stays empty."""
+    identity = np.eye(mean.shape[1])
+    vw = covariance @ curvature
+    vg = times_rows(covariance, score)
+
+    # Counting the row a second time would raise the mean by this, and leaving it out lower it.
+    repeated_shift = np.linalg.solve(identity + vw, vg[..., None])[..., 0]
+    repeated_log_determinant = np.linalg.slogdet(identity + vw)[1]
+    left_out_covariance = np.linalg.solve(identity - vw, covariance)
+    left_out_shift = times_rows(left_out_covariance, score)
+    left_out_log_determinant = np.linalg.slogdet(identity - vw)[1]
     return Scores(
-        density - np.einsum("npp->n", leverage) / 2,
-        _dot(score, pushed) + np.einsum("npq,nqp->n", leverage, leverage) / 2,
-        density + (_dot(score, twice) - np.linalg.slogdet(unit + leverage)[1]) / 2,
-        density - (_dot(score, error) - np.linalg.slogdet(unit - leverage)[1]) / 2,
-        np.empty(0),
-        mean - error,
-        without,
+        mean=log_density - np.einsum("npp->n", vw) / 2,
+        variance=_dot_rows(score, vg) + np.einsum("npq,nqp->n", vw, vw) / 2,
+        predictive=log_density + (_dot_rows(score, repeated_shift) - repeated_log_determinant) / 2,
+        left_out=log_density - (_dot_rows(score, left_out_shift) - left_out_log_determinant) / 2,
+        left_out_pairs=np.empty(0),
+        left_out_mean=mean - left_out_shift,
+        left_out_covariance=left_out_covariance,
     )
 
 
-def _weighted(densities: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
-    """The first four scores, from points weighted to follow the left-out distribution."""
-    joint = log_weights + densities
-    total = log_sum(joint)
-    posterior = np.exp(joint - total)
-    densities = np.where(posterior > 0, densities, total)
-    mean = (posterior * densities).sum(axis=0)
-    variance = (posterior * (densities - mean) ** 2).sum(axis=0)
-    return np.array([mean, variance, log_sum(joint + densities) - total, total])
+class _Estimates(NamedTuple):
+    """The first four of the `Scores`, as estimated from points."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    predictive: np.ndarray
+    left_out: np.ndarray  # less a constant that depends only on the number of points
 
 
-def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    return np.einsum("npq,nq->np", matrices, vectors)
+def _estimated_scores(log_densities: np.ndarray, log_weights: np.ndarray) -> _Estimates:
+    """Estimate the scores from ℓ at points weighted to follow the left-out distribution."""
+    log_posterior_weights = log_weights + log_densities
+    log_total = log_sum(log_posterior_weights)
+    posterior_weights = np.exp(log_posterior_weights - log_total)
+    # A point of no weight may have ℓ = −∞, and the product of the two would be NaN.
+    log_densities = np.where(posterior_weights > 0, log_densities, log_total)
+    mean = (posterior_weights * log_densities).sum(axis=0)
+    variance = (posterior_weights * (log_densities - mean) ** 2).sum(axis=0)
+    predictive = log_sum(log_posterior_weights + log_densities) - log_total
+    return _Estimates(mean, variance, predictive, log_total)
 
 
-def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _dot_rows(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the inner product of each row with the same row of the other array."""
     return np.einsum("np,np->n", first, second)

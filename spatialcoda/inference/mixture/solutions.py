@@ -1,4 +1,4 @@
-"""A solver as a mixer: each point is solved once, and only sums are kept."""
+"""A solver as a mixer: it solves once at each point of theta, and keeps only weighted sums."""
 
 from dataclasses import dataclass
 from functools import cache, partial
@@ -11,69 +11,85 @@ from spatialcoda.inference.contracts import Mixture, Point, Scores, Solver
 from spatialcoda.inference.latent.surface import map_solutions
 from spatialcoda.inference.mixture.scores import score_model
 from spatialcoda.inference.mixture.sums import Sums
-from spatialcoda.inference.moments import Moments
+from spatialcoda.inference.moments import Moments, RawMoments
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.runtime.progress import Tick
 
 
-class _Visit(NamedTuple):
-    """What one point adds."""
+class _Contribution(NamedTuple):
+    """What one point adds to the mixture. The first two are multiplied by its weight."""
 
     sums: Sums
-    raw_moments: list[np.ndarray]
+    raw_moments: RawMoments
     coefficient_mean: np.ndarray
     coefficient_covariance: np.ndarray
 
 
 @dataclass(frozen=True)
 class SolverMixer:
-    """Solutions start from `near`. With rows `held_out`, the scores are theirs."""
+    """The mixer. Solutions start from `near`. If rows are `held_out`, the scores are theirs."""
 
     solver: Solver
     near: Point | None = None
     held_out: LatentModel | None = None
 
     def mix(self, thetas: np.ndarray, weights: np.ndarray, tick: Tick) -> Mixture:
-        def visit(number: int) -> _Visit | None:
+        """Mix over the points that have a solution. Raises `LinAlgError` if too few have one.
+
+        The first row of `weights` gives the mixture, and every row gives a replicate.
+        """
+
+        def contribution_of(number: int) -> _Contribution | None:
             tick()
             # Many points can each have few quadrature points, if those differ between them.
             seed = number + 1 if len(thetas) > 1 else 0
             try:
-                return self._visit(thetas[number], weights[:, [number]], seed)
+                return self._contribution(thetas[number], weights[:, [number]], seed)
             except np.linalg.LinAlgError:
                 return None
 
-        sums, raw_moments = None, [np.zeros(1)] * 5
-        solved, means, covariances = [], [], []
-        for number, result in enumerate(map_solutions(self.solver, visit, range(len(thetas)))):
-            if result is not None:
-                sums = result.sums if sums is None else sums.plus(result.sums)
-                raw_moments = list(map(np.add, raw_moments, result.raw_moments))
-                solved.append(number)
-                means.append(result.coefficient_mean)
-                covariances.append(result.coefficient_covariance)
-        total = weights[0, solved].sum()
-        if sums is None or total < 1 - settings.MOST_UNSOLVED:
+        sums: Sums | None = None
+        raw_moments = RawMoments.zero()
+        solved = []
+        coefficient_means = []
+        coefficient_covariances = []
+        contributions = map_solutions(self.solver, contribution_of, range(len(thetas)))
+        for number, contribution in enumerate(contributions):
+            if contribution is None:
+                continue
+            sums = contribution.sums if sums is None else sums.plus(contribution.sums)
+            raw_moments = raw_moments.plus(contribution.raw_moments)
+            solved.append(number)
+            coefficient_means.append(contribution.coefficient_mean)
+            coefficient_covariances.append(contribution.coefficient_covariance)
+
+        solved_weight = weights[0, solved].sum()
+        if sums is None or solved_weight < 1 - settings.MOST_UNSOLVED:
             raise np.linalg.LinAlgError("Many points of theta have no solution.")
-        raw_moments = [raw / total for raw in raw_moments]
+        raw_moments = raw_moments.divided_by(solved_weight)
+        scores, replicates = sums.finished(held_out=self.held_out is not None)
         return Mixture(
-            thetas[solved],
-            weights[0, solved] / total,
-            np.array(means),
-            np.array(covariances),
-            cache(partial(Moments.from_raw, self.solver.model.links, raw_moments)),
-            *sums.finished(held_out=self.held_out is not None),
+            thetas=thetas[solved],
+            weights=weights[0, solved] / solved_weight,
+            coefficient_means=np.array(coefficient_means),
+            coefficient_covariances=np.array(coefficient_covariances),
+            moments=cache(partial(Moments.from_raw, self.solver.model.links, raw_moments)),
+            scores=scores,
+            replicates=replicates,
         )
 
-    def _visit(self, theta: np.ndarray, weights: np.ndarray, seed: int) -> _Visit:
+    def _contribution(self, theta: np.ndarray, weights: np.ndarray, seed: int) -> _Contribution:
+        """Solve and score at one point. `weights` is its column of the weights."""
         model = self.solver.model
         solution = self.solver.solve(theta, self.near, rough=True)
         moments = solution.moments()
         scores = score_model(solution, moments, self.held_out, seed)
-        means = moments.mean_of_rows(model.covariates, model.projector)[model.checked_rows]
-        return _Visit(
-            Sums.of(weights, Scores(*(one.T[None] for one in scores)), means.T[None]),
-            [weights[0, 0] * raw for raw in moments.raw()],
-            solution.means[0],
-            solution.coefficient_covariance,
+        eta_means = moments.mean_of_rows(model.covariates, model.projector)[model.checked_rows]
+        # The sums take arrays with a first axis for the points, and the rows last.
+        scores_of_point = Scores(*(score.T[None] for score in scores))
+        return _Contribution(
+            sums=Sums.of(weights, scores_of_point, eta_means.T[None]),
+            raw_moments=moments.raw().times(weights[0, 0]),
+            coefficient_mean=solution.means[0],
+            coefficient_covariance=solution.coefficient_covariance,
         )
