@@ -46,16 +46,16 @@ def somewhere(latent):
     return theta + 0.2 * np.random.default_rng(1).normal(size=len(theta))
 
 
-def assert_gradient(path):
-    theta = somewhere(path.model)
-    state = path.solve(theta)
+def assert_gradient(solver):
+    theta = somewhere(solver.model)
+    solution = solver.solve(theta)
     steps = 1e-3 * np.eye(len(theta))
     differences = [
-        (path.solve(theta + h, state).value - path.solve(theta - h, state).value) / 2e-3
+        (solver.solve(theta + h, solution).value - solver.solve(theta - h, solution).value) / 2e-3
         for h in steps
     ]
-    # The differences' own error: third derivatives of hundreds × 1e-6 / 6, and the mode's.
-    np.testing.assert_allclose(state.gradient, differences, atol=2e-3)
+    # The differences' one_row error: third derivatives of hundreds × 1e-6 / 6, and the mode's.
+    np.testing.assert_allclose(solution.gradient, differences, atol=2e-3)
 
 
 @pytest.mark.parametrize("family", ["lndm", "logistic-normal"])
@@ -66,7 +66,7 @@ def test_the_paths_agree_and_have_exact_gradients(effects, coefficients, family)
         FORMULA, simulate(), family=family, effects=effects, coefficients=coefficients
     ).latent
     assert isinstance(solver_for(latent), Decoupled)
-    fast, general = (path(latent).solve(somewhere(latent)) for path in (Decoupled, Laplace))
+    fast, general = (solver(latent).solve(somewhere(latent)) for solver in (Decoupled, Laplace))
     assert fast.value == pytest.approx(general.value, abs=1e-8)
     np.testing.assert_allclose(fast.gradient, general.gradient, atol=1e-8)
     for first, second in zip(fast.moments().raw(), general.moments().raw(), strict=True):
@@ -81,13 +81,13 @@ def test_both_factors_of_the_hessian_agree(effect, longer):
     # Two rows at one site make the rows' covariance singular.
     data.loc[1, "geometry"] = data.loc[0, "geometry"]
     latent = sc.Model(FORMULA, data, family="dirichlet-multinomial", effects=[effect]).latent
-    theta, states = somewhere(latent), []
+    theta, solutions = somewhere(latent), []
     theta[latent.effects[0].structure_theta] += longer
     for kind in (OnNodes, AmongRows):
-        path = Laplace(latent)
-        path.hessian = kind(path.layout)
-        states.append(path.solve(theta))
-    sparse, dense = states
+        solver = Laplace(latent)
+        solver.hessian = kind(solver.layout)
+        solutions.append(solver.solve(theta))
+    sparse, dense = solutions
     # Newton's method stops within 3e-5 sd of the mode.
     assert dense.value == pytest.approx(sparse.value, abs=1e-5)
     np.testing.assert_allclose(dense.gradient, sparse.gradient, atol=1e-4)
@@ -137,23 +137,23 @@ def test_several_effects_against_dense_algebra_at_new_rows():
         "a + b + c ~ u | 1", data, family=family, effects=effects, coefficient_prior=prior
     )
     fit = model.fit(integration="mode")
-    found, rows = fit.hyperparameters["median"], pd.concat([data, new])
+    medians, rows = fit.hyperparameters["median"], pd.concat([data, new])
     u, year, group = (rows[name].to_numpy() for name in ("u", "year", "group"))
-    scaled = found["group_u.sd"] * np.array([1, found["group_u.scale[b]"]])
+    scaled = medians["group_u.sd"] * np.array([1, medians["group_u.scale[b]"]])
     terms = [
         (np.ones((85, 85)), 9 * np.eye(2)),
         (np.outer(u, u), np.diag([9, 0])),
         (
-            dense_field(FIELD.mesh, found["spatial.range"], rows),
-            found["spatial.sd"] ** 2 * np.eye(2),
+            dense_field(FIELD.mesh, medians["spatial.range"], rows),
+            medians["spatial.sd"] ** 2 * np.eye(2),
         ),
         (np.outer(u, u) * (group[:, None] == group), np.outer(scaled, scaled)),
         (
-            found["year.rho"] ** np.abs(year[:, None] - year),
-            found["year.sd"] ** 2 * np.ones((2, 2)),
+            medians["year.rho"] ** np.abs(year[:, None] - year),
+            medians["year.sd"] ** 2 * np.ones((2, 2)),
         ),
     ]
-    noise = dense_noise(found)
+    noise = dense_noise(medians)
     mean, variance, evidence = condition(
         sum(np.kron(*term) for term in terms), noise, sc.alr(data[PARTS])
     )
@@ -178,23 +178,27 @@ def test_several_effects_against_dense_algebra_at_new_rows():
 def test_leaving_a_site_out_against_refits(family):
     latent = sc.Model(FORMULA, simulate(family=family), family=family, effects=SHARINGS[2:3]).latent
     theta, everyone = starting_points(latent)[0], np.arange(60)
-    state = solver_for(latent).solve(theta)
-    scores = score_model(state, state.moments(), None)
+    solution = solver_for(latent).solve(theta)
+    scores = score_model(solution, solution.moments(), None)
     psi, likelihood = theta[latent.psi], latent.likelihood
     for row in range(0, 60, 12):
         rest = solver_for(replace(latent.take(everyone != row), extra_links=latent.links)).solve(
             theta
         )
-        own = replace(latent.take(everyone == row), extra_links=latent.links)
-        mean, covariance = rest.moments().of_rows(own.covariates, own.projector, own.pairs)
+        one_row = replace(latent.take(everyone == row), extra_links=latent.links)
+        mean, covariance = rest.moments().of_rows(
+            one_row.covariates, one_row.projector, one_row.pairs
+        )
         eta = np.random.default_rng(row).multivariate_normal(mean[0], covariance[0], (200_000, 1))
-        joint = np.log(np.exp(likelihood.log_density(own.rows, eta, psi)).mean())
-        pairs = np.log(np.exp(likelihood.pair_log_densities(own.rows, eta, psi)).mean(axis=(0, 1)))
+        joint = np.log(np.exp(likelihood.log_density(one_row.rows, eta, psi)).mean())
+        pairs = np.log(
+            np.exp(likelihood.pair_log_densities(one_row.rows, eta, psi)).mean(axis=(0, 1))
+        )
         # Monte Carlo error is below 0.01; Laplace's approximation of a refit adds a little.
         assert scores.left_out[row] == pytest.approx(joint, abs=0.04)
         np.testing.assert_allclose(scores.left_out_pairs[row], pairs, atol=0.04)
         if likelihood.is_gaussian(latent.rows):
-            assert scores.left_out[row] == pytest.approx(state.log_evidence - rest.log_evidence)
+            assert scores.left_out[row] == pytest.approx(solution.log_evidence - rest.log_evidence)
 
 
 def test_the_papers_simulation_is_recovered():
@@ -256,12 +260,12 @@ def test_the_search_finds_the_best_of_several_modes(meuse, name):
     # A shared intercept can follow any one metal, and a scaled field can take up the rest.
     field = sc.Matern(sc.build_mesh(meuse.sites, max_edge=450))
     model = sc.Model.of_type(name, "cadmium + copper + lead + zinc ~ 1", meuse.sites, field=field)
-    fit, path = model.fit(integration="mode"), solver_for(model.latent)
-    best = path.solve(model.latent.hyper.unbounded(fit.fitted.posterior.mode))
+    fit, solver = model.fit(integration="mode"), solver_for(model.latent)
+    best = solver.solve(model.latent.hyper.unbounded(fit.fitted.posterior.mode))
 
     def loss(theta):
-        state = path.solve(theta)
-        return -state.value, -state.gradient
+        solution = solver.solve(theta)
+        return -solution.value, -solution.gradient
 
     assert fit.converged
     for start in np.random.default_rng(0).normal(size=(4, len(best.theta))):
