@@ -11,7 +11,7 @@ import shapely
 from meshes import Mesh, build_mesh, outline
 from meshes.coordinates import diameter, extent, remote
 from meshes.settings import DEFAULT_EDGE
-from spatialcoda.components.fields import directions, siting
+from spatialcoda.components.fields import anisotropy, default_mesh, siting
 from spatialcoda.components.fields.operator import Operator, operator_for
 from spatialcoda.components.priors import PCRange, Prior
 from spatialcoda.components.structure import BindingContext, Projection, Remeshing, Structure
@@ -90,7 +90,7 @@ class Matern(Structure):
             crowding = np.clip(np.sqrt(len(mesh.vertices) / context.budget), 1, 2)
             own = DEFAULT_EDGE * across * crowding, _OFFSET * across
             if crowding > 1 or barrier is not None:
-                bound = bound._with(mesh=_own_mesh(bound, rows, *own))
+                bound = bound._with(mesh=default_mesh.rebuilt(bound, rows, *own))
         if barrier is not None:
             siting.review_barrier(rows, bound.mesh, land, own=own is not None)
         return bound._with(_own=own).restore(context, {})
@@ -106,18 +106,18 @@ class Matern(Structure):
         return self._with(pattern=operator.pattern, **own)
 
     def priors(self) -> dict[str, Prior]:
-        return {"range": self.range} | (directions.PRIORS if self.anisotropic else {})
+        return {"range": self.range} | (anisotropy.PRIORS if self.anisotropic else {})
 
     def natural(self, theta: np.ndarray) -> np.ndarray:
         values = super().natural(theta)
         if self.anisotropic:
-            values[..., 1:] = directions.ratio_and_angle(theta[..., 1:])
+            values[..., 1:] = anisotropy.ratio_and_angle(theta[..., 1:])
         return values
 
     def unbounded(self, values: np.ndarray) -> np.ndarray:
         theta = super().unbounded(values)
         if self.anisotropic:
-            theta[..., 1:] = directions.vector(values[..., 1:])
+            theta[..., 1:] = anisotropy.vector(values[..., 1:])
         return theta
 
     @property
@@ -232,16 +232,5 @@ class Matern(Structure):
         return np.log(np.sqrt(8) * self._operator.unit / self.range.lower) - theta[0]
 
     def _remeshed(self, context: BindingContext, edge: float, offset: float) -> Self:
-        mesh = _own_mesh(self, context.rows, edge, offset)
+        mesh = default_mesh.rebuilt(self, context.rows, edge, offset)
         return self._with(mesh=mesh, _own=(edge, offset)).restore(context, {})
-
-
-def _own_mesh(like: Matern, rows: Table, edge: float, offset: float) -> Mesh:
-    """With the CRS of the default mesh. A wider buffer has longer edges."""
-    old, land = like.mesh, None if like.barrier is None else like.barrier[0]
-    across = extent(old.in_space(xy := rows.coordinates(old.crs)))
-    edges = edge, max(edge, 3.5 * DEFAULT_EDGE * across, offset / 4)
-    mesh = build_mesh(
-        xy, max_edge=edges, offset=(0.05 * across, offset), barrier=land, sphere=old.spherical
-    )
-    return type(mesh)(mesh.vertices, mesh.triangles, old.crs)
