@@ -1,4 +1,9 @@
-"""Priors, structures and sharings: the pieces that a latent effect is made of."""
+"""Priors, structures and sharings: the pieces that a latent effect is made of.
+
+An effect adds A F to the predictors η, with F = U Lᵀ. A structure gives the projector A and the
+precision Q of each column of U. A sharing gives the loadings L. The docstrings of `Component`,
+`Structure`, `Sharing` and `Prior` say what a new one must write.
+"""
 
 from spatialcoda.components.areas.structures import BYM2, CAR, ICAR
 from spatialcoda.components.factors import Factors

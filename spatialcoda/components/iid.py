@@ -1,7 +1,11 @@
-"""Independent levels."""
+"""Independent levels: Q = I, with one node for each level of a column.
+
+A row takes its level's node. A level that was not fitted has no node, and gets an innovation of
+variance one.
+"""
 
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +16,7 @@ from spatialcoda.components.structure import (
     FixedStructure,
     Innovation,
     Projection,
+    SavedNodes,
     indicator,
 )
 from spatialcoda.data.levels import checked_levels, level_numbers, new_levels
@@ -33,23 +38,28 @@ class IID(FixedStructure):
     levels: pd.Index = field(init=False, repr=False)
 
     def bind(self, context: BindingContext) -> Self:
-        return self.restore(context, {"levels": checked_levels(context.rows.column(self.column))})
+        levels = checked_levels(context.rows.column(self.column))
+        return self.restore(context, {"levels": levels})
 
-    def nodes(self) -> dict[str, Any]:
+    def nodes(self) -> SavedNodes:
         return {"levels": self.levels}
 
-    def restore(self, context: BindingContext, nodes: dict[str, Any]) -> Self:
-        unit = sparse.eye_array(len(nodes["levels"]))
-        return self._with_precision(unit, unit, levels=nodes["levels"])
+    def restore(self, context: BindingContext, nodes: SavedNodes) -> Self:
+        levels = nodes["levels"]
+        identity = sparse.eye_array(len(levels))
+        return self._with_precision(identity, supports=identity)._with(levels=levels)
 
     def project(self, table: Table, theta: np.ndarray) -> Projection:
         column = table.column(self.column)
-        nodes, valid = level_numbers(self.levels, column), column.notna().to_numpy()
-        innovation = Innovation.independent(1.0 * (valid & (nodes < 0)), column.to_numpy())
-        return Projection(indicator(nodes, len(self.levels)), valid, innovation)
+        node_of_row = level_numbers(self.levels, column)
+        valid = column.notna().to_numpy()
+        is_new = valid & (node_of_row < 0)
+        innovation = Innovation.independent(is_new.astype(float), column.to_numpy())
+        return Projection(indicator(node_of_row, len(self.levels)), valid, innovation)
 
     def review(self, table: Table) -> None:
-        if len(new := new_levels(self.levels, table.column(self.column))):
+        new = new_levels(self.levels, table.column(self.column))
+        if len(new):
             warn(
                 f"New levels of {self.column!r} are predicted from the population: {listing(new)}."
             )

@@ -1,23 +1,47 @@
-"""The contract of a structure."""
+"""The contract of a structure, which is a Gaussian field on M nodes and a map to the rows:
+
+    u ~ N(0, Q(θ)⁻¹),    the field at the rows = A u + innovation.
+
+Q is a sparse precision and A a sparse projector. The innovation is the part of the field at new
+rows that the nodes do not determine.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spatialcoda.components.component import Component
+from meshes import Mesh
+from spatialcoda.components.component import Component, Scalar, resolved
 from spatialcoda.components.priors import DEFAULT_SD, PCSd
 from spatialcoda.data.table import Table
 from spatialcoda.linalg import Cholesky, Pattern
 from spatialcoda.linalg.pattern import row_kron
 
+# What a saved file holds of a structure's nodes. Each structure has its own keys and types.
+SavedNodes: TypeAlias = dict[str, Any]
+
+# A prior could hide an effect if it puts at least this much mass below so small an sd.
+_SMALL_SD = 0.1
+_NEARLY_ALL_MASS = 0.9
+
 
 @dataclass(frozen=True)
 class BindingContext:
-    """What a structure is bound to: the rows to fit, all rows, and the nodes it can afford."""
+    """What a structure is bound to.
+
+    Attributes
+    ----------
+    rows : Table
+        The rows to fit.
+    all_rows : Table
+        Those, and the rows that were dropped. An area without data still belongs to its graph.
+    budget : int
+        The number of nodes that a structure can afford, if it chooses them itself.
+    """
 
     rows: Table
     all_rows: Table
@@ -25,9 +49,11 @@ class BindingContext:
 
 
 class Remeshing(NamedTuple):
-    """A new structure, or None to keep the old one; and whether only the budget kept it."""
+    """A structure's answer when it is asked for a better mesh."""
 
+    # The new structure, already bound; or None to keep the old one.
     structure: "Structure | None" = None
+    # Whether the old one is kept only because the budget allows no better.
     over_budget: bool = False
 
 
@@ -35,7 +61,8 @@ class Remeshing(NamedTuple):
 class Innovation:
     """What the nodes leave open in new rows, such as a new level or a time not observed.
 
-    Row i gets ``basis[i] @ z[group[i]]``, with independent z of the given precision.
+    Row i gets ``basis[i] @ z[group[i]]``. Each group has an independent normal vector z, whose
+    precision has the values `precision` on `pattern`.
     """
 
     basis: sparse.csr_array
@@ -44,36 +71,59 @@ class Innovation:
     precision: np.ndarray
 
     @classmethod
-    def independent(cls, variance: np.ndarray, labels: Any) -> "Innovation | None":
-        """One normal number for each distinct label; None if no row needs one."""
-        if not (variance > 0).any():
+    def independent(cls, variance: np.ndarray, labels: np.ndarray) -> "Innovation | None":
+        """Give the rows of each distinct label one normal number, with the rows' `variance`.
+
+        Returns None if no row has any variance.
+        """
+        uncertain = variance > 0
+        if not uncertain.any():
             return None
-        basis = sparse.csr_array(np.sqrt(np.where(variance > 0, variance, 0))[:, None])
-        group = pd.factorize(pd.Series(labels).where(variance > 0))[0]
-        return cls(basis, np.maximum(group, 0), Pattern.of(sparse.eye_array(1)), np.ones(1))
+        sds = np.sqrt(np.where(uncertain, variance, 0))
+        codes, _ = pd.factorize(pd.Series(labels).where(uncertain))
+        # The other rows have code -1. Their basis is zero, so any group serves them.
+        return cls(
+            basis=sparse.csr_array(sds[:, None]),
+            group=np.maximum(codes, 0),
+            pattern=Pattern.of(sparse.eye_array(1)),
+            precision=np.ones(1),
+        )
 
     def variance(self) -> np.ndarray:
+        """Return the variance of each row's innovation."""
+        # The selected inverse must cover every pair of entries of z that a row combines.
         pattern = self.pattern | Pattern.linked_by(self.basis)
-        values = pattern.values(self.pattern.matrix(self.precision))
-        return pattern.pairs(self.basis) @ Cholesky(pattern, values).selected_inverse
+        precision = pattern.values(self.pattern.matrix(self.precision))
+        return pattern.pairs(self.basis) @ Cholesky(pattern, precision).selected_inverse
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Joint draws: rows × count."""
-        groups = self.group.max() + 1
-        draws = Cholesky(self.pattern, self.precision).draw(groups * count, rng)
-        return row_kron(self.basis, indicator(self.group, groups)) @ draws.reshape(-1, count)
+        """Return joint draws of all rows' innovations, as an array of rows × count."""
+        group_count = self.group.max() + 1
+        z = Cholesky(self.pattern, self.precision).draw(group_count * count, rng)
+        to_rows = row_kron(self.basis, indicator(self.group, group_count))
+        return to_rows @ z.reshape(-1, count)
 
 
 @dataclass(frozen=True)
 class Projection:
-    """From nodes to rows. A row is not `valid` outside a mesh or with a missing value."""
+    """The map from a structure's nodes to some rows.
+
+    Attributes
+    ----------
+    weights : rows × nodes
+        The projector A.
+    valid : array of bool
+        It is False for a row that lies outside a mesh or has a missing value.
+    innovation : Innovation, optional
+        What the rows have beyond A u.
+    """
 
     weights: sparse.csr_array
     valid: np.ndarray
     innovation: Innovation | None = None
 
     def times(self, factors: np.ndarray) -> "Projection":
-        """With each row multiplied."""
+        """Multiply each row by its factor. A row whose factor is missing becomes invalid."""
         scaling = sparse.diags_array(np.nan_to_num(factors), format="csr")
         innovation = self.innovation
         if innovation is not None:
@@ -85,53 +135,90 @@ class Projection:
 class Structure(Component, ABC):
     """A Gaussian field of unit variance on some nodes. It knows nothing of compositions.
 
-    A subclass is a frozen dataclass of options. It writes `bind`, which sets `pattern`, and
-    `precision`, `log_determinant` and `project`; and `priors`, if it has hyperparameters.
-    The precision must be positive definite: put a constraint into the basis of the nodes.
+    A subclass follows the rules of `Component`, and writes four methods:
+
+    - `bind` chooses the nodes. It returns a copy with `pattern` set, which holds every entry of
+      the precision Q that is not zero for some `theta`.
+    - `precision` returns Q's values on `pattern`, and `log_determinant` returns log det Q. Each
+      takes one `theta`, which may be complex.
+    - `project` returns the projector A for any rows. It takes one real `theta`.
+
+    Q must be positive definite, because the engine knows no constraints. Put a constraint into
+    the basis of the nodes, as `intrinsic.zero_sum_basis` does. Scale Q so that the field's
+    typical variance is one: the sharing supplies the sd, and its prior relies on that scale.
+    If Q has no hyperparameter, subclass `FixedStructure`.
+
+    The other members have defaults. Override them as follows.
+
+    - With hyperparameters, write `priors`, and `start` if zero is a poor guess.
+    - If `bind` makes choices or checks the data, write `nodes` and `restore`. A saved file then
+      keeps its meaning when those rules change.
+    - To declare what the rows must hold, write `columns`, `covariates` and `needs_coordinates`.
+      An option called `column` is declared already.
+    - If a row combines far fewer pairs of nodes than `pattern` holds, write `links`.
+    - To advise the user, write `review`, `problems` and `obstacles`.
+    - On a mesh, write `meshes`. To adapt it to a fit, write `may_refine`, `refined` and `widened`.
+
+    Attributes
+    ----------
+    spatial : bool
+        A class sets it if it describes space. Its effect is then called "spatial", and it can be
+        the first argument of `SpaceTime`.
+    sd : PCSd
+        The prior on the effect's sd. The sharing reads it; it is no part of this `theta`.
+    pattern : Pattern
+        The positions of Q's entries. Its `size` is the number of nodes.
     """
 
     spatial: ClassVar[bool] = False
-    sd: PCSd = field(default=DEFAULT_SD, kw_only=True)
+    sd: PCSd | None = field(default=DEFAULT_SD, kw_only=True)
     pattern: Pattern = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         if self.sd is None:
-            vars(self)["sd"] = DEFAULT_SD
+            object.__setattr__(self, "sd", DEFAULT_SD)
         self._expect(sd=PCSd)
 
     @abstractmethod
     def bind(self, context: BindingContext) -> Self:
-        """A copy with its nodes, `pattern` and every default fixed."""
+        """Return a copy with its nodes, `pattern` and every default fixed.
 
-    def nodes(self) -> dict[str, Any]:
-        """What `bind` made of the data, for the saved file. Resolved options are saved anyway."""
+        Raises `DataError` if the rows do not suit the structure.
+        """
+
+    def nodes(self) -> SavedNodes:
+        """Return what `bind` made of the data, to be saved. Resolved options are saved anyway."""
         return {}
 
-    def restore(self, context: BindingContext, nodes: dict[str, Any]) -> Self:
-        """A copy on these `nodes`. Unlike `bind` it chooses nothing, and refuses nothing."""
+    def restore(self, context: BindingContext, nodes: SavedNodes) -> Self:
+        """Return a copy on these `nodes`. Unlike `bind` it chooses nothing, and refuses nothing."""
         return self.bind(context)
 
     @abstractmethod
     def precision(self, theta: np.ndarray) -> np.ndarray:
-        """The precision's values on `pattern`."""
+        """Return the values of Q on `pattern`."""
 
     @abstractmethod
-    def log_determinant(self, theta: np.ndarray) -> Any:
-        """The precision's log determinant."""
+    def log_determinant(self, theta: np.ndarray) -> Scalar:
+        """Return log det Q, with its constant, which the evidence needs."""
 
     @abstractmethod
     def project(self, table: Table, theta: np.ndarray) -> Projection:
-        """The map to any rows. For the rows that were bound, it may not depend on `theta`."""
+        """Return the map from the nodes to any rows. Mark a row invalid if it has no place.
+
+        For the rows that were bound the map may not depend on `theta`, as a fit computes it once.
+        """
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The columns that it reads."""
-        column = getattr(self, "column", None)
-        return () if column is None else (column,)
+        """The columns that it reads. By default that is its option `column`, if it has one."""
+        if hasattr(self, "column") and self.column is not None:
+            return (self.column,)
+        return ()
 
     @property
     def covariates(self) -> tuple[str, ...]:
-        """Those of the columns along which it carries a trend on, beyond the data."""
+        """Those of the columns along which it continues a trend beyond the data."""
         return ()
 
     @property
@@ -145,7 +232,7 @@ class Structure(Component, ABC):
         return self.pattern
 
     def start(self) -> np.ndarray:
-        """Where the search for `theta` begins."""
+        """Return the `theta` at which the search begins."""
         return np.zeros(len(self.priors()))
 
     def review(self, table: Table) -> None:
@@ -153,54 +240,64 @@ class Structure(Component, ABC):
 
     @property
     def may_refine(self) -> bool:
-        """Whether `refined` or `widened` can ever give anything."""
+        """Whether `refined` or `widened` can ever return a new structure."""
         return False
 
     def refined(self, context: BindingContext, theta: np.ndarray) -> Remeshing:
-        """A finer version, if the fitted `theta` calls for one and the budget allows it."""
+        """Offer a finer version, if the fitted `theta` calls for one and the budget allows it."""
         return Remeshing()
 
     def widened(self, context: BindingContext, theta: np.ndarray) -> Remeshing:
-        """A version that reaches farther beyond the rows, if the fitted `theta` calls for one."""
+        """Offer a version that reaches farther beyond the rows, if the fitted `theta` needs one."""
         return Remeshing()
 
     def problems(self, rows: Table, theta: np.ndarray) -> list[str]:
-        """Doubts about the fitted `theta`, each with its remedy."""
+        """List doubts about the fitted `theta`, each with its remedy, for `Fit.check`."""
         return []
 
     def obstacles(self, rows: Table) -> list[str]:
-        """Settings that could hide a true effect, each with its remedy."""
-        if self.sd.cdf(0.1) < 0.9:
+        """List the settings that could hide a true effect, each with its remedy.
+
+        `Fit.check` asks for them when the effect's sd has collapsed to zero.
+        """
+        if resolved(self.sd).cdf(_SMALL_SD) < _NEARLY_ALL_MASS:
             return []
         return ["Its prior allows hardly any sd. Widen it, as with sd=PCSd(1, 0.01)."]
 
-    def meshes(self) -> list[Any]:
-        """The meshes that it lives on."""
+    def meshes(self) -> list[Mesh]:
+        """Return the meshes that it lives on."""
         return []
 
 
 @dataclass(frozen=True, eq=False)
 class FixedStructure(Structure, ABC):
-    """A structure whose precision has no hyperparameter."""
+    """A structure whose precision has no hyperparameter.
 
-    _values: np.ndarray = field(init=False, repr=False)
+    A subclass writes `project`, and a `bind` that returns the copy made by `_with_precision`.
+    """
+
+    _precision: np.ndarray = field(init=False, repr=False)
     _log_determinant: float = field(init=False, repr=False)
 
     def precision(self, theta: np.ndarray) -> np.ndarray:
-        return self._values
+        return self._precision
 
-    def log_determinant(self, theta: np.ndarray) -> Any:
+    def log_determinant(self, theta: np.ndarray) -> Scalar:
         return self._log_determinant
 
-    def _with_precision(self, matrix: sparse.sparray, reach: sparse.sparray, **more: Any) -> Self:
-        """`reach` has a row for each set of nodes that a row of data can combine."""
-        pattern = Pattern.of(matrix, abs(reach.T) @ abs(reach))
-        values = pattern.values(matrix)
-        log_determinant = Cholesky(pattern, values).log_determinant
-        return self._with(pattern=pattern, _values=values, _log_determinant=log_determinant, **more)
+    def _with_precision(self, matrix: sparse.sparray, supports: sparse.sparray) -> Self:
+        """Return a copy whose Q is this matrix.
+
+        `supports` has a row for each set of nodes that a row of data can combine. Their pairs
+        join the pattern, so that their covariances are kept.
+        """
+        pattern = Pattern.of(matrix, abs(supports.T) @ abs(supports))
+        precision = pattern.values(matrix)
+        log_determinant = Cholesky(pattern, precision).log_determinant
+        return self._with(pattern=pattern, _precision=precision, _log_determinant=log_determinant)
 
 
 def indicator(nodes: np.ndarray, size: int) -> sparse.csr_array:
-    """A one at each row's node; an empty row where the node is -1."""
+    """Return a projector with a one at each row's node, and an empty row where the node is -1."""
     rows = np.flatnonzero(nodes >= 0)
     return sparse.csr_array((np.ones(len(rows)), (rows, nodes[rows])), shape=(len(nodes), size))

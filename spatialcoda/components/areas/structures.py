@@ -1,22 +1,42 @@
-"""Fields on areas: ICAR, CAR and BYM2. Each is scaled to a typical variance of one."""
+"""Fields on areas: ICAR, BYM2 and CAR.
+
+Here W is the graph's adjacency matrix, and D holds the numbers of neighbours on its diagonal.
+A scale c makes the geometric mean of the variances one. An island is independent, with variance 1.
+
+ICAR sums to zero. Its areas are Z u, with the basis Z of `intrinsic.py`, and a c for each
+connected piece. Several pieces also get a vague level each, in more columns of Z.
+
+    Q_icar = Zᵀ c (D − W) Z
+
+BYM2's areas are √φ Z u + √(1 − φ) e, with independent standard normal e. Its nodes are those
+totals and then u, so that the projector does not depend on φ.
+
+    Q = [[I, −√φ Z], [−√φ Zᵀ, φ I + (1 − φ) Q_icar]] / (1 − φ)
+
+CAR's nodes are the areas, and its c depends on ρ.
+
+    Q = c (D − ρW)
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from meshes.coordinates import report_reprojection
-from spatialcoda.components.areas.graph import Areas, find_areas, graph_links
+from spatialcoda.components.areas.graph import Areas, GraphLike, find_areas, graph_links
+from spatialcoda.components.component import Scalar
 from spatialcoda.components.intrinsic import intrinsic_variances, zero_sum_basis
 from spatialcoda.components.priors import Beta, Prior
 from spatialcoda.components.structure import (
     BindingContext,
     FixedStructure,
     Projection,
+    SavedNodes,
     Structure,
     indicator,
 )
@@ -32,74 +52,116 @@ _STEP_VARIANCE = 1000.0
 
 @dataclass(frozen=True, eq=False)
 class _Areal(Structure, ABC):
+    """What the fields on areas share: finding the graph, and each row's area.
+
+    The saved nodes hold the fields of `AreaGraph`, and whatever `_intrinsic_part` adds.
+    """
+
     spatial: ClassVar[bool] = True
-    graph: Any = field(default=None, repr=False)
+    graph: "GraphLike | None" = field(default=None, repr=False)
     column: str | None = field(default=None, kw_only=True)
     areas: Areas = field(init=False, repr=False)
-    _nodes: dict[str, Any] = field(init=False, repr=False)
-    _basis: sparse.csr_array = field(init=False, repr=False)
+    _nodes: SavedNodes = field(init=False, repr=False)
+    # This matrix takes the nodes to the areas.
+    _to_areas: sparse.csr_array = field(init=False, repr=False)
 
     def bind(self, context: BindingContext) -> Self:
         links = None if self.graph is None else graph_links(self.graph)
-        nodes = find_areas(context.all_rows, links, self.column)
-        if islands := int((nodes["adjacency"].sum(axis=1) == 0).sum()):
-            warn(f"{islands} areas have no neighbour; each of these islands gets its own effect.")
-        pieces = np.bincount(csgraph.connected_components(nodes["adjacency"])[1])
-        if (count := (pieces > 1).sum()) > 1:
-            warn(f"The areas form {count} connected pieces. Each has its own level.")
-        return self._with(graph=links).restore(context, nodes | self._smooth(nodes["adjacency"]))
+        graph = find_areas(context.all_rows, links, self.column)
+        _warn_if_disconnected(graph.adjacency)
+        nodes = graph._asdict() | self._intrinsic_part(graph.adjacency)
+        return self._with(graph=links).restore(context, nodes)
 
-    def nodes(self) -> dict[str, Any]:
+    def nodes(self) -> SavedNodes:
         return self._nodes
 
-    def restore(self, context: BindingContext, nodes: dict[str, Any]) -> Self:
+    def restore(self, context: BindingContext, nodes: SavedNodes) -> Self:
         areas = Areas.of(context.all_rows, self.column, nodes["labels"], nodes["area_of_row"])
-        return self._on(nodes, areas=areas, _nodes=nodes)
+        return self._with_matrices(nodes)._with(areas=areas, _nodes=nodes)
 
     def project(self, table: Table, theta: np.ndarray) -> Projection:
-        nodes = self.areas.find(table)
-        return Projection(indicator(nodes, self._basis.shape[0]) @ self._basis, nodes >= 0)
+        area_of_row = self.areas.find(table)
+        weights = indicator(area_of_row, self._area_count) @ self._to_areas
+        return Projection(weights, valid=area_of_row >= 0)
 
     def review(self, table: Table) -> None:
         if self.areas.shapes is not None:
             report_reprojection("the rows", table.crs, self.areas.crs)
 
-    def _smooth(self, adjacency: sparse.csr_array) -> dict[str, Any]:
-        return scaled_icar(adjacency)
+    @property
+    def _area_count(self) -> int:
+        return self._to_areas.shape[0]
+
+    def _intrinsic_part(self, adjacency: sparse.csr_array) -> SavedNodes:
+        """Return Z and Q_icar, under the names that a saved file gives them."""
+        basis, precision = scaled_icar(adjacency)
+        return {"basis": basis, "precision": precision}
 
     @abstractmethod
-    def _on(self, nodes: dict[str, Any], **attributes: Any) -> Self:
-        """A copy with these attributes, its pattern and its `_basis`."""
+    def _with_matrices(self, nodes: SavedNodes) -> Self:
+        """Return a copy with `pattern`, `_to_areas` and all that its precision needs."""
 
 
-def scaled_icar(adjacency: sparse.csr_array) -> dict[str, Any]:
-    """A basis that sums to zero in each connected piece, then their levels; and the precision."""
-    groups = csgraph.connected_components(adjacency, directed=False)[1]
+def _warn_if_disconnected(adjacency: sparse.csr_array) -> None:
+    island_count = int((adjacency.sum(axis=1) == 0).sum())
+    if island_count:
+        warn(f"{island_count} areas have no neighbour; each of these islands gets its own effect.")
+    _, piece_of_area = csgraph.connected_components(adjacency)
+    piece_count = (np.bincount(piece_of_area) > 1).sum()
+    if piece_count > 1:
+        warn(f"The areas form {piece_count} connected pieces. Each has its own level.")
+
+
+def scaled_icar(adjacency: sparse.csr_array) -> tuple[sparse.csr_array, sparse.sparray]:
+    """Return the basis Z and the precision Q_icar.
+
+    The first columns of Z sum to zero in each connected piece. The pieces' levels follow them.
+    """
+    _, piece_of_area = csgraph.connected_components(adjacency, directed=False)
+    # This order keeps neighbours close together, and so keeps the precision sparse.
+    order = csgraph.reverse_cuthill_mckee(adjacency, symmetric_mode=True)
+    basis = zero_sum_basis(piece_of_area, order)
+    precision = basis.T @ _scaled_laplacian(adjacency, piece_of_area) @ basis
+
+    # An island needs no level, as it has a column of its own.
+    sizes = np.bincount(piece_of_area)
+    pieces = np.flatnonzero(sizes > 1)
+    if len(pieces) > 1:
+        # The levels sum to zero over the areas, so each piece counts by its size.
+        levels = zero_sum_basis(
+            groups=np.zeros_like(pieces), order=np.arange(len(pieces)), weights=sizes[pieces]
+        )
+        membership = indicator(piece_of_area, len(sizes))[:, pieces]
+        level_precision = levels.T @ levels / _level_variance(sizes[pieces])
+        basis = sparse.hstack([basis, membership @ levels], format="csr")
+        precision = sparse.block_diag([precision, level_precision], format="csr")
+    return basis, precision
+
+
+def _scaled_laplacian(adjacency: sparse.csr_array, piece_of_area: np.ndarray) -> sparse.sparray:
+    """Return c (D − W), with a scale c for each piece, and a one on the diagonal for an island."""
     laplacian = sparse.csr_array(csgraph.laplacian(adjacency))
-    island = laplacian.diagonal() == 0
-    pins = np.unique(groups, return_index=True)[1]
-    variances = intrinsic_variances(laplacian, pins, np.ones((len(groups), 1)), groups)
-    typical = np.bincount(groups, np.log(np.where(island, 1, variances))) / np.bincount(groups)
-    scaled = sparse.diags_array(np.exp(typical)[groups]) @ laplacian
-    basis = zero_sum_basis(groups, csgraph.reverse_cuthill_mckee(adjacency, True))
-    precision = basis.T @ (scaled + sparse.diags_array(1.0 * island)) @ basis
-    sizes = np.bincount(groups)
-    if len(pieces := np.flatnonzero(sizes > 1)) > 1:
-        levels = zero_sum_basis(0 * pieces, np.arange(len(pieces)), sizes[pieces])
-        basis = sparse.hstack([basis, indicator(groups, len(sizes))[:, pieces] @ levels], "csr")
-        vague = levels.T @ levels / _level_variance(sizes[pieces])
-        precision = sparse.block_diag([precision, vague], "csr")
-    return {"basis": basis, "precision": precision}
+    is_island = laplacian.diagonal() == 0
+    _, first_areas = np.unique(piece_of_area, return_index=True)
+    constant = np.ones((len(piece_of_area), 1))
+    variances = intrinsic_variances(
+        laplacian, pins=first_areas, null_vectors=constant, groups=piece_of_area
+    )
+    log_variances = np.log(np.where(is_island, 1, variances))
+    scales = np.exp(np.bincount(piece_of_area, log_variances) / np.bincount(piece_of_area))
+    scaled = sparse.diags_array(scales[piece_of_area]) @ laplacian
+    return scaled + sparse.diags_array(is_island.astype(float))
 
 
 def _level_variance(sizes: np.ndarray) -> float:
-    """The variance of each piece's level, before the levels are made to sum to zero over the areas.
+    """Return the variance of a piece's level, before the levels sum to zero over the areas.
 
     The levels are independent and alike, so that the order of the pieces plays no part.
     """
     count = len(sizes)
-    freedom = count - 2 + sizes.mean() ** 2 / (sizes**2).mean()
-    return _STEP_VARIANCE / 2 * (count - 1) / freedom
+    # The constraint leaves the levels this many degrees of freedom about their plain mean.
+    degrees_of_freedom = count - 2 + sizes.mean() ** 2 / (sizes**2).mean()
+    return _STEP_VARIANCE / 2 * (count - 1) / degrees_of_freedom
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,9 +177,9 @@ class ICAR(_Areal, FixedStructure):
     sd : PCSd
     """
 
-    def _on(self, nodes: dict[str, Any], **attributes: Any) -> Self:
+    def _with_matrices(self, nodes: SavedNodes) -> Self:
         basis = nodes["basis"]
-        return self._with_precision(nodes["precision"], basis, _basis=basis, **attributes)
+        return self._with_precision(nodes["precision"], supports=basis)._with(_to_areas=basis)
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,25 +195,35 @@ class BYM2(_Areal):
     """
 
     phi: Beta = field(default=_UNIFORM, kw_only=True)
+    # The rows hold the matrices that 1, −√φ, φ and 1 − φ multiply in (1 − φ) Q.
     _terms: np.ndarray = field(init=False, repr=False)
-    _log_determinant: float = field(init=False, repr=False)
+    _icar_log_determinant: float = field(init=False, repr=False)
 
-    def _on(self, nodes: dict[str, Any], **attributes: Any) -> Self:
+    def _with_matrices(self, nodes: SavedNodes) -> Self:
         self._expect(phi=Beta)
-        basis, smooth = nodes["basis"], nodes["precision"]
-        # The nodes are the areas' totals and then the smooth part, so the projector is fixed.
-        areas, waves = basis.shape
-        totals = sparse.eye_array(areas, areas + waves, format="csr")
-        rest = sparse.eye_array(waves, areas + waves, k=areas, format="csr")
-        cross = totals.T @ basis @ rest
-        terms = [totals.T @ totals, cross + cross.T, rest.T @ rest, rest.T @ smooth @ rest]
-        pattern, inner = Pattern.of(*terms), Pattern.of(smooth)
+        basis = nodes["basis"]
+        icar_precision = nodes["precision"]
+        area_count, icar_count = basis.shape
+        # These two matrices pick the areas' totals, and u, out of all the nodes.
+        node_count = area_count + icar_count
+        to_totals = sparse.eye_array(area_count, node_count, format="csr")
+        to_icar = sparse.eye_array(icar_count, node_count, k=area_count, format="csr")
+
+        cross = to_totals.T @ basis @ to_icar
+        terms = [
+            to_totals.T @ to_totals,
+            cross + cross.T,
+            to_icar.T @ to_icar,
+            to_icar.T @ icar_precision @ to_icar,
+        ]
+        pattern = Pattern.of(*terms)
+        icar_pattern = Pattern.of(icar_precision)
+        icar_factor = Cholesky(icar_pattern, icar_pattern.values(icar_precision))
         return self._with(
-            **attributes,
             pattern=pattern,
-            _basis=totals,
+            _to_areas=to_totals,
             _terms=np.array([pattern.values(term) for term in terms]),
-            _log_determinant=Cholesky(inner, inner.values(smooth)).log_determinant,
+            _icar_log_determinant=icar_factor.log_determinant,
         )
 
     def priors(self) -> dict[str, Prior]:
@@ -159,10 +231,13 @@ class BYM2(_Areal):
 
     def precision(self, theta: np.ndarray) -> np.ndarray:
         phi = self.phi.value(theta[0])
-        return np.array([1, -np.sqrt(phi), phi, 1 - phi]) / (1 - phi) @ self._terms
+        coefficients = np.array([1, -np.sqrt(phi), phi, 1 - phi]) / (1 - phi)
+        return coefficients @ self._terms
 
-    def log_determinant(self, theta: np.ndarray) -> Any:
-        return self._log_determinant - self._basis.shape[0] * np.log(1 - self.phi.value(theta[0]))
+    def log_determinant(self, theta: np.ndarray) -> Scalar:
+        # Given u, the totals are independent, with variance 1 − φ.
+        phi = self.phi.value(theta[0])
+        return self._icar_log_determinant - self._area_count * np.log(1 - phi)
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,38 +253,52 @@ class CAR(_Areal):
     """
 
     rho: Beta = field(default=_UNIFORM, kw_only=True)
+    # The rows hold D, −W and the islands' diagonal of ones.
     _terms: np.ndarray = field(init=False, repr=False)
-    _logs: Interpolant = field(init=False, repr=False)
+    # This interpolates `_log_determinant_and_scale` along theta, which also makes it analytic.
+    _interpolant: Interpolant = field(init=False, repr=False)
 
-    def _smooth(self, adjacency: sparse.csr_array) -> dict[str, Any]:
+    def _intrinsic_part(self, adjacency: sparse.csr_array) -> SavedNodes:
         return {}
 
-    def _on(self, nodes: dict[str, Any], **attributes: Any) -> Self:
+    def _with_matrices(self, nodes: SavedNodes) -> Self:
         self._expect(rho=Beta)
         adjacency = nodes["adjacency"]
-        degrees, pattern = adjacency.sum(axis=1), Pattern.of(adjacency)
-        parts = [sparse.diags_array(degrees), -adjacency, sparse.diags_array(1.0 * (degrees == 0))]
-        terms = np.array([pattern.values(part) for part in parts])
+        degrees = adjacency.sum(axis=1)
+        islands = sparse.diags_array((degrees == 0).astype(float))
+        matrices = [sparse.diags_array(degrees), -adjacency, islands]
+        pattern = Pattern.of(adjacency)
+        terms = np.array([pattern.values(matrix) for matrix in matrices])
         return self._with(
-            **attributes,
             pattern=pattern,
-            _basis=sparse.eye_array(len(degrees), format="csr"),
+            _to_areas=sparse.eye_array(len(degrees), format="csr"),
             _terms=terms,
-            _logs=Interpolant(partial(_unscaled_logs, pattern, terms, self.rho)),
+            _interpolant=Interpolant(partial(_log_determinant_and_scale, pattern, terms, self.rho)),
         )
 
     def priors(self) -> dict[str, Prior]:
         return {"rho": self.rho}
 
     def precision(self, theta: np.ndarray) -> np.ndarray:
-        scale = np.exp(self._logs(theta[0])[1])
-        return np.array([scale, scale * self.rho.value(theta[0]), 1]) @ self._terms
+        _, log_scale = self._interpolant(theta[0])
+        scale = np.exp(log_scale)
+        rho = self.rho.value(theta[0])
+        return np.array([scale, scale * rho, 1]) @ self._terms
 
-    def log_determinant(self, theta: np.ndarray) -> Any:
-        return self._logs(theta[0]) @ [1, np.count_nonzero(self._terms[0])]
+    def log_determinant(self, theta: np.ndarray) -> Scalar:
+        # It is log det(D − ρW), plus log c for each area that has neighbours.
+        connected_count = np.count_nonzero(self._terms[0])
+        return self._interpolant(theta[0]) @ np.array([1, connected_count])
 
 
-def _unscaled_logs(pattern: Pattern, terms: np.ndarray, rho: Beta, x: float) -> list[float]:
-    """Of D − rho W: the log determinant, and the mean log variance of the connected areas."""
-    factor = Cholesky(pattern, np.array([1, rho.value(x), 1]) @ terms)
-    return [factor.log_determinant, np.log(factor.selected_inverse[terms[0] > 0]).mean()]
+def _log_determinant_and_scale(
+    pattern: Pattern, terms: np.ndarray, rho_prior: Beta, x: float
+) -> list[float]:
+    """Return log det(D − ρW) and log c, where x is the unbounded form of ρ.
+
+    log c is the mean log variance of the areas that have neighbours.
+    """
+    factor = Cholesky(pattern, np.array([1, rho_prior.value(x), 1]) @ terms)
+    # The entries of D mark those areas' places on the diagonal.
+    variances = factor.selected_inverse[terms[0] > 0]
+    return [factor.log_determinant, np.log(variances).mean()]

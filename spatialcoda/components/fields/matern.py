@@ -1,28 +1,47 @@
-"""The Matérn field, as the solution of an SPDE on a mesh."""
+"""The Matérn field of smoothness 1, as the solution of an SPDE on a mesh.
 
+The nodes are the mesh's vertices, and A interpolates within its triangles. With the mass matrix C
+and the stiffness matrix G,
+
+    Q = S C⁻¹ S / 4πκ²,    S = κ²C + G,    κ = √8 / range.
+
+`theta` holds log(range / the prior's `lower`), and for an anisotropic field the vector v.
+
+This module holds the options, and binds them. `operator.py` computes Q, also with a barrier,
+with anisotropy and on the sphere. `default_mesh.py` chooses a mesh, `siting.py` checks the places,
+and `diagnostics.py` judges the fitted range.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import geopandas
 import numpy as np
 import shapely
+from pyproj import CRS
 
-from meshes import Mesh, build_mesh, outline
-from meshes.coordinates import diameter, extent, remote
-from meshes.settings import DEFAULT_EDGE
-from spatialcoda.components.fields import anisotropy, default_mesh, siting
+from meshes import Mesh, build_mesh, coordinates, outline
+from spatialcoda.components.component import Scalar, resolved
+from spatialcoda.components.fields import anisotropy, default_mesh, diagnostics, siting
+from spatialcoda.components.fields.default_mesh import MeshLengths
 from spatialcoda.components.fields.operator import Operator, operator_for
 from spatialcoda.components.priors import PCRange, Prior
-from spatialcoda.components.structure import BindingContext, Projection, Remeshing, Structure
+from spatialcoda.components.structure import (
+    BindingContext,
+    Projection,
+    Remeshing,
+    SavedNodes,
+    Structure,
+)
 from spatialcoda.data.table import Table
 from spatialcoda.linalg import Pattern
 from spatialcoda.runtime.errors import DataError, note, rounded
+from spatialcoda.runtime.hints import Polygons
 
-# Edges in one range: below the first a mesh is refined, and then it aims at the second.
-_TOO_FEW_EDGES, _ENOUGH_EDGES = 5, 8
-# The default reach of the buffer, and the longest range that is no trend, in diameters.
-_OFFSET, _LONGEST = 0.3, 2.0
+# So many ranges span the sites at the default prior's median, and where the search begins.
+_RANGES_ACROSS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +51,7 @@ class Matern(Structure):
     Parameters
     ----------
     mesh : Mesh, optional
-        Default: one built from the sites, and mended if the fitted range needs it.
+        Default: one built from the sites, and refined or widened if the fitted range needs it.
     range : PCRange, optional
         The prior on the distance at which correlation falls to 0.14. Default: a median of
         one fifth of the sites' diameter.
@@ -47,16 +66,18 @@ class Matern(Structure):
     """
 
     spatial: ClassVar[bool] = True
-    mesh: Any = None
-    range: Any = field(default=None, kw_only=True)
-    barrier: Any = field(default=None, kw_only=True)
+    mesh: Mesh | None = None
+    range: PCRange | None = field(default=None, kw_only=True)
+    barrier: "Polygons | Sequence[shapely.Geometry] | None" = field(default=None, kw_only=True)
     barrier_fraction: float = field(default=0.2, kw_only=True)
     anisotropic: bool = field(default=False, kw_only=True)
-    # The inner edge and the buffer, if the mesh is our own.
-    _own: tuple[float, float] | None = field(default=None, init=False, repr=False)
+    # These are the lengths of a default mesh. A user's mesh has none, and is never changed.
+    _lengths: MeshLengths | None = field(default=None, init=False, repr=False)
     _operator: Operator = field(init=False, repr=False)
+    # This is the diameter of the fitted sites.
     _diameter: float = field(init=False, repr=False)
-    _crs: Any = field(init=False, repr=False)
+    # New rows are moved to this CRS: the mesh's, or else the fitted sites'.
+    _crs: CRS | None = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -68,45 +89,49 @@ class Matern(Structure):
 
     def bind(self, context: BindingContext) -> Self:
         rows = context.rows.located()
-        if (lost := ~np.isfinite(rows.coordinates(None)).all(axis=1)).any():
-            raise DataError(
-                f"The coordinates are missing in {rows.name_rows(lost)}. Fill or drop those rows."
-            )
+        siting.require_coordinates(rows)
         mesh = self.mesh or build_mesh(rows.points())
-        if self.mesh is not None and self._own is None:
-            siting.review(rows, mesh, mesh.crs, diameter(mesh.in_space(mesh.vertices)))
-        points = mesh.in_space(siting.checked_sites(rows, mesh))
-        land = outline.land(self.barrier, rows.crs, mesh.crs or rows.crs)
-        if mesh.spherical and (self.anisotropic or not land.is_empty):
-            raise DataError(
-                "Barriers and anisotropy need a flat mesh, and this one is on the sphere. Fit "
-                "one region at a time, or project the data."
-            )
-        across = extent(points) or diameter(mesh.in_space(mesh.vertices))
-        barrier = None if land.is_empty else geopandas.GeoSeries([land], crs=mesh.crs)
-        bound = self._with(mesh=mesh, range=self.range or PCRange(across / 5, 0.5), barrier=barrier)
-        own = self._own
-        if self.mesh is None:
-            crowding = np.clip(np.sqrt(len(mesh.vertices) / context.budget), 1, 2)
-            own = DEFAULT_EDGE * across * crowding, _OFFSET * across
-            if crowding > 1 or barrier is not None:
-                bound = bound._with(mesh=default_mesh.rebuilt(bound, rows, *own))
-        if barrier is not None:
-            siting.review_barrier(rows, bound.mesh, land, own=own is not None)
-        return bound._with(_own=own).restore(context, {})
+        # A field that is bound again may bring a default mesh with it, and that mesh's lengths.
+        lengths = self._lengths
+        is_users_mesh = self.mesh is not None and lengths is None
+        if is_users_mesh:
+            siting.review(rows, mesh, mesh.crs, _mesh_diameter(mesh))
+        xy = siting.checked_sites(rows, mesh)
+        land = self._checked_land(rows, mesh)
+        diameter = _sites_diameter(xy, mesh)
+        range_prior = self.range or PCRange(diameter / _RANGES_ACROSS, 0.5)
+        barrier = None if land is None else geopandas.GeoSeries([land], crs=mesh.crs)
 
-    def restore(self, context: BindingContext, nodes: dict[str, Any]) -> Self:
-        mesh, rows, weights = self.mesh, context.rows.located(), np.ones(1)
-        if self.barrier is not None:
-            weights = np.where(siting.on_land(mesh, self.barrier[0]), self.barrier_fraction**2, 1)
-        operator = operator_for(mesh, weights, self.anisotropic)
-        across = extent(mesh.in_space(rows.coordinates(mesh.crs)))
-        across = across or diameter(mesh.in_space(mesh.vertices))
-        own = {"_operator": operator, "_diameter": across, "_crs": mesh.crs or rows.crs}
-        return self._with(pattern=operator.pattern, **own)
+        if self.mesh is None:
+            coarsening = default_mesh.coarsening(mesh, context.budget)
+            lengths = default_mesh.first_lengths(diameter, coarsening)
+            if coarsening > 1 or land is not None:
+                mesh = default_mesh.rebuilt(mesh, rows, land, lengths)
+        if land is not None:
+            siting.review_barrier(rows, mesh, land, is_users_mesh=is_users_mesh)
+        bound = self._with(mesh=mesh, range=range_prior, barrier=barrier, _lengths=lengths)
+        return bound.restore(context, {})
+
+    def restore(self, context: BindingContext, nodes: SavedNodes) -> Self:
+        mesh = self._mesh
+        rows = context.rows.located()
+        triangle_weights = np.ones(1)
+        if self._land is not None:
+            on_land = siting.on_land(mesh, self._land)
+            triangle_weights = np.where(on_land, self.barrier_fraction**2, 1)
+        operator = operator_for(mesh, triangle_weights, self.anisotropic)
+        return self._with(
+            pattern=operator.pattern,
+            _operator=operator,
+            _diameter=_sites_diameter(rows.coordinates(mesh.crs), mesh),
+            _crs=mesh.crs or rows.crs,
+        )
 
     def priors(self) -> dict[str, Prior]:
-        return {"range": self.range} | (anisotropy.PRIORS if self.anisotropic else {})
+        priors: dict[str, Prior] = {"range": self._range_prior}
+        if self.anisotropic:
+            priors |= anisotropy.PRIORS
+        return priors
 
     def natural(self, theta: np.ndarray) -> np.ndarray:
         values = super().natural(theta)
@@ -129,108 +154,121 @@ class Matern(Structure):
         return self._operator.links
 
     def start(self) -> np.ndarray:
-        return np.pad(np.log([self._diameter / 5 / self.range.lower]), (0, 2 * self.anisotropic))
+        # Any anisotropy starts at v = 0.
+        theta = np.zeros(len(self.priors()))
+        theta[0] = self._range_prior.unbounded(self._diameter / _RANGES_ACROSS)
+        return theta
 
     def precision(self, theta: np.ndarray) -> np.ndarray:
-        return self._operator.precision(self._log_kappa(theta), theta[1:])
+        return self._operator.precision(self._log_kappa(theta), v=theta[1:])
 
-    def log_determinant(self, theta: np.ndarray) -> Any:
-        return self._operator.log_determinant(self._log_kappa(theta), theta[1:])
+    def log_determinant(self, theta: np.ndarray) -> Scalar:
+        return self._operator.log_determinant(self._log_kappa(theta), v=theta[1:])
 
     def project(self, table: Table, theta: np.ndarray) -> Projection:
-        triangles, weights = self.mesh.locate(table.coordinates(self._crs))
-        return Projection(weights, triangles >= 0)
+        triangles, weights = self._mesh.locate(table.coordinates(self._crs))
+        return Projection(weights, valid=triangles >= 0)
 
     def review(self, table: Table) -> None:
-        siting.review(table.located(), self.mesh, self._crs, self._diameter)
+        siting.review(table.located(), self._mesh, self._crs, self._diameter)
 
     @property
     def may_refine(self) -> bool:
-        return self._own is not None
+        return self._lengths is not None
 
     def refined(self, context: BindingContext, theta: np.ndarray) -> Remeshing:
-        if self._own is None or (short := self._ranges(theta)[0]) >= _TOO_FEW_EDGES * self._own[0]:
+        if self._lengths is None:
             return Remeshing()
-        old, count = self._own[0], len(self.mesh.vertices)
-        edge = max(short / _ENOUGH_EDGES, old * np.sqrt(count / context.budget), old / 3)
-        # In whole steps, so that rounding in the fit cannot change the mesh.
-        edge = old * 1.1 ** np.ceil(np.log(edge / old) / np.log(1.1))
-        if edge > 0.8 * old:
+        short_range, _ = self._axis_ranges(theta)
+        if default_mesh.resolves(self._lengths, short_range):
+            return Remeshing()
+        vertex_count = len(self._mesh.vertices)
+        lengths = default_mesh.finer(self._lengths, short_range, vertex_count, context.budget)
+        if lengths is None:
             note(
                 f"The budget of {context.budget:,} vertices ended the mesh's refinement, with "
-                f"{short / old:.2g} edges to a range."
+                f"{short_range / self._lengths.edge:.2g} edges to a range."
             )
             return Remeshing(over_budget=True)
-        finer = self._remeshed(context, edge, self._own[1])
+        finer = self._remeshed(context, lengths)
         note(
-            f"Refined the mesh from {count:,} to {len(finer.mesh.vertices):,} vertices "
-            f"(max_edge={rounded(edge)}), as the range is only {rounded(short)}."
+            f"Refined the mesh from {vertex_count:,} to {finer.pattern.size:,} vertices "
+            f"(max_edge={rounded(lengths.edge)}), as the range is only {rounded(short_range)}."
         )
         return Remeshing(finer)
 
     def widened(self, context: BindingContext, theta: np.ndarray) -> Remeshing:
-        long = min(self._ranges(theta)[1], _LONGEST * self._diameter)
-        if self._own is None or self.mesh.spherical or self._own[1] > 0.5 * long:
+        if self._lengths is None or self._mesh.spherical:
             return Remeshing()
-        offset = self._own[1] * 1.5 ** np.ceil(np.log(0.8 * long / self._own[1]) / np.log(1.5))
-        note(f"Widened the mesh's buffer to {rounded(offset)}, for a long range.")
-        return Remeshing(self._remeshed(context, self._own[0], offset))
+        _, long_range = self._axis_ranges(theta)
+        # The buffer does not follow a range so long that the field is a trend.
+        long_range = min(long_range, diagnostics.LONGEST_RANGE * self._diameter)
+        lengths = default_mesh.wider(self._lengths, long_range)
+        if lengths is None:
+            return Remeshing()
+        note(f"Widened the mesh's buffer to {rounded(lengths.offset)}, for a long range.")
+        return Remeshing(self._remeshed(context, lengths))
 
     def problems(self, rows: Table, theta: np.ndarray) -> list[str]:
-        (short, long), xy = self._ranges(theta), rows.coordinates(self.mesh.crs)
-        edge, some = self._edge(rows), shapely.points(xy[~remote(xy)][:: len(xy) // 2000 + 1])
-        buffer = (
-            np.inf if self.mesh.spherical else shapely.distance(self.mesh.outline(), some).min()
-        )
-        found = []
-        if short < 3 * edge:
-            found.append(
-                f"The range, {rounded(short)}, is below the mesh's resolution: its edges are "
-                f"{rounded(edge)} long. Build a finer mesh, with max_edge={rounded(short / 8)}."
-            )
-        if long > _LONGEST * self._diameter:
-            found.append(
-                f"The range, {rounded(long)}, is far beyond the domain, {rounded(self._diameter)} "
-                "across, so the field acts as a trend. Add covariates, or the coordinates, as "
-                "terms."
-            )
-        elif buffer < 0.4 * long:
-            found.append(
-                f"The mesh's buffer, {rounded(buffer)}, is thin for a range of {rounded(long)}, "
-                "which inflates the variance at the edge. Build the mesh with "
-                f"offset={rounded(long)}."
-            )
-        return found
+        short_range, long_range = self._axis_ranges(theta)
+        return diagnostics.range_problems(self._mesh, rows, self._diameter, short_range, long_range)
 
     def obstacles(self, rows: Table) -> list[str]:
-        found, edge, across = super().obstacles(rows), self._edge(rows), self._diameter
-        edges, sites = rounded(edge), rounded(across)
-        if edge > across / 8:
-            found.append(
-                f"The mesh is too coarse to show a field: its edges are {edges} long, on sites "
-                f"{sites} across. Use max_edge={rounded(DEFAULT_EDGE * across)}."
+        of_sd = super().obstacles(rows)
+        of_range = diagnostics.range_obstacles(self._mesh, rows, self._diameter, self._range_prior)
+        return of_sd + of_range
+
+    def meshes(self) -> list[Mesh]:
+        return [self._mesh]
+
+    @property
+    def _mesh(self) -> Mesh:
+        return resolved(self.mesh)
+
+    @property
+    def _range_prior(self) -> PCRange:
+        return resolved(self.range)
+
+    @property
+    def _land(self) -> shapely.Geometry | None:
+        """The barrier of a bound field. `bind` has made it a GeoSeries of one shape."""
+        return None if self.barrier is None else self.barrier[0]
+
+    def _checked_land(self, rows: Table, mesh: Mesh) -> shapely.Geometry | None:
+        """Return the user's barrier as one shape in the mesh's CRS, or None if it is empty.
+
+        On the sphere, refuse a barrier and anisotropy alike.
+        """
+        land = outline.land(self.barrier, rows.crs, mesh.crs or rows.crs)
+        if mesh.spherical and (self.anisotropic or not land.is_empty):
+            raise DataError(
+                "Barriers and anisotropy need a flat mesh, and this one is on the sphere. Fit "
+                "one region at a time, or project the data."
             )
-        if self.range.cdf(across) - self.range.cdf(edge) < 0.05:
-            found.append(
-                f"The prior on the range all but rules out {edges} to {sites}, which is what "
-                "these sites can show. Check its unit."
-            )
-        return found
+        return None if land.is_empty else land
 
-    def meshes(self) -> list[Any]:
-        return [self.mesh]
+    def _log_kappa(self, theta: np.ndarray) -> Scalar:
+        """Return log κ, with the range measured in the operator's unit of length."""
+        return np.log(np.sqrt(8) * self._operator.unit / self._range_prior.lower) - theta[0]
 
-    def _ranges(self, theta: np.ndarray) -> np.ndarray:
-        """Along the short axis and the long."""
-        return self.range.value(theta[0] + np.linalg.norm(theta[1:]) * np.array([-0.5, 0.5]))
+    def _axis_ranges(self, theta: np.ndarray) -> tuple[float, float]:
+        """Return the ranges along the short axis and the long one, for a real `theta`."""
+        log_ratio = np.linalg.norm(theta[1:])
+        short_range, long_range = self._range_prior.value(
+            theta[0] + log_ratio * np.array([-0.5, 0.5])
+        )
+        return short_range, long_range
 
-    def _edge(self, rows: Table) -> float:
-        triangles = self.mesh.locate(rows.coordinates(self.mesh.crs))[0]
-        return float(np.median(self.mesh.longest_edges()[triangles]))
+    def _remeshed(self, context: BindingContext, lengths: MeshLengths) -> Self:
+        """Return a bound copy on a default mesh with these lengths."""
+        mesh = default_mesh.rebuilt(self._mesh, context.rows, self._land, lengths)
+        return self._with(mesh=mesh, _lengths=lengths).restore(context, {})
 
-    def _log_kappa(self, theta: np.ndarray) -> Any:
-        return np.log(np.sqrt(8) * self._operator.unit / self.range.lower) - theta[0]
 
-    def _remeshed(self, context: BindingContext, edge: float, offset: float) -> Self:
-        mesh = default_mesh.rebuilt(self, context.rows, edge, offset)
-        return self._with(mesh=mesh, _own=(edge, offset)).restore(context, {})
+def _sites_diameter(xy: np.ndarray, mesh: Mesh) -> float:
+    """Return the diameter of the sites that are not remote; or the mesh's, if they coincide."""
+    return coordinates.extent(mesh.in_space(xy)) or _mesh_diameter(mesh)
+
+
+def _mesh_diameter(mesh: Mesh) -> float:
+    return coordinates.diameter(mesh.in_space(mesh.vertices))

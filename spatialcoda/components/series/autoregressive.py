@@ -1,21 +1,38 @@
-"""The first-order autoregression, with any steps."""
+"""The first-order autoregression, with a node at each observed time and any gaps between them.
+
+Times that lie h apart have the correlation ρ^(h / step). With rᵢ the correlation of node i and
+the next, and r = 0 beyond the ends, the precision is tridiagonal:
+
+    Qᵢᵢ = 1 + rᵢ₋₁² / (1 − rᵢ₋₁²) + rᵢ² / (1 − rᵢ²),    Qᵢ,ᵢ₊₁ = −rᵢ / (1 − rᵢ²),
+    log det Q = −Σ log(1 − rᵢ²).
+
+A new time has the correlations a and b with the nodes on its left and right. Given those nodes,
+
+    mean = (a (1 − b²) u_left + b (1 − a²) u_right) / (1 − a²b²),
+    variance = (1 − a²) (1 − b²) / (1 − a²b²).
+"""
 
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
+from spatialcoda.components.component import Scalar, resolved
 from spatialcoda.components.priors import Beta, Prior
-from spatialcoda.components.series.knots import (
-    axis_values,
-    bracket,
-    distinct_values,
-    interval_weights,
+from spatialcoda.components.series.knots import axis_values, bracket, distinct_values
+from spatialcoda.components.structure import (
+    BindingContext,
+    Innovation,
+    Projection,
+    SavedNodes,
+    Structure,
 )
-from spatialcoda.components.structure import BindingContext, Innovation, Projection, Structure
 from spatialcoda.data.table import Table
 from spatialcoda.linalg import Pattern
 from spatialcoda.runtime.errors import DataError
+
+# A gap counts as a whole number of steps within this relative error.
+_WHOLE_STEP_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,60 +51,75 @@ class AR1(Structure):
     """
 
     column: str
-    step: Any = field(default=None, kw_only=True)
-    rho: Any = field(default=None, kw_only=True)
+    step: float | None = field(default=None, kw_only=True)
+    rho: Beta | None = field(default=None, kw_only=True)
     times: np.ndarray = field(init=False, repr=False)
 
     def bind(self, context: BindingContext) -> Self:
         self._expect(rho=Beta | None)
-        times = distinct_values(context.rows, self.column, 2)
+        times = distinct_values(context.rows, self.column, least=2)
         gaps = np.diff(times)
         step = float(np.quantile(gaps, 0.5, method="lower")) if self.step is None else self.step
         if not step > 0:
             raise DataError(f"AR1's step must be positive, not {step}.")
-        whole = np.allclose(gaps / step, np.round(gaps / step), rtol=1e-9, atol=0)
-        rho = self.rho or Beta(1.0, 1.0, -1.0 if whole else 0.0)
-        if rho.lower < 0 and not whole:
+
+        # A negative number has real powers only for whole exponents.
+        steps = gaps / step
+        whole_steps = np.allclose(steps, np.round(steps), rtol=_WHOLE_STEP_TOLERANCE, atol=0)
+        rho = self.rho or Beta(1.0, 1.0, lower=-1.0 if whole_steps else 0.0)
+        if rho.lower < 0 and not whole_steps:
             raise DataError("A negative rho needs gaps that are whole numbers of steps.")
         return self._with(step=step, rho=rho).restore(context, {"times": times})
 
-    def nodes(self) -> dict[str, Any]:
+    def nodes(self) -> SavedNodes:
         return {"times": self.times}
 
-    def restore(self, context: BindingContext, nodes: dict[str, Any]) -> Self:
+    def restore(self, context: BindingContext, nodes: SavedNodes) -> Self:
         times = nodes["times"]
         earlier = np.arange(len(times) - 1)
         pattern = Pattern.from_entries(len(times), earlier, earlier + 1)
         return self._with(times=times, pattern=pattern)
 
     def priors(self) -> dict[str, Prior]:
-        return {"rho": self.rho}
+        return {"rho": resolved(self.rho)}
 
     def start(self) -> np.ndarray:
         return np.ones(1)
 
     def precision(self, theta: np.ndarray) -> np.ndarray:
-        linked = self._correlation(np.diff(self.times), theta)
-        excess = linked**2 / (1 - linked**2)
+        r = self._correlation(np.diff(self.times), theta)
+        excess = r**2 / (1 - r**2)
         diagonal = 1 + np.append(excess, 0) + np.append(0, excess)
+        off_diagonal = np.append(-r / (1 - r**2), 0)
         rows, columns = self.pattern.rows, self.pattern.columns
-        beside = np.append(-linked / (1 - linked**2), 0)[np.minimum(rows, columns)]
-        return np.where(rows == columns, diagonal[rows], beside)
+        return np.where(rows == columns, diagonal[rows], off_diagonal[np.minimum(rows, columns)])
 
-    def log_determinant(self, theta: np.ndarray) -> Any:
-        return -np.log(1 - self._correlation(np.diff(self.times), theta) ** 2).sum()
+    def log_determinant(self, theta: np.ndarray) -> Scalar:
+        r = self._correlation(np.diff(self.times), theta)
+        return -np.log(1 - r**2).sum()
 
     def project(self, table: Table, theta: np.ndarray) -> Projection:
-        values = axis_values(table, self.column)
-        left, after, before = bracket(self.times, values)
-        # The process is Markov: only the times on either side matter, and one beyond the ends.
-        a = self._correlation(np.abs(after), theta) * (before > 0)
-        b = self._correlation(np.abs(before), theta) * (after > 0)
-        on_left, on_right = np.array([a * (1 - b**2), b * (1 - a**2)]) / (1 - (a * b) ** 2)
-        variance = (1 - a**2) * (1 - b**2) / (1 - (a * b) ** 2)
-        weights = interval_weights(left, on_left, on_right, len(self.times))
-        return Projection(weights, ~np.isnan(values), Innovation.independent(variance, values))
+        times = axis_values(table, self.column)
+        intervals = bracket(self.times, times)
+        # The process is Markov, so only the nodes on either side matter. For a time at or beyond
+        # one end of its interval, that end's node screens off the other.
+        left_matters = intervals.to_right > 0
+        right_matters = intervals.from_left > 0
+        a = self._correlation(np.abs(intervals.from_left), theta) * left_matters
+        b = self._correlation(np.abs(intervals.to_right), theta) * right_matters
+
+        denominator = 1 - (a * b) ** 2
+        on_left = a * (1 - b**2) / denominator
+        on_right = b * (1 - a**2) / denominator
+        variance = (1 - a**2) * (1 - b**2) / denominator
+        weights = intervals.projector(on_left, on_right, len(self.times))
+        return Projection(weights, ~np.isnan(times), Innovation.independent(variance, times))
 
     def _correlation(self, lags: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        rho, steps = self.rho.value(theta[0]), lags / self.step
-        return rho**steps if rho.real >= 0 else (-rho) ** steps * np.cos(np.pi * steps)
+        """Return the correlation of times that lie these lags apart."""
+        rho = resolved(self.rho).value(theta[0])
+        steps = lags / resolved(self.step)
+        if rho.real >= 0:
+            return rho**steps
+        # This equals the power at whole steps, and stays real for a new time between them.
+        return (-rho) ** steps * np.cos(np.pi * steps)

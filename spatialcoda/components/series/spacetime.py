@@ -1,16 +1,25 @@
-"""The separable product of a spatial and a temporal structure."""
+"""The separable product of a spatial structure on M nodes and a temporal one on T nodes:
+
+    Q = Q_space ⊗ Q_time,    log det Q = T log det Q_space + M log det Q_time.
+
+Time runs fastest among the nodes. Each row of A is the Kronecker product of the row's spatial and
+temporal weights. `theta` holds the spatial hyperparameters, and then the temporal ones.
+"""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
+from meshes import Mesh
+from spatialcoda.components.component import Scalar
 from spatialcoda.components.priors import DEFAULT_SD, Prior
 from spatialcoda.components.structure import (
     BindingContext,
     Innovation,
     Projection,
     Remeshing,
+    SavedNodes,
     Structure,
 )
 from spatialcoda.data.table import Table
@@ -19,6 +28,8 @@ from spatialcoda.linalg.pattern import row_kron
 from spatialcoda.runtime.errors import DataError
 
 _MOST_NODES = 500_000
+# Times thicken every separator of the mesh, so they cost more than their number: this power of it.
+_TIME_COST_EXPONENT = 1.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +46,8 @@ class SpaceTime(Structure):
     spatial: ClassVar[bool] = True
     space: Structure
     time: Structure
-    _order: np.ndarray = field(init=False, repr=False)
+    # This sorts the outer product of the two precisions' values into the order of `pattern`.
+    _kronecker_order: np.ndarray = field(init=False, repr=False)
     _links: Pattern = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -44,7 +56,7 @@ class SpaceTime(Structure):
         if not self.space.spatial or self.time.spatial:
             raise DataError("SpaceTime takes a spatial structure first, and then one of time.")
         if self.sd is DEFAULT_SD:
-            vars(self)["sd"] = self.space.sd
+            object.__setattr__(self, "sd", self.space.sd)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -60,51 +72,65 @@ class SpaceTime(Structure):
 
     def bind(self, context: BindingContext) -> Self:
         time = self.time.bind(context)
-        return self._joined(self.space.bind(_per_time(context, time)), time)
+        space = self.space.bind(_with_spatial_budget(context, time))
+        return self._product_of(space, time)
 
-    def nodes(self) -> dict[str, Any]:
+    def nodes(self) -> SavedNodes:
         return {"space": self.space.nodes(), "time": self.time.nodes()}
 
-    def restore(self, context: BindingContext, nodes: dict[str, Any]) -> Self:
+    def restore(self, context: BindingContext, nodes: SavedNodes) -> Self:
         space = self.space.restore(context, nodes["space"])
-        return self._joined(space, self.time.restore(context, nodes["time"]))
+        time = self.time.restore(context, nodes["time"])
+        return self._product_of(space, time)
 
     def priors(self) -> dict[str, Prior]:
-        spatial, temporal = self.space.priors(), self.time.priors()
-        return spatial | {"time_" * (name in spatial) + name: temporal[name] for name in temporal}
+        space_priors = self.space.priors()
+        # Both can have a hyperparameter of one name, as CAR and AR1 have rho.
+        time_priors = {
+            (f"time_{name}" if name in space_priors else name): prior
+            for name, prior in self.time.priors().items()
+        }
+        return space_priors | time_priors
 
     def natural(self, theta: np.ndarray) -> np.ndarray:
-        spatial, temporal = self._split(theta)
-        return np.concatenate([self.space.natural(spatial), self.time.natural(temporal)], -1)
+        space_theta, time_theta = self._split(theta)
+        values = [self.space.natural(space_theta), self.time.natural(time_theta)]
+        return np.concatenate(values, axis=-1)
 
     def unbounded(self, values: np.ndarray) -> np.ndarray:
-        spatial, temporal = self._split(values)
-        return np.concatenate([self.space.unbounded(spatial), self.time.unbounded(temporal)], -1)
+        space_values, time_values = self._split(values)
+        thetas = [self.space.unbounded(space_values), self.time.unbounded(time_values)]
+        return np.concatenate(thetas, axis=-1)
 
     def start(self) -> np.ndarray:
         return np.concatenate([self.space.start(), self.time.start()])
 
     def precision(self, theta: np.ndarray) -> np.ndarray:
-        spatial, temporal = self._split(theta)
-        product = np.outer(self.space.precision(spatial), self.time.precision(temporal))
-        return product.ravel()[self._order]
+        space_theta, time_theta = self._split(theta)
+        product = np.outer(self.space.precision(space_theta), self.time.precision(time_theta))
+        return product.ravel()[self._kronecker_order]
 
-    def log_determinant(self, theta: np.ndarray) -> Any:
-        spatial, temporal = self._split(theta)
-        across = self.time.pattern.size * self.space.log_determinant(spatial)
-        return across + self.space.pattern.size * self.time.log_determinant(temporal)
+    def log_determinant(self, theta: np.ndarray) -> Scalar:
+        space_theta, time_theta = self._split(theta)
+        from_space = self.time.pattern.size * self.space.log_determinant(space_theta)
+        from_time = self.space.pattern.size * self.time.log_determinant(time_theta)
+        return from_space + from_time
 
     def project(self, table: Table, theta: np.ndarray) -> Projection:
-        spatial, temporal = self._split(theta)
-        where, when = self.space.project(table, spatial), self.time.project(table, temporal)
+        space_theta, time_theta = self._split(theta)
+        in_space = self.space.project(table, space_theta)
+        in_time = self.time.project(table, time_theta)
         innovation = None
-        if when.innovation is not None:
+        if in_time.innovation is not None:
             # What is new at an unobserved time is itself a spatial field.
-            basis = row_kron(where.weights, when.innovation.basis)
-            precision = self.space.precision(spatial)
-            innovation = Innovation(basis, when.innovation.group, self.space.pattern, precision)
-        weights = row_kron(where.weights, when.weights)
-        return Projection(weights, where.valid & when.valid, innovation)
+            innovation = Innovation(
+                basis=row_kron(in_space.weights, in_time.innovation.basis),
+                group=in_time.innovation.group,
+                pattern=self.space.pattern,
+                precision=self.space.precision(space_theta),
+            )
+        weights = row_kron(in_space.weights, in_time.weights)
+        return Projection(weights, in_space.valid & in_time.valid, innovation)
 
     def review(self, table: Table) -> None:
         self.space.review(table)
@@ -115,40 +141,50 @@ class SpaceTime(Structure):
         return self.space.may_refine
 
     def refined(self, context: BindingContext, theta: np.ndarray) -> Remeshing:
-        per_time = _per_time(context, self.time)
-        return self._with_time(self.space.refined(per_time, self._split(theta)[0]))
+        space_theta, _ = self._split(theta)
+        remeshing = self.space.refined(_with_spatial_budget(context, self.time), space_theta)
+        return self._with_time(remeshing)
 
     def widened(self, context: BindingContext, theta: np.ndarray) -> Remeshing:
-        return self._with_time(self.space.widened(context, self._split(theta)[0]))
-
-    def _with_time(self, space: Remeshing) -> Remeshing:
-        if space.structure is None:
-            return space
-        return space._replace(structure=self._joined(space.structure, self.time))
+        space_theta, _ = self._split(theta)
+        return self._with_time(self.space.widened(context, space_theta))
 
     def problems(self, rows: Table, theta: np.ndarray) -> list[str]:
-        return self.space.problems(rows, self._split(theta)[0])
+        space_theta, _ = self._split(theta)
+        return self.space.problems(rows, space_theta)
 
     def obstacles(self, rows: Table) -> list[str]:
         return self.space.obstacles(rows)
 
-    def meshes(self) -> list[Any]:
+    def meshes(self) -> list[Mesh]:
         return self.space.meshes()
 
-    def _split(self, theta: np.ndarray) -> list[np.ndarray]:
-        return np.split(theta, [len(self.space.priors())], axis=-1)
+    def _split(self, hyperparameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Split the last axis into the spatial hyperparameters and the temporal ones."""
+        count = len(self.space.priors())
+        return hyperparameters[..., :count], hyperparameters[..., count:]
 
-    def _joined(self, space: Structure, time: Structure) -> Self:
+    def _with_time(self, remeshing: Remeshing) -> Remeshing:
+        """Turn a remeshing of the spatial structure into one of the product."""
+        if remeshing.structure is None:
+            return remeshing
+        return remeshing._replace(structure=self._product_of(remeshing.structure, self.time))
+
+    def _product_of(self, space: Structure, time: Structure) -> Self:
+        """Return a copy that is the product of these bound structures."""
         if space.pattern.size * time.pattern.size > _MOST_NODES:
             raise DataError(
                 f"{space.pattern.size} places at {time.pattern.size} times exceed the limit of "
                 f"{_MOST_NODES:,} nodes. Use a coarser mesh, or round the times."
             )
         pattern, order = space.pattern.kron(time.pattern)
-        links = space.links.kron(time.links)[0]
-        return self._with(space=space, time=time, pattern=pattern, _order=order, _links=links)
+        links, _ = space.links.kron(time.links)
+        return self._with(
+            space=space, time=time, pattern=pattern, _kronecker_order=order, _links=links
+        )
 
 
-def _per_time(context: BindingContext, time: Structure) -> BindingContext:
-    # Times thicken every separator of the mesh, so they cost more than their number.
-    return replace(context, budget=int(context.budget / time.pattern.size**1.6) + 1)
+def _with_spatial_budget(context: BindingContext, time: Structure) -> BindingContext:
+    """Cut the budget to the number of spatial nodes that these times leave room for."""
+    cost_of_a_place = time.pattern.size**_TIME_COST_EXPONENT
+    return replace(context, budget=int(context.budget / cost_of_a_place) + 1)

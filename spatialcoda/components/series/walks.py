@@ -1,68 +1,126 @@
-"""Random walks of first and second order, scaled to a typical variance of one."""
+"""Random walks of first and second order, on knots with any gaps.
+
+Let h be the gaps, on an axis scaled to length one, and let Δ take differences. The walk's values
+f at the knots have the intrinsic precision R, or penalty, with
+
+    RW1:    fᵀRf = Σ (Δf)ᵢ² / hᵢ,
+    RW2:    fᵀRf = Σ (Δs)ᵢ² · 2 / (hᵢ + hᵢ₊₁),    for the slopes s = Δf / h.
+
+The walk sums to zero, so f = Z u. With that basis Z and the scale c of `intrinsic.py`,
+
+    RW1:    Q = Zᵀ (c R) Z,
+    RW2:    Q = Zᵀ (c R + ddᵀ / 1000) Z,    where dᵀf is the rise from the first knot to the last.
+
+Between knots the walk is interpolated linearly.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import sparse
 
 from spatialcoda.components.intrinsic import intrinsic_variances, zero_sum_basis
-from spatialcoda.components.series.knots import (
-    axis_values,
-    bracket,
-    distinct_values,
-    interval_weights,
+from spatialcoda.components.series.knots import Intervals, axis_values, bracket, distinct_values
+from spatialcoda.components.structure import (
+    BindingContext,
+    FixedStructure,
+    Innovation,
+    Projection,
+    SavedNodes,
 )
-from spatialcoda.components.structure import BindingContext, FixedStructure, Innovation, Projection
 from spatialcoda.data.table import Table
 from spatialcoda.runtime.errors import DataError
 
 # RW2 leaves a straight line free; this variance of its rise, end to end, makes it proper.
 _TREND_VARIANCE = 1000.0
+# A user may ask for this few knots, and for up to this multiple of the default number.
+_FEWEST_KNOTS = 3
+_MOST_TIMES_DEFAULT = 10
+# Knots that nearly coincide would ruin the precision's conditioning. No gap may be more than
+# this many times shorter than that of an even grid.
+_MOST_CROWDING = 10
 
 
 @dataclass(frozen=True, eq=False)
 class _Walk(FixedStructure, ABC):
+    """What both walks share. A subclass sets two class variables, and writes R and `project`.
+
+    The option `knots` is a number, and `places` are the knots' positions. The saved nodes hold
+    those positions as "knots"; whether they are "on_grid" or the data's own values; and Z, c and
+    Q as "basis", "scale" and "precision".
+    """
+
     order: ClassVar[int]
-    _most_knots: ClassVar[int]
+    _default_knots: ClassVar[int]
     column: str
     knots: int | None = field(default=None, kw_only=True)
     places: np.ndarray = field(init=False, repr=False)
-    _nodes: dict[str, Any] = field(init=False, repr=False)
+    _nodes: SavedNodes = field(init=False, repr=False)
 
     @abstractmethod
     def _penalty(self, gaps: np.ndarray) -> sparse.sparray:
-        """The intrinsic precision, for an axis of length one."""
+        """Return the intrinsic precision R, for gaps that sum to one."""
 
     def bind(self, context: BindingContext) -> Self:
-        if self.knots is not None and not 3 <= self.knots <= 10 * self._most_knots:
-            raise DataError(f"knots must lie between 3 and {10 * self._most_knots}.")
-        places = distinct_values(context.rows, self.column, self.order + 1)
-        count, span = self.knots or self._most_knots, np.ptp(places)
-        # Knots that nearly coincide would ruin the precision's conditioning.
-        on_grid = len(places) > count or np.diff(places).min() < span / (10 * count)
-        if on_grid:
-            places = np.linspace(places[0], places[-1], count)
+        places, on_grid = self._choose_knots(context.rows)
         size = len(places)
-        penalty, groups = self._penalty(np.diff(places) / span), np.zeros(size, dtype=int)
-        null = np.column_stack([np.ones(size), places - places.mean()])[:, : self.order]
-        variances = intrinsic_variances(
-            penalty, np.array([0, size - 1])[: self.order], null, groups
-        )
-        scale = np.exp(np.log(variances).mean())
-        rise = sparse.csr_array(([-1.0, 1.0], ([0, 0], [0, size - 1])), shape=(1, size))
-        precision = scale * penalty + (self.order - 1) / _TREND_VARIANCE * (rise.T @ rise)
-        basis = zero_sum_basis(groups, np.arange(size))
-        nodes = {"knots": places, "on_grid": on_grid, "basis": basis, "scale": scale}
-        return self.restore(context, nodes | {"precision": basis.T @ precision @ basis})
+        penalty = self._penalty(np.diff(places) / np.ptp(places))
+        scale = self._typical_variance(penalty, places)
 
-    def nodes(self) -> dict[str, Any]:
+        rise = sparse.csr_array(([-1.0, 1.0], ([0, 0], [0, size - 1])), shape=(1, size))
+        rise_precision = 1 / _TREND_VARIANCE if self.order == 2 else 0.0
+        at_knots = scale * penalty + rise_precision * (rise.T @ rise)
+        basis = zero_sum_basis(groups=np.zeros(size, dtype=int), order=np.arange(size))
+        nodes = {
+            "knots": places,
+            "on_grid": on_grid,
+            "basis": basis,
+            "scale": scale,
+            "precision": basis.T @ at_knots @ basis,
+        }
+        return self.restore(context, nodes)
+
+    def nodes(self) -> SavedNodes:
         return self._nodes
 
-    def restore(self, context: BindingContext, nodes: dict[str, Any]) -> Self:
-        reach = abs(_differences(len(nodes["knots"]))) @ abs(nodes["basis"])
-        return self._with_precision(nodes["precision"], reach, places=nodes["knots"], _nodes=nodes)
+    def restore(self, context: BindingContext, nodes: SavedNodes) -> Self:
+        places = nodes["knots"]
+        # A row combines two neighbouring knots, and so all the nodes that either depends on.
+        supports = abs(_differences(len(places))) @ abs(nodes["basis"])
+        return self._with_precision(nodes["precision"], supports)._with(places=places, _nodes=nodes)
+
+    def _choose_knots(self, rows: Table) -> tuple[np.ndarray, bool]:
+        """Return the knots' positions, and whether an even grid has replaced the data's values."""
+        most_allowed = _MOST_TIMES_DEFAULT * self._default_knots
+        if self.knots is not None and not _FEWEST_KNOTS <= self.knots <= most_allowed:
+            raise DataError(f"knots must lie between {_FEWEST_KNOTS} and {most_allowed}.")
+        values = distinct_values(rows, self.column, least=self.order + 1)
+        count = self.knots or self._default_knots
+        shortest_allowed = np.ptp(values) / (_MOST_CROWDING * count)
+        if len(values) > count or np.diff(values).min() < shortest_allowed:
+            return np.linspace(values[0], values[-1], count), True
+        return values, False
+
+    def _typical_variance(self, penalty: sparse.sparray, places: np.ndarray) -> float:
+        """Return c, the geometric mean of the unscaled walk's variances."""
+        size = len(places)
+        # R ignores a constant, and at second order a line too. Each needs one end pinned.
+        constant_and_line = np.column_stack([np.ones(size), places - places.mean()])
+        ends = np.array([0, size - 1])
+        variances = intrinsic_variances(
+            penalty,
+            pins=ends[: self.order],
+            null_vectors=constant_and_line[:, : self.order],
+            groups=np.zeros(size, dtype=int),
+        )
+        return np.exp(np.log(variances).mean())
+
+    def _interpolation(self, intervals: Intervals, fractions: np.ndarray) -> sparse.csr_array:
+        """Return the projector to the points at these fractions of their intervals."""
+        from_knots = intervals.projector(1 - fractions, fractions, len(self.places))
+        return from_knots @ self._nodes["basis"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +138,7 @@ class RW1(_Walk):
     """
 
     order: ClassVar[int] = 1
-    _most_knots: ClassVar[int] = 1000
+    _default_knots: ClassVar[int] = 1000
 
     def _penalty(self, gaps: np.ndarray) -> sparse.sparray:
         steps = _differences(len(gaps) + 1)
@@ -88,12 +146,16 @@ class RW1(_Walk):
 
     def project(self, table: Table, theta: np.ndarray) -> Projection:
         values = axis_values(table, self.column)
-        left, after, before = bracket(self.places, values)
-        along = np.clip(after / (after + before), 0, 1)
-        beyond = np.maximum(-np.minimum(after, before), 0)
-        bridge = 0 if self._nodes["on_grid"] else along * (1 - along) * (after + before)
-        variance = (beyond + bridge) / np.ptp(self.places) / self._nodes["scale"]
-        weights = interval_weights(left, 1 - along, along, len(self.places)) @ self._nodes["basis"]
+        intervals = bracket(self.places, values)
+        # Beyond the ends the walk keeps its last value, and its variance grows with the distance.
+        fractions = np.clip(intervals.from_left / intervals.widths, 0, 1)
+        unscaled_variance = intervals.overshoot
+        if not self._nodes["on_grid"]:
+            # Between knots it is a Brownian bridge. On a grid the fitted rows lie there too, and
+            # were taken as interpolated exactly.
+            unscaled_variance = unscaled_variance + fractions * (1 - fractions) * intervals.widths
+        variance = unscaled_variance / np.ptp(self.places) / self._nodes["scale"]
+        weights = self._interpolation(intervals, fractions)
         return Projection(weights, ~np.isnan(values), Innovation.independent(variance, values))
 
 
@@ -112,7 +174,7 @@ class RW2(_Walk):
     """
 
     order: ClassVar[int] = 2
-    _most_knots: ClassVar[int] = 50
+    _default_knots: ClassVar[int] = 50
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -120,18 +182,21 @@ class RW2(_Walk):
 
     def _penalty(self, gaps: np.ndarray) -> sparse.sparray:
         slopes = sparse.diags_array(1 / gaps) @ _differences(len(gaps) + 1)
-        bends = _differences(len(gaps)) @ slopes
-        return bends.T @ sparse.diags_array(2 / (gaps[1:] + gaps[:-1])) @ bends
+        slope_changes = _differences(len(gaps)) @ slopes
+        return slope_changes.T @ sparse.diags_array(2 / (gaps[1:] + gaps[:-1])) @ slope_changes
 
     def project(self, table: Table, theta: np.ndarray) -> Projection:
         values = axis_values(table, self.column)
-        left, after, before = bracket(self.places, values)
-        along = after / (after + before)
-        beyond = np.maximum(-np.minimum(after, before), 0) / np.ptp(self.places)
-        innovation = Innovation.independent(beyond**3 / 3 / self._nodes["scale"], values)
-        weights = interval_weights(left, 1 - along, along, len(self.places)) @ self._nodes["basis"]
-        return Projection(weights, ~np.isnan(values), innovation)
+        intervals = bracket(self.places, values)
+        # Beyond the ends the curve continues its last slope. At a distance t, it departs from that
+        # line as an integrated Brownian motion does, with variance t³ / 3.
+        fractions = intervals.from_left / intervals.widths
+        distance = intervals.overshoot / np.ptp(self.places)
+        variance = distance**3 / 3 / self._nodes["scale"]
+        weights = self._interpolation(intervals, fractions)
+        return Projection(weights, ~np.isnan(values), Innovation.independent(variance, values))
 
 
 def _differences(size: int) -> sparse.csr_array:
+    """Return Δ, the matrix that takes `size` values to the differences of neighbours."""
     return sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(size - 1, size), format="csr")
