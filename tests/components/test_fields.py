@@ -1,4 +1,4 @@
-"""Barriers, directions, the sphere, and the mesh that a field chooses."""
+"""Barriers, anisotropy, the sphere, and the mesh that a field chooses."""
 
 import pickle
 
@@ -57,7 +57,8 @@ def covariance(structure, theta, points):
 
 @pytest.mark.slow
 def test_a_barrier_halves_the_error_on_a_horseshoe():
-    (data, _), (new, truth) = horseshoe(100, 0), horseshoe(600, 1)
+    data, _ = horseshoe(100, 0)
+    new, truth = horseshoe(600, 1)
     errors = []
     for field in (sc.Matern(), sc.Matern(barrier=WALL)):
         fit = sc.Model.of_type(
@@ -89,33 +90,38 @@ def test_empty_and_misplaced_barriers():
 
 def test_a_ratio_of_three_comes_back_and_turns_with_the_sites():
     rng = np.random.default_rng(0)
-    xy, mesh = rng.random((400, 2)), sc.build_mesh(boundary=shapely.box(0, 0, 1, 1), max_edge=0.06)
+    xy = rng.random((400, 2))
+    mesh = sc.build_mesh(boundary=shapely.box(0, 0, 1, 1), max_edge=0.06)
     # The long axis lies 10° west of north.
     turn = Rotation.from_euler("z", 10, True).as_matrix()[:2, :2]
     stretched = xy @ turn * [3**0.5, 3**-0.5]
     root = np.linalg.cholesky(matern(cdist(stretched, stretched), 0.5) + 1e-9 * np.eye(400))
-    data, found = observed(xy, root @ rng.normal(size=(400, 2)), rng), []
+    data = observed(xy, root @ rng.normal(size=(400, 2)), rng)
+    fits = []
     for rotation in (np.eye(2), turn):
         field = sc.Matern(sc.Mesh(mesh.vertices @ rotation, mesh.triangles), anisotropic=True)
         model = sc.Model.of_type(
             "VIII", "a + b + c ~ 1", data.set_geometry(at(xy @ rotation).geometry), field=field
         )
-        found.append(model.fit(integration="mode"))
-    first, second = (fit.hyperparameters for fit in found)
+        fits.append(model.fit(integration="mode"))
+    first, second = (fit.hyperparameters for fit in fits)
     assert 2 < first.loc["spatial.ratio", "lower"] < 3 < first.loc["spatial.ratio", "upper"]
     assert first.loc["spatial.angle", "mean"] == pytest.approx(170, abs=8)
     # The search stops within 0.003 sd of the mode.
     assert (second - first).loc["spatial.angle", "mean"] % 180 == pytest.approx(10, abs=0.05)
     assert second.loc["spatial.angle", "sd"] < 4
     np.testing.assert_allclose(first["mean"][:-1], second["mean"][:-1], rtol=5e-3)
-    np.testing.assert_allclose(*(numbers(fit.predict()) for fit in found), atol=1e-3)
+    np.testing.assert_allclose(*(numbers(fit.predict()) for fit in fits), atol=1e-3)
 
 
 def test_the_sphere_converges_to_the_legendre_series():
-    data, degrees, kappa = globe(50), np.arange(3000), np.sqrt(8)
+    data = globe(50)
+    degrees = np.arange(3000)
+    kappa = np.sqrt(8)
     series = (2 * degrees + 1) / (kappa**2 + degrees * (degrees + 1)) ** 2
     points = on_sphere(data.get_coordinates().to_numpy())
-    exact, errors = legendre.legval(points @ points.T, series / series.sum()), []
+    exact = legendre.legval(points @ points.T, series / series.sum())
+    errors = []
     for edge in (1.8e6, 0.9e6):
         field = sc.Matern(sc.build_mesh(data, max_edge=edge), range=sc.PCRange(RADIUS))
         assert field.mesh.longest_edges().max() < 1.1 * edge
@@ -146,22 +152,20 @@ def test_turning_the_globe_changes_nothing():
 
 @expects("Reprojected")
 def test_a_small_region_on_the_sphere_is_like_the_plane(meuse):
-    flat, round_ = (
-        sc.Model.of_type(
-            "VIII", "cadmium + lead + zinc ~ dist", meuse.sites, field=sc.Matern(mesh)
-        ).fit(integration="mode")
-        for mesh in (sc.build_mesh(meuse.sites, max_edge=150, sphere=one) for one in (False, True))
-    )
-    # Two meshes, against a posterior sd of 25%.
-    assert round_.hyperparameters["mean"].iloc[-1] == pytest.approx(
-        flat.hyperparameters["mean"].iloc[-1], rel=0.1
-    )
+    def fitted_range(sphere):
+        field = sc.Matern(sc.build_mesh(meuse.sites, max_edge=150, sphere=sphere))
+        model = sc.Model.of_type("VIII", "cadmium + lead + zinc ~ dist", meuse.sites, field=field)
+        return model.fit(integration="mode").hyperparameters.loc["spatial.range", "mean"]
+
+    # The two meshes differ, and the posterior sd is 25%.
+    assert fitted_range(sphere=True) == pytest.approx(fitted_range(sphere=False), rel=0.1)
 
 
 @pytest.mark.parametrize("name", ["barrier", "anisotropic", "both", "sphere"])
 @expects("inside the barrier")
 def test_each_field_on_both_paths_and_in_a_saved_file(name, tmp_path):
-    data, mesh = simulate(), sc.build_mesh(simulate(), max_edge=0.3, barrier=WALL)
+    data = simulate()
+    mesh = sc.build_mesh(data, max_edge=0.3, barrier=WALL)
     field = sc.Matern(
         mesh, barrier=None if name == "anisotropic" else WALL, anisotropic=name != "barrier"
     )
@@ -169,19 +173,21 @@ def test_each_field_on_both_paths_and_in_a_saved_file(name, tmp_path):
         data = globe(60).assign(u=data.u)
         field = sc.Matern(sc.build_mesh(data, max_edge=4e6))
     model = sc.Model.of_type("VIII", FORMULA, data, field=field)
-    theta, path = starting_points(model.latent)[0] + 0.1, Decoupled(model.latent)
-    fast, general = path.solve(theta), Laplace(model.latent).solve(theta)
+    theta = starting_points(model.latent)[0] + 0.1
+    path = Decoupled(model.latent)
+    fast = path.solve(theta)
+    general = Laplace(model.latent).solve(theta)
     slopes = [
         (path.solve(theta + h).value - path.solve(theta - h).value) / 2e-4
         for h in 1e-4 * np.eye(len(theta))
     ]
-    np.testing.assert_allclose([fast.gradient, general.gradient], [slopes] * 2, atol=1e-4)
+    np.testing.assert_allclose([fast.gradient, general.gradient], [slopes, slopes], atol=1e-4)
     covariance(model.effects[0].structure, theta[4:], data)
     fit = model.fit(integration="mode")
     fit.save(tmp_path / "fit")
     for copy in (sc.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit))):
         pd.testing.assert_frame_equal(copy.predict(data), fit.predict(data))
-        np.testing.assert_allclose(*(one.sample(2, rng=0)["shares"] for one in (copy, fit)))
+        np.testing.assert_allclose(copy.sample(2, rng=0)["shares"], fit.sample(2, rng=0)["shares"])
     assert fit.plot_mesh().lines and fit.plot_hyperparameters()
 
 

@@ -41,7 +41,7 @@ def queen(corners):
     return 1.0 * (cdist(corners, corners, "chebyshev") == 1)
 
 
-# Two components and an island.
+# These squares form two connected pieces and an island.
 CORNERS = np.vstack([lattice(4), lattice(2) + 10, [[20, 20]]])
 
 
@@ -60,8 +60,9 @@ ICAR += 1000 * np.outer(STEP, STEP)
 
 
 def covariance(structure, data, theta=(), new=None):
-    """The rows' prior covariance, and the natural hyperparameters. Checks the determinant."""
-    table, theta = Table.of(data), np.array(theta, dtype=float)
+    """Check the determinant; return the rows' prior covariance and the natural hyperparameters."""
+    table = Table.of(data)
+    theta = np.array(theta, dtype=float)
     bound = structure.bind(BindingContext(table, table, 10_000))
     precision = bound.pattern.matrix(bound.precision(theta)).toarray()
     assert bound.log_determinant(theta) == pytest.approx(np.linalg.slogdet(precision)[1], abs=1e-5)
@@ -89,16 +90,16 @@ def draw(matrix, rng):
 def test_icar_and_bym2_with_components_and_an_island():
     with pytest.warns(sc.SpatialCodaWarning, match="1 areas have no neighbour"):
         np.testing.assert_allclose(covariance(sc.ICAR(), squares(CORNERS))[0], ICAR, atol=1e-10)
-    found, (phi,) = covariance(sc.BYM2(), squares(CORNERS), [0.8])
-    np.testing.assert_allclose(found, phi * ICAR + (1 - phi) * np.eye(21), atol=1e-10)
+    actual, (phi,) = covariance(sc.BYM2(), squares(CORNERS), [0.8])
+    np.testing.assert_allclose(actual, phi * ICAR + (1 - phi) * np.eye(21), atol=1e-10)
 
 
 @expects("connected pieces", "have no neighbour")
 def test_car():
-    found, (rho,) = covariance(sc.CAR(), squares(CORNERS), [1.5])
+    actual, (rho,) = covariance(sc.CAR(), squares(CORNERS), [1.5])
     adjacency = queen(CORNERS[:-1])
     connected = unit_scale(np.linalg.inv(np.diag(adjacency.sum(axis=1)) - rho * adjacency))
-    np.testing.assert_allclose(found, linalg.block_diag(connected, 1), atol=1e-8)
+    np.testing.assert_allclose(actual, linalg.block_diag(connected, 1), atol=1e-8)
 
 
 @expects("connected pieces", "have no neighbour")
@@ -125,9 +126,10 @@ def test_given_graphs_follow_their_ids():
 
 @pytest.mark.parametrize("x", [1.7, -1.0])
 def test_ar1_with_uneven_steps_and_new_times(x):
-    times, new = np.array([0, 1, 2, 5, 6, 10]), np.array([-2, 0, 1, 2, 3, 5, 6, 8, 10, 13])
-    found, (rho,) = covariance(sc.AR1("t"), {"t": times}, [x], {"t": new})
-    np.testing.assert_allclose(found, rho ** np.abs(new[:, None] - new), atol=1e-12)
+    times = np.array([0, 1, 2, 5, 6, 10])
+    new = np.array([-2, 0, 1, 2, 3, 5, 6, 8, 10, 13])
+    actual, (rho,) = covariance(sc.AR1("t"), {"t": times}, [x], {"t": new})
+    np.testing.assert_allclose(actual, rho ** np.abs(new[:, None] - new), atol=1e-12)
     dates = pd.Timestamp("2020-02-27") + pd.to_timedelta(times, "D")
     np.testing.assert_allclose(
         covariance(sc.AR1("t"), {"t": dates}, [x])[0][0], rho**times, atol=1e-12
@@ -147,47 +149,49 @@ def test_rw1_is_centred_brownian_motion():
 
 def test_rw2_penalises_second_differences():
     bends = np.diff(np.eye(12), 2, axis=0)
-    found = covariance(sc.RW2("t"), {"t": 1990 + np.arange(12)})[0]
-    np.testing.assert_allclose(found.sum(axis=0), 0, atol=1e-8)
+    actual = covariance(sc.RW2("t"), {"t": 1990 + np.arange(12)})[0]
+    np.testing.assert_allclose(actual.sum(axis=0), 0, atol=1e-8)
     off_line = np.linalg.pinv(bends) @ bends
     np.testing.assert_allclose(
-        off_line @ found @ off_line, unit_scale(np.linalg.pinv(bends.T @ bends)), atol=1e-7
+        off_line @ actual @ off_line, unit_scale(np.linalg.pinv(bends.T @ bends)), atol=1e-7
     )
 
 
 def test_space_time_is_a_product_also_at_new_times():
-    data, field = simulate(), coarse_field()
+    data = simulate()
+    field = coarse_field()
     new = data[:7].assign(year=[1999, 2000, 2001, 2002, 2003, 2005, 2010])
-    found, (distance, rho) = covariance(
+    actual, (distance, rho) = covariance(
         sc.SpaceTime(field, sc.AR1("year", step=1)), data, [0.3, 1], new
     )
-    lags = np.abs(np.subtract.outer(*[new.year.to_numpy()] * 2))
-    np.testing.assert_allclose(found, dense_field(field.mesh, distance, new) * rho**lags, atol=1e-9)
+    lags = np.abs(np.subtract.outer(new.year.to_numpy(), new.year.to_numpy()))
+    np.testing.assert_allclose(
+        actual, dense_field(field.mesh, distance, new) * rho**lags, atol=1e-9
+    )
 
 
-@pytest.mark.parametrize("name", ["ICAR", "BYM2", "CAR"])
+@pytest.mark.parametrize("structure", [sc.ICAR, sc.BYM2, sc.CAR])
 @pytest.mark.slow
 @expects("Dropped")
-def test_areal_truth_is_recovered(name):
-    rng, adjacency = np.random.default_rng(1), queen(lattice(15))
+def test_areal_truth_is_recovered(structure):
+    rng = np.random.default_rng(1)
+    adjacency = queen(lattice(15))
     matrix, truth = {
-        "ICAR": (icar(adjacency), {}),
-        "BYM2": (0.6 * icar(adjacency) + 0.4 * np.eye(225), {"spatial.phi": 0.6}),
-        "CAR": (
+        sc.ICAR: (icar(adjacency), {}),
+        sc.BYM2: (0.6 * icar(adjacency) + 0.4 * np.eye(225), {"spatial.phi": 0.6}),
+        sc.CAR: (
             unit_scale(np.linalg.inv(np.diag(adjacency.sum(axis=1)) - 0.9 * adjacency)),
             {"spatial.rho": 0.9},
         ),
-    }[name]
-    truth, rows = (
-        pd.Series({"spatial.sd": 0.6, "sigma2[a]": 0.15**2} | truth),
-        np.tile(np.arange(225), 2),
-    )
+    }[structure]
+    truth = pd.Series({"spatial.sd": 0.6, "sigma2[a]": 0.15**2} | truth)
+    rows = np.tile(np.arange(225), 2)
     errors = []
     for _ in range(6):
         data = observed(squares(lattice(15)).iloc[rows], 0.6 * draw(matrix, rng)[rows], rng)
         data.iloc[[0, 225], 1:] = np.nan
         fit = sc.Model.of_type(
-            "VIII", "a + b + c ~ 1", data, field=getattr(sc, name)(), family=sc.LNDM("c")
+            "VIII", "a + b + c ~ 1", data, field=structure(), family=sc.LNDM("c")
         ).fit()
         table = fit.hyperparameters.loc[truth.index]
         errors.append((table["mean"] - truth) / table["sd"])
@@ -198,26 +202,26 @@ def test_areal_truth_is_recovered(name):
     assert sds.idxmax() == 0
 
 
-@pytest.mark.parametrize("name", ["AR1", "RW1", "RW2"])
+@pytest.mark.parametrize("structure", [sc.AR1, sc.RW1, sc.RW2])
 @pytest.mark.slow
-def test_temporal_truth_is_recovered(name):
+def test_temporal_truth_is_recovered(structure):
     rng = np.random.default_rng(2)
     times = np.sort(rng.choice(400, 250, replace=False))
     centring = np.eye(250) - 1 / 250
     field, truth = {
-        "AR1": (
+        sc.AR1: (
             0.7 * draw(0.8 ** np.abs(times[:, None] - times), rng),
             {"t.sd": 0.7, "t.rho": 0.8},
         ),
-        "RW1": (
+        sc.RW1: (
             0.7 * draw(unit_scale(centring @ np.minimum.outer(times, times) @ centring), rng),
             {"t.sd": 0.7},
         ),
-        "RW2": (np.column_stack([np.sin(times / 50), times / 200]), {"gamma": 0.15**2}),
-    }[name]
+        sc.RW2: (np.column_stack([np.sin(times / 50), times / 200]), {"gamma": 0.15**2}),
+    }[structure]
     data = observed(pd.DataFrame({"t": times}), field, rng)
     fit = sc.Model(
-        "a + b + c ~ 1", data, family=sc.LNDM("c"), effects=[sc.Replicated(getattr(sc, name)("t"))]
+        "a + b + c ~ 1", data, family=sc.LNDM("c"), effects=[sc.Replicated(structure("t"))]
     ).fit()
     assert_recovered(fit.hyperparameters, truth)
     predicted = fit.predict(scale="alr")
@@ -226,9 +230,10 @@ def test_temporal_truth_is_recovered(name):
 
 
 def test_space_time_truth_is_recovered():
-    rng, field = np.random.default_rng(3), coarse_field()
+    rng = np.random.default_rng(3)
+    field = coarse_field()
     data = simulate(300)
-    lags = np.abs(np.subtract.outer(*[data.year.to_numpy()] * 2))
+    lags = np.abs(np.subtract.outer(data.year.to_numpy(), data.year.to_numpy()))
     data = observed(data, 0.8 * draw(dense_field(field.mesh, 0.7, data) * 0.7**lags, rng), rng)
     structure = sc.SpaceTime(field, sc.AR1("year", step=1))
     fit = sc.Model.of_type("VIII", FORMULA, data, field=structure, family=sc.LNDM("c")).fit()
@@ -238,7 +243,9 @@ def test_space_time_truth_is_recovered():
 
 
 def test_correlated_varying_coefficients_and_full_noise_are_recovered():
-    rng, field, data = np.random.default_rng(4), coarse_field(), simulate(500)
+    rng = np.random.default_rng(4)
+    field = coarse_field()
+    data = simulate(500)
     loadings = np.array([[0.8, 0], [-0.3, 0.4]])
     slopes = draw(dense_field(field.mesh, 0.5, data), rng) @ loadings.T
     noise = rng.multivariate_normal([0, 0], [[0.09, -0.03], [-0.03, 0.04]], 500)
@@ -260,7 +267,8 @@ def test_correlated_varying_coefficients_and_full_noise_are_recovered():
 
 @pytest.mark.slow
 def test_a_short_range_refines_the_default_mesh_once_for_all_types():
-    rng, data = np.random.default_rng(5), simulate(400)
+    rng = np.random.default_rng(5)
+    data = simulate(400)
     xy = data.get_coordinates()
     data = observed(data, draw(matern(cdist(xy, xy), 0.15), rng), rng, 0.3)
     with warnings.catch_warnings():
@@ -272,6 +280,6 @@ def test_a_short_range_refines_the_default_mesh_once_for_all_types():
     assert len(finer.mesh.vertices) > 2 * len(mesh.vertices)
     other = sc.Model.of_type("VIII", "a + b + c ~ 1", data, field=finer).fit(integration="mode")
     first, second = (fit.predict(simulate(200, seed=9)) for fit in (fits["VIII"], other))
-    # "Hardly changes": by a tenth of the prediction's own uncertainty.
+    # A still finer mesh moves the predictions by under a tenth of their uncertainty.
     change = (statistic(first, "mean") - statistic(second, "mean")) / statistic(second, "sd")
     assert np.sqrt((change**2).mean()) < 0.1
