@@ -18,8 +18,9 @@ from spatialcoda.data.places import coordinate_columns
 from spatialcoda.data.table import Table
 from spatialcoda.io import workbooks
 from spatialcoda.io.cells import typed_columns
-from spatialcoda.io.layout import clean_names, frame_from_rows
-from spatialcoda.io.text import decode, split_rows
+from spatialcoda.io.decoding import decode
+from spatialcoda.io.delimited import split_rows
+from spatialcoda.io.header_and_body import clean_names, frame_from_rows
 from spatialcoda.runtime.errors import DataError, check_choice, existing_file, listing, warn
 
 LARGEST_FILE = 1_000_000_000

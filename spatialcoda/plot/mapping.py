@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spatialcoda.plot import canvas, triangle
-from spatialcoda.plot.places import Places
+from spatialcoda.plot.basemap import Places
 from spatialcoda.runtime.errors import DataError, check_choice
 
 # Apart in lightness and from blue to yellow, the two axes that colour-blind readers keep.

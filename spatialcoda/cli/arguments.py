@@ -1,0 +1,125 @@
+"""The command line's arguments."""
+
+import argparse
+
+from spatialcoda.version import __version__
+
+_FILES = "CSV, Excel, GeoPackage, GeoJSON or shapefile"
+_EXAMPLES = """examples:
+  spatialcoda demo --out maps
+  spatialcoda compare soil.csv --formula "sand + silt + clay ~ depth"
+  spatialcoda fit soil.csv --formula "sand + silt + clay ~ depth" --save soil.fit
+  spatialcoda predict soil.fit grid.gpkg --out shares.gpkg
+  spatialcoda predict soil.fit depth.tif --out shares.tif"""
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "spatialcoda",
+        description="Bayesian spatial regression of compositions.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
+
+    demo = command(
+        "demo", "fit all eight types to the bundled soil data, and write maps and a report"
+    )
+    demo.add_argument(
+        "--out", default="spatialcoda-demo", metavar="DIR", help="default: %(default)s"
+    )
+
+    fit = command("fit", "fit one type, and print its summary")
+    _model_options(fit)
+    fit.add_argument(
+        "--type", default="VIII", help="I to VIII; I and II have no field (default: VIII)"
+    )
+    fit.add_argument("--rank", type=int, help="so many spatial factors, in place of a type")
+    fit.add_argument("--save", metavar="MODEL", help="write the fit, for predict")
+
+    compare = command("compare", "fit several types, and rank them")
+    _model_options(compare)
+    compare.add_argument("--types", nargs="+", metavar="T", help="default: all eight")
+    compare.add_argument(
+        "--by", default="lcpo_joint", help="lcpo_joint, lcpo, waic, dic or log_evidence"
+    )
+    compare.add_argument("--out", metavar="FILE", help="write the table, as .csv or .xlsx")
+    compare.add_argument("--save", metavar="MODEL", help="write the best fit, for predict")
+
+    report = command("report", "write one HTML page on saved fits, or on a file with --formula")
+    report.add_argument("file", metavar="FILE", nargs="+", help="saved fits; or the sites")
+    _model_options(report, required=False)
+    report.add_argument("--types", nargs="+", metavar="T", help="default: all eight")
+    report.add_argument("--grid", "--data", metavar="FILE", help="places and covariates, for maps")
+    report.add_argument("--out", default="report.html", metavar="FILE", help="default: %(default)s")
+
+    predict = command("predict", "predict from a saved fit")
+    predict.add_argument("model", metavar="MODEL", help="written by fit --save")
+    predict.add_argument(
+        "grid",
+        metavar="GRID",
+        nargs="+",
+        help=f"a {_FILES} file with the covariates; or GeoTIFFs, as FILE or COLUMN=FILE",
+    )
+    predict.add_argument(
+        "--out",
+        required=True,
+        metavar="FILE",
+        help=".csv, .xlsx, .gpkg, .geojson or .shp; .tif for GeoTIFFs",
+    )
+    predict.add_argument("--scale", default="simplex", help="simplex (default), alr or both")
+    predict.add_argument("--kind", default="mean", help="mean (default) or observation")
+    predict.add_argument(
+        "--level", type=float, default=0.95, help="of the intervals (default: 0.95)"
+    )
+    _file_options(predict)
+    return parser
+
+
+def _model_options(parser: argparse.ArgumentParser, required: bool = True) -> None:
+    if required:
+        parser.add_argument("file", metavar="FILE", help=f"the sites: {_FILES}")
+    parser.add_argument(
+        "--formula", required=required, metavar="F", help='such as "sand + silt + clay ~ depth"'
+    )
+    parser.add_argument(
+        "--family",
+        default="lndm",
+        help="lndm (default), logistic-normal, dirichlet, multinomial or dirichlet-multinomial",
+    )
+    parser.add_argument("--reference", metavar="PART", help="the denominator of the log-ratios")
+    parser.add_argument("--zeros", help="replace (default), shrink, censor, absent or error")
+    parser.add_argument("--presence", metavar="TERMS", help="with --zeros absent")
+    parser.add_argument("--boundary", metavar="FILE", help="polygons for the mesh to cover")
+    parser.add_argument(
+        "--max-edge", type=float, metavar="LENGTH", help="of the mesh, in the CRS's unit"
+    )
+    parser.add_argument(
+        "--barrier", metavar="FILE", help="polygons of land, for the field to avoid"
+    )
+    parser.add_argument(
+        "--anisotropic", action="store_true", help="a range that depends on direction"
+    )
+    parser.add_argument("--sphere", action="store_true", default=None, help="mesh the globe")
+    parser.add_argument("--integration", default="auto", help="auto (default), mode or precise")
+    _file_options(parser)
+
+
+def _file_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the file (detected unless given)")
+    group.add_argument("--x", help="the column of x or longitude")
+    group.add_argument("--y", help="the column of y or latitude")
+    group.add_argument("--crs", help="of the coordinates, such as 4326")
+    group.add_argument("--layer", help="the sheet or layer")
+    group.add_argument("--encoding", help="such as cp1250")
+    group.add_argument("--delimiter", help="such as ';'")
+    group.add_argument("--header", type=int, metavar="ROW", help="of the names, counted from 0")
+    group.add_argument("--skip", type=int, metavar="LINES", help="at the top of the file")
+    group.add_argument("--decimal", help="'.' or ','")
+    group.add_argument(
+        "--missing", action="append", default=[], metavar="CODE", help="as in --missing=-9999"
+    )
