@@ -1,1 +1,13 @@
-"""Files in and out: text, workbooks, vectors and rasters. It knows no model."""
+"""Reading and writing files. Nothing here knows a model.
+
+`reader` takes a table through these steps:
+
+1. `decoding` and `delimited`, or else `workbooks`, turn the bytes into rows of cells.
+2. `header_and_body` finds the table among titles, units and notes.
+3. `cells` turns its columns of text into numbers or labels.
+
+`rasters` finds covariate layers by name and brings them onto one grid. It opens files with
+`raster_files`, checks grids with `layers`, and gets physical values from `packing`.
+
+`writer` writes tables, and puts any file into place only when it is complete.
+"""

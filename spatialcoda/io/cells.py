@@ -1,6 +1,11 @@
-"""From cells of text to typed columns."""
+"""Turning columns of text into numbers, booleans or labels.
+
+A column holds numbers if every cell is a number, a blank or a non-detect, such as "<0.05" or
+"n.d.". The hard part is the decimal mark: "1,234" reads either way.
+"""
 
 from collections.abc import Collection
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -8,150 +13,252 @@ import pandas as pd
 from spatialcoda.data.numerals import BLANKS, DECORATION, GAP, NON_DETECT, NUMBER, PLAIN
 from spatialcoda.runtime.errors import DataError, listing, warn
 
+# Whichever of these marks the decimals, the other may separate thousands.
+_OTHER_MARK = {".": ",", ",": "."}
+# A number would not keep a leading zero, or more than 15 digits.
+_IDENTIFIER = r"0\d+|\d{16,}"
+# In a column without a number these are labels, and not blanks or non-detects.
+_POSSIBLE_LABELS = ["None", "ND", "BD"]
+# A code for missing values beyond this size stands for the largest single-precision number.
+_HUGE_CODE = 1e30
 
-class Stored(str):
-    """A workbook's number, as it is shown. No decimal mark applies to its `value`."""
+
+class WorkbookNumber(str):
+    """A workbook's number, as the text that is shown. No decimal mark applies to its `value`."""
 
     value: float
-    per_cent: bool
+    is_percentage: bool
 
     @classmethod
-    def of(cls, value: float, per_cent: bool) -> "Stored":
+    def of(cls, value: float, is_percentage: bool) -> Self:
         cell = cls(value if isinstance(value, int) else f"{value:.15g}")
-        cell.value, cell.per_cent = value, per_cent
+        cell.value = value
+        cell.is_percentage = is_percentage
         return cell
 
 
 def typed_columns(
     frame: pd.DataFrame, decimal: str | None, usual_mark: str | None, missing: Collection[str]
 ) -> pd.DataFrame:
-    """Numbers where a column of text holds only numbers; `usual_mark` settles '1,234'."""
-    texts = {name: _Text(frame[name], missing) for name in frame if _holds_text(frame[name])}
-    proven = {text.marks[0] for text in texts.values() if len(text.marks) == 1}
-    columns: dict[str, object] = {}
+    """Convert each column of text that holds only numbers, and mask the codes in `missing`.
+
+    `decimal` is the mark that the user named. `usual_mark` is the one that goes with the file's
+    delimiter; it settles "1,234" if nothing else does.
+    """
+    text_columns = {
+        name: _TextColumn(name, frame[name], missing) for name in frame if _holds_text(frame[name])
+    }
+    # A column that reads in only one way is evidence for the others.
+    proven_marks = {
+        column.possible_marks[0]
+        for column in text_columns.values()
+        if len(column.possible_marks) == 1
+    }
+    columns: dict[str, pd.Series | np.ndarray] = {}
     for name in frame:
-        if (text := texts.get(name)) is None:
-            coded = frame[name].dtype.kind in "iuf" and _is_code(frame[name], missing)
-            columns[name] = frame[name].mask(coded) if np.any(coded) else frame[name]
-        elif not text.marks or (decimal and decimal not in text.marks):
-            columns[name] = text.as_labels(name)
+        column = text_columns.get(name)
+        if column is None:
+            columns[name] = _mask_missing_codes(frame[name], missing)
+        elif column.holds_numbers(decimal):
+            mark = decimal or column.choose_mark(proven_marks, usual_mark)
+            columns |= _with_limits(name, column.as_numbers(mark), column.below_limit(), frame)
         else:
-            mark = decimal or (text.marks[0] if len(text.marks) == 1 else None)
-            values, below = text.as_numbers(mark or text.settle_mark(name, proven, usual_mark))
-            columns |= _with_limits(name, values, below, frame) if below.any() else {name: values}
+            columns[name] = column.as_labels()
     return pd.DataFrame(columns, index=frame.index)
-
-
-def _with_limits(
-    name: str, values: np.ndarray, below: np.ndarray, frame: pd.DataFrame
-) -> dict[str, object]:
-    """Non-detects are zeros. The limits that their cells state get a column."""
-    columns: dict[str, object] = {name: np.where(below, 0, values)}
-    report, limit = f"Read {below.sum()} cells below detection in {name!r} as 0", f"{name}_limit"
-    if (stated := below & ~np.isnan(values)).any():
-        if limit in frame:
-            raise DataError(f"{name!r} has cells with '<', but {limit!r} exists. Rename it.")
-        columns[limit] = np.where(below, values, np.nan)
-        report += f", with limits in {limit!r}"
-    if unstated := (below & ~stated).sum():
-        report += (
-            f". {unstated} state no limit: give detection_limits, or list them in missing= if "
-            "they were not measured"
-        )
-    warn(f"{report}.")
-    return columns
-
-
-def _is_code(values: pd.Series, missing: Collection[str]) -> np.ndarray:
-    """Codes match by value, also in single precision."""
-    found, codes = _plain_numbers(values), _plain_numbers(pd.Series(list(missing), dtype=object))
-    with np.errstate(over="ignore"):
-        single = [code for code in codes if code % 1 or abs(code) > 1e30]
-        return np.isin(found, codes) | np.isin(found.astype("f4"), np.array(single, "f4"))
-
-
-def _plain_numbers(cells: pd.Series) -> np.ndarray:
-    if cells.dtype.kind == "O":
-        cells = cells.str.translate(PLAIN).str.replace(r",(?!\d{3}$)", ".", regex=True)
-    return pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
 
 
 def _holds_text(column: pd.Series) -> bool:
     return pd.api.types.infer_dtype(column) == "string"
 
 
-class _Text:
-    """A column of text, worked on through its distinct cells."""
+class _TextColumn:
+    """A column of text. Each distinct cell is parsed only once.
 
-    def __init__(self, column: pd.Series, missing: Collection[str]) -> None:
-        cells = column.astype(object).fillna("").to_numpy()
-        self.stored = np.array([type(cell) is Stored for cell in cells], dtype=bool)
-        self.numbers = [cell.value for cell in cells[self.stored]]
-        self.per_cent = any(cell.per_cent for cell in cells[self.stored])
-        self.codes, distinct = pd.factorize(cells)
+    Attributes
+    ----------
+    cells : Series
+        The distinct cells, stripped. `is_blank` and `is_non_detect` describe them.
+    cell_of_row : array
+        For each row, its position in `cells`.
+    numerals : Series
+        Those of `cells` that are left to parse as numbers, without any "<", "%" or "°".
+    possible_marks : list of str
+        The decimal marks with which all `numerals` are numbers. A column of labels has none.
+    """
+
+    def __init__(self, name: str, column: pd.Series, missing: Collection[str]) -> None:
+        self.name = name
+        rows = column.astype(object).fillna("").to_numpy()
+        self.is_workbook_number = np.array([type(cell) is WorkbookNumber for cell in rows], bool)
+        self.workbook_numbers: list[WorkbookNumber] = list(rows[self.is_workbook_number])
+
+        self.cell_of_row, distinct = pd.factorize(rows)
         self.cells = pd.Series(distinct, dtype=object).str.strip()
         if missing:
-            self.cells[self.cells.isin(missing) | _is_code(self.cells, missing)] = ""
-        self.blank = self.cells.str.casefold().isin(BLANKS)
-        typed = np.bincount(self.codes, ~self.stored, len(self.cells)) > 0
-        self.undetected = self.cells.str.fullmatch(NON_DETECT).astype(bool)
-        self.bare = self.cells[typed & ~self.blank & ~self.undetected].str.translate(PLAIN)
-        self.bare = self.bare.str.replace(DECORATION, "", regex=True)
-        self.marks = [m for m, form in NUMBER.items() if self.bare.str.fullmatch(form).all()]
-        whole = bool(self.marks) and self.bare.str.fullmatch(r"\d+").all()
-        if whole and self.bare.str.fullmatch(r"0\d+|\d{16,}").any():
-            self.marks = []  # identifiers, which a number would not keep
-        if len(self.bare) + len(self.numbers) == 0 and self.cells.isin(["None", "ND", "BD"]).any():
-            self.marks = []
+            self.cells[self.cells.isin(missing) | _is_missing_code(self.cells, missing)] = ""
+        self.is_blank = self.cells.str.casefold().isin(BLANKS)
+        self.is_non_detect = self.cells.str.fullmatch(NON_DETECT).astype(bool)
 
-    def settle_mark(self, name: str, proven: set[str], usual: str | None) -> str:
-        """The decimal mark of a column that reads either way."""
-        marked = self.bare[self.bare.str.contains("[.,]")]
-        if len(marked) == 0:
+        self.numerals = self._find_numerals()
+        self.possible_marks = self._find_possible_marks()
+
+    def holds_numbers(self, decimal: str | None) -> bool:
+        """Tell whether all cells read as numbers: with this decimal mark, or else with any."""
+        if decimal:
+            return decimal in self.possible_marks
+        return bool(self.possible_marks)
+
+    def choose_mark(self, proven_marks: set[str], usual_mark: str | None) -> str:
+        """Return the decimal mark, and warn if it is in doubt.
+
+        The column's own cells decide first, and then the other columns. Failing that, a point
+        marks decimals, and a comma does if it is the `usual_mark`.
+        """
+        if len(self.possible_marks) == 1:
+            return self.possible_marks[0]
+        ambiguous = self.numerals[self.numerals.str.contains("[.,]")]
+        if len(ambiguous) == 0:
             return "."
-        seen = "," if marked.str.contains(",").any() else "."
-        mark = next(iter(proven)) if len(proven) == 1 else "." if seen == "." else usual
-        if mark is None:
+        example = ambiguous.iloc[0]
+        separator = "," if ambiguous.str.contains(",").any() else "."
+
+        is_proven = len(proven_marks) == 1
+        if is_proven:
+            (mark,) = proven_marks
+        elif separator == ".":
+            mark = "."
+        elif usual_mark is not None:
+            mark = usual_mark
+        else:
             raise DataError(
-                f"In column {name!r}, {marked.iloc[0]!r} is ambiguous: the comma may mark "
+                f"In column {self.name!r}, {example!r} is ambiguous: the comma may mark "
                 "decimals or thousands. Say which with decimal=',' or decimal='.'."
             )
-        if mark != seen:
+
+        subject = f"Read the {separator!r} in column {self.name!r}, as in {example!r},"
+        if mark != separator:
             warn(
-                f"Read the {seen!r} in column {name!r}, as in {marked.iloc[0]!r}, as a thousands "
-                f"separator. If it marks decimals, pass decimal={seen!r}."
+                f"{subject} as a thousands separator. If it marks decimals, pass "
+                f"decimal={separator!r}."
             )
-        elif len(proven) != 1 and (
-            usual not in (None, seen) or self.bare.str.fullmatch(r"\d{3}").any()
-        ):
+        elif not is_proven and self._may_mark_thousands(separator, usual_mark):
             warn(
-                f"Read the {seen!r} in column {name!r}, as in {marked.iloc[0]!r}, as a decimal "
-                f"mark. If it marks thousands, pass decimal={'.,'.replace(seen, '')!r}."
+                f"{subject} as a decimal mark. If it marks thousands, pass "
+                f"decimal={_OTHER_MARK[separator]!r}."
             )
         return mark
 
-    def as_numbers(self, mark: str) -> tuple[np.ndarray, np.ndarray]:
-        """The values, and which cells were below a limit."""
-        plain = self.bare.str.replace(f"{GAP}|[{'.,'.replace(mark, '')}]", "", regex=True)
-        values = np.full(len(self.cells), np.nan)
-        values[self.bare.index] = plain.str.replace(",", ".").to_numpy().astype(float)
-        # A workbook stores 20% as 0.2, and what is typed beside it takes that unit.
-        values = values[self.codes] / (100 if self.per_cent else 1)
-        values[self.stored] = self.numbers
-        values[self.blank.to_numpy()[self.codes]] = np.nan
-        whole = plain.str.fullmatch(r"[-+]?\d{1,15}").all()
-        if whole and (np.abs(values) < 1e15).all() and (values % 1 == 0).all():
-            values = values.astype(np.int64)
-        below = self.cells.str.match("[<≤]").astype(bool) | self.undetected
-        return values, below.to_numpy()[self.codes]
+    def as_numbers(self, mark: str) -> np.ndarray:
+        """Return each row's number. A cell such as "<0.05" gives its limit."""
+        ungrouped = self.numerals.str.replace(f"{GAP}|[{_OTHER_MARK[mark]}]", "", regex=True)
+        cell_values = np.full(len(self.cells), np.nan)
+        cell_values[self.numerals.index] = ungrouped.str.replace(",", ".").to_numpy().astype(float)
 
-    def as_labels(self, name: str) -> np.ndarray:
-        """The text, with empty cells missing; True and False become booleans."""
-        truth = self.cells.str.casefold()
-        if truth.isin(["true", "false"]).all():
-            return (truth == "true").to_numpy()[self.codes]
-        if (marked := self.cells.isin(["NA", "#N/A"])).any():
+        values = cell_values[self.cell_of_row]
+        # A workbook stores 20% as 0.2, and what is typed beside it takes that unit.
+        if any(cell.is_percentage for cell in self.workbook_numbers):
+            values /= 100
+        values[self.is_workbook_number] = [cell.value for cell in self.workbook_numbers]
+        values[self.is_blank.to_numpy()[self.cell_of_row]] = np.nan
+
+        # A float holds any integer of up to 15 digits exactly.
+        written_as_integers = ungrouped.str.fullmatch(r"[-+]?\d{1,15}").all()
+        if written_as_integers and (np.abs(values) < 1e15).all() and (values % 1 == 0).all():
+            return values.astype(np.int64)
+        return values
+
+    def below_limit(self) -> np.ndarray:
+        """Return which rows are below a detection limit, whether they state it or not."""
+        is_below = self.cells.str.match("[<≤]").astype(bool) | self.is_non_detect
+        return is_below.to_numpy()[self.cell_of_row]
+
+    def as_labels(self) -> np.ndarray:
+        """Return each row's text, with empty cells missing. True and False become booleans."""
+        lower_case = self.cells.str.casefold()
+        if lower_case.isin(["true", "false"]).all():
+            return (lower_case == "true").to_numpy()[self.cell_of_row]
+        perhaps_missing = self.cells[self.cells.isin(["NA", "#N/A"])]
+        if len(perhaps_missing):
             warn(
-                f"Kept {listing(self.cells[marked])} in {name!r} as text. See missing= to drop it."
+                f"Kept {listing(perhaps_missing)} in {self.name!r} as text. See missing= to drop "
+                "it."
             )
-        return self.cells.map(str).astype(object).mask(self.cells == "").to_numpy()[self.codes]
+        labels = self.cells.map(str).astype(object).mask(self.cells == "")
+        return labels.to_numpy()[self.cell_of_row]
+
+    def _find_numerals(self) -> pd.Series:
+        # A cell that occurs only as a workbook's number has its value already.
+        rows_as_text = np.bincount(self.cell_of_row, ~self.is_workbook_number, len(self.cells))
+        to_parse = self.cells[(rows_as_text > 0) & ~self.is_blank & ~self.is_non_detect]
+        return to_parse.str.translate(PLAIN).str.replace(DECORATION, "", regex=True)
+
+    def _find_possible_marks(self) -> list[str]:
+        has_no_number = len(self.numerals) == 0 and not self.workbook_numbers
+        if has_no_number and self.cells.isin(_POSSIBLE_LABELS).any():
+            return []
+        matches = self.numerals.str.fullmatch
+        marks = [mark for mark, pattern in NUMBER.items() if matches(pattern).all()]
+        if marks and matches(r"\d+").all() and matches(_IDENTIFIER).any():
+            return []
+        return marks
+
+    def _may_mark_thousands(self, separator: str, usual_mark: str | None) -> bool:
+        """Tell whether the delimiter, or a number such as 640 beside 1.022, suggests thousands."""
+        if usual_mark not in (None, separator):
+            return True
+        return self.numerals.str.fullmatch(r"\d{3}").any()
+
+
+def _with_limits(
+    name: str, values: np.ndarray, below_limit: np.ndarray, frame: pd.DataFrame
+) -> dict[str, np.ndarray]:
+    """Return the column with its non-detects as zeros, and a column of any limits they state."""
+    if not below_limit.any():
+        return {name: values}
+    columns = {name: np.where(below_limit, 0, values)}
+    message = f"Read {below_limit.sum()} cells below detection in {name!r} as 0"
+
+    states_limit = below_limit & ~np.isnan(values)
+    if states_limit.any():
+        limit_name = f"{name}_limit"
+        if limit_name in frame:
+            raise DataError(f"{name!r} has cells with '<', but {limit_name!r} exists. Rename it.")
+        columns[limit_name] = np.where(below_limit, values, np.nan)
+        message += f", with limits in {limit_name!r}"
+
+    count_without_limit = (below_limit & ~states_limit).sum()
+    if count_without_limit:
+        message += (
+            f". {count_without_limit} state no limit: give detection_limits, or list them in "
+            "missing= if they were not measured"
+        )
+    warn(f"{message}.")
+    return columns
+
+
+def _mask_missing_codes(column: pd.Series, missing: Collection[str]) -> pd.Series:
+    """Mask the codes for missing values in a column that the file itself has typed."""
+    if column.dtype.kind not in "iuf":
+        return column
+    is_code = _is_missing_code(column, missing)
+    return column.mask(is_code) if is_code.any() else column
+
+
+def _is_missing_code(cells: pd.Series, missing: Collection[str]) -> np.ndarray:
+    """Return which cells equal a code by value, so that "-9999" matches -9999.0.
+
+    A file may hold fractional and huge codes in single precision, so they match in that too.
+    """
+    values = _as_floats(cells)
+    codes = _as_floats(pd.Series(list(missing), dtype=object))
+    with np.errstate(over="ignore"):
+        inexact_codes = [code for code in codes if code % 1 or abs(code) > _HUGE_CODE]
+        matches_rounded = np.isin(values.astype(np.float32), np.array(inexact_codes, np.float32))
+        return np.isin(values, codes) | matches_rounded
+
+
+def _as_floats(cells: pd.Series) -> np.ndarray:
+    """Return floats, or NaN. A comma marks decimals unless just three digits follow it."""
+    if cells.dtype.kind == "O":
+        cells = cells.str.translate(PLAIN).str.replace(r",(?!\d{3}$)", ".", regex=True)
+    return pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)

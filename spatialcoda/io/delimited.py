@@ -1,4 +1,4 @@
-"""From the bytes of a text file to rows of cells."""
+"""Splitting delimited text into rows of cells. The delimiter is detected unless it is given."""
 
 import csv
 import io
@@ -9,59 +9,88 @@ from itertools import islice
 from spatialcoda.data.numerals import looks_numeric
 from spatialcoda.runtime.errors import DataError, warn
 
+# The evidence for each candidate is multiplied by its weight, and a tie goes to the first.
+# Commas and spaces also occur inside cells, so they need more evidence.
+_DELIMITER_WEIGHTS = {"\t": 1.0, ";": 1.0, ",": 0.6, "|": 1.0, " ": 0.2}
+# This is added to the share of numeric cells, so that a table of words has some evidence too.
+_BASE_EVIDENCE = 0.05
+
+# The delimiter is judged on this much of the text.
+_SAMPLE_CHARACTERS = 200_000
+_SAMPLE_ROWS = 100
+_SAMPLE_COLUMNS = 200
+
+# Coordinates such as 5°43'12"E and 5.74 W count as numbers.
 _ANGLE = r"-?\d+ ?[°º][\d.'\"′″ ]*[NSEW]?|[\d.]+ ?[NSEW]"
-_DELIMITERS = "\t;,| "
+# Excel reads a first line such as "sep=;" as the name of the delimiter.
+_DECLARATION = r'"?sep=(.)"?[\r\n]'
+# This is added as a last line. It comes back as a row only if all quotation marks are closed.
+_SENTINEL = "\0"
 
 
 def split_rows(text: str, delimiter: str | None) -> tuple[list[list[str]], str]:
-    """Rows of cells, and the delimiter between them."""
-    if declared := re.match(r'"?sep=(.)"?[\r\n]', text):
-        delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
-    delimiter = delimiter or max(_DELIMITERS, key=lambda one: _plausibility(text[:200_000], one))
+    """Return the rows of cells, and the delimiter between the cells."""
+    declaration = re.match(_DECLARATION, text)
+    if declaration:
+        delimiter = delimiter or declaration[1]
+        # The line break stays, so that the lines keep their numbers.
+        text = text[declaration.end() - 1 :]
+    delimiter = delimiter or _detect_delimiter(text[:_SAMPLE_CHARACTERS])
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise DataError(f"The delimiter must be one character, such as ';', not {delimiter!r}.")
-    *rows, last = _rows(text.rstrip("\r\n") + "\n\0", delimiter, None)
-    if last != ["\0"]:
+
+    *rows, last_row = _parse(text.rstrip("\r\n") + "\n" + _SENTINEL, delimiter)
+    if last_row != [_SENTINEL]:
         raise DataError(f"A quotation mark near line {len(rows) + 1} is never closed. Remove it.")
     if len(rows) < text.rstrip().count("\n"):
-        spanning = (
-            k for k, row in enumerate(rows, 1) if any(_holds_rows(c, row, delimiter) for c in row)
-        )
-        if lines := list(spanning):
-            warn(
-                f"A quoted cell near line {lines[0]} swallows whole lines. Look for a stray quote."
-            )
+        _warn_of_swallowed_lines(rows, delimiter)
     return rows, delimiter
 
 
-def _holds_rows(cell: str, row: list[str], delimiter: str) -> bool:
-    return "\n" in cell and cell.count(delimiter) >= len(row) - 1
-
-
-def _rows(text: str, delimiter: str, count: int | None) -> list[list[str]]:
+def _parse(text: str, delimiter: str, most_rows: int | None = None) -> list[list[str]]:
+    """Parse the whole text, or a sample of `most_rows`. An error only cuts a sample short."""
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     rows = []
     try:
-        for row in islice(reader, count):
+        for row in islice(reader, most_rows):
             rows.append(row)
     except csv.Error as error:
-        if count is None:
+        if most_rows is None:
             raise DataError(
                 f"Cannot read line {reader.line_num}: {error}. Look for an unclosed quotation mark."
             ) from error
     return rows
 
 
-def _plausibility(sample: str, delimiter: str) -> float:
-    """The right delimiter gives rows of one length, and cells that are numbers."""
-    rows = [row for row in _rows(sample, delimiter, 100) if any(map(str.strip, row))]
-    lengths = Counter(len(row) for row in rows if len(row) > 1)
-    if not lengths:
+def _warn_of_swallowed_lines(rows: list[list[str]], delimiter: str) -> None:
+    """Warn of the first cell that holds a line break and as many delimiters as a whole row."""
+    for line_number, row in enumerate(rows, start=1):
+        if any("\n" in cell and cell.count(delimiter) >= len(row) - 1 for cell in row):
+            warn(
+                f"A quoted cell near line {line_number} swallows whole lines. Look for a stray "
+                "quote."
+            )
+            return
+
+
+def _detect_delimiter(sample: str) -> str:
+    return max(_DELIMITER_WEIGHTS, key=lambda delimiter: _evidence_for(delimiter, sample))
+
+
+def _evidence_for(delimiter: str, sample: str) -> float:
+    """Score a delimiter. The right one gives rows of one length, and cells that are numbers."""
+    rows = [row for row in _parse(sample, delimiter, _SAMPLE_ROWS) if any(map(str.strip, row))]
+    widths = Counter(len(row) for row in rows if len(row) > 1)
+    if not widths:
         return 0.0
-    width, regular = lengths.most_common(1)[0]
-    cells = [cell for row in rows if len(row) == width for cell in row[:200] if cell.strip()]
-    numeric = sum(looks_numeric(cell) or bool(re.fullmatch(_ANGLE, cell)) for cell in cells) / max(
-        len(cells), 1
-    )
-    # Spaces and commas also occur inside cells, so they need more evidence.
-    return regular / len(rows) * (0.05 + numeric) * {" ": 0.2, ",": 0.6}.get(delimiter, 1.0)
+    usual_width, _ = widths.most_common(1)[0]
+    regular_rows = [row for row in rows if len(row) == usual_width]
+    cells = [cell for row in regular_rows for cell in row[:_SAMPLE_COLUMNS] if cell.strip()]
+
+    regular_share = len(regular_rows) / len(rows)
+    numeric_share = sum(map(_is_number_or_angle, cells)) / max(len(cells), 1)
+    return regular_share * (_BASE_EVIDENCE + numeric_share) * _DELIMITER_WEIGHTS[delimiter]
+
+
+def _is_number_or_angle(cell: str) -> bool:
+    return looks_numeric(cell) or bool(re.fullmatch(_ANGLE, cell))

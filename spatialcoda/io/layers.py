@@ -1,101 +1,173 @@
-"""The gate that every raster layer passes: physical values on a regular grid, with their CRS."""
+"""Checking a raster layer. Each comes out as physical values on a regular grid, with its CRS."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
+import pyproj
+import rasterio
 import rioxarray  # noqa: F401 - registers the accessor
 import xarray as xr
 from rasterio import Affine
 
 from spatialcoda.data.places import axis_of, coordinate_columns
-from spatialcoda.io.packing import _physical
+from spatialcoda.io.packing import physical_values
 from spatialcoda.runtime.errors import DataError, listing
 
-# How far a centre may lie from its place on the grid, in cells.
-_JITTER = 0.02
+# A covariate is either a raster, or one value for all cells.
+Constant: TypeAlias = str | float | np.generic | pd.Timestamp
+Layer: TypeAlias = xr.DataArray | Constant
+
+# A centre may lie this many cells from its place on the grid.
+_CENTRE_TOLERANCE = 0.02
+# The rounding of a coordinate is allowed for too, up to this many cells.
+_MOST_ROUNDING = 0.1
+# Gaps below this multiple of the smallest lie between neighbours. Wider ones skip cells.
+_NEIGHBOUR_GAP = 1.5
+# Putting in the missing cells may lengthen an axis by less than this factor.
+_MOST_GROWTH = 100
+# A grid is rotated if its transform's cross terms exceed this fraction of a cell's width.
+_ROTATION_TOLERANCE = 1e-9
 
 
-def checked_layer(name: str, value: Any) -> Any:
-    """A y × x array without attributes, NaN where it has no data; or a constant."""
-    if not isinstance(value, xr.DataArray):
-        if np.ndim(value) > 0:
+class _AxisGrid(NamedTuple):
+    """The signed step of an evenly spaced axis, and the index on it of each centre."""
+
+    step: float
+    indices: np.ndarray
+
+
+def checked_layer(name: str, layer: Layer) -> Layer:
+    """Return a constant as a scalar, and a raster as `checked_raster` does."""
+    if not isinstance(layer, xr.DataArray):
+        if np.ndim(layer) > 0:
             raise DataError(f"Layer {name!r} needs coordinates: pass a DataArray or a raster file.")
-        return value
-    if value.ndim == 0:
-        return _physical(name, value).to_numpy()[()]
-    axes = spatial_axes(value)
-    if axes is not None and _is_rotated(value):
+        return layer
+    if layer.ndim == 0:
+        return physical_values(name, layer).to_numpy()[()]
+    return checked_raster(name, layer)
+
+
+def checked_raster(name: str, raster: xr.DataArray) -> xr.DataArray:
+    """Return a y × x array on a regular grid, without attributes and with NaN for no data."""
+    axes = spatial_axes(raster)
+    if axes is not None and _is_rotated(raster):
         raise DataError(f"Layer {name!r} is on a rotated grid. Turn it with .rio.reproject(crs).")
-    value = value.squeeze([d for d in value.dims if value.sizes[d] == 1 and d not in (axes or ())])
-    if axes is None or value.ndim != 2 or not all(axis in value.coords for axis in axes):
+    other_dimensions = [dim for dim in raster.dims if dim not in (axes or ())]
+    raster = raster.squeeze([dim for dim in other_dimensions if raster.sizes[dim] == 1])
+    if axes is None or raster.ndim != 2 or not all(axis in raster.coords for axis in axes):
         raise DataError(
-            f"Layer {name!r} has dimensions {listing(value.dims)}. It needs one band, and "
+            f"Layer {name!r} has dimensions {listing(raster.dims)}. It needs one band, and "
             "coordinates y and x along the axes."
         )
-    named, unit = axis_of(axes[0]), str(value[axes[0]].attrs.get("units", ""))
-    in_degrees = (named and named.kind == "degrees") or unit.lower().endswith(("_east", "_e"))
-    crs = value.rio.crs or ("EPSG:4326" if in_degrees else None)
-    if crs and unit == "km" and getattr(crs, "linear_units", "") in ("metre", "meter"):
-        value = value.assign_coords({axis: value[axis] * 1000.0 for axis in axes})
-    value = value.rename(dict(zip(axes, "xy", strict=True))).transpose("y", "x")
-    stored = stored_transform(value)
-    plain = xr.DataArray(_physical(name, value).data, {axis: value[axis].data for axis in "yx"})
-    return regular(name, plain, crs, (stored.a, stored.e))
+
+    x_axis, y_axis = axes
+    unit = str(raster[x_axis].attrs.get("units", ""))
+    crs = raster.rio.crs
+    if not crs:
+        crs = "EPSG:4326" if _is_longitude(x_axis, unit) else None
+    elif unit == "km" and crs.linear_units in ("metre", "meter"):
+        raster = raster.assign_coords({axis: raster[axis] * 1000.0 for axis in axes})
+
+    raster = raster.rename({x_axis: "x", y_axis: "y"}).transpose("y", "x")
+    transform = stored_transform(raster)
+    values = physical_values(name, raster).data
+    bare = xr.DataArray(values, {"y": raster["y"].data, "x": raster["x"].data})
+    return regular(name, bare, crs, (transform.a, transform.e))
 
 
-def spatial_axes(array: xr.DataArray) -> tuple[Any, Any] | None:
-    """The x and y dimensions, by their names or by the CF conventions."""
-    marked = {array[d].attrs.get("axis"): d for d in array.dims}
-    if {"X", "Y"} <= set(marked):
-        return marked["X"], marked["Y"]
+def spatial_axes(array: xr.DataArray) -> tuple[Hashable, Hashable] | None:
+    """Return the x and y dimensions, found by the CF attribute `axis` or else by their names."""
+    dimension_of_axis = {array[dim].attrs.get("axis"): dim for dim in array.dims}
+    if "X" in dimension_of_axis and "Y" in dimension_of_axis:
+        return dimension_of_axis["X"], dimension_of_axis["Y"]
     return coordinate_columns(array.dims, degrees_first=False)
 
 
-def regular(name: str, layer: xr.DataArray, crs: Any, sizes: tuple[float, float]) -> xr.DataArray:
-    """With missing rows and columns put in. `sizes` serve for an axis that has one cell."""
-    steps = []
-    for axis, size in zip("xy", sizes, strict=True):
-        gaps = np.diff(layer[axis].to_numpy().astype(float))
-        if not ((gaps > 0).all() or (gaps < 0).all()):
-            layer = layer.sortby(axis)
-        centres = layer[axis].to_numpy().astype(float)
-        if len(centres) < 2:
-            steps.append(size)
-            continue
-        gaps, span = np.abs(np.diff(centres)), centres[-1] - centres[0]
-        with np.errstate(all="ignore"):
-            places = np.append(
-                0,
-                np.round(
-                    gaps / np.median(gaps[gaps < 1.5 * gaps.min()] if gaps.min() else 0)
-                ).cumsum(),
-            )
-            steps.append(span / places[-1])
-            off = np.abs((centres - centres[0]) / steps[-1] - places).max()
-            rounding = np.spacing(np.abs(layer[axis].to_numpy()).max()) / abs(steps[-1])
-        if not (off < _JITTER + 2 * min(rounding, 0.1) and places[-1] < 100 * len(centres)):
-            raise DataError(
-                f"Layer {name!r} is not on a regular grid: its {axis} is unevenly spaced. "
-                "Interpolate it onto one, or pass its cells to predict as a table."
-            )
-        if places[-1] >= len(centres):
-            full = centres[0] + steps[-1] * np.arange(places[-1] + 1)
-            full[places.astype(int)] = centres
-            layer = layer.assign_coords({axis: centres}).reindex({axis: full})
+def stored_transform(array: xr.DataArray) -> Affine:
+    """Return the affine transform that the array carries, or else one of unit cells, north up.
+
+    Its `a` and `e` are the signed steps in x and y, and its `b` and `d` rotate the grid.
+    """
+    grid_mapping = array.coords.get(array.rio.grid_mapping)
+    text = None if grid_mapping is None else grid_mapping.attrs.get("GeoTransform")
+    if not text:
+        return Affine.scale(1, -1)
+    return Affine.from_gdal(*map(float, text.split()))
+
+
+def regular(
+    name: str,
+    layer: xr.DataArray,
+    crs: pyproj.CRS | rasterio.CRS | str | None,
+    sizes: tuple[float, float],
+) -> xr.DataArray:
+    """Put in a layer's missing rows and columns, and write its transform and its CRS.
+
+    `sizes` are signed steps in x and y. They serve only for an axis that has one cell.
+    """
+    layer, x_step = _evenly_spaced(name, layer, "x", sizes[0])
+    layer, y_step = _evenly_spaced(name, layer, "y", sizes[1])
     if layer.size == 0:
         raise DataError(f"Layer {name!r} has no cells. Check how it was cut.")
-    corner = [float(layer[axis][0]) - step / 2 for axis, step in zip("xy", steps, strict=True)]
-    transform = Affine(steps[0], 0, corner[0], 0, steps[1], corner[1])
+    x_corner = float(layer["x"][0]) - x_step / 2
+    y_corner = float(layer["y"][0]) - y_step / 2
+    transform = Affine(x_step, 0, x_corner, 0, y_step, y_corner)
     layer = layer.rio.write_transform(transform, inplace=True)
     return layer.rio.write_crs(crs, inplace=True) if crs else layer
 
 
-def stored_transform(array: xr.DataArray) -> Affine:
-    mapping = array.coords.get(array.rio.grid_mapping)
-    text = None if mapping is None else mapping.attrs.get("GeoTransform")
-    return Affine.from_gdal(*map(float, text.split())) if text else Affine.scale(1, -1)
+def _evenly_spaced(
+    name: str, layer: xr.DataArray, axis: str, default_step: float
+) -> tuple[xr.DataArray, float]:
+    """Return the layer in order along one axis and with no cell skipped, and that axis's step."""
+    gaps = np.diff(layer[axis].to_numpy().astype(float))
+    if not ((gaps > 0).all() or (gaps < 0).all()):
+        layer = layer.sortby(axis)
+    if layer.sizes[axis] < 2:
+        return layer, default_step
+
+    grid = _fit_axis_grid(layer[axis].to_numpy())
+    if grid is None:
+        raise DataError(
+            f"Layer {name!r} is not on a regular grid: its {axis} is unevenly spaced. "
+            "Interpolate it onto one, or pass its cells to predict as a table."
+        )
+    centres = layer[axis].to_numpy().astype(float)
+    cell_count = grid.indices[-1] + 1
+    if cell_count > len(centres):
+        all_centres = centres[0] + grid.step * np.arange(cell_count)
+        # `reindex` matches exactly, so the cells that exist keep their own coordinates.
+        all_centres[grid.indices] = centres
+        layer = layer.assign_coords({axis: centres}).reindex({axis: all_centres})
+    return layer, grid.step
+
+
+def _fit_axis_grid(coordinates: np.ndarray) -> _AxisGrid | None:
+    """Find the even spacing on which ordered coordinates lie, or return None if there is none."""
+    centres = coordinates.astype(float)
+    gaps = np.abs(np.diff(centres))
+    # A repeated centre gives a step of zero. The errors are then NaN, and fail the test below.
+    with np.errstate(all="ignore"):
+        rough_step = np.median(gaps[gaps < _NEIGHBOUR_GAP * gaps.min()]) if gaps.min() else 0.0
+        indices = np.append(0, np.round(gaps / rough_step).cumsum())
+        step = (centres[-1] - centres[0]) / indices[-1]
+        worst_error = np.abs((centres - centres[0]) / step - indices).max()
+        rounding = np.spacing(np.abs(coordinates).max()) / abs(step)
+    tolerance = _CENTRE_TOLERANCE + 2 * min(rounding, _MOST_ROUNDING)
+    if worst_error < tolerance and indices[-1] < _MOST_GROWTH * len(centres):
+        return _AxisGrid(step, indices.astype(int))
+    return None
+
+
+def _is_longitude(dimension: Hashable, unit: str) -> bool:
+    """Tell whether the x axis is in degrees, by its name or by a unit such as "degrees_east"."""
+    axis = axis_of(dimension)
+    named_as_degrees = axis is not None and axis.kind == "degrees"
+    return named_as_degrees or unit.lower().endswith(("_east", "_e"))
 
 
 def _is_rotated(array: xr.DataArray) -> bool:
-    stored = stored_transform(array)
-    return abs(stored.b) + abs(stored.d) > 1e-9 * abs(stored.a)
+    transform = stored_transform(array)
+    return abs(transform.b) + abs(transform.d) > _ROTATION_TOLERANCE * abs(transform.a)

@@ -1,52 +1,105 @@
-"""From a raster's stored numbers to physical values."""
+"""Turning the numbers that a raster stores into physical values.
 
-from typing import Any
+By the CF conventions, a stored number that is no code for missing data, and that lies in the
+valid range, stands for
+
+    physical = stored × scale_factor + add_offset.
+
+xarray may have done this already. What it has applied has moved from `attrs` to `encoding`.
+"""
+
+import math
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
 import numpy as np
-import rioxarray  # noqa: F401 - registers the accessor
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from spatialcoda.runtime.errors import warn
 
-_CODES = ("_FillValue", "missing_value", "nodata", "nodatavals")
+_NO_DATA_ATTRIBUTES = ("_FillValue", "missing_value", "nodata", "nodatavals")
+# A value may pass an end of the valid range by this fraction of it, as unpacking rounds.
+_RANGE_TOLERANCE = 1e-6
 
 
-def _physical(name: str, layer: xr.DataArray) -> xr.DataArray:
-    """Masked, and then unpacked. What xarray has applied has moved from `attrs` to `encoding`."""
+class _Packing(NamedTuple):
+    scale: float
+    offset: float
+
+
+def physical_values(name: str, layer: xr.DataArray) -> xr.DataArray:
+    """Mask the cells that have no data, and then unpack the others."""
     if layer.dtype.kind not in "iuf":
         return layer
-    attributes, encoding, band = layer.attrs, layer.encoding, layer.coords.get("band")
+    values = _mask_no_data(layer)
+    if str(layer.attrs.get("_Unsigned")).lower() == "true" and layer.dtype.kind == "i":
+        # Classic netCDF has no unsigned types, so the upper half of the values reads as negative.
+        bits = 8 * layer.dtype.itemsize
+        values = values.astype(float) % 2.0**bits
 
-    def own(source: dict[Any, Any], one: str, each: str, default: float) -> float:
-        if each in source and band is not None:
-            return float(np.ravel(source[each])[int(band) - 1])
-        return float(source.get(one, default))
+    is_as_read = _is_as_read(layer)
+    if is_as_read:
+        values = _mask_outside_valid_range(values, layer)
 
-    codes = [code for key in _CODES for code in np.ravel(attributes.get(key, [])).tolist()]
-    codes = [float(code) for code in codes if code is not None and float(code) == float(code)]
-    values = layer
-    if codes:
-        with np.errstate(over="ignore"):
-            single = layer.dtype == np.float32
-            values = layer.where(~layer.isin(np.array(codes, dtype="f4" if single else "f8")))
-    if str(attributes.get("_Unsigned")).lower() == "true" and layer.dtype.kind == "i":
-        values = values.astype(float) % 2.0 ** (8 * layer.dtype.itemsize)
-    # Arithmetic keeps the attributes and drops the encoding.
-    as_read = layer.dtype.kind in "iu" or bool({"dtype", "rasterio_dtype"} & set(encoding))
-    limits: Any = [attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf)]
-    if as_read and np.isfinite(limits := np.ravel(attributes.get("valid_range", limits))).any():
-        step = own(encoding, "scale_factor", "scales", 1.0)
-        ends = np.sort(limits * step + own(encoding, "add_offset", "offsets", 0.0))
-        slack = 1e-6 * np.abs(ends)
-        values = values.where((values >= ends[0] - slack[0]) & (values <= ends[1] + slack[1]))
-    scale = own(attributes, "scale_factor", "scales", 1.0)
-    offset = own(attributes, "add_offset", "offsets", 0.0)
-    if (scale, offset) == (1, 0):
+    pending = _packing_in(layer.attrs, layer)
+    if pending == _Packing(scale=1, offset=0):
         return values
-    if not as_read and not layer.chunks and (values % 1 > 0).any():
+    if not is_as_read and not layer.chunks and (values % 1 > 0).any():
         warn(
             f"Layer {name!r} has a scale_factor or add_offset, but no whole numbers, so it was "
             "taken as unpacked. To be sure, open it with mask_and_scale=True."
         )
         return values
-    return values.astype(float) * scale + offset
+    return values.astype(float) * pending.scale + pending.offset
+
+
+def _is_as_read(layer: xr.DataArray) -> bool:
+    """Tell whether the values are still those of the file, so that the attributes describe them.
+
+    Arithmetic keeps the attributes and drops the encoding.
+    """
+    has_encoding = "dtype" in layer.encoding or "rasterio_dtype" in layer.encoding
+    return layer.dtype.kind in "iu" or has_encoding
+
+
+def _mask_no_data(layer: xr.DataArray) -> xr.DataArray:
+    codes = []
+    for attribute in _NO_DATA_ATTRIBUTES:
+        for code in np.ravel(layer.attrs.get(attribute, [])).tolist():
+            if code is not None and not math.isnan(float(code)):
+                codes.append(float(code))
+    if not codes:
+        return layer
+    # A code such as -3.4e38 equals its cells only when it is rounded to their precision.
+    precision = np.float32 if layer.dtype == np.float32 else np.float64
+    with np.errstate(over="ignore"):
+        return layer.where(~layer.isin(np.array(codes, dtype=precision)))
+
+
+def _mask_outside_valid_range(values: xr.DataArray, layer: xr.DataArray) -> xr.DataArray:
+    """Mask the `values` that lie outside the range in the layer's attributes."""
+    min_and_max = [layer.attrs.get("valid_min", -np.inf), layer.attrs.get("valid_max", np.inf)]
+    stored_range = np.ravel(layer.attrs.get("valid_range", min_and_max))
+    if not np.isfinite(stored_range).any():
+        return values
+    # The range is in stored numbers, so it needs whatever unpacking the values have had.
+    applied = _packing_in(layer.encoding, layer)
+    ends = np.sort(stored_range * applied.scale + applied.offset)
+    tolerance = _RANGE_TOLERANCE * np.abs(ends)
+    return values.where((values >= ends[0] - tolerance[0]) & (values <= ends[1] + tolerance[1]))
+
+
+def _packing_in(metadata: Mapping[Hashable, ArrayLike], layer: xr.DataArray) -> _Packing:
+    """Read the scale and the offset from the layer's `attrs` or from its `encoding`."""
+    band = layer.coords.get("band")
+
+    def look_up(key: str, key_by_band: str, default: float) -> float:
+        # GDAL may list a value for each band, and counts the bands from 1.
+        if key_by_band in metadata and band is not None:
+            return float(np.ravel(metadata[key_by_band])[int(band) - 1])
+        return float(np.asarray(metadata.get(key, default)))
+
+    return _Packing(
+        scale=look_up("scale_factor", "scales", 1.0), offset=look_up("add_offset", "offsets", 0.0)
+    )

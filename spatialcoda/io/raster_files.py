@@ -1,7 +1,8 @@
-"""Opening raster files."""
+"""Opening raster files through GDAL. A file is read whole, and closed."""
 
 import warnings
-from typing import Any
+from pathlib import Path
+from typing import cast
 
 import numpy as np
 import rasterio
@@ -9,37 +10,61 @@ import rioxarray
 import xarray as xr
 
 from spatialcoda.runtime.errors import DataError, existing_file
+from spatialcoda.runtime.hints import FilePath
 
 MOST_CELLS = 2_000_000_000
 
+# In a netCDF file, variables with these endings hold the edges of cells, and no data.
+_BOUNDS_ENDINGS = ("_bnds", "_bounds")
 
-def _open(path: Any) -> Any:
-    """A file's array, or its variables by name. The file is read whole, and closed."""
+
+def open_raster(path: FilePath) -> xr.DataArray | dict[str, xr.DataArray]:
+    """Return a file's array or, if it holds several variables, each by its name."""
     path = existing_file(path)
     try:
         with rasterio.Env(GDAL_NETCDF_IGNORE_XY_AXIS_NAME_CHECKS=True), warnings.catch_warnings():
+            # `_read_array` refuses a grid without coordinates in its own words.
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-            with rasterio.open(path) as file:
-                inner = [] if file.count else file.subdatasets
-            inner = [name for name in inner if not name.endswith(("_bnds", "_bounds"))]
-            arrays = {name.rpartition(":")[2]: _read(name) for name in inner}
-            return arrays or _read(path)
+            variables = {name: _read_array(source) for name, source in _subdatasets(path)}
+            return variables or _read_array(path)
     except (rasterio.errors.RasterioError, rioxarray.exceptions.RioXarrayError) as error:
         raise DataError(f"Cannot read {str(path)!r} as a raster: {error}") from error
 
 
-def _read(source: Any) -> xr.DataArray:
+def _subdatasets(path: Path) -> list[tuple[str, str]]:
+    """Return the name and GDAL's address of each variable, in a file that has no bands itself."""
+    with rasterio.open(path) as file:
+        sources = [] if file.count else file.subdatasets
+    # An address has the form "netcdf:file:variable".
+    return [
+        (source.rpartition(":")[2], source)
+        for source in sources
+        if not source.endswith(_BOUNDS_ENDINGS)
+    ]
+
+
+def _read_array(source: Path | str) -> xr.DataArray:
+    """Read the bands of a file or subdataset, masked and unpacked."""
     with rasterio.open(source) as file:
         if file.count * file.width * file.height > MOST_CELLS:
             raise DataError(f"{source} has over {MOST_CELLS:.0e} cells. Cut or coarsen it.")
-        alpha = np.array([kind.name == "alpha" for kind in file.colorinterp])
+        is_alpha_band = np.array([meaning.name == "alpha" for meaning in file.colorinterp])
         in_degrees = file.crs is None and "degrees_east" in file.tags().values()
         if file.transform.is_identity:
             raise DataError(f"{source} has no regular grid of coordinates. Georeference it.")
-        opened: Any = rioxarray.open_rasterio(file, mask_and_scale=True, lock=False)
-        with opened:
-            opened = opened.load()
-    array = next(iter(opened.values())) if isinstance(opened, xr.Dataset) else opened
-    if alpha.any() and not alpha.all():
-        array = array[~alpha].copy(data=array[~alpha].where(array[alpha.argmax()] > 0).data)
+        opened = rioxarray.open_rasterio(file, mask_and_scale=True, lock=False)
+        # Only a file with subdatasets of several shapes opens as a list.
+        with cast(xr.DataArray | xr.Dataset, opened) as lazy:
+            loaded = lazy.load()
+    array = next(iter(loaded.values())) if isinstance(loaded, xr.Dataset) else loaded
+    if is_alpha_band.any() and not is_alpha_band.all():
+        array = _mask_transparent_cells(array, is_alpha_band)
     return array.rio.write_crs(4326) if in_degrees else array
+
+
+def _mask_transparent_cells(array: xr.DataArray, is_alpha_band: np.ndarray) -> xr.DataArray:
+    """Drop the alpha band, and mask the other bands where it is zero."""
+    data_bands = array[~is_alpha_band]
+    is_visible = array[is_alpha_band.argmax()] > 0
+    # A copy keeps the encoding, which `where` would drop.
+    return data_bands.copy(data=data_bands.where(is_visible).data)

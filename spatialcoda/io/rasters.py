@@ -1,148 +1,258 @@
-"""Covariate rasters: found by name, and brought onto one grid."""
+"""Bringing the covariates of a raster prediction onto one grid.
+
+`named_sources` names all that the user gave, `select` checks the layers that the model uses, and
+`aligned` puts each of those on the grid of the first raster.
+"""
 
 import re
 from collections.abc import Mapping
+from enum import Enum, auto
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import rasterio
 import xarray as xr
+from rasterio.enums import Resampling
 
 from meshes.coordinates import as_crs, describe_crs, reproject
 from spatialcoda.data.columns import folded
-from spatialcoda.io.layers import checked_layer, regular, spatial_axes, stored_transform
+from spatialcoda.io.layers import (
+    Layer,
+    checked_layer,
+    checked_raster,
+    regular,
+    spatial_axes,
+    stored_transform,
+)
 from spatialcoda.io.raster_files import MOST_CELLS as MOST_CELLS
-from spatialcoda.io.raster_files import _open
+from spatialcoda.io.raster_files import open_raster
 from spatialcoda.runtime.errors import DataError, listing, warn
+from spatialcoda.runtime.hints import FilePath
+
+_RASTER_FILE_NAME = r"(?i)\.(tiff?|vrt|asc|img|nc4?|grd|bil|gpkg|jp2|sdat|rst)$"
+# Two grids are the same if their centres differ by at most this many cells.
+_SAME_GRID_TOLERANCE = 1e-3
+# Resampling needs a CRS. Between two grids that have none, any planar one serves.
+_ANY_PLANAR_CRS = 3857
 
 
-def named_sources(covariates: Any) -> dict[str, Any]:
-    """Each layer as it was given, in order. A band also goes by its description, if free."""
-    found: dict[str, Any] = {}
-    entries = _entries(covariates)
-    for name, source in [entry[:2] for entry in entries if entry[2]]:
-        if found.setdefault(name, source) is not source:
+class Ambiguous(Enum):
+    """A marker for a name that several bands have. Such a name is refused only if it is used."""
+
+    NAME = auto()
+
+
+class _NamedLayer(NamedTuple):
+    """A layer under one of its names.
+
+    A key, or the name of a file or array, is explicit. A band's description or number is not.
+    """
+
+    name: str
+    layer: Layer
+    is_explicit: bool
+
+
+def named_sources(covariates: object) -> dict[str, Layer | Ambiguous]:
+    """Return each layer by its name, unchecked and in the order given.
+
+    `covariates` is a file, an xarray object, or a list or dict of those; a dict may hold constants
+    too. A band also goes by its description, if no layer has that name.
+    """
+    entries = _named_layers(covariates)
+    explicit: dict[str, Layer] = {}
+    for name, layer, is_explicit in entries:
+        if is_explicit and explicit.setdefault(name, layer) is not layer:
             raise DataError(f"Two layers are called {name!r}. Name each in a dict.")
-    for name, source, _ in entries:
-        if name not in found:
-            rivals = {id(entry[1]) for entry in entries if entry[0] == name}
-            found[name] = source if len(rivals) == 1 else DataError
-    return {name: found[name] for name, _, _ in entries}
+
+    sources: dict[str, Layer | Ambiguous] = {}
+    for name, layer, _ in entries:
+        if name in explicit:
+            sources[name] = explicit[name]
+        elif sources.setdefault(name, layer) is not layer:
+            sources[name] = Ambiguous.NAME
+    return sources
 
 
-def select(sources: dict[str, Any], needed: list[str]) -> tuple[Any, dict[str, Any]]:
-    """The first raster, which sets the grid, or None; and the layers that the model uses."""
-    by_name = {folded(name): name for name in sources}
-    if missing := [name for name in needed if folded(name) not in by_name]:
+def select(
+    sources: Mapping[str, Layer | Ambiguous], needed: list[str]
+) -> tuple[xr.DataArray | None, dict[str, Layer]]:
+    """Return the grid, and the checked layers that the model needs.
+
+    The first raster sets the grid, even if the model does not use it. With no raster it is None.
+    """
+    name_by_folded_name = {folded(name): name for name in sources}
+    missing = [name for name in needed if folded(name) not in name_by_folded_name]
+    if missing:
         raise DataError(
             f"The model needs covariates {listing(missing)}, and the layers are "
             f"{listing(sources) or 'none'}. Pass a dict from name to raster or to a constant."
         )
-    layers, checked = {}, {}
+
+    layers: dict[str, Layer] = {}
+    checked_by_id: dict[int, Layer] = {}
     for name in needed:
-        if (own := name if name in sources else by_name[folded(name)]) != name:
-            warn(f"Took the layer {own!r} for {name!r}.")
-        if sources[own] is DataError:
-            raise DataError(f"Two bands are described as {own!r}. Name each in a dict.")
-        layers[name] = checked[id(sources[own])] = checked_layer(name, sources[own])
-    for name, source in sources.items():
-        if isinstance(source, xr.DataArray) and spatial_axes(source):
-            return checked[id(source)] if id(source) in checked else _grid_of(name, source), layers
-    return None, layers
+        source_name = name
+        if name not in sources:
+            source_name = name_by_folded_name[folded(name)]
+            warn(f"Took the layer {source_name!r} for {name!r}.")
+        source = sources[source_name]
+        if isinstance(source, Ambiguous):
+            raise DataError(f"Two bands are described as {source_name!r}. Name each in a dict.")
+        layers[name] = checked_layer(name, source)
+        checked_by_id[id(source)] = layers[name]
+    return _first_grid(sources, checked_by_id), layers
 
 
-def aligned(layer: Any, grid: xr.DataArray, name: str, *, discrete: bool) -> Any:
-    """A layer on the grid. Levels take the nearest cell's value; numbers are interpolated."""
+def aligned(layer: Layer, grid: xr.DataArray, name: str, *, discrete: bool) -> Layer:
+    """Put a layer on the grid. Levels take the nearest cell's value; numbers are interpolated."""
     if not isinstance(layer, xr.DataArray):
         return layer
-    own, target = as_crs(layer.rio.crs), as_crs(grid.rio.crs)
-    if own is not None and own.is_geographic and target is not None:
-        layer = _turned_to(name, layer, grid)
-    if (
-        own is None or target is None or layer.rio.crs == grid.rio.crs
-    ) and layer.shape == grid.shape:
-        slack = 1e-3 * abs(stored_transform(grid).a)
-        same = layer.isel({a: slice(None, None, _direction(layer, grid, a)) for a in "xy"})
-        if all(np.allclose(same[axis], grid[axis], rtol=0, atol=slack) for axis in "xy"):
-            return same
-    if (own is None) != (target is None) or layer.dtype.kind not in "biuf":
+    layer_crs = as_crs(layer.rio.crs)
+    grid_crs = as_crs(grid.rio.crs)
+    if layer_crs is not None and layer_crs.is_geographic and grid_crs is not None:
+        layer = _wrap_longitudes(name, layer, grid)
+
+    may_share_crs = layer_crs is None or grid_crs is None or layer.rio.crs == grid.rio.crs
+    if may_share_crs and layer.shape == grid.shape:
+        oriented = _orient_like(layer, grid)
+        if _have_same_centres(oriented, grid):
+            return oriented
+
+    only_one_has_crs = (layer_crs is None) != (grid_crs is None)
+    if only_one_has_crs or layer.dtype.kind not in "biuf":
         raise DataError(
             f"Layer {name!r} is on another grid. To be resampled it needs numbers, and both need "
             "a CRS: see .rio.write_crs."
         )
-    method = "nearest" if discrete or layer.dtype == bool else "bilinear"
+    method = Resampling.nearest if discrete or layer.dtype == bool else Resampling.bilinear
     warn(
-        f"Reprojected layer {name!r} from {describe_crs(own)} onto the first layer's grid "
-        f"({method})."
+        f"Reprojected layer {name!r} from {describe_crs(layer_crs)} onto the first layer's grid "
+        f"({method.name})."
     )
-    layer = layer.astype(float).rio.write_nodata(np.nan, encoded=False)
-    if own is None:  # Any planar CRS serves, if it is the same.
-        layer, grid = layer.rio.write_crs(3857), grid.rio.write_crs(3857)
-    return layer.rio.reproject_match(grid, resampling=rasterio.enums.Resampling[method])
+    values = layer.astype(float).rio.write_nodata(np.nan, encoded=False)
+    if layer_crs is None:
+        values = values.rio.write_crs(_ANY_PLANAR_CRS)
+        grid = grid.rio.write_crs(_ANY_PLANAR_CRS)
+    return values.rio.reproject_match(grid, resampling=method)
 
 
-def _direction(layer: xr.DataArray, grid: xr.DataArray, axis: str) -> int:
-    return 1 if (layer[axis][0] < layer[axis][-1]) == (grid[axis][0] < grid[axis][-1]) else -1
-
-
-def _turned_to(name: str, layer: xr.DataArray, grid: xr.DataArray) -> xr.DataArray:
-    """With its longitudes within 180° of the grid's, whether they ran from -180 or from 0."""
-    middle = np.array([[grid.x.mean(), grid.y.mean()]], dtype=float)
-    centre = reproject(middle, as_crs(grid.rio.crs), as_crs(layer.rio.crs))[0, 0]
-    x, transform = layer.x.to_numpy().astype(float), stored_transform(layer)
-    whole_globe = np.ptp(x) + 1.5 * abs(transform.a) > 360
-    turns = np.nan_to_num(np.floor(((x if whole_globe else x.mean()) - centre) / 360 + 0.5))
-    if not turns.any():
-        return layer
-    turned = layer.assign_coords(x=(x - 360 * turns).round(9)).drop_duplicates("x")
-    return regular(name, turned, layer.rio.crs, (transform.a, transform.e))
-
-
-def _grid_of(name: str, source: xr.DataArray) -> xr.DataArray:
-    axes = spatial_axes(source) or ()
-    return checked_layer(name, source.isel({d: 0 for d in source.dims if d not in axes}))
-
-
-def _entries(covariates: Any) -> list[tuple[str, Any, bool]]:
-    """Name, layer, and whether the name is the user's own: a key, or that of a file or array."""
+def _named_layers(covariates: object) -> list[_NamedLayer]:
+    """Open any files, and list every layer under each name that it goes by."""
     if covariates is None:
         return []
     if isinstance(covariates, list | tuple):
-        return [entry for one in covariates for entry in _entries(one)]
+        return [entry for member in covariates for entry in _named_layers(member)]
     if isinstance(covariates, xr.Dataset):
-        mappings = [one.attrs.get("grid_mapping") for one in covariates.values()]
-        covariates = covariates.set_coords([name for name in mappings if name in covariates])
+        covariates = _with_grid_mappings_as_coordinates(covariates)
     if isinstance(covariates, Mapping):
-        return [(str(name), _keyed(str(name), covariates[name]), True) for name in covariates]
-    from_file = isinstance(covariates, str | PathLike)
-    array = _open(covariates) if from_file else covariates
-    if isinstance(array, dict):
-        return _entries(array)
-    if not isinstance(array, xr.DataArray):
-        raise DataError("Covariates must be raster files or xarray objects, or a dict of them.")
-    names = np.atleast_1d(array.attrs.get("long_name", [])).tolist()
-    if array.sizes.get("band", 1) > 1:
-        names = names if len(names) == array.sizes["band"] else array["band"].to_numpy().tolist()
-        return [(str(name), array.isel(band=k), False) for k, name in enumerate(names)]
-    own = Path(covariates).stem if from_file else array.name
-    others = [(str(name), array, False) for name in [*names[: len(names) == 1], array.name]]
-    return [(str(own), array, own is not None), *others]
+        return [
+            _NamedLayer(str(key), _layer_for_key(str(key), covariates[key]), is_explicit=True)
+            for key in covariates
+        ]
+    if isinstance(covariates, str | PathLike):
+        content = open_raster(covariates)
+        if isinstance(content, dict):
+            return _named_layers(content)
+        return _named_bands(content, Path(covariates).stem)
+    if isinstance(covariates, xr.DataArray):
+        return _named_bands(covariates, covariates.name)
+    raise DataError("Covariates must be raster files or xarray objects, or a dict of them.")
 
 
-def _keyed(name: str, value: Any) -> Any:
-    """Text is a level, unless it names a file or looks like one."""
-    if isinstance(value, str):
-        exists = Path(value).suffix and Path(value).expanduser().is_file()
-        like = re.search(r"(?i)\.(tiff?|vrt|asc|img|nc4?|grd|bil|gpkg|jp2|sdat|rst)$", value)
-        value = Path(value) if exists or like else value
-    value = _open(value) if isinstance(value, PathLike) else value
-    if isinstance(value, dict | xr.Dataset):
-        variables = {key: layer for key, layer, _ in _entries(value)}
-        if name not in variables and len(variables) > 1:
-            raise DataError(
-                f"The layer for {name!r} has the variables {listing(variables)}. Pick one."
-            )
-        return variables.get(name, next(iter(variables.values())))
-    return value
+def _with_grid_mappings_as_coordinates(dataset: xr.Dataset) -> xr.Dataset:
+    """Make the variables that hold a CRS into coordinates, so that each layer carries its own."""
+    grid_mappings = [variable.attrs.get("grid_mapping") for variable in dataset.values()]
+    return dataset.set_coords([name for name in grid_mappings if name in dataset])
+
+
+def _named_bands(array: xr.DataArray, explicit_name: object) -> list[_NamedLayer]:
+    """Name several bands by their descriptions or numbers, and a lone band in every way known."""
+    descriptions = np.atleast_1d(array.attrs.get("long_name", [])).tolist()
+    band_count = array.sizes.get("band", 1)
+    if band_count > 1:
+        all_described = len(descriptions) == band_count
+        names = descriptions if all_described else array["band"].to_numpy().tolist()
+        return [
+            _NamedLayer(str(name), array.isel(band=band), is_explicit=False)
+            for band, name in enumerate(names)
+        ]
+    entries = [_NamedLayer(str(explicit_name), array, is_explicit=explicit_name is not None)]
+    if len(descriptions) == 1:
+        entries.append(_NamedLayer(str(descriptions[0]), array, is_explicit=False))
+    entries.append(_NamedLayer(str(array.name), array, is_explicit=False))
+    return entries
+
+
+def _layer_for_key(key: str, value: Layer | FilePath | xr.Dataset) -> Layer:
+    """Return the one layer that a value in the user's dict stands for."""
+    if isinstance(value, str) and _names_a_file(value):
+        value = Path(value)
+    content = open_raster(value) if isinstance(value, PathLike) else value
+    if not isinstance(content, dict | xr.Dataset):
+        return content
+    variables = {entry.name: entry.layer for entry in _named_layers(content)}
+    if key in variables:
+        return variables[key]
+    if len(variables) > 1:
+        raise DataError(f"The layer for {key!r} has the variables {listing(variables)}. Pick one.")
+    return next(iter(variables.values()))
+
+
+def _names_a_file(text: str) -> bool:
+    """Tell whether text names a file, or looks as if it did. Any other text is a level."""
+    if Path(text).suffix and Path(text).expanduser().is_file():
+        return True
+    return bool(re.search(_RASTER_FILE_NAME, text))
+
+
+def _first_grid(
+    sources: Mapping[str, Layer | Ambiguous], checked_by_id: Mapping[int, Layer]
+) -> xr.DataArray | None:
+    """Return the first raster, checked. A second check would repeat its work and its warnings."""
+    for name, source in sources.items():
+        if not isinstance(source, xr.DataArray):
+            continue
+        axes = spatial_axes(source)
+        if axes is None:
+            continue
+        checked = checked_by_id.get(id(source))
+        if isinstance(checked, xr.DataArray):
+            return checked
+        first_band = source.isel({dim: 0 for dim in source.dims if dim not in axes})
+        return checked_raster(name, first_band)
+    return None
+
+
+def _wrap_longitudes(name: str, layer: xr.DataArray, grid: xr.DataArray) -> xr.DataArray:
+    """Move a layer's longitudes to within 180° of the grid's, whether they ran from -180 or 0."""
+    grid_centre = np.array([[grid.x.mean(), grid.y.mean()]], dtype=float)
+    central_longitude = reproject(grid_centre, as_crs(grid.rio.crs), as_crs(layer.rio.crs))[0, 0]
+    longitudes = layer.x.to_numpy().astype(float)
+    transform = stored_transform(layer)
+
+    # A layer that circles the globe is cut and joined again. Any other moves in one piece.
+    circles_the_globe = np.ptp(longitudes) + 1.5 * abs(transform.a) > 360
+    offsets = (longitudes if circles_the_globe else longitudes.mean()) - central_longitude
+    turns = np.nan_to_num(np.floor(offsets / 360 + 0.5))
+    if not turns.any():
+        return layer
+    # After rounding, a column that the layer holds at both ends has one longitude.
+    wrapped = layer.assign_coords(x=(longitudes - 360 * turns).round(9)).drop_duplicates("x")
+    return regular(name, wrapped, layer.rio.crs, (transform.a, transform.e))
+
+
+def _orient_like(layer: xr.DataArray, grid: xr.DataArray) -> xr.DataArray:
+    """Reverse each axis of the layer that runs against the grid's."""
+    slices = {}
+    for axis in ("x", "y"):
+        layer_ascends = layer[axis][0] < layer[axis][-1]
+        grid_ascends = grid[axis][0] < grid[axis][-1]
+        slices[axis] = slice(None, None, 1 if layer_ascends == grid_ascends else -1)
+    return layer.isel(slices)
+
+
+def _have_same_centres(layer: xr.DataArray, grid: xr.DataArray) -> bool:
+    tolerance = _SAME_GRID_TOLERANCE * abs(stored_transform(grid).a)
+    return all(np.allclose(layer[axis], grid[axis], rtol=0, atol=tolerance) for axis in ("x", "y"))

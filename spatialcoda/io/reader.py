@@ -1,16 +1,16 @@
-"""Reading tables and vector files as people save them."""
+"""Reading tables and vector files as people save them, and giving their rows a geometry."""
 
 import gzip
 import io
 import zipfile
-from collections.abc import Collection
-from os import PathLike
+from collections.abc import Collection, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Literal, TypeAlias, TypedDict, Unpack
 
 import geopandas
 import numpy as np
 import pandas as pd
+from pyproj import CRS
 
 from meshes.coordinates import as_crs, crs_of, describe_crs
 from spatialcoda.data.columns import folded
@@ -22,18 +22,39 @@ from spatialcoda.io.decoding import decode
 from spatialcoda.io.delimited import split_rows
 from spatialcoda.io.header_and_body import clean_names, frame_from_rows
 from spatialcoda.runtime.errors import DataError, check_choice, existing_file, listing, warn
+from spatialcoda.runtime.hints import FilePath
 
+# The limit is in bytes, and holds also for what a gzip file expands to.
 LARGEST_FILE = 1_000_000_000
-_VECTOR = {".gpkg", ".geojson", ".json", ".shp", ".zip", ".fgb", ".kml", ".gml"}
+
+_GZIP_SIGNATURE = b"\x1f\x8b"
+_ZIPPED_VECTOR_SUFFIXES = {".gpkg", ".geojson", ".shp", ".fgb", ".kml", ".gml"}
+_VECTOR_SUFFIXES = _ZIPPED_VECTOR_SUFFIXES | {".zip", ".json"}
+_GEOMETRY_COLUMN_NAMES = ("geometry", "geom", "wkt")
+_USUAL_DECIMAL_MARK_BY_DELIMITER = {",": ".", ";": ","}
+
+MissingCodes: TypeAlias = str | float | Iterable[str | float]
+
+
+class ReadingOptions(TypedDict, total=False):
+    """The options of `read_table`, which `read_sites` passes on."""
+
+    layer: str | None
+    encoding: str | None
+    delimiter: str | None
+    decimal: Literal[".", ","] | None
+    missing: MissingCodes
+    header: int | None
+    skip: int | Collection[int] | None
 
 
 def read_sites(
-    path: str | PathLike[str],
+    path: FilePath,
     *,
     x: str | None = None,
     y: str | None = None,
-    crs: Any = None,
-    **options: Any,
+    crs: object = None,
+    **options: Unpack[ReadingOptions],
 ) -> geopandas.GeoDataFrame:
     """Read a table or vector file of sites.
 
@@ -53,13 +74,13 @@ def read_sites(
 
 
 def read_table(
-    path: str | PathLike[str],
+    path: FilePath,
     *,
     layer: str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
-    decimal: str | None = None,
-    missing: Collection[str] = (),
+    decimal: Literal[".", ","] | None = None,
+    missing: MissingCodes = (),
     header: int | None = None,
     skip: int | Collection[int] | None = None,
 ) -> pd.DataFrame:
@@ -83,47 +104,63 @@ def read_table(
     """
     path = existing_file(path)
     check_choice("decimal mark", decimal, (None, ".", ","))
-    missing = [str(code) for code in ([missing] if np.isscalar(missing) else missing)]
-    counts = [header or 0] if isinstance(skip, Collection) else [header or 0, skip or 0]
-    if not all(isinstance(count, int | np.integer) and count >= 0 for count in counts):
-        raise DataError("header and skip count lines, from 0. skip can also be a list of lines.")
+    missing_codes = _codes_as_text(missing)
+    _check_line_counts(header, skip)
     _check_size(path.stat().st_size, path)
-    if path.suffix.lower() in _VECTOR:
-        return _read_vector(path, layer, decimal, missing)
+    if path.suffix.lower() in _VECTOR_SUFFIXES:
+        return _read_vector(path, layer, decimal, missing_codes)
+
     content = path.read_bytes()
-    if content.startswith(b"\x1f\x8b"):
-        content = _unzipped(content, path)
-    if content.startswith(workbooks.MARKS):
-        rows, usual_mark = _workbook_rows(content, path, layer), None
+    if content.startswith(_GZIP_SIGNATURE):
+        content = _decompress(content, path)
+    if workbooks.is_workbook(content):
+        rows = _workbook_rows(content, path, layer)
+        usual_mark = None
     else:
         rows, delimiter = split_rows(decode(content, encoding), delimiter)
-        usual_mark = {",": ".", ";": ","}.get(delimiter)
-    return typed_columns(frame_from_rows(rows, header, skip), decimal, usual_mark, missing)
+        usual_mark = _USUAL_DECIMAL_MARK_BY_DELIMITER.get(delimiter)
+    text_frame = frame_from_rows(rows, header, skip)
+    return typed_columns(text_frame, decimal, usual_mark, missing_codes)
 
 
-def place(frame: pd.DataFrame, x: str | None, y: str | None, crs: Any) -> geopandas.GeoDataFrame:
-    """Give a table its geometry."""
+def place(frame: pd.DataFrame, x: str | None, y: str | None, crs: object) -> geopandas.GeoDataFrame:
+    """Give a table its geometry.
+
+    That comes from the first of these that exists: the columns `x` and `y`, a geometry that the
+    table has, columns with the usual names of coordinates, or a column of well-known text.
+    """
     crs = as_crs(crs)
     if (x is None) != (y is None):
         raise DataError("Name both coordinate columns, x and y, or neither.")
     if x is None and isinstance(frame, geopandas.GeoDataFrame):
-        if crs is not None and frame.crs is not None and not crs.equals(frame.crs, True):
-            warn(f"Reprojected the file from {describe_crs(frame.crs)} to {describe_crs(crs)}.")
-            return frame.to_crs(crs)
-        return frame if crs is None else frame.set_crs(crs, allow_override=True)
+        return _in_crs(frame, crs)
+
     degrees_first = crs is None or crs.is_geographic
     names = (x, y) if x and y else coordinate_columns(frame.columns, degrees_first=degrees_first)
     if names is None:
         return _from_well_known_text(frame, crs)
-    table = Table.of(frame).at(names[0], names[1], crs)
-    if (lost := pd.isna(table.coordinates(None)).any(axis=1)).any():
-        warn(f"The coordinates are missing in {table.name_rows(lost)}.")
+    x_name, y_name = names
+    table = Table.of(frame).at(x_name, y_name, crs)
+    lacks_coordinates = pd.isna(table.coordinates(None)).any(axis=1)
+    if lacks_coordinates.any():
+        warn(f"The coordinates are missing in {table.name_rows(lacks_coordinates)}.")
     return table.framed(table.frame)
 
 
-def _from_well_known_text(frame: pd.DataFrame, crs: Any) -> geopandas.GeoDataFrame:
+def _in_crs(frame: geopandas.GeoDataFrame, crs: CRS | None) -> geopandas.GeoDataFrame:
+    """Reproject a frame that has another CRS. One that has none is taken to be in this one."""
+    if crs is None:
+        return frame
+    if frame.crs is None or crs.equals(frame.crs, ignore_axis_order=True):
+        return frame.set_crs(crs, allow_override=True)
+    warn(f"Reprojected the file from {describe_crs(frame.crs)} to {describe_crs(crs)}.")
+    return frame.to_crs(crs)
+
+
+def _from_well_known_text(frame: pd.DataFrame, crs: CRS | None) -> geopandas.GeoDataFrame:
+    """Take the geometry from the first column that is named as one and whose cells all parse."""
     for name in frame.columns:
-        if folded(name) in ("geometry", "geom", "wkt") and frame[name].dtype.kind not in "biuf":
+        if folded(name) in _GEOMETRY_COLUMN_NAMES and frame[name].dtype.kind not in "biuf":
             shapes = geopandas.GeoSeries.from_wkt(frame[name], on_invalid="ignore")
             if shapes.notna().equals(frame[name].notna()):
                 return geopandas.GeoDataFrame(frame.drop(columns=name), geometry=shapes, crs=crs)
@@ -131,6 +168,21 @@ def _from_well_known_text(frame: pd.DataFrame, crs: Any) -> geopandas.GeoDataFra
         f"Found no coordinate columns among {listing(frame.columns, 25)}. Name them with x= and "
         "y=, or use read_table for a file that has none."
     )
+
+
+def _codes_as_text(missing: MissingCodes) -> list[str]:
+    """Return the codes for missing values as a list of text, also if only one was given."""
+    if isinstance(missing, float | int) or np.isscalar(missing):
+        return [str(missing)]
+    return [str(code) for code in missing]
+
+
+def _check_line_counts(header: int | None, skip: int | Collection[int] | None) -> None:
+    counts = [header or 0]
+    if not isinstance(skip, Collection):
+        counts.append(skip or 0)
+    if not all(isinstance(count, int | np.integer) and count >= 0 for count in counts):
+        raise DataError("header and skip count lines, from 0. skip can also be a list of lines.")
 
 
 def _check_size(size: int, path: Path) -> None:
@@ -141,68 +193,84 @@ def _check_size(size: int, path: Path) -> None:
         )
 
 
-def _unzipped(content: bytes, path: Path) -> bytes:
+def _decompress(content: bytes, path: Path) -> bytes:
     try:
         with gzip.open(io.BytesIO(content)) as file:
-            content = file.read(LARGEST_FILE + 1)
+            # One byte more than the limit shows that it is passed, and fills no more memory.
+            expanded = file.read(LARGEST_FILE + 1)
     except Exception as error:
         raise DataError(f"{path.name} is a damaged gzip file: {error}.") from error
-    _check_size(len(content), path)
-    return content
+    _check_size(len(expanded), path)
+    return expanded
 
 
 def _choose_layer(sizes: dict[str, int], layer: str | None, path: Path) -> str:
-    """The layer asked for, or else the largest."""
+    """Return the name of the sheet or layer that was asked for, or else of the largest."""
     if layer is not None:
         check_choice(f"sheet or layer of {path.name}", layer, sizes)
         return layer
     if not sizes:
         raise DataError(f"{path.name} holds no table.")
-    layer = max(sizes, key=sizes.__getitem__)
-    if others := [name for name, size in sizes.items() if size and name != layer]:
-        warn(f"Read {layer!r} from {path.name}. For {listing(others)}, pass layer=.")
-    return layer
+    largest = max(sizes, key=lambda name: sizes[name])
+    unread = [name for name, size in sizes.items() if size and name != largest]
+    if unread:
+        warn(f"Read {largest!r} from {path.name}. For {listing(unread)}, pass layer=.")
+    return largest
 
 
-def _workbook_rows(content: bytes, path: Path, sheet: str | None) -> list[list[str]]:
+def _workbook_rows(content: bytes, path: Path, layer: str | None) -> list[list[str]]:
     try:
-        sheets = workbooks.sheets_of(content)
+        sheets = workbooks.read_sheets(content)
     except Exception as error:
         raise DataError(f"Cannot read {path.name} as an Excel workbook: {error}.") from error
-    name = _choose_layer({name: cells.size for name, cells in sheets.items()}, sheet, path)
-    return workbooks.rows_of(content, name, sheets[name])
-
-
-def _vector_sources(path: Path) -> list[str]:
-    """The file; or those inside a zip archive, in whatever folder."""
-    if path.suffix.lower() != ".zip":
-        return [str(path)]
-    with zipfile.ZipFile(path) as archive:
-        members = [Path(name) for name in archive.namelist() if not Path(name).name.startswith(".")]
-    inner = [one for one in members if one.suffix.lower() in _VECTOR - {".zip", ".json"}]
-    return [f"/vsizip/{path.resolve().as_posix()}/{one.as_posix()}" for one in inner] or [str(path)]
+    sizes = {name: sheet.size for name, sheet in sheets.items()}
+    sheet_name = _choose_layer(sizes, layer, path)
+    return workbooks.sheet_rows(content, sheet_name, sheets[sheet_name])
 
 
 def _read_vector(
     path: Path, layer: str | None, decimal: str | None, missing: Collection[str]
 ) -> pd.DataFrame:
-    import pyogrio
-
-    try:
-        sources = {
-            name: source
-            for source in _vector_sources(path)
-            for name in pyogrio.list_layers(source)[:, 0]
-        }
-        sizes = {name: pyogrio.read_info(sources[name], name)["features"] for name in sources}
-        layer = _choose_layer(sizes, layer, path)
-        frame = geopandas.read_file(sources[layer], layer=layer)
-    except (RuntimeError, IndexError, UnicodeError, zipfile.BadZipFile) as error:
-        raise DataError(f"Cannot read {path.name} as a vector file: {error}") from error
+    """Read a vector file, and treat its attributes as the columns of any other table."""
+    frame = _read_vector_layer(path, layer)
     # A GeoJSON file that names no CRS passes for degrees.
-    if (crs := crs_of(frame)) and crs.is_geographic and (np.abs(frame.total_bounds) > 360).any():
+    crs = crs_of(frame)
+    if crs and crs.is_geographic and (np.abs(frame.total_bounds) > 360).any():
         warn(f"The coordinates in {path.name} cannot be degrees, so they have no CRS but crs=.")
         frame = frame.set_crs(None, allow_override=True)
     table = Table.of(frame)
-    columns = table.frame.set_axis(clean_names(list(table.frame.columns)), axis=1)
-    return table.framed(typed_columns(columns, decimal, None, missing))
+    attributes = table.frame.set_axis(clean_names(list(table.frame.columns)), axis=1)
+    return table.framed(typed_columns(attributes, decimal, usual_mark=None, missing=missing))
+
+
+def _read_vector_layer(path: Path, layer: str | None) -> pd.DataFrame:
+    import pyogrio
+
+    try:
+        source_of_layer = {
+            name: source
+            for source in _vector_sources(path)
+            for name, _geometry_type in pyogrio.list_layers(source)
+        }
+        sizes = {
+            name: pyogrio.read_info(source, name)["features"]
+            for name, source in source_of_layer.items()
+        }
+        layer = _choose_layer(sizes, layer, path)
+        return geopandas.read_file(source_of_layer[layer], layer=layer)
+    except (RuntimeError, IndexError, UnicodeError, zipfile.BadZipFile) as error:
+        raise DataError(f"Cannot read {path.name} as a vector file: {error}") from error
+
+
+def _vector_sources(path: Path) -> list[str]:
+    """Return GDAL's name for the file, or for each vector file in any folder of a zip archive."""
+    if path.suffix.lower() != ".zip":
+        return [str(path)]
+    with zipfile.ZipFile(path) as archive:
+        members = [Path(name) for name in archive.namelist()]
+    sources = [
+        f"/vsizip/{path.resolve().as_posix()}/{member.as_posix()}"
+        for member in members
+        if member.suffix.lower() in _ZIPPED_VECTOR_SUFFIXES and not member.name.startswith(".")
+    ]
+    return sources or [str(path)]
