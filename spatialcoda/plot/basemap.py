@@ -1,6 +1,8 @@
-"""Where a prediction's values go on a map, and what is drawn round them."""
+"""The geometry of a map: where a prediction's values go, and what is drawn round them."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypedDict, Unpack
 
 import numpy as np
 import shapely
@@ -8,104 +10,208 @@ import shapely
 from meshes import outline
 from meshes.coordinates import as_crs, crs_of, describe_unit, point_coordinates, reproject
 from spatialcoda.runtime.errors import DataError
+from spatialcoda.runtime.hints import Polygons
+
+if TYPE_CHECKING:
+    import geopandas
+    import xarray as xr
+    from matplotlib.axes import Axes
+    from matplotlib.collections import Collection
+    from matplotlib.colors import Colormap
+
+Prediction: TypeAlias = "geopandas.GeoDataFrame | xr.Dataset"
+Sites: TypeAlias = "geopandas.GeoDataFrame | geopandas.GeoSeries | np.ndarray"
+
+# A panel's height over its width stays within these limits.
+_ASPECT_LIMITS = (0.25, 3.0)
+
+# Points are drawn as the cells of a lattice if each lies within this many steps of a centre,
+# and if the lattice has fewer than this many cells for each point.
+_LATTICE_TOLERANCE = 0.02
+_MOST_CELLS_PER_POINT = 8
+# A gap between coordinates that is below this fraction of the widest is only rounding.
+_NEGLIGIBLE_GAP = 1e-6
 
 
-class Places:
-    """Where a prediction's values go: on cells, polygons or dots."""
+class ColourScale(TypedDict, total=False):
+    """Matplotlib's keywords for turning numbers into colours."""
 
-    def __init__(self, prediction: Any) -> None:
-        self.polygons = self.cells = None
+    cmap: str | Colormap
+    vmin: float
+    vmax: float
+
+
+class _LatticeAxis(NamedTuple):
+    """Evenly spaced centres, which start at `first`, and the index among them of each point."""
+
+    first: float
+    step: float
+    indices: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return int(self.indices.max()) + 1
+
+    def centres(self) -> np.ndarray:
+        return self.first + self.step * np.arange(self.size)
+
+
+class Basemap:
+    """The places of a prediction, which are drawn as cells, as polygons or else as dots.
+
+    Attributes
+    ----------
+    x, y : array
+        The centres of a grid's columns and rows; without a grid, the coordinates of each place.
+    cells : array or None
+        On a grid, each place's cell, counted row by row.
+    polygons : GeoSeries or None
+        The places' shapes, if they are areas.
+    y_stretch : float
+        How much longer a unit of y is on the ground than a unit of x.
+    aspect : float
+        A panel's height over its width.
+    """
+
+    def __init__(self, prediction: Prediction) -> None:
+        self.cells: np.ndarray | None = None
+        self.polygons: geopandas.GeoSeries | None = None
+        # The attributes tell a Dataset from a GeoDataFrame without an import of xarray.
         if hasattr(prediction, "data_vars"):
             self.crs = as_crs(prediction.rio.crs)
-            self.x, self.y = prediction.x.to_numpy(), prediction.y.to_numpy()
+            self.x = prediction.x.to_numpy()
+            self.y = prediction.y.to_numpy()
             self.cells = np.arange(len(self.x) * len(self.y))
         elif hasattr(prediction, "geometry"):
-            self.crs, (self.x, self.y) = prediction.crs, point_coordinates(prediction).T
+            self.crs = prediction.crs
+            self.x, self.y = point_coordinates(prediction).T
             if (shapely.get_dimensions(prediction.geometry.values) == 2).any():
                 self.polygons = prediction.geometry
             else:
-                self._find_lattice()
+                self._snap_to_lattice()
         else:
             raise DataError("A map needs places. Predict on a GeoDataFrame, or on a raster.")
-        degrees = self.crs is not None and self.crs.is_geographic
-        self.stretch = 1 / np.cos(np.radians(np.nanmean(self.y))) if degrees else 1.0
-        width, height = (np.nanmax(axis) - np.nanmin(axis) for axis in (self.x, self.y))
-        self.aspect = float(np.clip(self.stretch * height / width, 0.25, 3.0)) if width else 1.0
 
-    def draw(self, ax: Any, values: np.ndarray, **style: Any) -> Any:
-        """Numbers or RGBA colours, one for each place."""
+        in_degrees = self.crs is not None and self.crs.is_geographic
+        self.y_stretch = 1 / np.cos(np.radians(np.nanmean(self.y))) if in_degrees else 1.0
+        width = np.nanmax(self.x) - np.nanmin(self.x)
+        height = np.nanmax(self.y) - np.nanmin(self.y)
+        true_aspect = self.y_stretch * height / width if width else 1.0
+        self.aspect = float(np.clip(true_aspect, *_ASPECT_LIMITS))
+
+    def draw(self, ax: Axes, values: np.ndarray, **scale: Unpack[ColourScale]) -> Collection:
+        """Draw a number for each place on a colour scale, or a row of RGBA for each without one.
+
+        Returns the artist, for a colour bar.
+        """
+        are_colours = values.ndim == 2
         if self.cells is not None:
-            image = np.full(
-                (len(self.x) * len(self.y), *values.shape[1:]), np.nan if style else 0.0
-            )
-            image[self.cells] = values
-            image = image.reshape(len(self.y), len(self.x), *values.shape[1:])
-            return ax.pcolormesh(self.x, self.y, image, shading="nearest", rasterized=True, **style)
+            # An empty cell is transparent either way.
+            image = self._on_grid(values, empty=0.0 if are_colours else np.nan)
+            return ax.pcolormesh(self.x, self.y, image, shading="nearest", rasterized=True, **scale)
         if self.polygons is not None:
-            colouring = {"column": values, **style} if style else {"color": values}
+            colouring = {"color": values} if are_colours else {"column": values, **scale}
             self.polygons.to_frame().plot(ax=ax, edgecolor="white", linewidth=0.15, **colouring)
             return ax.collections[-1]
+        # Pale dots would vanish on white.
         ax.set_facecolor("0.82")
-        size = np.clip(4000 / len(values), 2, 30)
-        return ax.scatter(self.x, self.y, c=values, s=size, linewidths=0, **style)
+        dot_area = np.clip(4000 / len(values), 2, 30)
+        return ax.scatter(self.x, self.y, c=values, s=dot_area, linewidths=0, **scale)
 
-    def decorate(self, ax: Any, valid: np.ndarray, boundary: Any, sites: Any) -> None:
-        """The outline, of a boundary or else of the valid cells; and the sites."""
+    def draw_outline(
+        self, ax: Axes, has_value: np.ndarray, boundary: Polygons | None = None
+    ) -> None:
+        """Outline the boundary or, without one, the cells that have a value."""
         from matplotlib.collections import LineCollection
 
+        lines = []
         if boundary is not None:
             rings = shapely.get_parts(outline.land(boundary, self.crs, self.crs).boundary)
-            lines: Any = [shapely.get_coordinates(ring) for ring in rings]
-        else:
-            lines = [] if self.cells is None else self._edges(valid)
+            lines = [shapely.get_coordinates(ring) for ring in rings]
+        elif self.cells is not None:
+            lines = list(self._outer_sides(has_value))
         ax.add_collection(LineCollection(lines, colors="0.15", linewidths=0.6), autolim=False)
-        if sites is not None:
-            xy = reproject(point_coordinates(sites), crs_of(sites), self.crs)
-            size = np.clip(28 / np.sqrt(len(xy)), 0.7, 3)
-            style = {"color": "k", "markeredgecolor": "w", "markeredgewidth": size / 8}
-            ax.plot(*xy.T, "o", markersize=size, scalex=False, scaley=False, **style)
-            ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
 
-    def _edges(self, valid: np.ndarray) -> np.ndarray:
-        """The sides that lie between a cell with a value and one without."""
-        mask = np.zeros(len(self.x) * len(self.y), dtype=bool)
-        mask[self.cells] = valid
-        mask = np.pad(mask.reshape(len(self.y), -1), 1)
-        steps = np.array(
-            [np.diff(axis).mean() if len(axis) > 1 else 1 for axis in (self.x, self.y)]
+    def draw_sites(self, ax: Axes, sites: Sites) -> None:
+        """Mark the sites, without widening the map to hold them."""
+        x, y = reproject(point_coordinates(sites), crs_of(sites), self.crs).T
+        size = np.clip(28 / np.sqrt(len(x)), 0.7, 3)
+        ax.plot(
+            x,
+            y,
+            "o",
+            color="k",
+            markersize=size,
+            markeredgecolor="w",
+            markeredgewidth=size / 8,
+            scalex=False,
+            scaley=False,
         )
-        upright, level = (
-            np.argwhere(np.diff(mask[1:-1], axis=1)),
-            np.argwhere(np.diff(mask[:, 1:-1], axis=0)),
-        )
-        ends = np.vstack([upright[:, None] + [[0, 0], [1, 0]], level[:, None] + [[0, 0], [0, 1]]])
-        return (ends[..., ::-1] - 0.5) * steps + [self.x[0], self.y[0]]
+        ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
 
-    def frame(self, ax: Any, *, x: bool, y: bool) -> None:
+    def format_axes(self, ax: Axes, *, label_x: bool, label_y: bool) -> None:
+        """Give the axes their true proportions, their ticks and, where asked, their labels."""
         unit = describe_unit(self.crs) if self.crs else ""
-        names = ("longitude", "latitude") if unit == "degrees" else ("x", "y")
-        for axis, name, shown in zip((ax.xaxis, ax.yaxis), names, (x, y), strict=True):
-            if unit == "metres":
-                axis.set_major_formatter(lambda value, _: f"{value / 1000:g}")
-            label = f"{name} ({'km' if unit == 'metres' else unit})" if unit else name
-            axis.set_label_text(label if shown else "", size="small")
+        if unit == "metres":
+            unit = "km"
+            ax.xaxis.set_major_formatter(_format_as_kilometres)
+            ax.yaxis.set_major_formatter(_format_as_kilometres)
+        x_name, y_name = ("longitude", "latitude") if unit == "degrees" else ("x", "y")
+        suffix = f" ({unit})" if unit else ""
+        ax.xaxis.set_label_text(x_name + suffix if label_x else "", size="small")
+        ax.yaxis.set_label_text(y_name + suffix if label_y else "", size="small")
         ax.locator_params(nbins=3 if self.aspect < 2 else 2)
-        ax.tick_params(labelsize="small", labelbottom=x, labelleft=y)
-        ax.set_aspect(self.stretch)
+        ax.tick_params(labelsize="small", labelbottom=label_x, labelleft=label_y)
+        ax.set_aspect(self.y_stretch)
 
-    def _find_lattice(self) -> None:
-        """Points that fill much of a regular grid are drawn as its cells."""
-        axes = []
-        for values in (self.x, self.y):
-            gaps = np.diff(np.unique(values))
-            if len(gaps) < 3 or not np.isfinite(gaps).all():
-                return
-            step = np.median(gaps[gaps > 1e-6 * gaps.max()])
-            steps = (values - values.min()) / step
-            if np.abs(steps - steps.round()).max() > 0.02:
-                return
-            axes.append((values.min(), step, steps.round().astype(int)))
-        columns, rows = axes[0][2], axes[1][2]
-        if (columns.max() + 1.0) * (rows.max() + 1.0) < 8 * len(rows):
-            self.cells = rows * (columns.max() + 1) + columns
-            self.x, self.y = (first + step * np.arange(k.max() + 1) for first, step, k in axes)
+    def _snap_to_lattice(self) -> None:
+        """Treat points that fill much of a regular grid as its cells."""
+        columns = _fit_lattice_axis(self.x)
+        rows = _fit_lattice_axis(self.y)
+        if columns is None or rows is None:
+            return
+        if columns.size * rows.size < _MOST_CELLS_PER_POINT * len(self.x):
+            self.cells = rows.indices * columns.size + columns.indices
+            self.x = columns.centres()
+            self.y = rows.centres()
+
+    def _on_grid(self, values: np.ndarray, empty: float) -> np.ndarray:
+        """Arrange the places' values as rows × columns. Cells without a place get `empty`."""
+        value_shape = values.shape[1:]
+        image = np.full((len(self.y) * len(self.x), *value_shape), empty)
+        image[self.cells] = values
+        return image.reshape(len(self.y), len(self.x), *value_shape)
+
+    def _outer_sides(self, has_value: np.ndarray) -> np.ndarray:
+        """Return the sides between a cell with a value and one without, as sides × ends × xy."""
+        is_filled = np.pad(self._on_grid(has_value, empty=False), 1)
+        # A side starts at a corner of the grid, which is given by its row and column.
+        vertical_starts = np.argwhere(np.diff(is_filled[1:-1], axis=1))
+        horizontal_starts = np.argwhere(np.diff(is_filled[:, 1:-1], axis=0))
+        vertical = vertical_starts[:, None] + [[0, 0], [1, 0]]
+        horizontal = horizontal_starts[:, None] + [[0, 0], [0, 1]]
+        columns_and_rows = np.vstack([vertical, horizontal])[..., ::-1]
+
+        steps = np.array([_mean_step(self.x), _mean_step(self.y)])
+        # A corner lies half a step before the centre that has its index.
+        return (columns_and_rows - 0.5) * steps + [self.x[0], self.y[0]]
+
+
+def _fit_lattice_axis(coordinates: np.ndarray) -> _LatticeAxis | None:
+    """Find the even spacing of points along one axis, or return None if they show none."""
+    gaps = np.diff(np.unique(coordinates))
+    if len(gaps) < 3 or not np.isfinite(gaps).all():
+        return None
+    step = np.median(gaps[gaps > _NEGLIGIBLE_GAP * gaps.max()])
+    positions = (coordinates - coordinates.min()) / step
+    if np.abs(positions - positions.round()).max() > _LATTICE_TOLERANCE:
+        return None
+    return _LatticeAxis(coordinates.min(), step, positions.round().astype(int))
+
+
+def _mean_step(centres: np.ndarray) -> float:
+    return np.diff(centres).mean() if len(centres) > 1 else 1
+
+
+def _format_as_kilometres(metres: float, _tick_position: float) -> str:
+    return f"{metres / 1000:g}"

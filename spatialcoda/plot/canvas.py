@@ -1,51 +1,90 @@
-"""Figures, panels and colours that all plots share."""
+"""The figures, panels, colours and labels that all plots share."""
 
-from typing import Any
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING, Literal, TypeAlias, cast
 
 import numpy as np
 
 from spatialcoda.runtime.errors import DataError
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# A figure with several panels takes its axes in any form that `pyplot.subplots` gives, or a list.
+PanelAxes: TypeAlias = "Axes | Sequence[Axes] | Sequence[Sequence[Axes]] | np.ndarray"
+LayoutEngine: TypeAlias = Literal["constrained", "compressed"]
+
+# These are Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#999999")
-BLUE, ORANGE, GREY = COLOURS[0], COLOURS[5], "0.45"
+BLUE = COLOURS[0]
+ORANGE = COLOURS[5]
+GREY = "0.45"
+
+# A grid of panels gets this much more room, in inches, for its outer labels.
+_MARGIN_WIDTH = 0.5
+_MARGIN_HEIGHT = 0.4
 
 
-def new_figure(width: float, height: float, layout: str = "constrained") -> Any:
+def new_figure(width: float, height: float, layout: LayoutEngine = "constrained") -> Figure:
+    """Return an empty figure of this size in inches."""
     from matplotlib import pyplot
 
     return pyplot.figure(figsize=(width, height), layout=layout)
 
 
-def single(ax: Any, width: float = 6.0, height: float = 4.0, **options: Any) -> Any:
-    """The user's axes, or new ones."""
-    return new_figure(width, height).add_subplot(**options) if ax is None else ax
+def single_panel(ax: Axes | None, width: float = 6.0, height: float = 4.0) -> Axes:
+    """Return the user's axes, or those of a new figure of this size in inches."""
+    return new_figure(width, height).add_subplot() if ax is None else ax
 
 
 def panels(
-    ax: Any, count: int, columns: int, width: float, height: float, layout: str = "constrained"
-) -> list[Any]:
-    """The user's axes, or a new grid of panels, each of about this size in inches."""
+    ax: PanelAxes | None,
+    *,
+    count: int,
+    columns: int,
+    width: float,
+    height: float,
+    layout: LayoutEngine = "constrained",
+) -> list[Axes]:
+    """Return `count` of the user's axes, or a new grid of panels of about this size in inches."""
     if ax is not None:
-        if len(given := list(np.ravel(ax))) < count:
-            raise DataError(f"This figure has {count} panels, and ax holds only {len(given)} axes.")
-        return given[:count]
+        axes = flatten_axes(ax)
+        if len(axes) < count:
+            raise DataError(f"This figure has {count} panels, and ax holds only {len(axes)} axes.")
+        return axes[:count]
     columns = min(columns, count)
-    rows = -(-count // columns)
-    figure = new_figure(width * columns + 0.5, height * rows + 0.4, layout)
-    return [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+    rows = math.ceil(count / columns)
+    figure = new_figure(width * columns + _MARGIN_WIDTH, height * rows + _MARGIN_HEIGHT, layout)
+    return [figure.add_subplot(rows, columns, number) for number in range(1, count + 1)]
 
 
-def plain(text: Any) -> str:
-    """A name from the data, safe from being read as mathematics."""
-    return str(text).replace("$", r"\$")
+def flatten_axes(ax: PanelAxes) -> list[Axes]:
+    return list(np.asarray(ax).ravel())
 
 
-def tidy(ax: Any) -> None:
+def figure_of(ax: Axes) -> Figure:
+    """Return the figure that holds the axes.
+
+    It is a subfigure only if the user drew into one. The type leaves that case out, so that all
+    other callers can use `savefig`.
+    """
+    return cast("Figure", ax.figure)
+
+
+def literal_text(name: object) -> str:
+    """Escape a name from the data, so that Matplotlib does not read it as mathematics."""
+    return str(name).replace("$", r"\$")
+
+
+def hide_top_and_right(ax: Axes) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def labels_of(table: Any, statistic: str = "mean") -> list[str]:
-    """The labels that have a column or variable for this statistic."""
-    suffix = f"_{statistic}"
-    return [str(name).removesuffix(suffix) for name in table if str(name).endswith(suffix)]
+def names_with_means(columns: Iterable[Hashable]) -> list[str]:
+    """Return the names, such as "sand", that have a column or variable such as "sand_mean"."""
+    names = [str(column) for column in columns]
+    return [name.removesuffix("_mean") for name in names if name.endswith("_mean")]

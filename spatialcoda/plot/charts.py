@@ -1,7 +1,9 @@
-"""Charts of coefficients, hyperparameters, criteria and residuals."""
+"""Charts of coefficients, loadings, criteria, hyperparameters, shares and residuals."""
 
-from collections.abc import Mapping
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -12,176 +14,290 @@ from spatialcoda.plot.canvas import (
     COLOURS,
     GREY,
     ORANGE,
-    labels_of,
+    PanelAxes,
+    figure_of,
+    flatten_axes,
+    hide_top_and_right,
+    literal_text,
+    names_with_means,
     panels,
-    plain,
-    single,
-    tidy,
+    single_panel,
 )
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-def coefficients(table: pd.DataFrame, *, ax: Any = None) -> Any:
-    """A forest of `Fit.coefficients`, with a panel for each term. Returns the figure."""
-    if ax is not None and np.size(ax) == 1:
-        groups = {"": table.set_axis([f"{predictor}: {term}" for predictor, term in table.index])}
+    from spatialcoda.components.priors import Prior
+
+# When the colours run out, these keep the series apart.
+_HATCHES = ("", "///", "...", "xx", "\\\\\\")
+_MARKERS = ("o", "^", "s", "D", "v")
+
+# In a biplot, the farthest site reaches this fraction of the longest loading on each axis.
+_SITE_REACH = 0.8
+# A part's label takes about these fractions of a biplot's width and height.
+_LABEL_FRACTIONS = (0.13, 0.028)
+
+# A density is drawn between these quantiles, from a histogram with this many bins.
+_DENSITY_QUANTILES = (0.0005, 0.998)
+_DENSITY_BINS = 200
+# The smoothing kernel's sd is this many bins, times n^(-1/5) for an effective sample size n.
+_BANDWIDTH_BINS = 30
+
+# With more rows, residuals are drawn as an image, which keeps a vector file small.
+_MOST_VECTOR_POINTS = 2000
+
+
+class _AreaStyle(TypedDict):
+    """The keywords that a part's band and its bars share."""
+
+    label: str
+    facecolor: str
+    hatch: str
+    edgecolor: str
+    linewidth: float
+
+
+class _PointStyle(TypedDict):
+    """The keywords that a series of residuals has in both panels."""
+
+    color: str
+    marker: str
+    s: float
+    alpha: float
+    linewidths: float
+    rasterized: bool
+
+
+def coefficients(table: pd.DataFrame, *, ax: PanelAxes | None = None) -> Figure:
+    """Draw a forest plot of `Fit.coefficients`, with a panel for each term. Returns the figure."""
+    if ax is not None and len(flatten_axes(ax)) == 1:
+        labels = [f"{predictor}: {term}" for predictor, term in table.index]
+        rows_by_title = {"": table.set_axis(labels)}
     else:
-        groups = {term: rows.droplevel("term") for term, rows in table.groupby("term", sort=False)}
-    height = 1.1 + 0.24 * max(map(len, groups.values()))
-    axes = panels(ax, len(groups), 4, 3.0, height)
-    for panel, (term, rows) in zip(axes, groups.items(), strict=True):
-        _forest(panel, rows.index, rows["mean"], rows["lower"], rows["upper"])
-        panel.set(title=plain(term), xlabel="mean and 95% interval (log scale)")
-    return axes[0].figure
+        terms = table.groupby("term", sort=False)
+        rows_by_title = {term: rows.droplevel("term") for term, rows in terms}
+    most_rows = max(len(rows) for rows in rows_by_title.values())
+    axes = panels(ax, count=len(rows_by_title), columns=4, width=3.0, height=1.1 + 0.24 * most_rows)
+    for panel, (title, rows) in zip(axes, rows_by_title.items(), strict=True):
+        _draw_forest(panel, rows["mean"], rows["lower"], rows["upper"])
+        panel.set(title=literal_text(title), xlabel="mean and 95% interval (log scale)")
+    return figure_of(axes[0])
 
 
-def biplot(loadings: pd.DataFrame, factors: pd.DataFrame, *, ax: Any = None) -> Any:
-    """The first two of `Fit.loadings`, over the sites' `Fit.factors`. Returns the axes."""
+def biplot(loadings: pd.DataFrame, factors: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Draw the first two of `Fit.loadings`, over the sites' `Fit.factors`. Returns the axes."""
     if loadings.shape[1] == 1:
-        ax, own = single(ax, 5.0, 1.2 + 0.2 * len(loadings)), loadings["factor1"].sort_values()
-        _forest(ax, own.index, own, 0 * own, own)
-        ax.set(xlabel="loading on factor 1 (log scale)")
-        return ax
-    ax, tips = single(ax, 7.0, 6.0), loadings.to_numpy()[:, :2]
-    sites = factors[["factor1_mean", "factor2_mean"]].to_numpy()
-    sites = sites * 0.8 * np.abs(tips).max(axis=0) / np.nanmax(np.abs(sites), axis=0)
-    ax.scatter(*sites.T, s=10, color="0.75", linewidths=0, label="sites, rescaled")
-    ax.plot(*(tips[:, None] * [[0], [1]]).T, color=BLUE, linewidth=0.7, alpha=0.5)
-    ax.scatter(*tips.T, s=14, color=BLUE, label="parts")
-    # Labels go outwards; the longest arrows choose first, and later ones step aside.
-    taken, room = np.empty((0, 2)), np.ptp(np.vstack([tips, [0, 0]]), axis=0) * [0.13, 0.028]
-    for k in np.argsort(-np.hypot(*tips.T)):
-        side = np.copysign(1, tips[k])
-        place = tips[k] + [side[0] * room[0] / 2, 0]
-        while (np.abs(taken - place) < room).all(axis=1).any():
-            place[1] += side[1] * room[1] / 3
-        taken, line = np.vstack([taken, place]), {"arrowstyle": "-", "color": "0.7", "lw": 0.4}
+        return _draw_one_factor(loadings, ax)
+    ax = single_panel(ax, width=7.0, height=6.0)
+    tips = loadings.to_numpy()[:, :2]
+    scores = factors[["factor1_mean", "factor2_mean"]].to_numpy()
+    sites = scores * _SITE_REACH * np.abs(tips).max(axis=0) / np.nanmax(np.abs(scores), axis=0)
+    ax.scatter(sites[:, 0], sites[:, 1], s=10, color="0.75", linewidths=0, label="sites, rescaled")
+
+    # Each column of these holds a line from the origin to a part's tip.
+    line_x = np.outer([0, 1], tips[:, 0])
+    line_y = np.outer([0, 1], tips[:, 1])
+    ax.plot(line_x, line_y, color=BLUE, linewidth=0.7, alpha=0.5)
+    ax.scatter(tips[:, 0], tips[:, 1], s=14, color=BLUE, label="parts")
+    _label_tips(ax, tips, loadings.index)
+
+    ax.set(xlabel="loading on factor 1 (log scale)", ylabel="loading on factor 2 (log scale)")
+    ax.legend(frameon=False, fontsize="small", loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
+    hide_top_and_right(ax)
+    return ax
+
+
+def _draw_one_factor(loadings: pd.DataFrame, ax: Axes | None) -> Axes:
+    """Draw the loadings of a lone factor in order, each on a line from zero."""
+    ax = single_panel(ax, width=5.0, height=1.2 + 0.2 * len(loadings))
+    ordered = loadings["factor1"].sort_values()
+    _draw_forest(ax, ordered, lower=0 * ordered, upper=ordered)
+    ax.set(xlabel="loading on factor 1 (log scale)")
+    return ax
+
+
+def _label_tips(ax: Axes, tips: np.ndarray, parts: pd.Index) -> None:
+    """Put each label outside its tip. The longest lines choose first, and later ones step aside."""
+    label_size = np.ptp(np.vstack([tips, [0, 0]]), axis=0) * _LABEL_FRACTIONS
+    label_width, label_height = label_size
+    taken = np.empty((0, 2))
+    for part in np.argsort(-np.hypot(tips[:, 0], tips[:, 1])):
+        outward_x, outward_y = np.copysign(1, tips[part])
+        position = tips[part] + [outward_x * label_width / 2, 0]
+        while (np.abs(taken - position) < label_size).all(axis=1).any():
+            position[1] += outward_y * label_height / 3
+        taken = np.vstack([taken, position])
         ax.annotate(
-            plain(loadings.index[k]),
-            tips[k],
-            place,
+            literal_text(parts[part]),
+            xy=tips[part],
+            xytext=position,
             ha="center",
             va="center",
             size=8,
-            arrowprops=line,
+            arrowprops={"arrowstyle": "-", "color": "0.7", "lw": 0.4},
         )
-    ax.update_datalim(np.vstack([taken - room / 2, taken + room / 2]))
+    # Matplotlib's limits take no account of text.
+    ax.update_datalim(np.vstack([taken - label_size / 2, taken + label_size / 2]))
     ax.autoscale_view()
-    ax.set(xlabel="loading on factor 1 (log scale)", ylabel="loading on factor 2 (log scale)")
-    ax.legend(frameon=False, fontsize="small", loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
-    tidy(ax)
+
+
+def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Draw how far each model of `compare` falls behind the best. Returns the axes."""
+    ax = single_panel(ax, width=5.5, height=1.3 + 0.3 * len(table))
+    label = f"{_ranking_criterion(table)}: distance from the best"
+    delta = table["delta"]
+    half_width = 2 * table["delta_se"].fillna(0)
+    _draw_forest(ax, delta, delta - half_width, delta + half_width)
+    if half_width.any():
+        label += ", ± 2 standard errors"
+    ax.set(xlabel=label, ylabel="model")
     return ax
 
 
-def comparison(table: pd.DataFrame, *, ax: Any = None) -> Any:
-    """How far each model of `compare` falls behind the best. Returns the axes."""
-    ax = single(ax, 5.5, 1.3 + 0.3 * len(table))
+def _ranking_criterion(table: pd.DataFrame) -> str:
+    """Return the column whose gaps from the first row are `delta`, and missing where that is."""
     gaps = (table.drop(columns=["delta", "delta_se"]) - table.iloc[0]).abs()
-    # The criterion is the one whose gaps are `delta`, and that is missing where `delta` is.
+    # No gap is negative, so -1 matches only another missing value.
     mismatches = gaps.fillna(-1).sub(table["delta"].fillna(-1), axis=0).abs()
-    by = mismatches.sum().idxmin()
-    reach = 2 * table["delta_se"].fillna(0)
-    _forest(ax, table.index, table["delta"], table["delta"] - reach, table["delta"] + reach)
-    errors = ", ± 2 standard errors" * bool(reach.any())
-    ax.set(xlabel=f"{by}: distance from the best{errors}", ylabel="model")
-    return ax
+    return mismatches.sum().idxmin()
 
 
 def densities(
-    draws: pd.DataFrame, weights: np.ndarray, priors: Mapping[str, Any], *, ax: Any = None
-) -> Any:
-    """Each column's weighted density, with its prior. Returns the figure."""
+    draws: pd.DataFrame,
+    weights: np.ndarray,
+    priors: Mapping[str, Prior],
+    *,
+    ax: PanelAxes | None = None,
+) -> Figure:
+    """Draw each column's weighted density, with its prior. Returns the figure."""
+    count = draws.shape[1]
+    axes = panels(ax, count=count, columns=3 if count <= 9 else 5, width=2.8, height=2.0)
+    for panel, name in zip(axes, draws, strict=True):
+        edges, posterior = _smoothed_histogram(draws[name].to_numpy(), weights)
+        centres = (edges[1:] + edges[:-1]) / 2
+        prior = np.diff(priors[name].cdf(edges)) / np.diff(edges)
+        panel.fill_between(
+            centres, posterior, color=BLUE, alpha=0.6, linewidth=0, label="posterior"
+        )
+        panel.plot(centres, prior, color=ORANGE, linestyle="--", label="prior")
+        top = 1.25 * posterior.max()
+        panel.set(xlabel=literal_text(name), ylabel="density", yticks=[], ylim=(0, top))
+        panel.locator_params(axis="x", nbins=4)
+        hide_top_and_right(panel)
+    axes[0].legend(frameon=False, fontsize="small")
+    return figure_of(axes[0])
+
+
+def _smoothed_histogram(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the edges of the bins, and a kernel estimate of the density in each."""
     from scipy.ndimage import gaussian_filter1d
 
-    axes = panels(ax, draws.shape[1], 3 if draws.shape[1] <= 9 else 5, 2.8, 2.0)
-    for panel, name in zip(axes, draws, strict=True):
-        values = draws[name].to_numpy()
-        ends = np.quantile(values, [0.0005, 0.998], weights=weights, method="inverted_cdf")
-        heights, edges = np.histogram(values, 200, tuple(ends), weights=weights, density=True)
-        middles = (edges[1:] + edges[:-1]) / 2
-        smooth = gaussian_filter1d(heights, 30 * (weights**2).sum() ** 0.2)
-        panel.fill_between(middles, smooth, color=BLUE, alpha=0.6, linewidth=0, label="posterior")
-        prior = np.diff(priors[name].cdf(edges)) / np.diff(edges)
-        panel.plot(middles, prior, color=ORANGE, linestyle="--", label="prior")
-        panel.set(xlabel=plain(name), ylabel="density", yticks=[], ylim=(0, 1.25 * smooth.max()))
-        panel.locator_params(axis="x", nbins=4)
-        tidy(panel)
-    axes[0].legend(frameon=False, fontsize="small")
-    return axes[0].figure
+    lower, upper = np.quantile(values, _DENSITY_QUANTILES, weights=weights, method="inverted_cdf")
+    heights, edges = np.histogram(
+        values, bins=_DENSITY_BINS, range=(lower, upper), weights=weights, density=True
+    )
+    # The weights sum to one, so the sum of their squares is one over the effective sample size.
+    bandwidth = _BANDWIDTH_BINS * (weights**2).sum() ** 0.2
+    return edges, gaussian_filter1d(heights, bandwidth)
 
 
-def stacked_shares(curve: pd.DataFrame, *, ax: Any = None) -> Any:
-    """The mean shares of `marginal_effects`, stacked. Returns the axes."""
-    parts = labels_of(curve)
-    ax = single(ax, 6.5, max(3.8, 0.24 * len(parts)))
-    shares = 100 * curve[[f"{part}_mean" for part in parts]].to_numpy().T
-    numeric = curve.index.dtype.kind in "iuf"
-    x = curve.index.to_numpy() if numeric else [plain(level) for level in curve.index]
-    for k, (part, top) in enumerate(zip(parts, shares.cumsum(axis=0), strict=True)):
-        # Past eight colours, hatching keeps the parts apart.
-        hatch = ["", "///", "...", "xx", "\\\\\\"][k // len(COLOURS) % 5]
-        style = {
-            "facecolor": COLOURS[k % len(COLOURS)],
+def stacked_shares(curve: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Stack the mean shares of `marginal_effects`. Returns the axes."""
+    parts = names_with_means(curve)
+    ax = single_panel(ax, width=6.5, height=max(3.8, 0.24 * len(parts)))
+    percentages = 100 * curve[[f"{part}_mean" for part in parts]].to_numpy().T
+    tops = percentages.cumsum(axis=0)
+    bottoms = tops - percentages
+
+    # A numeric covariate gets bands, and one with levels gets bars.
+    is_numeric = curve.index.dtype.kind in "iuf"
+    x = curve.index.to_numpy() if is_numeric else [literal_text(level) for level in curve.index]
+    for number, part in enumerate(parts):
+        colour, hatch = _series_style(number, _HATCHES)
+        style: _AreaStyle = {
+            "label": literal_text(part),
+            "facecolor": colour,
             "hatch": hatch,
             "edgecolor": "white",
             "linewidth": 0.3,
         }
-        if numeric:
-            ax.fill_between(x, top - shares[k], top, label=plain(part), **style)
+        if is_numeric:
+            ax.fill_between(x, bottoms[number], tops[number], **style)
         else:
-            ax.bar(x, shares[k], bottom=top - shares[k], label=plain(part), **style)
-    ax.set(xlabel=plain(curve.index.name), ylabel="mean share (%)", ylim=(0, 100))
-    ax.margins(x=0 if numeric else 0.05)
+            ax.bar(x, percentages[number], bottom=bottoms[number], **style)
+    ax.set(xlabel=literal_text(curve.index.name), ylabel="mean share (%)", ylim=(0, 100))
+    ax.margins(x=0 if is_numeric else 0.05)
     ax.legend(
         reverse=True, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small"
     )
     return ax
 
 
-def residuals(scores: pd.DataFrame, fitted: np.ndarray, *, ax: Any = None) -> Any:
-    """Quantile residuals against normal quantiles and fitted values. Returns the figure."""
-    normal, spread = panels(ax, 2, 2, 4.2, max(3.6, 0.2 * scores.shape[1]))
-    for k, name in enumerate(scores):
-        style = {
-            "color": COLOURS[k % len(COLOURS)],
-            "marker": "o^sDv"[k // len(COLOURS) % 5],
+def residuals(scores: pd.DataFrame, fitted: np.ndarray, *, ax: PanelAxes | None = None) -> Figure:
+    """Draw quantile residuals against normal quantiles and fitted values. Returns the figure."""
+    height = max(3.6, 0.2 * scores.shape[1])
+    quantile_panel, fitted_panel = panels(ax, count=2, columns=2, width=4.2, height=height)
+    for number, name in enumerate(scores):
+        colour, marker = _series_style(number, _MARKERS)
+        style: _PointStyle = {
+            "color": colour,
+            "marker": marker,
             "s": 9,
+            "alpha": 0.7,
+            "linewidths": 0,
+            "rasterized": len(scores) > _MOST_VECTOR_POINTS,
         }
-        style |= {"alpha": 0.7, "linewidths": 0, "rasterized": len(scores) > 2000}
         ordered = np.sort(scores[name].dropna())
-        normal.scatter(
-            special.ndtri((np.arange(len(ordered)) + 0.5) / len(ordered)), ordered, **style
-        )
-        spread.scatter(fitted[:, k], scores[name], label=plain(name), **style)
-    normal.axline((0, 0), slope=1, color=GREY, linewidth=1)
-    spread.axhline(0, color=GREY, linewidth=1)
-    normal.set(xlabel="normal quantile", ylabel="leave-one-out quantile residual")
-    spread.set(xlabel="fitted log-ratio", ylabel="leave-one-out quantile residual")
-    spread.legend(
+        normal_quantiles = special.ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
+        quantile_panel.scatter(normal_quantiles, ordered, **style)
+        fitted_panel.scatter(fitted[:, number], scores[name], label=literal_text(name), **style)
+
+    quantile_panel.axline((0, 0), slope=1, color=GREY, linewidth=1)
+    quantile_panel.set(xlabel="normal quantile", ylabel="leave-one-out quantile residual")
+    hide_top_and_right(quantile_panel)
+
+    fitted_panel.axhline(0, color=GREY, linewidth=1)
+    fitted_panel.set(xlabel="fitted log-ratio", ylabel="leave-one-out quantile residual")
+    fitted_panel.legend(
         loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small", markerscale=2
     )
-    tidy(normal)
-    tidy(spread)
-    return normal.figure
+    hide_top_and_right(fitted_panel)
+    return figure_of(quantile_panel)
 
 
-def variogram(table: pd.DataFrame, unit: str, *, ax: Any = None) -> Any:
-    """`semivariance` by distance, between `lower` and `upper`. Returns the axes."""
-    ax = single(ax)
-    band = {"color": "0.87", "linewidth": 0, "label": "95% envelope, if the model holds"}
-    ax.fill_between(table.index, table["lower"], table["upper"], **band)
+def variogram(table: pd.DataFrame, unit: str, *, ax: Axes | None = None) -> Axes:
+    """Draw `semivariance` by distance, between `lower` and `upper`. Returns the axes."""
+    ax = single_panel(ax)
+    ax.fill_between(
+        table.index,
+        table["lower"],
+        table["upper"],
+        color="0.87",
+        linewidth=0,
+        label="95% envelope, if the model holds",
+    )
     ax.plot(table.index, table["semivariance"], "o-", color=BLUE, label="residuals")
     ax.set(xlabel=f"distance ({unit})", ylabel="semivariance (clr)", xlim=0, ylim=0)
     ax.legend(frameon=False, loc="lower right")
-    tidy(ax)
+    hide_top_and_right(ax)
     return ax
 
 
-def _forest(ax: Any, labels: Any, centre: Any, lower: Any, upper: Any) -> None:
-    rows = np.arange(len(labels))
+def _series_style(number: int, patterns: Sequence[str]) -> tuple[str, str]:
+    """Return a series' colour, and a hatch or marker that changes each time the colours repeat."""
+    repeats, position = divmod(number, len(COLOURS))
+    return COLOURS[position], patterns[repeats % len(patterns)]
+
+
+def _draw_forest(ax: Axes, estimates: pd.Series, lower: pd.Series, upper: pd.Series) -> None:
+    """Draw each estimate as a dot on its interval, from the top down, labelled by its index."""
+    rows = np.arange(len(estimates))
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.hlines(rows, lower, upper, color=BLUE, linewidth=2)
-    ax.plot(centre, rows, "o", color=BLUE, markersize=5)
-    ax.set_yticks(rows, [plain(label) for label in labels])
+    ax.plot(estimates, rows, "o", color=BLUE, markersize=5)
+    ax.set_yticks(rows, [literal_text(label) for label in estimates.index])
     ax.locator_params(axis="x", nbins=4)
     ax.set_ylim(len(rows) - 0.5, -0.5)
-    tidy(ax)
+    hide_top_and_right(ax)

@@ -1,31 +1,71 @@
 """Maps of predictions at points, on polygons or on a raster."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Literal, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from spatialcoda.plot import canvas, triangle
-from spatialcoda.plot.basemap import Places
+from spatialcoda.plot.basemap import Basemap, Prediction, Sites
+from spatialcoda.plot.canvas import PanelAxes, figure_of, literal_text
 from spatialcoda.runtime.errors import DataError, check_choice
+from spatialcoda.runtime.hints import Polygons
 
-# Apart in lightness and from blue to yellow, the two axes that colour-blind readers keep.
-_CORNERS = np.array([[0.98, 0.90, 0.20], [0.30, 0.70, 1.00], [0.42, 0.02, 0.08]])
-_TITLES = {"sd": "uncertainty (sd)", "prob_above": "chance above", "prob_largest": "chance largest"}
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.gridspec import SubplotSpec
+    from mpltern.ternary import TernaryAxes
+
+_STATISTIC_TITLES = {
+    "sd": "uncertainty (sd)",
+    "prob_above": "chance above",
+    "prob_largest": "chance largest",
+}
+
+# A map is a square of this side, or a rectangle of that area within these widths. All are inches.
+_MAP_SIDE = 2.3
+_MAP_WIDTH_LIMITS = (1.3, 4)
+# A panel adds this much to its map, for the colour bar and the title.
+_COLOUR_BAR_WIDTH = 0.95
+_TITLE_HEIGHT = 0.6
+# A panel must be wider than this for a title of full size.
+_FULL_TITLE_WIDTH = 2.7
+# With more panels than this, the maps shrink by this factor.
+_MOST_FULL_SIZE_PANELS = 24
+_SHRINKAGE = 0.7
+# The figure aims at this width over height. Against that, empty panels count with this weight.
+_PAGE_SHAPE = 1.3
+_EMPTY_PANEL_PENALTY = 2
+# The user's axes are taken to hold up to this many parts in a row.
+_MOST_PARTS_PER_ROW = 6
+
+# The three parts' colours, in RGB, lie apart in lightness and from blue to yellow. Those are the
+# two axes that colour-blind readers keep.
+_CORNER_COLOURS = np.array([[0.98, 0.90, 0.20], [0.30, 0.70, 1.00], [0.42, 0.02, 0.08]])
+# The ternary legend has this many tiles along a side.
+_LEGEND_TILES = 24
+
+
+class _PanelContent(NamedTuple):
+    part: str
+    statistic: str
 
 
 def maps(
-    prediction: Any,
+    prediction: Prediction,
     parts: Sequence[str] | None = None,
     *,
     statistics: Sequence[str] = ("mean", "sd"),
-    scale: str = "simplex",
-    boundary: Any = None,
-    sites: Any = None,
-    ax: Any = None,
-) -> Any:
-    """A panel for each part and statistic. Returns the figure.
+    scale: Literal["simplex", "alr", "effect"] = "simplex",
+    boundary: Polygons | None = None,
+    sites: Sites | None = None,
+    ax: PanelAxes | None = None,
+) -> Figure:
+    """Draw a map for each part and statistic. Returns the figure.
 
     Parameters
     ----------
@@ -40,119 +80,216 @@ def maps(
     ax : list of axes, optional
     """
     check_choice("scale", scale, ("simplex", "alr", "effect"))
-    prefix, places = "alr_" * (scale == "alr"), Places(prediction)
-    labels = [
-        name for name in canvas.labels_of(prediction) if name.startswith("alr_") == bool(prefix)
-    ]
-    if not labels:
+    basemap = Basemap(prediction)
+    available_parts = _parts_on_scale(prediction, scale)
+    if not available_parts:
         raise DataError(f"The prediction has no {scale} columns. Predict with scale={scale!r}.")
-    parts = [name.removeprefix(prefix) for name in labels] if parts is None else list(parts)
-    # A part's statistics stand side by side, in as many columns as make the figure page-shaped.
-    cells = [(part, statistic) for part in parts for statistic in statistics]
-    width = float(np.clip(2.3 / np.sqrt(places.aspect), 1.3, 4)) * (1 if len(cells) <= 24 else 0.7)
-    width, height = width + 0.95, width * places.aspect + 0.6
-    choices = len(statistics) * np.arange(1, len(parts) + 1)
-    rows = -(-len(cells) // choices)
-    waste = np.abs(np.log(choices * width / (rows * height) / 1.3)) + 2 * (
-        rows * choices / len(cells) - 1
+    parts = available_parts if parts is None else list(parts)
+
+    count = len(parts) * len(statistics)
+    width, height = _panel_size(basemap.aspect, count)
+    if ax is None:
+        columns = _page_shaped_columns(len(parts), len(statistics), width, height)
+        contents = [_PanelContent(part, statistic) for part in parts for statistic in statistics]
+    else:
+        columns = min(len(parts), _MOST_PARTS_PER_ROW)
+        contents = _one_statistic_per_row(parts, statistics)
+    axes = canvas.panels(
+        ax, count=count, columns=columns, width=width, height=height, layout="compressed"
     )
-    columns = int(choices[waste.argmin()])
-    if ax is not None:
-        # The caller's axes hold each statistic in turn, for up to six parts at a time.
-        bands, columns = [parts[k : k + 6] for k in range(0, len(parts), 6)], min(len(parts), 6)
-        cells = [(part, statistic) for band in bands for statistic in statistics for part in band]
-    axes = canvas.panels(ax, len(cells), columns, width, height, "compressed")
-    for number, (panel, (part, statistic)) in enumerate(zip(axes, cells, strict=True)):
-        check_choice("column", name := f"{prefix}{part}_{statistic}", list(prediction))
-        chance = statistic.startswith("prob_") or statistic == "presence"
-        percent = scale == "simplex" or chance
-        values = np.ravel(prediction[name]) * (100 if percent else 1)
-        drawn = places.draw(panel, values, cmap="magma_r" if statistic == "sd" else "viridis")
-        places.decorate(panel, np.isfinite(values), boundary, sites)
-        share = "percentage points" if statistic == "sd" else "share (%)"
-        bar = panel.figure.colorbar(drawn, ax=panel, shrink=0.9, aspect=8 + 12 * places.aspect)
-        bar.set_label(
-            "probability (%)" if chance else share if percent else "log-ratio", size="small"
-        )
+
+    prefix = "alr_" if scale == "alr" else ""
+    title_size = "medium" if width > _FULL_TITLE_WIDTH else "small"
+    for number, (panel, (part, statistic)) in enumerate(zip(axes, contents, strict=True)):
+        name = f"{prefix}{part}_{statistic}"
+        check_choice("column", name, list(prediction))
+        multiplier, unit = _display_unit(statistic, scale)
+        values = np.ravel(prediction[name]) * multiplier
+        artist = basemap.draw(panel, values, cmap="magma_r" if statistic == "sd" else "viridis")
+        basemap.draw_outline(panel, np.isfinite(values), boundary)
+        if sites is not None:
+            basemap.draw_sites(panel, sites)
+
+        bar = panel.figure.colorbar(artist, ax=panel, shrink=0.9, aspect=8 + 12 * basemap.aspect)
+        bar.set_label(unit, size="small")
         bar.ax.tick_params(labelsize="small")
-        title = f"{canvas.plain(part)}: {_TITLES.get(statistic, statistic)}"
-        panel.set_title(title, size="medium" if width > 2.7 else "small")
-        places.frame(panel, x=number >= len(cells) - columns, y=number % columns == 0)
-    return axes[0].figure
+        title = f"{literal_text(part)}: {_STATISTIC_TITLES.get(statistic, statistic)}"
+        panel.set_title(title, size=title_size)
+        ends_a_column = number >= count - columns
+        starts_a_row = number % columns == 0
+        basemap.format_axes(panel, label_x=ends_a_column, label_y=starts_a_row)
+    return figure_of(axes[0])
 
 
-def class_map(prediction: Any, *, boundary: Any = None, ax: Any = None) -> Any:
-    """The likeliest class of `Fit.predict_classes`, beside its probability. Returns the figure."""
-    from matplotlib import colormaps, colors, patches
+def _parts_on_scale(prediction: Prediction, scale: str) -> list[str]:
+    """Return the parts that have a mean on this scale. Only the alr's columns have a prefix."""
+    names = canvas.names_with_means(prediction)
+    if scale == "alr":
+        return [name.removeprefix("alr_") for name in names if name.startswith("alr_")]
+    return [name for name in names if not name.startswith("alr_")]
 
-    names = [str(name)[5:] for name in prediction if str(name).startswith("prob_")]
-    chances = np.array([np.ravel(prediction[f"prob_{name}"]) for name in names])
-    places, valid = Places(prediction), np.isfinite(chances[0])
-    used, codes = np.unique(np.nan_to_num(chances).argmax(axis=0)[valid], return_inverse=True)
-    palette = [*canvas.COLOURS, *colormaps["tab20b"](np.arange(len(used)) * 7 % 20)][: len(used)]
-    numbers = np.full(len(valid), np.nan)
-    numbers[valid] = codes
-    left, right = canvas.panels(ax, 2, 2, 5.2, min(3.8 * places.aspect + 0.6, 6.5), "compressed")
-    places.draw(left, numbers, cmap=colors.ListedColormap(palette), vmin=-0.5, vmax=len(used) - 0.5)
+
+def _panel_size(aspect: float, panel_count: int) -> tuple[float, float]:
+    """Return a panel's width and height in inches, for a map of this height over width."""
+    map_width = float(np.clip(_MAP_SIDE / np.sqrt(aspect), *_MAP_WIDTH_LIMITS))
+    if panel_count > _MOST_FULL_SIZE_PANELS:
+        map_width *= _SHRINKAGE
+    return map_width + _COLOUR_BAR_WIDTH, map_width * aspect + _TITLE_HEIGHT
+
+
+def _page_shaped_columns(part_count: int, statistic_count: int, width: float, height: float) -> int:
+    """Choose the number of columns that makes the figure page-shaped, with few empty panels.
+
+    A part's statistics stand side by side, so the number is a multiple of theirs.
+    """
+    panel_count = part_count * statistic_count
+    columns = statistic_count * np.arange(1, part_count + 1)
+    rows = np.ceil(panel_count / columns)
+    shape_error = np.abs(np.log(columns * width / (rows * height) / _PAGE_SHAPE))
+    empty_share = rows * columns / panel_count - 1
+    cost = shape_error + _EMPTY_PANEL_PENALTY * empty_share
+    return int(columns[cost.argmin()])
+
+
+def _one_statistic_per_row(parts: Sequence[str], statistics: Sequence[str]) -> list[_PanelContent]:
+    """Order the panels for the user's axes: each statistic in turn, for a row's worth of parts."""
+    contents = []
+    for start in range(0, len(parts), _MOST_PARTS_PER_ROW):
+        row_parts = parts[start : start + _MOST_PARTS_PER_ROW]
+        for statistic in statistics:
+            contents += [_PanelContent(part, statistic) for part in row_parts]
+    return contents
+
+
+def _display_unit(statistic: str, scale: str) -> tuple[int, str]:
+    """Return the multiplier that turns a statistic into the unit shown, and that unit's label."""
+    if statistic.startswith("prob_") or statistic == "presence":
+        return 100, "probability (%)"
+    if scale != "simplex":
+        return 1, "log-ratio"
+    if statistic == "sd":
+        return 100, "percentage points"
+    return 100, "share (%)"
+
+
+def class_map(
+    prediction: Prediction, *, boundary: Polygons | None = None, ax: PanelAxes | None = None
+) -> Figure:
+    """Map the likeliest class of `Fit.predict_classes`, and its probability. Returns the figure."""
+    columns = [str(column) for column in prediction if str(column).startswith("prob_")]
+    classes = [column.removeprefix("prob_") for column in columns]
+    probabilities = np.array([np.ravel(prediction[column]) for column in columns])
+    basemap = Basemap(prediction)
+    has_value = np.isfinite(probabilities[0])
+    likeliest = np.nan_to_num(probabilities).argmax(axis=0)
+
+    height = min(3.8 * basemap.aspect + 0.6, 6.5)
+    class_panel, probability_panel = canvas.panels(
+        ax, count=2, columns=2, width=5.2, height=height, layout="compressed"
+    )
+    _draw_classes(class_panel, basemap, classes, likeliest, has_value)
+    percentages = 100 * probabilities.max(axis=0)
+    artist = basemap.draw(probability_panel, percentages, cmap="viridis", vmin=0, vmax=100)
+    bar = probability_panel.figure.colorbar(artist, ax=probability_panel, shrink=0.9)
+    bar.set_label("probability (%)", size="small")
+
+    titled_panels = [(class_panel, "The likeliest class"), (probability_panel, "Its probability")]
+    for panel, title in titled_panels:
+        basemap.draw_outline(panel, has_value, boundary)
+        basemap.format_axes(panel, label_x=True, label_y=panel is class_panel)
+        panel.set_title(title, size="medium")
+    return figure_of(class_panel)
+
+
+def _draw_classes(
+    ax: Axes, basemap: Basemap, classes: list[str], likeliest: np.ndarray, has_value: np.ndarray
+) -> None:
+    """Colour each place by its class. Only the classes that occur get a colour and a key."""
+    from matplotlib import colormaps
+    from matplotlib.colors import ListedColormap
+    from matplotlib.patches import Patch
+
+    occurring, colour_indices = np.unique(likeliest[has_value], return_inverse=True)
+    count = len(occurring)
+    # Neighbours among these twenty colours share a hue, so the spare ones are taken seven apart.
+    spare_colours = colormaps["tab20b"](np.arange(count) * 7 % 20)
+    palette = [*canvas.COLOURS, *spare_colours][:count]
+
+    values = np.full(len(has_value), np.nan)
+    values[has_value] = colour_indices
+    basemap.draw(ax, values, cmap=ListedColormap(palette), vmin=-0.5, vmax=count - 0.5)
     keys = [
-        patches.Patch(color=palette[k], label=canvas.plain(names[one]))
-        for k, one in enumerate(used)
+        Patch(color=colour, label=literal_text(classes[index]))
+        for colour, index in zip(palette, occurring, strict=True)
     ]
-    left.legend(
+    ax.legend(
         handles=keys, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small"
     )
-    drawn = places.draw(right, 100 * chances.max(axis=0), cmap="viridis", vmin=0, vmax=100)
-    right.figure.colorbar(drawn, ax=right, shrink=0.9).set_label("probability (%)", size="small")
-    for panel, title in [(left, "The likeliest class"), (right, "Its probability")]:
-        places.decorate(panel, valid, boundary, None)
-        places.frame(panel, x=True, y=panel is left)
-        panel.set_title(title, size="medium")
-    return left.figure
 
 
-def colour_map(prediction: Any, parts: Sequence[str] | None = None, *, ax: Any = None) -> Any:
-    """Three parts' mean shares as one colour, with a ternary legend. Returns the figure.
+def colour_map(
+    prediction: Prediction, parts: Sequence[str] | None = None, *, ax: Axes | None = None
+) -> Figure:
+    """Map three parts' mean shares as one colour, with a ternary legend. Returns the figure.
 
     With more parts, it shows the subcomposition of `parts`, by default the three largest.
     """
+    all_parts = _parts_on_scale(prediction, "simplex")
+    means = pd.DataFrame({part: np.ravel(prediction[f"{part}_mean"]) for part in all_parts})
+    parts = triangle.three_parts(means, parts)
+    basemap = Basemap(prediction)
+    shares = triangle.closed_shares(means[parts])
+    limits = triangle.lower_limits(shares)
+
+    # The map gives up a part of its place in the figure to the legend.
+    ax = canvas.single_panel(ax, width=8.5, height=min(4.6 * basemap.aspect + 0.8, 6.5))
+    grid = cast("SubplotSpec", ax.get_subplotspec()).subgridspec(1, 2, width_ratios=[3, 2])
+    ax.set_subplotspec(grid[0])
+
+    # The colours span the zoomed triangle, and not the whole simplex.
+    zoomed_shares = (shares - limits) / (1 - limits.sum())
+    basemap.draw(ax, _blend_colours(zoomed_shares))
+    basemap.draw_outline(ax, np.isfinite(shares[:, 0]))
+    basemap.format_axes(ax, label_x=True, label_y=True)
+    title = "Mean shares"
+    if len(all_parts) > 3:
+        title += f" among {literal_text(', '.join(parts))}"
+    ax.set_title(title, size="medium")
+
+    figure = figure_of(ax)
+    _draw_ternary_legend(triangle.add_triangle(figure, grid[1]), parts, limits)
+    return figure
+
+
+def _draw_ternary_legend(ax: TernaryAxes, parts: Sequence[str], limits: np.ndarray) -> None:
+    """Fill the zoomed triangle with small tiles, each in the colour of its centre."""
     from matplotlib.collections import PolyCollection
 
-    labels = [name for name in canvas.labels_of(prediction) if not name.startswith("alr_")]
-    means = pd.DataFrame({name: np.ravel(prediction[f"{name}_mean"]) for name in labels})
-    parts, places = triangle.three_parts(means, parts), Places(prediction)
-    shares = triangle.closed(means[parts])
-    lowest = triangle.floors(shares)
-    ax = canvas.single(ax, 8.5, min(4.6 * places.aspect + 0.8, 6.5))
-    grid = ax.get_subplotspec().subgridspec(1, 2, width_ratios=[3, 2])
-    ax.set_subplotspec(grid[0])
-    places.draw(ax, _mixed((shares - lowest) / (1 - lowest.sum())))
-    places.decorate(ax, np.isfinite(shares[:, 0]), None, None)
-    places.frame(ax, x=True, y=True)
-    ax.set_title(
-        "Mean shares" + f" among {canvas.plain(', '.join(parts))}" * (len(labels) > 3),
-        size="medium",
-    )
-
-    legend = triangle.triangle_axes(ax.figure, grid[1])
-    triangle.frame_triangle(legend, parts, lowest)
-    cells = np.indices((24, 24)).reshape(2, -1).T
-    corners = [
-        cells[:, None] + shape for shape in ([[0, 0], [1, 0], [0, 1]], [[1, 1], [1, 0], [0, 1]])
-    ]
-    tiles = np.concatenate(
-        [np.concatenate([c, 24 - c.sum(-1, keepdims=True)], -1) for c in corners]
-    )
-    tiles = tiles[(tiles >= 0).all(axis=(1, 2))] / 24
-    xy = legend.transProjection.transform((lowest + tiles * (1 - lowest.sum())).reshape(-1, 3))
-    colours = _mixed(tiles.mean(axis=1))
-    legend.add_collection(PolyCollection(list(xy.reshape(-1, 3, 2)), color=colours), autolim=False)
-    return ax.figure
+    triangle.frame_triangle(ax, parts, limits)
+    tiles = _triangular_tiles(_LEGEND_TILES)
+    corner_shares = limits + tiles * (1 - limits.sum())
+    corner_xy = ax.transProjection.transform(corner_shares.reshape(-1, 3)).reshape(-1, 3, 2)
+    colours = _blend_colours(tiles.mean(axis=1))
+    ax.add_collection(PolyCollection(list(corner_xy), color=colours), autolim=False)
 
 
-def _mixed(weights: np.ndarray) -> np.ndarray:
-    """RGBA; transparent where there is no prediction."""
+def _triangular_tiles(per_side: int) -> np.ndarray:
+    """Cut the simplex into equal triangles. Returns shares, as tiles × corners × parts."""
+    # The first two parts span a square lattice, whose squares are each cut in two.
+    squares = np.indices((per_side, per_side)).reshape(2, -1).T
+    lower_halves = squares[:, None] + [[0, 0], [1, 0], [0, 1]]
+    upper_halves = squares[:, None] + [[1, 1], [1, 0], [0, 1]]
+    first_two = np.concatenate([lower_halves, upper_halves])
+    third = per_side - first_two.sum(axis=-1, keepdims=True)
+    tiles = np.concatenate([first_two, third], axis=-1)
+    in_simplex = (tiles >= 0).all(axis=(1, 2))
+    return tiles[in_simplex] / per_side
+
+
+def _blend_colours(shares: np.ndarray) -> np.ndarray:
+    """Return RGBA for each row of three shares. A row without a prediction is transparent."""
     # Squaring makes the colours near the centre, where most places lie, easier to tell apart.
-    weights = weights**2 / (weights**2).sum(axis=1, keepdims=True)
-    return np.column_stack(
-        [np.nan_to_num(weights @ _CORNERS).clip(0, 1), np.isfinite(weights[:, 0])]
-    )
+    weights = shares**2 / (shares**2).sum(axis=1, keepdims=True)
+    rgb = np.nan_to_num(weights @ _CORNER_COLOURS).clip(0, 1)
+    opacity = np.isfinite(weights[:, 0])
+    return np.column_stack([rgb, opacity])
