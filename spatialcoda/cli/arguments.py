@@ -1,10 +1,13 @@
-"""The command line's arguments."""
+"""The commands and options that the command line accepts.
 
-import argparse
+This module imports nothing heavy. So the library checks the choices of an option, not argparse.
+"""
+
+from argparse import ArgumentParser, RawDescriptionHelpFormatter
 
 from spatialcoda.version import __version__
 
-_FILES = "CSV, Excel, GeoPackage, GeoJSON or shapefile"
+_FILE_TYPES = "CSV, Excel, GeoPackage, GeoJSON or shapefile"
 _EXAMPLES = """examples:
   spatialcoda demo --out maps
   spatialcoda compare soil.csv --formula "sand + silt + clay ~ depth"
@@ -13,78 +16,104 @@ _EXAMPLES = """examples:
   spatialcoda predict soil.fit depth.tif --out shares.tif"""
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+def build_parser() -> ArgumentParser:
+    """Return the parser. It stores the name of the chosen command as `command`."""
+    parser = ArgumentParser(
         "spatialcoda",
         description="Bayesian spatial regression of compositions.",
         epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
+        formatter_class=RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+    def add_command(name: str, purpose: str) -> ArgumentParser:
         return commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
 
-    demo = command(
+    demo = add_command(
         "demo", "fit all eight types to the bundled soil data, and write maps and a report"
     )
-    demo.add_argument(
+    fit = add_command("fit", "fit one type, and print its summary")
+    compare = add_command("compare", "fit several types, and rank them")
+    report = add_command("report", "write one HTML page on saved fits, or on a file with --formula")
+    predict = add_command("predict", "predict from a saved fit")
+
+    _add_demo_arguments(demo)
+    _add_fit_arguments(fit)
+    _add_compare_arguments(compare)
+    _add_report_arguments(report)
+    _add_predict_arguments(predict)
+    return parser
+
+
+def _add_demo_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument(
         "--out", default="spatialcoda-demo", metavar="DIR", help="default: %(default)s"
     )
 
-    fit = command("fit", "fit one type, and print its summary")
-    _model_options(fit)
-    fit.add_argument(
+
+def _add_fit_arguments(parser: ArgumentParser) -> None:
+    _add_sites_file(parser)
+    _add_model_options(parser, formula_required=True)
+    parser.add_argument(
         "--type", default="VIII", help="I to VIII; I and II have no field (default: VIII)"
     )
-    fit.add_argument("--rank", type=int, help="so many spatial factors, in place of a type")
-    fit.add_argument("--save", metavar="MODEL", help="write the fit, for predict")
+    parser.add_argument("--rank", type=int, help="so many spatial factors, in place of a type")
+    parser.add_argument("--save", metavar="MODEL", help="write the fit, for predict")
 
-    compare = command("compare", "fit several types, and rank them")
-    _model_options(compare)
-    compare.add_argument("--types", nargs="+", metavar="T", help="default: all eight")
-    compare.add_argument(
+
+def _add_compare_arguments(parser: ArgumentParser) -> None:
+    _add_sites_file(parser)
+    _add_model_options(parser, formula_required=True)
+    parser.add_argument("--types", nargs="+", metavar="T", help="default: all eight")
+    parser.add_argument(
         "--by", default="lcpo_joint", help="lcpo_joint, lcpo, waic, dic or log_evidence"
     )
-    compare.add_argument("--out", metavar="FILE", help="write the table, as .csv or .xlsx")
-    compare.add_argument("--save", metavar="MODEL", help="write the best fit, for predict")
+    parser.add_argument("--out", metavar="FILE", help="write the table, as .csv or .xlsx")
+    parser.add_argument("--save", metavar="MODEL", help="write the best fit, for predict")
 
-    report = command("report", "write one HTML page on saved fits, or on a file with --formula")
-    report.add_argument("file", metavar="FILE", nargs="+", help="saved fits; or the sites")
-    _model_options(report, required=False)
-    report.add_argument("--types", nargs="+", metavar="T", help="default: all eight")
-    report.add_argument("--grid", "--data", metavar="FILE", help="places and covariates, for maps")
-    report.add_argument("--out", default="report.html", metavar="FILE", help="default: %(default)s")
 
-    predict = command("predict", "predict from a saved fit")
-    predict.add_argument("model", metavar="MODEL", help="written by fit --save")
-    predict.add_argument(
+def _add_report_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", nargs="+", help="saved fits; or the sites")
+    _add_model_options(parser, formula_required=False)
+    parser.add_argument("--types", nargs="+", metavar="T", help="default: all eight")
+    parser.add_argument("--grid", "--data", metavar="FILE", help="places and covariates, for maps")
+    parser.add_argument("--out", default="report.html", metavar="FILE", help="default: %(default)s")
+
+
+def _add_predict_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="written by fit --save")
+    parser.add_argument(
         "grid",
         metavar="GRID",
         nargs="+",
-        help=f"a {_FILES} file with the covariates; or GeoTIFFs, as FILE or COLUMN=FILE",
+        help=f"a {_FILE_TYPES} file with the covariates; or GeoTIFFs, as FILE or COLUMN=FILE",
     )
-    predict.add_argument(
+    parser.add_argument(
         "--out",
         required=True,
         metavar="FILE",
         help=".csv, .xlsx, .gpkg, .geojson or .shp; .tif for GeoTIFFs",
     )
-    predict.add_argument("--scale", default="simplex", help="simplex (default), alr or both")
-    predict.add_argument("--kind", default="mean", help="mean (default) or observation")
-    predict.add_argument(
+    parser.add_argument("--scale", default="simplex", help="simplex (default), alr or both")
+    parser.add_argument("--kind", default="mean", help="mean (default) or observation")
+    parser.add_argument(
         "--level", type=float, default=0.95, help="of the intervals (default: 0.95)"
     )
-    _file_options(predict)
-    return parser
+    _add_reading_options(parser)
 
 
-def _model_options(parser: argparse.ArgumentParser, required: bool = True) -> None:
-    if required:
-        parser.add_argument("file", metavar="FILE", help=f"the sites: {_FILES}")
+def _add_sites_file(parser: ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help=f"the sites: {_FILE_TYPES}")
+
+
+def _add_model_options(parser: ArgumentParser, *, formula_required: bool) -> None:
+    """Add the options that every command needs to read sites and fit a model to them."""
     parser.add_argument(
-        "--formula", required=required, metavar="F", help='such as "sand + silt + clay ~ depth"'
+        "--formula",
+        required=formula_required,
+        metavar="F",
+        help='such as "sand + silt + clay ~ depth"',
     )
     parser.add_argument(
         "--family",
@@ -106,10 +135,10 @@ def _model_options(parser: argparse.ArgumentParser, required: bool = True) -> No
     )
     parser.add_argument("--sphere", action="store_true", default=None, help="mesh the globe")
     parser.add_argument("--integration", default="auto", help="auto (default), mode or precise")
-    _file_options(parser)
+    _add_reading_options(parser)
 
 
-def _file_options(parser: argparse.ArgumentParser) -> None:
+def _add_reading_options(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("reading the file (detected unless given)")
     group.add_argument("--x", help="the column of x or longitude")
     group.add_argument("--y", help="the column of y or latitude")

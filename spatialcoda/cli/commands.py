@@ -1,35 +1,50 @@
-"""What each command does."""
+"""What each command does. A command takes the parsed options, and prints or writes its result.
+
+Output paths are checked before anything is fitted, so that a mistake in one costs no time.
+"""
 
 import textwrap
 from argparse import Namespace
+from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
 
 import geopandas
 import pandas as pd
 
+import spatialcoda
 from meshes import build_mesh
 from spatialcoda import datasets, plot
 from spatialcoda.components import Factors, Matern
 from spatialcoda.data.places import coordinate_columns
 from spatialcoda.io.reader import place, read_sites, read_table
-from spatialcoda.io.writer import TABLE_FORMATS, check_target, replacing, write_table
-from spatialcoda.likelihoods import as_likelihood
+from spatialcoda.io.writer import (
+    SPREADSHEET_FORMATS,
+    TABLE_FORMATS,
+    check_target,
+    replacing,
+    write_table,
+)
+from spatialcoda.likelihoods import Likelihood, as_likelihood
 from spatialcoda.linalg.compiled import is_cached
-from spatialcoda.model.model import TYPES, Model, load
+from spatialcoda.model.model import TYPES, Model
+from spatialcoda.plot.canvas import figure_of
 from spatialcoda.results.fit import Fit
 from spatialcoda.runtime.errors import DataError, check_choice, warn
 from spatialcoda.selection import comparison
 from spatialcoda.selection.reporting import write_report
 from spatialcoda.selection.types import fit_types
 
-_RASTERS = (".tif", ".tiff")
+_RASTER_FORMATS = (".tif", ".tiff")
+_FIGURE_DPI = 130
+_LINE_WIDTH = 100
 
 
 def demo(options: Namespace) -> None:
+    """Fit all types to the Meuse data, and write maps, a table and a report."""
     import matplotlib
 
+    # The figures go only to files, so no display is needed.
     matplotlib.use("agg")
     folder = Path(options.out)
     folder.mkdir(parents=True, exist_ok=True)
@@ -44,161 +59,251 @@ def demo(options: Namespace) -> None:
             flush=True,
         )
     fits = fit_types("cadmium + copper + lead + zinc ~ dist", meuse.sites)
-    table = comparison.compare(fits)
-    best = _print_ranking(fits, table)
-    prediction, around = best.predict(meuse.grid), {"boundary": meuse.boundary}
+    ranking = comparison.compare(fits)
+    best = fits[ranking.index[0]]
+    _print_ranking(ranking, best)
+
+    prediction = best.predict(meuse.grid)
     figures = {
-        "shares.png": best.plot_maps(prediction, statistics=["mean"], **around),
-        "uncertainty.png": best.plot_maps(prediction, statistics=["sd"], **around),
-        "comparison.png": plot.comparison(table).figure,
+        "shares.png": best.plot_maps(prediction, statistics=["mean"], boundary=meuse.boundary),
+        "uncertainty.png": best.plot_maps(prediction, statistics=["sd"], boundary=meuse.boundary),
+        "comparison.png": figure_of(plot.comparison(ranking)),
     }
     for name, figure in figures.items():
         with replacing(folder / name) as target:
-            figure.savefig(target, dpi=130)
-    write_table(table.reset_index(names="type"), folder / "comparison.csv")
-    write_report(fits, folder / "report.html", prediction, **around)
+            figure.savefig(target, dpi=_FIGURE_DPI)
+    write_table(ranking.reset_index(names="type"), folder / "comparison.csv")
+    write_report(fits, folder / "report.html", prediction, boundary=meuse.boundary)
     print(f"\nWrote report.html, {', '.join(figures)} and comparison.csv to {folder}")
 
 
 def fit(options: Namespace) -> None:
-    fitted = _fit(options, [options.type])[options.type.upper()]
+    """Fit one type, or a model with --rank spatial factors, and print its summary."""
+    if options.save:
+        _check_output(options.save, inputs=[options.file])
+    if options.rank is None:
+        type_name = options.type.upper()
+        fitted = _fit_types(options.file, [type_name], options)[type_name]
+    else:
+        fitted = _fit_factors(options.file, options)
     _print_fit(fitted)
     if options.save:
         fitted.save(options.save)
 
 
 def compare(options: Namespace) -> None:
+    """Fit several types, and print their ranking and the summary of the best."""
     check_choice("criterion", options.by, comparison.CRITERIA)
     if options.out:
-        check_choice("file type", check_target(options.out).suffix.lower(), TABLE_FORMATS[:2])
-    fits = _fit(options, _types(options))
-    table = comparison.compare(fits, by=options.by)
-    best = _print_ranking(fits, table)
+        check_choice("file type", check_target(options.out).suffix.lower(), SPREADSHEET_FORMATS)
+    for output in (options.save, options.out):
+        if output:
+            _check_output(output, inputs=[options.file])
+
+    fits = _fit_types(options.file, _requested_types(options), options)
+    ranking = comparison.compare(fits, by=options.by)
+    best = fits[ranking.index[0]]
+    _print_ranking(ranking, best)
     if options.out:
-        write_table(table.reset_index(names="type"), options.out)
+        write_table(ranking.reset_index(names="type"), options.out)
     if options.save:
         best.save(options.save)
 
 
 def report(options: Namespace) -> None:
-    _check_output(options.out, [*options.file, *filter(None, [options.grid])])
+    """Write an HTML page on saved fits or, with --formula, on new fits to a file of sites."""
+    inputs = list(options.file)
+    if options.grid:
+        inputs.append(options.grid)
+    _check_output(options.out, inputs)
+
     if not options.formula:
-        names = [Path(path).stem for path in options.file]
-        names = names if len(set(names)) == len(names) else options.file
-        fits = dict(zip(names, map(load, options.file), strict=True))
-    elif len(options.file) > 1:
-        raise DataError("With --formula, give one file of sites.")
+        fits = _load_fits(options.file)
+    elif len(options.file) == 1:
+        fits = _fit_types(options.file[0], _requested_types(options), options)
     else:
-        options.file = options.file[0]
-        fits = _fit(options, _types(options))
-    data = options.grid and _read(options.grid, options)
+        raise DataError("With --formula, give one file of sites.")
+    grid = options.grid and _read_rows(options.grid, options)
     boundary = options.boundary and read_sites(options.boundary)
-    write_report(
-        fits if len(fits) > 1 else next(iter(fits.values())), options.out, data, boundary=boundary
-    )
+    # A lone fit has nothing to be compared with.
+    subject = fits if len(fits) > 1 else next(iter(fits.values()))
+    write_report(subject, options.out, grid, boundary=boundary)
     print(f"Wrote {options.out}")
 
 
 def predict(options: Namespace) -> None:
-    rasters = all(Path(name).suffix.lower() in _RASTERS for name in options.grid)
-    suffix = _check_output(options.out, [options.model, *options.grid]).suffix.lower()
-    check_choice("file type for this grid", suffix, _RASTERS if rasters else TABLE_FORMATS)
-    fitted = load(options.model)
-    request = {"scale": options.scale, "kind": options.kind, "level": options.level}
-    if rasters:
-        layers = [
-            _raster_source(name, fitted, alone=len(options.grid) == 1) for name in options.grid
-        ]
-        result = fitted.predict_raster(layers, **request)
-        with replacing(options.out) as target:
-            result.rio.to_raster(target, windowed=True, compress="deflate", bigtiff="if_safer")
-    elif len(options.grid) > 1:
-        raise DataError("Give one table, or only GeoTIFFs.")
+    """Predict from a saved fit, on one table or on GeoTIFFs."""
+    on_rasters = all(Path(name).suffix.lower() in _RASTER_FORMATS for name in options.grid)
+    target = _check_output(options.out, inputs=[options.model, *options.grid])
+    formats = _RASTER_FORMATS if on_rasters else TABLE_FORMATS
+    check_choice("file type for this grid", target.suffix.lower(), formats)
+    fitted = spatialcoda.load(options.model)
+    if on_rasters:
+        _predict_on_rasters(fitted, options)
+    elif len(options.grid) == 1:
+        _predict_on_table(fitted, options)
     else:
-        grid = _read(options.grid[0], options)
-        table = fitted.predict(grid, **request)
-        kept = pd.DataFrame(grid).drop(columns=table.columns, errors="ignore")
-        write_table(table.assign(**kept)[[*kept, *table]], options.out)
+        raise DataError("Give one table, or only GeoTIFFs.")
     print(f"Wrote {options.out}")
 
 
-def _types(options: Namespace) -> list[str]:
-    return [name for given in options.types or TYPES for name in given.split(",")]
+COMMANDS: dict[str, Callable[[Namespace], None]] = {
+    "demo": demo,
+    "fit": fit,
+    "compare": compare,
+    "report": report,
+    "predict": predict,
+}
 
 
-def _raster_source(text: str, fitted: Fit, *, alone: bool) -> Any:
-    """COLUMN=FILE, or a file; a lone band of any name is the model's only covariate."""
-    from spatialcoda.io.rasters import named_sources
-
-    if "=" in text and not Path(text).exists():
-        name, _, path = text.partition("=")
-        return {name: Path(path)}
-    layers, needed = named_sources(text), fitted.model.survey.columns
-    one_band = len({id(layer) for layer in layers.values()}) == 1
-    if alone and one_band and len(needed) == 1 and needed[0] not in layers:
-        warn(f"Took {text} as the covariate {needed[0]!r}.")
-        return {needed[0]: Path(text)}
-    return text
-
-
-def _check_output(path: str, inputs: list[str]) -> Path:
+def _check_output(path: str, inputs: Sequence[str]) -> Path:
+    """Return the output's path, or refuse it if it cannot be written or would replace an input."""
     target = check_target(path)
     if any(target.resolve() == Path(name).resolve() for name in inputs):
         raise DataError(f"{path} is also an input. Choose another name for the output.")
     return target
 
 
-def _read(path: str, options: Namespace) -> pd.DataFrame:
-    """A file's rows, with geometry if it has any; a model without a field needs none."""
-    reading = {
-        name: getattr(options, name)
-        for name in ("layer", "encoding", "delimiter", "decimal", "missing", "header", "skip")
-    }
-    frame = read_table(path, **reading)
-    named = options.x or options.y or options.crs or isinstance(frame, geopandas.GeoDataFrame)
-    if named or coordinate_columns(frame.columns, degrees_first=True) or "geometry" in frame:
+def _read_rows(path: str, options: Namespace) -> pd.DataFrame:
+    """Read a file's rows, with their geometry if it has any. A model without a field needs none."""
+    frame = read_table(
+        path,
+        layer=options.layer,
+        encoding=options.encoding,
+        delimiter=options.delimiter,
+        decimal=options.decimal,
+        missing=options.missing,
+        header=options.header,
+        skip=options.skip,
+    )
+    if options.x or options.y or options.crs or _has_locations(frame):
         return place(frame, options.x, options.y, options.crs)
     return frame
 
 
-def _fit(options: Namespace, types: list[str]) -> dict[str, Fit]:
-    for output in filter(None, [getattr(options, name, None) for name in ("save", "out")]):
-        _check_output(output, [options.file])
-    family = as_likelihood(options.family)
-    for name in ("reference", "zeros", "presence"):
-        if (value := getattr(options, name)) is not None:
-            if name not in {field.name for field in fields(family)}:
-                raise DataError(f"--{name} does not apply to the family {options.family!r}.")
-            family = replace(family, **{name: value})
-    sites, mesh = _read(options.file, options), None
-    boundary, barrier = (path and read_sites(path) for path in (options.boundary, options.barrier))
-    if options.boundary or options.sphere or options.max_edge is not None:
-        settings = {"max_edge": options.max_edge, "barrier": barrier, "sphere": options.sphere}
-        mesh = build_mesh(place(sites, None, None, None), boundary=boundary, **settings)
-    field = Matern(mesh, barrier=barrier, anisotropic=options.anisotropic)
-    types = [name.upper() for name in types]
-    if getattr(options, "rank", None) is not None:
-        effects = [Factors(field, options.rank)]
-        model = Model(options.formula, sites, family=family, effects=effects)
-        return {types[0]: model.fit(integration=options.integration)}
+def _has_locations(frame: pd.DataFrame) -> bool:
+    return (
+        isinstance(frame, geopandas.GeoDataFrame)
+        or coordinate_columns(frame.columns, degrees_first=True) is not None
+        or "geometry" in frame
+    )
+
+
+def _load_fits(paths: Sequence[str]) -> dict[str, Fit]:
+    """Load saved fits. They go by their files' stems or, if two of those are equal, their paths."""
+    stems = [Path(path).stem for path in paths]
+    names = stems if len(set(stems)) == len(stems) else paths
+    return {name: spatialcoda.load(path) for name, path in zip(names, paths, strict=True)}
+
+
+def _requested_types(options: Namespace) -> list[str]:
+    """Return the types of --types, which spaces or commas separate, or else all of them."""
+    arguments = options.types or TYPES
+    return [name.upper() for argument in arguments for name in argument.split(",")]
+
+
+def _fit_types(path: str, types: list[str], options: Namespace) -> dict[str, Fit]:
+    family = _build_family(options)
+    sites = _read_rows(path, options)
     return fit_types(
         options.formula,
         sites,
-        field=field,
+        field=_build_field(sites, options),
         family=family,
         types=types,
         integration=options.integration,
     )
 
 
+def _fit_factors(path: str, options: Namespace) -> Fit:
+    family = _build_family(options)
+    sites = _read_rows(path, options)
+    factors = Factors(_build_field(sites, options), options.rank)
+    model = Model(options.formula, sites, family=family, effects=[factors])
+    return model.fit(integration=options.integration)
+
+
+def _build_family(options: Namespace) -> Likelihood:
+    """Return the family with the settings that were given, or refuse one that it lacks."""
+    family = as_likelihood(options.family)
+    accepted = {field.name for field in fields(family)}
+    settings = {
+        "reference": options.reference,
+        "zeros": options.zeros,
+        "presence": options.presence,
+    }
+    for name, value in settings.items():
+        if value is None:
+            continue
+        if name not in accepted:
+            raise DataError(f"--{name} does not apply to the family {options.family!r}.")
+        family = replace(family, **{name: value})
+    return family
+
+
+def _build_field(sites: pd.DataFrame, options: Namespace) -> Matern:
+    """Return the Matérn field. It chooses its own mesh, unless an option describes one."""
+    boundary = options.boundary and read_sites(options.boundary)
+    barrier = options.barrier and read_sites(options.barrier)
+    mesh = None
+    if options.boundary or options.sphere or options.max_edge is not None:
+        mesh = build_mesh(
+            place(sites, x=None, y=None, crs=None),
+            boundary=boundary,
+            max_edge=options.max_edge,
+            barrier=barrier,
+            sphere=options.sphere,
+        )
+    return Matern(mesh, barrier=barrier, anisotropic=options.anisotropic)
+
+
+def _predict_on_table(fitted: Fit, options: Namespace) -> None:
+    """Write the grid's own columns, and then the prediction's, which win if a name is in both."""
+    grid = _read_rows(options.grid[0], options)
+    prediction = fitted.predict(grid, scale=options.scale, kind=options.kind, level=options.level)
+    grid_columns = pd.DataFrame(grid).drop(columns=prediction.columns, errors="ignore")
+    combined = prediction.assign(**grid_columns)
+    write_table(combined[[*grid_columns.columns, *prediction.columns]], options.out)
+
+
+def _predict_on_rasters(fitted: Fit, options: Namespace) -> None:
+    is_only_file = len(options.grid) == 1
+    covariates = [_raster_covariate(argument, fitted, is_only_file) for argument in options.grid]
+    prediction = fitted.predict_raster(
+        covariates, scale=options.scale, kind=options.kind, level=options.level
+    )
+    with replacing(options.out) as target:
+        prediction.rio.to_raster(target, windowed=True, compress="deflate", bigtiff="if_safer")
+
+
+def _raster_covariate(argument: str, fitted: Fit, is_only_file: bool) -> str | dict[str, Path]:
+    """Turn COLUMN=FILE or FILE into a covariate for `predict_raster`.
+
+    If the model has one covariate, a lone band is taken for it, whatever its name.
+    """
+    # Only this command needs the raster libraries, which are slow to import.
+    from spatialcoda.io.rasters import named_sources
+
+    if "=" in argument and not Path(argument).exists():
+        column, _, path = argument.partition("=")
+        return {column: Path(path)}
+    layers = named_sources(argument)
+    needed = fitted.model.survey.columns
+    # One band may go by several names.
+    has_one_band = len({id(layer) for layer in layers.values()}) == 1
+    if is_only_file and has_one_band and len(needed) == 1 and needed[0] not in layers:
+        warn(f"Took {argument} as the covariate {needed[0]!r}.")
+        return {needed[0]: Path(argument)}
+    return argument
+
+
 def _print_fit(fitted: Fit) -> None:
     print(fitted.summary())
     for problem in fitted.check():
-        print("\n" + textwrap.fill(f"Check: {problem}", 100))
+        print("\n" + textwrap.fill(f"Check: {problem}", _LINE_WIDTH))
 
 
-def _print_ranking(fits: dict[str, Fit], table: pd.DataFrame) -> Fit:
-    print(table)
-    print(f"\nBest model: Type {table.index[0]}\n")
-    _print_fit(fits[table.index[0]])
-    return fits[table.index[0]]
+def _print_ranking(ranking: pd.DataFrame, best: Fit) -> None:
+    print(ranking)
+    print(f"\nBest model: Type {ranking.index[0]}\n")
+    _print_fit(best)

@@ -121,7 +121,8 @@ def test_demo(tmp_path, capsys):
 
 def test_help_imports_nothing_heavy():
     script = (
-        "import sys, spatialcoda.cli as c; c._parser().format_help(); print('numpy' in sys.modules)"
+        "import sys, spatialcoda.cli as cli; cli.build_parser().format_help();"
+        "print('numpy' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "False"
 
