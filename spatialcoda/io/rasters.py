@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from enum import Enum, auto
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, overload
 
 import numpy as np
 import xarray as xr
@@ -18,6 +18,7 @@ from rasterio.enums import Resampling
 from meshes.coordinates import as_crs, describe_crs, reproject
 from spatialcoda.data.columns import folded
 from spatialcoda.io.layers import (
+    Constant,
     Layer,
     checked_layer,
     checked_raster,
@@ -105,6 +106,12 @@ def select(
     return _first_grid(sources, checked_by_id), layers
 
 
+@overload
+def aligned(
+    layer: xr.DataArray, grid: xr.DataArray, name: str, *, discrete: bool
+) -> xr.DataArray: ...
+@overload
+def aligned(layer: Constant, grid: xr.DataArray, name: str, *, discrete: bool) -> Constant: ...
 def aligned(layer: Layer, grid: xr.DataArray, name: str, *, discrete: bool) -> Layer:
     """Put a layer on the grid. Levels take the nearest cell's value; numbers are interpolated."""
     if not isinstance(layer, xr.DataArray):
