@@ -8,7 +8,8 @@ import pandas as pd
 from scipy import optimize, special
 
 from spatialcoda.data.columns import name_rows
-from spatialcoda.mle.algorithms import STARTS, STEPS, Objective, Step, ronning
+from spatialcoda.mle.algorithms import STEPS, Objective, Step
+from spatialcoda.mle.starts import STARTS, ronning
 from spatialcoda.runtime.errors import DataError, check_choice, check_level, listing, warn
 
 # How far the geometric means' sum must fall short of one for rounding not to set the precision.
