@@ -1,4 +1,8 @@
-"""Likelihoods, and the names by which users choose them."""
+"""The likelihoods, and the names by which users choose them.
+
+`base` states the contract. The normal families share `gaussian`, and the others `concentration`.
+`hurdle` wraps a family whose zeros mean that a part is absent.
+"""
 
 from spatialcoda.likelihoods.base import Likelihood
 from spatialcoda.likelihoods.counts import DirichletMultinomial, Multinomial
@@ -17,7 +21,7 @@ FAMILIES: dict[str, type[Likelihood]] = {
 
 
 def as_likelihood(family: str | Likelihood) -> Likelihood:
-    """The likelihood that a name stands for."""
+    """Return the family that a name stands for, with its defaults. An object passes through."""
     if isinstance(family, Likelihood):
         return family
     check_choice("family", family, FAMILIES)

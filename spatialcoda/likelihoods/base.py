@@ -1,11 +1,25 @@
-"""The contract of a likelihood."""
+"""The contract of a likelihood, and defaults that serve any family.
+
+A family gives the log density ℓ(η, ψ) of one row, and its first two derivatives:
+
+    gradient = ∂ℓ/∂η,    W = −∂²ℓ/∂η∂ηᵀ.
+
+Laplace's approximation needs two more. With V the posterior covariance of the row's η, and δ the
+step from the mode of η to its mean,
+
+    skew = ½ ∂tr(VW)/∂η,
+    parameter_gradient = ∂/∂ψ Σ_rows [ℓ − ½ tr(VW) + δᵀ gradient].
+
+Both hold V and δ fixed. Here they come from central differences.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spatialcoda.components.component import Component
 from spatialcoda.data.observations import Observations
@@ -13,11 +27,45 @@ from spatialcoda.formula.terms import Terms
 from spatialcoda.runtime.errors import DataError, check_choice
 from spatialcoda.simplex import alr_inverse
 
-_STEP = 1e-4
-# What an entry of a row's W costs, in operations of a sparse factor.
+_DIFFERENCE_STEP = 1e-4
+# An entry of a row's W costs about this many operations of a sparse factorisation.
 _CELL_OPERATIONS = 1500
+# This is added to every count, so that a zero has a logarithm.
+_PSEUDOCOUNT = 0.5
+# A first guess puts a censored share at this fraction of its detection limit.
+_FRACTION_OF_LIMIT = 0.65
 
-Quantity = Callable[[Observations, np.ndarray, np.ndarray], np.ndarray]
+ZeroTreatment: TypeAlias = Literal["replace", "shrink", "censor", "absent", "error"]
+
+# A mapping gives each part's limits or their column. A Series or DataFrame is array-like.
+DetectionLimits: TypeAlias = Mapping[str, ArrayLike | str] | ArrayLike
+
+# A quantity to predict is a function of the rows, `eta` and `psi`.
+Quantity: TypeAlias = Callable[[Observations, np.ndarray, np.ndarray], np.ndarray]
+
+
+class Options(NamedTuple):
+    """The options of a family that decide how the data are read.
+
+    Attributes
+    ----------
+    reference
+        The denominator of the log-ratios. With None it is chosen from the data.
+    zeros
+        The treatment of shares that are zero.
+    precision
+        The terms of the log precision.
+    detection_limits
+        The limits in the data's unit. With None they come from the ``<part>_limit`` columns.
+    presence
+        The terms of the logits of presence. With None they are the formula's.
+    """
+
+    reference: str | None = None
+    zeros: ZeroTreatment = "replace"
+    precision: str = "1"
+    detection_limits: DetectionLimits | None = None
+    presence: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +79,8 @@ class Likelihood(Component, ABC):
     - `observe`: a new row, as a function of `normals_per_part` × D standard normal numbers.
     - `priors` and `start`, if it has hyperparameters.
 
+    To offer users one of the `Options`, give the class a field of that name.
+
     Rows come with the reference part last; a missing part is NaN, and must drop out. The
     other methods have defaults that work for any likelihood, by central differences where
     they need a third derivative. Override them with formulas for speed.
@@ -43,36 +93,47 @@ class Likelihood(Component, ABC):
     terms: Terms = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
+        options = self.options
         if not self.counts:
-            check_choice("treatment of zeros", self.option("zeros"), self.zero_treatments)
-        if self.option("presence") is not None:
+            check_choice("treatment of zeros", options.zeros, self.zero_treatments)
+        if options.presence is not None:
             self._expect(presence=str)
-            if self.option("zeros") != "absent":
+            if options.zeros != "absent":
                 raise DataError("presence= gives terms for true zeros, so it needs zeros='absent'.")
 
+    @property
+    def options(self) -> Options:
+        """The options that the data layer acts on. Those that the family lacks have defaults."""
+        # They cannot be fields of this class: each family offers its own few, in its own order.
+        offered = {name: getattr(self, name) for name in Options._fields if hasattr(self, name)}
+        return Options(**offered)
+
     def option(self, name: str) -> Any:
-        """One of the options that the data layer acts on, or its default."""
-        return getattr(self, name, {"zeros": "replace", "precision": "1"}.get(name))
+        """Return one of the `options` by its name."""
+        return getattr(self.options, name)
 
     def bind(self, parts: tuple[str, ...], terms: Terms) -> Self:
-        """A copy that knows the parts, and the terms of its `precision` formula."""
+        """Return a copy that knows the parts, and the terms of its `precision` formula."""
         return self._with(parts=parts, terms=terms)
 
     @abstractmethod
     def log_density(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> np.ndarray:
-        """One value for each row: (..., N)."""
+        """Return the log density of each row, as (..., N)."""
 
     @abstractmethod
     def derivatives(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient (N × P) and W (N × P × P)."""
+        """Return each row's gradient (N × P) and negative Hessian W (N × P × P) in `eta`."""
 
     @abstractmethod
     def observe(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray, normals: np.ndarray
     ) -> np.ndarray:
-        """New rows (..., N, D): counts with the totals of `rows`, or logs of unclosed shares."""
+        """Turn standard normal numbers into new rows, as (..., N, D).
+
+        These are counts with the totals of `rows`, or else the logs of unclosed shares.
+        """
 
     @property
     def per_part(self) -> bool:
@@ -87,77 +148,92 @@ class Likelihood(Component, ABC):
     @property
     def to_alr(self) -> np.ndarray:
         """The K × P matrix that takes `eta` to the alr coordinates of the mean composition."""
-        count = len(self.parts) - 1
-        return np.hstack([np.eye(count), -np.ones((count, int(self.per_part)))])
+        identity = np.eye(len(self.parts) - 1)
+        if not self.per_part:
+            return identity
+        return np.hstack([identity, -np.ones((len(identity), 1))])
 
     @property
     def given_presence(self) -> "Likelihood":
-        """The family of the parts that are there."""
+        """The family of the shares of the parts that are present. Only a hurdle has another."""
         return self
 
     @property
     def shares_at(self) -> slice:
-        """That family's columns of `eta`."""
+        """The columns of `eta` that belong to the family `given_presence`."""
         return slice(len(self.predictors))
 
-    def chances_present(self, eta: np.ndarray) -> Any:
-        """Each part's chance of being there; None if all always are."""
+    def chances_present(self, eta: np.ndarray) -> np.ndarray | None:
+        """Return each part's probability of being present, or None if all always are."""
         return None
 
     def mean_shares(self, eta: np.ndarray) -> np.ndarray:
-        """The composition that `eta` stands for."""
+        """Return the composition μ that `eta` stands for."""
         return alr_inverse(eta @ self.to_alr.T)
 
     def scored_pairs(self, rows: Observations) -> np.ndarray:
-        """Which of the `pair_log_densities` mean anything."""
+        """Return an N × K mask of the `pair_log_densities` that are defined."""
         return ~np.isnan(self.coordinates(rows))
 
     def coefficient_labels(self) -> list[tuple[str, str]]:
-        """Predictor and term of its first hyperparameters, if users see them as coefficients."""
+        """Return the predictor and term of the leading `psi` that users see as coefficients."""
         return []
 
     def quantities(self) -> dict[str, tuple[tuple[str, ...], Quantity]]:
-        """More scales to predict on: for each, column labels and the function that gives them."""
+        """Return further scales to predict on, each with its column labels and its function."""
         return {}
 
     def coordinates(self, rows: Observations) -> np.ndarray:
-        """The rows' own alr coordinates, NaN where there is none. Counts get half a count more."""
-        values = rows.values + 0.5 if self.counts else np.where(rows.positive, rows.values, np.nan)
+        """Return the observed alr coordinates, NaN where there is none. Counts get ½ added."""
+        if self.counts:
+            values = rows.values + _PSEUDOCOUNT
+        else:
+            values = np.where(rows.positive, rows.values, np.nan)
         return np.log(values[:, :-1]) - np.log(values[:, -1:])
 
     def guess(self, rows: Observations) -> np.ndarray:
-        """A rough `eta` for each row, from that row alone."""
-        values = rows.values + 0.5 if self.counts else rows.values
-        logs = np.ma.log(np.ma.masked_invalid(np.where(values == 0, 0.65 * rows.limits, values)))
-        logs = np.where(np.ma.getmaskarray(logs), logs.mean(axis=0).filled(0), logs.filled(0))
+        """Return a rough `eta` for each row, from its own parts. A gap takes its part's mean."""
+        values = rows.values + _PSEUDOCOUNT if self.counts else rows.values
+        values = np.where(values == 0, _FRACTION_OF_LIMIT * rows.limits, values)
+        masked_logs = np.ma.log(np.ma.masked_invalid(values))
+        mean_logs = masked_logs.mean(axis=0).filled(0)
+        logs = np.where(np.ma.getmaskarray(masked_logs), mean_logs, masked_logs.filled(0))
         return logs[:, :-1] - logs[:, -1:]
 
     def start(self, rows: Observations, eta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        """A first `psi`, given a rough fit and the covariance of `guess` around it."""
+        """Return a first `psi`, given a rough fit and the covariance of `guess` around it."""
         return np.zeros(len(self.priors()))
 
     def average(self, psis: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The `psi` that stands for a posterior sample, as in DIC."""
+        """Return the one `psi` that stands for a posterior sample, as in DIC."""
         return weights @ psis
 
     def operations(self, rows: Observations) -> float:
-        """About what these rows cost a step of Newton's method, which sets a fit's budget."""
+        """Estimate what these rows cost a step of Newton's method. That sets a fit's budget."""
         return _CELL_OPERATIONS * len(rows) * len(self.predictors) ** 2
 
     def is_gaussian(self, rows: Observations) -> bool:
-        """Whether the rows' `coordinates` are normal, with mean `eta` and covariance `noise`."""
+        """Say if the rows' `coordinates` are normal, with mean `eta` and covariance `noise`."""
         return False
 
-    def noise(self, psi: np.ndarray) -> Any:
-        """The covariance that a new observation adds to `eta`, if what it adds is normal."""
+    def noise(self, psi: np.ndarray) -> np.ndarray | None:
+        """Return the covariance Σ of an observation around `eta`, or None if it is not normal."""
         return None
 
-    def pair_log_densities(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> Any:
-        """The marginal log density of each coordinate: (..., N, K). Unused where it has none."""
+    def pair_log_densities(
+        self, rows: Observations, eta: np.ndarray, psi: np.ndarray
+    ) -> np.ndarray:
+        """Return the marginal log density of each alr coordinate, as (..., N, K).
+
+        A coordinate is the pair of one part and the reference. Values outside `scored_pairs` are
+        placeholders, and are not used.
+        """
+        reference = len(self.parts) - 1
         columns = []
-        for part in range(len(self.parts) - 1):
-            kept = np.isin(np.arange(len(self.parts)), (part, len(self.parts) - 1))
-            values = np.where(kept, np.where(np.isnan(rows.values), 1.0, rows.values), np.nan)
+        for part in range(reference):
+            in_pair = np.isin(np.arange(len(self.parts)), (part, reference))
+            without_gaps = np.where(np.isnan(rows.values), 1.0, rows.values)
+            values = np.where(in_pair, without_gaps, np.nan)
             if not self.counts:
                 values[values == 0] = 1.0
                 values /= np.nansum(values, axis=1, keepdims=True)
@@ -167,12 +243,13 @@ class Likelihood(Component, ABC):
     def skew(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray, covariance: np.ndarray
     ) -> np.ndarray:
-        """s = ½ ∂ tr(V W) / ∂eta for each row, where V is the `covariance` of its `eta`."""
+        """Return s = ½ ∂tr(VW)/∂η for each row, where V is the `covariance` of its `eta`."""
 
-        def trace(shift: np.ndarray) -> np.ndarray:
-            return (self.derivatives(rows, eta + shift, psi)[1] * covariance).sum(axis=(1, 2)) / 2
+        def half_trace(shift: np.ndarray) -> np.ndarray:
+            _, curvature = self.derivatives(rows, eta + shift, psi)
+            return (curvature * covariance).sum(axis=(1, 2)) / 2
 
-        return differences(trace, eta.shape[1]).T
+        return differences(half_trace, eta.shape[1]).T
 
     def parameter_gradient(
         self,
@@ -180,19 +257,25 @@ class Likelihood(Component, ABC):
         eta: np.ndarray,
         psi: np.ndarray,
         covariance: np.ndarray,
-        correction: np.ndarray,
+        mode_to_mean: np.ndarray,
     ) -> np.ndarray:
-        """∂/∂psi of Σ [log density − ½ tr(V W) + correctionᵀ gradient]."""
+        """Return ∂/∂ψ of Σ_rows [ℓ − ½ tr(VW) + δᵀ gradient].
+
+        V is the `covariance` of each row's `eta`, and δ is its step `mode_to_mean`.
+        """
 
         def total(shift: np.ndarray) -> float:
             gradient, curvature = self.derivatives(rows, eta, psi + shift)
-            spread = (curvature * covariance).sum() / 2 - (correction * gradient).sum()
-            return self.log_density(rows, eta, psi + shift).sum() - spread
+            penalty = (curvature * covariance).sum() / 2 - (mode_to_mean * gradient).sum()
+            return self.log_density(rows, eta, psi + shift).sum() - penalty
 
         return differences(total, len(psi))
 
 
-def differences(function: Callable[[np.ndarray], Any], size: int) -> np.ndarray:
-    return np.array(
-        [(function(step) - function(-step)) / 2 / _STEP for step in _STEP * np.eye(size)]
-    )
+def differences(function: Callable[[np.ndarray], np.ndarray | float], size: int) -> np.ndarray:
+    """Differentiate a function of `size` numbers at zero, by central differences.
+
+    The derivatives run along the first axis of the result.
+    """
+    steps = _DIFFERENCE_STEP * np.eye(size)
+    return np.array([(function(step) - function(-step)) / 2 / _DIFFERENCE_STEP for step in steps])

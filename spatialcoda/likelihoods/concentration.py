@@ -1,13 +1,27 @@
 """The calculus that the Dirichlet and the count likelihoods share.
 
-Each has a log density Σ f(α_d) + h(Σ α_d) + constant, over the parts present. With a = log α,
-either a = eta, or a = log precision + log softmax(eta, 0). Both have the Jacobian J = I − 1μᵀ,
-if μ is the softmax in the second case and zero in the first.
+Each has concentrations α, and a log density that sums over the parts that are not missing:
+
+    ℓ = Σ f(α_d) + h(A),    A = Σ α_d.
+
+A family writes the scaled derivatives f_k = αᵏ f⁽ᵏ⁾(α). Its h is −f at the row's totals, and
+h_k = Aᵏ h⁽ᵏ⁾(A). In a = log α, with the shares s = α / A, the gradient and the Hessian are
+
+    g = f₁ + h₁ s,    G = diag(g + f₂) + h₂ ssᵀ.
+
+Either a = η, or a = log φ + log μ, where μ = softmax(η, 0) and φ is the precision. Both have the
+Jacobian J = I − 1μᵀ, if μ is taken as zero in the first case. So
+
+    ∂ℓ/∂η = Jᵀg,    W = −JᵀGJ + (1ᵀg)(diag μ − μμᵀ),
+    ∂ℓ/∂log φ = 1ᵀg,    ∂²ℓ/∂η∂log φ = JᵀG1,    ∂²ℓ/∂(log φ)² = 1ᵀG1.
+
+`_trace_derivatives` has the third derivatives.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,46 +29,76 @@ from spatialcoda.components.priors import Prior
 from spatialcoda.data.observations import Observations
 from spatialcoda.likelihoods.base import Likelihood, Quantity
 
+# These bounds keep the exponentials, and their powers, from overflowing or vanishing.
+_LARGEST_LOG_RATIO = 300
+_SMALLEST_LOG_ALPHA = -300
+_LARGEST_LOG_ALPHA = 100
+# A first log precision is the best of these, as judged on no more than so many rows.
+_LOG_PRECISION_GRID = np.arange(-5, 16, 0.75)
+_MOST_ROWS_FOR_GRID = 200
 
-class _Local(NamedTuple):
-    """At one point: the Hessian in a is diag(diagonal) + coupling · shares sharesᵀ."""
+
+class _Expansion(NamedTuple):
+    """The rows' derivatives in a = log α, at one point. `h2` is N × 1, and the rest are N × D."""
 
     alpha: np.ndarray
     mu: np.ndarray
     shares: np.ndarray
     gradient: np.ndarray
-    own: np.ndarray
-    coupling: np.ndarray
+    f2: np.ndarray
+    h2: np.ndarray
 
     @property
     def diagonal(self) -> np.ndarray:
-        return self.gradient + self.own
+        """The vector g + f₂, which is the diagonal term of G."""
+        return self.gradient + self.f2
 
     @property
     def row_sums(self) -> np.ndarray:
-        return self.diagonal + self.coupling * self.shares
+        """The vector G1."""
+        return self.diagonal + self.h2 * self.shares
+
+    @property
+    def mixed_derivative(self) -> np.ndarray:
+        """The vector JᵀG1, which is the derivative of ∂ℓ/∂η by log φ."""
+        row_sums = self.row_sums
+        return row_sums - _sum(row_sums) * self.mu
 
 
 @dataclass(frozen=True, eq=False)
 class Concentration(Likelihood, ABC):
-    """A subclass writes f and h. `psi` holds the coefficients of the log precision."""
+    """A subclass writes f as `term`. `psi` holds the coefficients of the log precision."""
 
     @abstractmethod
-    def term(self, order: int, alpha: np.ndarray, values: np.ndarray, logs: Any) -> np.ndarray:
-        """αᵏ times the k-th derivative of f, constants included. h is −f at the row's totals."""
+    def term(
+        self, order: int, alpha: np.ndarray, values: np.ndarray, logs: np.ndarray | float
+    ) -> np.ndarray:
+        """Return f_k for k = `order`, from 0 to 3, given the observed values and their logs.
+
+        Order 0 includes the density's constants.
+        """
+
+    @property
+    def _coefficient_prior(self) -> Prior | None:
+        """The prior on each coefficient of log φ, or None if the family has no precision."""
+        return None
 
     @property
     def has_precision(self) -> bool:
-        return not self.per_part and self.option("precision_prior") is not None
+        """Whether φ has coefficients of its own."""
+        return self._coefficient_prior is not None
 
     def priors(self) -> dict[str, Prior]:
-        prior = self.option("precision_prior")
-        return {f"precision[{term}]": prior for _, term in self.coefficient_labels()}
+        prior = self._coefficient_prior
+        if prior is None:
+            return {}
+        return {f"precision[{term}]": prior for term in self.terms.names}
 
     def coefficient_labels(self) -> list[tuple[str, str]]:
         return [("precision", term) for term in self.terms.names] if self.has_precision else []
 
     def natural(self, theta: np.ndarray) -> np.ndarray:
+        """Convert coefficients of the standardised columns to those of the user's columns."""
         return theta @ self.terms.to_raw.T if self.has_precision else theta
 
     def unbounded(self, values: np.ndarray) -> np.ndarray:
@@ -65,71 +109,78 @@ class Concentration(Likelihood, ABC):
             return {}
         return {
             "alpha": (tuple(f"alpha_{part}" for part in self.parts), self._alpha),
-            "precision": (("precision",), lambda *given: _sum(self._alpha(*given))),
+            "precision": (("precision",), self._precision),
         }
 
     def start(self, rows: Observations, eta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        """Start from the best precision that is the same in all rows."""
         if not self.has_precision:
             return np.empty(0)
-        constant = np.linalg.lstsq(rows.covariates, np.ones(len(rows)))[0]
-        return self.best_level(rows, lambda level: (eta, level * constant)) * constant
-
-    def best_level(self, rows: Observations, candidate: Any) -> float:
-        """The log precision, on a coarse grid, whose `eta` and `psi` fit best."""
-        some = slice(None, None, len(rows) // 200 + 1)
-        sample, levels = rows.take(some), np.arange(-5, 16, 0.75)
-        trials = [(eta[some], psi) for eta, psi in map(candidate, levels)]
-        return levels[np.argmax([self.log_density(sample, *trial).sum() for trial in trials])]
+        # These coefficients give log φ = 1 in every row, as nearly as the terms allow.
+        unit = np.linalg.lstsq(rows.covariates, np.ones(len(rows)))[0]
+        return self._best_log_precision(rows, lambda log_phi: (eta, log_phi * unit)) * unit
 
     def log_alpha(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> np.ndarray:
-        """log α: (..., N, D)."""
+        """Return a = log α, as (..., N, D)."""
         if self.per_part:
             return eta
-        padded = np.concatenate([eta, np.zeros_like(eta[..., :1])], axis=-1)
-        padded = np.clip(padded, -300, 300)
-        logs = padded - np.log(_sum(np.exp(padded)))
-        return logs + _sum(rows.covariates * psi) if self.has_precision else logs
+        log_ratios = np.concatenate([eta, np.zeros_like(eta[..., :1])], axis=-1)
+        log_ratios = np.clip(log_ratios, -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
+        log_mu = log_ratios - np.log(_sum(np.exp(log_ratios)))
+        return log_mu + _sum(rows.covariates * psi) if self.has_precision else log_mu
 
     def log_density(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> np.ndarray:
-        own, whole = self._terms(0, rows, self._alpha(rows, eta, psi))
-        return (_sum(own) + whole)[..., 0]
+        f, h = self._f_and_h(0, rows, self._alpha(rows, eta, psi))
+        return (_sum(f) + h)[..., 0]
 
-    def pair_log_densities(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> Any:
+    def pair_log_densities(
+        self, rows: Observations, eta: np.ndarray, psi: np.ndarray
+    ) -> np.ndarray:
+        """Use the same family for each pair, as it also holds for a subcomposition."""
         alpha = self._alpha(rows, eta, psi)
-        own = self.term(0, alpha, rows.filled, rows.logs)
-        pair = rows.filled[:, :-1] + rows.filled[:, -1:]
-        logs = np.log(np.where(pair > 0, pair, 1))
-        both = self.term(0, alpha[..., :-1] + alpha[..., -1:], pair, logs)
-        return own[..., :-1] + own[..., -1:] - both
+        f = self.term(0, alpha, rows.filled, rows.logs)
+        pair_totals = rows.filled[:, :-1] + rows.filled[:, -1:]
+        log_totals = np.log(np.where(pair_totals > 0, pair_totals, 1))
+        f_of_totals = self.term(0, alpha[..., :-1] + alpha[..., -1:], pair_totals, log_totals)
+        return f[..., :-1] + f[..., -1:] - f_of_totals
 
     def derivatives(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         gradient, curvature = self.joint_derivatives(rows, eta, psi)
-        size = eta.shape[1]
-        return gradient[:, :size], curvature[:, :size, :size]
+        width = eta.shape[1]
+        return gradient[:, :width], curvature[:, :width, :width]
 
     def joint_derivatives(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Like `derivatives`, but by D numbers: the log precision follows the alr predictors."""
-        at = self._local(rows, eta, psi)
-        mu, total, sums = at.mu, _sum(at.gradient), at.row_sums
-        gradient = at.gradient - total * mu
-        half = sums - (_sum(sums) + total) * mu / 2
-        left, right = np.stack([-at.coupling * at.shares, mu, half], -1), [at.shares, half, mu]
-        curvature = left @ np.stack(right, axis=1)
-        curvature.reshape(len(mu), -1)[:, :: mu.shape[1] + 1] -= at.diagonal - total * mu
+        """Return the gradient and W in D numbers: log α, or the alr predictors and then log φ."""
+        local = self._expansion(rows, eta, psi)
+        mu = local.mu
+        row_sums = local.row_sums
+        gradient_sum = _sum(local.gradient)
+        gradient = local.gradient - gradient_sum * mu
+
+        # W = −h₂ ssᵀ + μvᵀ + vμᵀ − diag(g + f₂ − (1ᵀg) μ). One product gives the first three.
+        v = row_sums - (_sum(row_sums) + gradient_sum) * mu / 2
+        left = np.stack([-local.h2 * local.shares, mu, v], axis=-1)
+        right = np.stack([local.shares, v, mu], axis=1)
+        curvature = left @ right
+        diagonal_view = curvature.reshape(len(mu), -1)[:, :: mu.shape[1] + 1]
+        diagonal_view -= local.diagonal - gradient_sum * mu
+
         if not self.per_part:
-            gradient[:, -1] = total[:, 0]
-            curvature[:, -1] = curvature[:, :, -1] = _sum(sums) * mu - sums
-            curvature[:, -1, -1] = -sums.sum(axis=1)
+            # The reference has no predictor, so log φ takes its place.
+            gradient[:, -1] = gradient_sum[:, 0]
+            curvature[:, -1] = curvature[:, :, -1] = _sum(row_sums) * mu - row_sums
+            curvature[:, -1, -1] = -row_sums.sum(axis=1)
         return gradient, curvature
 
     def skew(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray, covariance: np.ndarray
     ) -> np.ndarray:
-        return self._trace_slopes(rows, self._local(rows, eta, psi), covariance)[0] / -2
+        trace_by_eta, _ = self._trace_derivatives(rows, self._expansion(rows, eta, psi), covariance)
+        return trace_by_eta / -2
 
     def parameter_gradient(
         self,
@@ -137,55 +188,93 @@ class Concentration(Likelihood, ABC):
         eta: np.ndarray,
         psi: np.ndarray,
         covariance: np.ndarray,
-        correction: np.ndarray,
+        mode_to_mean: np.ndarray,
     ) -> np.ndarray:
         if not self.has_precision:
             return np.empty(0)
-        at = self._local(rows, eta, psi)
-        mixed = (at.row_sums - _sum(at.row_sums) * at.mu)[:, :-1]
-        slope = self._trace_slopes(rows, at, covariance)[1]
-        return rows.covariates.T @ (_sum(at.gradient) + slope / 2 + _sum(correction * mixed))[:, 0]
+        local = self._expansion(rows, eta, psi)
+        _, trace_by_log_phi = self._trace_derivatives(rows, local, covariance)
+        step_by_log_phi = _sum(mode_to_mean * local.mixed_derivative[:, :-1])
+        by_log_phi = _sum(local.gradient) + trace_by_log_phi / 2 + step_by_log_phi
+        return rows.covariates.T @ by_log_phi[:, 0]
 
     def _alpha(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> np.ndarray:
-        return np.exp(np.clip(self.log_alpha(rows, eta, psi), -300, 100))
+        log_alpha = self.log_alpha(rows, eta, psi)
+        return np.exp(np.clip(log_alpha, _SMALLEST_LOG_ALPHA, _LARGEST_LOG_ALPHA))
 
-    def _terms(self, order: int, rows: Observations, alpha: np.ndarray) -> tuple[Any, Any]:
-        whole = self.term(order, _sum(alpha * rows.present), _sum(rows.filled), 0.0)
-        return self.term(order, alpha, rows.filled, rows.logs) * rows.present, -whole
+    def _precision(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> np.ndarray:
+        return _sum(self._alpha(rows, eta, psi))
 
-    def _local(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> _Local:
+    def _best_log_precision(
+        self, rows: Observations, eta_and_psi: Callable[[float], tuple[np.ndarray, np.ndarray]]
+    ) -> float:
+        """Return the log φ, on a coarse grid, whose `eta_and_psi` give the highest likelihood."""
+        thinned = slice(None, None, len(rows) // _MOST_ROWS_FOR_GRID + 1)
+        sample = rows.take(thinned)
+        log_likelihoods = []
+        for log_phi in _LOG_PRECISION_GRID:
+            eta, psi = eta_and_psi(log_phi)
+            log_likelihoods.append(self.log_density(sample, eta[thinned], psi).sum())
+        return _LOG_PRECISION_GRID[np.argmax(log_likelihoods)]
+
+    def _f_and_h(
+        self, order: int, rows: Observations, alpha: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return f_k, which is zero for a missing part, and h_k, for k = `order`."""
+        f = self.term(order, alpha, rows.filled, rows.logs) * rows.present
+        # Only shares use their logs, and the log of their total is zero.
+        h = -self.term(order, _sum(alpha * rows.present), _sum(rows.filled), 0.0)
+        return f, h
+
+    def _expansion(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> _Expansion:
         alpha = self._alpha(rows, eta, psi)
         shares = alpha * rows.present / _sum(alpha * rows.present)
-        first, whole_first = self._terms(1, rows, alpha)
         mu = np.zeros_like(alpha) if self.per_part else alpha / _sum(alpha)
-        return _Local(alpha, mu, shares, first + whole_first * shares, *self._terms(2, rows, alpha))
+        f1, h1 = self._f_and_h(1, rows, alpha)
+        f2, h2 = self._f_and_h(2, rows, alpha)
+        return _Expansion(alpha, mu, shares, f1 + h1 * shares, f2, h2)
 
-    def _trace_slopes(
-        self, rows: Observations, at: _Local, covariance: np.ndarray
+    def _trace_derivatives(
+        self, rows: Observations, local: _Expansion, covariance: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The derivatives of tr(V H), with H the Hessian in eta, by eta and by log precision."""
-        size, mu, shares = covariance.shape[-1], at.mu, at.shares
-        padded = np.pad(covariance, [(0, 0), *[(0, mu.shape[1] - size)] * 2])
+        """Return the derivatives of T = −tr(VW) by η and by log φ.
 
-        def times(vector: np.ndarray) -> np.ndarray:
-            return np.einsum("nde,ne->nd", padded, vector)
+        With M = JVJᵀ, the covariance of a, and with m its diagonal,
 
-        with_mu, variances = times(mu), np.diagonal(padded, axis1=1, axis2=2)
-        # The diagonal of J V Jᵀ, and that matrix times the shares.
-        spread = variances - 2 * with_mu + _sum(mu * with_mu)
-        pulled = times(shares - mu)
-        pulled = pulled - _sum(mu * pulled)
-        third, whole_third = self._terms(3, rows, at.alpha)
-        common = at.coupling * (_sum(shares * spread) + 2 * pulled)
-        common = common + whole_third * _sum(shares * pulled)
-        by_a = (at.gradient + 3 * at.own + third) * spread + shares * common
-        by_a = by_a - _sum(mu * spread) * at.row_sums
-        by_mu = -2 * times(at.row_sums - _sum(at.row_sums) * mu)
-        by_mu = by_mu - _sum(at.gradient) * (variances - 2 * with_mu)
+            T = (g + f₂)ᵀm + h₂ sᵀMs − (1ᵀg) μᵀm.
+
+        T is differentiated by a with μ held fixed, and by μ with a held fixed. The chain rule
+        then joins the two, with ∂a/∂η = J, ∂μ/∂η = diag μ − μμᵀ and ∂a/∂log φ = 1.
+        """
+        mu = local.mu
+        shares = local.shares
+        width = covariance.shape[-1]
+        # The reference's η, if it has none, is a constant with no variance.
+        padding = (0, mu.shape[1] - width)
+        padded = np.pad(covariance, [(0, 0), padding, padding])
+
+        def v_times(vectors: np.ndarray) -> np.ndarray:
+            return np.einsum("nde,ne->nd", padded, vectors)
+
+        variances = np.diagonal(padded, axis1=1, axis2=2)
+        v_mu = v_times(mu)
+        m = variances - 2 * v_mu + _sum(mu * v_mu)
+        # Ms = JV(s − μ), because the shares sum to one.
+        v_gap = v_times(shares - mu)
+        m_shares = v_gap - _sum(mu * v_gap)
+
+        f3, h3 = self._f_and_h(3, rows, local.alpha)
+        through_total = local.h2 * (_sum(shares * m) + 2 * m_shares) + h3 * _sum(shares * m_shares)
+        by_a = (local.gradient + 3 * local.f2 + f3) * m + shares * through_total
+        by_a = by_a - _sum(mu * m) * local.row_sums
+
+        by_mu = -2 * v_times(local.mixed_derivative)
+        by_mu = by_mu - _sum(local.gradient) * (variances - 2 * v_mu)
+
         by_eta = by_a - _sum(by_a) * mu + mu * (by_mu - _sum(mu * by_mu))
-        return by_eta[:, :size], _sum(by_a)
+        return by_eta[:, :width], _sum(by_a)
 
 
 def _sum(values: np.ndarray) -> np.ndarray:
-    """Over the last axis, kept. For a short axis this is several times quicker than `sum`."""
+    """Sum over the last axis, and keep it. On a short axis this beats `sum` several times over."""
     return np.einsum("...d->...", values)[..., None]

@@ -1,7 +1,19 @@
-"""Likelihoods for counts, where zeros are ordinary data."""
+"""Likelihoods for counts y, given each row's total n. Zeros are ordinary data.
+
+Both have ℓ = Σ f(α_d; y_d) − f(Σα; n), and `concentration` builds the gradient and W from the
+scaled derivatives f_k = αᵏ f⁽ᵏ⁾(α).
+
+The multinomial has α = μ, and
+
+    f = y log α − log y!,    f₁ = y,    f₂ = −y,    f₃ = 2y.
+
+The Dirichlet-multinomial has α = φμ. With L = log Γ,
+
+    f = L(α + y) − L(α) − log y!,    f_k = αᵏ [L⁽ᵏ⁾(α + y) − L⁽ᵏ⁾(α)].
+"""
 
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -13,6 +25,8 @@ from spatialcoda.likelihoods.special import binomial_quantile, log_gamma_quantil
 
 # Without overdispersion the likelihood is flat in a large precision; this prior ends that plateau.
 _PRECISION_PRIOR = Normal(0.0, 5.0)
+# For each order k, this is αᵏ times the k-th derivative of log α.
+_SCALED_LOG_DERIVATIVES = {1: 1, 2: -1, 3: 2}
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,20 +36,23 @@ class Multinomial(Concentration):
     Parameters
     ----------
     reference : str, optional
+        The denominator of the log-ratios, as for `LNDM`.
     """
 
     counts: ClassVar[bool] = True
     reference: str | None = None
 
-    def term(self, order: int, alpha: np.ndarray, values: np.ndarray, logs: Any) -> np.ndarray:
+    def term(
+        self, order: int, alpha: np.ndarray, values: np.ndarray, logs: np.ndarray | float
+    ) -> np.ndarray:
         if order == 0:
             return values * np.log(alpha) - special.gammaln(values + 1)
-        return np.broadcast_to(values * (1, -1, 2)[order - 1], alpha.shape)
+        return np.broadcast_to(values * _SCALED_LOG_DERIVATIVES[order], alpha.shape)
 
     def observe(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray, normals: np.ndarray
     ) -> np.ndarray:
-        return _deal(rows, self.log_alpha(rows, eta, psi), normals)
+        return _multinomial_counts(rows, self.log_alpha(rows, eta, psi), normals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,30 +74,45 @@ class DirichletMultinomial(Concentration):
     def __post_init__(self) -> None:
         self._expect(precision=str, precision_prior=Normal)
 
-    def term(self, order: int, alpha: np.ndarray, values: np.ndarray, logs: Any) -> np.ndarray:
-        # A zero adds nothing, and half of the counts may be zeros.
-        found, seen = np.zeros_like(alpha), values > 0
-        own, counts = alpha[..., seen], values[seen]
-        raised = (own / (own + counts)) ** order * scaled_log_gamma(order, own + counts)
-        constant = special.gammaln(counts + 1) if order == 0 else 0
-        found[..., seen] = raised - scaled_log_gamma(order, own) - constant
-        return found
+    @property
+    def _coefficient_prior(self) -> Normal:
+        return self.precision_prior
+
+    def term(
+        self, order: int, alpha: np.ndarray, values: np.ndarray, logs: np.ndarray | float
+    ) -> np.ndarray:
+        # A zero adds nothing, and half of the counts may be zeros, so they are skipped.
+        nonzero = values > 0
+        counts = values[nonzero]
+        prior_alpha = alpha[..., nonzero]
+        posterior_alpha = prior_alpha + counts
+        # The ratio turns the scaling by (α + y)ᵏ into one by αᵏ.
+        posterior_term = (prior_alpha / posterior_alpha) ** order * scaled_log_gamma(
+            order, posterior_alpha
+        )
+        log_factorials = special.gammaln(counts + 1) if order == 0 else 0
+        terms = np.zeros_like(alpha)
+        terms[..., nonzero] = posterior_term - scaled_log_gamma(order, prior_alpha) - log_factorials
+        return terms
 
     def observe(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray, normals: np.ndarray
     ) -> np.ndarray:
         for_shares, for_counts = np.split(normals, 2, axis=-1)
-        return _deal(
-            rows, log_gamma_quantile(self.log_alpha(rows, eta, psi), for_shares), for_counts
-        )
+        log_gammas = log_gamma_quantile(self.log_alpha(rows, eta, psi), for_shares)
+        return _multinomial_counts(rows, log_gammas, for_counts)
 
 
-def _deal(rows: Observations, log_weights: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    """Multinomial counts, as one binomial for each part out of what is left."""
-    remaining = np.logaddexp.accumulate(log_weights[..., ::-1], axis=-1)[..., ::-1]
-    chances = np.minimum(np.exp(log_weights - remaining), 1)
-    left, counts = rows.filled.sum(axis=1), []
+def _multinomial_counts(
+    rows: Observations, log_weights: np.ndarray, normals: np.ndarray
+) -> np.ndarray:
+    """Share out each row's total. Each part in turn takes a binomial count of what is left."""
+    log_remaining_weights = np.logaddexp.accumulate(log_weights[..., ::-1], axis=-1)[..., ::-1]
+    chances = np.minimum(np.exp(log_weights - log_remaining_weights), 1)
+    remaining = rows.filled.sum(axis=1)
+    counts = []
     for part in range(chances.shape[-1] - 1):
-        counts.append(binomial_quantile(normals[..., part], left, chances[..., part]))
-        left = left - counts[-1]
-    return np.stack([*counts, left], axis=-1)
+        count = binomial_quantile(normals[..., part], remaining, chances[..., part])
+        counts.append(count)
+        remaining = remaining - count
+    return np.stack([*counts, remaining], axis=-1)

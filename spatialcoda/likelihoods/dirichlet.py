@@ -1,16 +1,30 @@
-"""The Dirichlet likelihood."""
+"""The Dirichlet likelihood: y ~ Dirichlet(α), with α = φμ or α = exp(η).
+
+With L = log Γ, the log density of the alr coordinates is
+
+    ℓ = Σ f(α_d) + L(Σα),    f = α log y − L(α).
+
+It has α log y where the density of the shares has (α − 1) log y, as the Jacobian is Π y_d.
+`concentration` builds the gradient and W from the scaled derivatives f_k = αᵏ f⁽ᵏ⁾(α):
+
+    f₁ = α log y − α L′(α),    f₂ = −α² L″(α),    f₃ = −α³ L‴(α).
+"""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from scipy import special
 
 from spatialcoda.components.priors import VAGUE, Normal
 from spatialcoda.data.observations import Observations
+from spatialcoda.likelihoods.base import DetectionLimits
 from spatialcoda.likelihoods.concentration import Concentration
 from spatialcoda.likelihoods.special import log_gamma_quantile, scaled_log_gamma
 from spatialcoda.runtime.errors import DataError, check_choice
+
+# A first guess adds at least this much of the mean to each row, so that every log is finite.
+_LEAST_SHRINKAGE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +44,11 @@ class Dirichlet(Concentration):
         The prior on each coefficient of the log precision, for standardised columns.
     """
 
-    parametrization: str = "mean"
+    parametrization: Literal["mean", "alpha"] = "mean"
     precision: str = "1"
     reference: str | None = None
-    zeros: str = "replace"
-    detection_limits: Any = field(default=None, kw_only=True)
+    zeros: Literal["replace", "shrink", "absent", "error"] = "replace"
+    detection_limits: DetectionLimits | None = field(default=None, kw_only=True)
     presence: str | None = field(default=None, kw_only=True)
     precision_prior: Normal = field(default=VAGUE, kw_only=True)
 
@@ -49,21 +63,33 @@ class Dirichlet(Concentration):
     def per_part(self) -> bool:
         return self.parametrization == "alpha"
 
-    def term(self, order: int, alpha: np.ndarray, values: np.ndarray, logs: Any) -> np.ndarray:
-        # α log y, not (α − 1) log y: the density is that of the alr coordinates.
-        return (alpha * logs if order < 2 else 0) - scaled_log_gamma(order, alpha)
+    @property
+    def _coefficient_prior(self) -> Normal | None:
+        return None if self.per_part else self.precision_prior
+
+    def term(
+        self, order: int, alpha: np.ndarray, values: np.ndarray, logs: np.ndarray | float
+    ) -> np.ndarray:
+        linear_term = alpha * logs if order < 2 else 0
+        return linear_term - scaled_log_gamma(order, alpha)
 
     def guess(self, rows: Observations) -> np.ndarray:
-        # The log of a tiny share says far less than its size suggests, so pull it in.
+        """Shrink each row towards the mean, as the log of a tiny share says little for its size."""
         shares = special.softmax(np.pad(super().guess(rows), [(0, 0), (0, 1)]), axis=1)
         mean = shares.mean(axis=0)
-        spread = shares.var(axis=0).sum() / (mean @ (1 - mean))
-        logs = np.log(shares + np.clip(spread, 1e-9, 1) * mean)
+        # This is the moment estimate of 1 / (1 + φ).
+        dispersion = shares.var(axis=0).sum() / (mean @ (1 - mean))
+        logs = np.log(shares + np.clip(dispersion, _LEAST_SHRINKAGE, 1) * mean)
         if not self.per_part:
             return logs[:, :-1] - logs[:, -1:]
-        return logs + self.best_level(rows, lambda level: (level + np.log(mean) + 0 * logs, None))
+
+        def eta_and_psi(log_phi: float) -> tuple[np.ndarray, np.ndarray]:
+            return np.full_like(logs, log_phi + np.log(mean)), np.empty(0)
+
+        return logs + self._best_log_precision(rows, eta_and_psi)
 
     def observe(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray, normals: np.ndarray
     ) -> np.ndarray:
+        """Return the logs of gamma variables with shapes α, which are Dirichlet once closed."""
         return log_gamma_quantile(self.log_alpha(rows, eta, psi), normals)

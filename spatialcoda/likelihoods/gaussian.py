@@ -1,25 +1,35 @@
-"""Normal alr coordinates, with any covariance. A row with gaps is a subcomposition."""
+"""Normal alr coordinates with any covariance: alr(y) ~ N(η, Σ).
+
+A row with gaps is a subcomposition. It shows only the contrasts C alr(y) among its positive
+parts; a complete row has C = I. With the residual r = alr(y) − η,
+
+    ℓ = −½ rᵀWr − ½ log|2π CΣCᵀ|,    ∂ℓ/∂η = Wr,    W = Cᵀ(CΣCᵀ)⁻¹C.
+
+W does not depend on η, so there is no skew, and the mean of η is its mode. The gradient in ψ
+follows by the chain rule from
+
+    ∂[ℓ − ½ tr(VW)]/∂Σ = ½ (WrrᵀW + WVW − W).
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from spatialcoda.components.priors import DEFAULT_SD, PCSd
 from spatialcoda.data.observations import Observations
-from spatialcoda.likelihoods.base import Likelihood
+from spatialcoda.likelihoods.base import DetectionLimits, Likelihood, ZeroTreatment
 from spatialcoda.numerics.calculus import jacobian
 
 
 @dataclass(frozen=True, eq=False)
 class Gaussian(Likelihood, ABC):
-    """A subclass writes Σ as `noise`, also for many `psi`, and `parameters` as its inverse."""
+    """A subclass writes Σ as `noise`, and its inverse function as `parameters`."""
 
     reference: str | None = None
-    zeros: str = "replace"
+    zeros: ZeroTreatment = "replace"
     sd: PCSd = DEFAULT_SD
-    detection_limits: Any = None
+    detection_limits: DetectionLimits | None = None
     presence: str | None = None
 
     def __post_init__(self) -> None:
@@ -27,28 +37,34 @@ class Gaussian(Likelihood, ABC):
         self._expect(sd=PCSd)
 
     @abstractmethod
+    def noise(self, psi: np.ndarray) -> np.ndarray:
+        """Return Σ, as (..., K, K). `psi` runs along the last axis, and may be complex."""
+
+    @abstractmethod
     def parameters(self, covariance: np.ndarray) -> np.ndarray:
-        """The `psi` whose `noise` is this covariance, or else is close to it."""
+        """Return the `psi` whose `noise` is this covariance, or else is close to it."""
 
     def start(self, rows: Observations, eta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         return self.parameters(covariance)
 
     def average(self, psis: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the `psi` of the posterior mean of Σ."""
         return self.parameters(np.tensordot(weights, self.noise(psis), 1))
 
     def is_gaussian(self, rows: Observations) -> bool:
+        # A zero that is still in the rows is censored.
         return not (rows.values == 0).any()
 
     def log_density(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> np.ndarray:
-        precision, constant = self._precisions(rows, psi)
-        residual = rows.logs[:, :-1] - rows.logs[:, -1:] - eta
-        return constant - np.einsum("...p,...p", residual, _times(precision, residual)) / 2
+        precision, log_constant = self._precision_and_constant(rows, psi)
+        residuals = _residuals(rows, eta)
+        return log_constant - np.einsum("...p,...p", residuals, _times(precision, residuals)) / 2
 
     def derivatives(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        precision = self._precisions(rows, psi)[0]
-        gradient = _times(precision, rows.logs[:, :-1] - rows.logs[:, -1:] - eta)
+        precision, _ = self._precision_and_constant(rows, psi)
+        gradient = _times(precision, _residuals(rows, eta))
         return gradient, np.broadcast_to(precision, (*eta.shape, eta.shape[1]))
 
     def observe(
@@ -57,9 +73,11 @@ class Gaussian(Likelihood, ABC):
         coordinates = eta + normals[..., :-1] @ np.linalg.cholesky(self.noise(psi)).T
         return np.concatenate([coordinates, np.zeros_like(coordinates[..., :1])], axis=-1)
 
-    def pair_log_densities(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> Any:
+    def pair_log_densities(
+        self, rows: Observations, eta: np.ndarray, psi: np.ndarray
+    ) -> np.ndarray:
         variances = np.diagonal(self.noise(psi))
-        squares = (rows.logs[:, :-1] - rows.logs[:, -1:] - eta) ** 2 / variances
+        squares = _residuals(rows, eta) ** 2 / variances
         return -(squares + np.log(2 * np.pi * variances)) / 2
 
     def skew(
@@ -75,33 +93,50 @@ class Gaussian(Likelihood, ABC):
         eta: np.ndarray,
         psi: np.ndarray,
         covariance: np.ndarray,
-        correction: np.ndarray,
+        mode_to_mean: np.ndarray,
     ) -> np.ndarray:
         if not self.is_gaussian(rows):
-            return super().parameter_gradient(rows, eta, psi, covariance, correction)
+            return super().parameter_gradient(rows, eta, psi, covariance, mode_to_mean)
         gradient, precision = self.derivatives(rows, eta, psi)
         by_noise = gradient.T @ gradient + (precision @ covariance @ precision - precision).sum(0)
         return np.tensordot(jacobian(self.noise, psi), by_noise / 2)
 
-    def _precisions(self, rows: Observations, psi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """W and the log normalising constant: for each row, or once if all rows are alike."""
-        seen, which = rows.gaps
-        size = seen.shape[1]
-        base = size - 1 - seen[:, ::-1].argmax(axis=1)
-        # One contrast with the last part seen, for each other part seen; the rest is padding.
-        active = (seen & (np.arange(size) != base[:, None]))[:, :-1]
-        contrasts = (np.eye(size - 1) - np.eye(size)[base, None, :-1]) * active[..., None]
-        covariance = (
-            contrasts @ self.noise(psi) @ contrasts.mT + np.eye(size - 1) * ~active[:, None]
-        )
+    def _precision_and_constant(
+        self, rows: Observations, psi: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return W and −½ log|2π CΣCᵀ| for each row, or just once if all have the same gaps."""
+        patterns, pattern_of_row = rows.gaps
+        contrasts, in_use = _contrasts(patterns)
+        # Unit variances in the unused places keep the matrix invertible, and change nothing.
+        padding = np.eye(in_use.shape[1]) * ~in_use[:, None]
+        covariance = contrasts @ self.noise(psi) @ contrasts.mT + padding
         precision = contrasts.mT @ np.linalg.solve(covariance, contrasts)
-        constant = -(np.linalg.slogdet(covariance)[1] + active.sum(axis=1) * np.log(2 * np.pi)) / 2
-        return (
-            (precision[0], constant[0]) if len(seen) == 1 else (precision[which], constant[which])
-        )
+        _, log_determinant = np.linalg.slogdet(covariance)
+        log_constant = -(log_determinant + in_use.sum(axis=1) * np.log(2 * np.pi)) / 2
+        if len(patterns) == 1:
+            return precision[0], log_constant[0]
+        return precision[pattern_of_row], log_constant[pattern_of_row]
 
 
-def _times(precision: np.ndarray, residual: np.ndarray) -> np.ndarray:
+def _contrasts(patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a K × K matrix C for each pattern of positive parts, and which of its rows are used.
+
+    Each positive part is contrasted with the last positive one. The other rows are zero.
+    """
+    part_count = patterns.shape[1]
+    last_positive = part_count - 1 - patterns[:, ::-1].argmax(axis=1)
+    in_use = (patterns & (np.arange(part_count) != last_positive[:, None]))[:, :-1]
+    contrasts = np.eye(part_count - 1) - np.eye(part_count)[last_positive, None, :-1]
+    return contrasts * in_use[..., None], in_use
+
+
+def _residuals(rows: Observations, eta: np.ndarray) -> np.ndarray:
+    """Return r = alr(y) − η. A gap counts as a log of zero, which C then cancels."""
+    return rows.logs[:, :-1] - rows.logs[:, -1:] - eta
+
+
+def _times(precision: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """Return Wr, with one W for all rows or one for each."""
     if precision.ndim == 2:
-        return residual @ precision
-    return np.einsum("npq,...nq->...np", precision, residual)
+        return residuals @ precision
+    return np.einsum("npq,...nq->...np", precision, residuals)

@@ -1,7 +1,20 @@
-"""True zeros: which parts are there, and then the shares of those that are."""
+"""A hurdle model for true zeros: which parts are present, and then the shares of those that are.
+
+Each optional part has a logit x, and z = 1 if it is present. Parts are present independently with
+probabilities p = expit(x), given that at least one is. That event has the probability
+P = 1 − Π(1 − p), which is one unless every part is optional. So
+
+    ℓ = ℓ_family(the positive parts) + Σ [z x − log(1 + eˣ)] − log P.
+
+The two halves share no predictor, so W is block diagonal. With the odds o = 1/P − 1 that no part
+is present, the logits have
+
+    ∂ℓ/∂x = z − (1 + o) p,    W = diag[(1 + o) p (1 − p)] − o (1 + o) ppᵀ.
+
+A missing part drops out of the sum, and so has o in place of 1 + o in its gradient and diagonal.
+"""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -10,24 +23,40 @@ from spatialcoda.components.priors import Prior
 from spatialcoda.data.observations import Observations
 from spatialcoda.likelihoods.base import Likelihood, Quantity, differences
 
-_NODES = 28
+# A first guess gives a part this logit where it is present, and minus this elsewhere.
+_GUESSED_LOGIT = 1.5
+# This bound keeps a probability of presence from underflowing.
+_SMALLEST_LOGIT = -200
+
+# The grid of `mean_shares` starts at this log t. It spans this much, less the smallest log share.
+_FIRST_LOG_T = -7
+_LOG_T_SPAN = 9.5
+_NODE_COUNT = 28
+# These bounds keep that integrand from underflowing in single precision.
+_SMALLEST_FRACTION = 1e-12
+_LARGEST_EXPONENT = 50
 
 
 @dataclass(frozen=True, eq=False)
 class Hurdle(Likelihood):
-    """A bound family, whose predictors are followed by a logit for each `optional` part.
+    """A bound family, whose predictors are followed by a logit for each optional part.
 
-    Parts are there independently, given that at least one is. `optional` are their positions.
+    Attributes
+    ----------
+    family
+        The likelihood of the positive parts. The user's `options` are on it, not on the hurdle.
+    optional
+        The positions of the parts that can be absent.
     """
 
     family: Likelihood
     optional: tuple[int, ...]
 
     def __post_init__(self) -> None:
-        own = self.family
-        vars(self).update(
-            parts=own.parts, terms=own.terms, normals_per_part=own.normals_per_part + 1
-        )
+        # The class is frozen, so it refuses plain assignment.
+        object.__setattr__(self, "parts", self.family.parts)
+        object.__setattr__(self, "terms", self.family.terms)
+        object.__setattr__(self, "normals_per_part", self.family.normals_per_part + 1)
 
     @property
     def given_presence(self) -> Likelihood:
@@ -39,7 +68,8 @@ class Hurdle(Likelihood):
 
     @property
     def predictors(self) -> tuple[str, ...]:
-        return (*self.family.predictors, *(f"presence[{self.parts[k]}]" for k in self.optional))
+        logits = [f"presence[{self.parts[position]}]" for position in self.optional]
+        return (*self.family.predictors, *logits)
 
     @property
     def to_alr(self) -> np.ndarray:
@@ -48,6 +78,11 @@ class Hurdle(Likelihood):
     @property
     def shares_at(self) -> slice:
         return slice(len(self.family.predictors))
+
+    @property
+    def _logits_at(self) -> slice:
+        """The columns of `eta` that hold the logits."""
+        return slice(len(self.family.predictors), None)
 
     def priors(self) -> dict[str, Prior]:
         return self.family.priors()
@@ -68,41 +103,51 @@ class Hurdle(Likelihood):
         return self.family.quantities()
 
     def guess(self, rows: Observations) -> np.ndarray:
-        logits = 3.0 * rows.positive[:, self.optional] - 1.5
+        logits = np.where(rows.positive[:, self.optional], _GUESSED_LOGIT, -_GUESSED_LOGIT)
         return np.hstack([self.family.guess(rows.without_zeros), logits])
 
     def start(self, rows: Observations, eta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        own = self.shares_at
-        return self.family.start(rows.without_zeros, eta[:, own], covariance[own, own])
+        shares_at = self.shares_at
+        return self.family.start(
+            rows.without_zeros, eta[:, shares_at], covariance[shares_at, shares_at]
+        )
 
     def log_density(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> np.ndarray:
-        eta, logits = self._split(eta)
-        presence = self._each(rows, logits).sum(axis=-1) - np.log(self._chance_of_any(logits))
-        return self.family.log_density(rows.without_zeros, eta, psi) + presence
+        logits = eta[..., self._logits_at]
+        of_shares = self.family.log_density(rows.without_zeros, eta[..., self.shares_at], psi)
+        of_presence = self._bernoulli_terms(rows, logits).sum(axis=-1)
+        of_presence = of_presence - np.log(self._chance_of_any(logits))
+        return of_shares + of_presence
 
     def derivatives(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        own, logits = self._split(eta)
-        gradient, curvature, k = 0 * eta, np.zeros((*eta.shape, eta.shape[1])), own.shape[1]
-        gradient[:, :k], curvature[:, :k, :k] = self.family.derivatives(
-            rows.without_zeros, own, psi
-        )
-        gradient[:, k:], curvature[:, k:, k:] = self._logit_derivatives(rows, logits)
+        shares_at = self.shares_at
+        logits_at = self._logits_at
+        gradient = np.zeros_like(eta)
+        curvature = np.zeros((*eta.shape, eta.shape[1]))
+        of_shares = self.family.derivatives(rows.without_zeros, eta[:, shares_at], psi)
+        gradient[:, shares_at], curvature[:, shares_at, shares_at] = of_shares
+        of_presence = self._logit_derivatives(rows, eta[:, logits_at])
+        gradient[:, logits_at], curvature[:, logits_at, logits_at] = of_presence
         return gradient, curvature
 
     def skew(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray, covariance: np.ndarray
     ) -> np.ndarray:
-        own, logits = self._split(eta)
-        k = own.shape[1]
+        shares_at = self.shares_at
+        logits_at = self._logits_at
 
-        def trace(shift: np.ndarray) -> np.ndarray:
-            curvature = self._logit_derivatives(rows, logits + shift)[1]
-            return (curvature * covariance[:, k:, k:]).sum(axis=(1, 2)) / 2
+        def half_trace(shift: np.ndarray) -> np.ndarray:
+            _, curvature = self._logit_derivatives(rows, eta[:, logits_at] + shift)
+            return (curvature * covariance[:, logits_at, logits_at]).sum(axis=(1, 2)) / 2
 
-        first = self.family.skew(rows.without_zeros, own, psi, covariance[:, :k, :k])
-        return np.hstack([first, differences(trace, logits.shape[1]).reshape(-1, len(eta)).T])
+        of_shares = self.family.skew(
+            rows.without_zeros, eta[:, shares_at], psi, covariance[:, shares_at, shares_at]
+        )
+        # The reshape keeps two axes when no part is optional.
+        of_presence = differences(half_trace, len(self.optional)).reshape(-1, len(eta)).T
+        return np.hstack([of_shares, of_presence])
 
     def parameter_gradient(
         self,
@@ -110,73 +155,106 @@ class Hurdle(Likelihood):
         eta: np.ndarray,
         psi: np.ndarray,
         covariance: np.ndarray,
-        correction: np.ndarray,
+        mode_to_mean: np.ndarray,
     ) -> np.ndarray:
-        own = self.shares_at
-        given = eta[:, own], psi, covariance[:, own, own], correction[:, own]
-        return self.family.parameter_gradient(rows.without_zeros, *given)
+        shares_at = self.shares_at
+        return self.family.parameter_gradient(
+            rows.without_zeros,
+            eta[:, shares_at],
+            psi,
+            covariance[:, shares_at, shares_at],
+            mode_to_mean[:, shares_at],
+        )
 
     def scored_pairs(self, rows: Observations) -> np.ndarray:
+        """Mark the pairs with neither part missing. A zero is scored, as an absence."""
         return rows.present[:, :-1] & rows.present[:, -1:]
 
-    def pair_log_densities(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> Any:
-        eta, logits = self._split(eta)
-        each, both = np.zeros((*eta.shape[:-1], len(self.parts))), ~np.isnan(self.coordinates(rows))
-        each[..., self.optional] = self._each(rows, logits)
-        ratios = self.family.pair_log_densities(rows.without_zeros, eta, psi)
-        return np.where(both, ratios, 0) + each[..., :-1] + each[..., -1:]
+    def pair_log_densities(
+        self, rows: Observations, eta: np.ndarray, psi: np.ndarray
+    ) -> np.ndarray:
+        """Score the presence of each pair's two parts, and their ratio if both are present."""
+        of_presence = np.zeros((*eta.shape[:-1], len(self.parts)))
+        of_presence[..., self.optional] = self._bernoulli_terms(rows, eta[..., self._logits_at])
+        of_ratio = self.family.pair_log_densities(rows.without_zeros, eta[..., self.shares_at], psi)
+        has_ratio = ~np.isnan(self.coordinates(rows))
+        return np.where(has_ratio, of_ratio, 0) + of_presence[..., :-1] + of_presence[..., -1:]
 
     def observe(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray, normals: np.ndarray
     ) -> np.ndarray:
-        size, chances = len(self.parts), self._chances(eta)
-        logs = self.family.observe(rows, self._split(eta)[0], psi, normals[..., :-size])
-        # Until a part is there, each next one's chance is that given at least one of the rest.
-        with np.errstate(divide="ignore"):
-            rest = -np.expm1(np.cumsum(np.log1p(-chances[..., ::-1]), axis=-1))[..., ::-1]
-        levels = special.ndtr(normals[..., -size:])
-        first = (levels * rest <= chances).argmax(axis=-1)[..., None]
-        there = (np.arange(size) == first) | ((np.arange(size) > first) & (levels <= chances))
-        return np.where(there, logs, -np.inf)
+        for_shares, for_presence = np.split(normals, [-len(self.parts)], axis=-1)
+        logs = self.family.observe(rows, eta[..., self.shares_at], psi, for_shares)
+        present = _at_least_one(self._independent_chances(eta), special.ndtr(for_presence))
+        return np.where(present, logs, -np.inf)
 
     def chances_present(self, eta: np.ndarray) -> np.ndarray:
-        return self._chances(eta) / self._chance_of_any(self._split(eta)[1])[..., None]
+        """Return p / P, each part's probability of being present given that some part is."""
+        chance_of_any = self._chance_of_any(eta[..., self._logits_at])
+        return self._independent_chances(eta) / chance_of_any[..., None]
 
     def mean_shares(self, eta: np.ndarray) -> np.ndarray:
-        """Averaged over the patterns of presence, by 1/x = ∫ exp(−t x) dt on a grid in log t."""
-        logs = np.log(np.maximum(super().mean_shares(eta), 1e-12)).astype("f4")
-        chances, total = self._chances(eta).astype("f4").clip(1e-12), np.zeros_like(logs)
-        step = (9.5 - logs.min(axis=-1, keepdims=True)) / np.float32(_NODES - 1)
-        for node in range(_NODES):
-            scaled = np.exp(logs + (node * step - 7))
-            there = chances * np.exp(-np.minimum(scaled, 50))
-            either = there + (1 - chances)
-            total += either.prod(axis=-1, keepdims=True) * (scaled * there / either)
-        total = total.astype(float)
-        return total / total.sum(axis=-1, keepdims=True)
+        """Average the shares over all patterns of presence.
 
-    def _split(self, eta: np.ndarray) -> list[np.ndarray]:
-        return np.split(eta, [self.shares_at.stop], axis=-1)
+        The identity 1/x = ∫ exp(−tx) dt turns the sum over patterns into one integral:
 
-    def _chances(self, eta: np.ndarray) -> np.ndarray:
+            E[z_d μ_d / Σ zμ] ∝ ∫ tμ_d p_d exp(−tμ_d) Π_{e≠d} E[exp(−t z_e μ_e)] d log t.
+
+        It is summed on an even grid in log t. Closing the result supplies all constant factors.
+        """
+        log_mu = np.log(np.maximum(super().mean_shares(eta), _SMALLEST_FRACTION))
+        log_mu = log_mu.astype(np.float32)
+        chances = self._independent_chances(eta).astype(np.float32).clip(_SMALLEST_FRACTION)
+        spacing = (_LOG_T_SPAN - log_mu.min(axis=-1, keepdims=True)) / np.float32(_NODE_COUNT - 1)
+        integral = np.zeros_like(log_mu)
+        for node in range(_NODE_COUNT):
+            t_mu = np.exp(log_mu + (node * spacing + _FIRST_LOG_T))
+            if_present = chances * np.exp(-np.minimum(t_mu, _LARGEST_EXPONENT))
+            factors = if_present + (1 - chances)
+            integral += factors.prod(axis=-1, keepdims=True) * (t_mu * if_present / factors)
+        unclosed = integral.astype(float)
+        return unclosed / unclosed.sum(axis=-1, keepdims=True)
+
+    def _independent_chances(self, eta: np.ndarray) -> np.ndarray:
+        """Return p for all D parts. It is one for a part that is not optional."""
         chances = np.ones((*eta.shape[:-1], len(self.parts)))
-        chances[..., self.optional] = special.expit(self._split(eta)[1].clip(-200))
+        chances[..., self.optional] = special.expit(eta[..., self._logits_at].clip(_SMALLEST_LOGIT))
         return chances
 
     def _chance_of_any(self, logits: np.ndarray) -> np.ndarray:
+        """Return P, the probability that at least one part is present."""
         if len(self.optional) < len(self.parts):
             return np.ones(logits.shape[:-1])
-        return -np.expm1(-np.logaddexp(0, logits.clip(-200)).sum(axis=-1))
+        return -np.expm1(-np.logaddexp(0, logits.clip(_SMALLEST_LOGIT)).sum(axis=-1))
 
-    def _each(self, rows: Observations, logits: np.ndarray) -> np.ndarray:
-        terms = rows.positive[:, self.optional] * logits - np.logaddexp(0, logits)
-        return terms * rows.present[:, self.optional]
+    def _bernoulli_terms(self, rows: Observations, logits: np.ndarray) -> np.ndarray:
+        """Return z x − log(1 + eˣ) for each optional part, or zero where it is missing."""
+        not_missing = rows.present[:, self.optional]
+        return (rows.positive[:, self.optional] * logits - np.logaddexp(0, logits)) * not_missing
 
     def _logit_derivatives(
         self, rows: Observations, logits: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        chances, odds = special.expit(logits), 1 / self._chance_of_any(logits)[:, None] - 1
-        counted = rows.present[:, self.optional] + odds
-        own = (counted * chances * (1 - chances))[..., None] * np.eye(logits.shape[1])
-        together = (odds * (1 + odds) * chances)[..., None] * chances[:, None]
-        return rows.positive[:, self.optional] - counted * chances, own - together
+        """Return the gradient and W in the logits."""
+        chances = special.expit(logits)
+        odds = 1 / self._chance_of_any(logits)[:, None] - 1
+        not_missing = rows.present[:, self.optional]
+        trials = not_missing + odds
+        gradient = rows.positive[:, self.optional] - trials * chances
+        diagonal = (trials * chances * (1 - chances))[..., None] * np.eye(logits.shape[1])
+        coupling = (odds * (1 + odds) * chances)[..., None] * chances[:, None]
+        return gradient, diagonal - coupling
+
+
+def _at_least_one(chances: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+    """Draw independent events along the last axis, given that at least one of them occurs.
+
+    Until one has occurred, each event's chance is that given at least one of it and the rest.
+    After that, the events have their plain chances.
+    """
+    with np.errstate(divide="ignore"):
+        log_none_from_here = np.cumsum(np.log1p(-chances[..., ::-1]), axis=-1)
+    any_from_here = -np.expm1(log_none_from_here)[..., ::-1]
+    first = (uniforms * any_from_here <= chances).argmax(axis=-1)[..., None]
+    positions = np.arange(chances.shape[-1])
+    return (positions == first) | ((positions > first) & (uniforms <= chances))

@@ -1,17 +1,43 @@
-"""The logistic-normal Dirichlet model, with censoring."""
+"""The logistic-normal Dirichlet model: alr(y) ~ N(η, Σ), with Σ = diag(σ²) + γ11ᵀ.
+
+Each log part has its own error, and the row's log total T is unknown:
+
+    log y_d = η_d + T + e_d,    e_d ~ N(0, σ_d²).
+
+The reference has η = 0 and σ² = γ. ψ holds each log σ, and then log √γ. The positive parts have
+the density and the derivatives in `gaussian`. Given those parts, T is normal with variance τ² and
+mean Σ w_d (log y_d − η_d), where 1/τ² = Σ 1/σ_d² and w_d = τ²/σ_d².
+
+A censored part c has the margin m_c = (log limit_c − η_c − E[T]) / τ, which is linear in η with
+slopes S. `censoring` gives the probability P(m) that all lie below their limits. The row gains
+
+    log P in ℓ,    Sᵀ ∂log P/∂m in its gradient,    −Sᵀ (∂²log P/∂m∂mᵀ) S in W.
+"""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from spatialcoda.components.priors import Prior, Variance
 from spatialcoda.data.observations import Observations
-from spatialcoda.likelihoods.censoring import all_below
+from spatialcoda.likelihoods.censoring import log_all_below, log_all_below_derivatives
 from spatialcoda.likelihoods.gaussian import Gaussian
 
-# What a censored part costs, in a row that has several and so needs quadrature.
+# A censored part costs this many operations in a row that has several, and so needs quadrature.
 _QUADRATURE_OPERATIONS = 5e5
+# If a covariance has no valid γ, then γ is put between these fractions of its smallest variance.
+_GAMMA_FRACTIONS = (0.2, 0.8)
+# No variance starts below this fraction of the smallest variance of a coordinate.
+_LEAST_STARTING_FRACTION = 0.2
+
+
+class _CensoredParts(NamedTuple):
+    """Up to C censored parts in each row, in units of τ. The padding has infinite margins."""
+
+    margins: np.ndarray  # m, (..., N, C)
+    sds: np.ndarray  # σ / τ, N × C
+    slopes: np.ndarray  # S, N × C × K
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,71 +64,86 @@ class LNDM(Gaussian):
     zero_treatments: ClassVar[tuple[str, ...]] = ("replace", "shrink", "censor", "absent", "error")
 
     def priors(self) -> dict[str, Prior]:
-        names = [f"sigma2[{name}]" for name in self.predictors] + ["gamma"] * (len(self.parts) > 2)
+        names = [f"sigma2[{name}]" for name in self.predictors]
+        if len(self.parts) > 2:
+            names.append("gamma")
         return dict.fromkeys(names, Variance(self.sd))
 
-    def noise(self, psi: np.ndarray) -> Any:
+    def noise(self, psi: np.ndarray) -> np.ndarray:
         variances = self._part_variances(psi)
-        own = variances[..., :-1, None] * np.eye(len(self.predictors))
-        return own + variances[..., -1:, None]
+        diagonal = variances[..., :-1, None] * np.eye(len(self.predictors))
+        gamma = variances[..., -1:, None]
+        return diagonal + gamma
 
     def parameters(self, covariance: np.ndarray) -> np.ndarray:
-        size, diagonal = len(covariance), np.diagonal(covariance)
+        """Take the mean off-diagonal entry as γ, and what it leaves of the diagonal as σ²."""
+        size = len(covariance)
+        diagonal = np.diagonal(covariance)
         if size == 1:
             return np.log(diagonal) / 2
-        common = (covariance.sum() - diagonal.sum()) / (size * (size - 1))
-        if not 0 < common < diagonal.min():
-            common = np.clip(common, 0.2 * diagonal.min(), 0.8 * diagonal.min())
-        return np.log(np.append(diagonal - common, common)) / 2
+        gamma = (covariance.sum() - diagonal.sum()) / (size * (size - 1))
+        if not 0 < gamma < diagonal.min():
+            least, most = _GAMMA_FRACTIONS
+            gamma = np.clip(gamma, least * diagonal.min(), most * diagonal.min())
+        return np.log(np.append(diagonal - gamma, gamma)) / 2
 
     def start(self, rows: Observations, eta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         # The climb up from a variance near zero is slow, so start well clear of it.
-        floor = np.log(0.2 * np.diagonal(covariance).min()) / 2
+        floor = np.log(_LEAST_STARTING_FRACTION * np.diagonal(covariance).min()) / 2
         return np.maximum(self.parameters(covariance), floor)
 
     def operations(self, rows: Observations) -> float:
-        censored = (rows.values == 0).sum(axis=1)
-        integrated = (censored > 1).sum() * censored.max()
-        return super().operations(rows) + _QUADRATURE_OPERATIONS * integrated
+        censored_per_row = (rows.values == 0).sum(axis=1)
+        # Every row that needs quadrature is padded to the longest.
+        integrated_parts = (censored_per_row > 1).sum() * censored_per_row.max()
+        return super().operations(rows) + _QUADRATURE_OPERATIONS * integrated_parts
 
     def log_density(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> np.ndarray:
-        density = super().log_density(rows, eta, psi)
-        if (censored := (rows.values == 0).any(axis=1)).any():
-            margins = self._margins(rows.take(censored), eta[..., censored, :], psi)
-            density[..., censored] += all_below(*margins[:2], derivatives=False)[0]
-        return density
+        log_density = super().log_density(rows, eta, psi)
+        has_zeros = (rows.values == 0).any(axis=1)
+        if has_zeros.any():
+            censored = self._censored_parts(rows.take(has_zeros), eta[..., has_zeros, :], psi)
+            log_density[..., has_zeros] += log_all_below(censored.margins, censored.sds)
+        return log_density
 
     def derivatives(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         gradient, curvature = super().derivatives(rows, eta, psi)
-        if (censored := (rows.values == 0).any(axis=1)).any():
-            margins, spreads, slopes = self._margins(rows.take(censored), eta[censored], psi)
-            _, first, second = all_below(margins, spreads, derivatives=True)
+        has_zeros = (rows.values == 0).any(axis=1)
+        if has_zeros.any():
+            margins, sds, slopes = self._censored_parts(rows.take(has_zeros), eta[has_zeros], psi)
+            margin_gradient, margin_hessian = log_all_below_derivatives(margins, sds)
+            gradient[has_zeros] += np.einsum("nc,ncp->np", margin_gradient, slopes)
+            # The normal part's W is a read-only view.
             curvature = curvature.copy()
-            gradient[censored] += np.einsum("nc,ncp->np", first, slopes)
-            curvature[censored] -= slopes.mT @ second @ slopes
+            curvature[has_zeros] -= slopes.mT @ margin_hessian @ slopes
         return gradient, curvature
 
     def _part_variances(self, psi: np.ndarray) -> np.ndarray:
-        """Each log part has its own error. With two parts, only their sum is identified."""
-        return np.exp(2 * psi) if psi.shape[-1] > 1 else np.exp(2 * psi) * [0.5, 0.5]
+        """Return the error variances of all D log parts, with the reference's γ last."""
+        variances = np.exp(2 * psi)
+        if psi.shape[-1] > 1:
+            return variances
+        # With two parts only the sum is identified, so each takes half.
+        return variances * [0.5, 0.5]
 
-    def _margins(
+    def _censored_parts(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each censored part: the room below its limit, its sd, and the room's slope in eta.
-
-        All are in sds of the row's log total, given the parts seen. Padding has infinite room.
-        """
+    ) -> _CensoredParts:
+        """Return the margins of each row's censored parts, given its positive ones."""
         variances = self._part_variances(psi)
-        weights = rows.positive / variances
-        total_sd = weights.sum(axis=1, keepdims=True) ** -0.5
-        weights = weights * total_sd**2
-        below = rows.values == 0
-        parts = np.argsort(~below, axis=1, kind="stable")[:, : below.sum(axis=1).max()]
-        limits = np.take_along_axis(np.where(below, rows.limits, np.inf), parts, axis=1)
-        slopes = (weights[:, None] - np.eye(len(variances))[parts])[..., :-1] / total_sd[..., None]
-        room = (np.log(limits) - (weights * rows.logs).sum(axis=1, keepdims=True)) / total_sd
-        margins = room + np.einsum("ncp,...np->...nc", slopes, eta)
-        return margins, np.sqrt(variances)[parts] / total_sd, slopes
+        precisions = rows.positive / variances
+        tau = precisions.sum(axis=1, keepdims=True) ** -0.5
+        weights = precisions * tau**2
+
+        is_censored = rows.values == 0
+        most_censored = is_censored.sum(axis=1).max()
+        # Each row lists its censored parts first. Any others are padding, with no limit.
+        positions = np.argsort(~is_censored, axis=1, kind="stable")[:, :most_censored]
+        limits = np.take_along_axis(np.where(is_censored, rows.limits, np.inf), positions, axis=1)
+
+        slopes = (weights[:, None] - np.eye(len(variances))[positions])[..., :-1] / tau[..., None]
+        intercepts = (np.log(limits) - (weights * rows.logs).sum(axis=1, keepdims=True)) / tau
+        margins = intercepts + np.einsum("ncp,...np->...nc", slopes, eta)
+        return _CensoredParts(margins, np.sqrt(variances)[positions] / tau, slopes)

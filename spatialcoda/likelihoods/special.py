@@ -1,74 +1,110 @@
-"""Special functions that stay accurate and quick from tiny to huge concentrations."""
+"""Special functions that stay accurate and quick from tiny to huge concentrations.
+
+With L = log Γ, the likelihoods need xᵏ L⁽ᵏ⁾(x), which for k of 1 to 3 is finite as x nears 0.
+Orders 2 and 3 use a recurrence up to u = x + 8, and then the series in the Bernoulli numbers B:
+
+    L″(x) = Σ_{j<8} (x + j)⁻² + u⁻² [u + ½ + Σ_n B₂ₙ u¹⁻²ⁿ],
+    L‴(x) = −2 Σ_{j<8} (x + j)⁻³ − u⁻³ [u + 1 + Σ_n (2n + 1) B₂ₙ u¹⁻²ⁿ].
+
+The two quantile functions turn a standard normal number, a score, into a gamma or binomial draw.
+"""
 
 from functools import cache
 
 import numpy as np
 from scipy import ndimage, special
 
+# These are B₂ to B₁₄.
 _BERNOULLI = np.array([1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6])
-_SHIFT = 8
-_LOG_SHAPES, _SCORES = np.linspace(-14, 16, 301), np.linspace(-6, 6, 481)
+_RECURRENCE_STEPS = 8
+
+# These are the two axes of the table of gamma quantiles.
+_LOG_SHAPES = np.linspace(-14, 16, 301)
+_SCORES = np.linspace(-6, 6, 481)
+# Below this log quantile, the leading term of the gamma's lower tail is exact to rounding.
+_LOG_QUANTILE_IN_TAIL = -40
+# These bounds keep a logarithm and a squared inverse finite.
+_SMALLEST_QUANTILE = 1e-300
+_SMALLEST_LOG_SHAPE = -300
 
 
 def scaled_log_gamma(order: int, x: np.ndarray) -> np.ndarray:
-    """xᵏ times the k-th derivative of log Γ(x), which is finite as x nears 0 for k of 1 to 3."""
+    """Return xᵏ times the k-th derivative of log Γ(x), for k = `order` from 0 to 3."""
     if order == 0:
         return special.gammaln(x)
     if order == 1:
         return x * special.digamma(x + 1) - 1
-    # The recurrence up to x + 8, then the asymptotic series; far quicker than scipy's zeta.
-    total = np.ones_like(x)
-    for shift in range(1, _SHIFT):
-        ratio = x / (x + shift)
-        total += ratio * ratio if order == 2 else ratio * ratio * ratio
-    far = x + _SHIFT
-    inverse_square, ratio = 1 / (far * far), x / far
-    factors = _BERNOULLI if order == 2 else _BERNOULLI * np.arange(3, 17, 2)
-    series = np.polyval(factors[::-1], inverse_square) / far
+    # The recurrence and the series are far quicker than SciPy's zeta.
+    recurrence = np.ones_like(x)
+    for step in range(1, _RECURRENCE_STEPS):
+        ratio = x / (x + step)
+        recurrence += ratio * ratio if order == 2 else ratio * ratio * ratio
+    u = x + _RECURRENCE_STEPS
+    ratio = x / u
+    coefficients = _BERNOULLI if order == 2 else _BERNOULLI * np.arange(3, 17, 2)
+    series = np.polyval(coefficients[::-1], 1 / (u * u)) / u
     if order == 2:
-        return total + ratio * ratio * (far + 0.5 + series)
-    return -2 * total - ratio * ratio * ratio * (far + 1 + series)
+        return recurrence + ratio * ratio * (u + 0.5 + series)
+    return -2 * recurrence - ratio * ratio * ratio * (u + 1 + series)
 
 
 def log_gamma_quantile(log_shape: np.ndarray, score: np.ndarray) -> np.ndarray:
-    """The log of a gamma variable, at a normal score. Tabulated to about 1e-4 of its sd."""
+    """Return the log of a gamma variable at a normal score, from a table, to about 1e-4 sd."""
     log_shape, score = np.broadcast_arrays(log_shape, score)
-    cells = [
-        (x - at[0]) / (at[1] - at[0]) for x, at in [(log_shape, _LOG_SHAPES), (score, _SCORES)]
-    ]
-    standard = ndimage.map_coordinates(_gamma_table(), cells, order=1, mode="nearest")
-    return log_shape + standard * _log_gamma_spread(log_shape)
+    positions = [_position_on(_LOG_SHAPES, log_shape), _position_on(_SCORES, score)]
+    standardised = ndimage.map_coordinates(_gamma_table(), positions, order=1, mode="nearest")
+    return log_shape + standardised * _rough_log_gamma_sd(log_shape)
 
 
 def binomial_quantile(score: np.ndarray, trials: np.ndarray, chance: np.ndarray) -> np.ndarray:
-    """A binomial count at a normal score: a skew-corrected guess, then exact steps."""
+    """Return the smallest binomial count whose CDF reaches that of a normal score.
+
+    A Cornish–Fisher guess comes close, and steps of one then make it exact.
+    """
     score, trials, chance = np.broadcast_arrays(score, trials.astype(np.int64), chance)
     sd = np.sqrt(trials * chance * (1 - chance))
-    guess = trials * chance + sd * score + np.minimum(sd, 1) * (1 - 2 * chance) * (score**2 - 1) / 6
+    skew_term = np.minimum(sd, 1) * (1 - 2 * chance) * (score**2 - 1) / 6
+    guess = trials * chance + sd * score + skew_term
     count = np.clip(np.round(guess), 0, trials).ravel()
-    level, most, chance = special.ndtr(score).ravel(), trials.ravel(), chance.ravel()
-    rising, falling = np.flatnonzero(count < most), np.arange(len(count))
+    level = special.ndtr(score).ravel()
+    trials = trials.ravel()
+    chance = chance.ravel()
+
+    # Each loop keeps the positions of the counts that may still have to move.
+    rising = np.flatnonzero(count < trials)
     while len(rising):
-        rising = rising[special.bdtr(count[rising], most[rising], chance[rising]) < level[rising]]
+        cdf = special.bdtr(count[rising], trials[rising], chance[rising])
+        rising = rising[cdf < level[rising]]
         count[rising] += 1
-        rising = rising[count[rising] < most[rising]]
-    while len(falling := falling[count[falling] > 0]):
-        below = special.bdtr(count[falling] - 1, most[falling], chance[falling])
-        falling = falling[below >= level[falling]]
+        rising = rising[count[rising] < trials[rising]]
+    falling = np.flatnonzero(count > 0)
+    while len(falling):
+        cdf_below = special.bdtr(count[falling] - 1, trials[falling], chance[falling])
+        falling = falling[cdf_below >= level[falling]]
         count[falling] -= 1
+        falling = falling[count[falling] > 0]
     return count.reshape(score.shape)
 
 
-def _log_gamma_spread(log_shape: np.ndarray) -> np.ndarray:
-    inverse = np.exp(-np.maximum(log_shape, -300))
-    return np.sqrt(inverse * (1 + inverse))
+def _position_on(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the fractional index of each value on an evenly spaced axis."""
+    return (values - axis[0]) / (axis[1] - axis[0])
+
+
+def _rough_log_gamma_sd(log_shape: np.ndarray) -> np.ndarray:
+    """Return √(1/a + 1/a²), which is about the sd of the log of a gamma with shape a."""
+    inverse_shape = np.exp(-np.maximum(log_shape, _SMALLEST_LOG_SHAPE))
+    return np.sqrt(inverse_shape * (1 + inverse_shape))
 
 
 @cache
 def _gamma_table() -> np.ndarray:
+    """Tabulate the log quantiles by shape and score, standardised so that they vary slowly."""
     log_shape = _LOG_SHAPES[:, None]
     shape = np.exp(log_shape)
     quantile = special.gammaincinv(shape, special.ndtr(_SCORES))
-    tiny = (special.log_ndtr(_SCORES) + special.gammaln(shape + 1)) / shape
-    logs = np.where(tiny < -40, tiny, np.log(np.maximum(quantile, 1e-300)))
-    return (logs - log_shape) / _log_gamma_spread(log_shape)
+    direct = np.log(np.maximum(quantile, _SMALLEST_QUANTILE))
+    # A tiny quantile x underflows, but there the CDF is xᵃ / Γ(a + 1).
+    from_tail = (special.log_ndtr(_SCORES) + special.gammaln(shape + 1)) / shape
+    log_quantile = np.where(from_tail < _LOG_QUANTILE_IN_TAIL, from_tail, direct)
+    return (log_quantile - log_shape) / _rough_log_gamma_sd(log_shape)

@@ -91,17 +91,19 @@ def test_absences_in_every_result(family, tmp_path):
     data = with_absences(field_sd=0.7)
     model = sc.Model.of_type("VIII", FORMULA, data, family=family, field=coarse_field())
     fit = model.fit(integration="auto" if family.presence else "mode")
-    found, drawn = fit.predict(data[:5], scale="both"), fit.simulate(4000, data[:5], rng=0)
+    predicted, drawn = fit.predict(data[:5], scale="both"), fit.simulate(4000, data[:5], rng=0)
     assert fit.converged and len(fit.model.effects) == 1 + (family.presence is None)
-    np.testing.assert_allclose(statistic(found, "mean").sum(axis=1), 1)
+    np.testing.assert_allclose(statistic(predicted, "mean").sum(axis=1), 1)
     # Four standard errors of a share from 4,000 draws.
-    np.testing.assert_allclose(statistic(found, "presence"), (drawn > 0).mean("draw"), atol=0.032)
+    np.testing.assert_allclose(
+        statistic(predicted, "presence"), (drawn > 0).mean("draw"), atol=0.032
+    )
     noisy = fit.predict(data[:5], kind="observation", largest=True)
     np.testing.assert_allclose(statistic(noisy, "mean"), drawn.mean("draw"), atol=0.032)
     assert np.isfinite(fit.pointwise).all(axis=None) and fit.residuals().notna().any(axis=None)
     assert "presence" not in str(fit.ratio_effects()) and "presence[a]" in fit.summary()
     fit.save(tmp_path / "fit")
-    assert sc.load(tmp_path / "fit").predict(data[:5], scale="both").equals(found)
+    assert sc.load(tmp_path / "fit").predict(data[:5], scale="both").equals(predicted)
     assert fit.predict_raster({"u": 0}, resolution=0.3)["a_presence"].count()
     with pytest.raises(sc.DataError, match="treat zeros differently"):
         sc.compare([fit, sc.Model(FORMULA, data).fit()])
@@ -135,8 +137,8 @@ def test_factors_come_back_whatever_the_reference(tmp_path):
     loadings, factors = first.loadings(), first.factors()
     np.testing.assert_allclose(loadings.sum(), 0, atol=1e-9)
     assert abs(loadings.T.dot(loadings).iloc[0, 1]) < 1e-9
-    found = statistic(factors, "mean", loadings.columns) @ loadings.to_numpy().T
-    assert ((found - found.mean(axis=0) - truth) ** 2).sum() < 0.03 * (truth**2).sum()
+    fields = statistic(factors, "mean", loadings.columns) @ loadings.to_numpy().T
+    assert ((fields - fields.mean(axis=0) - truth) ** 2).sum() < 0.03 * (truth**2).sum()
     # Two integrations, and the vague prior on the intercepts.
     np.testing.assert_allclose(loadings, second.loadings(), atol=0.03)
     np.testing.assert_allclose(

@@ -18,7 +18,7 @@ from support import (
 
 import spatialcoda as sc
 from spatialcoda.likelihoods import Likelihood
-from spatialcoda.likelihoods.censoring import all_below
+from spatialcoda.likelihoods.censoring import log_all_below
 
 
 def local(family, data):
@@ -73,12 +73,12 @@ def test_formulas_against_the_contracts_defaults(family):
         )
         np.testing.assert_allclose(gradient[:, k], rise / 2e-5, atol=1e-6)
         np.testing.assert_allclose(curvature[:, k], bend / 2e-5, atol=1e-6)
-    given = rows, eta, psi, eta[:, :, None] * eta[:, None] + np.eye(eta.shape[1])
+    arguments = rows, eta, psi, eta[:, :, None] * eta[:, None] + np.eye(eta.shape[1])
     np.testing.assert_allclose(
-        likelihood.skew(*given), Likelihood.skew(likelihood, *given), atol=1e-5
+        likelihood.skew(*arguments), Likelihood.skew(likelihood, *arguments), atol=1e-5
     )
-    default = Likelihood.pair_log_densities(likelihood, *given[:3])
-    np.testing.assert_allclose(likelihood.pair_log_densities(*given[:3]), default, atol=1e-10)
+    default = Likelihood.pair_log_densities(likelihood, *arguments[:3])
+    np.testing.assert_allclose(likelihood.pair_log_densities(*arguments[:3]), default, atol=1e-10)
 
 
 @expects("Censored", "Most rows sum", "Some parts are missing")
@@ -90,7 +90,7 @@ def test_censored_density_against_the_integral_over_the_total():
     limits = np.array([12.0, 1, 25])
     family = sc.LNDM("c", zeros="censor", detection_limits=limits)
     likelihood, rows, eta, psi = local(family, data.assign(u=range(6)))
-    for y, mean, found in zip(
+    for y, mean, log_density in zip(
         data.to_numpy(),
         np.pad(eta, [(0, 0), (0, 1)]),
         likelihood.log_density(rows, eta, psi),
@@ -104,20 +104,20 @@ def test_censored_density_against_the_integral_over_the_total():
                 * parts.cdf(np.log(limits))[y == 0].prod()
             )
 
-        assert found == pytest.approx(
+        assert log_density == pytest.approx(
             np.log(integrate.quad(given_total, -15, 20, points=[0, 3])[0]), abs=1e-5
         )
 
 
-@pytest.mark.parametrize("spreads", [(1, 1), (0.01, 3), (0.02, 0.03), (30, 10)])
+@pytest.mark.parametrize("sds", [(1, 1), (0.01, 3), (0.02, 0.03), (30, 10)])
 @pytest.mark.parametrize("margins", [(0.5, -1), (-6, 2), (3, 4)])
-def test_several_censored_parts_with_sharp_limits(margins, spreads):
+def test_several_censored_parts_with_sharp_limits(margins, sds):
     def integrand(t):
-        return stats.norm.pdf(t) * special.ndtr((np.array(margins) - t) / spreads).prod()
+        return stats.norm.pdf(t) * special.ndtr((np.array(margins) - t) / sds).prod()
 
     exact = integrate.quad(integrand, -12, 9, points=margins, epsabs=0, limit=200)[0]
-    found = all_below(np.array([margins], float), np.array([spreads], float), derivatives=False)[0]
-    assert found[0] == pytest.approx(np.log(exact), abs=1e-5)
+    log_probability = log_all_below(np.array([margins], float), np.array([sds], float))
+    assert log_probability[0] == pytest.approx(np.log(exact), abs=1e-5)
 
 
 @pytest.mark.parametrize("part", ["a", "c"])
