@@ -1,12 +1,17 @@
-"""Dirichlet regression by maximum likelihood."""
+"""Dirichlet regression by maximum likelihood.
+
+This module turns the user's arguments into a survey, a family and weights, and refits with changed
+arguments. The likelihood and its maximum are in `coefficients`.
+"""
 
 import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Literal, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spatialcoda.data.composition import read_parts
 from spatialcoda.data.table import Table
@@ -14,26 +19,33 @@ from spatialcoda.formula.survey import Reading, Survey
 from spatialcoda.formula.syntax import Formula
 from spatialcoda.likelihoods import Dirichlet
 from spatialcoda.mle.coefficients import RegressionObjective
-from spatialcoda.mle.results import RegressionResults
+from spatialcoda.mle.density import CLOSURE_TOLERANCE
+from spatialcoda.mle.results import RegressionArguments, RegressionResults
 from spatialcoda.model.identification import missing_maximum
 from spatialcoda.runtime.errors import DataError, check_choice, recording, warn
+from spatialcoda.runtime.hints import TableLike
 from spatialcoda.runtime.threads import numerical_work
 from spatialcoda.simplex.zeros import SHRINK_THRESHOLD
 
-_WEIGHT, _REST = "(weights)", "rest"
+# The weights travel as this column of the table, so that they lose the rows that it loses.
+_WEIGHT_COLUMN = "(weights)"
+# A subcomposition pools the other parts under this name.
+_POOLED_PART = "rest"
+# This matches a dot that is no part of a number or a name.
+_LONE_DOT = re.compile(r"(?<![\w.`])\.(?![\w.`])")
 
 
 def dirichlet_regression(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
-    parametrization: str = "alpha",
+    parametrization: Literal["alpha", "mean"] = "alpha",
     precision: str = "1",
     reference: str | None = None,
-    weights: Any = None,
-    zeros: str = "shrink",
+    weights: str | ArrayLike | None = None,
+    zeros: Literal["shrink", "replace", "error"] = "shrink",
     threshold: float = SHRINK_THRESHOLD,
-    subset: Any = None,
+    subset: ArrayLike | None = None,
     subcomposition: Sequence[str] | None = None,
 ) -> RegressionResults:
     """Fit a Dirichlet regression, or a beta regression for one column in [0, 1].
@@ -51,9 +63,11 @@ def dirichlet_regression(
     weights : column name or one number for each row, optional
         Frequency weights.
     zeros : {"shrink", "replace", "error"}
+        The treatment of shares that are zero.
     threshold : float
         With "shrink", all rows shrink if a share is this close to 0 or 1. Use 1 to force it.
     subset : one boolean for each row, optional
+        The rows to use.
     subcomposition : list of str, optional
         The parts to keep. The others are pooled into a first part, called "rest".
 
@@ -65,86 +79,163 @@ def dirichlet_regression(
     >>> sc.dirichlet_regression("share ~ dist", sites, parametrization="mean").converged
     True
     """
-    arguments = {name: value for name, value in locals().items() if name != "formula"}
+    arguments = RegressionArguments(
+        data=data,
+        parametrization=parametrization,
+        precision=precision,
+        reference=reference,
+        weights=weights,
+        zeros=zeros,
+        threshold=threshold,
+        subset=subset,
+        subcomposition=subcomposition,
+    )
     family = Dirichlet(parametrization, precision, reference, zeros)
     check_choice("treatment of zeros", zeros, ("shrink", "replace", "error"))
+
     table = Table.of(data)
     if weights is not None:
-        given = (
-            table.column(weights)
-            if isinstance(weights, str)
-            else _per_row(weights, table, "weights")
-        )
-        table = table.assign({_WEIGHT: np.asarray(given)})
+        table = _with_weights(table, weights)
     if subset is not None:
-        if (mask := _per_row(subset, table, "subset")).dtype != bool:
-            raise DataError("subset must hold True or False for each row.")
-        table = table.take(mask)
-    used, table = (
-        (formula, table) if subcomposition is None else _pooled(formula, table, subcomposition)
+        table = _subset_of(table, subset)
+    fitted_formula = formula
+    if subcomposition is not None:
+        fitted_formula, table = _pooled(formula, table, subcomposition)
+    reading = Reading(
+        counts=False,
+        per_part=family.per_part,
+        reference=_reference(fitted_formula, table, family),
+        zeros=zeros,
+        precision=precision,
+        threshold=threshold,
     )
-    parsed = Formula.parse(used)
-    if reference is None and (len(parsed.sides) == 1 or family.per_part):
-        with recording(silent=True):
-            reference = read_parts(table, parsed.parts)[0][0]
-    reading = Reading(False, family.per_part, reference, zeros, precision, threshold=threshold)
     with recording() as notes:
-        survey = Survey.read(used, table, reading, more_columns=[_WEIGHT] * (weights is not None))
-        if (unclosed := np.abs(survey.raw.sum(axis=1) - 1) > 1e-6).any():
-            warn(f"{unclosed.sum()} rows do not sum to one, and were closed.")
-    row_weights = np.ones(len(survey.rows)) if weights is None else survey.rows.numbers(_WEIGHT)
-    if (negative := row_weights < 0).any() or not row_weights.any():
-        raise DataError(f"Weights must be positive or zero; see {survey.rows.name_rows(negative)}.")
-    survey = replace(survey, columns=[name for name in survey.columns if name != _WEIGHT])
+        survey, row_weights = _read(fitted_formula, table, reading, is_weighted=weights is not None)
+
     likelihood = family.bind(survey.ordered_parts, survey.precision)
     with numerical_work():
-        failure = missing_maximum(survey, likelihood, row_weights > 0)
-        estimate, covariance, llf, failure = RegressionObjective(
-            survey, likelihood, row_weights
-        ).maximum(failure)
-    if failure:
-        warn(f"The regression did not converge: {failure}.")
-    refit = partial(_refit, formula, arguments)
+        known_failure = missing_maximum(survey, likelihood, row_weights > 0)
+        maximum = RegressionObjective(survey, likelihood, row_weights).maximum(known_failure)
+    if maximum.failure:
+        warn(f"The regression did not converge: {maximum.failure}.")
     return RegressionResults(
-        formula, survey, likelihood, row_weights, estimate, covariance, llf, failure, notes, refit
+        formula=formula,
+        survey=survey,
+        _likelihood=likelihood,
+        weights=row_weights,
+        _estimate=maximum.estimate,
+        _covariance=maximum.covariance,
+        llf=maximum.log_likelihood,
+        _failure=maximum.failure,
+        notes=notes,
+        _refit=partial(_refit, formula, arguments),
     )
 
 
-def _per_row(values: Any, table: Table, name: str) -> np.ndarray:
-    values = table.aligned(values)
-    if np.shape(values) != (len(table),):
-        raise DataError(f"{name} needs one value for each of the {len(table)} rows.")
-    return np.asarray(values)
+def _with_weights(table: Table, weights: str | ArrayLike) -> Table:
+    """Add the column of weights, from a column's name or from a number for each row."""
+    if isinstance(weights, str):
+        values = np.asarray(table.column(weights))
+    else:
+        values = _one_per_row(weights, table, "weights")
+    return table.assign({_WEIGHT_COLUMN: values})
+
+
+def _subset_of(table: Table, subset: ArrayLike) -> Table:
+    """Keep the rows that a mask selects."""
+    mask = _one_per_row(subset, table, "subset")
+    if mask.dtype != bool:
+        raise DataError("subset must hold True or False for each row.")
+    return table.take(mask)
+
+
+def _one_per_row(values: ArrayLike, table: Table, argument: str) -> np.ndarray:
+    """Return an argument's values in the order of the table's rows."""
+    aligned = table.aligned(values)
+    if np.shape(aligned) != (len(table),):
+        raise DataError(f"{argument} needs one value for each of the {len(table)} rows.")
+    return np.asarray(aligned)
 
 
 def _pooled(formula: str, table: Table, kept: Sequence[str]) -> tuple[str, Table]:
+    """Return the formula and the table with all parts but the `kept` summed into a first part."""
     parsed = Formula.parse(formula)
     parts, values = read_parts(table, parsed.parts)
     for part in kept:
         check_choice("part", part, parts)
-    if not 0 < len(set(kept)) < len(parts) or _REST in kept:
-        raise DataError(f"subcomposition must keep some parts, not all, and none called {_REST!r}.")
+    if not 0 < len(set(kept)) < len(parts) or _POOLED_PART in kept:
+        raise DataError(
+            f"subcomposition must keep some parts, not all, and none called {_POOLED_PART!r}."
+        )
     rest = values[:, ~np.isin(parts, list(kept))].sum(axis=1)
-    return str(replace(parsed, parts=(_REST, *kept))), table.assign({_REST: rest})
+    return str(replace(parsed, parts=(_POOLED_PART, *kept))), table.assign({_POOLED_PART: rest})
+
+
+def _read(
+    formula: str, table: Table, reading: Reading, *, is_weighted: bool
+) -> tuple[Survey, np.ndarray]:
+    """Return the checked rows, and the weight of each."""
+    more_columns = [_WEIGHT_COLUMN] if is_weighted else []
+    survey = Survey.read(formula, table, reading, more_columns=more_columns)
+    unclosed = np.abs(survey.raw.sum(axis=1) - 1) > CLOSURE_TOLERANCE
+    if unclosed.any():
+        warn(f"{unclosed.sum()} rows do not sum to one, and were closed.")
+
+    weights = survey.rows.numbers(_WEIGHT_COLUMN) if is_weighted else np.ones(len(survey.rows))
+    negative = weights < 0
+    if negative.any() or not weights.any():
+        raise DataError(f"Weights must be positive or zero; see {survey.rows.name_rows(negative)}.")
+    # New rows need no weights to be predicted.
+    columns = [name for name in survey.columns if name != _WEIGHT_COLUMN]
+    return replace(survey, columns=columns), weights
+
+
+def _reference(formula: str, table: Table, family: Dirichlet) -> str | None:
+    """Return the user's reference, or else the first part.
+
+    There is no default if each log-ratio has its own terms. The survey then asks for a reference.
+    """
+    parsed = Formula.parse(formula)
+    terms_differ_by_ratio = len(parsed.sides) != 1 and not family.per_part
+    if family.reference is not None or terms_differ_by_ratio:
+        return family.reference
+    # The survey reads the parts again, and gives any warnings then.
+    with recording(silent=True):
+        parts, _ = read_parts(table, parsed.parts)
+    return parts[0]
 
 
 def _refit(
-    formula: str, arguments: dict[str, Any], change: str, **options: Any
+    formula: str,
+    arguments: RegressionArguments,
+    change: str,
+    **options: Unpack[RegressionArguments],
 ) -> RegressionResults:
-    """A dot in the changed formula, or in `precision`, stands for what was there."""
+    """Fit again. A dot in the changed formula, or in `precision`, stands for what was there."""
+    new_formula = _changed_formula(Formula.parse(formula), Formula.parse(change))
+    new_arguments = arguments | options
+    new_arguments["precision"] = _fill_dots(options.get("precision", "."), arguments["precision"])
+    return dirichlet_regression(str(new_formula), **new_arguments)
 
-    def filled(new: str, old: str) -> str:
-        return re.sub(r"(?<![\w.`])\.(?![\w.`])", lambda _: old, new)
 
-    old, new = Formula.parse(formula), Formula.parse(change)
-    count = max(len(old.sides), len(new.sides))
-    if {len(old.sides), len(new.sides)} - {1, count}:
+def _changed_formula(old: Formula, change: Formula) -> Formula:
+    """Fill the dots of a change from the old formula. One set of terms pairs with any number."""
+    count = max(len(old.sides), len(change.sides))
+    if len(old.sides) not in (1, count) or len(change.sides) not in (1, count):
         raise DataError(
-            f"The model has {len(old.sides)} sets of terms, and the change {len(new.sides)}."
+            f"The model has {len(old.sides)} sets of terms, and the change {len(change.sides)}."
         )
-    sides = tuple(
-        filled(new.sides[k % len(new.sides)], old.sides[k % len(old.sides)]) for k in range(count)
-    )
-    parts = tuple(name for part in new.parts for name in (old.parts if part == "." else [part]))
-    options["precision"] = filled(options.get("precision", "."), arguments["precision"])
-    return dirichlet_regression(str(Formula(parts, sides)), **(arguments | options))
+    sides = [
+        _fill_dots(change.sides[k % len(change.sides)], old.sides[k % len(old.sides)])
+        for k in range(count)
+    ]
+    parts: list[str] = []
+    for part in change.parts:
+        parts.extend(old.parts if part == "." else [part])
+    return Formula(tuple(parts), tuple(sides))
+
+
+def _fill_dots(terms: str, old_terms: str) -> str:
+    """Put the old terms in the place of each lone dot."""
+    # A function keeps `re` from reading backslashes in the old terms as escapes.
+    return _LONE_DOT.sub(lambda _: old_terms, terms)
