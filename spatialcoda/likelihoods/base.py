@@ -14,14 +14,14 @@ Both hold V and δ fixed. Here they come from central differences.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from spatialcoda.components.component import Component
+from spatialcoda.data.limits import DetectionLimits
 from spatialcoda.data.observations import Observations
 from spatialcoda.formula.terms import Terms
 from spatialcoda.runtime.errors import DataError, check_choice
@@ -36,9 +36,6 @@ _PSEUDOCOUNT = 0.5
 _FRACTION_OF_LIMIT = 0.65
 
 ZeroTreatment: TypeAlias = Literal["replace", "shrink", "censor", "absent", "error"]
-
-# A mapping gives each part's limits or their column. A Series or DataFrame is array-like.
-DetectionLimits: TypeAlias = Mapping[str, ArrayLike | str] | ArrayLike
 
 # A quantity to predict is a function of the rows, `eta` and `psi`.
 Quantity: TypeAlias = Callable[[Observations, np.ndarray, np.ndarray], np.ndarray]
@@ -64,7 +61,7 @@ class Options(NamedTuple):
     reference: str | None = None
     zeros: ZeroTreatment = "replace"
     precision: str = "1"
-    detection_limits: DetectionLimits | None = None
+    detection_limits: "DetectionLimits | None" = None
     presence: str | None = None
 
 

@@ -17,8 +17,8 @@ import numpy as np
 from scipy import special
 
 from spatialcoda.components.priors import VAGUE, Normal
+from spatialcoda.data.limits import DetectionLimits
 from spatialcoda.data.observations import Observations
-from spatialcoda.likelihoods.base import DetectionLimits
 from spatialcoda.likelihoods.concentration import Concentration
 from spatialcoda.likelihoods.special import log_gamma_quantile, scaled_log_gamma
 from spatialcoda.runtime.errors import DataError, check_choice
@@ -48,7 +48,7 @@ class Dirichlet(Concentration):
     precision: str = "1"
     reference: str | None = None
     zeros: Literal["replace", "shrink", "absent", "error"] = "replace"
-    detection_limits: DetectionLimits | None = field(default=None, kw_only=True)
+    detection_limits: "DetectionLimits | None" = field(default=None, kw_only=True)
     presence: str | None = field(default=None, kw_only=True)
     precision_prior: Normal = field(default=VAGUE, kw_only=True)
 

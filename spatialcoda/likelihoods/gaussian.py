@@ -17,8 +17,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialcoda.components.priors import DEFAULT_SD, PCSd
+from spatialcoda.data.limits import DetectionLimits
 from spatialcoda.data.observations import Observations
-from spatialcoda.likelihoods.base import DetectionLimits, Likelihood, ZeroTreatment
+from spatialcoda.likelihoods.base import Likelihood, ZeroTreatment
 from spatialcoda.numerics.calculus import jacobian
 
 
@@ -29,7 +30,7 @@ class Gaussian(Likelihood, ABC):
     reference: str | None = None
     zeros: ZeroTreatment = "replace"
     sd: PCSd = DEFAULT_SD
-    detection_limits: DetectionLimits | None = None
+    detection_limits: "DetectionLimits | None" = None
     presence: str | None = None
 
     def __post_init__(self) -> None:
