@@ -5,7 +5,7 @@ parts are kept with the reference last. Users see their own columns, and their o
 Intervals take the estimate as normal, with the inverse of the information as its covariance.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypedDict, Unpack
 
@@ -217,9 +217,9 @@ class RegressionResults:
     def marginal_effects(
         self,
         column: str,
-        values: ArrayLike | Sequence[object] | None = None,
+        values: Iterable[object] | None = None,
         *,
-        kind: Literal["shares", "slopes", "average"] = "shares",
+        kind: covariates.EffectKind = "shares",
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Return the table of `Fit.marginal_effects`, from the estimates' normal distribution."""
