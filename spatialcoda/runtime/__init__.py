@@ -1,1 +1,1 @@
-"""Errors and the words they share, caching, threads and progress."""
+"""Support for all the other folders: errors, caching, copying, threads and progress."""

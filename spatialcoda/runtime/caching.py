@@ -1,16 +1,18 @@
-"""A cached property that threads do not queue for."""
+"""A `cached_property` that threads do not queue for."""
 
+import functools
 import sys
-from functools import cached_property
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import TYPE_CHECKING
 
-if sys.version_info < (3, 12):
-    from contextlib import nullcontext
+if TYPE_CHECKING or sys.version_info >= (3, 12):
+    from functools import cached_property as cached_property
+else:
 
-    _Standard = cached_property
-
-    class cached_property(_Standard):  # type: ignore[no-redef]
+    class cached_property(functools.cached_property):
         """Python 3.11 holds one lock for all instances, which would serialise the threads."""
 
-        def __init__(self, function):  # type: ignore[no-untyped-def]
+        def __init__(self, function: Callable[..., object]) -> None:
             super().__init__(function)
             self.lock = nullcontext()

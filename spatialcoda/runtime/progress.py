@@ -5,35 +5,51 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from typing import TypeAlias
 
 from tqdm import tqdm
 
-Tick = Callable[[], object]
+# Long work calls such a function after each of its steps.
+Tick: TypeAlias = Callable[[], object]
+
+# A bar that nobody asked for appears only after this time.
+_DELAY_SECONDS = 2
 
 
 def no_tick() -> None:
-    """For work that shows no progress."""
+    """Do nothing. This is the tick of work that shows no progress."""
 
 
 @contextmanager
 def progress_bar(show: bool | None, label: str, total: int | None = None) -> Iterator[Tick]:
-    """A function to call at each step. With `show` None, a person sees a bar after two seconds.
+    """Yield a function to call at each step.
 
-    Once the work is over or interrupted the function raises, which stops any thread still at it.
+    With `show` None, a terminal or a notebook gets a bar after two seconds. Once the work is over
+    or interrupted, the function raises `CancelledError`, which stops any thread still at it.
     """
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    hidden, over = not (watched if show is None else show), threading.Event()
-    style: dict[str, Any] = {"desc": label, "total": total, "unit": " steps", "leave": bool(show)}
+    visible = _is_interactive() if show is None else show
+    finished = threading.Event()
+    if visible:
+        delay = 0 if show else _DELAY_SECONDS
+        display = tqdm(desc=label, total=total, unit=" steps", leave=bool(show), delay=delay)
+    else:
+        display = nullcontext()
 
-    def tick() -> None:
-        if over.is_set():
-            raise CancelledError
-        if bar is not None:
-            bar.update()
+    with display as bar:
 
-    with nullcontext() if hidden else tqdm(delay=0 if show else 2, **style) as bar:
+        def tick() -> None:
+            if finished.is_set():
+                raise CancelledError
+            if bar is not None:
+                bar.update()
+
         try:
             yield tick
         finally:
-            over.set()
+            finished.set()
+
+
+def _is_interactive() -> bool:
+    """Return whether output goes to a notebook or a terminal."""
+    in_notebook = "ipykernel" in sys.modules
+    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())

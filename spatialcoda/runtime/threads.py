@@ -1,4 +1,4 @@
-"""Running long work: threads, executors and blocks of rows."""
+"""Parallel work: maps over threads or executors, and limits on the libraries' own threads."""
 
 import os
 import sys
@@ -6,13 +6,16 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
+from ctypes import CDLL
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from spatialcoda.runtime.hints import ExecutorLike
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -21,77 +24,15 @@ Result = TypeVar("Result")
 _MOST_THREADS = 8
 
 
-class _SingleThreadedBlas:
-    """Counts its users, so that overlapping fits restore the limits exactly once."""
-
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.users = 0
-        self.limits: Any = None
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self.lock:
-            if self.users == 0:
-                self.limits = _controller().limit(limits=1)
-            self.users += 1
-        try:
-            yield
-        finally:
-            with self.lock:
-                self.users -= 1
-                if self.users == 0:
-                    self.limits.restore_original_limits()
-
-
-single_threaded_blas = _SingleThreadedBlas()
-
-
-@contextmanager
-def numerical_work() -> Iterator[None]:
-    """For a search, whose trial points may overflow. It checks its own results."""
-    with single_threaded_blas(), np.errstate(all="ignore"):
-        yield
-
-
-@contextmanager
-def without_openmp() -> Iterator[None]:
-    """Switch parallel regions off, for those that fix their own number of threads."""
-    levels = [(library, library.omp_get_max_active_levels()) for library in _openmp_libraries()]
-    for library, _ in levels:
-        library.omp_set_max_active_levels(0)
-    try:
-        yield
-    finally:
-        for library, level in levels:
-            library.omp_set_max_active_levels(level)
-
-
-@cache
-def _openmp_libraries() -> list[Any]:
-    found = [pool.dynlib for pool in _controller().select(user_api="openmp").lib_controllers]
-    return [library for library in found if hasattr(library, "omp_get_max_active_levels")]
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def _workers() -> int:
-    # On any other thread the caller is already working in parallel.
-    if threading.current_thread() is not threading.main_thread():
-        return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_THREADS)
-
-
 def thread_map(
     function: Callable[[Item], Result], items: Iterable[Item], waiting: int = 1
 ) -> Iterator[Result]:
-    """Like `map`, in order, with at most `waiting` results held back, to bound the memory."""
+    """Yield the function's results in order, like `map`, but compute them on threads.
+
+    At most `waiting` results are held back, which bounds the memory.
+    """
     items = list(items)
-    workers = min(_workers(), len(items))
+    workers = min(_available_threads(), len(items))
     if workers <= 1:
         yield from map(function, items)
         return
@@ -100,6 +41,7 @@ def thread_map(
     try:
         with single_threaded_blas():
             for item in items:
+                # The context carries NumPy's error state and any `recording` into the thread.
                 pending.append(pool.submit(copy_context().run, function, item))
                 if len(pending) - workers >= waiting:
                     yield pending.popleft().result()
@@ -110,16 +52,10 @@ def thread_map(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def blocks(count: int, size: int) -> list[slice]:
-    """Slices that cover `count` rows, `size` at a time; one empty slice for no rows."""
-    size = max(size, 1)
-    return [slice(start, start + size) for start in range(0, max(count, 1), size)]
-
-
 def executor_map(
-    executor: Any, function: Callable[[Item], Result], items: Iterable[Item]
+    executor: ExecutorLike | None, function: Callable[[Item], Result], items: Iterable[Item]
 ) -> list[Result]:
-    """Results in order, from a `concurrent.futures` executor or Dask client; None uses threads."""
+    """Return the function's results in order, from an executor, a Dask client or else threads."""
     if executor is None:
         return list(thread_map(function, items, waiting=sys.maxsize))
     if hasattr(executor, "get_executor"):
@@ -130,3 +66,84 @@ def executor_map(
     finally:
         for future in futures:
             future.cancel()
+
+
+def blocks(count: int, size: int) -> list[slice]:
+    """Return slices that cover `count` rows, `size` at a time. No rows give one empty slice."""
+    size = max(size, 1)
+    return [slice(start, start + size) for start in range(0, max(count, 1), size)]
+
+
+class _SingleThreadedBlas:
+    """Calling this gives a context in which BLAS has one thread.
+
+    The limit holds for the whole process. The open contexts are therefore counted, so that
+    overlapping fits restore the original limits exactly once.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._open_contexts = 0
+        self._limits = ExitStack()
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if self._open_contexts == 0:
+                self._limits.enter_context(_controller().limit(limits=1))
+            self._open_contexts += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._open_contexts -= 1
+                if self._open_contexts == 0:
+                    self._limits.close()
+
+
+single_threaded_blas = _SingleThreadedBlas()
+
+
+@contextmanager
+def numerical_work() -> Iterator[None]:
+    """Give BLAS one thread, and silence NumPy's floating-point warnings.
+
+    This suits a search, whose trial points may overflow, and which checks its own results.
+    """
+    with single_threaded_blas(), np.errstate(all="ignore"):
+        yield
+
+
+@contextmanager
+def without_openmp() -> Iterator[None]:
+    """Switch OpenMP's parallel regions off, even those that fix their own number of threads."""
+    libraries = _openmp_libraries()
+    original_levels = [library.omp_get_max_active_levels() for library in libraries]
+    for library in libraries:
+        library.omp_set_max_active_levels(0)
+    try:
+        yield
+    finally:
+        for library, levels in zip(libraries, original_levels, strict=True):
+            library.omp_set_max_active_levels(levels)
+
+
+@cache
+def _openmp_libraries() -> list[CDLL]:
+    """Return the loaded OpenMP runtimes whose parallel regions can be switched off."""
+    loaded = [pool.dynlib for pool in _controller().select(user_api="openmp").lib_controllers]
+    return [library for library in loaded if hasattr(library, "omp_get_max_active_levels")]
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _available_threads() -> int:
+    """Return how many threads the caller may start."""
+    # On any other thread the caller is already working in parallel.
+    if threading.current_thread() is not threading.main_thread():
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
