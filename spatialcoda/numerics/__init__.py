@@ -1,1 +1,1 @@
-"""Dense and small: the optimiser, derivatives, point sets and interpolation."""
+"""Numerics on small, dense arrays: the optimiser, derivatives, point sets and interpolation."""

@@ -1,45 +1,61 @@
-"""Derivatives and interpolation of smooth functions."""
+"""Derivatives and interpolation of analytic functions.
+
+Derivatives come from the complex step. It subtracts nothing, so h can be tiny:
+
+    ∂f/∂xⱼ = Im f(x + i h eⱼ) / h + O(h²).
+
+A costly function of one number is replaced by a Chebyshev series around the nearest even number c:
+
+    f(x) ≈ Σₖ aₖ Tₖ(x − c),    for |x − c| ≤ 1.
+"""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from numpy.typing import ArrayLike
 
 from spatialcoda.runtime.threads import thread_map
 
 _COMPLEX_STEP = 1e-30
-_NODES = chebyshev.chebpts2(15)
+_CHEBYSHEV_NODES = chebyshev.chebpts2(15)
 
 
 def jacobian(
-    function: Callable[[np.ndarray], Any], at: np.ndarray, *, batched: bool = False
+    function: Callable[[np.ndarray], ArrayLike], at: np.ndarray, *, batched: bool = False
 ) -> np.ndarray:
-    """Derivatives by each argument, along the first axis, exact to rounding.
+    """Return the derivatives by each argument, along the first axis. They are exact to rounding.
 
-    This is the complex step, so the function may not use `abs`, `max` or `float`.
+    The function gets complex numbers, so it may not use `abs`, `max` or `float`.
     A `batched` one takes many points at once, along the first axis.
     """
     if len(at) == 0:
         return np.empty((0, *np.shape(function(at))))
     points = at + 1j * _COMPLEX_STEP * np.eye(len(at))
-    return np.imag(function(points) if batched else list(map(function, points))) / _COMPLEX_STEP
+    values = function(points) if batched else np.array([function(point) for point in points])
+    return np.imag(values) / _COMPLEX_STEP
 
 
 class Interpolant:
-    """A costly, analytic function of one number, as Chebyshev series on unit half-widths.
+    """A piecewise Chebyshev series for a costly, analytic function of one number.
 
-    A log determinant along one hyperparameter then takes 15 factorisations for a whole
-    stretch, whatever the number of fits, and has a derivative without a selected inverse.
+    A piece is fitted when it is first needed. A log determinant along one hyperparameter then
+    takes 15 factorisations for an interval of width two, whatever the number of fits, and has a
+    derivative without a selected inverse.
     """
 
-    def __init__(self, function: Callable[[float], Any]) -> None:
+    def __init__(self, function: Callable[[float], ArrayLike]) -> None:
         self._function = function
-        self._series: dict[int, np.ndarray] = {}
+        self._series_by_centre: dict[int, np.ndarray] = {}
 
-    def __call__(self, at: Any) -> Any:
+    def __call__(self, at: complex) -> np.ndarray:
+        """Return the series' value, in the shape of the function's. `at` may be complex."""
         centre = 2 * round(at.real / 2)
-        if centre not in self._series:
-            values = list(thread_map(self._function, centre + _NODES))
-            self._series[centre] = chebyshev.chebfit(_NODES, values, len(_NODES) - 1)
-        return chebyshev.chebval(at - centre, self._series[centre])
+        if centre not in self._series_by_centre:
+            self._series_by_centre[centre] = self._fit_series(centre)
+        return chebyshev.chebval(at - centre, self._series_by_centre[centre])
+
+    def _fit_series(self, centre: int) -> np.ndarray:
+        """Return the coefficients of the series through the function's values around `centre`."""
+        values = np.array(list(thread_map(self._function, centre + _CHEBYSHEV_NODES)))
+        return chebyshev.chebfit(_CHEBYSHEV_NODES, values, deg=len(_CHEBYSHEV_NODES) - 1)

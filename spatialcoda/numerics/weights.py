@@ -1,25 +1,53 @@
-"""Weighted samples: their size, and few points that stand for many."""
+"""Weighted samples: their effective size, and the choice of a few points that stand for many.
+
+Weights w have the effective sample size (Σ wᵢ)² / Σ wᵢ².
+
+Calibration changes them as little as it can, in relative entropy, so that features f get target
+means. With zᵢ = (fᵢ − target) / sd(f), that is an exponential tilt:
+
+    w̃ᵢ ∝ wᵢ exp(λᵀzᵢ),    where λ minimises  log Σ wᵢ exp(λᵀzᵢ) + ½ penalty ‖λ‖².
+"""
 
 import numpy as np
 from scipy import special
 
+# Tempering tries these powers in turn.
+_TEMPERING_POWERS = np.linspace(1, 0.05, 20)
+
+_TILT_PENALTY = 1e-3
+_MOST_NEWTON_STEPS = 25
+# No Newton step changes a log weight by more than this.
+_LARGEST_LOG_CHANGE = 2
 # Calibration ends when a step would change the weights by less than this fraction.
 _CALIBRATED_CHANGE = 1e-4
+# A feature whose sd is below this fraction of its mean counts as constant, and is ignored.
+_CONSTANT_FEATURE = 1e-7
+# These floors under an sd keep the division by it finite.
+_RELATIVE_SD_FLOOR = 1e-9
+_ABSOLUTE_SD_FLOOR = 1e-12
+_VARIANCE_FLOOR = 1e-300
+
+# Thinning keeps no more moments than one for each so many picks.
+_PICKS_PER_MOMENT = 3
 
 
 def effective_size(weights: np.ndarray) -> float:
+    """Return Kish's effective sample size."""
     return float(weights.sum() ** 2 / (weights**2).sum())
 
 
 def log_sum(logs: np.ndarray) -> np.ndarray:
-    """log Σ exp, over the first axis. SciPy's checks take longer than the sum."""
-    top = logs.max(axis=0)
-    return top + np.log(np.exp(logs - top).sum(axis=0))
+    """Return log Σ exp over the first axis. The checks in SciPy's take longer than the sum."""
+    largest = logs.max(axis=0)
+    return largest + np.log(np.exp(logs - largest).sum(axis=0))
 
 
 def tempered(weights: np.ndarray, least: float) -> np.ndarray:
-    """The highest power of the weights, up to one, whose effective size is at least `least`."""
-    for power in np.linspace(1, 0.05, 20):
+    """Raise the weights to the highest power, up to one, that leaves an effective size of `least`.
+
+    If no power does, the lowest is used. The result sums to one.
+    """
+    for power in _TEMPERING_POWERS:
         flatter = weights**power
         if effective_size(flatter) >= least:
             break
@@ -27,42 +55,68 @@ def tempered(weights: np.ndarray, least: float) -> np.ndarray:
 
 
 def resampled(weights: np.ndarray, count: int, shift: float = 0.5) -> np.ndarray:
-    """Systematic sampling, which gives each point its due share of the picks."""
-    totals = np.cumsum(weights)
-    return np.searchsorted(totals[:-1], (np.arange(count) + shift) / count * totals[-1], "right")
+    """Return `count` indices by systematic resampling, which gives each point its due share.
+
+    The picks are evenly spaced in cumulative weight. The first lies at `shift` times the spacing.
+    """
+    cumulative = np.cumsum(weights)
+    levels = (np.arange(count) + shift) / count * cumulative[-1]
+    return np.searchsorted(cumulative[:-1], levels, side="right")
 
 
 def calibrated(weights: np.ndarray, features: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """The nearest positive weights that give the features (n × J) their target means.
+    """Return the nearest positive weights that give the features (n × J) their target means.
 
-    `weights` and `targets` have a row for each sample. A light penalty lets a target go that
-    lies beyond the points' reach.
+    `weights` and `targets` have a row for each sample, and the samples share their n points.
+    The light penalty lets a target go that lies beyond the points' reach.
     """
-    middle = np.average(features, 0, weights[0])
-    scale = np.sqrt(np.average((features - middle) ** 2, 0, weights[0]))
-    offsets = (features - targets[:, None]) / np.maximum(scale, 1e-9 * np.abs(middle) + 1e-12)
-    offsets = offsets * (scale > 1e-7 * np.abs(middle))
+    deviations = _standardised_deviations(features, targets, weights[0])
     with np.errstate(divide="ignore"):
-        logs, tilt, penalty = np.log(weights), np.zeros((*targets.shape, 1)), 1e-3
-    for _ in range(25):
-        weights = special.softmax(logs + (offsets @ tilt)[..., 0], axis=1)
-        mean = weights[:, None] @ offsets
-        spread = (offsets.mT * weights[:, None]) @ offsets - mean.mT @ mean
-        step = np.linalg.solve(spread + penalty * np.eye(len(middle)), mean.mT + penalty * tilt)
-        changes = offsets @ step
-        if (weights[:, None] @ changes**2).max() < _CALIBRATED_CHANGE**2:
+        log_weights = np.log(weights)
+    tilt = np.zeros((*targets.shape, 1))
+    ridge = _TILT_PENALTY * np.eye(features.shape[1])
+    for _ in range(_MOST_NEWTON_STEPS):
+        weights = special.softmax(log_weights + (deviations @ tilt)[..., 0], axis=1)
+        # The gradient and Hessian of the log sum are the mean and covariance of z.
+        mean = weights[:, None] @ deviations
+        covariance = (deviations.mT * weights[:, None]) @ deviations - mean.mT @ mean
+        step = np.linalg.solve(covariance + ridge, mean.mT + _TILT_PENALTY * tilt)
+
+        log_changes = deviations @ step
+        mean_square_changes = weights[:, None] @ log_changes**2
+        if mean_square_changes.max() < _CALIBRATED_CHANGE**2:
             break
-        tilt -= step / np.maximum(np.abs(changes).max(axis=1, keepdims=True) / 2, 1)
+        largest_changes = np.abs(log_changes).max(axis=1, keepdims=True)
+        tilt -= step / np.maximum(largest_changes / _LARGEST_LOG_CHANGE, 1)
     return weights
 
 
 def thinned(points: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The positions and weights of at most `count` points, with the same means and variances."""
+    """Return the indices and weights of at most `count` points that keep the means and variances.
+
+    With too few points for all those moments, the means come first.
+    """
     if len(weights) <= count:
         return np.arange(len(weights)), weights
     squares = (points - weights @ points) ** 2
+    variances = weights @ squares
     # Variances come from the tails, so those get more picks, of less weight.
-    emphasis = 1 + (squares / (weights @ squares + 1e-300)).mean(axis=1)
+    emphasis = 1 + (squares / (variances + _VARIANCE_FLOOR)).mean(axis=1)
     picks, repeats = np.unique(resampled(weights * emphasis, count), return_counts=True)
-    features, first = np.hstack([points, squares])[:, : count // 3], repeats / emphasis[picks]
-    return picks, calibrated(first[None], features[picks], (weights @ features)[None])[0]
+    pick_weights = repeats / emphasis[picks]
+
+    features = np.hstack([points, squares])[:, : count // _PICKS_PER_MOMENT]
+    targets = weights @ features
+    return picks, calibrated(pick_weights[None], features[picks], targets[None])[0]
+
+
+def _standardised_deviations(
+    features: np.ndarray, targets: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """Return z, as samples × n × J. It is zero for a constant feature."""
+    means = np.average(features, axis=0, weights=weights)
+    sds = np.sqrt(np.average((features - means) ** 2, axis=0, weights=weights))
+    least_sds = _RELATIVE_SD_FLOOR * np.abs(means) + _ABSOLUTE_SD_FLOOR
+    deviations = (features - targets[:, None]) / np.maximum(sds, least_sds)
+    varies = sds > _CONSTANT_FEATURE * np.abs(means)
+    return deviations * varies
