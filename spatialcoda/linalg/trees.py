@@ -1,18 +1,30 @@
-"""The compiled loops of the symbolic factorisation: the elimination tree and its supernodes."""
+"""The compiled loops of the symbolic factorisation: the elimination tree and its supernodes.
+
+In the elimination tree of Q = L Lᵀ, the parent of column j is the first row i > j with Lᵢⱼ ≠ 0.
+Row i of L then has an entry in each column on the paths up the tree to i, from all the j < i with
+Qᵢⱼ ≠ 0. Row i of Q has its entries in the columns ``indices[starts[i]:starts[i + 1]]``.
+"""
 
 import numpy as np
 
 from spatialcoda.linalg.compiled import compiled
 
 # Wider blocks would spend their time in the triangular inverse, outside BLAS.
-_WIDEST, _WIDEST_IF_TALL, _TALL = 32, 96, 400
+_WIDEST = 32
+_WIDEST_IF_TALL = 96
+_TALL = 400
+# A block may store so many zeros, and one more for each so many of its entries.
+_FREE_ZEROS = 200
+_ENTRIES_PER_ZERO = 8
 
 
 @compiled
-def parents(starts: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    """The elimination tree; a root's parent is the size."""
+def elimination_tree(starts: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """Return each column's parent, by Liu's algorithm. A root's parent is the matrix's size."""
     size = len(starts) - 1
-    parent, ancestor = np.full(size, size), np.full(size, size)
+    parent = np.full(size, size)
+    # The highest ancestor known so far shortens later climbs.
+    ancestor = np.full(size, size)
     for row in range(size):
         for entry in range(starts[row], starts[row + 1]):
             node = np.int64(indices[entry])
@@ -27,16 +39,18 @@ def parents(starts: np.ndarray, indices: np.ndarray) -> np.ndarray:
 
 @compiled
 def postorder(parent: np.ndarray) -> np.ndarray:
-    """An order in which every subtree is one run that ends at its root."""
+    """Return an order in which every subtree is one run that ends at its root."""
     size = len(parent)
-    below = np.full(size + 1, 1)
+    subtree_sizes = np.full(size + 1, 1)
     for node in range(size):
-        below[parent[node]] += below[node]
-    free, order = np.full(size + 1, size), np.full(size, 0)
+        subtree_sizes[parent[node]] += subtree_sizes[node]
+    # Each node's run is filled from its end. This is where the part that is still free ends.
+    free_end = np.full(size + 1, size)
+    order = np.full(size, 0)
     for node in range(size - 1, -1, -1):
-        free[node] = free[parent[node]] - 1
-        order[free[node]] = node
-        free[parent[node]] -= below[node]
+        free_end[node] = free_end[parent[node]] - 1
+        order[free_end[node]] = node
+        free_end[parent[node]] -= subtree_sizes[node]
     return order
 
 
@@ -44,31 +58,40 @@ def postorder(parent: np.ndarray) -> np.ndarray:
 def supernodes(
     starts: np.ndarray, indices: np.ndarray, parent: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each supernode's first column and number of rows. A few stored zeros buy wider blocks."""
+    """Return the supernodes' first columns, followed by the size, and their numbers of rows.
+
+    The supernodes are relaxed: a few stored zeros buy wider blocks.
+    """
     size = len(parent)
-    counts, seen = np.full(size, 1), np.full(size, -1)
+    column_counts = np.full(size, 1)
+    last_row_seen = np.full(size, -1)
     for row in range(size):
         for entry in range(starts[row], starts[row + 1]):
             node = np.int64(indices[entry])
-            while node < row and seen[node] != row:
-                seen[node] = row
-                counts[node] += 1
+            while node < row and last_row_seen[node] != row:
+                last_row_seen[node] = row
+                column_counts[node] += 1
                 node = parent[node]
-    first, heights = np.full(size + 1, 0), np.full(size, 0)
-    found = needed = 0
+
+    first_columns = np.full(size + 1, 0)
+    heights = np.full(size, 0)
+    supernode = 0
+    nonzeros = 0
     for column in range(size):
-        width = column + 1 - first[found]
-        needed += counts[column]
-        widest = _WIDEST_IF_TALL if counts[column] > _TALL else _WIDEST
+        width = column + 1 - first_columns[supernode]
+        nonzeros += column_counts[column]
+        widest = _WIDEST_IF_TALL if column_counts[column] > _TALL else _WIDEST
         if parent[column] == column + 1 < size and width < widest:
-            stored = (width + 1) * counts[column + 1] + width * (width + 1) // 2
-            if stored - needed - counts[column + 1] <= 200 + stored // 8:
+            # The next column joins this supernode, unless the block would store too many zeros.
+            stored = (width + 1) * column_counts[column + 1] + width * (width + 1) // 2
+            zeros = stored - nonzeros - column_counts[column + 1]
+            if zeros <= _FREE_ZEROS + stored // _ENTRIES_PER_ZERO:
                 continue
-        heights[found] = width + counts[column] - 1
-        found += 1
-        first[found] = column + 1
-        needed = 0
-    return first[: found + 1], heights[:found]
+        heights[supernode] = width + column_counts[column] - 1
+        supernode += 1
+        first_columns[supernode] = column + 1
+        nonzeros = 0
+    return first_columns[: supernode + 1], heights[:supernode]
 
 
 @compiled
@@ -76,20 +99,22 @@ def supernode_rows(
     starts: np.ndarray,
     indices: np.ndarray,
     parent: np.ndarray,
-    first: np.ndarray,
-    owner: np.ndarray,
+    first_columns: np.ndarray,
+    supernode_of: np.ndarray,
     row_starts: np.ndarray,
 ) -> np.ndarray:
-    """The sorted rows of each supernode, its own columns first."""
-    rows, filled = np.full(row_starts[-1], 0), row_starts.copy()
-    seen = np.full(len(first), -1)
+    """Return the sorted rows of each supernode in turn. Those of its triangle come first."""
+    rows = np.full(row_starts[-1], 0)
+    next_free = row_starts.copy()
+    last_row_seen = np.full(len(first_columns), -1)
     for row in range(len(parent)):
         for entry in range(starts[row], starts[row + 1]):
             node = np.int64(indices[entry])
-            while node <= row and seen[owner[node]] != row:
-                block = owner[node]
-                seen[block] = row
-                rows[filled[block]] = row
-                filled[block] += 1
-                node = parent[first[block + 1] - 1]
+            while node <= row and last_row_seen[supernode_of[node]] != row:
+                supernode = supernode_of[node]
+                last_row_seen[supernode] = row
+                rows[next_free[supernode]] = row
+                next_free[supernode] += 1
+                last_column = first_columns[supernode + 1] - 1
+                node = parent[last_column]
     return rows
