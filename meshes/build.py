@@ -1,6 +1,10 @@
-"""From sites and a boundary to a mesh."""
+"""Build a mesh from sites and a boundary.
 
-from typing import Any
+This module checks the input, and chooses between the globe and a plane. For a plane, it projects
+the input and scales it to a diameter of one. `sphere` and `planar` then place the vertices.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -8,25 +12,42 @@ from pyproj import CRS
 
 from meshes import coordinates, outline
 from meshes.errors import MeshError
+from meshes.hints import Lengths, PointsLike, ShapesLike
 from meshes.mesh import Mesh
 from meshes.planar import mesh_area
-from meshes.settings import Settings
+from meshes.settings import Options, Settings
 from meshes.sphere import spherical_mesh
 
 # Sites snap to this fraction of the diameter, so that unit and origin break no tie.
 _SITE_GRID = 2.0**-20
+# A corridor to a site outside the boundary has at most this half-width, over the diameter.
+_WIDEST_CORRIDOR = 0.02
+# A diameter below this fraction of the coordinates is rounding error.
+_NEGLIGIBLE_DIAMETER = 1e-11
+_LARGEST_COORDINATE = 1e100
+# On the globe, a grid with this step stands for the inside of a polygon.
+_GRID_DEGREES = 4.0
+
+
+class _Inputs(NamedTuple):
+    """N × 2 sites and the boundary's shapes, of which one may be empty, and the CRS of each."""
+
+    sites: np.ndarray
+    shapes: np.ndarray
+    site_crs: CRS | None
+    shape_crs: CRS | None
 
 
 def build_mesh(
-    points: Any = None,
+    points: "PointsLike | None" = None,
     *,
-    boundary: Any = None,
-    max_edge: float | tuple[float, float] | None = None,
+    boundary: "ShapesLike | None" = None,
+    max_edge: Lengths | None = None,
     cutoff: float | None = None,
-    offset: float | tuple[float, float] | None = None,
+    offset: Lengths | None = None,
     min_angle: float = 21.0,
     max_vertices: int = 500_000,
-    barrier: Any = None,
+    barrier: "ShapesLike | None" = None,
     sphere: bool | None = None,
 ) -> Mesh:
     """Triangulate a fine zone around the sites or boundary, and a coarse buffer beyond it.
@@ -62,103 +83,150 @@ def build_mesh(
     >>> round(float(mesh.mass().sum()), 6)
     2.0
     """
-    lengths = max_edge, cutoff, offset, min_angle, max_vertices
-    sites, shapes, site_crs, shape_crs = _checked_inputs(points, boundary)
-    if len(degrees := _on_globe(sites, shapes, site_crs, shape_crs, sphere)):
-        if barrier is not None:
-            raise MeshError("A barrier needs a flat mesh. Fit one region, or project the data.")
-        across = coordinates.diameter(coordinates.RADIUS * coordinates.on_sphere(degrees))
-        across = across or np.pi * coordinates.RADIUS
-        return spherical_mesh(degrees, Settings.resolve(across, *lengths, "Lengths are metres."))
-    sites, shapes, crs = _projected(sites, shapes, site_crs, shape_crs)
-    far = coordinates.remote(sites) if len(sites) else np.zeros(0, dtype=bool)
-    if len(shapes):
-        far[far] = ~shapely.intersects_xy(shapely.box(*shapely.total_bounds(shapes)), *sites[far].T)
-    everything = np.vstack([sites[~far], shapely.get_coordinates(shapes)])
-    diameter = coordinates.diameter(everything)
-    if diameter <= 1e-11 * np.abs(everything).max():
-        raise MeshError("All sites lie at one place. Give a boundary, or fit without a field.")
-    settings = Settings.resolve(diameter, *lengths, coordinates.unit_hint(site_crs))
-    centre = (everything.min(axis=0) + everything.max(axis=0)) / 2
-    scaled = (sites - centre) / diameter
-    snapped = np.round(scaled / _SITE_GRID) * _SITE_GRID
-    if len(shapes):
-        area = outline.repaired(shapely.transform(shapes, lambda xy: (xy - centre) / diameter))
-        settings.check_size(area, area)
-        area = outline.covering(area, scaled[~far], min(settings.inner_edge / 2, 0.02))
-    else:
-        area = shapely.convex_hull(shapely.linestrings(snapped[~far])).buffer(
-            2 * _SITE_GRID, cap_style="square", join_style="mitre"
-        )
-    land = shapely.transform(
-        outline.land(barrier, site_crs, crs), lambda xy: (xy - centre) / diameter
-    )
-    vertices, triangles, chosen = mesh_area(area, land, snapped, far, settings)
-    vertices = vertices * diameter + centre
-    vertices[: len(chosen)] = sites[chosen]
-    used, triangles = np.unique(triangles, return_inverse=True)
-    return Mesh(vertices[used], triangles.reshape(-1, 3), crs)
+    options = Options(max_edge, cutoff, offset, min_angle, max_vertices)
+    inputs = _checked_inputs(points, boundary)
+    if sphere is None:
+        sphere = _too_wide_for_a_plane(inputs)
+    if sphere:
+        return _mesh_globe(inputs, barrier, options)
+    return _mesh_plane(inputs, barrier, options)
 
 
-def _checked_inputs(points: Any, boundary: Any) -> tuple[np.ndarray, np.ndarray, Any, Any]:
-    """Sites and boundary shapes, and the CRS of each."""
+def _checked_inputs(points: "PointsLike | None", boundary: "ShapesLike | None") -> _Inputs:
+    """Return the input as arrays. If only the sites or the boundary have a CRS, both get it."""
     sites = np.empty((0, 2)) if points is None else coordinates.point_coordinates(points)
     shapes = np.empty(0, dtype=object) if boundary is None else outline.boundary_shapes(boundary)
     if len(sites) + len(shapes) == 0:
         raise MeshError("A mesh needs points, a boundary or both.")
-    if (missing := np.flatnonzero(~np.isfinite(sites).all(axis=1))).size:
+    missing = np.flatnonzero(~np.isfinite(sites).all(axis=1))
+    if len(missing):
         raise MeshError(
             f"{len(missing)} points have missing or infinite coordinates, at positions "
             f"{missing[:5].tolist()}. Drop them first."
         )
     site_crs = coordinates.crs_of(points)
-    shape_crs = coordinates.crs_of(boundary) or site_crs
-    return sites, shapes, site_crs or shape_crs, shape_crs
+    shape_crs = coordinates.crs_of(boundary)
+    return _Inputs(sites, shapes, site_crs or shape_crs, shape_crs or site_crs)
 
 
-def _on_globe(
-    sites: np.ndarray, shapes: np.ndarray, site_crs: Any, shape_crs: Any, sphere: bool | None
-) -> np.ndarray:
-    """The longitudes and latitudes that a sphere must be fine at; none, for a flat mesh."""
-    geographic = (
-        site_crs is not None and site_crs.is_geographic and (shape_crs or site_crs).is_geographic
-    )
-    corners = shapely.get_coordinates(shapes)
-    if not (
-        sphere
-        or (sphere is None and geographic and coordinates.too_wide(np.vstack([sites, corners])))
-    ):
-        return np.empty((0, 2))
-    degrees = coordinates.as_crs(4326)
-    sites, shapes = (
-        coordinates.reproject(sites, site_crs, degrees),
-        coordinates.reproject_shapes(shapes, shape_crs, degrees) if len(shapes) else shapes,
-    )
-    if (np.abs(np.vstack([sites, shapely.get_coordinates(shapes)])) > (360, 90)).any():
+def _sites_and_corners(sites: np.ndarray, shapes: np.ndarray) -> np.ndarray:
+    return np.vstack([sites, shapely.get_coordinates(shapes)])
+
+
+def _too_wide_for_a_plane(inputs: _Inputs) -> bool:
+    """Return whether all the input is in degrees, and spans too much for one projection."""
+    if coordinates.in_degrees(inputs.site_crs) and coordinates.in_degrees(inputs.shape_crs):
+        return coordinates.too_wide(_sites_and_corners(inputs.sites, inputs.shapes))
+    return False
+
+
+def _mesh_globe(inputs: _Inputs, barrier: "ShapesLike | None", options: Options) -> Mesh:
+    """Build a mesh of the whole sphere."""
+    degrees = _places_on_globe(inputs)
+    if barrier is not None:
+        raise MeshError("A barrier needs a flat mesh. Fit one region, or project the data.")
+    diameter = coordinates.diameter(coordinates.RADIUS * coordinates.on_sphere(degrees))
+    if diameter == 0:
+        # One place has no size, so the globe's sets the defaults.
+        diameter = np.pi * coordinates.RADIUS
+    return spherical_mesh(degrees, Settings.resolve(options, diameter, "Lengths are metres."))
+
+
+def _places_on_globe(inputs: _Inputs) -> np.ndarray:
+    """Return the longitudes and latitudes at which the sphere's mesh must be fine."""
+    wgs84 = coordinates.as_crs(4326)
+    sites = coordinates.reproject(inputs.sites, inputs.site_crs, wgs84)
+    shapes = inputs.shapes
+    if len(shapes):
+        shapes = coordinates.reproject_shapes(shapes, inputs.shape_crs, wgs84)
+    if coordinates.exceed_degrees(_sites_and_corners(sites, shapes)):
         raise MeshError("A sphere needs longitudes and latitudes, or coordinates with a CRS.")
     if len(sites):
         sites = sites[~coordinates.remote(coordinates.on_sphere(sites))]
     # A polygon's corners can be close together on the globe, and its inside far from them.
-    grid = np.mgrid[-178:360:4.0, -88:90:4.0].reshape(2, -1).T
+    grid = np.mgrid[-178:360:_GRID_DEGREES, -88:90:_GRID_DEGREES].reshape(2, -1).T
     inside = shapely.intersects_xy(shapes[:, None], *grid.T).any(axis=0)
-    return np.vstack([sites, shapely.get_coordinates(shapes), grid[inside]])
+    return np.vstack([_sites_and_corners(sites, shapes), grid[inside]])
 
 
-def _projected(
-    sites: np.ndarray, shapes: np.ndarray, site_crs: Any, shape_crs: Any
-) -> tuple[np.ndarray, np.ndarray, CRS | None]:
-    crs = site_crs
-    if crs is not None and crs.is_geographic:
-        if shape_crs is not None and not shape_crs.is_geographic:
-            crs = shape_crs
-        else:
-            crs = coordinates.local_crs(np.vstack([sites, shapely.get_coordinates(shapes)]))
+def _mesh_plane(inputs: _Inputs, barrier: "ShapesLike | None", options: Options) -> Mesh:
+    """Build a flat mesh, in coordinates that are centred and scaled to a diameter of one."""
+    crs = _planar_crs(inputs)
+    sites, shapes = _projected(inputs, crs)
+    is_remote = _remote_sites(sites, shapes)
+    centre, diameter = _centre_and_diameter(_sites_and_corners(sites[~is_remote], shapes))
+    settings = Settings.resolve(options, diameter, coordinates.unit_hint(inputs.site_crs))
+
+    def scaled(xy: np.ndarray) -> np.ndarray:
+        return (xy - centre) / diameter
+
+    scaled_sites = scaled(sites)
+    snapped_sites = np.round(scaled_sites / _SITE_GRID) * _SITE_GRID
+    if len(shapes):
+        area = _boundary_area(shapely.transform(shapes, scaled), scaled_sites[~is_remote], settings)
+    else:
+        area = _hull_area(snapped_sites[~is_remote])
+    land = shapely.transform(outline.land(barrier, inputs.site_crs, crs), scaled)
+    triangulation, vertex_sites = mesh_area(area, land, snapped_sites, is_remote, settings)
+
+    vertices = triangulation.vertices * diameter + centre
+    # The sites that became vertices get their exact coordinates back.
+    vertices[: len(vertex_sites)] = sites[vertex_sites]
+    # Vertices that belong to no triangle are dropped.
+    used, renumbered = np.unique(triangulation.triangles, return_inverse=True)
+    return Mesh(vertices[used], renumbered.reshape(-1, 3), crs)
+
+
+def _planar_crs(inputs: _Inputs) -> CRS | None:
+    """Return the first CRS that is not in degrees: the sites', the boundary's or a local one."""
+    if not coordinates.in_degrees(inputs.site_crs):
+        return inputs.site_crs
+    if not coordinates.in_degrees(inputs.shape_crs):
+        return inputs.shape_crs
+    return coordinates.local_crs(_sites_and_corners(inputs.sites, inputs.shapes))
+
+
+def _projected(inputs: _Inputs, crs: CRS | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sites and the shapes in this CRS, and warn of any change."""
+    sites, shapes, site_crs, shape_crs = inputs
     if len(sites):
         coordinates.report_reprojection("the sites", site_crs, crs)
         sites = coordinates.reproject(sites, site_crs, crs)
     if len(shapes):
         coordinates.report_reprojection("the boundary", shape_crs, crs)
         shapes = coordinates.reproject_shapes(shapes, shape_crs, crs)
-    if not (np.abs(np.vstack([sites, shapely.get_coordinates(shapes)])) < 1e100).all():
+    if not (np.abs(_sites_and_corners(sites, shapes)) < _LARGEST_COORDINATE).all():
         raise MeshError("Some coordinates are far out of range. Check them and their CRS.")
-    return sites, shapes, crs
+    return sites, shapes
+
+
+def _remote_sites(sites: np.ndarray, shapes: np.ndarray) -> np.ndarray:
+    """Return whether each site is far from the others, and outside any boundary's bounding box."""
+    if len(sites) == 0:
+        return np.zeros(0, dtype=bool)
+    is_remote = coordinates.remote(sites)
+    if len(shapes):
+        bounding_box = shapely.box(*shapely.total_bounds(shapes))
+        is_remote[is_remote] = ~shapely.intersects_xy(bounding_box, *sites[is_remote].T)
+    return is_remote
+
+
+def _centre_and_diameter(xy: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the middle of the points' bounding box, and their diameter, which may not be zero."""
+    diameter = coordinates.diameter(xy)
+    if diameter <= _NEGLIGIBLE_DIAMETER * np.abs(xy).max():
+        raise MeshError("All sites lie at one place. Give a boundary, or fit without a field.")
+    return coordinates.box_centre(xy), diameter
+
+
+def _boundary_area(shapes: np.ndarray, sites: np.ndarray, settings: Settings) -> shapely.Geometry:
+    """Return the area within the boundary, extended to hold all the sites."""
+    area = outline.merged_area(shapes)
+    settings.check_size(area, area)
+    return outline.extended_to(area, sites, margin=min(settings.inner_edge / 2, _WIDEST_CORRIDOR))
+
+
+def _hull_area(snapped_sites: np.ndarray) -> shapely.Geometry:
+    """Return the sites' convex hull, with a margin that holds them as they were before snapping."""
+    hull = shapely.convex_hull(shapely.linestrings(snapped_sites))
+    return hull.buffer(2 * _SITE_GRID, cap_style="square", join_style="mitre")

@@ -1,24 +1,57 @@
-"""Outlines that are safe to triangulate. Lengths here are fractions of the diameter."""
+"""Repair, widen and join polygons, so that their outlines are safe to triangulate.
 
-from typing import Any
+`boundary_shapes`, `made_valid` and `land` work in any unit. In the other functions, lengths are
+fractions of the data's diameter.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import shapely
+from pyproj import CRS
 
 from meshes.coordinates import crs_of, reproject_shapes
 from meshes.errors import MeshError, warn
+from meshes.hints import ShapesLike
+from meshes.settings import SPACING
 
 # Outlines snap to this grid, so that rounding noise leaves no slivers.
 _GRID = 2.0**-32
+_SMALLEST_AREA = 1e-12
+# A site this close to an outline is on it.
+_ON_OUTLINE = 2e-8
+# A site is near an area if it lies within the perimeter over this.
+_NEARNESS_DIVISOR = 100
+
+# Before and after an area is widened, it is simplified to within the offset over these.
+_SIMPLIFY_BEFORE_DIVISOR = 50
+_SIMPLIFY_AFTER_DIVISOR = 25
+# It is widened by this multiple of the offset, as simplifying and cutting corners take some back.
+_WIDENING_SLACK = 1.1
+
+# Land is clipped this many edges beyond the mesh, and simplified to within this part of an edge.
+_COAST_MARGIN = 4
+_COAST_TOLERANCE = 1 / 8
 
 
-def boundary_shapes(boundary: Any) -> np.ndarray:
-    """The shapes in a GeoPandas object, a list or one shape."""
-    shapes = np.array(getattr(boundary, "geometry", boundary), dtype=object).ravel()
+class PlanarGraph(NamedTuple):
+    """A planar straight-line graph, whose segments meet only at their ends.
+
+    `segments` are pairs of vertex numbers, and `holes` has a point inside each hole.
+    """
+
+    vertices: np.ndarray
+    segments: np.ndarray
+    holes: np.ndarray
+
+
+def boundary_shapes(boundary: ShapesLike) -> np.ndarray:
+    """Return the shapes that are not empty, or refuse a boundary that holds no polygon."""
+    shapes = _as_array(boundary)
     if not shapely.is_valid_input(shapes).all():
         raise MeshError("The boundary must be GeoPandas or shapely polygons.")
     shapes = shapes[shapely.is_geometry(shapes) & ~shapely.is_empty(shapes)]
-    if len(shapes) == 0 or (shapely.get_dimensions(shapes) < 2).all():
+    if not _is_polygonal(shapes).any():
         raise MeshError("The boundary holds no polygon. Close its lines, or pass it as points.")
     if not np.isfinite(shapely.get_coordinates(shapes)).all():
         raise MeshError("The boundary has missing or infinite coordinates.")
@@ -26,89 +59,119 @@ def boundary_shapes(boundary: Any) -> np.ndarray:
 
 
 def made_valid(shapes: np.ndarray) -> np.ndarray:
-    """Shapes that no longer cross themselves. What an outline goes round twice stays inside."""
-    broken = shapely.is_geometry(shapes) & ~shapely.is_valid(shapes)
-    if broken.any():
-        reason = shapely.is_valid_reason(shapes[broken][0]).partition("[")[0].lower()
+    """Repair shapes that cross themselves. What an outline goes round twice stays inside."""
+    invalid = shapely.is_geometry(shapes) & ~shapely.is_valid(shapes)
+    if invalid.any():
+        # The reason ends with a place in brackets, which is left out.
+        reason = shapely.is_valid_reason(shapes[invalid][0]).partition("[")[0].lower()
         warn(f"Repaired an invalid boundary ({reason}).")
         shapes = shapes.copy()
-        shapes[broken] = shapely.make_valid(shapes[broken], method="structure")
+        shapes[invalid] = shapely.make_valid(shapes[invalid], method="structure")
     return shapes
 
 
-def repaired(shapes: np.ndarray) -> shapely.Geometry:
-    """One valid area from polygons that may cross, touch or overlap."""
+def land(barrier: "ShapesLike | None", assumed: CRS | None, crs: CRS | None) -> shapely.Geometry:
+    """Return a barrier as one valid shape in `crs`, which is empty if there is no barrier.
+
+    A barrier that carries no CRS is taken to be in the `assumed` one.
+    """
+    if barrier is None or _is_blank(_as_array(barrier)):
+        return shapely.Polygon()
+    shapes = made_valid(boundary_shapes(barrier))
+    source = crs_of(barrier) or assumed
+    shapes = made_valid(reproject_shapes(shapes, source, crs))
+    return shapely.union_all(shapes[_is_polygonal(shapes)])
+
+
+def merged_area(shapes: np.ndarray) -> shapely.Geometry:
+    """Return one valid area from polygons that may cross, touch or overlap."""
+    # A collection can hold multipolygons, so it is taken apart twice.
     parts = shapely.get_parts(shapely.get_parts(made_valid(shapes)))
-    area = _snapped_union(parts[shapely.get_dimensions(parts) == 2])
-    if area.area < 1e-12:
+    area = _snapped_union(parts[_is_polygonal(parts)])
+    if area.area < _SMALLEST_AREA:
         raise MeshError("The boundary has no area. Check its coordinates.")
     return area
 
 
-def covering(area: shapely.Geometry, sites: np.ndarray, margin: float) -> shapely.Geometry:
-    """The area, with a tongue out to each site that lies outside it."""
+def extended_to(area: shapely.Geometry, sites: np.ndarray, margin: float) -> shapely.Geometry:
+    """Return the area, with a corridor of half-width `margin` out to each site outside it."""
     shapely.prepare(area)
-    stray = shapely.points(sites[~shapely.intersects_xy(area, *sites.T)])
-    stray = stray[~shapely.dwithin(area, stray, 2e-8)]
-    if len(stray) == 0:
+    outside = shapely.points(sites[~shapely.intersects_xy(area, *sites.T)])
+    outside = outside[~shapely.dwithin(area, outside, _ON_OUTLINE)]
+    if len(outside) == 0:
         return area
-    if len(stray) == len(sites) and not shapely.dwithin(area, stray, area.length / 100).any():
+    near_distance = area.length / _NEARNESS_DIVISOR
+    if len(outside) == len(sites) and not shapely.dwithin(area, outside, near_distance).any():
         raise MeshError(
             "No site lies in or near the boundary. Check that the two have the same CRS and "
             "unit, and that x and y are not swapped."
         )
-    warn(f"{len(stray)} sites lie outside the boundary. The mesh is extended to hold them.")
-    tongues = shapely.buffer(shapely.shortest_line(area, stray), margin, quad_segs=2)
-    return _snapped_union(np.append(tongues, area))
+    warn(f"{len(outside)} sites lie outside the boundary. The mesh is extended to hold them.")
+    corridors = shapely.buffer(shapely.shortest_line(area, outside), margin, quad_segs=2)
+    return _snapped_union(np.append(corridors, area))
 
 
 def widened(area: shapely.Geometry, offset: float) -> shapely.Geometry:
-    """The area and at least `offset` around it, with few vertices."""
+    """Return a shape with few vertices that holds the area and at least `offset` around it."""
     if offset == 0:
         return area
-    return area.simplify(offset / 50).buffer(offset * 1.1, quad_segs=4).simplify(offset / 25)
-
-
-def land(barrier: Any, assumed: Any, crs: Any) -> shapely.Geometry:
-    """A barrier as one valid shape in a CRS. Without a CRS of its own it has the `assumed` one."""
-    given = np.array(getattr(barrier, "geometry", barrier), dtype=object).ravel()
-    if (
-        shapely.is_valid_input(given).all()
-        and (shapely.is_missing(given) | shapely.is_empty(given)).all()
-    ):
-        return shapely.Polygon()
-    shapes, source = made_valid(boundary_shapes(barrier)), crs_of(barrier) or assumed
-    shapes = made_valid(reproject_shapes(shapes, source, crs))
-    return shapely.union_all(shapes[shapely.get_dimensions(shapes) == 2])
+    simplified = area.simplify(offset / _SIMPLIFY_BEFORE_DIVISOR)
+    buffered = simplified.buffer(offset * _WIDENING_SLACK, quad_segs=4)
+    return buffered.simplify(offset / _SIMPLIFY_AFTER_DIVISOR)
 
 
 def coast(land: shapely.Geometry, area: shapely.Geometry, edge: float) -> shapely.Geometry:
-    """The lines for a mesh to follow, without the detail and the islets that it cannot show."""
-    pieces = shapely.get_parts(shapely.intersection(land, area.buffer(4 * edge)))
-    pieces = pieces[(shapely.length(pieces) > edge) & (shapely.get_dimensions(pieces) == 2)]
-    lines = (
-        shapely.multipolygons(pieces).simplify(edge / 8).boundary
-        if len(pieces)
-        else shapely.LineString()
-    )
-    return shapely.segmentize(lines.intersection(area), 0.85 * edge)
+    """Return the lines for a mesh to follow, without the detail and islets that it cannot show."""
+    pieces = shapely.get_parts(shapely.intersection(land, area.buffer(_COAST_MARGIN * edge)))
+    pieces = pieces[(shapely.length(pieces) > edge) & _is_polygonal(pieces)]
+    if len(pieces):
+        lines = shapely.multipolygons(pieces).simplify(_COAST_TOLERANCE * edge).boundary
+    else:
+        lines = shapely.LineString()
+    return shapely.segmentize(lines.intersection(area), SPACING * edge)
 
 
-def planar_graph(
-    area: shapely.Geometry, lines: Any, edge: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Vertices, segments that meet only at their ends, and a point in each hole."""
-    both = area.boundary if lines.is_empty else [area.boundary, lines]
-    lines = shapely.get_parts(shapely.union_all(both, grid_size=_GRID))
-    faces = shapely.point_on_surface(shapely.get_parts(shapely.polygonize(lines)))
-    holes = shapely.get_coordinates(faces[~shapely.intersects(area, faces)])
-    xy, line = shapely.get_coordinates(shapely.segmentize(lines, edge), return_index=True)
-    vertices, number = np.unique(xy, axis=0, return_inverse=True)
-    segments = np.column_stack([number[:-1], number[1:]])[line[:-1] == line[1:]]
-    return vertices, segments[segments[:, 0] != segments[:, 1]], holes
+def planar_graph(area: shapely.Geometry, inner_lines: shapely.Geometry, edge: float) -> PlanarGraph:
+    """Return the area's outline and the lines within it, in segments no longer than `edge`."""
+    linework = area.boundary if inner_lines.is_empty else [area.boundary, inner_lines]
+    # The union splits the lines wherever they cross.
+    lines = shapely.get_parts(shapely.union_all(linework, grid_size=_GRID))
+
+    faces = shapely.get_parts(shapely.polygonize(lines))
+    face_points = shapely.point_on_surface(faces)
+    holes = shapely.get_coordinates(face_points[~shapely.intersects(area, face_points)])
+
+    xy, line_numbers = shapely.get_coordinates(shapely.segmentize(lines, edge), return_index=True)
+    vertices, vertex_numbers = np.unique(xy, axis=0, return_inverse=True)
+    successive = np.column_stack([vertex_numbers[:-1], vertex_numbers[1:]])
+    on_one_line = line_numbers[:-1] == line_numbers[1:]
+    has_length = successive[:, 0] != successive[:, 1]
+    return PlanarGraph(vertices, successive[on_one_line & has_length], holes)
+
+
+def _as_array(shapes: ShapesLike) -> np.ndarray:
+    """Return the contents of a GeoPandas object, a list or one shape as a flat array."""
+    geometry = shapes.geometry if hasattr(shapes, "geometry") else shapes
+    return np.array(geometry, dtype=object).ravel()
+
+
+def _is_blank(shapes: np.ndarray) -> bool:
+    """Return whether the array holds nothing but missing and empty shapes."""
+    if not shapely.is_valid_input(shapes).all():
+        return False
+    return (shapely.is_missing(shapes) | shapely.is_empty(shapes)).all()
+
+
+def _is_polygonal(shapes: np.ndarray) -> np.ndarray:
+    return shapely.get_dimensions(shapes) == 2
 
 
 def _snapped_union(polygons: np.ndarray) -> shapely.Geometry:
+    """Return the union with its corners on the grid, and without parts that collapse there."""
     parts = shapely.get_parts(shapely.set_precision(shapely.union_all(polygons), _GRID))
-    area = shapely.multipolygons(parts[shapely.get_type_id(parts) == 3])
-    return shapely.normalize(shapely.set_precision(area, 0)) if area else shapely.Polygon()
+    is_polygon = shapely.get_type_id(parts) == shapely.GeometryType.POLYGON
+    area = shapely.multipolygons(parts[is_polygon])
+    if not area:
+        return shapely.Polygon()
+    # A precision of zero stops later operations from snapping too.
+    return shapely.normalize(shapely.set_precision(area, 0))
