@@ -10,12 +10,16 @@ A costly function of one number is replaced by a Chebyshev series around the nea
 """
 
 from collections.abc import Callable
+from typing import Generic, TypeVar, cast
 
 import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
 from spatialcoda.runtime.threads import thread_map
+
+# An interpolated function returns a number, or an array of them.
+Value = TypeVar("Value", bound=ArrayLike)
 
 _COMPLEX_STEP = 1e-30
 _CHEBYSHEV_NODES = chebyshev.chebpts2(15)
@@ -36,7 +40,7 @@ def jacobian(
     return np.imag(values) / _COMPLEX_STEP
 
 
-class Interpolant:
+class Interpolant(Generic[Value]):
     """A piecewise Chebyshev series for a costly, analytic function of one number.
 
     A piece is fitted when it is first needed. A log determinant along one hyperparameter then
@@ -44,16 +48,16 @@ class Interpolant:
     derivative without a selected inverse.
     """
 
-    def __init__(self, function: Callable[[float], ArrayLike]) -> None:
+    def __init__(self, function: Callable[[float], Value]) -> None:
         self._function = function
         self._series_by_centre: dict[int, np.ndarray] = {}
 
-    def __call__(self, at: complex) -> np.ndarray:
+    def __call__(self, at: complex | np.inexact) -> Value:
         """Return the series' value, in the shape of the function's. `at` may be complex."""
         centre = 2 * round(at.real / 2)
         if centre not in self._series_by_centre:
             self._series_by_centre[centre] = self._fit_series(centre)
-        return chebyshev.chebval(at - centre, self._series_by_centre[centre])
+        return cast(Value, chebyshev.chebval(at - centre, self._series_by_centre[centre]))
 
     def _fit_series(self, centre: int) -> np.ndarray:
         """Return the coefficients of the series through the function's values around `centre`."""
