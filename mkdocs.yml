@@ -34,4 +34,5 @@ nav:
   - accuracy.md
   - performance.md
   - architecture.md
+  - saved-files.md
   - api.md

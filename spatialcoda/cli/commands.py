@@ -8,6 +8,7 @@ from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from pathlib import Path
+from typing import cast
 
 import geopandas
 import pandas as pd
@@ -27,7 +28,8 @@ from spatialcoda.io.writer import (
 )
 from spatialcoda.likelihoods import Likelihood, as_likelihood
 from spatialcoda.linalg.compiled import is_cached
-from spatialcoda.model.model import TYPES, Model
+from spatialcoda.model.eight_types import TYPES, TypeName
+from spatialcoda.model.model import Model
 from spatialcoda.plot.canvas import figure_of
 from spatialcoda.results.fit import Fit
 from spatialcoda.runtime.errors import DataError, check_choice, warn
@@ -210,7 +212,8 @@ def _fit_types(path: str, types: list[str], options: Namespace) -> dict[str, Fit
         sites,
         field=_build_field(sites, options),
         family=family,
-        types=types,
+        # fit_types refuses any name that is not a type.
+        types=cast(list[TypeName], types),
         integration=options.integration,
     )
 

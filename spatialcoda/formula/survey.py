@@ -87,7 +87,7 @@ class Survey:
     def read(
         cls,
         formula: str,
-        data: "TableLike | Table",
+        data: TableLike | Table,
         reading: Reading,
         coefficients: str = "separate",
         more_columns: Sequence[str] = (),

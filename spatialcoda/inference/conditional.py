@@ -1,12 +1,12 @@
 """The normal posterior of the latent values given θ, which every solver returns.
 
-It is written as the coefficients b, and then the effects F given the coefficients:
+It is written as the coefficients β, and then the effects F given the coefficients:
 
-    b ~ N(b̄, S),    F = F̄ + G (b − b̄) + e,    with e independent of b.
+    β ~ N(β̄, S),    F = F̄ + G (β − β̄) + e,    with e independent of β.
 
 That keeps the coefficients' dense columns out of the sparse matrix. It follows that
 
-    Cov(F, b) = G S,    Cov(F, F) = Cov(e, e) + G S Gᵀ.
+    Cov(F, β) = G S,    Cov(F, F) = Cov(e, e) + G S Gᵀ.
 """
 
 from abc import ABC, abstractmethod
@@ -47,7 +47,7 @@ class Conditional(ABC):
     @property
     @abstractmethod
     def means(self) -> tuple[np.ndarray, np.ndarray]:
-        """The posterior means b̄ and F̄."""
+        """The posterior means β̄ and F̄."""
 
     @abstractmethod
     def node_slopes(self) -> np.ndarray:

@@ -1,8 +1,8 @@
 """The model as the arrays that inference works on:
 
-    row_i ~ likelihood(η_i),    η = X B + A F,    B = selection · b,    b ~ N(b₀, Π⁻¹).
+    row_i ~ likelihood(η_i),    η = X B + A F,    B = selection · β,    β ~ N(β₀, Π⁻¹).
 
-There are N rows, p terms and P predictors. The vector b holds the free coefficients: where
+There are N rows, p terms and P predictors. The vector β holds the free coefficients: where
 predictors share a coefficient, `selection` repeats it in the p × P matrix B.
 
 The M nodes of all effects are stacked. On one effect's nodes F = U Lᵀ, where L holds the sharing's
@@ -47,7 +47,7 @@ class LatentModel:
     selection : p × P × coefficients
         The map from the free coefficients to B, which is ``selection @ coefficients``.
     prior_mean, prior_precision
-        The coefficients' prior: b₀ and Π.
+        The coefficients' prior: β₀ and Π.
     projector : N × M
         A, over the nodes of all effects. Each node has a row of F, one value for each predictor.
     extra_links : Pattern, optional
@@ -82,6 +82,13 @@ class LatentModel:
     def psi(self) -> slice:
         """The entries of theta that belong to the likelihood."""
         return self.hyper.likelihood_slice
+
+    def noise(self, psi: np.ndarray) -> np.ndarray:
+        """Return Σ for psi along the last axis. Only the solvers for normal rows may ask."""
+        covariance = self.likelihood.noise(psi)
+        if covariance is None:
+            raise TypeError("A likelihood whose `is_gaussian` is true must also write `noise`.")
+        return covariance
 
     @cached_property
     def effects(self) -> list[Effect]:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from spatialcoda.components import Sharing
-from spatialcoda.components.component import Component
+from spatialcoda.components.component import Component, Scalar
 from spatialcoda.components.priors import Prior
 from spatialcoda.likelihoods import Likelihood
 
@@ -40,7 +40,7 @@ class Hyperparameters:
             self.sharing_slices.append(self._append(sharing, prefix))
             self.structure_slices.append(self._append(sharing.structure, prefix))
 
-    def log_prior(self, theta: np.ndarray) -> np.ndarray | float:
+    def log_prior(self, theta: np.ndarray) -> np.ndarray | Scalar:
         """Return the log prior density on the unbounded scales."""
         return sum(
             component.log_prior(theta[..., entries]) for component, entries in self._components

@@ -13,6 +13,7 @@ import pandas as pd
 from pyproj import CRS
 
 from meshes.coordinates import as_crs, crs_of, describe_crs
+from meshes.hints import CRSLike
 from spatialcoda.data.columns import folded
 from spatialcoda.data.places import coordinate_columns
 from spatialcoda.data.table import Table
@@ -53,7 +54,7 @@ def read_sites(
     *,
     x: str | None = None,
     y: str | None = None,
-    crs: object = None,
+    crs: CRSLike | None = None,
     **options: Unpack[ReadingOptions],
 ) -> geopandas.GeoDataFrame:
     """Read a table or vector file of sites.
@@ -123,7 +124,9 @@ def read_table(
     return typed_columns(text_frame, decimal, usual_mark, missing_codes)
 
 
-def place(frame: pd.DataFrame, x: str | None, y: str | None, crs: object) -> geopandas.GeoDataFrame:
+def place(
+    frame: pd.DataFrame, x: str | None, y: str | None, crs: CRSLike | None
+) -> geopandas.GeoDataFrame:
     """Give a table its geometry.
 
     That comes from the first of these that exists: the columns `x` and `y`, a geometry that the

@@ -4,6 +4,8 @@
 `hurdle` wraps a family whose zeros mean that a part is absent.
 """
 
+from typing import Literal
+
 from spatialcoda.likelihoods.base import Likelihood
 from spatialcoda.likelihoods.counts import DirichletMultinomial, Multinomial
 from spatialcoda.likelihoods.dirichlet import Dirichlet
@@ -11,6 +13,7 @@ from spatialcoda.likelihoods.lndm import LNDM
 from spatialcoda.likelihoods.logistic_normal import LogisticNormal
 from spatialcoda.runtime.errors import check_choice
 
+FamilyName = Literal["lndm", "logistic-normal", "dirichlet", "multinomial", "dirichlet-multinomial"]
 FAMILIES: dict[str, type[Likelihood]] = {
     "lndm": LNDM,
     "logistic-normal": LogisticNormal,

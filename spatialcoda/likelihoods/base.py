@@ -16,7 +16,7 @@ Both hold V and δ fixed. Here they come from central differences.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
+from typing import ClassVar, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -105,10 +105,6 @@ class Likelihood(Component, ABC):
         offered = {name: getattr(self, name) for name in Options._fields if hasattr(self, name)}
         return Options(**offered)
 
-    def option(self, name: str) -> Any:
-        """Return one of the `options` by its name."""
-        return getattr(self.options, name)
-
     def bind(self, parts: tuple[str, ...], terms: Terms) -> Self:
         """Return a copy that knows the parts, and the terms of its `precision` formula."""
         return self._with(parts=parts, terms=terms)
@@ -160,9 +156,9 @@ class Likelihood(Component, ABC):
         """The columns of `eta` that belong to the family `given_presence`."""
         return slice(len(self.predictors))
 
-    def chances_present(self, eta: np.ndarray) -> np.ndarray | None:
-        """Return each part's probability of being present, or None if all always are."""
-        return None
+    def chances_present(self, eta: np.ndarray) -> np.ndarray:
+        """Return each part's probability of being present."""
+        return np.ones((*eta.shape[:-1], len(self.parts)))
 
     def mean_shares(self, eta: np.ndarray) -> np.ndarray:
         """Return the composition μ that `eta` stands for."""

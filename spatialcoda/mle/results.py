@@ -173,7 +173,7 @@ class RegressionResults:
 
     def predict(
         self,
-        data: "TableLike | None" = None,
+        data: TableLike | None = None,
         *,
         which: Literal["mean", "alpha", "precision"] = "mean",
     ) -> pd.DataFrame | pd.Series:
@@ -194,7 +194,7 @@ class RegressionResults:
         return precision if which == "precision" else alpha.div(precision, axis=0)
 
     def predict_interval(
-        self, data: "TableLike | None" = None, *, level: float = 0.95
+        self, data: TableLike | None = None, *, level: float = 0.95
     ) -> pd.DataFrame:
         """Return the mean shares with confidence intervals, in the columns of `Fit.predict`."""
         check_level(level)
@@ -276,7 +276,7 @@ class RegressionResults:
             blocks.append(self.survey.precision.to_raw)
         return linalg.block_diag(*blocks)
 
-    def _checked_table(self, data: "TableLike | None") -> Table:
+    def _checked_table(self, data: TableLike | None) -> Table:
         """Return the rows to predict, and report any that extrapolate or cannot be predicted."""
         survey = self.survey
         if data is None:

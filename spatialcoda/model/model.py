@@ -1,54 +1,41 @@
-"""The model that users build, fit and load."""
+"""The model that users build, fit and load.
 
-from collections.abc import Sequence
+A row is drawn from family(η_i), with η = X B + Σ effects. Each effect is a sharing of a structure.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from numbers import Real
-from os import PathLike
-from typing import Any, Self
+from typing import Self
 
-from spatialcoda.components import Matern, Normal, Replicated, Scaled, Shared, Sharing, Structure
-from spatialcoda.data.composition import check_ratios
-from spatialcoda.data.table import Table
-from spatialcoda.formula.survey import Reading, Survey
+from spatialcoda.components import Matern, Normal, Sharing, Structure
+from spatialcoda.formula.survey import Survey
 from spatialcoda.inference.hyper.mode import MAX_ITERATIONS
-from spatialcoda.inference.run import METHODS, Search, infer
-from spatialcoda.likelihoods import Likelihood, as_likelihood
-from spatialcoda.model.assembly import (
-    binding_context,
-    check_effect,
-    checked_effects,
-    latent_model,
-    shared_places,
-)
-from spatialcoda.model.binding import bound_effects, bound_family, with_presence
+from spatialcoda.inference.posterior import Posterior
+from spatialcoda.inference.run import METHODS, Integration, infer
+from spatialcoda.likelihoods import FamilyName, Likelihood
+from spatialcoda.model.adaptation import adapt_mesh
+from spatialcoda.model.binding import bound_family, on_structures
+from spatialcoda.model.building import built_record, reassembled_record
+from spatialcoda.model.eight_types import TYPES, Coefficients, TypeName
 from spatialcoda.model.identification import missing_maximum
-from spatialcoda.report import description
-from spatialcoda.report.summary import Summary
-from spatialcoda.results.fit import Fit, reported
-from spatialcoda.runtime.errors import DataError, check_choice, recording, warn
-from spatialcoda.runtime.progress import Tick, progress_bar
+from spatialcoda.report.description import model_summary
+from spatialcoda.results.checks import grave_problems
+from spatialcoda.results.fit import Fit
+from spatialcoda.runtime.errors import DataError, check_choice, warn
+from spatialcoda.runtime.hints import FilePath, TableLike
+from spatialcoda.runtime.progress import progress_bar
 from spatialcoda.runtime.threads import numerical_work
 from spatialcoda.storage import archive
+from spatialcoda.storage.codec import Content
+from spatialcoda.storage.content import restore_structures, restore_survey
 from spatialcoda.storage.record import ModelRecord
 
-TYPES: dict[str, tuple[type[Sharing] | None, str]] = {
-    "I": (None, "shared"),
-    "II": (None, "separate"),
-    "III": (Shared, "shared"),
-    "IV": (Shared, "separate"),
-    "V": (Scaled, "shared"),
-    "VI": (Scaled, "separate"),
-    "VII": (Replicated, "shared"),
-    "VIII": (Replicated, "separate"),
-}
 
-# A finer mesh that moves the log posterior by less than this has changed nothing.
-_NO_CHANGE = 2.0
-
-
-class Model:
+class Model(ModelRecord):
     """A regression of compositions on covariates and latent effects.
 
-    Printing it shows the resolved reference, priors and mesh.
+    A model never changes. Printing it shows the resolved reference, priors and mesh.
 
     Parameters
     ----------
@@ -83,87 +70,68 @@ class Model:
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: TableLike | ModelRecord,
         *,
-        family: str | Likelihood = "lndm",
-        effects: Sequence[Sharing] = (),
-        coefficients: str = "separate",
+        family: FamilyName | Likelihood = "lndm",
+        effects: Sharing | Sequence[Sharing] = (),
+        coefficients: Coefficients = "separate",
         coefficient_prior: Normal | None = None,
     ) -> None:
-        likelihood, effects = as_likelihood(family), checked_effects(effects)
-        if not isinstance(coefficient_prior, Normal | None):
-            raise DataError("coefficient_prior must be a Normal(mean, sd).")
-        self.formula, self.coefficient_prior = formula, coefficient_prior
-        options = ("reference", "zeros", "precision", "detection_limits", "presence")
-        reading = Reading(likelihood.counts, likelihood.per_part, *map(likelihood.option, options))
-        with recording() as self.notes:
-            self.source = table = Table.of(data)
-            if any(effect.structure.needs_coordinates for effect in effects):
-                table = table.located()
-            columns = [name for effect in effects for name in effect.columns]
-            self.survey = survey = Survey.read(formula, table, reading, coefficients, columns)
-            self.family = family = bound_family(likelihood, survey)
-            if not likelihood.counts:
-                normal = family.is_gaussian(survey.observations)
-                check_ratios(survey.ordered_parts, survey.observations.values, each_pair=normal)
-            context = binding_context(survey, family, len(every := with_presence(effects, family)))
-            structures = [effect.structure.bind(context) for effect in effects]
-            self.effects = bound_effects(every, (structures * 2)[: len(every)], family, survey)
-            for effect in self.effects:
-                check_effect(effect, self.family)
-            if sisters := shared_places(survey, self.effects):
-                warn(sisters)
-            self.latent = latent_model(survey, self.family, self.effects, coefficient_prior)
-
-    @property
-    def parts(self) -> list[str]:
-        """The parts, in the formula's order."""
-        return list(self.survey.parts)
-
-    @property
-    def reference(self) -> str:
-        """The denominator of the alr coordinates."""
-        return self.survey.reference
-
-    @property
-    def mesh(self) -> Any:
-        """The mesh of the first effect that has one, or None."""
-        return next((mesh for e in self.effects for mesh in e.structure.meshes()), None)
+        # A record comes from a saved file or a new mesh, and has been checked before.
+        if not isinstance(data, ModelRecord):
+            data = built_record(formula, data, family, effects, coefficients, coefficient_prior)
+        super().__init__(
+            data.formula,
+            data.survey,
+            data.family,
+            data.effects,
+            data.coefficient_prior,
+            data.notes,
+            data.source,
+            data.latent,
+        )
 
     def __repr__(self) -> str:
-        return str(self._summary())
+        return str(model_summary(self))
 
     def _repr_html_(self) -> str:
-        return self._summary().html
+        return model_summary(self).html
 
-    def _summary(self) -> Summary:
-        return Summary.of([description.of_model(self), description.notes_of(self)])
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return assembled, (ModelRecord.of(self), type(self))
+    def __reduce__(self) -> tuple[Callable[..., "Model"], tuple[object, ...]]:
+        # As in a saved file, the unused columns and the latent model's arrays are left out.
+        pieces = self.survey, self.family, self.effects, self.coefficient_prior, self.notes
+        return _reassembled, (self.formula, *pieces)
 
     @classmethod
     def of_type(
         cls,
-        type: str,
+        type: TypeName,
         formula: str,
-        data: Any,
+        data: TableLike,
         *,
         field: Structure | None = None,
-        family: str | Likelihood = "lndm",
-        coefficient_prior: Any = None,
+        family: FamilyName | Likelihood = "lndm",
+        coefficient_prior: Normal | None = None,
     ) -> Self:
-        """One of Types "I" to "VIII". `field` is any structure; the default is `Matern()`."""
+        """Build one of Types "I" to "VIII". `field` is any structure; the default is `Matern()`."""
         check_choice("type", type, TYPES)
         sharing, coefficients = TYPES[type]
-        effects = [] if sharing is None else [sharing(Matern() if field is None else field)]
-        options = {"coefficients": coefficients, "coefficient_prior": coefficient_prior}
-        return cls(formula, data, family=family, effects=effects, **options)
+        effects = []
+        if sharing is not None:
+            effects.append(sharing(Matern() if field is None else field))
+        return cls(
+            formula,
+            data,
+            family=family,
+            effects=effects,
+            coefficients=coefficients,
+            coefficient_prior=coefficient_prior,
+        )
 
     def fit(
         self,
         *,
-        integration: str = "auto",
+        integration: Integration = "auto",
         progress: bool | None = None,
         max_iterations: int = MAX_ITERATIONS,
     ) -> Fit:
@@ -182,10 +150,22 @@ class Model:
         check_choice("integration", integration, METHODS)
         _check_iterations(max_iterations)
         with numerical_work(), progress_bar(progress, "Fitting") as tick:
-            model, found = settled(self, tick, max_iterations)
+            record, search = adapt_mesh(self, tick, max_iterations)
             # A posterior without a mode fails in any case, so no time goes into sampling it.
-            method = "mode" if missing_maximum(model.survey, model.family) else integration
-            return reported(model, infer(found, method, tick, steps=max_iterations))
+            method = "mode" if missing_maximum(self.survey, self.family) else integration
+            posterior = infer(search, method, tick, steps=max_iterations)
+            return fit_with_warnings(record, posterior)
+
+
+def fit_with_warnings(record: ModelRecord, posterior: Posterior, label: str = "") -> Fit:
+    """Make the fit, and warn of each grave problem. The `label` says which of several fits."""
+    if reason := missing_maximum(record.survey, record.family):
+        posterior = replace(posterior, failure=f"Its posterior has no mode: {reason}.")
+    model = record if isinstance(record, Model) else Model(record.formula, record)
+    fit = Fit(model, posterior)
+    for problem in grave_problems(fit.fitted):
+        warn(label + problem)
+    return fit
 
 
 def _check_iterations(count: object) -> None:
@@ -196,53 +176,27 @@ def _check_iterations(count: object) -> None:
         )
 
 
-def load(path: str | PathLike[str]) -> Fit:
+def load(path: FilePath) -> Fit:
     """Read a file written by `Fit.save`. No code from the file is run."""
-    return archive.read(path, lambda record, posterior: Fit(assembled(record), posterior))
+    return Fit(*archive.read(path, _restored))
 
 
-def assembled(record: ModelRecord, kind: type[Model] = Model) -> Model:
-    """A model from pieces that are already checked and bound."""
-    model = object.__new__(kind)
-    latent = latent_model(record.survey, record.family, record.effects, record.coefficient_prior)
-    vars(model).update(record._asdict(), source=record.survey.table, latent=latent)
-    return model
+def _restored(saved: Content) -> Model:
+    """Bind a saved model's components to its saved rows and nodes."""
+    survey = restore_survey(saved)
+    family = bound_family(saved["family"], survey)
+    effects = on_structures(saved["effects"], restore_structures(saved, survey), family, survey)
+    prior = saved["coefficient_prior"]
+    return _reassembled(saved["formula"], survey, family, effects, prior, saved["notes"])
 
 
-def settled(model: Model, tick: Tick, steps: int = MAX_ITERATIONS) -> tuple[Model, Search]:
-    """The model on its final structures, and the search on them."""
-    found, refinements = Search.of(model.latent, tick, steps), 0
-    while True:
-        before, (model, changed) = found.ends[0].value, mended(model, "refined", [found])
-        if not changed:
-            ending = "the range spans five edges or more"
-            break
-        found, refinements = Search.of(model.latent, tick, steps), refinements + 1
-        if abs(found.ends[0].value - before) < _NO_CHANGE:
-            ending = "the last step hardly changed the fit"
-            break
-    if refinements and not model.notes[-1].startswith("The budget"):
-        model.notes.append(f"Refinement ended because {ending}.")
-    model, changed = mended(model, "widened", [found])
-    return model, Search.of(model.latent, tick, steps) if changed else found
-
-
-def mended(model: Model, remedy: str, searches: Sequence[Search]) -> tuple[Model, bool]:
-    """With each structure as that method of it makes it, and whether any changed.
-
-    The searches are on these structures. That with the largest first hyperparameter counts.
-    """
-    context, effects = binding_context(model.survey, model.family, len(model.effects)), []
-    with recording() as notes:
-        for number, effect in enumerate(model.effects):
-            thetas = [
-                s.ends[0].theta[s.plan.model.effects[number].structure_theta] for s in searches
-            ]
-            new = getattr(effect.structure, remedy)(context, max(thetas, key=tuple)).structure
-            effects.append(effect if new is None else effect._with(structure=new))
-    changed, copy = effects != list(model.effects), object.__new__(type(model))
-    vars(copy).update(vars(model), notes=list(dict.fromkeys([*model.notes, *notes])))
-    if changed:
-        copy.effects = tuple(effects)
-        copy.latent = latent_model(model.survey, model.family, effects, model.coefficient_prior)
-    return copy if notes else model, changed
+def _reassembled(
+    formula: str,
+    survey: Survey,
+    family: Likelihood,
+    effects: tuple[Sharing, ...],
+    coefficient_prior: Normal | None,
+    notes: list[str],
+) -> Model:
+    record = reassembled_record(formula, survey, family, effects, coefficient_prior, notes)
+    return Model(formula, record)

@@ -39,7 +39,7 @@ class _Membership(NamedTuple):
 def predict_areas(
     fitted: FittedModel,
     polygons: Polygons,
-    grid: "TableLike | None",
+    grid: TableLike | None,
     level: float,
     draws: int,
     rng: np.random.Generator,

@@ -5,9 +5,9 @@ is bands × rows × columns, in single precision. It has a band for each of the 
 and a last one that marks extrapolation.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from spatialcoda.data.table import Table
 from spatialcoda.prediction.extrapolation import Excess
 from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.prediction.points import predict_rows
-from spatialcoda.prediction.request import Request
+from spatialcoda.prediction.request import Categories, Request
 from spatialcoda.runtime.errors import warn
 from spatialcoda.runtime.progress import progress_bar
 from spatialcoda.runtime.threads import blocks, single_threaded_blas
@@ -27,9 +27,6 @@ from spatialcoda.runtime.threads import blocks, single_threaded_blas
 if TYPE_CHECKING:
     import dask.array
 
-# For each categorical layer, this maps its codes to the levels that they stand for. A Mapping's
-# keys are invariant, so no narrower type admits both whole numbers and text as codes.
-Categories: TypeAlias = Mapping[str, Mapping[Any, object]]
 # These are the lengths of the chunks along y, and along x.
 ChunkLengths: TypeAlias = tuple[tuple[int, ...], ...]
 

@@ -160,7 +160,7 @@ class FittedModel:
             return None
         return NoiseMixture(np.array([family.noise(psi) for psi in self.psis]), mean_covariance)
 
-    def checked(self, data: "TableLike | Table | None") -> tuple[Table, RowArrays]:
+    def checked(self, data: TableLike | Table | None) -> tuple[Table, RowArrays]:
         """Return the caller's rows, or else the model's, after every check and warning."""
         if data is None:
             table = self.survey.table
@@ -172,7 +172,7 @@ class FittedModel:
         report_invalid(table, rows.valid)
         return table, rows
 
-    def admit(self, data: "TableLike | Table", only: Effect | None = None) -> Table:
+    def admit(self, data: TableLike | Table, only: Effect | None = None) -> Table:
         """Check the columns of the whole input, and settle its coordinates and their CRS.
 
         With `only`, the input needs no more than that one effect reads.

@@ -20,9 +20,7 @@ _LARGEST_DEGREES = 45
 _EDGE_TOLERANCE = 1e-9
 
 
-def regular_grid(
-    fitted: FittedModel, resolution: float, boundary: "Polygons | None"
-) -> xr.DataArray:
+def regular_grid(fitted: FittedModel, resolution: float, boundary: Polygons | None) -> xr.DataArray:
     """Return square cells over the boundary, or else over the sites, in the mesh's CRS."""
     if not 0 < resolution < np.inf:
         raise DataError(f"resolution={resolution} must be a positive length.")

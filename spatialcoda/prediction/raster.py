@@ -43,7 +43,7 @@ def predict_raster(
     description: str,
     covariates: object = None,
     resolution: float | None = None,
-    boundary: "Polygons | None" = None,
+    boundary: Polygons | None = None,
     categories: Categories | None = None,
     extrapolation: bool = False,
     chunk_size: int = 250_000,
@@ -96,7 +96,7 @@ def _chosen_grid(
     fitted: FittedModel,
     arrays: Sequence[xr.DataArray],
     resolution: float | None,
-    boundary: "Polygons | None",
+    boundary: Polygons | None,
 ) -> xr.DataArray:
     """Return the raster whose cells are predicted: the first of the caller's, or a new one."""
     if arrays and resolution is None:

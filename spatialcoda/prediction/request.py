@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import numpy as np
 
@@ -11,13 +12,19 @@ from spatialcoda.prediction.summaries import STATISTICS
 from spatialcoda.runtime.errors import DataError, check_choice, check_level
 from spatialcoda.simplex.classes import Classifier
 
+Scale = Literal["simplex", "alr", "both", "alpha", "precision"]
+Kind = Literal["mean", "observation"]
+# For each categorical layer, the level that each of its codes stands for. A code may be of any
+# type, since a Mapping's key type admits no subtypes.
+Categories = Mapping[str, Mapping[Any, object]]
+
 
 @dataclass(frozen=True)
 class Request:
     """Says what to compute for each row. The fields are the options of `Fit.predict`."""
 
-    scale: str = "simplex"
-    kind: str = "mean"
+    scale: Scale = "simplex"
+    kind: Kind = "mean"
     level: float = 0.95
     above: Mapping[str, float] = field(default_factory=dict)
     largest: bool = False

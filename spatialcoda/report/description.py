@@ -1,15 +1,58 @@
-"""A model and its fit, as the blocks of a summary."""
+"""A model and its fit, as the blocks of a printed summary."""
 
-from typing import Any
+from typing import NamedTuple
 
+import pandas as pd
+
+from meshes import Mesh
+from spatialcoda.inference.posterior import Posterior
 from spatialcoda.report import wording
-from spatialcoda.report.summary import Block
-from spatialcoda.results import checks
+from spatialcoda.report.summary import Block, Summary
 from spatialcoda.runtime.errors import rounded
+from spatialcoda.storage.record import ModelRecord
 
 
-def of_model(model: Any) -> dict[str, str]:
-    survey, prior = model.survey, model.coefficient_prior
+class FitTables(NamedTuple):
+    """A fit's main tables, and the reason why its WAIC is rough, if there is one."""
+
+    coefficients: pd.DataFrame
+    hyperparameters: pd.DataFrame
+    criteria: pd.Series
+    waic_doubt: str
+
+
+def model_summary(model: ModelRecord) -> Summary:
+    return Summary.of([_model_lines(model), notes_block(model)])
+
+
+def notes_block(model: ModelRecord) -> str:
+    return "\n".join(f"Note: {note}" for note in model.notes)
+
+
+def fit_blocks(model: ModelRecord, posterior: Posterior, tables: FitTables) -> list[Block]:
+    """Describe a fit. The notes are left out, as a summary and a report place them differently."""
+    blocks: list[Block] = [_model_lines(model) | {"Integration": _integration(posterior)}]
+    if posterior.failure:
+        blocks.append(failure_message(posterior.failure))
+    blocks += [
+        ("Coefficients (log scale)", tables.coefficients),
+        ("Hyperparameters", _with_units(tables.hyperparameters, model.mesh)),
+        ("Criteria", tables.criteria.to_frame("").T),
+    ]
+    if tables.waic_doubt:
+        blocks.append(f"WAIC and DIC are rough here: {tables.waic_doubt}.")
+    return blocks
+
+
+def failure_message(failure: str) -> str:
+    return (
+        f"The fit did not converge. {failure} Do not trust its numbers: simplify the model, "
+        "tighten the priors, or raise max_iterations."
+    )
+
+
+def _model_lines(model: ModelRecord) -> dict[str, str]:
+    survey, mesh = model.survey, model.mesh
     shared = survey.design.coefficients == "shared"
     lines = {
         "Formula": model.formula,
@@ -18,41 +61,37 @@ def of_model(model: Any) -> dict[str, str]:
         "Reference": model.reference,
         "Coefficients": "one set for all predictors" if shared else "a set for each predictor",
     }
-    lines |= {f"Effect {one.name}": wording.effect_in_words(one) for one in model.effects}
-    if model.mesh is not None and model.mesh.crs is not None:
-        lines["Lengths"] = model.mesh.units
-    own = "coefficients with variance 1000 on standardised columns"
-    own = own if prior is None else wording.prior_in_words("coefficients", prior)
-    others = wording.priors_in_words(model.latent.hyper.priors)
-    return lines | {"Priors": "; ".join(filter(None, [own, others]))}
+    for effect in model.effects:
+        lines[f"Effect {effect.name}"] = wording.effect_in_words(effect)
+    if mesh is not None and mesh.crs is not None:
+        lines["Lengths"] = mesh.units
 
-
-def notes_of(model: Any) -> str:
-    return "\n".join(f"Note: {note}" for note in model.notes)
-
-
-def of_fit(fit: Any) -> list[Block]:
-    """Without the model's notes."""
-    found, posterior, mesh = fit.integration, fit.fitted.posterior, fit.model.mesh
-    integration = "none; the hyperparameters are at their mode"
-    if found["points"] > 1:
-        integration = (
-            f"{found['points']:.0f} points"
-            + f", {found['modes']:.0f} modes" * (found["modes"] > 1).item()
-        )
-        if found["error"] > 0:
-            integration += f"; the error of WAIC is {rounded(found['error'], 2)}"
-    unit = mesh.units.partition(",")[0].partition(" along")[0] if mesh and mesh.crs else "map units"
-    units = {"range": f" ({unit})", "angle": " (degrees)"}
-    hyperparameters = fit.hyperparameters.rename(
-        lambda name: name + units.get(name.rpartition(".")[2], "")
+    on_coefficients = "coefficients with variance 1000 on standardised columns"
+    if model.coefficient_prior is not None:
+        on_coefficients = wording.prior_in_words("coefficients", model.coefficient_prior)
+    lines["Priors"] = "; ".join(
+        [on_coefficients, *wording.priors_in_words(model.latent.hyper.priors)]
     )
-    doubt = checks.waic_doubt(fit.fitted)
-    return [
-        of_model(fit.model) | {"Integration": integration},
-        "" if fit.converged else checks.failure_message(posterior.failure),
-        ("Coefficients (log scale)", fit.coefficients),
-        ("Hyperparameters", hyperparameters),
-        ("Criteria", fit.criteria.to_frame("").T),
-        f"WAIC and DIC are rough here: {doubt}." * bool(doubt),
-    ]
+    return lines
+
+
+def _integration(posterior: Posterior) -> str:
+    points, modes, error = (posterior.integration[key] for key in ("points", "modes", "error"))
+    if not points > 1:
+        return "none; the hyperparameters are at their mode"
+    text = f"{points:.0f} points"
+    if modes > 1:
+        text += f", {modes:.0f} modes"
+    if error > 0:
+        text += f"; the error of WAIC is {rounded(error, 2)}"
+    return text
+
+
+def _with_units(hyperparameters: pd.DataFrame, mesh: Mesh | None) -> pd.DataFrame:
+    """Add the unit to the name of each range and angle."""
+    length = "map units"
+    if mesh is not None and mesh.crs is not None:
+        # The unit's name comes first in the mesh's account of its lengths.
+        length = mesh.units.partition(",")[0].partition(" along")[0]
+    units = {"range": f" ({length})", "angle": " (degrees)"}
+    return hyperparameters.rename(lambda name: name + units.get(name.rpartition(".")[2], ""))

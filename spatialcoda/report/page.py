@@ -4,7 +4,10 @@ import base64
 import io
 from collections.abc import Mapping
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; color: #222; background: #fff; margin: 0 auto;
@@ -21,7 +24,7 @@ img { max-width: 100%; height: auto; display: block; margin: 1rem 0 }
 
 
 def page(title: str, sections: Mapping[str, str]) -> str:
-    """`sections` are HTML already; the title and their headings are text."""
+    """Return the page. The `sections` are HTML already; the title and headings are text."""
     body = "".join(f"<h2>{escape(name)}</h2>{html}" for name, html in sections.items() if html)
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
     return (
@@ -33,11 +36,12 @@ def page(title: str, sections: Mapping[str, str]) -> str:
     )
 
 
-def image(figure: Any, description: str) -> str:
-    """A figure as part of the page. It is then closed."""
+def image(figure: "Figure", description: str) -> str:
+    """Return a figure as an embedded image, and close it."""
     from matplotlib import pyplot
 
-    figure.savefig(content := io.BytesIO(), format="png", dpi=110)
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=110)
     pyplot.close(figure)
     data = base64.b64encode(content.getvalue()).decode()
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from html import escape
 from textwrap import fill
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,15 @@ from spatialcoda.runtime.errors import rounded
 
 _WIDTH = 100
 _HEADINGS = {"lower": "2.5%", "upper": "97.5%", "prob_negative": "P(<0)"}
-# Columns whose decimals are fixed. The others follow their row's sd, or else their own size.
-_DECIMALS = dict.fromkeys(["dic", "p_dic", "waic", "p_waic", "log_evidence"], 1) | {"z": 2}
-_DECIMALS |= dict.fromkeys(
-    ["lcpo", "lcpo_joint", "prob_negative", "r2", "coverage", "share", "p"], 3
-)
+# These columns have a fixed number of decimals. The others follow their row's sd, or their size.
+_DECIMALS = {
+    **dict.fromkeys(["dic", "p_dic", "waic", "p_waic", "log_evidence"], 1),
+    "z": 2,
+    **dict.fromkeys(["lcpo", "lcpo_joint", "prob_negative", "r2", "coverage", "share", "p"], 3),
+}
+_LEFT = 'style="text-align:left;vertical-align:top;white-space:normal"'
 
+# A block is labelled lines, a table under its title, or remarks with one on each line.
 Block = Mapping[str, str] | tuple[str, pd.DataFrame] | str
 
 
@@ -28,7 +31,8 @@ class Summary(str):
 
     @classmethod
     def of(cls, blocks: Sequence[Block]) -> Self:
-        shown = [b for b in blocks if len(b[1] if isinstance(b, tuple) else b)]
+        """Render the blocks that are not empty."""
+        shown = [block for block in blocks if not _is_empty(block)]
         text, html = zip(*map(_rendered, shown), strict=True)
         summary = cls("\n\n".join(text))
         summary.html = "".join(html)
@@ -42,22 +46,33 @@ class Summary(str):
 
 
 def in_plain_numbers(table: pd.DataFrame) -> pd.DataFrame:
-    """As text. An estimate has the digits that its uncertainty leaves meaningful."""
+    """Turn a table into text, in which an estimate has only the digits that mean something."""
     spread = next((table[name] for name in ("sd", "se") if name in table), None)
-    columns = {}
-    for name in table:
-        values, decimals = table[name], _DECIMALS.get(name)
-        if values.dtype.kind != "f":
-            columns[name] = values.astype(str)
-            continue
-        sizes = values.abs()[values != 0].median() if spread is None else spread
-        with np.errstate(all="ignore"):
-            own = np.nan_to_num(np.ceil(-np.log10(sizes)) + 1 + (spread is None), nan=3).clip(0, 12)
-        places = np.broadcast_to(own if decimals is None else decimals, len(values)).astype(int)
-        columns[name] = [_number(*pair) for pair in zip(values, places, strict=True)]
-        if name == "p":
-            columns[name] = np.where(values < 0.001, "<0.001", columns[name])
+    columns = {name: _column_as_text(table[name], spread) for name in table}
     return pd.DataFrame(columns, table.index).rename(columns=_HEADINGS)
+
+
+def _column_as_text(values: pd.Series, spread: pd.Series | None) -> Sequence[str]:
+    if values.dtype.kind != "f":
+        return values.astype(str)
+    if values.name in _DECIMALS:
+        decimals = np.array(_DECIMALS[values.name])
+    elif spread is None:
+        decimals = _decimals_for(values.abs()[values != 0].median(), digits=3)
+    else:
+        decimals = _decimals_for(spread, digits=2)
+    decimals = np.broadcast_to(decimals, len(values))
+    text = [_number(value, places) for value, places in zip(values, decimals, strict=True)]
+    if values.name == "p":
+        return np.where(values < 0.001, "<0.001", text).tolist()
+    return text
+
+
+def _decimals_for(sizes: pd.Series | float, digits: int) -> np.ndarray:
+    """Return the decimals at which numbers of these sizes show so many significant digits."""
+    with np.errstate(all="ignore"):
+        decimals = np.ceil(-np.log10(sizes)) + digits - 1
+    return np.nan_to_num(decimals, nan=3).clip(0, 12).astype(int)
 
 
 def _number(value: float, decimals: int) -> str:
@@ -66,23 +81,38 @@ def _number(value: float, decimals: int) -> str:
     return f"{value:z.{decimals}f}" if abs(value) < 1e12 else rounded(value)
 
 
-def _rendered(block: Any) -> tuple[str, str]:
+def _is_empty(block: Block) -> bool:
+    content = block[1] if isinstance(block, tuple) else block
+    return len(content) == 0
+
+
+def _rendered(block: Block) -> tuple[str, str]:
+    """Return the block as text and as HTML."""
     if isinstance(block, str):
         return block, "".join(f"<p>{escape(line)}</p>" for line in block.split("\n"))
     if isinstance(block, tuple):
-        title, table = block[0], in_plain_numbers(block[1])
-        heading = f"<h4>{escape(title)}</h4>" * bool(title)
-        table = table.rename_axis([None] * table.index.nlevels)
-        with pd.option_context("display.max_colwidth", None):
-            html = f'{heading}<div style="overflow-x:auto">{table.to_html(border=0)}</div>'
-            return f"{title}\n" * bool(title) + table.to_string(col_space=7), html
-    width = max(map(len, block)) + 2
-    lines = [_wrapped(f"{label + ':':<{width}}{value}", width) for label, value in block.items()]
-    left = 'style="text-align:left;vertical-align:top;white-space:normal"'
+        return _rendered_table(*block)
+    return _rendered_lines(block)
+
+
+def _rendered_table(title: str, table: pd.DataFrame) -> tuple[str, str]:
+    table = in_plain_numbers(table).rename_axis([None] * table.index.nlevels)
+    with pd.option_context("display.max_colwidth", None):
+        text = table.to_string(col_space=7)
+        html = f'<div style="overflow-x:auto">{table.to_html(border=0)}</div>'
+    if not title:
+        return text, html
+    return f"{title}\n{text}", f"<h4>{escape(title)}</h4>{html}"
+
+
+def _rendered_lines(lines: Mapping[str, str]) -> tuple[str, str]:
+    indent = max(map(len, lines)) + 2
+    text = (_wrapped(f"{label + ':':<{indent}}{value}", indent) for label, value in lines.items())
     rows = (
-        f"<tr><th {left}>{escape(k)}</th><td {left}>{escape(v)}</td></tr>" for k, v in block.items()
+        f"<tr><th {_LEFT}>{escape(label)}</th><td {_LEFT}>{escape(value)}</td></tr>"
+        for label, value in lines.items()
     )
-    return "\n".join(lines), f"<table>{''.join(rows)}</table>"
+    return "\n".join(text), f"<table>{''.join(rows)}</table>"
 
 
 def _wrapped(line: str, indent: int) -> str:

@@ -1,9 +1,14 @@
 """Components in words. One from outside the package goes by its class name."""
 
-from typing import Any
+from collections.abc import Mapping
 
+from spatialcoda.components import Matern, Sharing, SpaceTime, Structure
+from spatialcoda.components.component import Component
+from spatialcoda.components.priors import Beta, Normal, PCRange, PCSd, Prior, Variance
+from spatialcoda.likelihoods import Likelihood
 from spatialcoda.runtime.errors import rounded
 
+# The words for each class, in which {0} stands for the component itself.
 _WORDS = {
     "LNDM": "logistic normal with a Dirichlet's covariance (LNDM)",
     "LogisticNormal": "logistic normal",
@@ -26,52 +31,59 @@ _WORDS = {
 }
 
 
-def family_in_words(family: Any) -> str:
-    text, precision = _words(family), family.option("precision").strip(" ~")
-    text += f", with precision ~ {precision}" * (precision != "1")
-    if family.option("zeros") == "absent":
-        text += f"; zeros are absences, ~ {family.option('presence') or 'the same terms'}"
+def family_in_words(family: Likelihood) -> str:
+    text = _words(family)
+    precision = family.options.precision.strip(" ~")
+    if precision != "1":
+        text += f", with precision ~ {precision}"
+    if family.options.zeros == "absent":
+        text += f"; zeros are absences, ~ {family.options.presence or 'the same terms'}"
     return text
 
 
-def effect_in_words(effect: Any) -> str:
-    return f"{_structure(effect.structure)}, {_words(effect)}" + f", times {effect.by}" * bool(
-        effect.by
-    )
+def effect_in_words(effect: Sharing) -> str:
+    text = f"{_structure_in_words(effect.structure)}, {_words(effect)}"
+    return f"{text}, times {effect.by}" if effect.by else text
 
 
-def priors_in_words(priors: dict[str, Any]) -> str:
-    """Hyperparameters that differ only by their part are named once."""
-    stems = {name.partition("[")[0]: one for name, one in priors.items() if one.reported}
-    return "; ".join(prior_in_words(name, prior) for name, prior in stems.items())
+def priors_in_words(priors: Mapping[str, Prior]) -> list[str]:
+    """Word each prior. Hyperparameters that differ only by their part are named once."""
+    by_stem = {name.partition("[")[0]: prior for name, prior in priors.items() if prior.reported}
+    return [prior_in_words(name, prior) for name, prior in by_stem.items()]
 
 
-def prior_in_words(name: str, prior: Any) -> str:
-    kind = type(prior).__name__
-    if kind == "Variance":
-        return prior_in_words(f"sqrt({name})", prior.sd)
-    if kind == "PCSd":
-        return f"P({name} > {rounded(prior.upper)}) = {prior.probability:g}"
-    if kind == "PCRange":
-        return f"P({name} < {rounded(prior.lower)}) = {prior.probability:g}"
-    if kind == "Normal":
-        return f"{name} normal with mean {rounded(prior.mean)} and sd {rounded(prior.sd)}"
-    if kind == "Beta" and (prior.a, prior.b) != (1, 1):
-        return f"{name} beta with shapes {prior.a:g} and {prior.b:g}"
-    median = f"{name} with P(below 2) = {prior.cdf(2.0):.2f}"
-    return f"{name} uniform" if kind == "Beta" or prior.period or not prior.marginal else median
+def prior_in_words(name: str, prior: Prior) -> str:
+    match prior:
+        case Variance():
+            return prior_in_words(f"sqrt({name})", prior.sd)
+        case PCSd():
+            return f"P({name} > {rounded(prior.upper)}) = {prior.probability:g}"
+        case PCRange():
+            return f"P({name} < {rounded(prior.lower)}) = {prior.probability:g}"
+        # Their subclasses are normal or beta in another unit than the one that users read.
+        case Normal() if type(prior) is Normal:
+            return f"{name} normal with mean {rounded(prior.mean)} and sd {rounded(prior.sd)}"
+        case Beta() if type(prior) is Beta and (prior.a, prior.b) != (1, 1):
+            return f"{name} beta with shapes {prior.a:g} and {prior.b:g}"
+    if type(prior) is Beta or prior.period or not prior.marginal:
+        return f"{name} uniform"
+    return f"{name} with P(below 2) = {prior.cdf(2.0):.2f}"
 
 
-def _structure(structure: Any) -> str:
-    if hasattr(structure, "space"):
-        return f"{_structure(structure.space)}, changing as a {_structure(structure.time)}".replace(
-            "a a", "an a"
-        )
-    text = "anisotropic " * getattr(structure, "anisotropic", False) + _words(structure)
-    text += " that avoids a barrier" * (getattr(structure, "barrier", None) is not None)
+def _structure_in_words(structure: Structure) -> str:
+    if isinstance(structure, SpaceTime):
+        space, time = _structure_in_words(structure.space), _structure_in_words(structure.time)
+        article = "an" if time.startswith("a") else "a"
+        return f"{space}, changing as {article} {time}"
+    text = _words(structure)
+    if isinstance(structure, Matern):
+        if structure.anisotropic:
+            text = f"anisotropic {text}"
+        if structure.barrier is not None:
+            text += " that avoids a barrier"
     return text + "".join(f" on {len(mesh.vertices)} vertices" for mesh in structure.meshes())
 
 
-def _words(component: Any) -> str:
+def _words(component: Component) -> str:
     name = type(component).__name__
     return _WORDS.get(name, name).format(component)

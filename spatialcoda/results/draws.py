@@ -1,25 +1,41 @@
-"""Joint draws from the posterior, as xarray objects."""
+"""Joint draws from the posterior, as xarray objects.
 
-from typing import Any
+A draw takes a point of theta by its weight, and then the latent values from their normal given
+that theta. The draws are made point by point, and are stored in a random order.
+"""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from spatialcoda.data.table import Table
 from spatialcoda.numerics.points import symmetric_power
-from spatialcoda.prediction.fitted import FittedModel, RowArrays
-from spatialcoda.prediction.points import check_result_size, closed
+from spatialcoda.prediction.fitted import FittedModel, JointDraws, RowArrays
+from spatialcoda.prediction.points import check_result_size
+from spatialcoda.prediction.predictive import closed
 from spatialcoda.results import tables
 from spatialcoda.runtime.errors import DataError
 
+if TYPE_CHECKING:
+    from arviz import InferenceData
 
-def check_count(count: Any, size: int = 1, least: int = 1) -> None:
+_SINKHORN_STEPS = 50
+# This floor on the log of the transport plan leaves a far point some partner.
+_LEAST_LOG_PLAN = -100
+
+
+def check_draw_count(count: object, size: int = 1, least: int = 1) -> None:
+    """Refuse a count that is none, or whose draws of `size` numbers would not fit in memory."""
     if not isinstance(count, int | np.integer) or count < least:
         raise DataError(f"The number of draws must be a whole number from {least}, not {count!r}.")
-    check_result_size(count * size, "The draws", "Ask for fewer, or for fewer rows with data=.")
+    check_result_size(
+        int(count) * size, "The draws", "Ask for fewer, or for fewer rows with data=."
+    )
 
 
-def sample(
+def joint_draws(
     fitted: FittedModel,
     table: Table,
     rows: RowArrays,
@@ -28,75 +44,84 @@ def sample(
     *,
     with_density: bool = False,
 ) -> xr.Dataset:
-    """`with_density` adds each row's log density; the rows must then be the fitted ones."""
-    likelihood, design, effects = fitted.likelihood, fitted.survey.design, fitted.model.effects
-    check_count(count, len(table) * len(likelihood.parts) * (1 + len(effects)))
+    """Draw all unknowns. At the fitted rows, `with_density` adds their log density."""
+    likelihood, design, effects = fitted.likelihood, fitted.survey.design, fitted.model.sharings
+    check_draw_count(count, len(table) * len(likelihood.parts) * (1 + len(effects)))
+    points = np.empty(count, dtype=int)
+    coefficients = np.empty((count, len(design.to_raw)))
     shares = np.empty((count, len(table), len(likelihood.parts)))
     fields = np.empty((len(effects), count, len(table), len(likelihood.predictors)))
-    points, coefficients = np.empty(count, dtype=int), np.empty((count, len(design.to_raw)))
-    places, density = rng.permutation(count), np.empty((count, len(table) * with_density))
-    for batch in fitted.draws(rows, count, rng):
-        own, places = np.split(places, [len(batch.eta)])
-        points[own], coefficients[own] = batch.point, batch.coefficients @ design.to_raw.T
-        shares[own] = fitted.shares(batch.eta)
+    densities = np.empty((count, len(table) if with_density else 0))
+    for positions, batch in _shuffled_batches(fitted, rows, count, rng):
+        points[positions] = batch.point
+        coefficients[positions] = batch.coefficients @ design.to_raw.T
+        shares[positions] = fitted.shares(batch.eta)
         for field, values in zip(fields, batch.effects, strict=True):
-            field[own] = values
+            field[positions] = values
         if with_density:
             psi = fitted.thetas[batch.point, fitted.model.psi]
-            density[own] = likelihood.log_density(fitted.model.rows, batch.eta, psi)
-    shares[:, ~rows.valid] = fields[:, :, ~rows.valid] = np.nan
+            densities[positions] = likelihood.log_density(fitted.model.rows, batch.eta, psi)
+    shares[:, ~rows.valid] = np.nan
+    fields[:, :, ~rows.valid] = np.nan
 
-    shown = [prior.reported for prior in fitted.model.hyper.priors.values()]
-    natural = _continuous_values(fitted, points, rng)[:, np.flatnonzero(shown)]
-    labels = [*design.labels, *likelihood.coefficient_labels()]
-    as_coefficients, hyperparameters = np.split(natural, [len(labels) - len(design.labels)], axis=1)
-    variables: dict[str, Any] = {
-        "coefficients": (("draw", "coefficient"), np.hstack([coefficients, as_coefficients])),
+    # A family's first hyperparameters may be shown among the coefficients.
+    family_labels = likelihood.coefficient_labels()
+    reported = np.flatnonzero([prior.reported for prior in fitted.model.hyper.priors.values()])
+    natural = _paired_hyperparameters(fitted, points, rng)[:, reported]
+    of_family, hyperparameters = np.split(natural, [len(family_labels)], axis=1)
+
+    variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
+        "coefficients": (("draw", "coefficient"), np.hstack([coefficients, of_family])),
         "hyperparameters": (("draw", "hyperparameter"), hyperparameters),
         "shares": (("draw", "row", "part"), shares),
     }
     for effect, field in zip(effects, fields, strict=True):
-        variables[f"effect_{effect.sharing.name}"] = (("draw", "row", "predictor"), field)
+        variables[f"effect_{effect.name}"] = (("draw", "row", "predictor"), field)
     if with_density:
-        variables["log_density"] = (("draw", "row"), density)
-    return xr.Dataset(
-        variables,
-        {
-            "coefficient": [f"{predictor}:{term}" for predictor, term in labels],
-            "hyperparameter": list(tables.hyperparameters(fitted).index),
-            "predictor": list(likelihood.predictors),
-            **_axes(fitted, table, count),
-        },
-    )
+        variables["log_density"] = (("draw", "row"), densities)
+    labels = [*design.labels, *family_labels]
+    coordinates = {
+        "coefficient": [f"{predictor}:{term}" for predictor, term in labels],
+        "hyperparameter": list(tables.hyperparameters(fitted).index),
+        "predictor": list(likelihood.predictors),
+        **_draw_row_and_part(fitted, table, count),
+    }
+    return xr.Dataset(variables, coordinates)
 
 
-def simulate(
+def new_compositions(
     fitted: FittedModel, table: Table, rows: RowArrays, count: int, rng: np.random.Generator
 ) -> xr.DataArray:
-    likelihood, size = fitted.likelihood, len(fitted.likelihood.parts)
-    check_count(count, len(table) * size)
-    values, places = np.empty((count, len(table), size)), rng.permutation(count)
-    for batch in fitted.draws(rows, count, rng):
-        own, places = np.split(places, [len(batch.eta)])
-        normals = rng.standard_normal((len(own), len(table), likelihood.normals_per_part * size))
+    """Draw from the posterior predictive distribution, which includes the family's noise."""
+    likelihood, parts = fitted.likelihood, len(fitted.likelihood.parts)
+    check_draw_count(count, len(table) * parts)
+    values = np.empty((count, len(table), parts))
+    for positions, batch in _shuffled_batches(fitted, rows, count, rng):
+        shape = len(positions), len(table), likelihood.normals_per_part * parts
         psi = fitted.thetas[batch.point, fitted.model.psi]
-        observed = likelihood.observe(rows.observations, batch.eta, psi, normals)
-        observed = observed if likelihood.counts else closed(likelihood, observed)
-        values[own] = observed[..., np.argsort(fitted.survey.order)]
+        observed = likelihood.observe(rows.observations, batch.eta, psi, rng.standard_normal(shape))
+        if not likelihood.counts:
+            observed = closed(likelihood, observed)
+        values[positions] = observed[..., np.argsort(fitted.survey.order)]
     values[:, ~rows.valid] = np.nan
-    return xr.DataArray(values, _axes(fitted, table, count), ("draw", "row", "part"), "composition")
+    coordinates = _draw_row_and_part(fitted, table, count)
+    return xr.DataArray(values, coordinates, ("draw", "row", "part"), "composition")
 
 
-def to_arviz(fitted: FittedModel, count: int, rng: np.random.Generator) -> Any:
+def to_arviz(
+    fitted: FittedModel, count: int, rng: np.random.Generator
+) -> "xr.DataTree | InferenceData":
+    """Put draws at the fitted rows into the groups that ArviZ expects, as one chain."""
     try:
         import arviz
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: install spatialcoda's 'arviz' extra.") from error
-    model, table = fitted.model, fitted.survey.rows
-    drawn = sample(fitted, table, fitted.rows(table), count, rng, with_density=True)
+    table = fitted.survey.rows
+    drawn = joint_draws(fitted, table, fitted.rows(table), count, rng, with_density=True)
     drawn = drawn.expand_dims(chain=[0])
-    seen = model.rows.values[:, np.argsort(fitted.survey.order)]
-    observed = drawn["shares"][0, 0].reset_coords(drop=True).copy(data=seen)
+    compositions = fitted.model.rows.values[:, np.argsort(fitted.survey.order)]
+    observed = drawn["shares"][0, 0].reset_coords(drop=True).copy(data=compositions)
+    # ArviZ 0.x types these keywords as its own flags.
     groups: dict[str, Any] = {
         "posterior": drawn.drop_vars("log_density"),
         "log_likelihood": drawn[["log_density"]].rename(log_density="composition"),
@@ -107,31 +132,51 @@ def to_arviz(fitted: FittedModel, count: int, rng: np.random.Generator) -> Any:
     return xr.DataTree.from_dict(groups)
 
 
-def _axes(fitted: FittedModel, table: Table, count: int) -> dict[str, Any]:
+def _shuffled_batches(
+    fitted: FittedModel, rows: RowArrays, count: int, rng: np.random.Generator
+) -> Iterator[tuple[np.ndarray, JointDraws]]:
+    """Yield each batch of draws, after the random positions that it takes in the result."""
+    remaining = rng.permutation(count)
+    for batch in fitted.draws(rows, count, rng):
+        positions, remaining = np.split(remaining, [len(batch.eta)])
+        yield positions, batch
+
+
+def _draw_row_and_part(
+    fitted: FittedModel, table: Table, count: int
+) -> dict[str, np.ndarray | list[str]]:
     return {"draw": np.arange(count), "row": table.index.to_numpy(), "part": fitted.survey.parts}
 
 
-def _continuous_values(
+def _paired_hyperparameters(
     fitted: FittedModel, points: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Hyperparameters from the cloud for each draw, near the point that gave its latent values.
+    """Give each draw a theta from the large sample, near the point that gave its latent values.
 
-    The pairing is an entropic transport plan, so both keep their own distribution.
+    The few points alone would give the hyperparameters only so many distinct values.
     """
     posterior = fitted.posterior
     if posterior.cloud.shape == posterior.points.shape or posterior.cloud.shape[1] == 0:
         return posterior.points[points]
-    whiten = symmetric_power(np.cov(fitted.cloud.T) + 1e-12 * np.eye(len(fitted.theta)), -1)
-    few, weights = fitted.few
-    closeness = (fitted.thetas[few] - fitted.theta) @ whiten @ (fitted.cloud - fitted.theta).T
-    # The floor leaves a far point some partner.
-    plan = np.exp(np.maximum(closeness - closeness.max(axis=0), -100))
-    for _ in range(50):
-        plan *= (np.maximum(weights, 1e-12) / plan.sum(axis=1))[:, None]
-        plan *= posterior.cloud_weights / plan.sum(axis=0)
-    members = np.empty_like(points)
+    few, plan = fitted.few[0], _transport_plan(fitted)
+    partners = np.empty_like(points)
     for point in np.unique(points):
         chances = plan[np.searchsorted(few, point)]
-        chances = chances / chances.sum()
-        members[points == point] = rng.choice(len(chances), (points == point).sum(), p=chances)
-    return posterior.cloud[members]
+        at_point = points == point
+        partners[at_point] = rng.choice(len(chances), at_point.sum(), p=chances / chances.sum())
+    return posterior.cloud[partners]
+
+
+def _transport_plan(fitted: FittedModel) -> np.ndarray:
+    """Couple the few points (rows) with the large sample (columns). Both keep their weights.
+
+    This is entropic optimal transport in the Mahalanobis distance, by Sinkhorn's scaling.
+    """
+    few, weights = fitted.few
+    precision = symmetric_power(np.cov(fitted.cloud.T) + 1e-12 * np.eye(len(fitted.theta)), -1)
+    closeness = (fitted.thetas[few] - fitted.theta) @ precision @ (fitted.cloud - fitted.theta).T
+    plan = np.exp(np.maximum(closeness - closeness.max(axis=0), _LEAST_LOG_PLAN))
+    for _ in range(_SINKHORN_STEPS):
+        plan *= (np.maximum(weights, 1e-12) / plan.sum(axis=1))[:, None]
+        plan *= fitted.posterior.cloud_weights / plan.sum(axis=0)
+    return plan

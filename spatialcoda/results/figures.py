@@ -1,106 +1,141 @@
-"""A fit's figures. Each hands a table to `spatialcoda.plot`."""
+"""A fit's `plot_*` methods. Each computes a table, and `spatialcoda.plot` draws it."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
-import numpy as np
 import pandas as pd
 import shapely
+import xarray as xr
 
 from meshes.coordinates import in_lengths
 from spatialcoda import plot
-from spatialcoda.results import checks, skill
+from spatialcoda.results.predictions import Predictions
+from spatialcoda.results.residuals import fitted_coordinates
+from spatialcoda.results.skill import variogram
 from spatialcoda.runtime.errors import DataError
+from spatialcoda.runtime.hints import Polygons, TableLike
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from spatialcoda.plot.canvas import PanelAxes
+
+# A table to predict on, or a finished prediction or raster.
+Mappable: TypeAlias = TableLike | xr.Dataset
+
+MapScale = Literal["simplex", "alr"]
+
+_MOST_DOTS = 5000
 
 
-class Plots:
-    """The `plot_*` methods of `Fit`. A figure with several panels takes a list of axes as `ax`."""
+class Figures(Predictions):
+    """The methods of `Fit` that draw."""
 
-    def plot_mesh(self: Any, *, ax: Any = None) -> Any:
-        """The mesh, with the sites. Returns the axes."""
-        if (mesh := self.model.mesh) is None:
+    def plot_mesh(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the mesh, with the sites."""
+        mesh = self.model.mesh
+        if mesh is None:
             raise DataError("This model has no mesh.")
         return mesh.plot(self.model.survey.rows.coordinates(mesh.crs), ax=ax)
 
     def plot_maps(
-        self: Any,
-        data: Any = None,
+        self,
+        data: Mappable | None = None,
         parts: Sequence[str] | None = None,
         *,
-        scale: str = "simplex",
+        scale: MapScale = "simplex",
         statistics: Sequence[str] = ("mean", "sd"),
-        boundary: Any = None,
+        boundary: Polygons | None = None,
         sites: bool = True,
-        ax: Any = None,
-    ) -> Any:
-        """Maps of each part's mean and uncertainty. Returns the figure.
+        ax: "PanelAxes | None" = None,
+    ) -> "Figure":
+        """Map each part's mean and uncertainty.
 
         `data` is a table to predict on, or a finished prediction or raster. The outline is
-        that of `boundary`, or else of the cells.
+        that of `boundary`, or else of the cells. `ax` takes a list, with an axes for each panel.
         """
         prediction = self._prediction(data, scale)
-        rows = self.model.survey.rows
-        # Dots would hide a map of the sites themselves, and mean nothing on areas.
-        dots = sites and data is not None and rows.xy is not None and len(rows) <= 5000
-        dots = dots and (rows.shapes is None or not shapely.get_dimensions(rows.shapes).any())
-        more = {"boundary": boundary, "sites": rows.points() if dots else None}
-        return plot.maps(prediction, parts, statistics=statistics, scale=scale, ax=ax, **more)
+        # Dots would hide a map of the sites themselves.
+        with_dots = sites and data is not None and self._sites_are_few_points()
+        return plot.maps(
+            prediction,
+            parts,
+            statistics=statistics,
+            scale=scale,
+            boundary=boundary,
+            sites=self.model.survey.rows.points() if with_dots else None,
+            ax=ax,
+        )
 
     def plot_colour_map(
-        self: Any, data: Any = None, parts: Sequence[str] | None = None, *, ax: Any = None
-    ) -> Any:
-        """Three parts as one colour, with a ternary legend. Returns the figure."""
+        self,
+        data: Mappable | None = None,
+        parts: Sequence[str] | None = None,
+        *,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Map three parts as one colour, with a ternary legend."""
         return plot.colour_map(self._prediction(data, "simplex"), parts, ax=ax)
 
     def plot_ternary(
-        self: Any, along: str | None = None, parts: Sequence[str] | None = None, *, ax: Any = None
-    ) -> Any:
-        """The data on a triangle, with the fitted curve `along` a covariate. Returns the axes."""
-        survey = self.model.survey
+        self,
+        along: str | None = None,
+        parts: Sequence[str] | None = None,
+        *,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw the data on a triangle, with the fitted curve `along` a covariate."""
         curve = None if along is None else self.marginal_effects(along)
-        return plot.ternary(
-            pd.DataFrame(survey.raw, columns=survey.parts), parts, curve=curve, ax=ax
-        )
+        compositions = pd.DataFrame(self.model.survey.raw, columns=self.model.parts)
+        return plot.ternary(compositions, parts, curve=curve, ax=ax)
 
-    def plot_coefficients(self: Any, *, ax: Any = None) -> Any:
-        """The coefficients with their intervals. Returns the figure."""
+    def plot_coefficients(self, *, ax: "PanelAxes | None" = None) -> "Figure":
+        """Draw the coefficients with their intervals."""
         return plot.coefficients(self.coefficients, ax=ax)
 
-    def plot_hyperparameters(self: Any, *, ax: Any = None) -> Any:
-        """Posterior densities, with their priors. Returns the figure."""
-        fitted, names = self.fitted, self.hyperparameters.index
+    def plot_hyperparameters(self, *, ax: "PanelAxes | None" = None) -> "Figure":
+        """Draw the hyperparameters' posterior densities, with their priors."""
+        names = self.hyperparameters.index
         if len(names) == 0:
             raise DataError("This model has no hyperparameters. See plot_coefficients.")
-        priors = fitted.model.hyper.priors
-        draws = pd.DataFrame(fitted.posterior.cloud, columns=list(priors))
-        return plot.densities(draws[names], fitted.posterior.cloud_weights, priors, ax=ax)
+        posterior, priors = self.fitted.posterior, self.model.latent.hyper.priors
+        draws = pd.DataFrame(posterior.cloud, columns=list(priors))
+        return plot.densities(draws[names], posterior.cloud_weights, priors, ax=ax)
 
-    def plot_loadings(self: Any, name: str = "spatial", *, ax: Any = None) -> Any:
-        """A biplot of the parts' loadings and the sites' factors. Returns the axes."""
+    def plot_loadings(self, name: str = "spatial", *, ax: "Axes | None" = None) -> "Axes":
+        """Draw a biplot of the parts' loadings and the sites' factors."""
         return plot.biplot(self.loadings(name), self.factors(name=name), ax=ax)
 
-    def plot_shares(self: Any, column: str, *, ax: Any = None) -> Any:
-        """The mean shares along a covariate, stacked. Returns the axes."""
+    def plot_shares(self, column: str, *, ax: "Axes | None" = None) -> "Axes":
+        """Stack the mean shares along a covariate."""
         return plot.stacked_shares(self.marginal_effects(column), ax=ax)
 
-    def plot_residuals(self: Any, *, ax: Any = None) -> Any:
-        """Quantile residuals against normal quantiles and fitted values. Returns the figure."""
-        return plot.residuals(self.residuals(), checks.fitted_coordinates(self.fitted), ax=ax)
+    def plot_residuals(self, *, ax: "PanelAxes | None" = None) -> "Figure":
+        """Draw the quantile residuals against normal quantiles and fitted values."""
+        return plot.residuals(self.residuals(), fitted_coordinates(self.fitted), ax=ax)
 
-    def plot_variogram(self: Any, *, ax: Any = None) -> Any:
-        """The residuals' variogram, in the 95% envelope that the model gives. Returns the axes.
+    def plot_variogram(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the residuals' variogram, in the 95% envelope that the model gives.
 
         A rise from below the envelope shows spatial pattern that the model has missed.
         """
         sites = self.model.source.take(self.model.survey.kept).located()
         points, unit = in_lengths(sites.coordinates(None), sites.crs)
-        return plot.variogram(skill.variogram(self.fitted, points), unit, ax=ax)
+        return plot.variogram(variogram(self.fitted, points), unit, ax=ax)
 
-    def _prediction(self: Any, data: Any, scale: str) -> Any:
-        endings = [f"{part}_mean" for part in self.model.parts]
-        names = [] if data is None else [str(name).removeprefix("alr_") for name in data]
-        return (
-            data
-            if np.isin(endings, names).sum() >= len(endings) - 1
-            else self.predict(data, scale=scale)
-        )
+    def _sites_are_few_points(self) -> bool:
+        rows = self.model.survey.rows
+        if rows.xy is None or len(rows) > _MOST_DOTS:
+            return False
+        return rows.shapes is None or not shapely.get_dimensions(rows.shapes).any()
+
+    def _prediction(self, data: Mappable | None, scale: MapScale) -> Mappable:
+        """Return `data` if it is a prediction already, and otherwise predict on it."""
+        if data is not None:
+            columns = {str(name).removeprefix("alr_") for name in data}
+            missing = [part for part in self.model.parts if f"{part}_mean" not in columns]
+            # A prediction on the alr scale lacks the reference.
+            if len(missing) <= 1:
+                return data
+        return self.predict(data, scale=scale)

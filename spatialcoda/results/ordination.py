@@ -1,38 +1,54 @@
-"""An effect's loadings and factors, on principal axes: all that the data identify of them."""
+"""An effect's loadings and factors, on principal axes.
 
-from typing import Any
+The data identify only L Lᵀ, and not the loadings L themselves. So the posterior mean of L Lᵀ,
+centred over the parts, is written as E S Eᵀ, and the loadings that users see are E S^½.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from spatialcoda.components import Sharing
 from spatialcoda.prediction import summaries
 from spatialcoda.prediction.fitted import FittedModel, report_invalid
+from spatialcoda.runtime.hints import TableLike
 
 
-def principal_axes(fitted: FittedModel, number: int) -> tuple[pd.DataFrame, np.ndarray]:
-    """The loadings, from the posterior mean of LLᵀ; and the map from the effect to its factors."""
-    effect, likelihood = fitted.model.effects[number], fitted.likelihood
-    labels, rows = list(effect.sharing.predictors), effect.sharing.embedding.T
-    if rows[:, likelihood.shares_at].any():
-        labels, rows = fitted.survey.parts, np.pad(likelihood.to_alr, [(0, 1), (0, 0)])
-        rows = (rows - rows.mean(axis=0))[np.argsort(fitted.survey.order)]
-    each = rows @ effect.sharing.placed(fitted.cloud[:, effect.sharing_theta])
-    weighted = each * fitted.posterior.cloud_weights[:, None, None]
-    sizes, axes = np.linalg.eigh(np.tensordot(weighted, each, ([0, 2], [0, 2])))
-    rank = min(effect.sharing.copies, np.linalg.matrix_rank(rows))
-    loadings = (axes * np.sqrt(np.abs(sizes)))[:, ::-1][:, :rank]
+class PrincipalAxes(NamedTuple):
+    """The loadings, as parts by factors; and the matrix from the effect's values to its factors."""
+
+    loadings: pd.DataFrame
+    to_factors: np.ndarray
+
+
+def principal_axes(fitted: FittedModel, number: int) -> PrincipalAxes:
+    """Find the axes of the effect with this number."""
+    effect = fitted.model.effects[number]
+    labels, to_parts = _onto_parts(fitted, effect.sharing)
+    draws = to_parts @ effect.sharing.placed(fitted.cloud[:, effect.sharing_theta])
+    weighted = draws * fitted.posterior.cloud_weights[:, None, None]
+    variances, axes = np.linalg.eigh(np.tensordot(weighted, draws, ([0, 2], [0, 2])))
+
+    rank = min(effect.sharing.copies, np.linalg.matrix_rank(to_parts))
+    loadings = (axes * np.sqrt(np.abs(variances)))[:, ::-1][:, :rank]
     # Each factor's largest loading is positive.
     loadings *= np.sign(loadings[np.abs(loadings).argmax(axis=0), range(rank)])
     names = [f"factor{k + 1}" for k in range(rank)]
-    return pd.DataFrame(loadings, pd.Index(labels, name="part"), names), np.linalg.pinv(
-        loadings
-    ) @ rows
+    table = pd.DataFrame(loadings, pd.Index(labels, name="part"), names)
+    return PrincipalAxes(table, np.linalg.pinv(loadings) @ to_parts)
 
 
 def effect_table(
-    fitted: FittedModel, number: int, data: Any, level: float, labels: Any, mapping: np.ndarray
+    fitted: FittedModel,
+    number: int,
+    data: TableLike | None,
+    level: float,
+    labels: Sequence[str],
+    mapping: np.ndarray,
 ) -> pd.DataFrame:
-    """Summaries of linear functions of one effect, at the model's rows or at others."""
+    """Summarise `mapping` times one effect, at the model's rows or at those of `data`."""
     table, effect = fitted.survey.rows, fitted.model.effects[number]
     if data is not None:
         table = fitted.admit(data, effect)
@@ -43,3 +59,16 @@ def effect_table(
     summary = summaries.summarise_normal(mean @ mapping.T, mapping @ covariance @ mapping.T, level)
     summary[~rows.valid] = np.nan
     return table.framed(summaries.as_columns(labels, summary))
+
+
+def _onto_parts(fitted: FittedModel, sharing: Sharing) -> tuple[list[str], np.ndarray]:
+    """Return labels, and the matrix from the predictors to the parts' clr.
+
+    An effect on presence has no clr, and keeps its own logits.
+    """
+    likelihood, entered = fitted.likelihood, sharing.embedding.T
+    if not entered[:, likelihood.shares_at].any():
+        return list(sharing.predictors), entered
+    to_logs = np.pad(likelihood.to_alr, [(0, 1), (0, 0)])
+    to_clr = to_logs - to_logs.mean(axis=0)
+    return fitted.survey.parts, to_clr[np.argsort(fitted.survey.order)]

@@ -1,116 +1,165 @@
-"""What map makers report: scores of left-out predictions, shares of variance, a variogram."""
+"""What map makers report: scores of left-out predictions, shares of variance, and a variogram.
+
+All sizes of compositions are in Aitchison's geometry. For alr coordinates z of D parts,
+
+    |z|² = Σ z_k² − (Σ z_k)² / D.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import pdist
 
 from spatialcoda.prediction.fitted import FittedModel, JointDraws
-from spatialcoda.prediction.points import Request, log_ratios, predict_rows
+from spatialcoda.prediction.points import predict_rows
+from spatialcoda.prediction.predictive import log_ratios
+from spatialcoda.prediction.request import Request
 from spatialcoda.runtime.threads import single_threaded_blas
 
+# The shares of variance and the variogram use so many draws, at so many rows at most.
 _DRAWS, _MOST_ROWS = 200, 1500
-_LAGS, _PAIRS = 12, 2000
+# The variogram has so many lags. Each needs the second number of pairs, and uses up to the third.
+_LAGS, _LEAST_PAIRS, _MOST_PAIRS = 12, 10, 2000
+# A share of exactly 0 or 1 is inside an interval that ends within rounding of it.
+_ROUNDING = 1e-6
+
+
+class _Replicate(NamedTuple):
+    """Joint draws, with the alr residuals about them: of the data, and of simulated rows."""
+
+    draws: JointDraws
+    observed: np.ndarray
+    simulated: np.ndarray
 
 
 def scores(fitted: FittedModel, level: float) -> pd.DataFrame:
-    survey, left_out, observed = fitted.survey, fitted.posterior.scores, fitted.model.rows
-    rows = replace(fitted.rows(survey.rows), observations=observed)
+    """Score each part's left-out predictions, and then those of the whole composition."""
+    table = pd.concat([_scores_of_parts(fitted, level), _scores_of_compositions(fitted)])
+    return table.rename_axis("part")
 
-    def moments(block: slice) -> tuple[np.ndarray, np.ndarray]:
-        return left_out.left_out_mean[block], left_out.left_out_covariance[block]
 
-    with single_threaded_blas():
-        found = predict_rows(fitted, rows, Request(kind="observation", level=level), moments)
+def variance_shares(fitted: FittedModel) -> pd.Series:
+    """Divide the mean of |z|² over rows and draws among the terms, the effects and the noise."""
+    from_eta = fitted.likelihood.to_alr.T
+    totals = np.zeros(len(fitted.model.effects) + 2)
+    for draws, _, noise in _replicates(fitted, _subset_of_rows(fitted)):
+        of_terms = draws.eta - sum(draws.effects)
+        sources = [eta @ from_eta for eta in (of_terms, *draws.effects)]
+        centred = [ratios - ratios.mean(axis=1, keepdims=True) for ratios in sources]
+        totals += [_squared_lengths(ratios).sum() for ratios in (*centred, noise)]
+    names = ["terms", *(effect.name for effect in fitted.model.sharings), "noise"]
+    return pd.Series(totals / totals.sum(), names, name="share")
+
+
+def variogram(fitted: FittedModel, points: np.ndarray) -> pd.DataFrame:
+    """Give the mean of ½ |r_i − r_j|² for residuals r, by the distance between their sites.
+
+    Residuals are those about joint draws of eta, which are independent if the model holds. So
+    the envelope is that of new rows about the same draws.
+    """
+    subset = _subset_of_rows(fitted)
+    distances = pdist(points[subset])
+    first, second = np.triu_indices(len(subset), 1)
+    lags = _pairs_by_lag(distances)
+
+    def semivariances(residuals: np.ndarray) -> list[np.ndarray]:
+        differences = (residuals[:, first[pairs]] - residuals[:, second[pairs]] for pairs in lags)
+        return [_squared_lengths(one).mean(axis=1) / 2 for one in differences]
+
+    of_data, of_model = [], []
+    for _, observed, simulated in _replicates(fitted, subset):
+        of_data.append(semivariances(observed))
+        # The simulated rows get the same gaps as the data.
+        of_model.append(semivariances(np.where(np.isfinite(observed), simulated, np.nan)))
+    lower, upper = np.quantile(np.hstack(of_model), [0.025, 0.975], axis=1)
+    columns = {"semivariance": np.hstack(of_data).mean(axis=1), "lower": lower, "upper": upper}
+    index = pd.Index([distances[pairs].mean() for pairs in lags], name="distance")
+    return pd.DataFrame(columns, index)
+
+
+def _scores_of_parts(fitted: FittedModel, level: float) -> pd.DataFrame:
+    survey, predicted = fitted.survey, _left_out_predictions(fitted, level)
     mean, lower, upper = (
-        pd.DataFrame({part: found[f"{part}_{name}"] for part in survey.parts})
-        for name in ("mean", "lower", "upper")
+        pd.DataFrame({part: predicted[f"{part}_{statistic}"] for part in survey.parts})
+        for statistic in ("mean", "lower", "upper")
     )
     # A row with a gap, or a censored part, is a subcomposition.
-    unknown = np.isnan(survey.values) | (survey.values == 0) & (
-        fitted.likelihood.option("zeros") == "censor"
-    )
-    seen = pd.DataFrame(survey.values, columns=survey.parts).mask(unknown)
-    seen, mean = (one.div(one.sum(axis=1), axis=0) for one in (seen, mean.mask(unknown)))
-    inside, errors = (seen >= lower - 1e-6) & (seen <= upper + 1e-6), mean - seen
-    table = pd.DataFrame(
+    unknown = np.isnan(survey.values)
+    if fitted.likelihood.options.zeros == "censor":
+        unknown |= survey.values == 0
+    observed = _closed(pd.DataFrame(survey.values, columns=survey.parts).mask(unknown))
+    errors = _closed(mean.mask(unknown)) - observed
+    inside = (observed >= lower - _ROUNDING) & (observed <= upper + _ROUNDING)
+    mean_squares = (errors**2).mean()
+    return pd.DataFrame(
         {
-            "r2": 1 - (errors**2).mean() / seen.var(ddof=0),
-            "rmse": (errors**2).mean() ** 0.5,
+            "r2": 1 - mean_squares / observed.var(ddof=0),
+            "rmse": mean_squares**0.5,
             "bias": errors.mean(),
             "coverage": inside[~unknown.any(axis=1)].mean(),
         }
     )
-    ratios = np.ma.masked_invalid(fitted.likelihood.coordinates(observed))
-    predicted = left_out.left_out_mean @ fitted.likelihood.to_alr.T
-    missed, spread = (_squares(ratios - x).mean() for x in (predicted, ratios.mean(axis=0)))
-    whole = pd.DataFrame({"r2": 1 - missed / spread, "rmse": missed**0.5}, ["all"])
-    return pd.concat([table, whole]).rename_axis("part")
 
 
-def variance_shares(fitted: FittedModel) -> pd.Series:
-    to_alr, sums = fitted.likelihood.to_alr.T, np.zeros(len(fitted.model.effects) + 2)
-    for batch, _, noise in _replicates(fitted, _some_rows(fitted)):
-        parts = [one @ to_alr for one in (batch.eta - sum(batch.effects), *batch.effects)]
-        parts = [one - one.mean(axis=1, keepdims=True) for one in parts]
-        sums += [_squares(one).sum() for one in (*parts, noise)]
-    names = ["terms", *(effect.name for effect in fitted.model.sharings), "noise"]
-    return pd.Series(sums / sums.sum(), names, name="share")
+def _scores_of_compositions(fitted: FittedModel) -> pd.DataFrame:
+    likelihood = fitted.likelihood
+    observed = np.ma.masked_invalid(likelihood.coordinates(fitted.model.rows))
+    predicted = fitted.posterior.scores.left_out_mean @ likelihood.to_alr.T
+    mean_square = _squared_lengths(observed - predicted).mean()
+    variance = _squared_lengths(observed - observed.mean(axis=0)).mean()
+    return pd.DataFrame({"r2": 1 - mean_square / variance, "rmse": mean_square**0.5}, ["all"])
 
 
-def variogram(fitted: FittedModel, points: np.ndarray) -> pd.DataFrame:
-    """Half the squared Aitchison distance of two residuals, by the distance of their sites.
+def _left_out_predictions(fitted: FittedModel, level: float) -> dict[str, np.ndarray]:
+    """Predict each fitted row as a new observation, from its eta given the other rows."""
+    scores = fitted.posterior.scores
+    rows = replace(fitted.rows(fitted.survey.rows), observations=fitted.model.rows)
 
-    Residuals are those about joint draws of eta, which are independent if the model holds; so
-    the envelope is that of new rows about the same draws.
-    """
-    some = _some_rows(fitted)
-    distances, (first, second) = pdist(points[some]), np.triu_indices(len(some), 1)
+    def moments(block: slice) -> tuple[np.ndarray, np.ndarray]:
+        return scores.left_out_mean[block], scores.left_out_covariance[block]
+
+    with single_threaded_blas():
+        return predict_rows(fitted, rows, Request(kind="observation", level=level), moments)
+
+
+def _pairs_by_lag(distances: np.ndarray) -> list[np.ndarray]:
+    """Group the pairs up to the median distance. If no group is large enough, all make one."""
     # The lags crowd at the short end, where a variogram rises.
     ends = np.quantile(distances, 0.5) * np.linspace(0, 1, _LAGS + 1)[1:] ** 1.5
-    lags, rng = np.searchsorted(ends, distances), np.random.default_rng(0)
-    groups = [rng.permutation(np.flatnonzero(lags == lag))[:_PAIRS] for lag in range(_LAGS)]
-    groups = [pairs for pairs in groups if len(pairs) >= 10] or [np.arange(len(lags))]
-
-    def halves(x: np.ndarray) -> list[np.ndarray]:
-        return [_squares(x[:, first[k]] - x[:, second[k]]).mean(axis=1) / 2 for k in groups]
-
-    found = [[halves(own), halves(new + 0 * own)] for _, own, new in _replicates(fitted, some)]
-    own, simulated = np.concatenate(found, axis=-1)
-    lower, upper = np.quantile(simulated, [0.025, 0.975], axis=1)
-    index = pd.Index([distances[pairs].mean() for pairs in groups], name="distance")
-    return pd.DataFrame({"semivariance": own.mean(axis=1), "lower": lower, "upper": upper}, index)
+    lag_of_pair, rng = np.searchsorted(ends, distances), np.random.default_rng(0)
+    groups = [rng.permutation(np.flatnonzero(lag_of_pair == lag)) for lag in range(_LAGS)]
+    groups = [pairs[:_MOST_PAIRS] for pairs in groups if len(pairs) >= _LEAST_PAIRS]
+    return groups or [np.arange(len(distances))]
 
 
-def _some_rows(fitted: FittedModel) -> np.ndarray:
+def _subset_of_rows(fitted: FittedModel) -> np.ndarray:
     return np.sort(np.random.default_rng(0).permutation(len(fitted.model.rows))[:_MOST_ROWS])
 
 
-def _replicates(
-    fitted: FittedModel, some: np.ndarray
-) -> Iterator[tuple[JointDraws, np.ndarray, np.ndarray]]:
-    """Joint draws at some fitted rows; the alr residuals about them; and those of new rows."""
-    likelihood, rng, observed = (
-        fitted.likelihood,
-        np.random.default_rng(0),
-        fitted.model.rows.take(some),
-    )
-    family, seen = likelihood.given_presence, likelihood.coordinates(observed)
+def _replicates(fitted: FittedModel, subset: np.ndarray) -> Iterator[_Replicate]:
+    likelihood, family = fitted.likelihood, fitted.likelihood.given_presence
+    observations = fitted.model.rows.take(subset)
+    observed = likelihood.coordinates(observations)
+    rng = np.random.default_rng(0)
     with single_threaded_blas():
-        for batch in fitted.draws(fitted.rows(fitted.survey.rows.take(some)), _DRAWS, rng):
-            size = (*batch.eta.shape[:2], family.normals_per_part * len(family.parts))
-            given = (
-                batch.eta[..., likelihood.shares_at],
-                fitted.thetas[batch.point, fitted.model.psi],
-            )
-            new = log_ratios(family, family.observe(observed, *given, rng.standard_normal(size)))
-            mean = batch.eta @ likelihood.to_alr.T
-            yield batch, seen - mean, new - mean
+        rows = fitted.rows(fitted.survey.rows.take(subset))
+        for draws in fitted.draws(rows, _DRAWS, rng):
+            shape = *draws.eta.shape[:2], family.normals_per_part * len(family.parts)
+            eta = draws.eta[..., likelihood.shares_at]
+            psi = fitted.thetas[draws.point, fitted.model.psi]
+            new_rows = family.observe(observations, eta, psi, rng.standard_normal(shape))
+            mean = draws.eta @ likelihood.to_alr.T
+            yield _Replicate(draws, observed - mean, log_ratios(family, new_rows) - mean)
 
 
-def _squares(ratios: np.ndarray) -> np.ndarray:
-    """The squared Aitchison length of alr vectors, over the parts that are not NaN or masked."""
+def _closed(shares: pd.DataFrame) -> pd.DataFrame:
+    return shares.div(shares.sum(axis=1), axis=0)
+
+
+def _squared_lengths(ratios: np.ndarray) -> np.ndarray:
+    """Return |z|² for each alr vector, over the parts that are not NaN or masked."""
     known = np.ma.masked_invalid(ratios)
     return (known**2).sum(axis=-1) - known.sum(axis=-1) ** 2 / (known.count(axis=-1) + 1)

@@ -3,15 +3,13 @@
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from os import PathLike
-from typing import TYPE_CHECKING, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
+import geopandas
 import numpy as np
+import pandas as pd
+import shapely
 from numpy.typing import ArrayLike
-
-if TYPE_CHECKING:
-    import geopandas
-    import pandas as pd
-    import shapely
 
 # What `numpy.random.default_rng` takes. None gives different numbers at each call.
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
@@ -19,9 +17,9 @@ Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 FilePath: TypeAlias = str | PathLike[str]
 
 # A GeoDataFrame is a DataFrame too.
-TableLike: TypeAlias = "pd.DataFrame | geopandas.GeoSeries | Mapping[str, ArrayLike]"
+TableLike: TypeAlias = pd.DataFrame | geopandas.GeoSeries | Mapping[str, ArrayLike]
 
-Polygons: TypeAlias = "geopandas.GeoDataFrame | geopandas.GeoSeries | shapely.Geometry"
+Polygons: TypeAlias = geopandas.GeoDataFrame | geopandas.GeoSeries | shapely.Geometry
 
 
 class DaskClient(Protocol):

@@ -1,21 +1,29 @@
-"""Ranking fits of the same data."""
+"""Ranking fits of the same data.
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import Any
+Two fits differ in a criterion by a sum or a mean over the rows. With d_i the difference in row i,
+the standard error of the mean is sd(d) / √N, and that of the sum is N times as large.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
 
-from spatialcoda.model.assembly import shared_places
+from spatialcoda.model.screening import shared_places
+from spatialcoda.report.remarks import Findings, open_order_warning, remarks
 from spatialcoda.report.summary import Summary
 from spatialcoda.results.checks import waic_doubt
 from spatialcoda.results.fit import Fit
 from spatialcoda.runtime.errors import DataError, check_choice, listing, warn
-from spatialcoda.selection.pairing import common_orders
+from spatialcoda.selection.pairing import Name, common_orders
 
-CRITERIA = ("lcpo_joint", "lcpo", "waic", "dic", "log_evidence")
+Criterion = Literal["lcpo_joint", "lcpo", "waic", "dic", "log_evidence"]
+CRITERIA: tuple[Criterion, ...] = get_args(Criterion)
 # The entry of `Fit.integration` that stands for each criterion's Monte Carlo error.
 _ERRORS = {"lcpo_joint": "lcpo_error", "lcpo": "lcpo_error", "waic": "error", "dic": "error"}
+# Odds under 3 to 1 are no evidence.
+_LEAST_LOG_ODDS = np.log(3)
 
 
 class Comparison(pd.DataFrame):
@@ -34,8 +42,10 @@ class Comparison(pd.DataFrame):
         return self.summary().html
 
 
-def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, by: str = "lcpo_joint") -> Comparison:
-    """The criteria of several fits, best first.
+def compare(
+    fits: Mapping[Name, Fit] | Sequence[Fit], *, by: Criterion = "lcpo_joint"
+) -> Comparison:
+    """Tabulate the criteria of several fits, best first.
 
     Parameters
     ----------
@@ -52,26 +62,10 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, by: str = "lcpo_joint") 
         criterion is NaN comes last, with no `delta`.
     """
     check_choice("criterion", by, CRITERIA)
-    named: dict[Hashable, Fit] = (
-        dict(fits)
-        if isinstance(fits, Mapping)
-        else dict(enumerate(fits))
-        if isinstance(fits, Sequence)
-        else {}
-    )
-    if not named or not all(isinstance(fit, Fit) for fit in named.values()):
-        raise DataError("compare needs a dict or list of fits, from Model.fit or fit_types.")
+    named = _by_name(fits)
     orders = common_orders(named)
-    if len(references := {fit.model.reference for fit in named.values()}) > 1:
-        warn(
-            f"The fits have different references ({listing(sorted(references))}), so their lcpo "
-            "does not compare. The other criteria do."
-        )
-    if failed := [name for name, fit in named.items() if not fit.converged]:
-        warn(f"{listing(failed)} did not converge, so the ranking is not to be trusted.")
-    doubts = {shared_places(fit.model.survey, fit.model.effects) for fit in named.values()}
-    for sisters in filter(None, doubts):
-        warn(sisters)
+    _warn_of_doubts(named)
+
     table = pd.DataFrame([fit.criteria for fit in named.values()], index=list(named))
     if unranked := list(table.index[table[by].isna()]):
         warn(f"{listing(unranked)} cannot be ranked, for lack of a {by}. Their check() says why.")
@@ -79,67 +73,82 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, by: str = "lcpo_joint") 
     table["delta"] = (table[by] - table[by].iloc[0]).abs()
     table["delta_se"] = np.nan
     if by != "log_evidence":
-        rows = np.array(
-            [named[name].pointwise[by].to_numpy()[orders[name]] for name in table.index]
+        terms = [named[name].pointwise[by].to_numpy()[orders[name]] for name in table.index]
+        table["delta_se"] = _standard_errors(pd.DataFrame(terms, table.index), by)
+        table["delta_se"] = table["delta_se"].mask(table[by].isna())
+
+    errors = _integration_errors([named[name] for name in table.index], by)
+    findings = _findings(table, named, by, errors)
+    # An open order matters only if the rows would have told the best from such a fit.
+    told_apart = table["delta"] > 2 * table["delta_se"]
+    within_error = table["delta"] < 2 * np.hypot(errors[0], errors)
+    if findings.swappable and (told_apart & within_error).any():
+        warn(open_order_warning(findings))
+    comparison = Comparison(table)
+    comparison.remarks = remarks(findings)
+    return comparison
+
+
+def _by_name(fits: object) -> dict[Hashable, Fit]:
+    """Return the fits as a dict, in which those of a list are numbered."""
+    named = {}
+    if isinstance(fits, Mapping):
+        named = dict(fits)
+    elif isinstance(fits, Sequence):
+        named = dict(enumerate(fits))
+    if not named or not all(isinstance(fit, Fit) for fit in named.values()):
+        raise DataError("compare needs a dict or list of fits, from Model.fit or fit_types.")
+    return named
+
+
+def _warn_of_doubts(fits: dict[Hashable, Fit]) -> None:
+    references = {fit.model.reference for fit in fits.values()}
+    if len(references) > 1:
+        warn(
+            f"The fits have different references ({listing(sorted(references))}), so their lcpo "
+            "does not compare. The other criteria do."
         )
-        count = rows.shape[1]
-        errors = pd.DataFrame(rows - rows[0], table.index).std(axis=1) / np.sqrt(count)
-        errors = errors.mask(table[by].isna())
-        table["delta_se"] = errors if "lcpo" in by else errors * count
-    result = Comparison(table)
-    result.remarks = "\n".join([*_remarks(table, named, by), *_open_orders(table, named, by)])
-    return result
+    if failed := [name for name, fit in fits.items() if not fit.converged]:
+        warn(f"{listing(failed)} did not converge, so the ranking is not to be trusted.")
+    messages = {shared_places(fit.model.survey, fit.model.effects) for fit in fits.values()}
+    for message in messages - {""}:
+        warn(message)
 
 
-def _open_orders(table: pd.DataFrame, fits: dict[Any, Fit], by: str) -> list[str]:
-    """A remark on neighbours in the ranking that the integration's error could swap.
+def _standard_errors(terms: pd.DataFrame, by: Criterion) -> pd.Series:
+    """Return that of each fit's difference from the first, given fits × rows of terms."""
+    rows = terms.shape[1]
+    of_mean = (terms - terms.iloc[0]).std(axis=1) / np.sqrt(rows)
+    return of_mean if "lcpo" in by else of_mean * rows
 
-    It is a warning too if the rows' own differences would have told the best from such a fit.
-    """
+
+def _integration_errors(fits: list[Fit], by: Criterion) -> np.ndarray:
     if by not in _ERRORS:
-        return []
-    errors = np.array([fits[name].integration[_ERRORS[by]] for name in table.index])
-    deltas = table["delta"].to_numpy()
-    swappable = np.flatnonzero(np.diff(deltas) < 2 * np.hypot(errors[:-1], errors[1:]))
-    if not len(swappable):
-        return []
-    pairs = "; ".join(f"{table.index[k]} and {table.index[k + 1]}" for k in swappable)
-    remark = f"The integration's error in {by} could change the order of {pairs}."
-    if ((deltas > 2 * table["delta_se"]) & (deltas < 2 * np.hypot(errors[0], errors))).any():
-        other = "" if "lcpo" in by else ", or rank by lcpo_joint"
-        warn(f"{remark} Fit those with integration='precise'{other}.")
-    return [remark]
+        return np.full(len(fits), np.nan)
+    return np.array([fit.integration[_ERRORS[by]] for fit in fits])
 
 
-def _remarks(table: pd.DataFrame, fits: dict[Any, Fit], by: str) -> Iterator[str]:
-    def names(labels: Any) -> str:
-        *first, last = map(str, labels)
-        return f"{', '.join(first)} and {last}" if first else last
-
-    # Odds under 3 to 1 are no evidence.
-    close = table["delta"] <= (2 * table["delta_se"]).fillna(np.log(3))
-    if close.sum() > 1:
-        why = "odds of 3 to 1" if by == "log_evidence" else "two standard errors"
-        tied = names(table.index[close])
-        yield f"{tied} cannot be told apart: by {by}, they are within {why} of the best."
-    if unranked := list(table.index[table[by].isna()]):
-        yield f"{names(unranked)} cannot be ranked: {by} could not be computed."
-    at_modes = [name for name in table.index if fits[name].fitted.posterior.method == "mode"]
-    if 0 < len(at_modes) < len(table):
-        yield (
-            f"integration='mode' flatters {names(at_modes)}, as it takes the hyperparameters as "
-            "known. Fit all in one way before you compare them."
-        )
-    if offset := [name for name in table.index[~close] if _misses_the_means(fits[name])]:
-        yield (
-            f"In {names(offset)} the parts share one intercept, which fits badly: their mean "
-            "log-ratios differ."
-        )
-    if rough := [name for name in table.index if waic_doubt(fits[name].fitted)]:
-        yield f"WAIC and DIC are rough for {names(rough)}: those fits follow many rows closely."
+def _findings(
+    table: pd.DataFrame, fits: dict[Hashable, Fit], by: Criterion, errors: np.ndarray
+) -> Findings:
+    """Find what deserves a remark. The integration's `errors` are in the table's order."""
+    names = table.index
+    tied = table["delta"] <= (2 * table["delta_se"]).fillna(_LEAST_LOG_ODDS)
+    at_modes = [name for name in names if fits[name].fitted.posterior.method == "mode"]
+    swappable = np.diff(table["delta"]) < 2 * np.hypot(errors[:-1], errors[1:])
+    return Findings(
+        by=by,
+        tied=list(names[tied]),
+        unranked=list(names[table[by].isna()]),
+        flattered=at_modes if len(at_modes) < len(names) else [],
+        misfitted=[name for name in names[~tied] if _misses_the_means(fits[name])],
+        rough=[name for name in names if waic_doubt(fits[name].fitted)],
+        swappable=[(names[rank], names[rank + 1]) for rank in np.flatnonzero(swappable)],
+    )
 
 
 def _misses_the_means(fit: Fit) -> bool:
+    """Tell whether a shared intercept leaves some coordinate's residuals far off centre."""
     if fit.model.survey.design.coefficients != "shared":
         return False
     residuals = fit.residuals("alr")

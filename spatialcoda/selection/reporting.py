@@ -1,30 +1,26 @@
-"""The report: all that a reader needs to judge a fit, on one page."""
+"""Writing the report of a fit, or of the best of several. `report.document` lays it out."""
 
 from collections.abc import Mapping
-from os import PathLike
-from typing import Any
 
 from spatialcoda import plot
 from spatialcoda.io.writer import check_target, replacing
-from spatialcoda.report import description
-from spatialcoda.report.page import image, page
-from spatialcoda.report.summary import Summary
-from spatialcoda.results.fit import Fit
+from spatialcoda.plot.canvas import figure_of
+from spatialcoda.report.description import fit_blocks
+from spatialcoda.report.document import Ranking, Report
+from spatialcoda.results.figures import Mappable
+from spatialcoda.results.fit import Fit, main_tables
 from spatialcoda.runtime.errors import recording
+from spatialcoda.runtime.hints import FilePath, Polygons
 from spatialcoda.selection.comparison import compare
-
-_SCORES = (
-    "Each row is predicted from all the others. Coverage is that of 95% intervals; the last row "
-    "is in Aitchison distance."
-)
+from spatialcoda.selection.pairing import Name
 
 
 def write_report(
-    fits: Fit | Mapping[Any, Fit],
-    path: str | PathLike[str],
-    data: Any = None,
+    fits: Fit | Mapping[Name, Fit],
+    path: FilePath,
+    data: Mappable | None = None,
     *,
-    boundary: Any = None,
+    boundary: Polygons | None = None,
 ) -> None:
     """Write one self-contained HTML page: notes, comparison, coefficients, checks, scores and maps.
 
@@ -36,25 +32,28 @@ def write_report(
         As for `Fit.plot_maps`. Without `data` there are no maps.
     """
     check_target(path)
-    best, label, sections = fits, "Model", {}
-    with recording() as remarks:
-        if not isinstance(best, Fit):
-            table = compare(fits)  # type: ignore[arg-type]
-            best, label = best[table.index[0]], f"Best model: {table.index[0]}"
-            chart = image(plot.comparison(table).figure, "Each model's distance from the best")
-            sections["Comparison"] = table.summary().html + chart
-        maps = "" if data is None else image(best.plot_maps(data, boundary=boundary), "Maps")
-    notes = Summary.of(
-        ["\n".join([*best.model.notes, *remarks]) or "Nothing was dropped or replaced."]
+    with recording() as warnings:
+        if isinstance(fits, Fit):
+            best, ranking = fits, None
+        else:
+            table = compare(fits)
+            best = fits[table.index[0]]
+            chart = figure_of(plot.comparison(table))
+            ranking = Ranking(table.summary(), chart, table.index[0])
+        maps = None if data is None else best.plot_maps(data, boundary=boundary)
+
+    report = Report(
+        title=best.model.formula,
+        notes=[*best.model.notes, *warnings],
+        ranking=ranking,
+        description=fit_blocks(best.model, best.fitted.posterior, main_tables(best)),
+        coefficients=best.plot_coefficients(),
+        problems=best.check(),
+        residuals=best.plot_residuals(),
+        scores=best.scores(),
+        variance_shares=best.variance_shares(),
+        maps=maps,
     )
-    shares = best.variance_shares().to_frame().rename_axis(None)
-    sections = {"Notes": notes.html, **sections} | {
-        label: Summary.of(description.of_fit(best)).html
-        + image(best.plot_coefficients(), "Coefficients"),
-        "Checks": Summary.of(["\n".join(best.check()) or "No problem was found."]).html
-        + image(best.plot_residuals(), "Residuals"),
-        "Scores": Summary.of([_SCORES, ("", best.scores()), ("Shares of variance", shares)]).html,
-        "Maps": maps,
-    }
+    html = report.html()
     with replacing(path) as target:
-        target.write_text(page(best.model.formula, sections), encoding="utf-8")
+        target.write_text(html, encoding="utf-8")

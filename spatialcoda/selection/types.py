@@ -2,28 +2,46 @@
 
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
+from typing import NamedTuple, Protocol
 
-from spatialcoda.components import Structure
-from spatialcoda.inference.run import METHODS, Search, infer
-from spatialcoda.likelihoods import Likelihood
-from spatialcoda.model.model import TYPES, Model, mended, settled
-from spatialcoda.results.fit import Fit, reported
+from spatialcoda.components import Normal, Structure
+from spatialcoda.inference.problem import LatentModel
+from spatialcoda.inference.run import METHODS, Integration, Search, infer
+from spatialcoda.likelihoods import FamilyName, Likelihood
+from spatialcoda.model.adaptation import adapt_mesh, widen
+from spatialcoda.model.eight_types import TYPES, TypeName
+from spatialcoda.model.model import Model, fit_with_warnings
+from spatialcoda.results.fit import Fit
 from spatialcoda.runtime.errors import DataError, check_choice, recording
+from spatialcoda.runtime.hints import ExecutorLike, TableLike
 from spatialcoda.runtime.progress import Tick, no_tick, progress_bar
 from spatialcoda.runtime.threads import executor_map, numerical_work
+from spatialcoda.storage.record import ModelRecord, revised
+
+
+class _Builder(Protocol):
+    """`Model.of_type`, with all but these two arguments filled in."""
+
+    def __call__(self, type: TypeName, *, field: Structure | None) -> Model: ...
+
+
+class _Job(NamedTuple):
+    """One type's model, and what `infer` gets: its arrays, or its search if that is done."""
+
+    record: ModelRecord
+    problem: LatentModel | Search
 
 
 def fit_types(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
     field: Structure | None = None,
-    family: str | Likelihood = "lndm",
-    types: Iterable[str] = tuple(TYPES),
-    executor: Any = None,
-    coefficient_prior: Any = None,
-    integration: str = "auto",
+    family: FamilyName | Likelihood = "lndm",
+    types: TypeName | Iterable[TypeName] = tuple(TYPES),
+    executor: ExecutorLike | None = None,
+    coefficient_prior: Normal | None = None,
+    integration: Integration = "auto",
     progress: bool | None = None,
 ) -> dict[str, Fit]:
     """Fit several types on one mesh.
@@ -37,12 +55,8 @@ def fit_types(
 
     The other parameters are those of `Model.of_type` and `Model.fit`.
     """
-    names = list(dict.fromkeys([types] if isinstance(types, str) else types))
     check_choice("integration", integration, METHODS)
-    for name in names:
-        check_choice("type", name, TYPES)
-    if not names:
-        raise DataError("types is empty. Name at least one, such as 'VIII'.")
+    names = _checked_names(types)
     build = partial(
         Model.of_type,
         formula=formula,
@@ -50,39 +64,58 @@ def fit_types(
         family=family,
         coefficient_prior=coefficient_prior,
     )
-    richest = max(names, key=list(TYPES).index)
-    if len(names) == 1:
-        return {
-            richest: build(richest, field=field).fit(integration=integration, progress=progress)
-        }
-    with numerical_work(), progress_bar(progress, "Fitting") as tick:
-        # The richest type settles the mesh, and gives the warnings, once for all.
-        pilot, found = settled(build(richest, field=field), tick)
-        models, tasks = _on_one_mesh(pilot, found, build, names, tick)
-        searches = [task for task in tasks.values() if isinstance(task, Search)]
-        pilot, changed = mended(pilot, "widened", searches)
-        if changed:
-            models, tasks = _on_one_mesh(pilot, Search.of(pilot.latent, tick), build, names, tick)
-        table, tick = tasks[richest].table, tick if executor is None else no_tick
-        work = partial(infer, method=integration, tick=tick, table=table)
-        posteriors = dict(zip(tasks, executor_map(executor, work, tasks.values()), strict=True))
-    return {name: reported(models[name], posteriors[name], f"Type {name}: ") for name in names}
-
-
-def _on_one_mesh(
-    pilot: Model, found: Search, build: Any, names: list[str], tick: Tick
-) -> tuple[dict[str, Model], dict[str, Any]]:
-    """Each type's model, richest first; and its arrays, or its search if the mesh may change."""
     richest, *others = (name for name in reversed(TYPES) if name in names)
+    if not others:
+        model = build(richest, field=field)
+        return {richest: model.fit(integration=integration, progress=progress)}
+
+    with numerical_work(), progress_bar(progress, "Fitting") as tick:
+        # The richest type adapts the mesh, and gives the warnings, once for all.
+        pilot, search = adapt_mesh(build(richest, field=field), tick)
+        jobs = _jobs_on_one_mesh(pilot, search, build, others, tick)
+        # Another type may find a longer range than the richest did.
+        searches = [job.problem for job in jobs if isinstance(job.problem, Search)]
+        pilot, changed, _ = widen(pilot, searches)
+        if changed:
+            search = Search.of(pilot.latent, tick)
+            jobs = _jobs_on_one_mesh(pilot, search, build, others, tick)
+
+        # A progress bar cannot be sent to another process.
+        job_tick = tick if executor is None else no_tick
+        work = partial(infer, method=integration, tick=job_tick, table=search.table)
+        posteriors = executor_map(executor, work, [job.problem for job in jobs])
+
+    records = dict(zip([richest, *others], (job.record for job in jobs), strict=True))
+    by_name = dict(zip(records, posteriors, strict=True))
+    return {
+        name: fit_with_warnings(records[name], by_name[name], f"Type {name}: ") for name in names
+    }
+
+
+def _checked_names(types: TypeName | Iterable[TypeName]) -> list[TypeName]:
+    names = list(dict.fromkeys([types] if isinstance(types, str) else types))
+    for name in names:
+        check_choice("type", name, TYPES)
+    if not names:
+        raise DataError("types is empty. Name at least one, such as 'VIII'.")
+    return names
+
+
+def _jobs_on_one_mesh(
+    pilot: ModelRecord, search: Search, build: _Builder, others: list[TypeName], tick: Tick
+) -> list[_Job]:
+    """Return the pilot's job, and then one for each other type, on the pilot's structure."""
     field = pilot.effects[0].structure if pilot.effects else None
     with recording(silent=True):
-        models = {name: build(name, field=field) for name in others}
+        models = [build(name, field=field) for name in others]
 
-    def task(model: Model) -> Any:
+    def job_for(model: ModelRecord) -> _Job:
         if not model.effects:
-            return model.latent
-        model.notes, own = list(pilot.notes), model.effects[0].structure.may_refine
-        return Search.of(model.latent, tick, table=found.table) if own else model.latent
+            return _Job(model, model.latent)
+        model = revised(model, notes=list(pilot.notes))
+        # Only a mesh that may yet be widened needs every type's range now.
+        if model.effects[0].structure.may_refine:
+            return _Job(model, Search.of(model.latent, tick, table=search.table))
+        return _Job(model, model.latent)
 
-    tasks = dict(zip(models, executor_map(None, task, models.values()), strict=True))
-    return {richest: pilot} | models, {richest: found} | tasks
+    return [_Job(pilot, search), *executor_map(None, job_for, models)]

@@ -1,37 +1,48 @@
-"""Cross-validation by spatial blocks, groups or given folds."""
+"""Cross-validation: refitting without each fold, and scoring the rows that were left out."""
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from meshes.coordinates import extent, in_lengths, remote, unit_hint
-from spatialcoda.data.levels import level_numbers
-from spatialcoda.data.table import Table
 from spatialcoda.inference.problem import LatentModel
-from spatialcoda.inference.run import METHODS, infer
-from spatialcoda.model.model import Model, settled
+from spatialcoda.inference.run import METHODS, Integration, infer
+from spatialcoda.model.adaptation import adapt_mesh
+from spatialcoda.model.model import Model
 from spatialcoda.prediction.calibration import normal_scores
 from spatialcoda.results.checks import integration_doubts
 from spatialcoda.results.fit import Fit
 from spatialcoda.runtime.errors import DataError, check_choice, check_level, listing, warn
+from spatialcoda.runtime.hints import ExecutorLike, Seed
 from spatialcoda.runtime.progress import Tick, no_tick, progress_bar
 from spatialcoda.runtime.threads import executor_map, numerical_work
+from spatialcoda.selection.folds import Labels, Split, splits
+
+
+class _FoldScores(NamedTuple):
+    """A row of the result, and whether its refit failed or was integrated only roughly."""
+
+    n: int = 0
+    log_score: float = np.nan
+    aitchison_rmse: float = np.nan
+    coverage: float = np.nan
+    failed: bool = False
+    rough: bool = False
 
 
 def cross_validate(
     model: Model | Fit,
     *,
-    folds: Any = 5,
+    folds: int | Labels = 5,
     block_size: float | None = None,
-    groups: Any = None,
-    executor: Any = None,
+    groups: Labels | None = None,
+    executor: ExecutorLike | None = None,
     level: float = 0.95,
-    integration: str = "auto",
-    rng: Any = 0,
+    integration: Integration = "auto",
+    rng: Seed = 0,
     progress: bool | None = None,
 ) -> pd.DataFrame:
     """Refit without each fold, and score its rows. Reference, mesh and priors are the whole data's.
@@ -55,141 +66,63 @@ def cross_validate(
         better); `aitchison_rmse`; and `coverage`, the share of alr coordinates that lie in
         their `level` prediction interval.
     """
-    whole: Any = model.model if isinstance(model, Fit) else model
+    whole = model.model if isinstance(model, Fit) else model
     if not isinstance(whole, Model):
         raise DataError("cross_validate needs a Model or a Fit.")
     check_choice("integration", integration, METHODS)
     check_level(level)
-    labels = _fold_labels(whole, folds, block_size, groups, np.random.default_rng(rng))
-    numbers, names = pd.factorize(labels, sort=True)
-    if len(names) < 2 or len(numbers) - np.bincount(numbers).max() < 3:
-        raise DataError("Cross-validation needs two folds or more, and 3 rows outside each.")
-    splits = [(numbers != k, _scorable(whole, numbers == k, name)) for k, name in enumerate(names)]
+    names, fold_splits = splits(whole, folds, block_size, groups, np.random.default_rng(rng))
+
     with numerical_work(), progress_bar(progress, "Cross-validating") as tick:
-        whole = settled(whole, tick)[0] if isinstance(model, Model) else whole
-        work = partial(
-            _score_fold, whole, level, integration, tick if executor is None else no_tick
-        )
-        table = pd.DataFrame(executor_map(executor, work, splits), pd.Index(names, name="fold"))
-    if (failed := table.pop("failed")).any():
-        warn(f"The fits without folds {listing(table.index[failed])} did not converge.")
-    if (rough := table.pop("rough")).any():
+        # A fit's mesh has been adapted already.
+        latent = whole.latent if isinstance(model, Fit) else adapt_mesh(whole, tick)[0].latent
+        # A progress bar cannot be sent to another process.
+        fold_tick = tick if executor is None else no_tick
+        work = partial(_score_fold, latent, level, integration, fold_tick)
+        table = pd.DataFrame(executor_map(executor, work, fold_splits), names)
+
+    failed, rough = table.pop("failed"), table.pop("rough")
+    if failed.any():
+        warn(f"The fits without folds {listing(names[failed])} did not converge.")
+    if rough.any():
         remedy = "fewer hyperparameters" if integration == "precise" else "integration='precise'"
         warn(
             f"The integration over the hyperparameters did not settle without folds "
-            f"{listing(table.index[rough])}, so their scores are rough. Use {remedy}."
+            f"{listing(names[rough])}, so their scores are rough. Use {remedy}."
         )
     return table
 
 
 def _score_fold(
-    model: Model, level: float, integration: str, tick: Tick, split: tuple[np.ndarray, np.ndarray]
-) -> dict[str, Any]:
-    if not split[1].any():
-        return {
-            "n": 0,
-            "log_score": np.nan,
-            "aitchison_rmse": np.nan,
-            "coverage": np.nan,
-            "failed": False,
-            "rough": False,
-        }
-    shared: LatentModel = replace(model.latent, extra_links=model.latent.links)
-    train, test = shared.take(split[0]), shared.take(split[1])
-    posterior, likelihood = infer(train, integration, tick, test), test.likelihood
+    whole: LatentModel, level: float, integration: Integration, tick: Tick, split: Split
+) -> _FoldScores:
+    if not split.test.any():
+        return _FoldScores()
+    # The refit must keep the covariances of the nodes that the test rows lie between.
+    whole = replace(whole, extra_links=whole.links)
+    training, test = whole.take(split.training), whole.take(split.test)
+    posterior = infer(training, integration, tick, test)
+    likelihood = test.likelihood
     mean, covariance = posterior.moments.of_rows(test.covariates, test.projector, test.pairs)
-    errors = np.pad(
-        likelihood.coordinates(test.rows) - mean @ likelihood.to_alr.T, [(0, 0), (0, 1)]
-    )
-    squares = np.ma.masked_invalid(errors.var(axis=1) * errors.shape[1])
-    scores = normal_scores(
-        likelihood,
-        test.rows,
-        likelihood.unbounded(posterior.psi),
-        mean,
-        covariance,
-        np.random.default_rng(0),
-    )
+
+    # With a zero for the reference, a row's variance over its parts gives its Aitchison distance.
+    errors = likelihood.coordinates(test.rows) - mean @ likelihood.to_alr.T
+    errors = np.pad(errors, [(0, 0), (0, 1)])
+    squared_distances = np.ma.masked_invalid(errors.var(axis=1) * errors.shape[1])
+
+    psi = likelihood.unbounded(posterior.psi)
+    scores = normal_scores(likelihood, test.rows, psi, mean, covariance, np.random.default_rng(0))
     inside = np.abs(np.ma.masked_invalid(scores)) < special.ndtri((1 + level) / 2)
-    return {
-        "n": len(mean),
-        "log_score": -posterior.scores.predictive.mean(),
-        "aitchison_rmse": float(squares.mean()) ** 0.5 if squares.count() else np.nan,
-        "coverage": float(inside.mean()) if inside.count() else np.nan,
-        "failed": bool(posterior.failure),
-        "rough": bool(integration_doubts(posterior)),
-    }
+    return _FoldScores(
+        n=len(mean),
+        log_score=-posterior.scores.predictive.mean(),
+        aitchison_rmse=_mean_of_known(squared_distances) ** 0.5,
+        coverage=_mean_of_known(inside),
+        failed=bool(posterior.failure),
+        rough=bool(integration_doubts(posterior)),
+    )
 
 
-def _scorable(model: Model, test: np.ndarray, fold: Any) -> np.ndarray:
-    """The fold's rows, without those of a level that only this fold has."""
-    survey, scorable = model.survey, test.copy()
-    for name, levels in survey.levels.items():
-        codes = level_numbers(levels, survey.rows.column(name))
-        if (unseen := ~np.isin(codes, codes[~test])).any():
-            warn(
-                f"Fold {fold} alone has {listing(levels[np.unique(codes[unseen])])} of {name!r}; "
-                f"those {unseen.sum()} rows are not scored."
-            )
-            scorable &= ~unseen
-    return scorable
-
-
-def _fold_labels(
-    model: Model, folds: Any, block_size: float | None, groups: Any, rng: np.random.Generator
-) -> np.ndarray:
-    dealt = isinstance(folds, int | np.integer)
-    if (not dealt) + (block_size is not None) + (groups is not None) > 1:
-        raise DataError("Give only one of: each row's fold, block_size, groups.")
-    if not dealt:
-        return _labels(model, folds, "folds")
-    sites = model.source.take(model.survey.kept)
-    units = _blocks(sites, block_size) if groups is None else _labels(model, groups, "groups")
-    units = pd.factorize(units, sort=True)[0]
-    sizes = np.bincount(units)
-    if not 2 <= folds <= len(sizes):
-        raise DataError(
-            f"folds={folds} must lie between 2 and the number of blocks or groups, {len(sizes)}. "
-            "Use fewer folds, or a smaller block_size."
-        )
-    # Largest first, dealt back and forth, so that the folds come out even.
-    order = np.argsort(-sizes * rng.uniform(1, 1.5, len(sizes)))
-    turn = np.argsort(order) % (2 * folds)
-    return np.minimum(turn, 2 * folds - 1 - turn)[units]
-
-
-def _labels(model: Model, given: Any, what: str) -> np.ndarray:
-    kept, source = model.survey.kept, model.source
-    labels = np.asarray(source.column(given) if isinstance(given, str) else source.aligned(given))
-    if labels.shape == kept.shape:
-        labels = labels[kept]
-    if labels.shape != (kept.sum(),) or pd.isna(labels).any():
-        raise DataError(f"{what} needs one label for each of the {len(kept)} rows, none missing.")
-    return labels
-
-
-def _blocks(sites: Table, size: float | None) -> np.ndarray:
-    try:
-        sites = sites.located()
-    except DataError as error:
-        raise DataError(
-            "Spatial blocks need coordinates. Without them, give groups= or folds=."
-        ) from error
-    xy = sites.coordinates(None)
-    if (lost := np.isnan(xy).any(axis=1)).any():
-        raise DataError(f"The coordinates are missing in {sites.name_rows(lost)}.")
-    xy = in_lengths(xy, sites.crs)[0]
-    side = extent(xy) / 10 if size is None else size
-    if not side > 0:
-        raise DataError(
-            "block_size must be a positive length, and the sites must not all coincide."
-        )
-    cells = np.floor((xy - xy[~remote(xy)].min(axis=0)) / side + 1e-9)
-    distinct, blocks = np.unique(cells, axis=0, return_inverse=True)
-    if size is not None and 1.3 * len(distinct) > len(np.unique(xy, axis=0)):
-        warn(
-            f"Blocks of {size:g} hold about one site each, so the folds are random, and the "
-            f"scores flatter a field. The sites are {extent(xy):,.6g} across. "
-            + unit_hint(sites.crs)
-        )
-    return blocks
+def _mean_of_known(values: np.ndarray) -> float:
+    """Return the mean of the entries that are not masked, or NaN if all are."""
+    return float(values.mean()) if np.ma.count(values) else np.nan

@@ -1,10 +1,9 @@
-"""The saved file: a zip archive of one JSON manifest and NumPy arrays. No pickle."""
+"""The saved file: a zip archive of one JSON manifest and NumPy arrays. It holds no pickle."""
 
 import io
 import json
 import zipfile
 from collections.abc import Callable
-from os import PathLike
 from typing import TypeVar
 
 import numpy as np
@@ -12,15 +11,11 @@ import numpy as np
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.io.writer import replacing
 from spatialcoda.runtime.errors import DataError, existing_file, recording
+from spatialcoda.runtime.hints import FilePath
 from spatialcoda.storage import format_1, format_2
-from spatialcoda.storage.codec import decode, encode, known_builders
-from spatialcoda.storage.record import (
-    ModelRecord,
-    model_content,
-    posterior_content,
-    restore_model,
-    restore_posterior,
-)
+from spatialcoda.storage.codec import Content, decode, encode, known_builders
+from spatialcoda.storage.content import model_content, posterior_content, restore_posterior
+from spatialcoda.storage.record import ModelRecord
 from spatialcoda.version import __version__
 
 # A change to the meaning of what is stored needs a new number here, a migration, and saved
@@ -29,10 +24,11 @@ FORMAT_VERSION = 3
 _FORMAT = "spatialcoda fit"
 _LARGEST_CONTENT = 16_000_000_000
 
-Built = TypeVar("Built")
+Restored = TypeVar("Restored", bound=ModelRecord)
 
 
-def write(path: str | PathLike[str], record: ModelRecord, posterior: Posterior) -> None:
+def write(path: FilePath, record: ModelRecord, posterior: Posterior) -> None:
+    """Write the file. An older one is replaced only when the new one is complete."""
     content = {"model": model_content(record), "posterior": posterior_content(record, posterior)}
     arrays: list[np.ndarray] = []
     manifest = {
@@ -43,7 +39,7 @@ def write(path: str | PathLike[str], record: ModelRecord, posterior: Posterior) 
     }
     with (
         replacing(path) as target,
-        zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED, True, 1) as archive,
+        zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
     ):
         archive.writestr("manifest.json", json.dumps(manifest))
         for number, array in enumerate(arrays):
@@ -51,31 +47,20 @@ def write(path: str | PathLike[str], record: ModelRecord, posterior: Posterior) 
                 np.save(member, array, allow_pickle=False)
 
 
-def read(path: str | PathLike[str], build: Callable[[ModelRecord, Posterior], Built]) -> Built:
-    """Call `build` with the stored content. Any failure means a damaged file."""
+def read(
+    path: FilePath, restore_model: Callable[[Content], Restored]
+) -> tuple[Restored, Posterior]:
+    """Return the file's model, as `restore_model` binds it, and its posterior.
+
+    Any failure is reported as a file that cannot be loaded. The warnings that the user had when
+    the model was built stay silent.
+    """
     path = existing_file(path)
     try:
         with zipfile.ZipFile(path) as archive, recording(silent=True):
-            if sum(member.file_size for member in archive.infolist()) > _LARGEST_CONTENT:
-                raise DataError(f"It unpacks to more than {_LARGEST_CONTENT / 1e9:g} GB.")
-            manifest = json.loads(archive.read("manifest.json"))
-            if manifest["format"] == _FORMAT and manifest["format_version"] > FORMAT_VERSION:
-                raise DataError(
-                    f"It has format version {manifest['format_version']}, from a newer "
-                    f"spatialcoda; this one reads up to {FORMAT_VERSION}. Upgrade spatialcoda."
-                )
-
-            def array(number: int) -> np.ndarray:
-                return np.load(io.BytesIO(archive.read(f"arrays/{number}.npy")), allow_pickle=False)
-
-            if manifest["format_version"] == 1:
-                content = format_1.migrated(manifest["content"], array)
-            else:
-                content = decode(manifest["content"], array, known_builders())
-            if manifest["format_version"] <= 2:
-                content = format_2.migrated(content)
-            record = restore_model(content["model"])
-            return build(record, restore_posterior(content["posterior"], record))
+            content = _migrated_content(archive, restore_model)
+            model = restore_model(content["model"])
+            return model, restore_posterior(content["posterior"], model)
     except DataError as error:
         raise DataError(f"Cannot load {path.name}. {error}") from error
     except Exception as error:
@@ -83,3 +68,28 @@ def read(path: str | PathLike[str], build: Callable[[ModelRecord, Posterior], Bu
             f"Cannot load {path.name}: it is damaged, or not a saved fit ({error}). "
             "Restore a copy, or fit and save again."
         ) from error
+
+
+def _migrated_content(
+    archive: zipfile.ZipFile, restore_model: Callable[[Content], ModelRecord]
+) -> Content:
+    if sum(member.file_size for member in archive.infolist()) > _LARGEST_CONTENT:
+        raise DataError(f"It unpacks to more than {_LARGEST_CONTENT / 1e9:g} GB.")
+    manifest = json.loads(archive.read("manifest.json"))
+    is_a_fit, version = manifest["format"] == _FORMAT, manifest["format_version"]
+    if is_a_fit and version > FORMAT_VERSION:
+        raise DataError(
+            f"It has format version {version}, from a newer "
+            f"spatialcoda; this one reads up to {FORMAT_VERSION}. Upgrade spatialcoda."
+        )
+
+    def array(number: int) -> np.ndarray:
+        return np.load(io.BytesIO(archive.read(f"arrays/{number}.npy")), allow_pickle=False)
+
+    if version == 1:
+        content = format_1.migrated(manifest["content"], array, restore_model)
+    else:
+        content = decode(manifest["content"], array, known_builders())
+    if version <= 2:
+        content = format_2.migrated(content)
+    return content

@@ -5,7 +5,7 @@ that release read them. The saved files in the tests hold it, and every function
 those rules. docs/architecture.md defines the keys of the content that it returns.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -18,11 +18,10 @@ from spatialcoda.data import composition
 from spatialcoda.data.table import Table
 from spatialcoda.formula.syntax import Formula, Side
 from spatialcoda.formula.terms import Terms, columns_of, is_factor
-from spatialcoda.inference.theta import Hyperparameters
 from spatialcoda.numerics.weights import effective_size
 from spatialcoda.simplex import choose_reference
 from spatialcoda.storage.codec import ArrayReader, Builder, Content, decode, known_builders
-from spatialcoda.storage.record import restore_model
+from spatialcoda.storage.record import ModelRecord
 
 # Format 1 tagged an object with its class name.
 _TAG_OF_CLASS = {
@@ -60,11 +59,13 @@ _COVARIANCE_KEYS = {"coefficients": "of_coefficients", "cross": "of_nodes_and_co
 _SETTLED_EFFICIENCY = 0.15
 
 
-def migrated(tree: Content, arrays: ArrayReader) -> Content:
+def migrated(
+    tree: Content, arrays: ArrayReader, restore_model: Callable[[Content], ModelRecord]
+) -> Content:
     """Decode a format-1 file's JSON, and return the format-2 content that means the same."""
     content = decode(tree, arrays, _builders())
     model = _model(content["arguments"], content["notes"])
-    return {"model": model, "posterior": _posterior(content["posterior"], model)}
+    return {"model": model, "posterior": _posterior(content["posterior"], restore_model(model))}
 
 
 def _builders() -> dict[str, Builder]:
@@ -93,7 +94,7 @@ def _model(arguments: Content, notes: list[str]) -> Content:
     formula = Formula.parse(arguments["formula"])
     family = arguments["family"]
     effects = arguments["effects"]
-    precision_side = family.option("precision").strip(" ~")
+    precision_side = family.options.precision.strip(" ~")
 
     parts, raw = _parts(formula, table)
     columns = _used_columns([*formula.sides, precision_side], effects, table)
@@ -107,7 +108,7 @@ def _model(arguments: Content, notes: list[str]) -> Content:
     if family.counts:
         treated = raw
     else:
-        treated = composition.treat_zeros(rows, parts, raw, limits, family.option("zeros"))
+        treated = composition.treat_zeros(rows, parts, raw, limits, family.options.zeros)
     default_reference = parts[0] if len(formula.parts) == 1 else parts[choose_reference(raw)]
     context = BindingContext(rows, table, 0)
 
@@ -117,7 +118,7 @@ def _model(arguments: Content, notes: list[str]) -> Content:
         "table": table,
         "kept": kept,
         "parts": parts,
-        "reference": family.option("reference") or default_reference,
+        "reference": family.options.reference or default_reference,
         "given": raw,
         "treated": treated,
         "limits": limits / np.nansum(raw, axis=1, keepdims=True),
@@ -199,13 +200,12 @@ def _without_levels_of_pieces(nodes: Content) -> Content:
     return nodes | {"basis": nodes["basis"][:, kept], "precision": nodes["precision"][kept, kept]}
 
 
-def _posterior(old: Content, model: Content) -> Content:
+def _posterior(old: Content, record: ModelRecord) -> Content:
     """Return the posterior with its hyperparameters by name, and in natural units.
 
     Format 1 held θ on the optimiser's unbounded scales, in the order of the names.
     """
-    record = restore_model(model)
-    hyper = Hyperparameters(record.family, record.effects)
+    hyper = record.latent.hyper
 
     def by_name(thetas: np.ndarray) -> dict[str, np.ndarray]:
         return dict(zip(hyper.priors, hyper.natural(thetas).T, strict=True))

@@ -106,7 +106,9 @@ def test_dirichlet_type_viii_against_mcmc(arabidopsis, arabidopsis_fits):
     ).fit()
     truth = pd.read_csv(shared("reference/dirichlet_viii.csv"))
     assert_summaries(fit.coefficients, truth.dropna().set_index(["predictor", "term"]), 0.15, 0.1)
-    assert_summaries(fit.hyperparameters, truth[truth.fitted.isna()].set_index("term"), 0.15, 0.1)
+    assert_summaries(
+        fit.hyperparameters, truth[truth.predictor.isna()].set_index("term"), 0.15, 0.1
+    )
     sites = pd.read_csv(shared("reference/dirichlet_viii_sites.csv"))
     assert (
         np.abs(
@@ -129,7 +131,7 @@ def test_glacial_tills():
     family = sc.Dirichlet("alpha", zeros="shrink")
     fit = sc.Model(formula, tills, family=family, coefficient_prior=sc.Normal(0, 100)).fit()
     truth = pd.read_csv(shared("reference/glacial_tills.csv")).set_index(fit.coefficients.index)
-    assert list(truth.fitted) == list(fit.coefficients.index.get_level_values(0))
+    assert list(truth.predictor) == list(fit.coefficients.index.get_level_values(0))
     assert_summaries(fit.coefficients, truth, 0.02, 0.02)
     np.testing.assert_allclose(
         fit.criteria[["dic", "waic", "log_evidence"]], [1207.7, 1206.2, -654.33], atol=0.5

@@ -78,7 +78,7 @@ def evaluate_batch(
     """
     count = len(thetas)
     width = model.selection.shape[1]
-    noise_roots, valid = cholesky(model.likelihood.noise(thetas[:, model.psi]))
+    noise_roots, valid = cholesky(model.noise(thetas[:, model.psi]))
     noise_log_determinants = log_determinants(noise_roots)
     # This gathers the terms of −2 log p(Z | theta), in the order of the equation.
     deviances = len(model.rows) * (noise_log_determinants + width * np.log(2 * np.pi))

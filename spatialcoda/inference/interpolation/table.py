@@ -179,7 +179,7 @@ class EvidenceTable:
             precision = np.zeros(len(self.solver.coverage))
             try:
                 precision[self.solver.prior_places] = structure.precision(theta)
-                self._priors[structure_theta] = precision, structure.log_determinant(theta)
+                self._priors[structure_theta] = precision, float(structure.log_determinant(theta))
             except np.linalg.LinAlgError:
                 self._priors[structure_theta] = precision, np.nan
         return self._priors[structure_theta]

@@ -7,11 +7,11 @@ factor, of P_k = Q + λ_k AᵀA, or none if it has no field:
 
     log det V_k = log det P_k − log det Q,    V_k⁻¹ r_k = r_k − λ_k A w_k,    w_k = P_k⁻¹ Aᵀ r_k.
 
-The coefficients b have the prior N(b₀, Π⁻¹), and by generalised least squares the posterior
-N(b̄, S). With the residuals taken at b̄,
+The coefficients β have the prior N(β₀, Π⁻¹), and by generalised least squares the posterior
+N(β̄, S). With the residuals taken at β̄,
 
     −2 log p(y | θ) = N log det 2πΣ + Σ_k log det V_k + log det S⁻¹ − log det Π
-                      + Σ_k r_kᵀ V_k⁻¹ r_k + (b̄ − b₀)ᵀ Π (b̄ − b₀).
+                      + Σ_k r_kᵀ V_k⁻¹ r_k + (β̄ − β₀)ᵀ Π (β̄ − β₀).
 """
 
 from typing import NamedTuple
@@ -112,9 +112,9 @@ class Decoupled:
 
 
 class _ResidualRoots(NamedTuple):
-    """Factors of expected products of the residuals, over the posterior of b.
+    """Factors of expected products of the residuals, over the posterior of β.
 
-    For each coordinate k, the first column is a vector's value at b̄, and the others are its change
+    For each coordinate k, the first column is a vector's value at β̄, and the others are its change
     along each column of a root of S. So an expected inner product is a sum over the columns.
     """
 
@@ -137,11 +137,11 @@ class _DecoupledSolution(Conditional):
     column_maps
         Y_k is ``Y @ column_maps[k]``.
     coefficient_maps
-        B t_k is ``coefficient_maps[k] @ b``.
+        B t_k is ``coefficient_maps[k] @ β``.
     projected, factors, solved
         AᵀY_k for every coordinate; and the factor of P_k and P_k⁻¹AᵀY_k for those with a field.
     contrasts
-        The residual r_k at b̄ is ``Y_k @ contrasts[k]``.
+        The residual r_k at β̄ is ``Y_k @ contrasts[k]``.
     """
 
     def __init__(self, solver: Decoupled, theta: np.ndarray) -> None:
@@ -150,7 +150,7 @@ class _DecoupledSolution(Conditional):
         self.solver = solver
         self.theta = theta
 
-        noise_root = np.linalg.cholesky(model.likelihood.noise(theta[model.psi]))
+        noise_root = np.linalg.cholesky(model.noise(theta[model.psi]))
         prior = solver.prior(theta)
         prior_values, prior_log_determinant = prior[:-1], prior[-1]
         self._find_basis(noise_root)
@@ -215,7 +215,7 @@ class _DecoupledSolution(Conditional):
         return gram
 
     def _fit_coefficients(self, whitened_gram: np.ndarray) -> float:
-        """Find b̄ and S by generalised least squares, and return log det S⁻¹."""
+        """Find β̄ and S by generalised least squares, and return log det S⁻¹."""
         model = self.model
         maps = self.coefficient_maps
         information = (maps.mT @ whitened_gram[:, :-1, :-1] @ maps).sum(axis=0)
@@ -268,7 +268,7 @@ class _DecoupledSolution(Conditional):
         noise_term = self._noise_term(roots, signal_term)
 
         gradient = np.zeros(len(theta))
-        noise_slopes = jacobian(model.likelihood.noise, theta[model.psi])
+        noise_slopes = jacobian(model.noise, theta[model.psi])
         gradient[model.psi] = np.tensordot(noise_slopes, self.basis @ noise_term @ self.basis.T) / 2
         if model.effects:
             effect = model.effects[0]
@@ -282,7 +282,7 @@ class _DecoupledSolution(Conditional):
 
     def _residual_roots(self) -> _ResidualRoots:
         deviations = -self.coefficient_maps @ np.linalg.cholesky(self.coefficient_covariance)
-        # The last entry of a contrast multiplies Z t_k, and does not vary with b.
+        # The last entry of a contrast multiplies Z t_k, and does not vary with β.
         deviations = np.pad(deviations, [(0, 0), (0, 1), (0, 0)])
         contrasts = np.concatenate([self.contrasts[..., None], deviations], axis=-1)
         return _ResidualRoots(

@@ -1,17 +1,17 @@
 """The joint log density of the rows and the latent values at one θ, and its Hessian.
 
-The unknowns x = (b, u) are the coefficients, and then the entries of every effect's unit fields U.
+The unknowns x = (β, u) are the coefficients, and then the entries of every effect's unit fields U.
 The predictors are linear in them: η = X B + A U Lᵀ = J x. Less the prior's normalising constant,
 
-    f(x) = Σ_i ℓ_i(η_i) − ½ (b − b₀)ᵀ Π (b − b₀) − ½ uᵀ (Q ⊗ I) u,
-    ∇f   = Jᵀg − (Π (b − b₀), (Q ⊗ I) u),
+    f(x) = Σ_i ℓ_i(η_i) − ½ (β − β₀)ᵀ Π (β − β₀) − ½ uᵀ (Q ⊗ I) u,
+    ∇f   = Jᵀg − (Π (β − β₀), (Q ⊗ I) u),
     H    = JᵀWJ + diag(Π, Q ⊗ I),
 
-where g and W hold the rows' gradients and negative Hessians, and b₀ and Π are the coefficients'
-prior mean and precision. The block H_uu is sparse, but the columns of b are dense. So only H_uu is
-factored, and b is solved for by the Schur complement:
+where g and W hold the rows' gradients and negative Hessians, and β₀ and Π are the coefficients'
+prior mean and precision. The block H_uu is sparse, but the columns of β are dense. So only H_uu is
+factored, and β is solved for by the Schur complement:
 
-    S⁻¹ = H_bb − H_bu H_uu⁻¹ H_ub,    log det H = log det S⁻¹ + log det H_uu.
+    S⁻¹ = H_ββ − H_βu H_uu⁻¹ H_uβ,    log det H = log det S⁻¹ + log det H_uu.
 """
 
 from typing import NamedTuple
@@ -41,7 +41,7 @@ class JointDensity:
     Attributes
     ----------
     coefficient_count
-        The length of b, which is where u begins in x.
+        The length of β, which is where u begins in x.
     loadings : M × P × R
         Each node's L, padded with zeros as in the `Layout`.
     prior_log_determinant
@@ -125,13 +125,13 @@ class HessianSystem:
     link_curvature : row links × P × P
         AᵀWA, the rows' negative Hessian in F.
     cross_curvature : M × P × coefficients
-        AᵀWX, their negative mixed derivative in F and b.
+        AᵀWX, their negative mixed derivative in F and β.
     factor
         The factored H_uu.
     solved_cross : unknowns × coefficients
-        H_uu⁻¹ H_ub. The mean of u given b falls by this much for a unit rise in each coefficient.
+        H_uu⁻¹ H_uβ. The mean of u given β falls by this much for a unit rise in each coefficient.
     coefficient_covariance
-        S, the block of H⁻¹ that belongs to b.
+        S, the block of H⁻¹ that belongs to β.
     log_determinant
         log det H.
     """
@@ -153,7 +153,7 @@ class HessianSystem:
         self.cross_curvature = (layout.nodes_from_rows @ weighted_covariates).reshape(
             -1, width, matrix_entries
         ) @ flat_selection
-        cross_block = (joint.loadings.mT @ self.cross_curvature)[layout.used]  # H_ub
+        cross_block = (joint.loadings.mT @ self.cross_curvature)[layout.used]  # H_uβ
         self.solved_cross = self.factor.solve(cross_block)
 
         weighted_gram = (model.covariates.T @ weighted_covariates).reshape(matrix_entries, -1)
@@ -164,8 +164,8 @@ class HessianSystem:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """Return H⁻¹ times a vector, by block elimination."""
-        right_b = right[: self._coefficient_count]
+        right_beta = right[: self._coefficient_count]
         right_u = right[self._coefficient_count :]
-        b = self.coefficient_covariance @ (right_b - self.solved_cross.T @ right_u)
-        u = self.factor.solve(right_u) - self.solved_cross @ b
-        return np.concatenate([b, u])
+        beta = self.coefficient_covariance @ (right_beta - self.solved_cross.T @ right_u)
+        u = self.factor.solve(right_u) - self.solved_cross @ beta
+        return np.concatenate([beta, u])

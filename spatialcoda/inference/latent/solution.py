@@ -35,10 +35,10 @@ _WIDEST_EXPANSION = 3.0
 class _CovarianceRoots(NamedTuple):
     """What the uncertainty of the coefficients adds to H⁻¹, as a factor of low rank:
 
-    Cov(b, b) = R_b R_bᵀ,    Cov(b, u) = −R_b R_uᵀ,    Cov(u, u) = H_uu⁻¹ + R_u R_uᵀ.
+    Cov(β, β) = R_β R_βᵀ,    Cov(β, u) = −R_β R_uᵀ,    Cov(u, u) = H_uu⁻¹ + R_u R_uᵀ.
     """
 
-    coefficients: np.ndarray  # R_b
+    coefficients: np.ndarray  # R_β
     fields: np.ndarray  # R_u
 
 
@@ -108,7 +108,7 @@ class LaplaceSolution(Conditional):
 
     @cached_property
     def row_covariance(self) -> np.ndarray:
-        """V for each row: the covariance of η given b, plus what the uncertainty of b adds."""
+        """V for each row: the covariance of η given β, plus what the uncertainty of β adds."""
         model = self.model
         loadings = self.joint.loadings
         row_count, term_count = model.covariates.shape
@@ -118,7 +118,7 @@ class LaplaceSolution(Conditional):
         on_links = loadings[first] @ self._inverse_on_row_links @ loadings[second].mT
         from_fields = self._layout.rows_from_links @ on_links.reshape(-1, width**2)
 
-        # These are the slopes of η's mean in b, and then in b whitened by its covariance.
+        # These are the slopes of η's mean in β, and then in β whitened by its covariance.
         slopes = model.covariates @ model.selection.reshape(term_count, -1)
         slopes += model.projector @ self.node_slopes().reshape(-1, width * coefficient_count)
         root = np.linalg.cholesky(self.coefficient_covariance)
@@ -162,7 +162,7 @@ class LaplaceSolution(Conditional):
 
             + [Aᵀ(g − s − W Jδ)]_m û_mᵀ           as L changes η at the mode,
             + [Aᵀg]_m δ_mᵀ                        as it changes the J in ∇f,
-            − [AᵀWX]_m Cov(b, u_m)                as it changes H_ub,
+            − [AᵀWX]_m Cov(β, u_m)                as it changes H_uβ,
             − Σ_k [AᵀWA]_km L_k Cov(u_k, u_m)     as it changes H_uu.
 
         The last sum is over all the nodes k that share a row with m.

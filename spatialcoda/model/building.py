@@ -1,0 +1,83 @@
+"""From a user's table and options to a model's record. All input is checked here, once."""
+
+from collections.abc import Sequence
+
+from spatialcoda.components import Normal, Sharing
+from spatialcoda.data.composition import check_ratios
+from spatialcoda.data.table import Table
+from spatialcoda.formula.survey import Reading, Survey
+from spatialcoda.likelihoods import Likelihood, as_likelihood
+from spatialcoda.model.assembly import latent_model
+from spatialcoda.model.binding import bound_effects, bound_family
+from spatialcoda.model.eight_types import Coefficients
+from spatialcoda.model.screening import checked_effects, shared_places, warn_if_no_share_moves
+from spatialcoda.runtime.errors import DataError, recording, warn
+from spatialcoda.runtime.hints import TableLike
+from spatialcoda.storage.record import ModelRecord
+
+
+def built_record(
+    formula: str,
+    data: TableLike,
+    family: str | Likelihood,
+    effects: Sharing | Sequence[Sharing],
+    coefficients: Coefficients,
+    coefficient_prior: Normal | None,
+) -> ModelRecord:
+    """Read the rows, bind the components to them, and keep every warning as a note."""
+    family, effects = as_likelihood(family), checked_effects(effects)
+    if not isinstance(coefficient_prior, Normal | None):
+        raise DataError("coefficient_prior must be a Normal(mean, sd).")
+
+    with recording() as notes:
+        source = Table.of(data)
+        survey = _read_survey(formula, source, family, effects, coefficients)
+        family = bound_family(family, survey)
+        if not family.counts:
+            rows = survey.observations
+            check_ratios(survey.ordered_parts, rows.values, each_pair=family.is_gaussian(rows))
+
+        bound = bound_effects(effects, family, survey)
+        for effect in bound:
+            warn_if_no_share_moves(effect, family)
+        if sisters := shared_places(survey, bound):
+            warn(sisters)
+        latent = latent_model(survey, family, bound, coefficient_prior)
+    return ModelRecord(formula, survey, family, bound, coefficient_prior, notes, source, latent)
+
+
+def reassembled_record(
+    formula: str,
+    survey: Survey,
+    family: Likelihood,
+    effects: tuple[Sharing, ...],
+    coefficient_prior: Normal | None,
+    notes: list[str],
+) -> ModelRecord:
+    """Make the record from pieces that are already bound, as a file or a pickle holds them."""
+    latent = latent_model(survey, family, effects, coefficient_prior)
+    return ModelRecord(
+        formula, survey, family, effects, coefficient_prior, notes, survey.table, latent
+    )
+
+
+def _read_survey(
+    formula: str,
+    table: Table,
+    family: Likelihood,
+    effects: Sequence[Sharing],
+    coefficients: Coefficients,
+) -> Survey:
+    if any(effect.structure.needs_coordinates for effect in effects):
+        table = table.located()
+    reading = Reading(
+        counts=family.counts,
+        per_part=family.per_part,
+        reference=family.options.reference,
+        zeros=family.options.zeros,
+        precision=family.options.precision,
+        detection_limits=family.options.detection_limits,
+        presence=family.options.presence,
+    )
+    effect_columns = [name for effect in effects for name in effect.columns]
+    return Survey.read(formula, table, reading, coefficients, effect_columns)

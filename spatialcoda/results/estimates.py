@@ -1,0 +1,112 @@
+"""What a fit estimates: its tables, criteria, checks and scores."""
+
+import numpy as np
+import pandas as pd
+
+from spatialcoda.inference.posterior import Posterior
+from spatialcoda.prediction.fitted import FittedModel
+from spatialcoda.results import checks, skill, tables
+from spatialcoda.results.ordination import principal_axes
+from spatialcoda.results.residuals import ResidualKind, residuals
+from spatialcoda.runtime.errors import check_choice, check_level
+from spatialcoda.runtime.hints import Seed
+from spatialcoda.storage.record import ModelRecord
+
+
+class Estimates:
+    """The methods of `Fit` that need no new rows."""
+
+    def __init__(self, model: ModelRecord, posterior: Posterior) -> None:
+        self.model = model
+        self.fitted = FittedModel(model.survey, model.latent, posterior)
+
+    @property
+    def converged(self) -> bool:
+        """Whether a clear mode of the hyperparameters was found."""
+        return not self.fitted.posterior.failure
+
+    @property
+    def effective_size(self) -> float:
+        """The effective number of points over which the hyperparameters were integrated."""
+        return self.fitted.posterior.effective_size
+
+    @property
+    def integration(self) -> pd.Series:
+        """How well the hyperparameters were integrated out.
+
+        `error` and `lcpo_error` are the Monte Carlo standard errors of WAIC and `lcpo_joint`.
+        `mean_error` is that of the rows' means, in posterior sds and in root mean square. Each
+        is NaN if nothing measured it. `points` counts the values of the hyperparameters, and
+        `modes` those modes that hold 1% of the mass. `interpolation` is the error in the log
+        posterior, where an approximation stood in for it. `correction` is the largest move of a
+        predictor from Laplace's approximation, in its sds.
+        """
+        entries = pd.Series(self.fitted.posterior.integration, dtype=float)
+        return entries.drop(["settled", "correction_settled"], errors="ignore")
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """The mean, sd, 95% interval, median and `prob_negative`, by predictor and term."""
+        return tables.coefficients(self.fitted)
+
+    @property
+    def hyperparameters(self) -> pd.DataFrame:
+        """Each one's mean, sd, 95% interval and median, in natural units."""
+        return tables.hyperparameters(self.fitted)
+
+    @property
+    def pointwise(self) -> pd.DataFrame:
+        """Each fitted row's term of the criteria: DIC and WAIC are sums, the LCPOs means."""
+        return tables.pointwise(self.fitted)
+
+    @property
+    def criteria(self) -> pd.Series:
+        """DIC, WAIC and LCPO (lower is better), and the log evidence (higher is better).
+
+        One that cannot be computed is NaN, and `check` says why.
+        """
+        return tables.criteria(self.fitted)
+
+    def check(self) -> list[str]:
+        """List the problems with the fit, each with its remedy. An empty list is good news."""
+        return checks.all_problems(self.fitted)
+
+    def residuals(self, kind: ResidualKind = "quantile", *, rng: Seed = 0) -> pd.DataFrame:
+        """Compute the residuals of the fitted rows.
+
+        Parameters
+        ----------
+        kind : {"quantile", "alr", "raw"}
+            "quantile" places each alr coordinate in its leave-one-out distribution; these are
+            standard normal if the model holds. "alr" and "raw" are observed minus fitted
+            coordinates and shares.
+        rng : int or Generator
+            It breaks the ties that counts have.
+        """
+        return residuals(self.fitted, kind, np.random.default_rng(rng))
+
+    def scores(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Score how well each row is predicted from all the others, with no refit.
+
+        Each part's share gets `r2`, `rmse`, `bias` (predicted less observed) and the `coverage`
+        of intervals at `level`. The last row, "all", has `r2` and `rmse` in Aitchison distance.
+        """
+        check_level(level)
+        return skill.scores(self.fitted, level)
+
+    def variance_shares(self) -> pd.Series:
+        """Divide the clr variance at the sites among the `terms`, each effect and the `noise`."""
+        return skill.variance_shares(self.fitted)
+
+    def ratio_effects(self) -> pd.DataFrame:
+        """Give the per cent change in each part's ratio to the reference, per unit of each term."""
+        return tables.ratio_effects(self.fitted)
+
+    def loadings(self, name: str = "spatial") -> pd.DataFrame:
+        """Give an effect's loadings, as parts by factors. They are centred, on principal axes."""
+        return principal_axes(self.fitted, self._effect_number(name)).loadings
+
+    def _effect_number(self, name: str) -> int:
+        names = [effect.name for effect in self.model.effects]
+        check_choice("effect", name, names)
+        return names.index(name)
