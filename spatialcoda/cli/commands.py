@@ -22,8 +22,8 @@ from spatialcoda.io.reader import place, read_sites, read_table
 from spatialcoda.io.writer import (
     SPREADSHEET_FORMATS,
     TABLE_FORMATS,
+    atomic_write,
     check_target,
-    replacing,
     write_table,
 )
 from spatialcoda.likelihoods import Likelihood, as_likelihood
@@ -72,7 +72,7 @@ def demo(options: Namespace) -> None:
         "comparison.png": figure_of(plot.comparison(ranking)),
     }
     for name, figure in figures.items():
-        with replacing(folder / name) as target:
+        with atomic_write(folder / name) as target:
             figure.savefig(target, dpi=_FIGURE_DPI)
     write_table(ranking.reset_index(names="type"), folder / "comparison.csv")
     write_report(fits, folder / "report.html", prediction, boundary=meuse.boundary)
@@ -275,7 +275,7 @@ def _predict_on_rasters(fitted: Fit, options: Namespace) -> None:
     prediction = fitted.predict_raster(
         covariates, scale=options.scale, kind=options.kind, level=options.level
     )
-    with replacing(options.out) as target:
+    with atomic_write(options.out) as target:
         prediction.rio.to_raster(target, windowed=True, compress="deflate", bigtiff="if_safer")
 
 

@@ -57,7 +57,7 @@ class IID(FixedStructure):
         innovation = Innovation.independent(is_new.astype(float), column.to_numpy())
         return Projection(indicator(node_of_row, len(self.levels)), valid, innovation)
 
-    def review(self, table: Table) -> None:
+    def check_new_rows(self, table: Table) -> None:
         new = new_levels(self.levels, table.column(self.column))
         if len(new):
             warn(

@@ -128,7 +128,7 @@ class Sharing(Component, ABC):
             embedding=np.eye(len(target.predictors))[:, target.entered],
         )
 
-    def placed(self, theta: np.ndarray) -> np.ndarray:
+    def embedded_loadings(self, theta: np.ndarray) -> np.ndarray:
         """Return L with rows of zeros for the model's other predictors."""
         return self.embedding @ self.loadings(theta)
 

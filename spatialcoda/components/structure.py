@@ -156,7 +156,7 @@ class Structure(Component, ABC):
     - To declare what the rows must hold, write `columns`, `covariates` and `needs_coordinates`.
       An option called `column` is declared already.
     - If a row combines far fewer pairs of nodes than `pattern` holds, write `links`.
-    - To advise the user, write `review`, `problems` and `obstacles`.
+    - To advise the user, write `check_new_rows`, `problems` and `obstacles`.
     - On a mesh, write `meshes`. To adapt it to a fit, write `may_refine`, `refined` and `widened`.
 
     Attributes
@@ -235,7 +235,7 @@ class Structure(Component, ABC):
         """Return the `theta` at which the search begins."""
         return np.zeros(len(self.priors()))
 
-    def review(self, table: Table) -> None:
+    def check_new_rows(self, table: Table) -> None:
         """Judge new rows as a whole: report a reprojection, or refuse a likely mistake."""
 
     @property

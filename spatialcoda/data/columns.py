@@ -15,7 +15,7 @@ from spatialcoda.runtime.errors import DataError, listing
 _ISO_DATE_START = r"\d{4}-\d"
 
 
-def folded(name: object) -> str:
+def normalised_name(name: object) -> str:
     """Return a name in a form that ignores letter case, outer spaces and Unicode composition."""
     return unicodedata.normalize("NFC", str(name)).strip().casefold()
 
@@ -28,7 +28,9 @@ def find_column(frame: pd.DataFrame, name: str, *, coordinate: bool = False) -> 
     """
     matches = [label for label in frame.columns if label == name]
     if not matches and (coordinate or not _names_planar_axis(name)):
-        matches = [label for label in frame.columns if folded(label) == folded(name)]
+        matches = [
+            label for label in frame.columns if normalised_name(label) == normalised_name(name)
+        ]
     if len(matches) > 1:
         raise DataError(f"Several columns are called {name!r}. Rename all but one.")
     if not matches:

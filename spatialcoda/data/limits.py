@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from spatialcoda.data.columns import folded
+from spatialcoda.data.columns import normalised_name
 from spatialcoda.data.table import Table
 from spatialcoda.runtime.errors import DataError, check_choice
 
@@ -62,8 +62,8 @@ def _aligned_frame(limits: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
 
 def _limits_in_table(table: Table, parts: Sequence[str]) -> dict[str, PartLimit]:
     """Return the column's name for each part whose limits are already in the table."""
-    labels = {folded(label) for label in table.frame.columns}
-    return {part: limit_name(part) for part in parts if folded(limit_name(part)) in labels}
+    labels = {normalised_name(label) for label in table.frame.columns}
+    return {part: limit_name(part) for part in parts if normalised_name(limit_name(part)) in labels}
 
 
 def _keyed_limits(

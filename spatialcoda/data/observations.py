@@ -36,7 +36,7 @@ class Observations:
         return Observations(self.values[rows], self.limits[rows], self.covariates[rows])
 
     @cached_property
-    def present(self) -> np.ndarray:
+    def not_missing(self) -> np.ndarray:
         """Mark the cells that are not missing."""
         return ~np.isnan(self.values)
 

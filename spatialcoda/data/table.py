@@ -156,7 +156,7 @@ class Table:
         """Return the coordinates as points."""
         return geopandas.GeoSeries(shapely.points(self.coordinates(None)), crs=self.crs)
 
-    def framed(self, columns: "pd.DataFrame | Mapping[str, ArrayLike]") -> pd.DataFrame:
+    def to_frame(self, columns: "pd.DataFrame | Mapping[str, ArrayLike]") -> pd.DataFrame:
         """Return results for these rows as a frame, with the caller's index, geometry and CRS."""
         frame = pd.DataFrame(columns).set_axis(self.index)
         if self.shapes is None:

@@ -27,7 +27,7 @@ from spatialcoda.simplex.zeros import SHRINK_THRESHOLD
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadingOptions:
     """A likelihood's options for reading the table.
 
     Attributes
@@ -88,7 +88,7 @@ class Survey:
         cls,
         formula: str,
         data: TableLike | Table,
-        reading: Reading,
+        reading: ReadingOptions,
         coefficients: str = "separate",
         more_columns: Sequence[str] = (),
     ) -> "Survey":
@@ -189,7 +189,7 @@ class Survey:
                     "Convert it."
                 )
 
-    def unseen(self, table: Table) -> str:
+    def describe_unseen_levels(self, table: Table) -> str:
         """Describe the new rows' levels that have no coefficient. Return "" if there are none."""
         sentences = []
         for name, levels in self.levels.items():
@@ -200,7 +200,7 @@ class Survey:
 
     def check_levels(self, table: Table) -> None:
         """Refuse levels that have no coefficient."""
-        complaint = self.unseen(table)
+        complaint = self.describe_unseen_levels(table)
         if complaint:
             raise DataError(f"{complaint} Recode or drop those rows.")
 
@@ -212,7 +212,7 @@ class Survey:
         return Observations(values, np.full_like(values, np.nan), self.precision.matrix(table))
 
 
-def _design_sides(formula: Formula, reading: Reading) -> list[str]:
+def _design_sides(formula: Formula, reading: ReadingOptions) -> list[str]:
     """Return the formula's sets of terms, followed by the set for presence if there is one."""
     sides = list(formula.sides)
     presence_side = (reading.presence or "").strip(" ~")
@@ -221,7 +221,9 @@ def _design_sides(formula: Formula, reading: Reading) -> list[str]:
     return sides
 
 
-def _choose_reference(formula: Formula, parts: list[str], raw: np.ndarray, reading: Reading) -> str:
+def _choose_reference(
+    formula: Formula, parts: list[str], raw: np.ndarray, reading: ReadingOptions
+) -> str:
     """Return the reference part: the user's choice, or else the steadiest part."""
     if reading.reference is not None:
         check_choice("reference", reading.reference, parts)
@@ -237,7 +239,7 @@ def _choose_reference(formula: Formula, parts: list[str], raw: np.ndarray, readi
     return parts[choose_reference(raw)]
 
 
-def _absent_parts(parts: list[str], raw: np.ndarray, reading: Reading) -> list[str]:
+def _absent_parts(parts: list[str], raw: np.ndarray, reading: ReadingOptions) -> list[str]:
     """Return the parts that have true zeros, and so need a predictor of their presence."""
     if reading.zeros != "absent":
         return []
@@ -247,7 +249,7 @@ def _absent_parts(parts: list[str], raw: np.ndarray, reading: Reading) -> list[s
 def _learn_design(
     formula: Formula,
     rows: Table,
-    reading: Reading,
+    reading: ReadingOptions,
     predictors: list[str],
     absent_parts: list[str],
     coefficients: str,
@@ -265,7 +267,7 @@ def _learn_design(
 
 
 def _treated_parts(
-    rows: Table, parts: list[str], raw: np.ndarray, reading: Reading
+    rows: Table, parts: list[str], raw: np.ndarray, reading: ReadingOptions
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the values that the likelihood sees, and the detection limits as shares."""
     limits = composition.limits_of(rows, parts)

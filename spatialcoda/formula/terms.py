@@ -149,7 +149,7 @@ class Terms:
         }
 
     @property
-    def compared(self) -> set[str]:
+    def compared_columns(self) -> set[str]:
         """Return the columns that terms test, as in I(soil == 2)."""
         comparisons = (node for node in self._nodes() if isinstance(node, ast.Compare))
         return self._syntax.columns_in(comparisons)

@@ -119,7 +119,7 @@ def solver_for(model: LatentModel, correction: Correction | None = None) -> Solv
     """Return the cheapest solver that suits the model."""
     if not (_rows_decouple(model.likelihood, model.rows) and _effects_decouple(model)):
         return Laplace(model).corrected(correction)
-    return Decoupled(model) if model.rows.present.all() else Filled(model)
+    return Decoupled(model) if model.rows.not_missing.all() else Filled(model)
 
 
 def cost_of_a_node(likelihood: Likelihood, rows: Observations, effects: int) -> float:
@@ -132,7 +132,7 @@ def cost_of_a_node(likelihood: Likelihood, rows: Observations, effects: int) -> 
 
 def _rows_decouple(likelihood: Likelihood, rows: Observations) -> bool:
     """Say whether the rows are normal, and few enough of them have gaps."""
-    with_gaps = (~rows.present).any(axis=1).sum()
+    with_gaps = (~rows.not_missing).any(axis=1).sum()
     return likelihood.is_gaussian(rows) and with_gaps <= settings.MOST_ROWS_WITH_GAPS
 
 
@@ -140,7 +140,9 @@ def _effects_decouple(model: LatentModel) -> bool:
     """Say whether all effects' covariances LLᵀ are proportional, for every theta."""
     # A sharing with one hyperparameter, its sd, has an LLᵀ of fixed shape.
     shapes = [
-        sharing.placed(np.zeros(1)) for sharing in model.sharings if len(sharing.priors()) == 1
+        sharing.embedded_loadings(np.zeros(1))
+        for sharing in model.sharings
+        if len(sharing.priors()) == 1
     ]
     alike = sum(np.array_equal(shape, shapes[0]) for shape in shapes)
     return len(model.effects) == 1 or alike == len(model.effects)

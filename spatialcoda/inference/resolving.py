@@ -14,7 +14,7 @@ from spatialcoda.linalg import Pattern
 from spatialcoda.runtime.threads import numerical_work, thread_map
 
 
-def solved_again(model: LatentModel, posterior: Posterior) -> tuple[Solver, Conditional]:
+def solver_and_mode(model: LatentModel, posterior: Posterior) -> tuple[Solver, Conditional]:
     """Return the solver that gave the posterior, and its solution at the mode of theta."""
     solver = solver_for(model, posterior.correction)
     with numerical_work():
@@ -32,7 +32,7 @@ def moments_with(model: LatentModel, posterior: Posterior, links: Pattern) -> Mo
 
     This takes one solution for each of the posterior's points of theta.
     """
-    solver, at_mode = solved_again(replace(model, extra_links=links), posterior)
+    solver, at_mode = solver_and_mode(replace(model, extra_links=links), posterior)
     thetas = model.hyper.unbounded(posterior.points)
 
     def moments_at(theta: np.ndarray) -> Moments:

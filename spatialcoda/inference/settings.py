@@ -181,6 +181,6 @@ def least_left_out_points(typical: float) -> float:
 # its standard errors over the rows.
 GRAVE_MEAN_ERROR, GRAVE_LCPO_ERROR = 0.2, 0.25
 # A row's left-out density is NaN if more of the posterior than this gave it no digits.
-MOST_UNSERVED = 0.01
+MOST_WITHOUT_DIGITS = 0.01
 # The integration fails if more of the posterior than this has no solution.
 MOST_UNSOLVED = 0.25

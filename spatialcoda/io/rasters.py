@@ -16,7 +16,7 @@ import xarray as xr
 from rasterio.enums import Resampling
 
 from meshes.coordinates import as_crs, describe_crs, reproject
-from spatialcoda.data.columns import folded
+from spatialcoda.data.columns import normalised_name
 from spatialcoda.io.layers import (
     Constant,
     Layer,
@@ -83,8 +83,8 @@ def select(
 
     The first raster sets the grid, even if the model does not use it. With no raster it is None.
     """
-    name_by_folded_name = {folded(name): name for name in sources}
-    missing = [name for name in needed if folded(name) not in name_by_folded_name]
+    name_by_folded_name = {normalised_name(name): name for name in sources}
+    missing = [name for name in needed if normalised_name(name) not in name_by_folded_name]
     if missing:
         raise DataError(
             f"The model needs covariates {listing(missing)}, and the layers are "
@@ -96,7 +96,7 @@ def select(
     for name in needed:
         source_name = name
         if name not in sources:
-            source_name = name_by_folded_name[folded(name)]
+            source_name = name_by_folded_name[normalised_name(name)]
             warn(f"Took the layer {source_name!r} for {name!r}.")
         source = sources[source_name]
         if isinstance(source, Ambiguous):

@@ -14,7 +14,7 @@ from pyproj import CRS
 
 from meshes.coordinates import as_crs, crs_of, describe_crs
 from meshes.hints import CRSLike
-from spatialcoda.data.columns import folded
+from spatialcoda.data.columns import normalised_name
 from spatialcoda.data.places import coordinate_columns
 from spatialcoda.data.table import Table
 from spatialcoda.io import workbooks
@@ -147,7 +147,7 @@ def place(
     lacks_coordinates = pd.isna(table.coordinates(None)).any(axis=1)
     if lacks_coordinates.any():
         warn(f"The coordinates are missing in {table.name_rows(lacks_coordinates)}.")
-    return table.framed(table.frame)
+    return table.to_frame(table.frame)
 
 
 def _in_crs(frame: geopandas.GeoDataFrame, crs: CRS | None) -> geopandas.GeoDataFrame:
@@ -163,7 +163,7 @@ def _in_crs(frame: geopandas.GeoDataFrame, crs: CRS | None) -> geopandas.GeoData
 def _from_well_known_text(frame: pd.DataFrame, crs: CRS | None) -> geopandas.GeoDataFrame:
     """Take the geometry from the first column that is named as one and whose cells all parse."""
     for name in frame.columns:
-        if folded(name) in _GEOMETRY_COLUMN_NAMES and frame[name].dtype.kind not in "biuf":
+        if normalised_name(name) in _GEOMETRY_COLUMN_NAMES and frame[name].dtype.kind not in "biuf":
             shapes = geopandas.GeoSeries.from_wkt(frame[name], on_invalid="ignore")
             if shapes.notna().equals(frame[name].notna()):
                 return geopandas.GeoDataFrame(frame.drop(columns=name), geometry=shapes, crs=crs)
@@ -243,7 +243,7 @@ def _read_vector(
         frame = frame.set_crs(None, allow_override=True)
     table = Table.of(frame)
     attributes = table.frame.set_axis(clean_names(list(table.frame.columns)), axis=1)
-    return table.framed(typed_columns(attributes, decimal, usual_mark=None, missing=missing))
+    return table.to_frame(typed_columns(attributes, decimal, usual_mark=None, missing=missing))
 
 
 def _read_vector_layer(path: Path, layer: str | None) -> pd.DataFrame:

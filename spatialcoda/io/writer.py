@@ -33,7 +33,7 @@ def check_target(path: FilePath) -> Path:
 
 
 @contextmanager
-def replacing(path: FilePath) -> Iterator[Path]:
+def atomic_write(path: FilePath) -> Iterator[Path]:
     """Yield a temporary path to write to. On success, the file there replaces the one at `path`.
 
     Files that were written beside it, such as the parts of a shapefile, move into place too.
@@ -52,7 +52,7 @@ def write_table(frame: pd.DataFrame, path: FilePath) -> None:
     """Write a table in the format that the path's suffix names."""
     suffix = Path(path).suffix.lower()
     check_choice("file type", suffix, TABLE_FORMATS)
-    with replacing(path) as target:
+    with atomic_write(path) as target:
         if suffix == ".csv":
             _for_spreadsheets(frame).to_csv(target, index=False)
         elif suffix == ".xlsx":

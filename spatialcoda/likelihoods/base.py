@@ -184,7 +184,7 @@ class Likelihood(Component, ABC):
             values = np.where(rows.positive, rows.values, np.nan)
         return np.log(values[:, :-1]) - np.log(values[:, -1:])
 
-    def guess(self, rows: Observations) -> np.ndarray:
+    def rough_eta(self, rows: Observations) -> np.ndarray:
         """Return a rough `eta` for each row, from its own parts. A gap takes its part's mean."""
         values = rows.values + _PSEUDOCOUNT if self.counts else rows.values
         values = np.where(values == 0, _FRACTION_OF_LIMIT * rows.limits, values)
@@ -194,7 +194,7 @@ class Likelihood(Component, ABC):
         return logs[:, :-1] - logs[:, -1:]
 
     def start(self, rows: Observations, eta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        """Return a first `psi`, given a rough fit and the covariance of `guess` around it."""
+        """Return a first `psi`, given a rough fit and the covariance of `rough_eta` around it."""
         return np.zeros(len(self.priors()))
 
     def average(self, psis: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -221,14 +221,14 @@ class Concentration(Likelihood, ABC):
         self, order: int, rows: Observations, alpha: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return f_k, which is zero for a missing part, and h_k, for k = `order`."""
-        f = self.term(order, alpha, rows.filled, rows.logs) * rows.present
+        f = self.term(order, alpha, rows.filled, rows.logs) * rows.not_missing
         # Only shares use their logs, and the log of their total is zero.
-        h = -self.term(order, _sum(alpha * rows.present), _sum(rows.filled), 0.0)
+        h = -self.term(order, _sum(alpha * rows.not_missing), _sum(rows.filled), 0.0)
         return f, h
 
     def _expansion(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> _Expansion:
         alpha = self._alpha(rows, eta, psi)
-        shares = alpha * rows.present / _sum(alpha * rows.present)
+        shares = alpha * rows.not_missing / _sum(alpha * rows.not_missing)
         mu = np.zeros_like(alpha) if self.per_part else alpha / _sum(alpha)
         f1, h1 = self._f_and_h(1, rows, alpha)
         f2, h2 = self._f_and_h(2, rows, alpha)

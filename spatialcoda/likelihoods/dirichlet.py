@@ -73,9 +73,9 @@ class Dirichlet(Concentration):
         linear_term = alpha * logs if order < 2 else 0
         return linear_term - scaled_log_gamma(order, alpha)
 
-    def guess(self, rows: Observations) -> np.ndarray:
+    def rough_eta(self, rows: Observations) -> np.ndarray:
         """Shrink each row towards the mean, as the log of a tiny share says little for its size."""
-        shares = special.softmax(np.pad(super().guess(rows), [(0, 0), (0, 1)]), axis=1)
+        shares = special.softmax(np.pad(super().rough_eta(rows), [(0, 0), (0, 1)]), axis=1)
         mean = shares.mean(axis=0)
         # This is the moment estimate of 1 / (1 + φ).
         dispersion = shares.var(axis=0).sum() / (mean @ (1 - mean))

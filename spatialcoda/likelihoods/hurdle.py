@@ -102,9 +102,9 @@ class Hurdle(Likelihood):
     def quantities(self) -> dict[str, tuple[tuple[str, ...], Quantity]]:
         return self.family.quantities()
 
-    def guess(self, rows: Observations) -> np.ndarray:
+    def rough_eta(self, rows: Observations) -> np.ndarray:
         logits = np.where(rows.positive[:, self.optional], _GUESSED_LOGIT, -_GUESSED_LOGIT)
-        return np.hstack([self.family.guess(rows.without_zeros), logits])
+        return np.hstack([self.family.rough_eta(rows.without_zeros), logits])
 
     def start(self, rows: Observations, eta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         shares_at = self.shares_at
@@ -168,7 +168,7 @@ class Hurdle(Likelihood):
 
     def scored_pairs(self, rows: Observations) -> np.ndarray:
         """Mark the pairs with neither part missing. A zero is scored, as an absence."""
-        return rows.present[:, :-1] & rows.present[:, -1:]
+        return rows.not_missing[:, :-1] & rows.not_missing[:, -1:]
 
     def pair_log_densities(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray
@@ -229,7 +229,7 @@ class Hurdle(Likelihood):
 
     def _bernoulli_terms(self, rows: Observations, logits: np.ndarray) -> np.ndarray:
         """Return z x − log(1 + eˣ) for each optional part, or zero where it is missing."""
-        not_missing = rows.present[:, self.optional]
+        not_missing = rows.not_missing[:, self.optional]
         return (rows.positive[:, self.optional] * logits - np.logaddexp(0, logits)) * not_missing
 
     def _logit_derivatives(
@@ -238,7 +238,7 @@ class Hurdle(Likelihood):
         """Return the gradient and W in the logits."""
         chances = special.expit(logits)
         odds = 1 / self._chance_of_any(logits)[:, None] - 1
-        not_missing = rows.present[:, self.optional]
+        not_missing = rows.not_missing[:, self.optional]
         trials = not_missing + odds
         gradient = rows.positive[:, self.optional] - trials * chances
         diagonal = (trials * chances * (1 - chances))[..., None] * np.eye(logits.shape[1])

@@ -107,7 +107,7 @@ class RegressionObjective:
         """Fit the rows' guesses of η by least squares, and then choose the precision."""
         part_count = len(self.likelihood.parts)
         guess = np.zeros((len(self.rows), part_count))
-        guess[:, self.eta_at] = self.likelihood.guess(self.rows)
+        guess[:, self.eta_at] = self.likelihood.rough_eta(self.rows)
         # With W = I, the information and the score make the normal equations.
         identity = np.eye(part_count)
         unit_curvature = np.broadcast_to(identity, (len(self.rows), part_count, part_count))

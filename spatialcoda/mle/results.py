@@ -212,7 +212,7 @@ class RegressionResults:
         summary[valid] = summaries.summarise_shares(mean, covariance, level)
         # The first statistic is the mean. The shares at the estimate replace it, as in `predict`.
         summary[valid, :, 0] = alr_inverse(mean)
-        return table.framed(summaries.as_columns(survey.parts, self._in_formula_order(summary)))
+        return table.to_frame(summaries.as_columns(survey.parts, self._in_formula_order(summary)))
 
     def marginal_effects(
         self,
@@ -285,7 +285,7 @@ class RegressionResults:
             table = Table.of(data)
             survey.check_columns(table, survey.columns)
             survey.check_levels(table)
-            Ranges(survey).review(table)
+            Ranges(survey).check_new_rows(table)
         columns = np.hstack([survey.design.matrix(table), survey.precision.matrix(table)])
         report_invalid(table, np.isfinite(columns).all(axis=1))
         return table

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from spatialcoda.components import Normal, Sharing
 from spatialcoda.data.composition import check_ratios
 from spatialcoda.data.table import Table
-from spatialcoda.formula.survey import Reading, Survey
+from spatialcoda.formula.survey import ReadingOptions, Survey
 from spatialcoda.likelihoods import Likelihood, as_likelihood
 from spatialcoda.model.assembly import latent_model
 from spatialcoda.model.binding import bound_effects, bound_family
@@ -70,7 +70,7 @@ def _read_survey(
 ) -> Survey:
     if any(effect.structure.needs_coordinates for effect in effects):
         table = table.located()
-    reading = Reading(
+    reading = ReadingOptions(
         counts=family.counts,
         per_part=family.per_part,
         reference=family.options.reference,

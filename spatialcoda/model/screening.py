@@ -34,7 +34,7 @@ def checked_effects(effects: Sharing | Sequence[Sharing]) -> list[Sharing]:
 
 def warn_if_no_share_moves(effect: Sharing, family: Likelihood) -> None:
     """Warn of an effect that adds the same to every log α, which leaves the shares as they are."""
-    loadings = effect.placed(np.ones(len(effect.priors())))
+    loadings = effect.embedded_loadings(np.ones(len(effect.priors())))
     if family.per_part and loadings[0].any() and np.allclose(family.to_alr @ loadings, 0):
         warn(
             f"With parametrization='alpha', the shared effect {effect.name!r} moves only "

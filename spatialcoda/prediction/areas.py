@@ -57,7 +57,7 @@ def predict_areas(
         raise DataError("No point of the grid lies in a polygon. Check their CRS and unit.")
     fitted.survey.check_levels(points)
     points = fitted.admit(points)
-    fitted.review(points)
+    fitted.check_new_rows(points)
     rows = fitted.rows(points)
 
     point_weights = _point_weights(points, rows.valid)
@@ -75,7 +75,7 @@ def predict_areas(
     ]
     summary = summaries.summarise_draws(np.concatenate(sums, axis=-1), level)
     summary /= np.where(is_empty, np.nan, total_weights)[:, None, None]
-    return areas.framed(summaries.as_columns(fitted.survey.parts, summary))
+    return areas.to_frame(summaries.as_columns(fitted.survey.parts, summary))
 
 
 def _grid_points(

@@ -126,7 +126,7 @@ class RasterJob:
         report = ChunkReport(
             wanted_cells=len(cells),
             invalid_cells=int((~rows.valid).sum()),
-            unseen_levels=fitted.survey.unseen(cells),
+            unseen_levels=fitted.survey.describe_unseen_levels(cells),
             excess=fitted.ranges.excess(cells),
         )
         return bands, report

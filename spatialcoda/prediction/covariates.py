@@ -70,10 +70,10 @@ def marginal_effects(
 
     repeated_rows = rows.take(np.tile(np.arange(len(rows)), len(scenarios)))
     table = repeated_rows.assign({column: scenarios.ravel()})
-    if unseen := survey.unseen(table):
+    if unseen := survey.describe_unseen_levels(table):
         raise DataError(unseen)
     # The stepped scenarios are left out, since the caller did not ask for them.
-    Ranges(survey).review(table.take(slice(len(rows) * len(index))))
+    Ranges(survey).check_new_rows(table.take(slice(len(rows) * len(index))))
 
     batches = []
     for shares in draw_shares(table):

@@ -74,7 +74,7 @@ class Ranges:
                 excess[name] = ColumnExcess(len(beyond), beyond.min(), beyond.max())
         return excess
 
-    def review(self, table: Table) -> None:
+    def check_new_rows(self, table: Table) -> None:
         """Warn if any row of the table extrapolates."""
         self.report([self.excess(table)], len(table), "rows")
 

@@ -25,7 +25,7 @@ from spatialcoda.formula.survey import Survey
 from spatialcoda.inference.moments import Moments
 from spatialcoda.inference.posterior import FEW_POINTS, Posterior
 from spatialcoda.inference.problem import Effect, LatentModel
-from spatialcoda.inference.resolving import moments_with, solved_again
+from spatialcoda.inference.resolving import moments_with, solver_and_mode
 from spatialcoda.linalg import Pattern
 from spatialcoda.numerics.weights import resampled, thinned
 from spatialcoda.prediction.extrapolation import Ranges
@@ -123,9 +123,9 @@ class FittedModel:
         self._extended_moments = posterior.moments
 
     @cached_property
-    def cloud(self) -> np.ndarray:
+    def theta_sample(self) -> np.ndarray:
         """Return the posterior's large sample of θ, on the unbounded scales."""
-        return self.model.hyper.unbounded(self.posterior.cloud)
+        return self.model.hyper.unbounded(self.posterior.theta_sample)
 
     @cached_property
     def ranges(self) -> Ranges:
@@ -139,7 +139,7 @@ class FittedModel:
         return Ranges(self.survey, effect_columns)
 
     @cached_property
-    def few(self) -> tuple[np.ndarray, np.ndarray]:
+    def draw_points(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the positions in `thetas` of the points that draws come from, and their weights.
 
         They are few because each costs a solution.
@@ -160,14 +160,14 @@ class FittedModel:
             return None
         return NoiseMixture(np.array([family.noise(psi) for psi in self.psis]), mean_covariance)
 
-    def checked(self, data: TableLike | Table | None) -> tuple[Table, RowArrays]:
+    def checked_rows(self, data: TableLike | Table | None) -> tuple[Table, RowArrays]:
         """Return the caller's rows, or else the model's, after every check and warning."""
         if data is None:
             table = self.survey.table
         else:
             table = self.admit(data)
             self.survey.check_levels(table)
-            self.review(table)
+            self.check_new_rows(table)
         rows = self.rows(table)
         report_invalid(table, rows.valid)
         return table, rows
@@ -192,11 +192,11 @@ class FittedModel:
             return table
         return replace(table, crs=sites_crs)
 
-    def review(self, table: Table) -> None:
+    def check_new_rows(self, table: Table) -> None:
         """Let each structure judge the rows, as for a wrong unit, and warn of extrapolation."""
         for effect in self.model.effects:
-            effect.structure.review(table)
-        self.ranges.review(table)
+            effect.structure.check_new_rows(table)
+        self.ranges.check_new_rows(table)
 
     def rows(self, table: Table) -> RowArrays:
         """Turn a table that has passed `admit` into arrays."""
@@ -232,7 +232,7 @@ class FittedModel:
         innovations = []
         for effect, projection in zip(self.model.effects, rows.projections, strict=True):
             if projection.innovation is not None:
-                loadings = effect.sharing.placed(self.thetas[:, effect.sharing_theta])
+                loadings = effect.sharing.embedded_loadings(self.thetas[:, effect.sharing_theta])
                 between_predictors = np.tensordot(self.posterior.weights, loadings @ loadings.mT, 1)
                 variances = projection.innovation.variance()
                 innovations.append(_InnovationCovariance(variances, between_predictors))
@@ -240,12 +240,12 @@ class FittedModel:
 
     def draws(self, rows: RowArrays, count: int, rng: np.random.Generator) -> Iterator[JointDraws]:
         """Yield `count` joint draws, in batches of bounded size. They come grouped by θ."""
-        solver, at_mode = solved_again(self.model, self.posterior)
+        solver, at_mode = solver_and_mode(self.model, self.posterior)
         predictor_count = self.model.selection.shape[1]
         node_count = self.model.projector.shape[1]
         batch_size = _BATCH_CELLS // (predictor_count * max(len(rows.valid), node_count, 1))
 
-        candidates, weights = self.few
+        candidates, weights = self.draw_points
         picks = candidates[resampled(weights, count, rng.random())]
         points, pick_counts = np.unique(picks, return_counts=True)
         for point, pick_count in zip(points, pick_counts, strict=True):
@@ -304,7 +304,7 @@ def _effect_draws(
     at_nodes = nodes[effect.nodes].reshape(-1, predictor_count * draw_count)
     at_rows = (projection.weights @ at_nodes).reshape(-1, predictor_count, draw_count)
     if projection.innovation is not None:
-        loadings = effect.sharing.placed(theta[effect.sharing_theta])
+        loadings = effect.sharing.embedded_loadings(theta[effect.sharing_theta])
         innovations = projection.innovation.draw(loadings.shape[1] * draw_count, rng)
         at_rows += loadings @ innovations.reshape(len(innovations), -1, draw_count)
     return at_rows.transpose(2, 0, 1)

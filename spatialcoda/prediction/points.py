@@ -188,8 +188,8 @@ class _Summariser:
         """Summarise a function of η and ψ, such as α. It takes ψ as normal and independent of η."""
         fitted = self.fitted
         labels, quantity = self.likelihood.quantities()[self.request.scale]
-        psi_offsets = fitted.cloud[:, fitted.model.psi] - fitted.psi
-        psi_covariance = (psi_offsets.T * fitted.posterior.cloud_weights) @ psi_offsets
+        psi_offsets = fitted.theta_sample[:, fitted.model.psi] - fitted.psi
+        psi_covariance = (psi_offsets.T * fitted.posterior.sample_weights) @ psi_offsets
         psi_root = np.linalg.cholesky(psi_covariance)
         draws = (
             _points_last(quantity(self.rows.take(block), eta, fitted.psi + normals @ psi_root.T))

@@ -139,7 +139,7 @@ def _discrete_columns(fitted: FittedModel) -> set[str]:
     for effect in fitted.model.effects:
         discrete.update(effect.structure.columns)
     for terms in survey.terms:
-        discrete.update(terms.compared)
+        discrete.update(terms.compared_columns)
     return discrete
 
 
@@ -151,7 +151,7 @@ def _reviewed_crs(fitted: FittedModel, y: np.ndarray, x: np.ndarray, crs: CRS | 
     xy = np.column_stack([axis.ravel() for axis in lattice])
     no_covariates = pd.DataFrame(np.nan, index=range(len(xy)), columns=fitted.survey.columns)
     table = fitted.admit(Table(no_covariates, xy, crs))
-    fitted.review(table)
+    fitted.check_new_rows(table)
     return table.crs
 
 

@@ -142,8 +142,8 @@ def _separation(fitted: FittedModel) -> list[str]:
 
 def _of_effect(fitted: FittedModel, effect: Effect) -> list[str]:
     """Say that the effect has collapsed, or else what its structure has against the fit."""
-    rows, weights = fitted.survey.rows, fitted.posterior.cloud_weights
-    loadings = effect.sharing.loadings(fitted.cloud[:, effect.sharing_theta])
+    rows, weights = fitted.survey.rows, fitted.posterior.sample_weights
+    loadings = effect.sharing.loadings(fitted.theta_sample[:, effect.sharing_theta])
     sizes = np.linalg.norm(loadings, axis=(1, 2))
     lower, median = tables.weighted_quantiles(sizes, weights, np.array([0.025, 0.5]))
     if lower < _COLLAPSED * median:

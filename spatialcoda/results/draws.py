@@ -156,15 +156,18 @@ def _paired_hyperparameters(
     The few points alone would give the hyperparameters only so many distinct values.
     """
     posterior = fitted.posterior
-    if posterior.cloud.shape == posterior.points.shape or posterior.cloud.shape[1] == 0:
+    if (
+        posterior.theta_sample.shape == posterior.points.shape
+        or posterior.theta_sample.shape[1] == 0
+    ):
         return posterior.points[points]
-    few, plan = fitted.few[0], _transport_plan(fitted)
+    few, plan = fitted.draw_points[0], _transport_plan(fitted)
     partners = np.empty_like(points)
     for point in np.unique(points):
         chances = plan[np.searchsorted(few, point)]
         at_point = points == point
         partners[at_point] = rng.choice(len(chances), at_point.sum(), p=chances / chances.sum())
-    return posterior.cloud[partners]
+    return posterior.theta_sample[partners]
 
 
 def _transport_plan(fitted: FittedModel) -> np.ndarray:
@@ -172,11 +175,15 @@ def _transport_plan(fitted: FittedModel) -> np.ndarray:
 
     This is entropic optimal transport in the Mahalanobis distance, by Sinkhorn's scaling.
     """
-    few, weights = fitted.few
-    precision = symmetric_power(np.cov(fitted.cloud.T) + 1e-12 * np.eye(len(fitted.theta)), -1)
-    closeness = (fitted.thetas[few] - fitted.theta) @ precision @ (fitted.cloud - fitted.theta).T
+    few, weights = fitted.draw_points
+    precision = symmetric_power(
+        np.cov(fitted.theta_sample.T) + 1e-12 * np.eye(len(fitted.theta)), -1
+    )
+    closeness = (
+        (fitted.thetas[few] - fitted.theta) @ precision @ (fitted.theta_sample - fitted.theta).T
+    )
     plan = np.exp(np.maximum(closeness - closeness.max(axis=0), _LEAST_LOG_PLAN))
     for _ in range(_SINKHORN_STEPS):
         plan *= (np.maximum(weights, 1e-12) / plan.sum(axis=1))[:, None]
-        plan *= fitted.posterior.cloud_weights / plan.sum(axis=0)
+        plan *= fitted.posterior.sample_weights / plan.sum(axis=0)
     return plan

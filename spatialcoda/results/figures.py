@@ -100,8 +100,8 @@ class Figures(Predictions):
         if len(names) == 0:
             raise DataError("This model has no hyperparameters. See plot_coefficients.")
         posterior, priors = self.fitted.posterior, self.model.latent.hyper.priors
-        draws = pd.DataFrame(posterior.cloud, columns=list(priors))
-        return plot.densities(draws[names], posterior.cloud_weights, priors, ax=ax)
+        draws = pd.DataFrame(posterior.theta_sample, columns=list(priors))
+        return plot.densities(draws[names], posterior.sample_weights, priors, ax=ax)
 
     def plot_loadings(self, name: str = "spatial", *, ax: "Axes | None" = None) -> "Axes":
         """Draw a biplot of the parts' loadings and the sites' factors."""

@@ -27,8 +27,10 @@ def principal_axes(fitted: FittedModel, number: int) -> PrincipalAxes:
     """Find the axes of the effect with this number."""
     effect = fitted.model.effects[number]
     labels, to_parts = _onto_parts(fitted, effect.sharing)
-    draws = to_parts @ effect.sharing.placed(fitted.cloud[:, effect.sharing_theta])
-    weighted = draws * fitted.posterior.cloud_weights[:, None, None]
+    draws = to_parts @ effect.sharing.embedded_loadings(
+        fitted.theta_sample[:, effect.sharing_theta]
+    )
+    weighted = draws * fitted.posterior.sample_weights[:, None, None]
     variances, axes = np.linalg.eigh(np.tensordot(weighted, draws, ([0, 2], [0, 2])))
 
     rank = min(effect.sharing.copies, np.linalg.matrix_rank(to_parts))
@@ -52,13 +54,13 @@ def effect_table(
     table, effect = fitted.survey.rows, fitted.model.effects[number]
     if data is not None:
         table = fitted.admit(data, effect)
-        effect.structure.review(table)
+        effect.structure.check_new_rows(table)
     rows = fitted.effect_rows(table, number)
     report_invalid(table, rows.valid)
     mean, covariance = fitted.moments(rows)()
     summary = summaries.summarise_normal(mean @ mapping.T, mapping @ covariance @ mapping.T, level)
     summary[~rows.valid] = np.nan
-    return table.framed(summaries.as_columns(labels, summary))
+    return table.to_frame(summaries.as_columns(labels, summary))
 
 
 def _onto_parts(fitted: FittedModel, sharing: Sharing) -> tuple[list[str], np.ndarray]:

@@ -265,11 +265,11 @@ class Predictions(Estimates):
         # This refuses a bad request before the rows are read.
         request.columns(self.fitted)
         with single_threaded_blas():
-            table, rows = self.fitted.checked(data)
+            table, rows = self.fitted.checked_rows(data)
             columns = predict_rows(self.fitted, rows, request)
         if extrapolation:
             columns["extrapolated"] = self.fitted.ranges.marks(table)
-        return table.framed(columns)
+        return table.to_frame(columns)
 
     def _on_raster(
         self, request: Request, layers: Layers | None, **options: Unpack[RasterOptions]
@@ -282,7 +282,7 @@ class Predictions(Estimates):
     def _rows_to_draw_at(self, data: TableLike | None) -> tuple[Table, RowArrays]:
         """Return the caller's rows, or else the fitted ones with their own totals."""
         if data is not None:
-            return self.fitted.checked(data)
+            return self.fitted.checked_rows(data)
         table = self.fitted.survey.rows
         return table, replace(self.fitted.rows(table), observations=self.fitted.model.rows)
 

@@ -27,7 +27,7 @@ def coefficients(fitted: FittedModel) -> pd.DataFrame:
     labels = fitted.likelihood.coefficient_labels()
     if not labels:
         return table
-    negative = posterior.cloud_weights @ (posterior.cloud[:, : len(labels)] < 0)
+    negative = posterior.sample_weights @ (posterior.theta_sample[:, : len(labels)] < 0)
     of_family = _all_of_theta(fitted).iloc[: len(labels)]
     of_family = of_family.assign(prob_negative=np.minimum(negative, 1))
     index = pd.MultiIndex.from_tuples(labels, names=table.index.names)
@@ -100,7 +100,7 @@ def weighted_quantiles(values: np.ndarray, weights: np.ndarray, levels: np.ndarr
 def _all_of_theta(fitted: FittedModel) -> pd.DataFrame:
     """Summarise every hyperparameter, from the weighted sample."""
     posterior, priors = fitted.posterior, fitted.model.hyper.priors
-    values, weights = posterior.cloud.copy(), posterior.cloud_weights
+    values, weights = posterior.theta_sample.copy(), posterior.sample_weights
     periods = {column: prior.period for column, prior in enumerate(priors.values()) if prior.period}
     for column, period in periods.items():
         values[:, column] = _unrolled(values[:, column], weights, period)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from spatialcoda import plot
-from spatialcoda.io.writer import check_target, replacing
+from spatialcoda.io.writer import atomic_write, check_target
 from spatialcoda.plot.canvas import figure_of
 from spatialcoda.report.description import fit_blocks
 from spatialcoda.report.document import Ranking, Report
@@ -55,5 +55,5 @@ def write_report(
         maps=maps,
     )
     html = report.html()
-    with replacing(path) as target:
+    with atomic_write(path) as target:
         target.write_text(html, encoding="utf-8")

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from spatialcoda.inference.posterior import Posterior
-from spatialcoda.io.writer import replacing
+from spatialcoda.io.writer import atomic_write
 from spatialcoda.runtime.errors import DataError, existing_file, recording
 from spatialcoda.runtime.hints import FilePath
 from spatialcoda.storage import format_1, format_2
@@ -38,7 +38,7 @@ def write(path: FilePath, record: ModelRecord, posterior: Posterior) -> None:
         "content": encode(content, arrays),
     }
     with (
-        replacing(path) as target,
+        atomic_write(path) as target,
         zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
     ):
         archive.writestr("manifest.json", json.dumps(manifest))

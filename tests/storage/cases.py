@@ -171,10 +171,13 @@ if __name__ == "__main__":
                 integration="mode" if name in LARGE else "auto"
             )
             posterior = fit.fitted.posterior
-            weights = posterior.cloud_weights[:: len(posterior.cloud) // 64 + 1]
-            cloud = posterior.cloud[:: len(posterior.cloud) // 64 + 1]
+            weights = posterior.sample_weights[:: len(posterior.theta_sample) // 64 + 1]
+            theta_sample = posterior.theta_sample[:: len(posterior.theta_sample) // 64 + 1]
             fit = sc.Fit(
-                fit.model, replace(posterior, cloud=cloud, cloud_weights=weights / weights.sum())
+                fit.model,
+                replace(
+                    posterior, theta_sample=theta_sample, sample_weights=weights / weights.sum()
+                ),
             )
             fit.save(path)
             found = {key: values.tolist() for key, values in results(fit, data).items()}

@@ -84,7 +84,7 @@ class _Areal(Structure, ABC):
         weights = indicator(area_of_row, self._area_count) @ self._to_areas
         return Projection(weights, valid=area_of_row >= 0)
 
-    def review(self, table: Table) -> None:
+    def check_new_rows(self, table: Table) -> None:
         if self.areas.shapes is not None:
             report_reprojection("the rows", table.crs, self.areas.crs)
 

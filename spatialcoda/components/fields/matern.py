@@ -95,7 +95,7 @@ class Matern(Structure):
         lengths = self._lengths
         is_users_mesh = self.mesh is not None and lengths is None
         if is_users_mesh:
-            siting.review(rows, mesh, mesh.crs, _mesh_diameter(mesh))
+            siting.check_new_rows(rows, mesh, mesh.crs, _mesh_diameter(mesh))
         xy = siting.checked_sites(rows, mesh)
         land = self._checked_land(rows, mesh)
         diameter = _sites_diameter(xy, mesh)
@@ -169,8 +169,8 @@ class Matern(Structure):
         triangles, weights = self._mesh.locate(table.coordinates(self._crs))
         return Projection(weights, valid=triangles >= 0)
 
-    def review(self, table: Table) -> None:
-        siting.review(table.located(), self._mesh, self._crs, self._diameter)
+    def check_new_rows(self, table: Table) -> None:
+        siting.check_new_rows(table.located(), self._mesh, self._crs, self._diameter)
 
     @property
     def may_refine(self) -> bool:

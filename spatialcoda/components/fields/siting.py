@@ -117,7 +117,7 @@ class _Domain:
         return bool(is_speck and self.share_inside(np.zeros((1, 2)), None) > 0)
 
 
-def review(table: Table, mesh: Mesh, crs: CRS | None, diameter: float) -> None:
+def check_new_rows(table: Table, mesh: Mesh, crs: CRS | None, diameter: float) -> None:
     """Report a reprojection to `crs`, and refuse places in another unit, order or CRS."""
     xy = table.coordinates(None)
     xy = xy[np.isfinite(xy).all(axis=1)]

@@ -132,9 +132,9 @@ class SpaceTime(Structure):
         weights = row_kron(in_space.weights, in_time.weights)
         return Projection(weights, in_space.valid & in_time.valid, innovation)
 
-    def review(self, table: Table) -> None:
-        self.space.review(table)
-        self.time.review(table)
+    def check_new_rows(self, table: Table) -> None:
+        self.space.check_new_rows(table)
+        self.time.check_new_rows(table)
 
     @property
     def may_refine(self) -> bool:

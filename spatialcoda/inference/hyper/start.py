@@ -41,7 +41,7 @@ class _Smoothing(NamedTuple):
 
 def starting_points(model: LatentModel) -> list[np.ndarray]:
     """Return values of theta to search from: several, where there may be several modes."""
-    rough_eta = model.likelihood.guess(model.rows)
+    rough_eta = model.likelihood.rough_eta(model.rows)
     return [
         theta
         for residuals in _candidate_residuals(model, rough_eta)

@@ -90,7 +90,9 @@ def evaluate_batch(
     gram_roots = np.tile(np.eye(len(table.reduced)), (count, width, 1, 1))
     if model.effects:
         (effect,) = model.effects
-        whitened_loadings = basis.mT @ effect.sharing.placed(thetas[:, effect.sharing_theta])
+        whitened_loadings = basis.mT @ effect.sharing.embedded_loadings(
+            thetas[:, effect.sharing_theta]
+        )
         valid &= np.abs(whitened_loadings).max(axis=(1, 2)) < _LARGEST_LOADING
         whitened_loadings[~valid] = 0
         signal_to_noise, axes = _principal_axes(whitened_loadings)

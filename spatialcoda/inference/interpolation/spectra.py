@@ -107,7 +107,7 @@ class Spectra(EvidenceTable):
             eigenvectors = np.eye(len(self.orthonormal))
             log_determinant = np.nan
         prior_precision, _ = self._prior(structure_theta)
-        least = _ROUNDING_MARGIN * prior_precision.max() / self.solver.coverage.sum()
+        least = _ROUNDING_MARGIN * prior_precision.max() / self.solver.projector_gram.sum()
         self._spectra[structure_theta] = _Spectrum(
             leverages=leverages.clip(0, 1),
             eigenvectors=eigenvectors,
@@ -138,7 +138,7 @@ class Spectra(EvidenceTable):
         means = np.tensordot(eigenfields, spectrum.rotated[..., None] * gains[:, None], 1)
 
         links = model.links
-        covariances = np.outer(factor.selected_inverse[self.solver.link_places], signal_to_noise)
+        covariances = np.outer(factor.selected_inverse[self.solver.link_indices], signal_to_noise)
         for block in blocks(len(links), _LINKS_PER_BLOCK):
             products = eigenfields[links.rows[block]] * eigenfields[links.columns[block]]
             covariances[block] -= products @ (gains * (signal_to_noise.T - 1))

@@ -139,7 +139,7 @@ class EvidenceTable:
         """Return the field's moments, with the lattice points along their last axis."""
         count = len(lattice_points)
         means = np.empty((*self._projected.shape, count))
-        covariances = np.empty((len(self.solver.link_places), count))
+        covariances = np.empty((len(self.solver.link_indices), count))
         for index, moments in enumerate(thread_map(self._moments_at, lattice_points, waiting=4)):
             means[..., index] = moments.means
             covariances[:, index] = moments.covariances
@@ -176,9 +176,9 @@ class EvidenceTable:
         if structure_theta not in self._priors:
             structure = self.solver.model.effects[0].structure
             theta = np.array(structure_theta)
-            precision = np.zeros(len(self.solver.coverage))
+            precision = np.zeros(len(self.solver.projector_gram))
             try:
-                precision[self.solver.prior_places] = structure.precision(theta)
+                precision[self.solver.prior_indices] = structure.precision(theta)
                 self._priors[structure_theta] = precision, float(structure.log_determinant(theta))
             except np.linalg.LinAlgError:
                 self._priors[structure_theta] = precision, np.nan
@@ -189,7 +189,7 @@ class EvidenceTable:
     ) -> tuple[Cholesky, float]:
         """Return the Cholesky factor of P_λ, and log det V_λ."""
         prior_precision, prior_log_determinant = self._prior(structure_theta)
-        precision = prior_precision + signal_to_noise * self.solver.coverage
+        precision = prior_precision + signal_to_noise * self.solver.projector_gram
         factor = Cholesky(self.solver.model.pattern, precision)
         return factor, factor.log_determinant - prior_log_determinant
 
@@ -210,7 +210,7 @@ class EvidenceTable:
             return self._moments[point]
         signal_to_noise = np.exp(point[-1])
         factor, _ = self._factor(point[:-1], signal_to_noise)
-        inverse_on_links = factor.selected_inverse[self.solver.link_places]
+        inverse_on_links = factor.selected_inverse[self.solver.link_indices]
         moments = NodeMoments(
             means=signal_to_noise * factor.solve(self._projected),
             covariances=signal_to_noise * inverse_on_links,

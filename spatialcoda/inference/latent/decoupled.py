@@ -40,11 +40,11 @@ class Decoupled:
     ----------
     gram, projected
         YᵀY and AᵀY.
-    coverage
+    projector_gram
         AᵀA, as values on the model's pattern.
     prior_pattern
         The pattern of Q, over all effects.
-    link_places, prior_places
+    link_indices, prior_indices
         Where the links, and the entries of Q, are in the model's pattern.
     prior_entries
         The entries of theta that Q depends on.
@@ -57,12 +57,12 @@ class Decoupled:
         self.projected = model.projector.T @ columns
 
         pattern = model.pattern
-        self.coverage = pattern.values(model.projector.T @ model.projector)
-        self.link_places = pattern.find(model.links.rows, model.links.columns)
+        self.projector_gram = pattern.values(model.projector.T @ model.projector)
+        self.link_indices = pattern.find(model.links.rows, model.links.columns)
         self.prior_pattern = model.block_diagonal(
             [effect.structure.pattern for effect in model.effects]
         )
-        self.prior_places = pattern.find(self.prior_pattern.rows, self.prior_pattern.columns)
+        self.prior_indices = pattern.find(self.prior_pattern.rows, self.prior_pattern.columns)
         if len(model.effects) == 1:
             self.prior_entries = np.arange(model.hyper.size)[model.effects[0].structure_theta]
         else:
@@ -173,7 +173,7 @@ class _DecoupledSolution(Conditional):
         term_count, width, _ = self.model.selection.shape
         if self.model.effects:
             effect = self.model.effects[0]
-            self.loadings = effect.sharing.placed(self.theta[effect.sharing_theta])
+            self.loadings = effect.sharing.embedded_loadings(self.theta[effect.sharing_theta])
         else:
             self.loadings = np.zeros((width, 0))
         rotation, singular_values, _ = np.linalg.svd(np.linalg.solve(noise_root, self.loadings))
@@ -191,12 +191,12 @@ class _DecoupledSolution(Conditional):
     def _factorise(self, prior_values: np.ndarray) -> None:
         """Factor each P_k, and solve it for AᵀY_k."""
         pattern = self.model.pattern
-        coverage = self.solver.coverage
-        prior = np.zeros_like(coverage)
-        prior[self.solver.prior_places] = prior_values
+        gram = self.solver.projector_gram
+        prior = np.zeros_like(gram)
+        prior[self.solver.prior_indices] = prior_values
 
         def factor_and_solve(k: int) -> tuple[Cholesky, np.ndarray]:
-            factor = Cholesky(pattern, prior + self.signal_to_noise[k] * coverage)
+            factor = Cholesky(pattern, prior + self.signal_to_noise[k] * gram)
             return factor, factor.solve(self.projected[k])
 
         results = list(thread_map(factor_and_solve, range(self.field_count)))
@@ -242,7 +242,7 @@ class _DecoupledSolution(Conditional):
         return -to_predictors @ by_coordinate.transpose(1, 0, 2)
 
     def link_covariance(self) -> np.ndarray:
-        places = self.solver.link_places
+        places = self.solver.link_indices
         loadings = self._rotated_loadings
         on_links = np.reshape(
             [inverse[places] for inverse in self._selected_inverses], (len(loadings), len(places))
@@ -275,7 +275,7 @@ class _DecoupledSolution(Conditional):
             whitened_loadings = (self.basis.T @ self.loadings)[: self.field_count]
             by_loadings = self.basis @ signal_term @ whitened_loadings
             sharing_theta = theta[effect.sharing_theta]
-            loading_slopes = jacobian(effect.sharing.placed, sharing_theta, batched=True)
+            loading_slopes = jacobian(effect.sharing.embedded_loadings, sharing_theta, batched=True)
             gradient[effect.sharing_theta] = np.tensordot(loading_slopes, by_loadings)
             gradient[self.solver.prior_entries] += self._gradient_by_prior(roots)
         return gradient
@@ -296,14 +296,14 @@ class _DecoupledSolution(Conditional):
 
         E (AᵀV_k⁻¹r_k)ᵀ w_l − [k = l] tr(P_l⁻¹ AᵀA).
         """
-        coverage = self.model.pattern.matrix(self.solver.coverage)
+        gram = self.model.pattern.matrix(self.solver.projector_gram)
         # AᵀV_k⁻¹r_k = Aᵀr_k − λ_k AᵀA w_k.
         whitened = roots.projected.copy()
         for k in range(self.field_count):
-            whitened[k] -= (
-                self.signal_to_noise[k] * (coverage @ self.solved[k]) @ roots.contrasts[k]
-            )
-        traces = np.array([inverse @ self.solver.coverage for inverse in self._selected_inverses])
+            whitened[k] -= self.signal_to_noise[k] * (gram @ self.solved[k]) @ roots.contrasts[k]
+        traces = np.array(
+            [inverse @ self.solver.projector_gram for inverse in self._selected_inverses]
+        )
         diagonal = np.eye(len(self.basis), self.field_count) * traces
         return _expected_products(whitened, roots.fields) - diagonal
 
@@ -331,7 +331,7 @@ class _DecoupledSolution(Conditional):
         prior_slopes = jacobian(
             lambda step: solver.prior(self.theta + step @ directions), np.zeros(len(directions))
         )
-        summed_inverses = sum(inverse[solver.prior_places] for inverse in self._selected_inverses)
+        summed_inverses = sum(inverse[solver.prior_indices] for inverse in self._selected_inverses)
 
         gradient = np.empty(len(directions))
         for j, prior_slope in enumerate(prior_slopes):

@@ -26,7 +26,7 @@ class Filled:
 
     def __init__(self, model: LatentModel) -> None:
         self.model = model
-        gap_rows, gap_parts = np.nonzero(~model.rows.present)
+        gap_rows, gap_parts = np.nonzero(~model.rows.not_missing)
         self._filled_solver = Decoupled(_filled_model(model, gap_rows, gap_parts))
         self._evidence_offset = len(gap_rows) * np.log(2 * np.pi / _FLAT_PRECISION) / 2
 
@@ -59,7 +59,7 @@ def _filled_model(model: LatentModel, gap_rows: np.ndarray, gap_parts: np.ndarra
     selection = np.pad(model.selection, [(0, len(incomplete_rows)), (0, 0), (0, gap_count)])
     selection[gap_terms, :, gap_coefficients] = alr_of_part[gap_parts]
 
-    filled_values = np.where(model.rows.present, model.rows.values, 1 / width)
+    filled_values = np.where(model.rows.not_missing, model.rows.values, 1 / width)
     gap_precision = _FLAT_PRECISION * np.eye(gap_count)
     return replace(
         model,

@@ -117,17 +117,17 @@ class OnNodes(FieldHessian):
         # For each link's block: which entries are not padding, and where they are in the pattern.
         keys = self._block_keys(self.model.links)
         self._link_used = keys >= 0
-        self._link_places = np.searchsorted(self._pattern.keys, keys)
+        self._link_indices = np.searchsorted(self._pattern.keys, keys)
         self._row_link_used = self._link_used[layout.row_links]
-        self._row_link_places = self._link_places[layout.row_links][self._row_link_used]
+        self._row_link_places = self._link_indices[layout.row_links][self._row_link_used]
 
         # For each effect: where the entries of Q ⊗ I are, as entries of Q × copies.
-        self._prior_places = []
+        self._prior_indices = []
         for effect in self.model.effects:
             unknowns = layout.unknowns_of(effect.nodes)
             prior = effect.structure.pattern
             places = self._pattern.find(unknowns[prior.rows], unknowns[prior.columns])
-            self._prior_places.append(places)
+            self._prior_indices.append(places)
 
     @property
     def operations(self) -> float:
@@ -135,7 +135,7 @@ class OnNodes(FieldHessian):
 
     def with_priors(self, precisions: list[np.ndarray]) -> Self:
         values = np.zeros(len(self._pattern))
-        for places, precision in zip(self._prior_places, precisions, strict=True):
+        for places, precision in zip(self._prior_indices, precisions, strict=True):
             values[places] = precision[:, None]
         return self._with(_prior_values=values)
 
@@ -154,10 +154,10 @@ class OnNodes(FieldHessian):
         return self._factor.draw(count, rng)
 
     def inverse_blocks(self, links: np.ndarray) -> np.ndarray:
-        return self._factor.selected_inverse[self._link_places[links]] * self._link_used[links]
+        return self._factor.selected_inverse[self._link_indices[links]] * self._link_used[links]
 
     def inverse_traces(self, effect_number: int) -> np.ndarray:
-        return self._factor.selected_inverse[self._prior_places[effect_number]].sum(axis=1)
+        return self._factor.selected_inverse[self._prior_indices[effect_number]].sum(axis=1)
 
     def _values_from_rows(self, loadings: np.ndarray, link_curvature: np.ndarray) -> np.ndarray:
         """Return the entries of L_jᵀ [AᵀWA]_jk L_k for each row link (j, k), without padding."""
@@ -197,8 +197,8 @@ class AmongRows(FieldHessian):
         prior_pattern = model.effects[0].structure.pattern
         self._copies = layout.used.shape[1]
         self._prior_pattern = prior_pattern
-        self._prior_places = model.pattern.find(prior_pattern.rows, prior_pattern.columns)
-        self._link_places = model.pattern.find(model.links.rows, model.links.columns)
+        self._prior_indices = model.pattern.find(prior_pattern.rows, prior_pattern.columns)
+        self._link_indices = model.pattern.find(model.links.rows, model.links.columns)
 
     @property
     def operations(self) -> float:
@@ -207,7 +207,7 @@ class AmongRows(FieldHessian):
     def with_priors(self, precisions: list[np.ndarray]) -> Self:
         # Q is factored on the model's wider pattern, so that its inverse is known on every link.
         pattern = self.model.pattern
-        values = np.bincount(self._prior_places, precisions[0], len(pattern))
+        values = np.bincount(self._prior_indices, precisions[0], len(pattern))
         prior = Cholesky(pattern, values)
         orthonormal, triangle = np.linalg.qr(prior.whiten(self.model.projector.T.toarray()))
         directions = prior.colour(orthonormal.copy())
@@ -261,13 +261,13 @@ class AmongRows(FieldHessian):
         mirrors = np.searchsorted(links, pattern.find(second[upper], first[upper]))
         reductions[mirrors] = reductions[upper].mT
 
-        prior_covariance = self._prior.selected_inverse[self._link_places[links]]
+        prior_covariance = self._prior.selected_inverse[self._link_indices[links]]
         return np.multiply.outer(prior_covariance, np.eye(self._copies)) - reductions
 
     def inverse_traces(self, effect_number: int) -> np.ndarray:
         left = self._directions @ np.einsum("nmpp->nm", self._reduction)
         reductions = self._prior_pattern.products(left[:, None], self._directions[:, None])[:, 0, 0]
-        return self._copies * self._prior.selected_inverse[self._prior_places] - reductions
+        return self._copies * self._prior.selected_inverse[self._prior_indices] - reductions
 
     def _reduction_between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Return the block of E (I − D⁻¹) Eᵀ for each pair of a first and a second node."""

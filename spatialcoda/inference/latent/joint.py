@@ -68,7 +68,7 @@ class JointDensity:
         self._field_priors: list[tuple[np.ndarray, sparse.csr_array]] = []
         precisions = []
         for effect in model.effects:
-            loadings = effect.sharing.placed(theta[effect.sharing_theta])
+            loadings = effect.sharing.embedded_loadings(theta[effect.sharing_theta])
             copies = loadings.shape[1]
             self.loadings[effect.nodes, :, :copies] = loadings
 

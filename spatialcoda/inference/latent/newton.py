@@ -98,7 +98,7 @@ def _start(
     """Return the x at which the search begins, and a factor for its first steps."""
     if near is None:
         model = joint.model
-        guess = model.likelihood.guess(model.rows)
+        guess = model.likelihood.rough_eta(model.rows)
         _, curvature = model.likelihood.derivatives(model.rows, guess, joint.psi)
         return _least_squares(joint, guess, np.zeros_like(guess), positive_definite(curvature))
     if refactor:

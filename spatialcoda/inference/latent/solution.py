@@ -137,7 +137,7 @@ class LaplaceSolution(Conditional):
         by_loadings = self._gradients_by_loadings(eta_step, roots)
         for number, effect in enumerate(model.effects):
             sharing_theta = self.theta[effect.sharing_theta]
-            loading_slopes = jacobian(effect.sharing.placed, sharing_theta, batched=True)
+            loading_slopes = jacobian(effect.sharing.embedded_loadings, sharing_theta, batched=True)
             copies = loading_slopes.shape[-1]
             without_padding = by_loadings[number][:, :copies]
             gradient[effect.sharing_theta] = np.tensordot(loading_slopes, without_padding)

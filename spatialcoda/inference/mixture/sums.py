@@ -113,7 +113,7 @@ class Sums(NamedTuple):
 
         # A row has no left-out density if too much of the posterior gave it no digits.
         lost_share = 1 - self.left_out_weight[0] / self.weight[0]
-        is_lost = lost_share > settings.MOST_UNSERVED
+        is_lost = lost_share > settings.MOST_WITHOUT_DIGITS
         left_out[:, is_lost] = np.nan
         left_out_points[is_lost] = np.nan
         left_out_pairs = np.where(is_lost, np.nan, self.log_pairs - self.log_ratio_sum[0])
