@@ -21,7 +21,7 @@ Jacobian J = I − 1μᵀ, if μ is taken as zero in the first case. So
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -68,6 +68,8 @@ class _Expansion(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Concentration(Likelihood, ABC):
     """A subclass writes f as `term`. `psi` holds the coefficients of the log precision."""
+
+    largest_log_precision: ClassVar[float] = np.inf
 
     @abstractmethod
     def term(
@@ -127,7 +129,9 @@ class Concentration(Likelihood, ABC):
         log_ratios = np.concatenate([eta, np.zeros_like(eta[..., :1])], axis=-1)
         log_ratios = np.clip(log_ratios, -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
         log_mu = log_ratios - np.log(_sum(np.exp(log_ratios)))
-        return log_mu + _sum(rows.covariates * psi) if self.has_precision else log_mu
+        if not self.has_precision:
+            return log_mu
+        return log_mu + np.minimum(_sum(rows.covariates * psi), self.largest_log_precision)
 
     def log_density(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> np.ndarray:
         f, h = self._f_and_h(0, rows, self._alpha(rows, eta, psi))

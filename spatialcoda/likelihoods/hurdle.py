@@ -178,7 +178,22 @@ class Hurdle(Likelihood):
         of_presence[..., self.optional] = self._bernoulli_terms(rows, eta[..., self._logits_at])
         of_ratio = self.family.pair_log_densities(rows.without_zeros, eta[..., self.shares_at], psi)
         has_ratio = ~np.isnan(self.coordinates(rows))
-        return np.where(has_ratio, of_ratio, 0) + of_presence[..., :-1] + of_presence[..., -1:]
+        independent = (
+            np.where(has_ratio, of_ratio, 0) + of_presence[..., :-1] + of_presence[..., -1:]
+        )
+        if len(self.optional) < len(self.parts):
+            return independent
+        return independent + self._log_ratio_given_any(rows, eta)
+
+    def _log_ratio_given_any(self, rows: Observations, eta: np.ndarray) -> np.ndarray:
+        """Return log [P(any part | the pair's presence) / P], where every part is optional."""
+        logits = eta[..., self._logits_at]
+        log_absent = -np.logaddexp(0, logits.clip(_SMALLEST_LOGIT))[..., np.argsort(self.optional)]
+        of_others = log_absent.sum(axis=-1, keepdims=True) - log_absent[..., :-1]
+        any_other = -np.expm1(of_others - log_absent[..., -1:])
+        either_present = rows.positive[:, :-1] | rows.positive[:, -1:]
+        given_pair = np.where(either_present, 1, np.maximum(any_other, np.finfo(float).tiny))
+        return np.log(given_pair / self._chance_of_any(logits)[..., None])
 
     def observe(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray, normals: np.ndarray

@@ -11,9 +11,11 @@ import spatialcoda as sc
 METALS = "cadmium + copper + lead + zinc"
 # Seeds that fit in a second or two. In 63 and 87, the areas form several pieces.
 QUICK = [76, 20, 78, 41, 4, 24, 63, 26, 27, 29, 87, 32, 33, 15, 92, 17, 75]
+# In these counts, the sampler visits precisions of 1e24.
+SLOW = [pytest.param(164, marks=pytest.mark.slow)]
 
 
-@pytest.mark.parametrize("seed", QUICK)
+@pytest.mark.parametrize("seed", QUICK + SLOW)
 def test_what_must_always_hold(seed):
     subset = Subset.drawn(seed)
     fit = fitted(subset)

@@ -68,6 +68,22 @@ def test_patterns_of_presence_against_enumeration():
     )
 
 
+def test_a_pairs_presence_against_enumeration():
+    model = sc.Model(FORMULA, with_absences(optional=3), family=ABSENT[0])
+    rows, logits = model.latent.rows, np.array([-1.0, -2.0, 0.3])
+    eta = np.tile([0.4, -0.3, *logits], (len(rows), 1))
+    patterns = np.array(list(itertools.product([False, True], repeat=3)))[1:]
+    chances = stats.bernoulli.pmf(patterns, special.expit(logits)).prod(axis=1)
+    densities = model.family.pair_log_densities(rows, eta, np.zeros(3))
+    for part in (0, 1):
+        pairs = rows.positive[:, [part, 2]]
+        expected = (pairs[:, None] == patterns[:, [part, 2]]).all(axis=2) @ chances / chances.sum()
+        # Where both are present, the density of their ratio enters too.
+        no_ratio = ~pairs.all(axis=1)
+        assert (~pairs).all(axis=1).any()
+        np.testing.assert_allclose(np.exp(densities[no_ratio, part]), expected[no_ratio])
+
+
 @expects("Most rows sum", "Some parts are missing")
 def test_the_two_halves_add():
     data = with_absences(200, optional=1)

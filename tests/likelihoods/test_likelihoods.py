@@ -305,3 +305,23 @@ def test_a_part_that_never_occurs_in_a_level_is_reported():
     fit = sc.Model("a + b + c ~ group", data, **remedy).fit()
     assert "barely bound" not in " ".join(fit.check())
     assert fit.predict(data[data.group == "q"])["a_mean"].max() < 0.03
+
+
+@pytest.mark.parametrize("log_precision", [19.0, 35.0, 60.0, 200.0])
+def test_a_huge_precision_gives_the_multinomial(log_precision):
+    data = simulate(family="multinomial")
+    overdispersed, rows, eta, _ = local("dirichlet-multinomial", data)
+    multinomial = local("multinomial", data)[0]
+    psi = np.array([log_precision])
+    # The two differ by about the square of a row's total, over the precision.
+    np.testing.assert_allclose(
+        overdispersed.log_density(rows, eta, psi),
+        multinomial.log_density(rows, eta, psi[:0]),
+        atol=1e-3,
+    )
+    for ours, exact in zip(
+        overdispersed.derivatives(rows, eta, psi),
+        multinomial.derivatives(rows, eta, psi[:0]),
+        strict=True,
+    ):
+        np.testing.assert_allclose(ours, exact, atol=1e-3)
