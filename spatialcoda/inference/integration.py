@@ -116,10 +116,10 @@ def integrate(
         least_points = max(budget.least_points, budget.points_per_mixed * count)
         sample = _grow_sample(sample, samples, least_points, budget, tick)
         integral = _thin_and_mix(model, sample, mixer, count, tick, rng)
-        if (
-            count >= budget.most_mixed
-            or (error_ratio := _largest_error_ratio(integral, budget)) <= 1
-        ):
+        if count >= budget.most_mixed:
+            break
+        error_ratio = _largest_error_ratio(integral, budget)
+        if error_ratio <= 1:
             break
         # An error falls about as the root of the number of points.
         growth = max(settings.GROWTH, 1 << int(2 * np.log2(min(error_ratio, 16))))

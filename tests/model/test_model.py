@@ -1,0 +1,54 @@
+"""The model as a frozen record, and the adaptation of its mesh."""
+
+import pickle
+from dataclasses import FrozenInstanceError
+from typing import get_args
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special
+from support import FORMULA, coarse_field, simulate
+
+import spatialcoda as sc
+from spatialcoda.likelihoods import FAMILIES, FamilyName
+from spatialcoda.model import binding
+from spatialcoda.model.eight_types import TYPES, TypeName
+
+
+def test_a_model_cannot_be_changed():
+    model = sc.Model(FORMULA, simulate())
+    with pytest.raises(FrozenInstanceError):
+        model.formula = "a + b ~ 1"
+
+
+def test_a_pickle_leaves_out_the_unused_columns():
+    data = simulate().assign(owner="confidential")
+    model = sc.Model.of_type("VIII", FORMULA, data, field=coarse_field())
+    pickled = pickle.dumps(model)
+    assert b"confidential" not in pickled and repr(pickle.loads(pickled)) == repr(model)
+
+
+def test_the_choices_that_an_editor_offers_are_the_real_ones():
+    assert get_args(FamilyName) == tuple(FAMILIES) and get_args(TypeName) == tuple(TYPES)
+
+
+def short_waves():
+    """A share whose pattern is too fine for the first mesh."""
+    rng = np.random.default_rng(0)
+    x, y, noise = rng.random((3, 500))
+    return pd.DataFrame(
+        {"x": x, "y": y, "a": special.expit(np.sin(40 * x) * np.sin(40 * y) + noise)}
+    )
+
+
+@pytest.mark.parametrize(
+    ("budget", "last_words"), [(12_000, "Refinement ended because"), (5000, "The budget of")]
+)
+def test_one_note_says_what_ended_the_refinement(monkeypatch, budget, last_words):
+    monkeypatch.setattr(binding, "_MOST_NODES", budget)
+    model = sc.Model.of_type("IV", "a ~ 1", short_waves())
+    fit = model.fit(integration="mode")
+    endings = [note for note in fit.model.notes if "ended" in note]
+    assert len(endings) == 1 and endings[0].startswith(last_words)
+    assert len(fit.model.mesh.vertices) > len(model.mesh.vertices) and not model.notes
