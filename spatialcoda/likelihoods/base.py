@@ -105,6 +105,10 @@ class Likelihood(Component, ABC):
         offered = {name: getattr(self, name) for name in Options._fields if hasattr(self, name)}
         return Options(**offered)
 
+    def with_noise_floor(self, rows: Observations) -> Self:
+        """Return a copy for a model whose effects could fit these rows with no noise at all."""
+        return self
+
     def bind(self, parts: tuple[str, ...], terms: Terms) -> Self:
         """Return a copy that knows the parts, and the terms of its `precision` formula."""
         return self._with(parts=parts, terms=terms)

@@ -20,8 +20,8 @@ Jacobian J = I − 1μᵀ, if μ is taken as zero in the first case. So
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -69,7 +69,8 @@ class _Expansion(NamedTuple):
 class Concentration(Likelihood, ABC):
     """A subclass writes f as `term`. `psi` holds the coefficients of the log precision."""
 
-    largest_log_precision: ClassVar[float] = np.inf
+    # A larger log precision counts as this one.
+    largest_log_precision: float = field(default=np.inf, init=False, repr=False)
 
     @abstractmethod
     def term(

@@ -68,7 +68,7 @@ class DirichletMultinomial(Concentration):
     counts: ClassVar[bool] = True
     normals_per_part: ClassVar[int] = 2
     # From here on it is the multinomial for all purposes, and L(α + y) − L(α) loses its digits.
-    largest_log_precision: ClassVar[float] = 20.0
+    largest_log_precision: float = field(default=20.0, init=False, repr=False)
     precision: str = "1"
     reference: str | None = None
     precision_prior: Normal = field(default=_PRECISION_PRIOR, kw_only=True)

@@ -11,7 +11,7 @@ It has α log y where the density of the shares has (α − 1) log y, as the Jac
 """
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 from scipy import special
@@ -25,6 +25,8 @@ from spatialcoda.runtime.errors import DataError, check_choice
 
 # A first guess adds at least this much of the mean to each row, so that every log is finite.
 _LEAST_SHRINKAGE = 1e-9
+# At this α the noise has an sd of 0.001, and the left-out scores still have four digits.
+_LARGEST_LOG_SECOND_ALPHA = 14.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +68,16 @@ class Dirichlet(Concentration):
     @property
     def _coefficient_prior(self) -> Normal | None:
         return None if self.per_part else self.precision_prior
+
+    def with_noise_floor(self, rows: Observations) -> Self:
+        """Limit the precision, which a vague prior lets grow until no row can be left out.
+
+        The least noisy log-ratio is that of the two largest parts. Its variance is about 1 / α of
+        the second.
+        """
+        second_largest = np.sort(rows.filled, axis=1)[:, -2]
+        typical = np.median(second_largest[second_largest > 0])
+        return self._with(largest_log_precision=_LARGEST_LOG_SECOND_ALPHA - np.log(typical))
 
     def term(
         self, order: int, alpha: np.ndarray, values: np.ndarray, logs: np.ndarray | float

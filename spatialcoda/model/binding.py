@@ -21,8 +21,10 @@ from spatialcoda.likelihoods.hurdle import Hurdle
 _LEAST_NODES, _NODES_PER_ROW, _MOST_NODES = 10_000, 5, 200_000
 
 
-def bound_family(family: Likelihood, survey: Survey) -> Likelihood:
+def bound_family(family: Likelihood, survey: Survey, *, has_effects: bool) -> Likelihood:
     bound = family.bind(survey.ordered_parts, survey.precision)
+    if has_effects:
+        bound = bound.with_noise_floor(survey.observations)
     if family.options.zeros != "absent":
         return bound
     optional = tuple(survey.ordered_parts.index(part) for part in survey.design.presence)

@@ -32,7 +32,7 @@ def built_record(
     with recording() as notes:
         source = Table.of(data)
         survey = _read_survey(formula, source, family, effects, coefficients)
-        family = bound_family(family, survey)
+        family = bound_family(family, survey, has_effects=bool(effects))
         if not family.counts:
             rows = survey.observations
             check_ratios(survey.ordered_parts, rows.values, each_pair=family.is_gaussian(rows))

@@ -184,7 +184,7 @@ def load(path: FilePath) -> Fit:
 def _restored(saved: Content) -> Model:
     """Bind a saved model's components to its saved rows and nodes."""
     survey = restore_survey(saved)
-    family = bound_family(saved["family"], survey)
+    family = bound_family(saved["family"], survey, has_effects=bool(saved["effects"]))
     effects = on_structures(saved["effects"], restore_structures(saved, survey), family, survey)
     prior = saved["coefficient_prior"]
     return _reassembled(saved["formula"], survey, family, effects, prior, saved["notes"])

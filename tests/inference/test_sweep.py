@@ -7,6 +7,8 @@ from support import expects, shared
 from surveys import Subset, election, sites
 
 import spatialcoda as sc
+from spatialcoda.inference.mixture.scores import score_model
+from spatialcoda.inference.plan import plan_for
 
 METALS = "cadmium + copper + lead + zinc"
 # Seeds that fit in a second or two. In 63 and 87, the areas form several pieces.
@@ -22,6 +24,21 @@ def test_what_must_always_hold(seed):
     assert not is_flagged(fit) and not list(faults_of(fit)), subset
     if seed % 3 == 0:
         assert not list(differences_between(fit, fitted(subset.restated()))), subset
+
+
+def test_a_field_that_takes_the_place_of_a_dirichlets_noise():
+    """Without noise, a Dirichlet and a logistic normal both leave the same field alone."""
+    subset = Subset.drawn(249)
+    left_out = []
+    for family, psi in [("dirichlet", [[10.0], [14.0], [40.0]]), ("lndm", [[-7.0] * 3])]:
+        model = subset._replace(family=family).model().latent
+        solver, of_effects = plan_for(model).solver, [-0.1, -0.3, -1.0]
+        near = solver.solve(np.array([*np.clip(psi[0], -3, 8), *of_effects]))
+        for values in psi:
+            solution = solver.solve(np.array([*values, *of_effects]), near, rough=True)
+            left_out.append(score_model(solution, solution.moments(), None).left_out.mean())
+    # At a log precision of 10, the noise still moves the score by 0.002.
+    np.testing.assert_allclose(left_out[:-1], left_out[-1], atol=0.005)
 
 
 @pytest.mark.parametrize(

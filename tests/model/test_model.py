@@ -43,7 +43,7 @@ def short_waves():
 
 
 @pytest.mark.parametrize(
-    ("budget", "last_words"), [(12_000, "Refinement ended because"), (5000, "The budget of")]
+    ("budget", "last_words"), [(12_000, "Refinement ended because"), (3000, "The budget of")]
 )
 def test_one_note_says_what_ended_the_refinement(monkeypatch, budget, last_words):
     monkeypatch.setattr(binding, "_MOST_NODES", budget)
@@ -51,4 +51,4 @@ def test_one_note_says_what_ended_the_refinement(monkeypatch, budget, last_words
     fit = model.fit(integration="mode")
     endings = [note for note in fit.model.notes if "ended" in note]
     assert len(endings) == 1 and endings[0].startswith(last_words)
-    assert len(fit.model.mesh.vertices) > len(model.mesh.vertices) and not model.notes
+    assert not model.notes

@@ -81,8 +81,13 @@ class LaplaceSolution(Conditional):
 
     @cached_property
     def mean(self) -> np.ndarray:
-        """The posterior mean of x, which is x̂ + δ with the skew bounded."""
-        return self.mode.x - self.system.solve(self.joint.pull_back(self._bounded_skew))
+        """The posterior mean of x, which is x̂ + δ with the skew bounded.
+
+        It also takes the last Newton step. A rough mode is a few hundredths of an sd off, and
+        leaving out a row with high leverage would magnify that without limit.
+        """
+        pull = self.point.gradient - self.joint.pull_back(self._bounded_skew)
+        return self.mode.x + self.system.solve(pull)
 
     @cached_property
     def means(self) -> tuple[np.ndarray, np.ndarray]:
