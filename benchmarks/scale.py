@@ -83,10 +83,10 @@ def million_cells():
     # The yardstick gets its draws for free, and is timed on every fiftieth cell.
     some, predictor = cells[::50], fit.fitted
     rows = predictor.rows(Table.of(some))
-    state = solver_for(predictor.model).solve(predictor.theta)
+    state = solver_for(predictor.latent).solve(predictor.theta)
     coefficients, nodes = state.draw(1000, rng)
     coefficients, projector = (
-        (predictor.model.selection @ coefficients).reshape(3, -1),
+        (predictor.latent.selection @ coefficients).reshape(3, -1),
         rows.projector,
     )
 

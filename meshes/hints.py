@@ -1,15 +1,13 @@
 """Names for the kinds of argument that the mesh functions take."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
+import shapely
+from geopandas import GeoDataFrame, GeoSeries
 from numpy.typing import ArrayLike
 from pyproj import CRS
-
-if TYPE_CHECKING:
-    import shapely
-    from geopandas import GeoDataFrame, GeoSeries
 
 
 class HasWkt(Protocol):
@@ -22,10 +20,10 @@ class HasWkt(Protocol):
 CRSLike: TypeAlias = CRS | str | int | tuple[str, str | int] | Mapping[str, object] | HasWkt
 
 # An array of points is N × 2.
-PointsLike: TypeAlias = "GeoDataFrame | GeoSeries | ArrayLike"
+PointsLike: TypeAlias = GeoDataFrame | GeoSeries | ArrayLike
 
 ShapesLike: TypeAlias = (
-    "GeoDataFrame | GeoSeries | shapely.Geometry | Sequence[shapely.Geometry] | np.ndarray"
+    GeoDataFrame | GeoSeries | shapely.Geometry | Sequence[shapely.Geometry] | np.ndarray
 )
 
 # This is one length, or one each for the inner and the outer zone.

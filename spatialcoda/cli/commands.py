@@ -8,7 +8,6 @@ from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import cast
 
 import geopandas
 import pandas as pd
@@ -28,7 +27,7 @@ from spatialcoda.io.writer import (
 )
 from spatialcoda.likelihoods import Likelihood, as_likelihood
 from spatialcoda.linalg.compiled import is_cached
-from spatialcoda.model.eight_types import TYPES, TypeName
+from spatialcoda.model.eight_types import TYPES
 from spatialcoda.model.model import Model
 from spatialcoda.plot.canvas import figure_of
 from spatialcoda.results.fit import Fit
@@ -85,12 +84,12 @@ def fit(options: Namespace) -> None:
         _check_output(options.save, inputs=[options.file])
     if options.rank is None:
         type_name = options.type.upper()
-        fitted = _fit_types(options.file, [type_name], options)[type_name]
+        fit = _fit_types(options.file, [type_name], options)[type_name]
     else:
-        fitted = _fit_factors(options.file, options)
-    _print_fit(fitted)
+        fit = _fit_factors(options.file, options)
+    _print_fit(fit)
     if options.save:
-        fitted.save(options.save)
+        fit.save(options.save)
 
 
 def compare(options: Namespace) -> None:
@@ -139,11 +138,11 @@ def predict(options: Namespace) -> None:
     target = _check_output(options.out, inputs=[options.model, *options.grid])
     formats = _RASTER_FORMATS if on_rasters else TABLE_FORMATS
     check_choice("file type for this grid", target.suffix.lower(), formats)
-    fitted = spatialcoda.load(options.model)
+    fit = spatialcoda.load(options.model)
     if on_rasters:
-        _predict_on_rasters(fitted, options)
+        _predict_on_rasters(fit, options)
     elif len(options.grid) == 1:
-        _predict_on_table(fitted, options)
+        _predict_on_table(fit, options)
     else:
         raise DataError("Give one table, or only GeoTIFFs.")
     print(f"Wrote {options.out}")
@@ -207,15 +206,15 @@ def _requested_types(options: Namespace) -> list[str]:
 def _fit_types(path: str, types: list[str], options: Namespace) -> dict[str, Fit]:
     family = _build_family(options)
     sites = _read_rows(path, options)
-    return fit_types(
+    fits = fit_types(
         options.formula,
         sites,
         field=_build_field(sites, options),
         family=family,
-        # fit_types refuses any name that is not a type.
-        types=cast(list[TypeName], types),
+        types=types,
         integration=options.integration,
     )
+    return {str(name): fit for name, fit in fits.items()}
 
 
 def _fit_factors(path: str, options: Namespace) -> Fit:
@@ -260,26 +259,26 @@ def _build_field(sites: pd.DataFrame, options: Namespace) -> Matern:
     return Matern(mesh, barrier=barrier, anisotropic=options.anisotropic)
 
 
-def _predict_on_table(fitted: Fit, options: Namespace) -> None:
+def _predict_on_table(fit: Fit, options: Namespace) -> None:
     """Write the grid's own columns, and then the prediction's, which win if a name is in both."""
     grid = _read_rows(options.grid[0], options)
-    prediction = fitted.predict(grid, scale=options.scale, kind=options.kind, level=options.level)
+    prediction = fit.predict(grid, scale=options.scale, kind=options.kind, level=options.level)
     grid_columns = pd.DataFrame(grid).drop(columns=prediction.columns, errors="ignore")
     combined = prediction.assign(**grid_columns)
     write_table(combined[[*grid_columns.columns, *prediction.columns]], options.out)
 
 
-def _predict_on_rasters(fitted: Fit, options: Namespace) -> None:
+def _predict_on_rasters(fit: Fit, options: Namespace) -> None:
     is_only_file = len(options.grid) == 1
-    covariates = [_raster_covariate(argument, fitted, is_only_file) for argument in options.grid]
-    prediction = fitted.predict_raster(
+    covariates = [_raster_covariate(argument, fit, is_only_file) for argument in options.grid]
+    prediction = fit.predict_raster(
         covariates, scale=options.scale, kind=options.kind, level=options.level
     )
     with atomic_write(options.out) as target:
         prediction.rio.to_raster(target, windowed=True, compress="deflate", bigtiff="if_safer")
 
 
-def _raster_covariate(argument: str, fitted: Fit, is_only_file: bool) -> str | dict[str, Path]:
+def _raster_covariate(argument: str, fit: Fit, is_only_file: bool) -> str | dict[str, Path]:
     """Turn COLUMN=FILE or FILE into a covariate for `predict_raster`.
 
     If the model has one covariate, a lone band is taken for it, whatever its name.
@@ -291,7 +290,7 @@ def _raster_covariate(argument: str, fitted: Fit, is_only_file: bool) -> str | d
         column, _, path = argument.partition("=")
         return {column: Path(path)}
     layers = named_sources(argument)
-    needed = fitted.model.survey.columns
+    needed = fit.model.survey.columns
     # One band may go by several names.
     has_one_band = len({id(layer) for layer in layers.values()}) == 1
     if is_only_file and has_one_band and len(needed) == 1 and needed[0] not in layers:
@@ -300,9 +299,9 @@ def _raster_covariate(argument: str, fitted: Fit, is_only_file: bool) -> str | d
     return argument
 
 
-def _print_fit(fitted: Fit) -> None:
-    print(fitted.summary())
-    for problem in fitted.check():
+def _print_fit(fit: Fit) -> None:
+    print(fit.summary())
+    for problem in fit.check():
         print("\n" + textwrap.fill(f"Check: {problem}", _LINE_WIDTH))
 
 

@@ -1,9 +1,9 @@
-"""A sharing of low rank. The K predictors have the covariance LLᵀ, with
+"""A sharing of low rank. The P predictors have the covariance LLᵀ, with
 
-    L = sd √K C E Z.
+    L = sd √P C E Z.
 
 C is the Cholesky factor of I + 11ᵀ for log-ratios, and otherwise I; its inverse whitens the
-predictors. E holds the principal axes of the whitened residuals. Z is K × rank, with unit length.
+predictors. E holds the principal axes of the whitened residuals. Z is P × rank, with unit length.
 
 The data fix only LLᵀ, so a rotation makes Z lower triangular. Its n entries then form a point z
 on the unit sphere. `theta` holds log sd, and the stereographic coordinates u of that point:
@@ -155,7 +155,7 @@ class Factors(Sharing):
         return np.tril_indices(size, 0, min(self.rank, size))
 
     def _triangle(self, entries: np.ndarray) -> np.ndarray:
-        """Return the lower triangular K × rank matrix that has these entries."""
+        """Return the lower triangular P × rank matrix that has these entries."""
         shape = (*entries.shape[:-1], len(self.predictors), self.rank)
         matrix = np.zeros(shape, dtype=entries.dtype)
         matrix[..., *self._lower_indices()] = entries

@@ -17,7 +17,7 @@ from spatialcoda.runtime.errors import DataError, check_choice
 # One part's limit is a number, a number for each row, or the name of a column.
 PartLimit: TypeAlias = ArrayLike | str
 # The limits are keyed by part, or else they broadcast to rows × parts.
-DetectionLimits: TypeAlias = "Mapping[str, PartLimit] | pd.Series | pd.DataFrame | ArrayLike"
+DetectionLimits: TypeAlias = Mapping[str, PartLimit] | pd.Series | pd.DataFrame | ArrayLike
 
 
 def limit_name(part: str) -> str:
@@ -26,7 +26,7 @@ def limit_name(part: str) -> str:
 
 
 def limit_columns(
-    table: Table, parts: Sequence[str], detection_limits: "DetectionLimits | None"
+    table: Table, parts: Sequence[str], detection_limits: DetectionLimits | None
 ) -> dict[str, np.ndarray]:
     """Return a column for each part with limits. `detection_limits` overrides the table's."""
     if isinstance(detection_limits, pd.DataFrame):

@@ -27,7 +27,7 @@ from spatialcoda.simplex.zeros import SHRINK_THRESHOLD
 
 
 @dataclass(frozen=True)
-class ReadingOptions:
+class SurveyOptions:
     """A likelihood's options for reading the table.
 
     Attributes
@@ -49,7 +49,7 @@ class ReadingOptions:
     reference: str | None
     zeros: str
     precision: str
-    detection_limits: "DetectionLimits | None" = None
+    detection_limits: DetectionLimits | None = None
     presence: str | None = None
     threshold: float = SHRINK_THRESHOLD
 
@@ -88,7 +88,7 @@ class Survey:
         cls,
         formula: str,
         data: TableLike | Table,
-        reading: ReadingOptions,
+        reading: SurveyOptions,
         coefficients: str = "separate",
         more_columns: Sequence[str] = (),
     ) -> "Survey":
@@ -212,7 +212,7 @@ class Survey:
         return Observations(values, np.full_like(values, np.nan), self.precision.matrix(table))
 
 
-def _design_sides(formula: Formula, reading: ReadingOptions) -> list[str]:
+def _design_sides(formula: Formula, reading: SurveyOptions) -> list[str]:
     """Return the formula's sets of terms, followed by the set for presence if there is one."""
     sides = list(formula.sides)
     presence_side = (reading.presence or "").strip(" ~")
@@ -222,7 +222,7 @@ def _design_sides(formula: Formula, reading: ReadingOptions) -> list[str]:
 
 
 def _choose_reference(
-    formula: Formula, parts: list[str], raw: np.ndarray, reading: ReadingOptions
+    formula: Formula, parts: list[str], raw: np.ndarray, reading: SurveyOptions
 ) -> str:
     """Return the reference part: the user's choice, or else the steadiest part."""
     if reading.reference is not None:
@@ -239,7 +239,7 @@ def _choose_reference(
     return parts[choose_reference(raw)]
 
 
-def _absent_parts(parts: list[str], raw: np.ndarray, reading: ReadingOptions) -> list[str]:
+def _absent_parts(parts: list[str], raw: np.ndarray, reading: SurveyOptions) -> list[str]:
     """Return the parts that have true zeros, and so need a predictor of their presence."""
     if reading.zeros != "absent":
         return []
@@ -249,7 +249,7 @@ def _absent_parts(parts: list[str], raw: np.ndarray, reading: ReadingOptions) ->
 def _learn_design(
     formula: Formula,
     rows: Table,
-    reading: ReadingOptions,
+    reading: SurveyOptions,
     predictors: list[str],
     absent_parts: list[str],
     coefficients: str,
@@ -267,7 +267,7 @@ def _learn_design(
 
 
 def _treated_parts(
-    rows: Table, parts: list[str], raw: np.ndarray, reading: ReadingOptions
+    rows: Table, parts: list[str], raw: np.ndarray, reading: SurveyOptions
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the values that the likelihood sees, and the detection limits as shares."""
     limits = composition.limits_of(rows, parts)

@@ -185,7 +185,7 @@ def _largest_error_ratio(integral: Integral, budget: Budget) -> float:
     """
     rows = len(integral.model.rows)
     waic_aim = settings.waic_tolerance(rows)
-    if budget.exacting:
+    if budget.tight_waic_aim:
         waic_aim = min(waic_aim, settings.waic_aim(rows, integral.deviance_sd))
     ratios = [integral.waic_error / waic_aim, integral.lcpo_error / budget.aims.lcpo]
     error_ratio = np.nan_to_num(ratios).max()

@@ -181,7 +181,7 @@ def _table_budget(model: LatentModel) -> Budget:
         most_mixed=most_mixed,
         least_points=settings.TABLE_LEAST_POINTS,
         points_per_mixed=8,
-        exacting=True,
+        tight_waic_aim=True,
     )
 
 
@@ -213,7 +213,7 @@ def _with_solver_mixing(solver_budget: Budget, table_budget: Budget) -> Budget:
     return table_budget._replace(
         first_mixed=solver_budget.first_mixed,
         most_mixed=solver_budget.most_mixed,
-        exacting=solver_budget.exacting,
+        tight_waic_aim=solver_budget.tight_waic_aim,
     )
 
 

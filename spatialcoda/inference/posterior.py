@@ -33,7 +33,7 @@ class Posterior:
         The points that the latent values are mixed over.
     coefficient_means, coefficient_covariances
         At each of those points.
-    theta_sample, sample_weights
+    natural_sample, sample_weights
         The sample of theta that those points were thinned from, for its own summaries.
     psi, plug_in
         The likelihood's mean hyperparameters, and each row's log density at the means, for DIC.
@@ -51,7 +51,7 @@ class Posterior:
     weights: np.ndarray
     coefficient_means: np.ndarray
     coefficient_covariances: np.ndarray
-    theta_sample: np.ndarray
+    natural_sample: np.ndarray
     sample_weights: np.ndarray
     moments: Moments
     scores: Scores
@@ -79,10 +79,10 @@ def posterior_of(
     """Gather the arrays that a fit keeps, and state the errors of its integration."""
     model, sample, mixture = integral.model, integral.sample, integral.mixture
     likelihood, natural = model.likelihood, model.hyper.natural
-    theta_sample, sample_weights = _kept_sample(sample)
+    natural_sample, sample_weights = _kept_sample(sample)
     # Without integration the family stays at the mode, though the sample has a spread.
     psis, weights = (
-        (theta_sample, sample_weights) if sample.points > 1 else (mixture.thetas, mixture.weights)
+        (natural_sample, sample_weights) if sample.points > 1 else (mixture.thetas, mixture.weights)
     )
     psis = psis[:, model.psi]
     psi = likelihood.average(psis, weights)
@@ -99,7 +99,7 @@ def posterior_of(
     integration = {
         "error": float(np.hypot(integral.waic_error, _TILT * value_error * integral.deviance_sd)),
         "points": sample.points,
-        "modes": _count_modes(modes, theta_sample, sample_weights),
+        "modes": _count_modes(modes, natural_sample, sample_weights),
         "interpolation": value_error,
         "correction": variational.size,
         "lcpo_error": float(np.hypot(integral.lcpo_error, unreached_error)),
@@ -113,7 +113,7 @@ def posterior_of(
         weights=mixture.weights,
         coefficient_means=mixture.coefficient_means,
         coefficient_covariances=mixture.coefficient_covariances,
-        theta_sample=natural(theta_sample),
+        natural_sample=natural(natural_sample),
         sample_weights=sample_weights,
         moments=moments,
         scores=mixture.scores,

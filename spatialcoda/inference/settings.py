@@ -34,7 +34,7 @@ class Budget(NamedTuple):
         has passed the third.
     first_mixed, most_mixed, points_per_mixed
         The mixture grows likewise, and is thinned from so many times more points.
-    exacting
+    tight_waic_aim
         Whether scores are so cheap that WAIC is worth more digits than a comparison needs.
     """
 
@@ -47,7 +47,7 @@ class Budget(NamedTuple):
     most_mixed: int
     points_per_mixed: int
     aims: Aims
-    exacting: bool = False
+    tight_waic_aim: bool = False
 
 
 # Routes.
@@ -87,28 +87,37 @@ def table_tolerance(cells: int) -> float:
 
 # Budgets (mechanisms.py for accuracy; against_release.py for time). Pairs are least and most.
 
-TABLE_FIRST_ROUND, TABLE_LEAST_POINTS, TABLE_POINTS = 512, 4096, (5000, 23_000)
-TABLE_MIXED, TABLE_FIRST_MIXED = (32, 16_384), (32, 256)
+TABLE_FIRST_ROUND = 512
+TABLE_LEAST_POINTS = 4096
+TABLE_POINTS = (5000, 23_000)
+TABLE_MIXED = (32, 16_384)
+TABLE_FIRST_MIXED = (32, 256)
 # The work of weighing theta on a table, and of scoring its rows, in units of one coordinate.
-TABLE_WEIGHING, TABLE_SCORING = 2e6, 8e6
+TABLE_WEIGHING = 2e6
+TABLE_SCORING = 8e6
 # The first mixture on a table scores about so many rows in all.
 TABLE_FIRST_SCORED = 100_000
 # The operations that a solver may spend on the sample of theta, for up to so many hyperparameters.
-SOLVER_OPERATIONS, PLAIN_SIZE = 6e10, 4
+SOLVER_OPERATIONS = 6e10
+PLAIN_SIZE = 4
 SOLVER_POINTS = (190, 1900)
 SOLVER_MIXED = (8, 512)
 # Score matching takes the gradients at so many mirrored pairs of points, if they are affordable.
 MOST_MATCHED_PAIRS = 16
 # The chains' gradients are spent in so many rounds, of which the first is the warm-up. They give
 # few independent points, so a larger mixture than this would gain little.
-HAMILTONIAN_POINTS, HAMILTONIAN_ROUNDS, HAMILTONIAN_MIXED = (400, 1500), 5, 128
+HAMILTONIAN_POINTS = (400, 1500)
+HAMILTONIAN_ROUNDS = 5
+HAMILTONIAN_MIXED = 128
 # A proposal is taken for the posterior if the sd of their log ratio is below this number over the
 # points that the budget affords, within these limits. So only costly solvers accept much error.
-MISMATCH_POINTS, MISMATCH = 40, (0.03, 0.2)
+MISMATCH_POINTS = 40
+MISMATCH = (0.03, 0.2)
 # Each round of the mixture is at least so many times the last.
 GROWTH = 4
 # "precise" adds a round, with at least so many times the points, and so many times the mixture.
-PRECISE_POINTS, PRECISE_MIXED = 3.5, 8
+PRECISE_POINTS = 3.5
+PRECISE_MIXED = 8
 # A sample is cut to so many points when the fit keeps it.
 KEPT_POINTS = 4096
 # A table's mixture is thinned again to so many points, for the moments.
@@ -138,7 +147,8 @@ TAIL_FREEDOM = 5.0
 # No component gets a smaller share of the points.
 LEAST_SHARE = 0.04
 # A component is split in each round in which a smaller share of the points counts, up to so many.
-GOOD_EFFICIENCY, MOST_COMPONENTS = 0.2, 6
+GOOD_EFFICIENCY = 0.2
+MOST_COMPONENTS = 6
 # The sample holds so many of the last rounds.
 POOLED_ROUNDS = 6
 # Weights are tempered until so many times more points count than a covariance needs.
@@ -151,7 +161,9 @@ DEEPEST_MATCH = 10.0
 
 # Hamiltonian Monte Carlo (mechanisms.py). Lengths are in posterior sds.
 
-FIRST_STEP, TRAJECTORY, MOST_LEAPS = 0.5, 2.0, 12
+FIRST_STEP = 0.5
+TRAJECTORY = 2.0
+MOST_LEAPS = 12
 ACCEPTANCE = 0.75
 # A trajectory ends when its energy has risen by this much.
 DIVERGENCE = 50.0
@@ -162,9 +174,11 @@ BRIDGE_POINTS = 32
 # The thinnings that are tried hold so many points in all.
 THINNED_CANDIDATES = 8192
 # A place gets more picks by the exponential of this multiple of its depth, up to that of the last.
-TAIL_EMPHASIS, MOST_EMPHASIS = 0.7, 6.0
+TAIL_EMPHASIS = 0.7
+MOST_EMPHASIS = 6.0
 # So many points match one function of theta, up to so many functions.
-POINTS_PER_FEATURE, MOST_FEATURES = 2, 64
+POINTS_PER_FEATURE = 2
+MOST_FEATURES = 64
 
 # Refits (sweep.py). At most so many rows are left out by a fit of their own.
 MOST_REFITS = 3
@@ -179,7 +193,8 @@ def least_left_out_points(typical: float) -> float:
 
 # A fit warns above this error of the rows' means, in sds; and above this error of lcpo_joint, in
 # its standard errors over the rows.
-GRAVE_MEAN_ERROR, GRAVE_LCPO_ERROR = 0.2, 0.25
+GRAVE_MEAN_ERROR = 0.2
+GRAVE_LCPO_ERROR = 0.25
 # A row's left-out density is NaN if more of the posterior than this gave it no digits.
 MOST_WITHOUT_DIGITS = 0.01
 # The integration fails if more of the posterior than this has no solution.

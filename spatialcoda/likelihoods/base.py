@@ -41,7 +41,7 @@ ZeroTreatment: TypeAlias = Literal["replace", "shrink", "censor", "absent", "err
 Quantity: TypeAlias = Callable[[Observations, np.ndarray, np.ndarray], np.ndarray]
 
 
-class Options(NamedTuple):
+class FamilyOptions(NamedTuple):
     """The options of a family that decide how the data are read.
 
     Attributes
@@ -61,7 +61,7 @@ class Options(NamedTuple):
     reference: str | None = None
     zeros: ZeroTreatment = "replace"
     precision: str = "1"
-    detection_limits: "DetectionLimits | None" = None
+    detection_limits: DetectionLimits | None = None
     presence: str | None = None
 
 
@@ -76,7 +76,7 @@ class Likelihood(Component, ABC):
     - `observe`: a new row, as a function of `normals_per_part` × D standard normal numbers.
     - `priors` and `start`, if it has hyperparameters.
 
-    To offer users one of the `Options`, give the class a field of that name.
+    To offer users one of the `FamilyOptions`, give the class a field of that name.
 
     Rows come with the reference part last; a missing part is NaN, and must drop out. The
     other methods have defaults that work for any likelihood, by central differences where
@@ -99,11 +99,13 @@ class Likelihood(Component, ABC):
                 raise DataError("presence= gives terms for true zeros, so it needs zeros='absent'.")
 
     @property
-    def options(self) -> Options:
+    def options(self) -> FamilyOptions:
         """The options that the data layer acts on. Those that the family lacks have defaults."""
         # They cannot be fields of this class: each family offers its own few, in its own order.
-        offered = {name: getattr(self, name) for name in Options._fields if hasattr(self, name)}
-        return Options(**offered)
+        offered = {
+            name: getattr(self, name) for name in FamilyOptions._fields if hasattr(self, name)
+        }
+        return FamilyOptions(**offered)
 
     def with_noise_floor(self, rows: Observations) -> Self:
         """Return a copy for a model whose effects could fit these rows with no noise at all."""

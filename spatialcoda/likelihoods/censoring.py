@@ -5,10 +5,10 @@ parts, e_c ~ N(0, s_c²) is the part's own error, and m_c is its margin. So
 
     P = ∫ φ(t) Π_c Φ(z_c) dt,    z_c = (m_c − t) / s_c.
 
-With L = log Φ, and with moments over t under the normalised integrand,
+With moments over t under the normalised integrand,
 
-    ∂ log P/∂m = E[L′(z) / s],
-    ∂² log P/∂m∂mᵀ = Cov[L′(z) / s] + diag E[L″(z) / s²].
+    ∂ log P/∂m = E[lnΦ′(z) / s],
+    ∂² log P/∂m∂mᵀ = Cov[lnΦ′(z) / s] + diag E[lnΦ″(z) / s²].
 
 One censored part has the closed form P = Φ(m / √(1 + s²)). Several need quadrature.
 
@@ -70,7 +70,7 @@ def _has_several(margins: np.ndarray, sds: np.ndarray) -> np.ndarray:
 
 
 def _log_cdf_derivatives(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return L′ = φ/Φ and L″ = −L′ (z + L′), which lies between −1 and 0."""
+    """Return lnΦ′ = φ/Φ and lnΦ″ = −lnΦ′ (z + lnΦ′), which lies between −1 and 0."""
     z = np.minimum(z, _LARGEST_Z)
     first = np.sqrt(2 / np.pi) / special.erfcx(-z / np.sqrt(2))
     return first, -np.clip(first * (z + first), 0, 1)

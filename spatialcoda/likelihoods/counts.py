@@ -7,9 +7,9 @@ The multinomial has α = μ, and
 
     f = y log α − log y!,    f₁ = y,    f₂ = −y,    f₃ = 2y.
 
-The Dirichlet-multinomial has α = φμ. With L = log Γ,
+The Dirichlet-multinomial has α = φμ. So
 
-    f = L(α + y) − L(α) − log y!,    f_k = αᵏ [L⁽ᵏ⁾(α + y) − L⁽ᵏ⁾(α)].
+    f = lnΓ(α + y) − lnΓ(α) − log y!,    f_k = αᵏ [lnΓ⁽ᵏ⁾(α + y) − lnΓ⁽ᵏ⁾(α)].
 """
 
 from dataclasses import dataclass, field
@@ -67,7 +67,7 @@ class DirichletMultinomial(Concentration):
 
     counts: ClassVar[bool] = True
     normals_per_part: ClassVar[int] = 2
-    # From here on it is the multinomial for all purposes, and L(α + y) − L(α) loses its digits.
+    # From here on it is the multinomial for all purposes, and lnΓ(α + y) − lnΓ(α) loses its digits.
     largest_log_precision: float = field(default=20.0, init=False, repr=False)
     precision: str = "1"
     reference: str | None = None

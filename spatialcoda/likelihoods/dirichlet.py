@@ -1,13 +1,13 @@
 """The Dirichlet likelihood: y ~ Dirichlet(α), with α = φμ or α = exp(η).
 
-With L = log Γ, the log density of the alr coordinates is
+The log density of the alr coordinates is
 
-    ℓ = Σ f(α_d) + L(Σα),    f = α log y − L(α).
+    ℓ = Σ f(α_d) + lnΓ(Σα),    f = α log y − lnΓ(α).
 
 It has α log y where the density of the shares has (α − 1) log y, as the Jacobian is Π y_d.
 `concentration` builds the gradient and W from the scaled derivatives f_k = αᵏ f⁽ᵏ⁾(α):
 
-    f₁ = α log y − α L′(α),    f₂ = −α² L″(α),    f₃ = −α³ L‴(α).
+    f₁ = α log y − α lnΓ′(α),    f₂ = −α² lnΓ″(α),    f₃ = −α³ lnΓ‴(α).
 """
 
 from dataclasses import dataclass, field
@@ -50,7 +50,7 @@ class Dirichlet(Concentration):
     precision: str = "1"
     reference: str | None = None
     zeros: Literal["replace", "shrink", "absent", "error"] = "replace"
-    detection_limits: "DetectionLimits | None" = field(default=None, kw_only=True)
+    detection_limits: DetectionLimits | None = field(default=None, kw_only=True)
     presence: str | None = field(default=None, kw_only=True)
     precision_prior: Normal = field(default=VAGUE, kw_only=True)
 

@@ -30,7 +30,7 @@ class Gaussian(Likelihood, ABC):
     reference: str | None = None
     zeros: ZeroTreatment = "replace"
     sd: PCSd = DEFAULT_SD
-    detection_limits: "DetectionLimits | None" = None
+    detection_limits: DetectionLimits | None = None
     presence: str | None = None
 
     def __post_init__(self) -> None:

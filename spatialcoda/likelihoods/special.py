@@ -1,10 +1,10 @@
 """Special functions that stay accurate and quick from tiny to huge concentrations.
 
-With L = log Γ, the likelihoods need xᵏ L⁽ᵏ⁾(x), which for k of 1 to 3 is finite as x nears 0.
+The likelihoods need xᵏ lnΓ⁽ᵏ⁾(x), which for k of 1 to 3 is finite as x nears 0.
 Orders 2 and 3 use a recurrence up to u = x + 8, and then the series in the Bernoulli numbers B:
 
-    L″(x) = Σ_{j<8} (x + j)⁻² + u⁻² [u + ½ + Σ_n B₂ₙ u¹⁻²ⁿ],
-    L‴(x) = −2 Σ_{j<8} (x + j)⁻³ − u⁻³ [u + 1 + Σ_n (2n + 1) B₂ₙ u¹⁻²ⁿ].
+    lnΓ″(x) = Σ_{j<8} (x + j)⁻² + u⁻² [u + ½ + Σ_n B₂ₙ u¹⁻²ⁿ],
+    lnΓ‴(x) = −2 Σ_{j<8} (x + j)⁻³ − u⁻³ [u + 1 + Σ_n (2n + 1) B₂ₙ u¹⁻²ⁿ].
 
 The two quantile functions turn a standard normal number, a score, into a gamma or binomial draw.
 """

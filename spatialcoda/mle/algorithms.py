@@ -1,13 +1,13 @@
 """The log likelihood of one Dirichlet, and the steps that climb it.
 
-For N rows of shares y, with the total s = Σα and L = log Γ,
+For N rows of shares y, with the total s = Σα,
 
-    ℓ = N [L(s) − Σ L(α_d) + Σ (α_d − 1) mean log y_d],
-    g = N [L′(s) − L′(α) + mean log y],
-    H = N [L″(s) 11ᵀ − diag L″(α)].
+    ℓ = N [lnΓ(s) − Σ lnΓ(α_d) + Σ (α_d − 1) mean log y_d],
+    g = N [lnΓ′(s) − lnΓ′(α) + mean log y],
+    H = N [lnΓ″(s) 11ᵀ − diag lnΓ″(α)].
 
 H is diagonal plus rank one, so each step takes time and memory in proportion to the parts.
-Given s, the equation g = 0 has the solution α(s) = (L′)⁻¹[L′(s) + mean log y].
+Given s, the equation g = 0 has the solution α(s) = (lnΓ′)⁻¹[lnΓ′(s) + mean log y].
 """
 
 from collections.abc import Callable
@@ -99,12 +99,12 @@ class Objective:
 
 
 def trigamma(x: np.ndarray) -> np.ndarray:
-    """Return L″(x)."""
+    """Return lnΓ″(x)."""
     return scaled_log_gamma(2, x) / x**2
 
 
 def inverse_digamma(y: np.ndarray) -> np.ndarray:
-    """Solve L′(x) = y by Newton's method, from the nearer of the two asymptotes."""
+    """Solve lnΓ′(x) = y by Newton's method, from the nearer of the two asymptotes."""
     if_large = np.exp(y) + 0.5
     if_small = -1 / (np.minimum(y, _ASYMPTOTES_CROSS) + np.euler_gamma)
     x = np.where(y >= _ASYMPTOTES_CROSS, if_large, if_small)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from spatialcoda.data.composition import read_parts
 from spatialcoda.data.table import Table
-from spatialcoda.formula.survey import ReadingOptions, Survey
+from spatialcoda.formula.survey import Survey, SurveyOptions
 from spatialcoda.formula.syntax import Formula
 from spatialcoda.likelihoods import Dirichlet
 from spatialcoda.mle.coefficients import RegressionObjective
@@ -101,7 +101,7 @@ def dirichlet_regression(
     fitted_formula = formula
     if subcomposition is not None:
         fitted_formula, table = _pooled(formula, table, subcomposition)
-    reading = ReadingOptions(
+    reading = SurveyOptions(
         counts=False,
         per_part=family.per_part,
         reference=_reference(fitted_formula, table, family),
@@ -172,7 +172,7 @@ def _pooled(formula: str, table: Table, kept: Sequence[str]) -> tuple[str, Table
 
 
 def _read(
-    formula: str, table: Table, reading: ReadingOptions, *, is_weighted: bool
+    formula: str, table: Table, reading: SurveyOptions, *, is_weighted: bool
 ) -> tuple[Survey, np.ndarray]:
     """Return the checked rows, and the weight of each."""
     more_columns = [_WEIGHT_COLUMN] if is_weighted else []

@@ -5,7 +5,7 @@ the range is long. Each new mesh takes a new search for the mode of theta.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,9 @@ from spatialcoda.model.assembly import latent_model
 from spatialcoda.model.binding import binding_context
 from spatialcoda.runtime.errors import recording
 from spatialcoda.runtime.progress import Tick
-from spatialcoda.storage.record import ModelRecord, revised
+
+if TYPE_CHECKING:
+    from spatialcoda.model.model import Model
 
 # A finer mesh that moves the log posterior by less than this has changed nothing.
 _NO_CHANGE = 2.0
@@ -25,67 +27,65 @@ RemeshingStep = Callable[[Structure, BindingContext, np.ndarray], Remeshing]
 
 
 class Remeshed(NamedTuple):
-    """The record after one step, whether a mesh changed, and whether a budget held one back."""
+    """The model after one step, whether a mesh changed, and whether a budget held one back."""
 
-    record: ModelRecord
+    model: "Model"
     changed: bool
     over_budget: bool
 
 
-def adapt_mesh(
-    record: ModelRecord, tick: Tick, steps: int = MAX_ITERATIONS
-) -> tuple[ModelRecord, Search]:
+def adapt_mesh(model: "Model", tick: Tick, steps: int = MAX_ITERATIONS) -> tuple["Model", Search]:
     """Return the model on its final meshes, and the search for theta on them."""
-    record, search = _refine(record, tick, steps)
-    record, changed, _ = widen(record, [search])
+    model, search = _refine(model, tick, steps)
+    model, changed, _ = widen(model, [search])
     if changed:
-        search = Search.of(record.latent, tick, steps)
-    return record, search
+        search = Search.of(model.latent, tick, steps)
+    return model, search
 
 
-def widen(record: ModelRecord, searches: Sequence[Search]) -> Remeshed:
+def widen(model: "Model", searches: Sequence[Search]) -> Remeshed:
     """Widen each mesh's buffer, if the longest range that the searches found needs it."""
-    return _remesh(record, searches, _widened)
+    return _remesh(model, searches, _widened)
 
 
-def _refine(record: ModelRecord, tick: Tick, steps: int) -> tuple[ModelRecord, Search]:
-    first = search = Search.of(record.latent, tick, steps)
+def _refine(model: "Model", tick: Tick, steps: int) -> tuple["Model", Search]:
+    first = search = Search.of(model.latent, tick, steps)
     while True:
-        record, changed, over_budget = _remesh(record, [search], _refined)
+        model, changed, over_budget = _remesh(model, [search], _refined)
         if not changed:
             reason = "the range spans five edges or more"
             break
-        coarser, search = search, Search.of(record.latent, tick, steps)
+        coarser, search = search, Search.of(model.latent, tick, steps)
         if abs(search.ends[0].value - coarser.ends[0].value) < _NO_CHANGE:
             reason = "the last step hardly changed the fit"
             break
 
     # A structure that reached its budget has said so itself.
     if search is not first and not over_budget:
-        record = revised(record, notes=[*record.notes, f"Refinement ended because {reason}."])
-    return record, search
+        model = model._with(notes=[*model.notes, f"Refinement ended because {reason}."])
+    return model, search
 
 
-def _remesh(record: ModelRecord, searches: Sequence[Search], step: RemeshingStep) -> Remeshed:
+def _remesh(model: "Model", searches: Sequence[Search], step: RemeshingStep) -> Remeshed:
     """Take one step on each structure. The searches must all be on these structures."""
-    context = binding_context(record.survey, record.family, len(record.effects))
+    context = binding_context(model.survey, model.family, len(model.effects))
     with recording() as notes:
         outcomes = [
             step(effect.structure, context, _longest_range(searches, number))
-            for number, effect in enumerate(record.effects)
+            for number, effect in enumerate(model.effects)
         ]
     if notes:
-        record = revised(record, notes=list(dict.fromkeys([*record.notes, *notes])))
+        model = model._with(notes=list(dict.fromkeys([*model.notes, *notes])))
 
     changed = any(outcome.structure is not None for outcome in outcomes)
     if changed:
         effects = tuple(
             effect if outcome.structure is None else effect._with(structure=outcome.structure)
-            for effect, outcome in zip(record.effects, outcomes, strict=True)
+            for effect, outcome in zip(model.effects, outcomes, strict=True)
         )
-        latent = latent_model(record.survey, record.family, effects, record.coefficient_prior)
-        record = revised(record, effects=effects, latent=latent)
-    return Remeshed(record, changed, any(outcome.over_budget for outcome in outcomes))
+        latent = latent_model(model.survey, model.family, effects, model.coefficient_prior)
+        model = model._with(effects=effects, latent=latent)
+    return Remeshed(model, changed, any(outcome.over_budget for outcome in outcomes))
 
 
 def _longest_range(searches: Sequence[Search], number: int) -> np.ndarray:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from spatialcoda.components import Normal, Sharing
 from spatialcoda.data.composition import check_ratios
 from spatialcoda.data.table import Table
-from spatialcoda.formula.survey import ReadingOptions, Survey
+from spatialcoda.formula.survey import Survey, SurveyOptions
 from spatialcoda.likelihoods import Likelihood, as_likelihood
 from spatialcoda.model.assembly import latent_model
 from spatialcoda.model.binding import bound_effects, bound_family
@@ -46,21 +46,6 @@ def built_record(
     return ModelRecord(formula, survey, family, bound, coefficient_prior, notes, source, latent)
 
 
-def reassembled_record(
-    formula: str,
-    survey: Survey,
-    family: Likelihood,
-    effects: tuple[Sharing, ...],
-    coefficient_prior: Normal | None,
-    notes: list[str],
-) -> ModelRecord:
-    """Make the record from pieces that are already bound, as a file or a pickle holds them."""
-    latent = latent_model(survey, family, effects, coefficient_prior)
-    return ModelRecord(
-        formula, survey, family, effects, coefficient_prior, notes, survey.table, latent
-    )
-
-
 def _read_survey(
     formula: str,
     table: Table,
@@ -70,7 +55,7 @@ def _read_survey(
 ) -> Survey:
     if any(effect.structure.needs_coordinates for effect in effects):
         table = table.located()
-    reading = ReadingOptions(
+    reading = SurveyOptions(
         counts=family.counts,
         per_part=family.per_part,
         reference=family.options.reference,

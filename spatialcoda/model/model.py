@@ -3,25 +3,27 @@
 A row is drawn from family(η_i), with η = X B + Σ effects. Each effect is a sharing of a structure.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Self
 
 from spatialcoda.components import Matern, Normal, Sharing, Structure
-from spatialcoda.formula.survey import Survey
 from spatialcoda.inference.hyper.mode import MAX_ITERATIONS
 from spatialcoda.inference.posterior import Posterior
+from spatialcoda.inference.problem import LatentModel
 from spatialcoda.inference.run import METHODS, Integration, infer
 from spatialcoda.likelihoods import FamilyName, Likelihood
 from spatialcoda.model.adaptation import adapt_mesh
+from spatialcoda.model.assembly import latent_model
 from spatialcoda.model.binding import bound_family, on_structures
-from spatialcoda.model.building import built_record, reassembled_record
+from spatialcoda.model.building import built_record
 from spatialcoda.model.eight_types import TYPES, Coefficients, TypeName
 from spatialcoda.model.identification import missing_maximum
 from spatialcoda.report.description import model_summary
 from spatialcoda.results.checks import grave_problems
 from spatialcoda.results.fit import Fit
+from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.errors import DataError, check_choice, warn
 from spatialcoda.runtime.hints import FilePath, TableLike
 from spatialcoda.runtime.progress import progress_bar
@@ -77,19 +79,10 @@ class Model(ModelRecord):
         coefficients: Coefficients = "separate",
         coefficient_prior: Normal | None = None,
     ) -> None:
-        # A record comes from a saved file or a new mesh, and has been checked before.
-        if not isinstance(data, ModelRecord):
+        # A plain record comes from a saved file, and was checked when its model was built.
+        if type(data) is not ModelRecord:
             data = built_record(formula, data, family, effects, coefficients, coefficient_prior)
-        super().__init__(
-            data.formula,
-            data.survey,
-            data.family,
-            data.effects,
-            data.coefficient_prior,
-            data.notes,
-            data.source,
-            data.latent,
-        )
+        super().__init__(**vars(data))
 
     def __repr__(self) -> str:
         return str(model_summary(self))
@@ -97,10 +90,16 @@ class Model(ModelRecord):
     def _repr_html_(self) -> str:
         return model_summary(self).html
 
-    def __reduce__(self) -> tuple[Callable[..., "Model"], tuple[object, ...]]:
-        # As in a saved file, the unused columns and the latent model's arrays are left out.
-        pieces = self.survey, self.family, self.effects, self.coefficient_prior, self.notes
-        return _reassembled, (self.formula, *pieces)
+    def __getstate__(self) -> dict[str, object]:
+        """As a saved file does, a pickle leaves out the unused columns and the latent model."""
+        state = vars(self) | {"source": self.survey.table}
+        state.pop("latent", None)
+        return state
+
+    @cached_property
+    def latent(self) -> LatentModel:
+        # The field hides this property, unless a pickle has left it out.
+        return latent_model(self.survey, self.family, self.effects, self.coefficient_prior)
 
     @classmethod
     def of_type(
@@ -150,18 +149,17 @@ class Model(ModelRecord):
         check_choice("integration", integration, METHODS)
         _check_iterations(max_iterations)
         with numerical_work(), progress_bar(progress, "Fitting") as tick:
-            record, search = adapt_mesh(self, tick, max_iterations)
+            model, search = adapt_mesh(self, tick, max_iterations)
             # A posterior without a mode fails in any case, so no time goes into sampling it.
             method = "mode" if missing_maximum(self.survey, self.family) else integration
             posterior = infer(search, method, tick, steps=max_iterations)
-            return fit_with_warnings(record, posterior)
+            return fit_with_warnings(model, posterior)
 
 
-def fit_with_warnings(record: ModelRecord, posterior: Posterior, label: str = "") -> Fit:
+def fit_with_warnings(model: Model, posterior: Posterior, label: str = "") -> Fit:
     """Make the fit, and warn of each grave problem. The `label` says which of several fits."""
-    if reason := missing_maximum(record.survey, record.family):
+    if reason := missing_maximum(model.survey, model.family):
         posterior = replace(posterior, failure=f"Its posterior has no mode: {reason}.")
-    model = record if isinstance(record, Model) else Model(record.formula, record)
     fit = Fit(model, posterior)
     for problem in grave_problems(fit.fitted):
         warn(label + problem)
@@ -186,17 +184,9 @@ def _restored(saved: Content) -> Model:
     survey = restore_survey(saved)
     family = bound_family(saved["family"], survey, has_effects=bool(saved["effects"]))
     effects = on_structures(saved["effects"], restore_structures(saved, survey), family, survey)
-    prior = saved["coefficient_prior"]
-    return _reassembled(saved["formula"], survey, family, effects, prior, saved["notes"])
-
-
-def _reassembled(
-    formula: str,
-    survey: Survey,
-    family: Likelihood,
-    effects: tuple[Sharing, ...],
-    coefficient_prior: Normal | None,
-    notes: list[str],
-) -> Model:
-    record = reassembled_record(formula, survey, family, effects, coefficient_prior, notes)
+    formula, prior = saved["formula"], saved["coefficient_prior"]
+    latent = latent_model(survey, family, effects, prior)
+    record = ModelRecord(
+        formula, survey, family, effects, prior, saved["notes"], survey.table, latent
+    )
     return Model(formula, record)

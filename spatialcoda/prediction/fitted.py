@@ -112,7 +112,7 @@ class FittedModel:
 
     def __init__(self, survey: Survey, model: LatentModel, posterior: Posterior) -> None:
         self.survey = survey
-        self.model = model
+        self.latent = model
         self.posterior = posterior
         self.likelihood = model.likelihood
         self.thetas = model.hyper.unbounded(posterior.points)
@@ -125,14 +125,14 @@ class FittedModel:
     @cached_property
     def theta_sample(self) -> np.ndarray:
         """Return the posterior's large sample of θ, on the unbounded scales."""
-        return self.model.hyper.unbounded(self.posterior.theta_sample)
+        return self.latent.hyper.unbounded(self.posterior.natural_sample)
 
     @cached_property
     def ranges(self) -> Ranges:
         """Return the fitted ranges of the covariates, with those that the effects read."""
         effect_columns = [
             name
-            for sharing in self.model.sharings
+            for sharing in self.latent.sharings
             for name in (sharing.by, *sharing.structure.covariates)
             if name
         ]
@@ -178,7 +178,7 @@ class FittedModel:
         With `only`, the input needs no more than that one effect reads.
         """
         table = Table.of(data)
-        effects = self.model.effects if only is None else [only]
+        effects = self.latent.effects if only is None else [only]
         needed_columns = self.survey.columns if only is None else only.sharing.columns
         self.survey.check_columns(table, needed_columns)
         if any(effect.structure.needs_coordinates for effect in effects):
@@ -194,7 +194,7 @@ class FittedModel:
 
     def check_new_rows(self, table: Table) -> None:
         """Let each structure judge the rows, as for a wrong unit, and warn of extrapolation."""
-        for effect in self.model.effects:
+        for effect in self.latent.effects:
             effect.structure.check_new_rows(table)
         self.ranges.check_new_rows(table)
 
@@ -202,7 +202,7 @@ class FittedModel:
         """Turn a table that has passed `admit` into arrays."""
         covariates = self.survey.design.matrix(table)
         observations = self.survey.blank_rows(table)
-        projections = [self._projection(effect, table) for effect in self.model.effects]
+        projections = [self._projection(effect, table) for effect in self.latent.effects]
 
         valid = np.isfinite(covariates).all(axis=1)
         valid &= np.isfinite(observations.covariates).all(axis=1)
@@ -215,14 +215,14 @@ class FittedModel:
         """Return rows whose η is one effect alone, because X and every other A are zero."""
         row_count = len(table)
         projections = []
-        for effect in self.model.effects:
+        for effect in self.latent.effects:
             zeros = sparse.csr_array((row_count, effect.structure.pattern.size))
             projections.append(Projection(zeros, np.ones(row_count, dtype=bool)))
-        projections[number] = self._projection(self.model.effects[number], table)
+        projections[number] = self._projection(self.latent.effects[number], table)
 
-        covariates = np.zeros((row_count, self.model.covariates.shape[1]))
+        covariates = np.zeros((row_count, self.latent.covariates.shape[1]))
         # No likelihood reads these rows, so copies of the first fitted one fill the place.
-        observations = self.model.rows.take(np.zeros(row_count, dtype=int))
+        observations = self.latent.rows.take(np.zeros(row_count, dtype=int))
         return RowArrays(covariates, projections, observations, projections[number].valid)
 
     def moments(self, rows: RowArrays) -> RowMoments:
@@ -230,7 +230,7 @@ class FittedModel:
         projector = rows.projector
         moments = self._moments_on(Pattern.linked_by(projector))
         innovations = []
-        for effect, projection in zip(self.model.effects, rows.projections, strict=True):
+        for effect, projection in zip(self.latent.effects, rows.projections, strict=True):
             if projection.innovation is not None:
                 loadings = effect.sharing.embedded_loadings(self.thetas[:, effect.sharing_theta])
                 between_predictors = np.tensordot(self.posterior.weights, loadings @ loadings.mT, 1)
@@ -240,9 +240,9 @@ class FittedModel:
 
     def draws(self, rows: RowArrays, count: int, rng: np.random.Generator) -> Iterator[JointDraws]:
         """Yield `count` joint draws, in batches of bounded size. They come grouped by θ."""
-        solver, at_mode = solver_and_mode(self.model, self.posterior)
-        predictor_count = self.model.selection.shape[1]
-        node_count = self.model.projector.shape[1]
+        solver, at_mode = solver_and_mode(self.latent, self.posterior)
+        predictor_count = self.latent.selection.shape[1]
+        node_count = self.latent.projector.shape[1]
         batch_size = _BATCH_CELLS // (predictor_count * max(len(rows.valid), node_count, 1))
 
         candidates, weights = self.draw_points
@@ -270,7 +270,7 @@ class FittedModel:
             return self.posterior.moments
         moments = self._extended_moments
         if not moments.links.holds(links):
-            moments = moments_with(self.model, self.posterior, moments.links | links)
+            moments = moments_with(self.latent, self.posterior, moments.links | links)
             self._extended_moments = moments
         return moments
 
@@ -285,9 +285,9 @@ class FittedModel:
         """Carry draws of the coefficients and of F, which run along the last axis, to the rows."""
         effects = [
             _effect_draws(effect, projection, self.thetas[point], nodes, rng)
-            for effect, projection in zip(self.model.effects, rows.projections, strict=True)
+            for effect, projection in zip(self.latent.effects, rows.projections, strict=True)
         ]
-        coefficient_matrices = (self.model.selection @ coefficients).transpose(2, 0, 1)
+        coefficient_matrices = (self.latent.selection @ coefficients).transpose(2, 0, 1)
         eta = rows.covariates @ coefficient_matrices + sum(effects)
         return JointDraws(point, coefficients.T, effects, eta)
 

@@ -25,7 +25,7 @@ def regular_grid(fitted: FittedModel, resolution: float, boundary: Polygons | No
     if not 0 < resolution < np.inf:
         raise DataError(f"resolution={resolution} must be a positive length.")
     sites = fitted.survey.rows
-    meshes = [mesh for effect in fitted.model.effects for mesh in effect.structure.meshes()]
+    meshes = [mesh for effect in fitted.latent.effects for mesh in effect.structure.meshes()]
     mesh_crs = meshes[0].crs if meshes else None
     crs = mesh_crs or sites.crs or coordinates.crs_of(boundary)
 

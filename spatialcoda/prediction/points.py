@@ -188,7 +188,7 @@ class _Summariser:
         """Summarise a function of η and ψ, such as α. It takes ψ as normal and independent of η."""
         fitted = self.fitted
         labels, quantity = self.likelihood.quantities()[self.request.scale]
-        psi_offsets = fitted.theta_sample[:, fitted.model.psi] - fitted.psi
+        psi_offsets = fitted.theta_sample[:, fitted.latent.psi] - fitted.psi
         psi_covariance = (psi_offsets.T * fitted.posterior.sample_weights) @ psi_offsets
         psi_root = np.linalg.cholesky(psi_covariance)
         draws = (

@@ -36,7 +36,7 @@ def grave_problems(fitted: FittedModel) -> list[str]:
 
 def all_problems(fitted: FittedModel) -> list[str]:
     problems = grave_problems(fitted) + _large_correction(fitted)
-    for effect in fitted.model.effects:
+    for effect in fitted.latent.effects:
         name = effect.sharing.name
         problems += [f"Effect {name!r}: {problem}" for problem in _of_effect(fitted, effect)]
     problems += _hyperparameters_against_priors(fitted) + _coefficients_against_prior(fitted)
@@ -124,7 +124,7 @@ def _large_correction(fitted: FittedModel) -> list[str]:
 
 def _separation(fitted: FittedModel) -> list[str]:
     """Find coefficients that are bound from one side only, as by a level whose counts are all 0."""
-    model, posterior, labels = fitted.model, fitted.posterior, fitted.survey.design.labels
+    model, posterior, labels = fitted.latent, fitted.posterior, fitted.survey.design.labels
     if fitted.likelihood.is_gaussian(model.rows):
         return []
     variances = posterior.weights @ np.diagonal(posterior.coefficient_covariances, 0, 1, 2)
@@ -156,7 +156,7 @@ def _of_effect(fitted: FittedModel, effect: Effect) -> list[str]:
 def _hyperparameters_against_priors(fitted: FittedModel) -> list[str]:
     problems = []
     for name, median in tables.hyperparameters(fitted)["median"].items():
-        prior = fitted.model.hyper.priors[name]
+        prior = fitted.latent.hyper.priors[name]
         if prior.marginal and not _SURPRISING_TAIL < prior.cdf(median) < 1 - _SURPRISING_TAIL:
             problems.append(
                 f"The prior on {name} is at odds with the data: the estimate, {rounded(median)}, "
@@ -166,7 +166,7 @@ def _hyperparameters_against_priors(fitted: FittedModel) -> list[str]:
 
 
 def _coefficients_against_prior(fitted: FittedModel) -> list[str]:
-    model, posterior, design = fitted.model, fitted.posterior, fitted.survey.design
+    model, posterior, design = fitted.latent, fitted.posterior, fitted.survey.design
     offsets = design.to_raw @ (posterior.weights @ posterior.coefficient_means - model.prior_mean)
     prior_covariance = design.to_raw @ np.linalg.solve(model.prior_precision, design.to_raw.T)
     far = np.abs(offsets) > _SURPRISING_SDS * np.sqrt(np.diagonal(prior_covariance))

@@ -45,7 +45,7 @@ def joint_draws(
     with_density: bool = False,
 ) -> xr.Dataset:
     """Draw all unknowns. At the fitted rows, `with_density` adds their log density."""
-    likelihood, design, effects = fitted.likelihood, fitted.survey.design, fitted.model.sharings
+    likelihood, design, effects = fitted.likelihood, fitted.survey.design, fitted.latent.sharings
     check_draw_count(count, len(table) * len(likelihood.parts) * (1 + len(effects)))
     points = np.empty(count, dtype=int)
     coefficients = np.empty((count, len(design.to_raw)))
@@ -59,14 +59,14 @@ def joint_draws(
         for field, values in zip(fields, batch.effects, strict=True):
             field[positions] = values
         if with_density:
-            psi = fitted.thetas[batch.point, fitted.model.psi]
-            densities[positions] = likelihood.log_density(fitted.model.rows, batch.eta, psi)
+            psi = fitted.thetas[batch.point, fitted.latent.psi]
+            densities[positions] = likelihood.log_density(fitted.latent.rows, batch.eta, psi)
     shares[:, ~rows.valid] = np.nan
     fields[:, :, ~rows.valid] = np.nan
 
     # A family's first hyperparameters may be shown among the coefficients.
     family_labels = likelihood.coefficient_labels()
-    reported = np.flatnonzero([prior.reported for prior in fitted.model.hyper.priors.values()])
+    reported = np.flatnonzero([prior.reported for prior in fitted.latent.hyper.priors.values()])
     natural = _paired_hyperparameters(fitted, points, rng)[:, reported]
     of_family, hyperparameters = np.split(natural, [len(family_labels)], axis=1)
 
@@ -98,7 +98,7 @@ def new_compositions(
     values = np.empty((count, len(table), parts))
     for positions, batch in _shuffled_batches(fitted, rows, count, rng):
         shape = len(positions), len(table), likelihood.normals_per_part * parts
-        psi = fitted.thetas[batch.point, fitted.model.psi]
+        psi = fitted.thetas[batch.point, fitted.latent.psi]
         observed = likelihood.observe(rows.observations, batch.eta, psi, rng.standard_normal(shape))
         if not likelihood.counts:
             observed = closed(likelihood, observed)
@@ -119,7 +119,7 @@ def to_arviz(
     table = fitted.survey.rows
     drawn = joint_draws(fitted, table, fitted.rows(table), count, rng, with_density=True)
     drawn = drawn.expand_dims(chain=[0])
-    compositions = fitted.model.rows.values[:, np.argsort(fitted.survey.order)]
+    compositions = fitted.latent.rows.values[:, np.argsort(fitted.survey.order)]
     observed = drawn["shares"][0, 0].reset_coords(drop=True).copy(data=compositions)
     # ArviZ 0.x types these keywords as its own flags.
     groups: dict[str, Any] = {
@@ -157,8 +157,8 @@ def _paired_hyperparameters(
     """
     posterior = fitted.posterior
     if (
-        posterior.theta_sample.shape == posterior.points.shape
-        or posterior.theta_sample.shape[1] == 0
+        posterior.natural_sample.shape == posterior.points.shape
+        or posterior.natural_sample.shape[1] == 0
     ):
         return posterior.points[points]
     few, plan = fitted.draw_points[0], _transport_plan(fitted)
@@ -167,7 +167,7 @@ def _paired_hyperparameters(
         chances = plan[np.searchsorted(few, point)]
         at_point = points == point
         partners[at_point] = rng.choice(len(chances), at_point.sum(), p=chances / chances.sum())
-    return posterior.theta_sample[partners]
+    return posterior.natural_sample[partners]
 
 
 def _transport_plan(fitted: FittedModel) -> np.ndarray:

@@ -100,7 +100,7 @@ class Figures(Predictions):
         if len(names) == 0:
             raise DataError("This model has no hyperparameters. See plot_coefficients.")
         posterior, priors = self.fitted.posterior, self.model.latent.hyper.priors
-        draws = pd.DataFrame(posterior.theta_sample, columns=list(priors))
+        draws = pd.DataFrame(posterior.natural_sample, columns=list(priors))
         return plot.densities(draws[names], posterior.sample_weights, priors, ax=ax)
 
     def plot_loadings(self, name: str = "spatial", *, ax: "Axes | None" = None) -> "Axes":

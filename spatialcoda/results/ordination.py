@@ -25,7 +25,7 @@ class PrincipalAxes(NamedTuple):
 
 def principal_axes(fitted: FittedModel, number: int) -> PrincipalAxes:
     """Find the axes of the effect with this number."""
-    effect = fitted.model.effects[number]
+    effect = fitted.latent.effects[number]
     labels, to_parts = _onto_parts(fitted, effect.sharing)
     draws = to_parts @ effect.sharing.embedded_loadings(
         fitted.theta_sample[:, effect.sharing_theta]
@@ -51,7 +51,7 @@ def effect_table(
     mapping: np.ndarray,
 ) -> pd.DataFrame:
     """Summarise `mapping` times one effect, at the model's rows or at those of `data`."""
-    table, effect = fitted.survey.rows, fitted.model.effects[number]
+    table, effect = fitted.survey.rows, fitted.latent.effects[number]
     if data is not None:
         table = fitted.admit(data, effect)
         effect.structure.check_new_rows(table)

@@ -284,7 +284,7 @@ class Predictions(Estimates):
         if data is not None:
             return self.fitted.checked_rows(data)
         table = self.fitted.survey.rows
-        return table, replace(self.fitted.rows(table), observations=self.fitted.model.rows)
+        return table, replace(self.fitted.rows(table), observations=self.fitted.latent.rows)
 
 
 def _holds_layers(data: object) -> bool:

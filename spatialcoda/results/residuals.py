@@ -16,7 +16,7 @@ ResidualKind = Literal["quantile", "alr", "raw"]
 
 def residuals(fitted: FittedModel, kind: ResidualKind, rng: np.random.Generator) -> pd.DataFrame:
     check_choice("kind of residual", kind, get_args(ResidualKind))
-    likelihood, rows, index = fitted.likelihood, fitted.model.rows, fitted.survey.rows.index
+    likelihood, rows, index = fitted.likelihood, fitted.latent.rows, fitted.survey.rows.index
     if kind == "raw":
         return pd.DataFrame(_share_residuals(fitted), index, fitted.survey.parts)
     if kind == "alr":
@@ -31,7 +31,7 @@ def residuals(fitted: FittedModel, kind: ResidualKind, rng: np.random.Generator)
 
 def fitted_coordinates(fitted: FittedModel) -> np.ndarray:
     """Return the posterior mean of the fitted rows' alr coordinates."""
-    model, moments = fitted.model, fitted.posterior.moments
+    model, moments = fitted.latent, fitted.posterior.moments
     eta = moments.mean_of_rows(model.covariates, model.projector)
     return eta @ model.likelihood.to_alr.T
 
@@ -40,7 +40,7 @@ def _share_residuals(fitted: FittedModel) -> np.ndarray:
     """Return observed less fitted shares. A row with gaps is compared as a subcomposition."""
     survey = fitted.survey
     predicted = predict_rows(fitted, fitted.rows(survey.rows), Request())
-    observed = fitted.model.rows.values[:, np.argsort(survey.order)]
+    observed = fitted.latent.rows.values[:, np.argsort(survey.order)]
     means = np.column_stack([predicted[f"{part}_mean"] for part in survey.parts])
     means = np.where(np.isnan(observed), np.nan, means)
     return _closed(observed) - _closed(means)

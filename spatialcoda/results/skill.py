@@ -44,13 +44,13 @@ def scores(fitted: FittedModel, level: float) -> pd.DataFrame:
 def variance_shares(fitted: FittedModel) -> pd.Series:
     """Divide the mean of |z|² over rows and draws among the terms, the effects and the noise."""
     from_eta = fitted.likelihood.to_alr.T
-    totals = np.zeros(len(fitted.model.effects) + 2)
+    totals = np.zeros(len(fitted.latent.effects) + 2)
     for draws, _, noise in _replicates(fitted, _subset_of_rows(fitted)):
         of_terms = draws.eta - sum(draws.effects)
         sources = [eta @ from_eta for eta in (of_terms, *draws.effects)]
         centred = [ratios - ratios.mean(axis=1, keepdims=True) for ratios in sources]
         totals += [_squared_lengths(ratios).sum() for ratios in (*centred, noise)]
-    names = ["terms", *(effect.name for effect in fitted.model.sharings), "noise"]
+    names = ["terms", *(effect.name for effect in fitted.latent.sharings), "noise"]
     return pd.Series(totals / totals.sum(), names, name="share")
 
 
@@ -106,7 +106,7 @@ def _scores_of_parts(fitted: FittedModel, level: float) -> pd.DataFrame:
 
 def _scores_of_compositions(fitted: FittedModel) -> pd.DataFrame:
     likelihood = fitted.likelihood
-    observed = np.ma.masked_invalid(likelihood.coordinates(fitted.model.rows))
+    observed = np.ma.masked_invalid(likelihood.coordinates(fitted.latent.rows))
     predicted = fitted.posterior.scores.left_out_mean @ likelihood.to_alr.T
     mean_square = _squared_lengths(observed - predicted).mean()
     variance = _squared_lengths(observed - observed.mean(axis=0)).mean()
@@ -116,7 +116,7 @@ def _scores_of_compositions(fitted: FittedModel) -> pd.DataFrame:
 def _left_out_predictions(fitted: FittedModel, level: float) -> dict[str, np.ndarray]:
     """Predict each fitted row as a new observation, from its eta given the other rows."""
     scores = fitted.posterior.scores
-    rows = replace(fitted.rows(fitted.survey.rows), observations=fitted.model.rows)
+    rows = replace(fitted.rows(fitted.survey.rows), observations=fitted.latent.rows)
 
     def moments(block: slice) -> tuple[np.ndarray, np.ndarray]:
         return scores.left_out_mean[block], scores.left_out_covariance[block]
@@ -136,12 +136,12 @@ def _pairs_by_lag(distances: np.ndarray) -> list[np.ndarray]:
 
 
 def _subset_of_rows(fitted: FittedModel) -> np.ndarray:
-    return np.sort(np.random.default_rng(0).permutation(len(fitted.model.rows))[:_MOST_ROWS])
+    return np.sort(np.random.default_rng(0).permutation(len(fitted.latent.rows))[:_MOST_ROWS])
 
 
 def _replicates(fitted: FittedModel, subset: np.ndarray) -> Iterator[_Replicate]:
     likelihood, family = fitted.likelihood, fitted.likelihood.given_presence
-    observations = fitted.model.rows.take(subset)
+    observations = fitted.latent.rows.take(subset)
     observed = likelihood.coordinates(observations)
     rng = np.random.default_rng(0)
     with single_threaded_blas():
@@ -149,7 +149,7 @@ def _replicates(fitted: FittedModel, subset: np.ndarray) -> Iterator[_Replicate]
         for draws in fitted.draws(rows, _DRAWS, rng):
             shape = *draws.eta.shape[:2], family.normals_per_part * len(family.parts)
             eta = draws.eta[..., likelihood.shares_at]
-            psi = fitted.thetas[draws.point, fitted.model.psi]
+            psi = fitted.thetas[draws.point, fitted.latent.psi]
             new_rows = family.observe(observations, eta, psi, rng.standard_normal(shape))
             mean = draws.eta @ likelihood.to_alr.T
             yield _Replicate(draws, observed - mean, log_ratios(family, new_rows) - mean)

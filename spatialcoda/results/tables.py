@@ -27,7 +27,7 @@ def coefficients(fitted: FittedModel) -> pd.DataFrame:
     labels = fitted.likelihood.coefficient_labels()
     if not labels:
         return table
-    negative = posterior.sample_weights @ (posterior.theta_sample[:, : len(labels)] < 0)
+    negative = posterior.sample_weights @ (posterior.natural_sample[:, : len(labels)] < 0)
     of_family = _all_of_theta(fitted).iloc[: len(labels)]
     of_family = of_family.assign(prob_negative=np.minimum(negative, 1))
     index = pd.MultiIndex.from_tuples(labels, names=table.index.names)
@@ -36,7 +36,7 @@ def coefficients(fitted: FittedModel) -> pd.DataFrame:
 
 def hyperparameters(fitted: FittedModel) -> pd.DataFrame:
     """Summarise those hyperparameters that mean something alone, and are not coefficients."""
-    reported = np.flatnonzero([prior.reported for prior in fitted.model.hyper.priors.values()])
+    reported = np.flatnonzero([prior.reported for prior in fitted.latent.hyper.priors.values()])
     shown_as_coefficients = len(fitted.likelihood.coefficient_labels())
     return _all_of_theta(fitted).iloc[reported[shown_as_coefficients:]]
 
@@ -67,7 +67,7 @@ def ratio_effects(fitted: FittedModel) -> pd.DataFrame:
 def pointwise(fitted: FittedModel) -> pd.DataFrame:
     """Give each row's term of each criterion."""
     scores, plug_in = fitted.posterior.scores, fitted.posterior.plug_in
-    defined = fitted.likelihood.scored_pairs(fitted.model.rows)
+    defined = fitted.likelihood.scored_pairs(fitted.latent.rows)
     by_coordinate = np.ma.array(scores.left_out_pairs, mask=~defined)
     columns = {
         "dic": 2 * plug_in - 4 * scores.mean,
@@ -99,8 +99,8 @@ def weighted_quantiles(values: np.ndarray, weights: np.ndarray, levels: np.ndarr
 
 def _all_of_theta(fitted: FittedModel) -> pd.DataFrame:
     """Summarise every hyperparameter, from the weighted sample."""
-    posterior, priors = fitted.posterior, fitted.model.hyper.priors
-    values, weights = posterior.theta_sample.copy(), posterior.sample_weights
+    posterior, priors = fitted.posterior, fitted.latent.hyper.priors
+    values, weights = posterior.natural_sample.copy(), posterior.sample_weights
     periods = {column: prior.period for column, prior in enumerate(priors.values()) if prior.period}
     for column, period in periods.items():
         values[:, column] = _unrolled(values[:, column], weights, period)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 from spatialcoda.components import Normal, Structure
 from spatialcoda.inference.problem import LatentModel
@@ -16,7 +16,6 @@ from spatialcoda.runtime.errors import DataError, check_choice, recording
 from spatialcoda.runtime.hints import ExecutorLike, TableLike
 from spatialcoda.runtime.progress import Tick, no_tick, progress_bar
 from spatialcoda.runtime.threads import executor_map, numerical_work
-from spatialcoda.storage.record import ModelRecord, revised
 
 
 class _Builder(Protocol):
@@ -28,7 +27,7 @@ class _Builder(Protocol):
 class _Job(NamedTuple):
     """One type's model, and what `infer` gets: its arrays, or its search if that is done."""
 
-    record: ModelRecord
+    model: Model
     problem: LatentModel | Search
 
 
@@ -38,12 +37,12 @@ def fit_types(
     *,
     field: Structure | None = None,
     family: FamilyName | Likelihood = "lndm",
-    types: TypeName | Iterable[TypeName] = tuple(TYPES),
+    types: TypeName | Iterable[TypeName | str] = tuple(TYPES),
     executor: ExecutorLike | None = None,
     coefficient_prior: Normal | None = None,
     integration: Integration = "auto",
     progress: bool | None = None,
-) -> dict[str, Fit]:
+) -> dict[TypeName, Fit]:
     """Fit several types on one mesh.
 
     Parameters
@@ -85,34 +84,34 @@ def fit_types(
         work = partial(infer, method=integration, tick=job_tick, table=search.table)
         posteriors = executor_map(executor, work, [job.problem for job in jobs])
 
-    records = dict(zip([richest, *others], (job.record for job in jobs), strict=True))
-    by_name = dict(zip(records, posteriors, strict=True))
+    models = dict(zip([richest, *others], (job.model for job in jobs), strict=True))
+    by_name = dict(zip(models, posteriors, strict=True))
     return {
-        name: fit_with_warnings(records[name], by_name[name], f"Type {name}: ") for name in names
+        name: fit_with_warnings(models[name], by_name[name], f"Type {name}: ") for name in names
     }
 
 
-def _checked_names(types: TypeName | Iterable[TypeName]) -> list[TypeName]:
+def _checked_names(types: TypeName | Iterable[TypeName | str]) -> list[TypeName]:
     names = list(dict.fromkeys([types] if isinstance(types, str) else types))
     for name in names:
         check_choice("type", name, TYPES)
     if not names:
         raise DataError("types is empty. Name at least one, such as 'VIII'.")
-    return names
+    return cast(list[TypeName], names)
 
 
 def _jobs_on_one_mesh(
-    pilot: ModelRecord, search: Search, build: _Builder, others: list[TypeName], tick: Tick
+    pilot: Model, search: Search, build: _Builder, others: list[TypeName], tick: Tick
 ) -> list[_Job]:
     """Return the pilot's job, and then one for each other type, on the pilot's structure."""
     field = pilot.effects[0].structure if pilot.effects else None
     with recording(silent=True):
         models = [build(name, field=field) for name in others]
 
-    def job_for(model: ModelRecord) -> _Job:
+    def job_for(model: Model) -> _Job:
         if not model.effects:
             return _Job(model, model.latent)
-        model = revised(model, notes=list(pilot.notes))
+        model = model._with(notes=list(pilot.notes))
         # Only a mesh that may yet be widened needs every type's range now.
         if model.effects[0].structure.may_refine:
             return _Job(model, Search.of(model.latent, tick, table=search.table))

@@ -15,7 +15,7 @@ from spatialcoda.runtime.errors import DataError, check_choice, listing
 from spatialcoda.simplex.checks import is_frame
 
 # A polygon's corners are rows of shares, a DataFrame with a column for each part, or a geometry.
-Corners: TypeAlias = "ArrayLike | shapely.Geometry"
+Corners: TypeAlias = ArrayLike | shapely.Geometry
 
 _SOIL_SEPARATES = ("sand", "silt", "clay")
 # A soil has the first texture whose rule it meets. The last has no rule, and takes the rest.

@@ -5,7 +5,7 @@ Numbers, text, None and lists stand for themselves. Anything else becomes one of
     {"array": n}                      the n-th array, which is stored beside the JSON
     {"kind": tag, "parts": {...}}     an object, which the tag's builder makes from the parts
 
-Decoding can build only the kinds that `known_builders` lists. docs/architecture.md defines the
+Decoding can build only the kinds that `known_builders` lists. docs/saved-files.md defines the
 parts of each.
 """
 

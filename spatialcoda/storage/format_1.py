@@ -2,7 +2,7 @@
 
 Format 1 held a model's arguments, and not what came of them. So this file keeps the rules by which
 that release read them. The saved files in the tests hold it, and every function that it calls, to
-those rules. docs/architecture.md defines the keys of the content that it returns.
+those rules. docs/saved-files.md defines the keys of the content that it returns.
 """
 
 from collections.abc import Callable, Iterable, Sequence

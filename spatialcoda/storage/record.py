@@ -1,6 +1,7 @@
 """The record of a model: all that it is, once its input is checked and its components bound."""
 
 from dataclasses import dataclass
+from typing import Self
 
 from meshes import Mesh
 from spatialcoda.components import Normal, Sharing
@@ -8,10 +9,11 @@ from spatialcoda.data.table import Table
 from spatialcoda.formula.survey import Survey
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.likelihoods import Likelihood
+from spatialcoda.runtime.copying import Copyable
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ModelRecord:
+class ModelRecord(Copyable):
     """A saved file holds all but the last two fields.
 
     Attributes
@@ -49,25 +51,6 @@ class ModelRecord:
         meshes = (mesh for effect in self.effects for mesh in effect.structure.meshes())
         return next(meshes, None)
 
-
-def revised(
-    record: ModelRecord,
-    *,
-    notes: list[str] | None = None,
-    effects: tuple[Sharing, ...] | None = None,
-    latent: LatentModel | None = None,
-) -> ModelRecord:
-    """Return a plain record with these fields replaced.
-
-    `dataclasses.replace` would call a subclass's constructor, and that of `Model` reads a table.
-    """
-    return ModelRecord(
-        record.formula,
-        record.survey,
-        record.family,
-        record.effects if effects is None else effects,
-        record.coefficient_prior,
-        record.notes if notes is None else notes,
-        record.source,
-        record.latent if latent is None else latent,
-    )
+    def _with(self, **attributes: object) -> Self:
+        # A copy goes through `__getstate__`, where a subclass may drop these two.
+        return super()._with(**{"source": self.source, "latent": self.latent} | attributes)

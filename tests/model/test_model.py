@@ -29,6 +29,25 @@ def test_a_pickle_leaves_out_the_unused_columns():
     assert b"confidential" not in pickled and repr(pickle.loads(pickled)) == repr(model)
 
 
+class Subclass(sc.Model):
+    pass
+
+
+def test_a_subclass_survives_a_pickle_and_a_new_mesh(monkeypatch):
+    monkeypatch.setattr(binding, "_MOST_NODES", 3500)
+    model = Subclass.of_type("IV", "a ~ 1", short_waves().assign(owner="confidential"))
+    refined = model.fit(integration="mode").model
+    assert len(refined.mesh.vertices) > len(model.mesh.vertices)
+    assert type(refined) is type(pickle.loads(pickle.dumps(refined))) is Subclass
+    # Cross-validation may still name this column.
+    assert "owner" in refined.source.frame
+
+
+def test_a_model_is_no_table():
+    with pytest.raises(sc.DataError, match="not Model"):
+        sc.Model("a + b ~ 1", sc.Model(FORMULA, simulate()))
+
+
 def test_the_choices_that_an_editor_offers_are_the_real_ones():
     assert get_args(FamilyName) == tuple(FAMILIES) and get_args(TypeName) == tuple(TYPES)
 

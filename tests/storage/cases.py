@@ -171,12 +171,12 @@ if __name__ == "__main__":
                 integration="mode" if name in LARGE else "auto"
             )
             posterior = fit.fitted.posterior
-            weights = posterior.sample_weights[:: len(posterior.theta_sample) // 64 + 1]
-            theta_sample = posterior.theta_sample[:: len(posterior.theta_sample) // 64 + 1]
+            weights = posterior.sample_weights[:: len(posterior.natural_sample) // 64 + 1]
+            natural_sample = posterior.natural_sample[:: len(posterior.natural_sample) // 64 + 1]
             fit = sc.Fit(
                 fit.model,
                 replace(
-                    posterior, theta_sample=theta_sample, sample_weights=weights / weights.sum()
+                    posterior, natural_sample=natural_sample, sample_weights=weights / weights.sum()
                 ),
             )
             fit.save(path)

@@ -1,7 +1,7 @@
 """Areas and their neighbours, from polygons or from a user's graph; and the area of each row."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,15 @@ from spatialcoda.data.levels import level_numbers
 from spatialcoda.data.table import Table
 from spatialcoda.runtime.errors import DataError, listing, warn
 
-if TYPE_CHECKING:
-    from libpysal.graph import Graph
-    from libpysal.weights import W
 
-GraphLike: TypeAlias = "W | Graph | pd.DataFrame | sparse.sparray | sparse.spmatrix | ArrayLike"
+class SpatialWeights(Protocol):
+    """A libpysal `W` or `Graph`. That library is not a dependency."""
+
+    @property
+    def sparse(self) -> object: ...
+
+
+GraphLike: TypeAlias = SpatialWeights | pd.DataFrame | sparse.sparray | sparse.spmatrix | ArrayLike
 
 # A graph on more areas than this is suspect if it links more than this share of all pairs.
 _SMALL_GRAPH = 4

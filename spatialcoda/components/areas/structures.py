@@ -58,7 +58,7 @@ class _Areal(Structure, ABC):
     """
 
     spatial: ClassVar[bool] = True
-    graph: "GraphLike | None" = field(default=None, repr=False)
+    graph: GraphLike | None = field(default=None, repr=False)
     column: str | None = field(default=None, kw_only=True)
     areas: Areas = field(init=False, repr=False)
     _nodes: SavedNodes = field(init=False, repr=False)

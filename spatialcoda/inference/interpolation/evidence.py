@@ -1,20 +1,20 @@
 """The table gives the log posterior of many theta at once, by small dense algebra.
 
 A basis T with TᵀΣT = I and TᵀLLᵀT = diag(λ) makes the K columns of ZT independent. With t_k a
-column of T, β the free coefficients, and S_k the matrix for which B t_k = S_k β,
+column of T, β the free coefficients, and J_k the matrix for which B t_k = J_k β,
 
-    Z t_k ~ N(X S_k β, V_k),    V_k = I + λ_k A Q⁻¹ Aᵀ,    β ~ N(β₀, Π⁻¹).
+    Z t_k ~ N(X J_k β, Ω_k),    Ω_k = I + λ_k A Q⁻¹ Aᵀ,    β ~ N(β₀, Π⁻¹).
 
-The table has [X Z] = O [R_X R_Z]. It gives log det V_k, and the Cholesky factor G_k of OᵀV_k⁻¹O.
+The table has [X Z] = O [R_X R_Z]. It gives log det Ω_k, and the Cholesky factor G_k of OᵀV_k⁻¹O.
 Coordinate k is then a regression, with unit errors, of z_k = G_kᵀ R_Z t_k on X_k = G_kᵀ R_X. So
-β's posterior is N(m, C), where
+β's posterior is N(β̄, S), where
 
-    C⁻¹ = Π + Σ_k S_kᵀ X_kᵀ X_k S_k,    m = C (Π β₀ + Σ_k S_kᵀ X_kᵀ z_k),
+    S⁻¹ = Π + Σ_k J_kᵀ X_kᵀ X_k J_k,    β̄ = S (Π β₀ + Σ_k J_kᵀ X_kᵀ z_k),
 
-    −2 log p(Z | theta) = N log det 2πΣ + Σ_k log det V_k + Σ_k ‖z_k − X_k S_k m‖²
-                          + log det C⁻¹ + (m − β₀)ᵀ Π (m − β₀) − log det Π.
+    −2 log p(Z | theta) = N log det 2πΣ + Σ_k log det Ω_k + Σ_k ‖z_k − X_k J_k β̄‖²
+                          + log det S⁻¹ + (β̄ − β₀)ᵀ Π (β̄ − β₀) − log det Π.
 
-A coordinate is *active* if the effect enters it. Those come first, and the rest have V_k = I.
+A coordinate is *active* if the effect enters it. Those come first, and the rest have Ω_k = I.
 Every array has the thetas along its first axis.
 """
 
@@ -38,12 +38,12 @@ class Conditionals(NamedTuple):
     basis: np.ndarray  # T: K × K
     dual_basis: np.ndarray  # T⁻ᵀ, which takes decoupled coordinates back to alr coordinates
     noise_log_determinants: np.ndarray  # log det Σ
-    coefficient_maps: np.ndarray  # S_k: K × terms × coefficients
+    coefficient_maps: np.ndarray  # J_k: K × terms × coefficients
     coefficient_means: np.ndarray  # m
     coefficient_covariances: np.ndarray  # C
 
     def contrasts(self) -> np.ndarray:
-        """Return for each k the vector that takes [X Z] to the residual Z t_k − X S_k m."""
+        """Return for each k the vector that takes [X Z] to the residual Z t_k − X J_k β̄."""
         coefficients = (self.coefficient_maps @ self.coefficient_means[:, None, :, None])[..., 0]
         return np.concatenate([-coefficients, self.basis.mT], axis=-1)
 
@@ -61,12 +61,12 @@ class Batch(NamedTuple):
 
 
 class _CoefficientPosterior(NamedTuple):
-    """This is N(m, C) for each theta."""
+    """This is N(β̄, S) for each theta."""
 
     means: np.ndarray
     covariances: np.ndarray
     precision_log_determinants: np.ndarray
-    solvable: np.ndarray  # whether C⁻¹ has a Cholesky factor
+    solvable: np.ndarray  # whether S⁻¹ has a Cholesky factor
 
 
 def evaluate_batch(
@@ -136,7 +136,7 @@ def _principal_axes(loadings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _interpolate(
     table: EvidenceTable, structure_thetas: np.ndarray, signal_to_noise: np.ndarray, fineness: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return log det V_k and G_k, packed, for each active k; and which thetas have values."""
+    """Return log det Ω_k and G_k, packed, for each active k; and which thetas have values."""
     location = table.locate(structure_thetas, signal_to_noise, _STENCIL_ORDER, fineness)
     packed = location.interpolator @ table.evidence(location.lattice_points)
     packed = packed.reshape(*signal_to_noise.shape, -1)
@@ -145,7 +145,7 @@ def _interpolate(
 
 
 def _coefficient_maps(model: LatentModel, basis: np.ndarray) -> np.ndarray:
-    """Return each S_k, which takes β to B t_k, the coefficients of coordinate k."""
+    """Return each J_k, which takes β to B t_k, the coefficients of coordinate k."""
     terms, width, coefficients = model.selection.shape
     maps = basis.mT.reshape(-1, width) @ np.hstack([*model.selection])
     return maps.reshape(len(basis), width, terms, coefficients)
@@ -165,9 +165,9 @@ def _whitened_regressions(
 def _coefficient_posterior(
     model: LatentModel, maps: np.ndarray, designs: np.ndarray, responses: np.ndarray
 ) -> _CoefficientPosterior:
-    """Solve C⁻¹ = Π + Σ_k S_kᵀ X_kᵀ X_k S_k and m = C (Π β₀ + Σ_k S_kᵀ X_kᵀ z_k)."""
+    """Solve S⁻¹ = Π + Σ_k J_kᵀ X_kᵀ X_k J_k and β̄ = S (Π β₀ + Σ_k J_kᵀ X_kᵀ z_k)."""
     count, _, _, coefficients = maps.shape
-    # With the S_k stacked, one product takes the sum over k.
+    # With the J_k stacked, one product takes the sum over k.
     stacked_maps = maps.reshape(count, -1, coefficients)
     information = stacked_maps.mT @ (designs.mT @ designs @ maps).reshape(stacked_maps.shape)
     precision_roots, solvable = cholesky(information + model.prior_precision)
@@ -181,7 +181,7 @@ def _coefficient_posterior(
 def _residual_squares(
     maps: np.ndarray, designs: np.ndarray, responses: np.ndarray, means: np.ndarray
 ) -> np.ndarray:
-    """Return Σ_k ‖z_k − X_k S_k m‖²."""
+    """Return Σ_k ‖z_k − X_k J_k β̄‖²."""
     count, width, terms, coefficients = maps.shape
     by_coordinate = maps.reshape(count, -1, coefficients) @ means[..., None]
     fitted = designs @ by_coordinate.reshape(count, width, terms, 1)

@@ -1,10 +1,10 @@
 """The table gives the latent values' moments, mixed over many theta.
 
 The symbols are those of `table` and `evidence`, and P_k is P_λ at λ_k. At the point theta_s, of
-weight w_s, the b coefficients are β = m_s + C_s^½ ε for a standard normal ε. With u_k a column
+weight w_s, the b coefficients are β = β̄_s + S_s^½ ε for a standard normal ε. With u_k a column
 of T⁻ᵀ,
 
-    E(F | theta_s, β) = Σ_k λ_k P_k⁻¹Aᵀ (Z t_k − X S_k β) u_kᵀ,
+    E(F | theta_s, β) = Σ_k λ_k P_k⁻¹Aᵀ (Z t_k − X J_k β) u_kᵀ,
     Cov(F | theta_s, β) = Σ_k λ_k P_k⁻¹ ⊗ u_k u_kᵀ.
 
 That mean is linear in (1, ε), and so is β. By the law of total covariance,
@@ -41,7 +41,7 @@ class _FieldMeans(NamedTuple):
 
     node_means: np.ndarray  # λ P_λ⁻¹AᵀO: M × r × lattice points
     interpolator: sparse.csr_array  # (points · active) × lattice points
-    residuals: np.ndarray  # Oᵀ(Z t_k − X S_k β), by 1 and ε: points × active × r × (1 + b)
+    residuals: np.ndarray  # Oᵀ(Z t_k − X J_k β), by 1 and ε: points × active × r × (1 + b)
     dual_basis: np.ndarray  # u_k: points × K × active
 
     def combine(self, combinations: np.ndarray) -> np.ndarray:
@@ -119,7 +119,7 @@ def mixed_moments(
 def _coefficient_directions(
     offsets: np.ndarray, covariance_roots: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the QR factors of Γᵀ, given each point's m_s less the overall mean, and its C_s^½."""
+    """Return the QR factors of Γᵀ, given each point's β̄_s less the overall mean, and its S_s^½."""
     deviations = np.concatenate([offsets[..., None], covariance_roots], axis=-1)
     weighted = np.sqrt(weights)[:, None, None] * deviations
     return np.linalg.qr(weighted.mT.reshape(-1, offsets.shape[1]))
@@ -128,7 +128,7 @@ def _coefficient_directions(
 def _linear_residuals(
     table: EvidenceTable, conditionals: Conditionals, covariance_roots: np.ndarray, active: int
 ) -> np.ndarray:
-    """Return Oᵀ(Z t_k − X S_k β). The last axis has its value at m_s, and then its slopes in ε."""
+    """Return Oᵀ(Z t_k − X J_k β). The last axis has its value at β̄_s, and then its slopes in ε."""
     maps = conditionals.coefficient_maps[:, :active]
     terms = maps.shape[2]
     slopes = -table.reduced[:, :terms] @ maps @ covariance_roots[:, None]

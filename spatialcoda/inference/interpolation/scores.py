@@ -1,18 +1,18 @@
 """The table gives the rows' scores for all points of theta at once.
 
 The symbols are those of `evidence`, and all is in the basis T, where the noise has covariance I.
-For row i, let d_k be its diagonal entry of V_k⁻¹, and g_k its row of V_k⁻¹X. Its residual e from
-the posterior mean of eta, and its precision Ω given the other rows, are
+For row i, let d_k be its diagonal entry of Ω_k⁻¹, and g_k its row of Ω_k⁻¹X. Its residual e from
+the posterior mean of eta, and its precision Λ given the other rows, are
 
-    e_k = [V_k⁻¹ (Z t_k − X S_k m)]_i,        Ω_kl = δ_kl d_k − g_kᵀ S_k C S_lᵀ g_l.
+    e_k = [Ω_k⁻¹ (Z t_k − X J_k β̄)]_i,        Λ_kl = δ_kl d_k − g_kᵀ J_k S J_lᵀ g_l.
 
-Its eta has the posterior covariance V = I − Ω. With ℓ its log density and c = −½ log det 2πΣ,
+Its eta has the posterior covariance V = I − Λ. With ℓ its log density and c = −½ log det 2πΣ,
 
     E ℓ = c − (eᵀe + tr V) / 2,               Var ℓ = eᵀVe + tr V² / 2,
     log E exp ℓ = c − (log det (I + V) + eᵀ(I + V)⁻¹e) / 2,
-    log p(row | the other rows) = c + (log det Ω − eᵀΩ⁻¹e) / 2.
+    log p(row | the other rows) = c + (log det Λ − eᵀΛ⁻¹e) / 2.
 
-Without the row, its eta misses it by Ω⁻¹e and has the covariance Ω⁻¹ − I.
+Without the row, its eta misses it by Λ⁻¹e and has the covariance Λ⁻¹ − I.
 
 Arrays have the thetas first and the rows last. In `einsum`, those axes are s and n.
 """
@@ -47,7 +47,7 @@ class _LatticeTerms(NamedTuple):
     """
 
     log_diagonals: np.ndarray  # log d, where 1 / d is a row's left-out variance given β
-    left_out_errors: np.ndarray  # V_λ⁻¹[X Z] / d, with the columns and the rows on one axis
+    left_out_errors: np.ndarray  # Ω_λ⁻¹[X Z] / d, with the columns and the rows on one axis
 
 
 def score_rows(
@@ -112,7 +112,7 @@ def _with_inactive_coordinates(
 
 
 def _couplings(conditionals: Conditionals) -> np.ndarray:
-    """Return S_k C S_lᵀ, stacked over k for each l: thetas × K × (K · terms) × terms."""
+    """Return J_k C S_lᵀ, stacked over k for each l: thetas × K × (K · terms) × terms."""
     count, width, terms, coefficients = conditionals.coefficient_maps.shape
     stacked_maps = conditionals.coefficient_maps.reshape(count, -1, coefficients)
     couplings = stacked_maps @ conditionals.coefficient_covariances @ stacked_maps.mT
@@ -122,7 +122,7 @@ def _couplings(conditionals: Conditionals) -> np.ndarray:
 def _lattice_terms(
     table: EvidenceTable, inverse_at_rows: InverseAtRows, rows: slice
 ) -> _LatticeTerms:
-    """Return the rows' terms at each lattice point, and last at λ = 0, where V_λ = I."""
+    """Return the rows' terms at each lattice point, and last at λ = 0, where Ω_λ = I."""
     diagonals, products = inverse_at_rows(rows)
     orthonormal = table.orthonormal[rows]
     diagonals = np.vstack([np.maximum(diagonals, _LEAST_DIAGONAL), np.ones(len(orthonormal))])
@@ -137,7 +137,7 @@ def _residuals_and_precisions(
     contrasts: np.ndarray,
     couplings: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Interpolate the terms to each λ_k, and return e (thetas × K × rows) and Ω."""
+    """Interpolate the terms to each λ_k, and return e (thetas × K × rows) and Λ."""
     count, width, _, terms = couplings.shape
     diagonals = np.exp(interpolator @ lattice_terms.log_diagonals).reshape(count, width, -1)
     errors = (interpolator @ lattice_terms.left_out_errors).reshape(count, width, terms + width, -1)
@@ -157,7 +157,7 @@ def _closed_form(
     dual_basis: np.ndarray,
     noise_log_determinants: np.ndarray,
 ) -> Scores:
-    """Return the scores at each theta, from e and Ω. This overwrites Ω with its inverse."""
+    """Return the scores at each theta, from e and Λ. This overwrites Λ with its inverse."""
     count, width, _ = residuals.shape
     identity = np.eye(width)[..., None]
     constant = -(noise_log_determinants[:, None] + width * np.log(2 * np.pi)) / 2
@@ -168,7 +168,7 @@ def _closed_form(
     errors = _times(inverse_precisions, residuals)
     left_out = constant + (precision_log_determinants - _dot(errors, residuals)) / 2
 
-    # The rest is in alr coordinates, where eta's left-out covariance is T⁻ᵀ (Ω⁻¹ − I) T⁻¹.
+    # The rest is in alr coordinates, where eta's left-out covariance is T⁻ᵀ (Λ⁻¹ − I) T⁻¹.
     half_turned = dual_basis @ (inverse_precisions - identity).reshape(count, width, -1)
     left_out_covariance = dual_basis[:, None] @ half_turned.reshape(precisions.shape)
     alr_errors = dual_basis @ errors

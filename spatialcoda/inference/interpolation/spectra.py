@@ -3,7 +3,7 @@
 The symbols are those of `table`. Let A P_1⁻¹Aᵀ = E diag(h) Eᵀ, and let s = 1 − h + λh, which are
 eigenvalues of P_λ relative to P_1. With J = P_1⁻¹AᵀE,
 
-    V_λ⁻¹ = E diag((1 − h) / s) Eᵀ,       log det V_λ = log det V_1 + Σ_i log s_i,
+    Ω_λ⁻¹ = E diag((1 − h) / s) Eᵀ,       log det Ω_λ = log det V_1 + Σ_i log s_i,
     λ P_λ⁻¹Aᵀ = J diag(λ / s) Eᵀ,         λ P_λ⁻¹ = λ P_1⁻¹ − J diag(λ (λ − 1) / s) Jᵀ.
 
 These start from P_1 = Q + AᵀA because, unlike Q, it stays well conditioned at long ranges.
@@ -53,7 +53,7 @@ class _Spectrum(NamedTuple):
         return 1 - self.leverages + signal_to_noise * self.leverages
 
     def inverse_eigenvalues(self, signal_to_noise: np.ndarray) -> np.ndarray:
-        """Return the eigenvalues of V_λ⁻¹, with a row for each λ."""
+        """Return the eigenvalues of Ω_λ⁻¹, with a row for each λ."""
         return (1 - self.leverages) / self.relative_eigenvalues(signal_to_noise)
 
 
@@ -67,7 +67,7 @@ class Spectra(EvidenceTable):
     def inverse_at_rows(
         self, lattice_points: list[LatticePoint], node_moments: Callable[[], NodeMoments]
     ) -> InverseAtRows:
-        """Read V_λ⁻¹ from its eigensystem, which needs no moments on the nodes."""
+        """Read Ω_λ⁻¹ from its eigensystem, which needs no moments on the nodes."""
         diagonals_by_line = []
         products_by_line = []
         for line in _lines(lattice_points):
@@ -118,7 +118,7 @@ class Spectra(EvidenceTable):
         return self._spectra[structure_theta]
 
     def _evidence_along(self, line: _Line) -> np.ndarray:
-        """Return log det V_λ and OᵀV_λ⁻¹O, packed in a row for each λ of the line."""
+        """Return log det Ω_λ and OᵀV_λ⁻¹O, packed in a row for each λ of the line."""
         spectrum = self._spectrum(line.structure_theta)
         relative_eigenvalues = spectrum.relative_eigenvalues(line.signal_to_noise)
         increments = np.log(relative_eigenvalues).sum(axis=1)

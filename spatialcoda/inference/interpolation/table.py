@@ -1,12 +1,12 @@
 """The table holds the decoupled solver's sparse work, on a lattice in Q's theta and log λ.
 
-A decoupled coordinate with signal-to-noise ratio λ has the covariance V_λ over the N rows:
+A decoupled coordinate with signal-to-noise ratio λ has the covariance Ω_λ over the N rows:
 
-    V_λ = I + λ A Q⁻¹ Aᵀ,                    P_λ = Q + λ AᵀA,
-    log det V_λ = log det P_λ − log det Q,    V_λ⁻¹ = I − λ A P_λ⁻¹ Aᵀ.
+    Ω_λ = I + λ A Q⁻¹ Aᵀ,                    P_λ = Q + λ AᵀA,
+    log det Ω_λ = log det P_λ − log det Q,    Ω_λ⁻¹ = I − λ A P_λ⁻¹ Aᵀ.
 
 Let Y = [X Z] hold the covariates and the rows' alr coordinates, and write Y = O R, where O has r
-orthonormal columns. The coordinate then enters the evidence only through log det V_λ and OᵀV_λ⁻¹O.
+orthonormal columns. The coordinate then enters the evidence only through log det Ω_λ and OᵀV_λ⁻¹O.
 Neither depends on the sharing, the family or the coordinate, so one table serves them all.
 
 A lattice point is computed when it is first needed. Its values depend on nothing but its position.
@@ -38,8 +38,8 @@ _RANK_TOLERANCE = 1e-11
 StructureTheta = tuple[float, ...]
 # This holds the structure's theta, and then log λ.
 LatticePoint = tuple[float, ...]
-# This takes a block of n rows to their part of V_λ⁻¹'s diagonal (lattice points × n), and to
-# their part of V_λ⁻¹O (lattice points × r × n).
+# This takes a block of n rows to their part of Ω_λ⁻¹'s diagonal (lattice points × n), and to
+# their part of Ω_λ⁻¹O (lattice points × r × n).
 InverseAtRows = Callable[[slice], tuple[np.ndarray, np.ndarray]]
 
 
@@ -84,7 +84,7 @@ class EvidenceTable:
         self.reduced = self.orthonormal.T @ columns
         self._projected = model.projector.T @ self.orthonormal
 
-        # Below the least λ, V_λ is the identity for all purposes. Above the greatest, its inverse
+        # Below the least λ, Ω_λ is the identity for all purposes. Above the greatest, its inverse
         # is lost in rounding.
         projector_squares = max((model.projector.data**2).sum(), 1e-30)
         self._least_signal_to_noise = 1e-5 / projector_squares
@@ -126,7 +126,7 @@ class EvidenceTable:
         return Location(lattice_points, interpolator, in_reach)
 
     def evidence(self, lattice_points: list[LatticePoint]) -> np.ndarray:
-        """Return log det V_λ and OᵀV_λ⁻¹O, in a row from `pack_evidence` for each lattice point."""
+        """Return log det Ω_λ and OᵀV_λ⁻¹O, in a row from `pack_evidence` for each lattice point."""
         missing = [point for point in lattice_points if point not in self._evidence]
         if missing:
             # Many lattice points share one Q, so it is cached before the threads ask for it.
@@ -148,7 +148,7 @@ class EvidenceTable:
     def inverse_at_rows(
         self, lattice_points: list[LatticePoint], node_moments: Callable[[], NodeMoments]
     ) -> InverseAtRows:
-        """Return a function that gives the diagonal of V_λ⁻¹, and V_λ⁻¹O, for a block of rows.
+        """Return a function that gives the diagonal of Ω_λ⁻¹, and Ω_λ⁻¹O, for a block of rows.
 
         `node_moments` gives those of the same lattice points. A table may have no need to call it.
         """
@@ -187,14 +187,14 @@ class EvidenceTable:
     def _factor(
         self, structure_theta: StructureTheta, signal_to_noise: float
     ) -> tuple[Cholesky, float]:
-        """Return the Cholesky factor of P_λ, and log det V_λ."""
+        """Return the Cholesky factor of P_λ, and log det Ω_λ."""
         prior_precision, prior_log_determinant = self._prior(structure_theta)
         precision = prior_precision + signal_to_noise * self.solver.projector_gram
         factor = Cholesky(self.solver.model.pattern, precision)
         return factor, factor.log_determinant - prior_log_determinant
 
     def _evidence_at(self, point: LatticePoint) -> tuple[float, np.ndarray]:
-        """Return log det V_λ and OᵀV_λ⁻¹O. The first is NaN if P_λ has no factor."""
+        """Return log det Ω_λ and OᵀV_λ⁻¹O. The first is NaN if P_λ has no factor."""
         identity = np.eye(self.orthonormal.shape[1])
         signal_to_noise = np.exp(point[-1])
         try:
@@ -221,9 +221,9 @@ class EvidenceTable:
 
 
 def pack_evidence(log_determinants: np.ndarray, grams: np.ndarray) -> np.ndarray:
-    """Put each log det V_λ and OᵀV_λ⁻¹O into one row of numbers, which can be interpolated.
+    """Put each log det Ω_λ and OᵀV_λ⁻¹O into one row of numbers, which can be interpolated.
 
-    A row starts with log det V_λ, or with NaN if the matrix is singular. Then come the r logs of
+    A row starts with log det Ω_λ, or with NaN if the matrix is singular. Then come the r logs of
     the diagonal of the matrix's Cholesky factor. Last come the factor's entries below the
     diagonal, each divided by its column's diagonal entry. Any such row gives a positive definite
     matrix.
@@ -236,7 +236,7 @@ def pack_evidence(log_determinants: np.ndarray, grams: np.ndarray) -> np.ndarray
 
 
 def unpack_evidence(packed: np.ndarray, roots: np.ndarray) -> np.ndarray:
-    """Undo `pack_evidence`, and return each log det V_λ.
+    """Undo `pack_evidence`, and return each log det Ω_λ.
 
     The Cholesky factors are written into `roots`, which must hold identity matrices.
     """

@@ -2,16 +2,16 @@
 
 The rows' alr coordinates Z have the noise covariance Σ. A basis T with TᵀΣT = I and
 TᵀLLᵀT = diag(λ) makes the columns of ZT independent. Coordinate k has the signal-to-noise ratio
-λ_k, the residual r_k = (Z − XB) t_k, and the covariance V_k = I + λ_k A Q⁻¹ Aᵀ. It needs one sparse
+λ_k, the residual r_k = (Z − XB) t_k, and the covariance Ω_k = I + λ_k A Q⁻¹ Aᵀ. It needs one sparse
 factor, of P_k = Q + λ_k AᵀA, or none if it has no field:
 
-    log det V_k = log det P_k − log det Q,    V_k⁻¹ r_k = r_k − λ_k A w_k,    w_k = P_k⁻¹ Aᵀ r_k.
+    log det Ω_k = log det P_k − log det Q,    Ω_k⁻¹ r_k = r_k − λ_k A w_k,    w_k = P_k⁻¹ Aᵀ r_k.
 
 The coefficients β have the prior N(β₀, Π⁻¹), and by generalised least squares the posterior
 N(β̄, S). With the residuals taken at β̄,
 
-    −2 log p(y | θ) = N log det 2πΣ + Σ_k log det V_k + log det S⁻¹ − log det Π
-                      + Σ_k r_kᵀ V_k⁻¹ r_k + (β̄ − β₀)ᵀ Π (β̄ − β₀).
+    −2 log p(y | θ) = N log det 2πΣ + Σ_k log det Ω_k + log det S⁻¹ − log det Π
+                      + Σ_k r_kᵀ Ω_k⁻¹ r_k + (β̄ − β₀)ᵀ Π (β̄ − β₀).
 """
 
 from typing import NamedTuple
@@ -206,7 +206,7 @@ class _DecoupledSolution(Conditional):
         self.solved = np.reshape([solved for _, solved in results], shape)
 
     def _whitened_gram(self) -> np.ndarray:
-        """Return Y_kᵀ V_k⁻¹ Y_k = Y_kᵀY_k − λ_k (AᵀY_k)ᵀ P_k⁻¹ AᵀY_k for each coordinate."""
+        """Return Y_kᵀ Ω_k⁻¹ Y_k = Y_kᵀY_k − λ_k (AᵀY_k)ᵀ P_k⁻¹ AᵀY_k for each coordinate."""
         count = self.field_count
         gram = self.column_maps.mT @ self.solver.gram @ self.column_maps
         gram[:count] -= (
@@ -308,7 +308,7 @@ class _DecoupledSolution(Conditional):
         return _expected_products(whitened, roots.fields) - diagonal
 
     def _noise_term(self, roots: _ResidualRoots, signal_term: np.ndarray) -> np.ndarray:
-        """Return E (V_k⁻¹r_k)ᵀ V_l⁻¹r_l − [k = l] tr V_k⁻¹ for all coordinates, which is
+        """Return E (Ω_k⁻¹r_k)ᵀ V_l⁻¹r_l − [k = l] tr Ω_k⁻¹ for all coordinates, which is
 
         E r_kᵀr_l − [k = l] N − λ_k E w_kᵀAᵀr_l − λ_l signal_term_kl.
         """
