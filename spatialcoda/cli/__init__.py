@@ -41,7 +41,7 @@ def _run(options: Namespace) -> int:
         try:
             COMMANDS[options.command](options)
         except (DataError, OSError, MemoryError) as error:
-            print(f"spatialcoda: error: {error or 'out of memory'}", file=sys.stderr)
+            print(f"spatialcoda: error: {str(error) or 'out of memory'}", file=sys.stderr)
             return _FAILURE
     return _SUCCESS
 

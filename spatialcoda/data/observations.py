@@ -1,10 +1,11 @@
 """Holds the compositions y as a likelihood sees them, and caches what it derives from them."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
+
+from spatialcoda.runtime.caching import cached_property
 
 # Rows are chosen by their positions, by a mask or by a slice.
 RowSelection: TypeAlias = np.ndarray | list[int] | slice

@@ -171,9 +171,9 @@ def _as_frame(data: TableLike) -> pd.DataFrame:
         return data
     if isinstance(data, geopandas.GeoSeries):
         return geopandas.GeoDataFrame(geometry=data)
-    if isinstance(data, dict):
+    if isinstance(data, Mapping):
         try:
-            return pd.DataFrame(data)
+            return pd.DataFrame(dict(data))
         except ValueError as error:
             raise DataError(f"A dict of data needs lists of one length: {error}.") from error
     raise DataError(

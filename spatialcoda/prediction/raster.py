@@ -183,7 +183,7 @@ def _labelled_bands(
     if extrapolation:
         # One file holds one type, so the marks are 0 and 1.
         marks = (bands[-1] == 1).astype(np.float32)
-        attributes = variables[names[0]].attrs | {"long_name": "extrapolated"}
+        attributes = {"long_name": "extrapolated", "_FillValue": np.float32("nan")}
         variables["extrapolated"] = xr.Variable(("y", "x"), marks, attributes)
     return variables
 

@@ -296,3 +296,11 @@ def test_advice_names_a_coarse_mesh_before_it_says_to_drop_a_field(meuse):
     assert "max_edge" in advice and "Drop it" not in advice
     noise = with_parts(DATA, np.random.default_rng(0).normal(size=(60, 2)))
     assert "Drop it" in " ".join(sc.Model.of_type("IV", FORMULA, noise).fit().check())
+
+
+def test_a_field_that_follows_a_curve_in_time_marks_extrapolation():
+    data = DATA.assign(year=np.arange(60) % 5)
+    effect = sc.Shared(sc.SpaceTime(coarse_field(), sc.RW2("year")))
+    fit = sc.Model("a + b + c ~ 1", data, effects=[effect]).fit(integration="mode")
+    with pytest.warns(sc.SpatialCodaWarning, match="'year'"):
+        assert fit.predict(data[:2].assign(year=40), extrapolation=True)["extrapolated"].all()

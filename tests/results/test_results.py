@@ -108,6 +108,8 @@ def test_classes_against_draws(kind, tmp_path):
     raster = fit.predict_classes({"u": 0}, "dominant", kind=kind, resolution=0.2)
     largest = fit.predict_raster({"u": 0}, kind=kind, resolution=0.2, largest=True)
     np.testing.assert_allclose(raster["prob_sand"], largest["sand_prob_largest"], atol=1e-6)
+    marked = fit.predict_classes({"u": 0}, "dominant", resolution=0.2, extrapolation=True)
+    assert "flag_meanings" not in marked["extrapolated"].attrs
     raster.rio.write_crs(3035).rio.to_raster(tmp_path / "classes.tif")
     half = fit.predict_classes(
         data[:4], {"heavy": [(1, 0, 0), (0.5, 0.5, 0), (0.5, 0, 0.5)]}, kind=kind

@@ -153,6 +153,10 @@ class SpaceTime(Structure):
         space_theta, _ = self._split(theta)
         return self.space.problems(rows, space_theta)
 
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return self.time.covariates
+
     def obstacles(self, rows: Table) -> list[str]:
         return self.space.obstacles(rows)
 

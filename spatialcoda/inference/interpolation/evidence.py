@@ -40,7 +40,7 @@ class Conditionals(NamedTuple):
     noise_log_determinants: np.ndarray  # log det Σ
     coefficient_maps: np.ndarray  # J_k: K × terms × coefficients
     coefficient_means: np.ndarray  # m
-    coefficient_covariances: np.ndarray  # C
+    coefficient_covariances: np.ndarray  # S
 
     def contrasts(self) -> np.ndarray:
         """Return for each k the vector that takes [X Z] to the residual Z t_k − X J_k β̄."""

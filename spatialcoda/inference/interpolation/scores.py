@@ -112,7 +112,7 @@ def _with_inactive_coordinates(
 
 
 def _couplings(conditionals: Conditionals) -> np.ndarray:
-    """Return J_k C S_lᵀ, stacked over k for each l: thetas × K × (K · terms) × terms."""
+    """Return J_k S J_lᵀ, stacked over k for each l: thetas × K × (K · terms) × terms."""
     count, width, terms, coefficients = conditionals.coefficient_maps.shape
     stacked_maps = conditionals.coefficient_maps.reshape(count, -1, coefficients)
     couplings = stacked_maps @ conditionals.coefficient_covariances @ stacked_maps.mT
