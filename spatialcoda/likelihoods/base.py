@@ -111,6 +111,10 @@ class Likelihood(Component, ABC):
         """Return a copy for a model whose effects could fit these rows with no noise at all."""
         return self
 
+    def noise_at_floor(self, rows: Observations, psi: np.ndarray) -> float | None:
+        """Return the largest sd that the floor leaves a log part, or None if `psi` is clear of it."""
+        return None
+
     def bind(self, parts: tuple[str, ...], terms: Terms) -> Self:
         """Return a copy that knows the parts, and the terms of its `precision` formula."""
         return self._with(parts=parts, terms=terms)

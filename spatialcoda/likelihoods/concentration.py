@@ -24,6 +24,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from spatialcoda.components.priors import Prior
 from spatialcoda.data.observations import Observations
@@ -69,7 +70,7 @@ class _Expansion(NamedTuple):
 class Concentration(Likelihood, ABC):
     """A subclass writes f as `term`. `psi` holds the coefficients of the log precision."""
 
-    # A larger log precision counts as this one.
+    # The precision acts as 1 / (1/φ + 1/φ_max), so the noise has a floor. This is log φ_max.
     largest_log_precision: float = field(default=np.inf, init=False, repr=False)
 
     @abstractmethod
@@ -123,6 +124,17 @@ class Concentration(Likelihood, ABC):
         unit = np.linalg.lstsq(rows.covariates, np.ones(len(rows)))[0]
         return self._best_log_precision(rows, lambda log_phi: (eta, log_phi * unit)) * unit
 
+    def noise_at_floor(self, rows: Observations, psi: np.ndarray) -> float | None:
+        # The noise of a part's log has a variance of about 1 / α.
+        if not self.has_precision:
+            return None
+        # From here on, the floor is over a quarter of the noise's variance.
+        if np.median(rows.covariates @ psi) < self.largest_log_precision - 1:
+            return None
+        shares = np.ma.masked_equal(rows.filled, 0) / _sum(rows.filled)
+        smallest_alpha = np.exp(self.largest_log_precision) * np.ma.median(shares, axis=0).min()
+        return float(smallest_alpha**-0.5)
+
     def log_alpha(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> np.ndarray:
         """Return a = log α, as (..., N, D)."""
         if self.per_part:
@@ -132,7 +144,7 @@ class Concentration(Likelihood, ABC):
         log_mu = log_ratios - np.log(_sum(np.exp(log_ratios)))
         if not self.has_precision:
             return log_mu
-        return log_mu + np.minimum(_sum(rows.covariates * psi), self.largest_log_precision)
+        return log_mu - np.logaddexp(-_sum(rows.covariates * psi), -self.largest_log_precision)
 
     def log_density(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> np.ndarray:
         f, h = self._f_and_h(0, rows, self._alpha(rows, eta, psi))
@@ -201,7 +213,8 @@ class Concentration(Likelihood, ABC):
         _, trace_by_log_phi = self._trace_derivatives(rows, local, covariance)
         step_by_log_phi = _sum(mode_to_mean * local.mixed_derivative[:, :-1])
         by_log_phi = _sum(local.gradient) + trace_by_log_phi / 2 + step_by_log_phi
-        return rows.covariates.T @ by_log_phi[:, 0]
+        floor_slopes = special.expit(self.largest_log_precision - rows.covariates @ psi)
+        return rows.covariates.T @ (floor_slopes * by_log_phi[:, 0])
 
     def _alpha(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> np.ndarray:
         log_alpha = self.log_alpha(rows, eta, psi)

@@ -25,8 +25,10 @@ from spatialcoda.runtime.errors import DataError, check_choice
 
 # A first guess adds at least this much of the mean to each row, so that every log is finite.
 _LEAST_SHRINKAGE = 1e-9
-# At this α the noise has an sd of 0.001, and the left-out scores still have four digits.
-_LARGEST_LOG_SECOND_ALPHA = 14.0
+# At this α the noise has an sd of 0.0003, and the left-out scores still have three digits.
+_LARGEST_LOG_SECOND_ALPHA = 16.0
+# Beyond this, rounding in the log Γ of the largest part stops Newton's method.
+_LARGEST_LOG_PRECISION = 21.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +79,8 @@ class Dirichlet(Concentration):
         """
         second_largest = np.sort(rows.filled, axis=1)[:, -2]
         typical = np.median(second_largest[second_largest > 0])
-        return self._with(largest_log_precision=_LARGEST_LOG_SECOND_ALPHA - np.log(typical))
+        largest = min(_LARGEST_LOG_SECOND_ALPHA - np.log(typical), _LARGEST_LOG_PRECISION)
+        return self._with(largest_log_precision=largest)
 
     def term(
         self, order: int, alpha: np.ndarray, values: np.ndarray, logs: np.ndarray | float

@@ -42,6 +42,12 @@ def log_sum(logs: np.ndarray) -> np.ndarray:
     return largest + np.log(np.exp(logs - largest).sum(axis=0))
 
 
+def weighted_quantiles(values: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Interpolate quantiles, with each value at the middle of its weight."""
+    order = np.argsort(values)
+    return np.interp(levels, np.cumsum(weights[order]) - weights[order] / 2, values[order])
+
+
 def tempered(weights: np.ndarray, least: float) -> np.ndarray:
     """Raise the weights to the highest power, up to one, that leaves an effective size of `least`.
 

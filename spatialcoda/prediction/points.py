@@ -14,10 +14,12 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import special
 
 from spatialcoda.data.observations import Observations
 from spatialcoda.inference.posterior import FEW_POINTS
 from spatialcoda.likelihoods import Likelihood
+from spatialcoda.numerics.weights import weighted_quantiles
 from spatialcoda.prediction import summaries
 from spatialcoda.prediction.fitted import FittedModel, RowArrays
 from spatialcoda.prediction.predictive import (
@@ -185,15 +187,12 @@ class _Summariser:
         )
 
     def _family_scale_columns(self) -> Columns:
-        """Summarise a function of η and ψ, such as α. It takes ψ as normal and independent of η."""
+        """Summarise a function of η and ψ, such as α. It takes ψ as independent of η."""
         fitted = self.fitted
         labels, quantity = self.likelihood.quantities()[self.request.scale]
-        psi_offsets = fitted.theta_sample[:, fitted.latent.psi] - fitted.psi
-        psi_covariance = (psi_offsets.T * fitted.posterior.sample_weights) @ psi_offsets
-        psi_root = np.linalg.cholesky(psi_covariance)
         draws = (
-            _points_last(quantity(self.rows.take(block), eta, fitted.psi + normals @ psi_root.T))
-            for block, eta, normals in eta_draws(self.eta_given_presence, len(psi_root))
+            _points_last(quantity(self.rows.take(block), eta, _psi_draws(fitted, normals)))
+            for block, eta, normals in eta_draws(self.eta_given_presence, len(fitted.psi))
         )
         return summaries.as_columns(labels, self._summarised(draws))
 
@@ -249,6 +248,21 @@ class _Summariser:
     def _summarised(self, batches: Iterable[np.ndarray]) -> np.ndarray:
         level = self.request.level
         return np.concatenate([summaries.summarise_draws(draws, level) for draws in batches])
+
+
+def _psi_draws(fitted: FittedModel, normals: np.ndarray) -> np.ndarray:
+    """Turn standard normals into draws of ψ, by a normal copula with the posterior's margins.
+
+    A log precision can be far too skewed for a normal.
+    """
+    sample, weights = fitted.theta_sample[:, fitted.latent.psi], fitted.posterior.sample_weights
+    offsets = sample - weights @ sample
+    root = np.linalg.cholesky((offsets.T * weights) @ offsets)
+    levels = special.ndtr(normals @ root.T / np.linalg.norm(root, axis=1))
+    draws = np.empty_like(levels)
+    for column, values in enumerate(sample.T):
+        draws[..., column] = weighted_quantiles(values, weights, levels[..., column])
+    return draws
 
 
 def _points_last(draws: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ import numpy as np
 from spatialcoda.inference import settings
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.inference.problem import Effect
+from spatialcoda.numerics.weights import weighted_quantiles
 from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.report.description import failure_message
 from spatialcoda.results import tables
@@ -18,6 +19,8 @@ _LOOSE_SD = 5.0
 _RULING_SHARE = 0.8
 # A variational correction is large if it moves a predictor by so many sds.
 _LARGE_CORRECTION = 0.25
+# The floor of the noise distorts a fit if it leaves some log part an sd above this.
+_HARMLESS_NOISE = 0.03
 # An effect has collapsed if the lower limit of its size is below this share of the median.
 _COLLAPSED = 0.3
 # Above this variance of the log density of one number, WAIC's series is known to fail.
@@ -31,11 +34,12 @@ def grave_problems(fitted: FittedModel) -> list[str]:
     """List the problems that a fit warns of unasked."""
     if fitted.posterior.failure:
         return [failure_message(fitted.posterior.failure)]
-    return _rows_without_a_score(fitted) + _rough_integration(fitted) + _separation(fitted)
+    problems = _rows_without_a_score(fitted) + _rough_integration(fitted)
+    return problems + _separation(fitted) + _floor_too_high(fitted)
 
 
 def all_problems(fitted: FittedModel) -> list[str]:
-    problems = grave_problems(fitted) + _large_correction(fitted)
+    problems = grave_problems(fitted) + _large_correction(fitted) + _no_noise(fitted)
     for effect in fitted.latent.effects:
         name = effect.sharing.name
         problems += [f"Effect {name!r}: {problem}" for problem in _of_effect(fitted, effect)]
@@ -140,12 +144,37 @@ def _separation(fitted: FittedModel) -> list[str]:
     ]
 
 
+def _noise_at_floor(fitted: FittedModel) -> float | None:
+    family = fitted.likelihood.given_presence
+    # Counts keep the noise of sampling, whatever their precision.
+    return None if family.counts else family.noise_at_floor(fitted.latent.rows, fitted.psi)
+
+
+def _floor_too_high(fitted: FittedModel) -> list[str]:
+    sd = _noise_at_floor(fitted)
+    if sd is None or sd <= _HARMLESS_NOISE:
+        return []
+    return [
+        "The precision is beyond what can be computed, so the smallest part keeps a noise with an "
+        f"sd of {rounded(sd, 2)}, which may be too much. Use family='lndm' for trace parts."
+    ]
+
+
+def _no_noise(fitted: FittedModel) -> list[str]:
+    if _noise_at_floor(fitted) is None:
+        return []
+    return [
+        "The effects can take the place of the noise, so the data set no upper limit to the "
+        "precision. DIC and WAIC then mean nothing: rank by lcpo_joint, or use family='lndm'."
+    ]
+
+
 def _of_effect(fitted: FittedModel, effect: Effect) -> list[str]:
     """Say that the effect has collapsed, or else what its structure has against the fit."""
     rows, weights = fitted.survey.rows, fitted.posterior.sample_weights
     loadings = effect.sharing.loadings(fitted.theta_sample[:, effect.sharing_theta])
     sizes = np.linalg.norm(loadings, axis=(1, 2))
-    lower, median = tables.weighted_quantiles(sizes, weights, np.array([0.025, 0.5]))
+    lower, median = weighted_quantiles(sizes, weights, np.array([0.025, 0.5]))
     if lower < _COLLAPSED * median:
         obstacles = " ".join(effect.structure.obstacles(rows))
         remedy = obstacles or "Drop it, or share it in another way, and compare."

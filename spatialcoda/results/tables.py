@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from spatialcoda.numerics.weights import weighted_quantiles
 from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.prediction.summaries import STATISTICS, probabilities
 
@@ -89,12 +90,6 @@ def criteria(fitted: FittedModel) -> pd.Series:
     totals["lcpo"] = rows["lcpo"].mean() if np.isfinite(totals["lcpo_joint"]) else np.nan
     totals["log_evidence"] = fitted.posterior.log_evidence
     return totals
-
-
-def weighted_quantiles(values: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Interpolate quantiles, with each value at the middle of its weight."""
-    order = np.argsort(values)
-    return np.interp(levels, np.cumsum(weights[order]) - weights[order] / 2, values[order])
 
 
 def _all_of_theta(fitted: FittedModel) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """Small subsets of real surveys. `benchmarks/sweep.py` runs several hundred."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from invariants import differences_between, faults_of, fitted, is_flagged
 from support import expects, shared
@@ -39,6 +40,30 @@ def test_a_field_that_takes_the_place_of_a_dirichlets_noise():
             left_out.append(score_model(solution, solution.moments(), None).left_out.mean())
     # At a log precision of 10, the noise still moves the score by 0.002.
     np.testing.assert_allclose(left_out[:-1], left_out[-1], atol=0.005)
+
+
+def rows_with_their_own_effect(log_ratios, precision):
+    rng = np.random.default_rng(3)
+    means = sc.alr_inverse(log_ratios + 0.5 * rng.normal(size=(30, 2)))
+    data = pd.DataFrame(sc.dirichlet_sample(precision * means, rng=rng), columns=["a", "b", "c"])
+    effects = [sc.Replicated(sc.IID("row"))]
+    return sc.Model(
+        "a + b + c ~ 1", data.assign(row=range(30)), family="dirichlet", effects=effects
+    )
+
+
+@pytest.mark.slow
+def test_a_precision_without_an_upper_limit_is_reported_and_predicted_as_it_is():
+    fit = rows_with_their_own_effect([0, 0], 1e5).fit()
+    assert "no upper limit to the precision" in " ".join(fit.check())
+    lower = np.log(fit.predict(scale="precision")["precision_lower"])
+    # A few hundred points set the predicted limit, where the density is about 0.04.
+    np.testing.assert_allclose(lower, fit.coefficients.loc["precision", "lower"].item(), atol=0.3)
+
+
+def test_a_trace_part_that_the_floor_leaves_too_noisy():
+    with pytest.warns(sc.SpatialCodaWarning, match="lndm' for trace parts"):
+        rows_with_their_own_effect([-16, 0], 1e10).fit(integration="mode")
 
 
 @pytest.mark.parametrize(

@@ -61,7 +61,7 @@ def importance_samples(
         _add_round(rounds, defensive, thetas, surface.values(thetas, modes[0].point))
         points += count
         sample = _pooled(rounds, points)
-        yield _truncated(sample)
+        yield sample
         proposal = _refitted(proposal, sample)
 
 
@@ -99,12 +99,6 @@ def _pooled(rounds: Sequence[_Round], points: int) -> WeightedSample:
     if not np.isfinite(log_evidence):
         raise np.linalg.LinAlgError("No point of theta has a solution.")
     return WeightedSample(thetas, np.exp(log_ratios - log_evidence), values, log_evidence, points)
-
-
-def _truncated(sample: WeightedSample) -> WeightedSample:
-    """Cap the weights at √n times the mean (Ionides), so that no one point sets an interval."""
-    weights = np.minimum(sample.weights, len(sample.weights) ** -0.5)
-    return sample._replace(weights=weights / weights.sum())
 
 
 def _refitted(proposal: Proposal, sample: WeightedSample) -> Proposal:
