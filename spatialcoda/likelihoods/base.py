@@ -112,7 +112,7 @@ class Likelihood(Component, ABC):
         return self
 
     def noise_at_floor(self, rows: Observations, psi: np.ndarray) -> float | None:
-        """Return the largest sd that the floor leaves a log part, or None if `psi` is clear of it."""
+        """Return the largest sd that the floor leaves a log part, if `psi` has reached it."""
         return None
 
     def bind(self, parts: tuple[str, ...], terms: Terms) -> Self:

@@ -74,7 +74,7 @@ def compare(
     table["delta_se"] = np.nan
     if by != "log_evidence":
         terms = [named[name].pointwise[by].to_numpy()[orders[name]] for name in table.index]
-        table["delta_se"] = _standard_errors(pd.DataFrame(terms, table.index), by)
+        table["delta_se"] = _standard_errors(pd.DataFrame(np.array(terms), table.index), by)
         table["delta_se"] = table["delta_se"].mask(table[by].isna())
 
     errors = _integration_errors([named[name] for name in table.index], by)

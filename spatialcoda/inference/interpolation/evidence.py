@@ -5,7 +5,7 @@ column of T, β the free coefficients, and J_k the matrix for which B t_k = J_k 
 
     Z t_k ~ N(X J_k β, Ω_k),    Ω_k = I + λ_k A Q⁻¹ Aᵀ,    β ~ N(β₀, Π⁻¹).
 
-The table has [X Z] = O [R_X R_Z]. It gives log det Ω_k, and the Cholesky factor G_k of OᵀV_k⁻¹O.
+The table has [X Z] = O [R_X R_Z]. It gives log det Ω_k, and the Cholesky factor G_k of OᵀΩ_k⁻¹O.
 Coordinate k is then a regression, with unit errors, of z_k = G_kᵀ R_Z t_k on X_k = G_kᵀ R_X. So
 β's posterior is N(β̄, S), where
 

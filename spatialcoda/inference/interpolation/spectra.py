@@ -118,7 +118,7 @@ class Spectra(EvidenceTable):
         return self._spectra[structure_theta]
 
     def _evidence_along(self, line: _Line) -> np.ndarray:
-        """Return log det Ω_λ and OᵀV_λ⁻¹O, packed in a row for each λ of the line."""
+        """Return log det Ω_λ and OᵀΩ_λ⁻¹O, packed in a row for each λ of the line."""
         spectrum = self._spectrum(line.structure_theta)
         relative_eigenvalues = spectrum.relative_eigenvalues(line.signal_to_noise)
         increments = np.log(relative_eigenvalues).sum(axis=1)

@@ -6,7 +6,7 @@ A decoupled coordinate with signal-to-noise ratio λ has the covariance Ω_λ ov
     log det Ω_λ = log det P_λ − log det Q,    Ω_λ⁻¹ = I − λ A P_λ⁻¹ Aᵀ.
 
 Let Y = [X Z] hold the covariates and the rows' alr coordinates, and write Y = O R, where O has r
-orthonormal columns. The coordinate then enters the evidence only through log det Ω_λ and OᵀV_λ⁻¹O.
+orthonormal columns. The coordinate then enters the evidence only through log det Ω_λ and OᵀΩ_λ⁻¹O.
 Neither depends on the sharing, the family or the coordinate, so one table serves them all.
 
 A lattice point is computed when it is first needed. Its values depend on nothing but its position.
@@ -126,7 +126,7 @@ class EvidenceTable:
         return Location(lattice_points, interpolator, in_reach)
 
     def evidence(self, lattice_points: list[LatticePoint]) -> np.ndarray:
-        """Return log det Ω_λ and OᵀV_λ⁻¹O, in a row from `pack_evidence` for each lattice point."""
+        """Return log det Ω_λ and OᵀΩ_λ⁻¹O, in a row from `pack_evidence` for each lattice point."""
         missing = [point for point in lattice_points if point not in self._evidence]
         if missing:
             # Many lattice points share one Q, so it is cached before the threads ask for it.
@@ -194,7 +194,7 @@ class EvidenceTable:
         return factor, factor.log_determinant - prior_log_determinant
 
     def _evidence_at(self, point: LatticePoint) -> tuple[float, np.ndarray]:
-        """Return log det Ω_λ and OᵀV_λ⁻¹O. The first is NaN if P_λ has no factor."""
+        """Return log det Ω_λ and OᵀΩ_λ⁻¹O. The first is NaN if P_λ has no factor."""
         identity = np.eye(self.orthonormal.shape[1])
         signal_to_noise = np.exp(point[-1])
         try:
@@ -221,7 +221,7 @@ class EvidenceTable:
 
 
 def pack_evidence(log_determinants: np.ndarray, grams: np.ndarray) -> np.ndarray:
-    """Put each log det Ω_λ and OᵀV_λ⁻¹O into one row of numbers, which can be interpolated.
+    """Put each log det Ω_λ and OᵀΩ_λ⁻¹O into one row of numbers, which can be interpolated.
 
     A row starts with log det Ω_λ, or with NaN if the matrix is singular. Then come the r logs of
     the diagonal of the matrix's Cholesky factor. Last come the factor's entries below the

@@ -294,10 +294,10 @@ class _DecoupledSolution(Conditional):
     def _signal_term(self, roots: _ResidualRoots) -> np.ndarray:
         """Return, for each coordinate k and each l that has a field,
 
-        E (AᵀV_k⁻¹r_k)ᵀ w_l − [k = l] tr(P_l⁻¹ AᵀA).
+        E (AᵀΩ_k⁻¹r_k)ᵀ w_l − [k = l] tr(P_l⁻¹ AᵀA).
         """
         gram = self.model.pattern.matrix(self.solver.projector_gram)
-        # AᵀV_k⁻¹r_k = Aᵀr_k − λ_k AᵀA w_k.
+        # AᵀΩ_k⁻¹r_k = Aᵀr_k − λ_k AᵀA w_k.
         whitened = roots.projected.copy()
         for k in range(self.field_count):
             whitened[k] -= self.signal_to_noise[k] * (gram @ self.solved[k]) @ roots.contrasts[k]
