@@ -61,6 +61,7 @@ MECHANISMS = {
     "calibration": ({"hyper.thinning.calibrated": uncalibrated}, [TABLE, MANY]),
     "metric": ({"hyper.hamiltonian._matched_root": unchanged}, [MANY]),
     "hamiltonian": ({"settings.MOST_FOR_IMPORTANCE": 100}, [MANY]),
+    "cavities": ({"settings.MOST_ROWS_FOR_CAVITY_ERRORS": 0}, [["true-zeros"], MANY]),
     "correction": ({"settings.SLIGHT_SKEW": np.inf}, [["two-modes", "true-zeros", "censored"]]),
 }
 

@@ -18,6 +18,7 @@ from spatialcoda.inference.hyper.mode import Mode
 from spatialcoda.inference.hyper.proposal import Proposal
 from spatialcoda.inference.hyper.sample import WeightedSample, jackknife
 from spatialcoda.inference.hyper.thinning import thin
+from spatialcoda.inference.mixture.cavity import CavityErrors
 from spatialcoda.inference.plan import Plan
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.inference.settings import Budget
@@ -58,6 +59,16 @@ class Integral:
             return np.empty(0, dtype=int)
         rows = np.flatnonzero(points < settings.least_left_out_points(np.nanmedian(points)))
         return rows[np.argsort(self.mixture.scores.left_out[rows])]
+
+    def with_cavity_errors(self, errors: CavityErrors) -> "Integral":
+        """Return a copy whose left-out scores have these errors added."""
+        scores, replicates = self.mixture.scores, self.mixture.replicates
+        scores = scores._replace(
+            left_out=scores.left_out + errors.left_out,
+            left_out_pairs=scores.left_out_pairs + errors.left_out_pairs,
+        )
+        replicates = replicates._replace(left_out=replicates.left_out + errors.left_out)
+        return replace(self, mixture=self.mixture._replace(scores=scores, replicates=replicates))
 
     def with_left_out(self, row: int, log_density: float) -> "Integral":
         """Return a copy with one row's left-out log density, which is known from elsewhere."""

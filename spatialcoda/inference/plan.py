@@ -78,6 +78,16 @@ class Plan:
             )
         return budget
 
+    @property
+    def measured_cavities(self) -> int:
+        """The number of rows that are left out by a solution of their own."""
+        rows = len(self.model.rows)
+        if not isinstance(self.solver, Laplace) or self.solver.exact:
+            return 0
+        if rows > settings.MOST_ROWS_FOR_CAVITY_ERRORS:
+            return 0
+        return min(rows, self.budget().most_points // settings.SOLUTIONS_PER_CAVITY)
+
     def corrected(self, point: Point) -> tuple["Plan", Variational]:
         """Make the variational correction at this point, if the solver is not exact.
 

@@ -13,6 +13,7 @@ from spatialcoda.inference.integration import Integral, at_the_mode, integrate, 
 from spatialcoda.inference.interpolation.refinement import refined
 from spatialcoda.inference.interpolation.table import EvidenceTable
 from spatialcoda.inference.latent.variational import Variational
+from spatialcoda.inference.mixture.cavity import cavity_errors
 from spatialcoda.inference.plan import Plan, plan_for
 from spatialcoda.inference.posterior import Posterior, posterior_of
 from spatialcoda.inference.problem import LatentModel
@@ -76,9 +77,19 @@ def infer(
                 modes[0] = modes[0]._replace(failure=f"{error} The mode is used alone.")
         if integral is None:
             integral = at_the_mode(plan, modes[0], held_out, tick)
-        elif held_out is None:
+        if method != "mode" and held_out is None and not modes[0].failure:
+            integral = _with_measured_cavities(integral, plan, modes[0], tick)
             integral = _with_refits(integral, tick, steps, rng)
         return posterior_of(integral, method, modes, variational, table_error)
+
+
+def _with_measured_cavities(integral: Integral, plan: Plan, mode: Mode, tick: Tick) -> Integral:
+    """Mend the left-out scores of a small survey whose rows are not normal."""
+    if plan.measured_cavities:
+        with suppress(np.linalg.LinAlgError):
+            errors = cavity_errors(plan.solver, mode.point, plan.measured_cavities, tick)
+            return integral.with_cavity_errors(errors)
+    return integral
 
 
 def _with_refits(integral: Integral, tick: Tick, steps: int, rng: np.random.Generator) -> Integral:

@@ -182,6 +182,10 @@ MOST_FEATURES = 64
 
 # Refits (sweep.py). At most so many rows are left out by a fit of their own.
 MOST_REFITS = 3
+# The cavities' error falls as 1/N², so it is measured up to so many rows. Each of those counts as
+# so many solutions of the budget, since it is set up anew and starts cold (mechanisms.py).
+MOST_ROWS_FOR_CAVITY_ERRORS = 100
+SOLUTIONS_PER_CAVITY = 10
 
 
 def least_left_out_points(typical: float) -> float:

@@ -43,7 +43,4 @@ def assert_as_promised(fit, name):
     # A 95% interval whose sd is off by this much still leaves 1.5% to 3.6% in each tail. Type I
     # owes a third of its variance to a mode that is far away, and beyond every interval.
     assert name == "twenty-i" or np.abs(np.log(errors.sd_ratios)).mean() < 0.09
-    limit = 0.05 if many else max(0.01, 3 * answer["lcpo_error"])
-    if name == "true-zeros" and limit < -errors.lcpo < 0.015:
-        pytest.xfail("The manual lists this miss: left-out presences are scored too well.")
-    assert abs(errors.lcpo) < limit
+    assert abs(errors.lcpo) < (0.05 if many else max(0.01, 3 * answer["lcpo_error"]))
