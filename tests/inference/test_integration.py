@@ -164,3 +164,21 @@ def test_a_levels_only_row_is_scored_by_the_solver():
         at_mode.pointwise["lcpo_joint"][7], abs=0.05
     )
     assert "integration='mode' flatters 1" in sc.compare([fit, at_mode]).remarks
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_left_out_score_of_twenty_binary_rows_against_quadrature(seed):
+    rng = np.random.default_rng(seed)
+    u = rng.normal(size=20)
+    yes = 1 * (rng.random(20) < special.expit(0.3 + u))
+    data = pd.DataFrame({"yes": yes, "no": 1 - yes, "u": u})
+    prior = sc.Normal(0, 10)
+    fit = sc.Model("yes + no ~ u", data, family="multinomial", coefficient_prior=prior).fit()
+
+    grid = np.linspace(-8, 8, 161)
+    intercept, slope = (axis.reshape(-1, 1) for axis in np.meshgrid(grid, grid))
+    densities = stats.bernoulli.pmf(yes, special.expit(intercept + slope * u))
+    posterior = densities.prod(axis=1) * np.exp(-(intercept**2 + slope**2) / 200).ravel()
+    exact = np.log(posterior @ (1 / densities) / posterior.sum()).mean()
+    # The cavities alone are too good by 0.007 or more.
+    assert fit.criteria["lcpo_joint"] == pytest.approx(exact, abs=0.004)
