@@ -1,4 +1,4 @@
-"""A fit takes these steps: plan, search, polish, correct, integrate, and refit for outliers."""
+"""A fit takes these steps: plan, search, polish, correct, integrate, and mend left-out scores."""
 
 from contextlib import suppress
 from dataclasses import replace
