@@ -100,8 +100,7 @@ def _matched(normal: BoxCoxNormal, thetas: np.ndarray, gradients: np.ndarray) ->
         lambda trial: np.append(regression(trial)[2], _POWER_PENALTY * trial),
         normal.powers,
         bounds=(-normal.power_limits, normal.power_limits),
-        xtol=1e-2,
-        ftol=1e-2,
+        xtol=1e-3,
     ).x
     precision, mean, _ = regression(powers)
     least_ratio = np.linalg.eigvalsh(normal.root @ precision @ normal.root).min()
