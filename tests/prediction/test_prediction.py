@@ -92,10 +92,10 @@ def test_any_rows_equal_those_of_the_whole(fit, kind):
 
 
 def test_draws_match_the_tables(fit):
-    drawn = fit.sample(20_000, NEW, rng=1)
+    drawn = fit.sample(100_000, NEW, rng=1)
     tables = {"coefficients": fit.coefficients, "hyperparameters": fit.hyperparameters}
     for name, table in tables.items():
-        # Five standard errors.
+        # The draws come from 64 points of theta, whose error outweighs that of sampling.
         assert (np.abs(drawn[name].mean("draw") - table["mean"]) / table["sd"]).max() < 0.04
     effect = fit.effect("spatial", NEW.drop(columns="u"))
     labels = drawn["predictor"].to_numpy()
