@@ -14,7 +14,7 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 
 from invariants import differences_between, faults_of, fitted, is_flagged
-from surveys import Subset
+from subsets import Subset
 
 import spatialcoda as sc
 

@@ -156,19 +156,30 @@ def test_odd_column_names():
     np.testing.assert_allclose(numbers(fit.predict(data)), numbers(plain.predict()))
 
 
-@pytest.mark.parametrize("family", ["lndm", "dirichlet"])
+CROWDED = DATA.set_geometry(DATA.geometry.values[np.arange(60) % 3])
+
+
 @pytest.mark.slow
-@expects("rows share")
-def test_small_and_odd_designs(family):
-    few, crowded = DATA[:8], DATA.set_geometry(DATA.geometry.values[np.arange(60) % 3])
-    for formula, data in [("a + b ~ u", DATA), ("a ~ u", DATA), (FORMULA, few), (FORMULA, crowded)]:
-        for fit in sc.fit_types(
-            formula, data, family=family, field=coarse_field(), types=["I", "VI", "VIII"]
-        ).values():
-            assert fit.converged and np.isfinite(fit.criteria).all()
-            assert ("gamma" in fit.hyperparameters.index) == (
-                family == "lndm" and formula == FORMULA
-            )
+@pytest.mark.parametrize("family", ["lndm", "dirichlet"])
+@pytest.mark.parametrize(
+    ("formula", "data"),
+    [
+        pytest.param("a + b ~ u", DATA, id="two parts"),
+        pytest.param("a ~ u", DATA, id="one share"),
+        # Each of eight rows moves theta so far that its left-out score may be rough.
+        pytest.param(FORMULA, DATA[:8], id="eight rows", marks=expects("lcpo_joint may be off")),
+        pytest.param(FORMULA, CROWDED, id="three places", marks=expects("rows share")),
+    ],
+)
+def test_small_and_odd_designs(family, formula, data):
+    types = ["I", "VI", "VIII"]
+    fits = sc.fit_types(formula, data, family=family, field=coarse_field(), types=types)
+    for fit in fits.values():
+        assert fit.converged and np.isfinite(fit.criteria).all()
+        assert ("gamma" in fit.hyperparameters.index) == (family == "lndm" and formula == FORMULA)
+
+
+def test_sites_at_one_place():
     with pytest.raises(sc.MeshError, match="one place"):
         sc.Model.of_type("IV", FORMULA, DATA.set_geometry(DATA.geometry.values[[0] * 60]))
 

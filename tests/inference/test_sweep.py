@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from invariants import differences_between, faults_of, fitted, is_flagged
+from subsets import Subset, election, sites
 from support import expects, shared
-from surveys import Subset, election, sites
 
 import spatialcoda as sc
 from spatialcoda.inference.mixture.scores import score_model
