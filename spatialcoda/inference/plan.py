@@ -19,7 +19,7 @@ from spatialcoda.inference.interpolation.spectra import Spectra
 from spatialcoda.inference.interpolation.table import EvidenceTable
 from spatialcoda.inference.interpolation.tabulated import Tabulated
 from spatialcoda.inference.latent.decoupled import Decoupled
-from spatialcoda.inference.latent.gaps import Filled
+from spatialcoda.inference.latent.gaps import Filled, Gaps
 from spatialcoda.inference.latent.laplace import Laplace
 from spatialcoda.inference.latent.row_terms import Correction
 from spatialcoda.inference.latent.surface import SolverSurface
@@ -63,7 +63,7 @@ class Plan:
         """Return what the integration may spend, with this surface, mixer and sampler."""
         budget = _solver_budget(self.solver.operations, self.model.hyper.size)
         if self.tabulated:
-            table_budget = _table_budget(self.model)
+            table_budget = _table_budget(self.tabulated.exact.model)
             can_score = self._table_can_score(held_out)
             budget = table_budget if can_score else _with_solver_mixing(budget, table_budget)
         if self._has_many_hyperparameters:
@@ -118,11 +118,12 @@ def plan_for(model: LatentModel, table: EvidenceTable | None = None) -> Plan:
     A `table` from another fit must be for the same rows, terms and structure.
     """
     solver = solver_for(model)
-    if not (isinstance(solver, Decoupled) and _can_be_tabulated(model)):
+    complete = solver.complete if isinstance(solver, Filled) else solver
+    if not (isinstance(complete, Decoupled) and _can_be_tabulated(complete.model)):
         return Plan(solver)
     if table is None or not model.effects:
-        table = Spectra(solver) if _has_few_rows(model) else EvidenceTable(solver)
-    return Plan(solver, Tabulated(solver, table))
+        table = Spectra(complete) if _has_few_rows(model) else EvidenceTable(complete)
+    return Plan(solver, Tabulated(complete, Gaps.of(model), table))
 
 
 def solver_for(model: LatentModel, correction: Correction | None = None) -> Solver:
@@ -159,13 +160,12 @@ def _effects_decouple(model: LatentModel) -> bool:
 
 
 def _can_be_tabulated(model: LatentModel) -> bool:
-    """Say whether the table has two axes at most, and its dense algebra is small."""
-    terms, width, coefficients = model.selection.shape
+    """Say whether the table has two axes at most, and its moments fit in memory."""
+    terms, width, _ = model.selection.shape
     return (
         len(model.effects) <= 1
         and all(len(effect.structure.priors()) <= 1 for effect in model.effects)
-        and width * (terms + width) ** 2 <= settings.MOST_TABULATED_CELLS
-        and coefficients <= settings.MOST_TABULATED_COEFFICIENTS
+        and model.projector.shape[1] * (terms + width) <= settings.MOST_TABULATED_CELLS
     )
 
 
@@ -179,13 +179,23 @@ def _has_few_rows(model: LatentModel) -> bool:
 def _table_budget(model: LatentModel) -> Budget:
     """Return the budget of a fit whose table is both its surface and its mixer."""
     (rows, parts), size = model.rows.values.shape, model.hyper.size
-    most_mixed = _power_of_two(settings.TABLE_SCORING / rows / parts**2, *settings.TABLE_MIXED)
+    terms, width, coefficients = model.selection.shape
+    # Both costs have a part that grows with the coordinates, and one that grows with the terms.
+    dense_work = width * (terms * (terms + width) * (terms + 100) + coefficients**2 * 10)
+    weighing = parts**2.5 + (dense_work + coefficients**3) / settings.TABLE_DENSE_WORK
+    scoring = rows * (parts**2 + (width * terms) ** 2 / settings.TABLE_COUPLED_WORK)
+
+    least_points, most_points = settings.TABLE_POINTS
+    least_points = np.clip(settings.TABLE_MOST_WEIGHING / weighing, 190, least_points)
+    most_points = int(np.clip(settings.TABLE_WEIGHING / weighing, least_points, most_points))
+    affordable = min(settings.TABLE_SCORING / scoring, settings.TABLE_KEPT / (width * terms) ** 2)
+    most_mixed = _power_of_two(affordable, *settings.TABLE_MIXED)
     first_mixed = _power_of_two(settings.TABLE_FIRST_SCORED / rows, *settings.TABLE_FIRST_MIXED)
     return Budget(
-        matched_points=max(4 * size, 32),
-        tolerated_mismatch=0.0,
-        first_round=settings.TABLE_FIRST_ROUND,
-        most_points=int(np.clip(settings.TABLE_WEIGHING / parts**2.5, *settings.TABLE_POINTS)),
+        matched_points=max(4 * size, 32) if most_points > 2000 else 2 * size + 4,
+        tolerated_mismatch=settings.MISMATCH_POINTS / most_points,
+        first_round=min(settings.TABLE_FIRST_ROUND, _power_of_two(most_points / 8, 128, 512)),
+        most_points=most_points,
         aims=settings.AIMS_FOR_FEW,
         first_mixed=min(first_mixed, most_mixed),
         most_mixed=most_mixed,

@@ -24,6 +24,8 @@ from spatialcoda.likelihoods import Likelihood
 from spatialcoda.linalg import Pattern
 
 _MOST_CHECKED_ROWS = 1000
+# This keeps a least-squares fit defined where no row of a level has some part.
+_RIDGE = 1e-9
 
 
 class Effect(NamedTuple):
@@ -45,7 +47,8 @@ class LatentModel:
     covariates : N × p
         The design matrix X.
     selection : p × P × coefficients
-        The map from the free coefficients to B, which is ``selection @ coefficients``.
+        The map from the free coefficients to B, which is ``selection @ coefficients``. Each
+        coefficient belongs to one term.
     prior_mean, prior_precision
         The coefficients' prior: β₀ and Π.
     projector : N × M
@@ -83,6 +86,11 @@ class LatentModel:
         """The entries of theta that belong to the likelihood."""
         return self.hyper.likelihood_slice
 
+    @property
+    def structure_theta(self) -> slice:
+        """The entries of theta that belong to the last effect's structure, if there is one."""
+        return self.effects[-1].structure_theta if self.effects else slice(0)
+
     def noise(self, psi: np.ndarray) -> np.ndarray:
         """Return Σ for psi along the last axis. Only the solvers for normal rows may ask."""
         covariance = self.likelihood.noise(psi)
@@ -105,6 +113,16 @@ class LatentModel:
         return effects
 
     @cached_property
+    def coefficient_terms(self) -> np.ndarray:
+        """The number of each coefficient's term."""
+        return self.selection.any(axis=1).argmax(axis=0)
+
+    @cached_property
+    def coefficient_directions(self) -> np.ndarray:
+        """How each coefficient enters the predictors, as P × coefficients."""
+        return self.selection.sum(axis=0)
+
+    @cached_property
     def checked_rows(self) -> np.ndarray:
         """A mask of evenly spread rows, whose means have their Monte Carlo error measured."""
         stride = len(self.rows) // _MOST_CHECKED_ROWS + 1
@@ -112,13 +130,18 @@ class LatentModel:
 
     @cached_property
     def greatest_leverage(self) -> float:
-        """The greatest leverage of a row in a least-squares fit of the terms.
+        """The greatest leverage of a row, in a least-squares fit to the rows that have some part.
 
-        It is one if a level has only one row.
+        It is one if a level has only one such row. A row without the part counts as if it had it.
         """
-        orthonormal_columns = np.linalg.qr(self.covariates)[0]
-        leverages = (orthonormal_columns**2).sum(axis=1)
-        return float(leverages.max())
+        greatest = 0.0
+        columns = np.linalg.qr(self.covariates)[0]
+        for has_part in {mask.tobytes(): mask for mask in self.rows.not_missing.T}.values():
+            gram = columns[has_part].T @ columns[has_part] + _RIDGE * np.eye(columns.shape[1])
+            variances = (columns @ np.linalg.inv(gram) * columns).sum(axis=1)
+            leverages = np.where(has_part, variances, variances / (1 + variances))
+            greatest = max(greatest, float(leverages.max()))
+        return greatest
 
     @cached_property
     def links(self) -> Pattern:

@@ -58,10 +58,9 @@ MOST_FOR_IMPORTANCE = 16
 MOST_FOR_IMPORTANCE_ON_A_TABLE = 32
 # Each row with gaps adds a dense column to every decoupled solution (scale.py).
 MOST_ROWS_WITH_GAPS = 60
-# A table's dense algebra for one theta stays below a solution's up to so many coefficients, and
-# so many coordinates times the square of the columns (scale.py).
-MOST_TABULATED_COEFFICIENTS = 120
-MOST_TABULATED_CELLS = 20_000
+# A table holds a number for each node, column and lattice point. Up to so many nodes times columns,
+# that stays near a gigabyte (surveys.py).
+MOST_TABULATED_CELLS = 2_000_000
 # One eigensystem of the rows costs less than the ten or more factors that it replaces up to so
 # many rows, if their cube is also below this multiple of the nodes (scale.py).
 MOST_SPECTRAL_ROWS = 400
@@ -95,6 +94,10 @@ TABLE_FIRST_MIXED = (32, 256)
 # The work of weighing theta on a table, and of scoring its rows, in units of one coordinate.
 TABLE_WEIGHING = 2e6
 TABLE_SCORING = 8e6
+TABLE_MOST_WEIGHING = 1e7
+TABLE_DENSE_WORK = 8000
+TABLE_COUPLED_WORK = 600
+TABLE_KEPT = 1.5e7
 # The first mixture on a table scores about so many rows in all.
 TABLE_FIRST_SCORED = 100_000
 # The operations that a solver may spend on the sample of theta, for up to so many hyperparameters.

@@ -1,4 +1,4 @@
-"""Numba's options for the compiled loops, and a matrix product that they can call in BLAS."""
+"""A matrix product that compiled loops can call in BLAS."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -8,8 +8,6 @@ import numba
 import numpy as np
 from llvmlite import binding
 from numba.extending import get_cython_function_address
-
-compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
 
 # These flags tell `gemm` which of its factors are stored transposed. They can be added.
 PLAIN = 0

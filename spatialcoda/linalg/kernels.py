@@ -20,9 +20,9 @@ from spatialcoda.linalg.compiled import (
     TRANSPOSE_A,
     TRANSPOSE_B,
     GemmScratch,
-    compiled,
     gemm,
 )
+from spatialcoda.runtime.compiling import compiled
 from spatialcoda.linalg.symbolic import BlockLayout
 
 # An unsigned index spares the check for a negative one.

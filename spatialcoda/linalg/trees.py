@@ -7,7 +7,7 @@ Qᵢⱼ ≠ 0. Row i of Q has its entries in the columns ``indices[starts[i]:sta
 
 import numpy as np
 
-from spatialcoda.linalg.compiled import compiled
+from spatialcoda.runtime.compiling import compiled
 
 # Wider blocks would spend their time in the triangular inverse, outside BLAS.
 _WIDEST = 32

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from spatialcoda.runtime.compiling import compiled
+
 # A smaller pivot is rounding error, in matrices whose entries are about one at most.
 _LEAST_PIVOT = 1e-13
 
@@ -32,6 +34,27 @@ def log_determinants(roots: np.ndarray) -> np.ndarray:
     return 2 * np.log(diagonals).sum(axis=-1)
 
 
+@compiled
+def cholesky_solve(roots: np.ndarray, rights: np.ndarray) -> np.ndarray:
+    """Return (R Rᵀ)⁻¹ times a vector, for each lower Cholesky factor R and its row of `rights`."""
+    solutions = rights.copy()
+    count, size = rights.shape
+    for number in range(count):
+        root = roots[number]
+        x = solutions[number]
+        for i in range(size):
+            known = 0.0
+            for j in range(i):
+                known += root[i, j] * x[j]
+            x[i] = (x[i] - known) / root[i, i]
+        for i in range(size - 1, -1, -1):
+            x[i] /= root[i, i]
+            for j in range(i):
+                x[j] -= root[i, j] * x[i]
+    return solutions
+
+
+@compiled
 def inverse_in_place(matrices: np.ndarray) -> np.ndarray:
     """Overwrite positive definite matrices with their inverses, and return their log determinants.
 
@@ -39,15 +62,30 @@ def inverse_in_place(matrices: np.ndarray) -> np.ndarray:
     elimination is many times quicker than a call to LAPACK for each. A matrix that rounding has
     left without a positive pivot gets NaN.
     """
-    determinant = np.ones_like(matrices[:, 0, 0])
-    for k in range(matrices.shape[1]):
-        column = matrices[:, :, k].copy()
-        pivot = np.where(column[:, k] > _LEAST_PIVOT, column[:, k], np.nan)
-        determinant *= pivot
-        # The eliminated column makes room for the identity's, which becomes the inverse's.
-        matrices[:, :, k] = 0
-        matrices[:, k, k] = 1
-        pivot_row = matrices[:, k] / pivot[:, None]
-        matrices -= column[:, :, None] * pivot_row[:, None]
-        matrices[:, k] = pivot_row
-    return np.log(determinant)
+    batches, size, _, count = matrices.shape
+    determinants = np.ones((batches, count))
+    multipliers = np.empty(count)
+    for batch in range(batches):
+        matrix = matrices[batch]
+        for k in range(size):
+            # The eliminated column makes room for the identity's, which becomes the inverse's.
+            for n in range(count):
+                pivot = matrix[k, k, n] if matrix[k, k, n] > _LEAST_PIVOT else np.nan
+                determinants[batch, n] *= pivot
+                multipliers[n] = 1 / pivot
+                matrix[k, k, n] = 1.0
+            for j in range(size):
+                for n in range(count):
+                    matrix[k, j, n] *= multipliers[n]
+            for i in range(size):
+                if i == k:
+                    continue
+                for n in range(count):
+                    multipliers[n] = matrix[i, k, n]
+                    matrix[i, k, n] = 0.0
+                for j in range(size):
+                    row = matrix[i, j]
+                    pivot_row = matrix[k, j]
+                    for n in range(count):
+                        row[n] -= multipliers[n] * pivot_row[n]
+    return np.log(determinants)

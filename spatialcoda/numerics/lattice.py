@@ -8,9 +8,13 @@ Along one axis, a point x lies in the cell ⌊x⌋, at the fraction t = x − �
 The weights wⱼ are polynomials in t. In several dimensions, those of the axes multiply.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.polynomial import polynomial
 from scipy import sparse
+
+from spatialcoda.runtime.compiling import compiled
 
 # A node's key is one integer. Its digits in this base are its coordinates, plus half of the base.
 _KEY_BASE = 1 << 20
@@ -42,12 +46,33 @@ def _hermite_quintic() -> np.ndarray:
 _WEIGHT_COEFFICIENTS = {4: _lagrange_cubic(), 6: _hermite_quintic()}
 
 
-def stencils(points: np.ndarray, order: int) -> tuple[np.ndarray, sparse.csr_array]:
-    """Return the m × d nodes that n × d points need, and the n × m weights of the points on them.
+class Stencils(NamedTuple):
+    """Each of n points reads a few nodes. Both arrays have a row for each point."""
+
+    nodes: np.ndarray  # the nodes' numbers
+    weights: np.ndarray
+
+    def take(self, points: slice) -> "Stencils":
+        """Return the stencils of some of the points."""
+        return Stencils(self.nodes[points], self.weights[points])
+
+    def interpolate(self, values: np.ndarray) -> np.ndarray:
+        """Return a row of values for each point, given a row for each node."""
+        return _weighted_rows(self.nodes, self.weights, np.ascontiguousarray(values))
+
+    def matrix(self, node_count: int) -> sparse.csr_array:
+        """Return the weights as a matrix of points × nodes."""
+        count, size = self.nodes.shape
+        entries = self.weights.ravel(), self.nodes.ravel(), size * np.arange(count + 1)
+        return sparse.csr_array(entries, shape=(count, node_count))
+
+
+def stencils(points: np.ndarray, order: int) -> tuple[np.ndarray, Stencils]:
+    """Return the m × d nodes that n × d points need, and the points' stencils on them.
 
     A point uses `order` nodes (4 or 6) along each axis. The other points play no part.
     """
-    count, dimension = points.shape
+    dimension = points.shape[1]
     cells = np.floor(points)
     weights = _tensor_weights(points - cells, order)
 
@@ -56,20 +81,31 @@ def stencils(points: np.ndarray, order: int) -> tuple[np.ndarray, sparse.csr_arr
     stencil_keys = cell_keys[:, None] + _stencil_steps(order, dimension)
     node_keys, node_numbers = np.unique(stencil_keys, return_inverse=True)
 
-    stencil_size = order**dimension
-    columns = node_numbers.reshape(-1, stencil_size)[cell_of_point]
-    row_starts = stencil_size * np.arange(count + 1)
-    matrix = sparse.csr_array(
-        (weights.ravel(), columns.ravel(), row_starts), shape=(count, len(node_keys))
-    )
-    return _nodes_of(node_keys, dimension), matrix
+    nodes = node_numbers.reshape(-1, order**dimension)[cell_of_point]
+    return _nodes_of(node_keys, dimension), Stencils(nodes, weights)
+
+
+@compiled
+def _weighted_rows(nodes: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Sum each stencil's rows of `values`, with its weights."""
+    count, size = nodes.shape
+    totals = np.zeros((count, values.shape[1]))
+    for point in range(count):
+        total = totals[point]
+        # A stencil has an even size, and two rows at a time halve the writing.
+        for j in range(0, size, 2):
+            first_weight, second_weight = weights[point, j], weights[point, j + 1]
+            first, second = values[nodes[point, j]], values[nodes[point, j + 1]]
+            for column in range(len(total)):
+                total[column] += first_weight * first[column] + second_weight * second[column]
+    return totals
 
 
 def _tensor_weights(fractions: np.ndarray, order: int) -> np.ndarray:
     """Return each point's weights on its stencil, with the last axis running fastest."""
     count, dimension = fractions.shape
-    powers = fractions[..., None] ** np.arange(order)
-    axis_weights = powers @ _WEIGHT_COEFFICIENTS[order]
+    powers = np.vander(fractions.ravel(), order, increasing=True)
+    axis_weights = (powers @ _WEIGHT_COEFFICIENTS[order]).reshape(count, dimension, order)
     weights = np.ones((count, 1))
     for axis in range(dimension):
         outer_products = weights[:, :, None] * axis_weights[:, axis, None]

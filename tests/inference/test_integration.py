@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
-from support import FORMULA, coarse_field, shared, simulate
+from support import FORMULA, coarse_field, expects, shared, simulate
 
 import spatialcoda as sc
 from spatialcoda.inference import settings
@@ -14,10 +14,12 @@ from spatialcoda.inference.interpolation.refinement import interpolation_error
 from spatialcoda.inference.interpolation.spectra import Spectra
 from spatialcoda.inference.interpolation.table import EvidenceTable
 from spatialcoda.inference.interpolation.tabulated import Tabulated
+from spatialcoda.inference.latent.laplace import Laplace
 from spatialcoda.inference.mixture.solutions import SolverMixer
 from spatialcoda.inference.plan import plan_for
 from spatialcoda.inference.run import Search, infer
 from spatialcoda.runtime.progress import no_tick
+from spatialcoda.runtime.threads import numerical_work
 
 FIELD = coarse_field()
 
@@ -26,22 +28,33 @@ FIELD = coarse_field()
     "sharing", [sc.Scaled(FIELD), sc.Correlated(FIELD), sc.Replicated(sc.IID("group"))]
 )
 @pytest.mark.parametrize("kind", [EvidenceTable, Spectra])
-def test_the_table_against_exact_solutions(kind, sharing):
+@pytest.mark.parametrize("gaps", [{}, {"a": [3, 7, 20], "b": [8, 20], "c": [5, 7, 59]}])
+@expects("Some parts are missing")
+def test_the_table_against_exact_solutions(gaps, kind, sharing):
+    data = simulate().assign(d=np.random.default_rng(0).uniform(0.1, 0.3, 60))
+    for part, rows in gaps.items():
+        data.loc[rows, part] = np.nan
     latent = sc.Model(
-        "a + b + c ~ u | 1", simulate(), family=sc.LogisticNormal("c"), effects=[sharing]
+        "a + b + d + c ~ u | 1 | u", data, family=sc.LogisticNormal("c"), effects=[sharing]
     ).latent
     plan, (mode, *_) = Search.of(latent, no_tick)
     # On so coarse a mesh, a fit halves the spacing too.
-    table = Tabulated(plan.solver, kind(plan.solver), 1)
+    complete = plan.tabulated.exact
+    table = Tabulated(complete, plan.tabulated.gaps, kind(complete), 1)
+    solver = Laplace(latent)
     thetas = mode.theta + 0.2 * np.random.default_rng(0).normal(size=(12, len(mode.theta)))
     weights = np.full((1, 12), 1 / 12)
-    ours, exact = (one.mix(thetas, weights, no_tick) for one in (table, SolverMixer(plan.solver)))
+    with numerical_work():
+        ours, exact = (one.mix(thetas, weights, no_tick) for one in (table, SolverMixer(solver)))
     # The error at which a table is refined; and the error of cubics on its lattice.
     assert interpolation_error(table, thetas) < 0.05
+    point, solution = table.at(thetas[0]), solver.solve(thetas[0])
+    assert point.value == pytest.approx(solution.value, abs=0.05)
+    np.testing.assert_allclose(point.gradient, solution.gradient, atol=0.05)
     assert ours.replicates.waic == pytest.approx(exact.replicates.waic, abs=0.1)
     arrays = ([*one.scores, *one.moments().raw(), one.replicates.means] for one in (ours, exact))
     for first, second in zip(*arrays, strict=True):
-        np.testing.assert_allclose(first, second, atol=0.01 * np.abs(second).max())
+        np.testing.assert_allclose(first, second, atol=0.01 * np.nanmax(np.abs(second)))
 
 
 @pytest.mark.parametrize("rows", [40, pytest.param(200, marks=pytest.mark.slow)])

@@ -14,32 +14,55 @@ Coordinate k is then a regression, with unit errors, of z_k = G_kᵀ R_Z t_k on 
     −2 log p(Z | theta) = N log det 2πΣ + Σ_k log det Ω_k + Σ_k ‖z_k − X_k J_k β̄‖²
                           + log det S⁻¹ + (β̄ − β₀)ᵀ Π (β̄ − β₀) − log det Π.
 
+Its gradient is that of the first line plus tr(S₀ S⁻¹), with β̄ and S₀ = S held fixed. That is
+Fisher's identity, and it spares the differences a factor of S⁻¹ at each of their points.
+
 A coordinate is *active* if the effect enters it. Those come first, and the rest have Ω_k = I.
 Every array has the thetas along its first axis.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from spatialcoda.inference.interpolation.table import EvidenceTable, unpack_evidence
+from spatialcoda.inference.interpolation.table import EvidenceTable, Location
 from spatialcoda.inference.problem import LatentModel
-from spatialcoda.numerics.batches import cholesky, log_determinants
+from spatialcoda.numerics.batches import cholesky, cholesky_solve, log_determinants
+from spatialcoda.runtime.compiling import compiled
+from spatialcoda.runtime.threads import blocks, thread_map
+
+Result = TypeVar("Result")
 
 # Six lattice points on each axis give two continuous derivatives, which the search needs.
 _STENCIL_ORDER = 6
 # A theta with a larger whitened loading has no value, lest the loading's square overflow.
 _LARGEST_LOADING = 1e100
+# The thetas are taken in batches whose arrays have about so many numbers.
+_CELLS_PER_BATCH = 400_000
+# A shorter step would magnify rounding until it changed the points that are drawn.
+_DIFFERENCE_STEP = 4e-3
 
 
-class Conditionals(NamedTuple):
-    """These are the decoupled coordinates and the coefficients' posterior, given each theta."""
+class Coordinates(NamedTuple):
+    """These are the decoupled coordinates at each theta."""
 
     basis: np.ndarray  # T: K × K
     dual_basis: np.ndarray  # T⁻ᵀ, which takes decoupled coordinates back to alr coordinates
     noise_log_determinants: np.ndarray  # log det Σ
+    signal_to_noise: np.ndarray  # λ of the active coordinates
+    valid: np.ndarray  # where it is false, the other arrays hold harmless numbers
+
+
+class Conditionals(NamedTuple):
+    """These are the coordinates and the coefficients' posterior, given each theta."""
+
+    basis: np.ndarray
+    dual_basis: np.ndarray
+    noise_log_determinants: np.ndarray
+    signal_to_noise: np.ndarray
     coefficient_maps: np.ndarray  # J_k: K × terms × coefficients
-    coefficient_means: np.ndarray  # m
+    coefficient_means: np.ndarray  # β̄
     coefficient_covariances: np.ndarray  # S
 
     def contrasts(self) -> np.ndarray:
@@ -52,137 +75,201 @@ class Conditionals(NamedTuple):
         return Conditionals(*(array[indices] for array in self))
 
 
-class Batch(NamedTuple):
-    """A batch holds what the table says of some values of theta."""
+class _Regressions(NamedTuple):
+    """These are the K whitened regressions at each theta."""
 
-    values: np.ndarray  # the log posterior, or -inf where there is none
-    conditionals: Conditionals
-    signal_to_noise: np.ndarray  # λ of the active coordinates
+    designs: np.ndarray  # X_kᵀ: K × terms × r
+    responses: np.ndarray  # z_k
+    multipliers: np.ndarray  # the one entry in each column of J_k: K × coefficients
+    information: np.ndarray  # S⁻¹ − Π
+    # This is the log prior less half of the determinants of Σ and Ω_k; or -inf, with no value.
+    offsets: np.ndarray
+
+    def take(self, thetas: slice) -> "_Regressions":
+        return _Regressions(*(array[thetas] for array in self))
 
 
 class _CoefficientPosterior(NamedTuple):
-    """This is N(β̄, S) for each theta."""
+    """This is N(β̄, S) at each theta."""
 
     means: np.ndarray
-    covariances: np.ndarray
-    precision_log_determinants: np.ndarray
-    solvable: np.ndarray  # whether S⁻¹ has a Cholesky factor
+    precision_roots: np.ndarray  # the Cholesky factor of S⁻¹
+    values: np.ndarray  # the log posterior of theta, or -inf where there is none
+
+    def covariances(self) -> np.ndarray:
+        inverse_roots = np.linalg.inv(self.precision_roots)
+        return inverse_roots.mT @ inverse_roots
 
 
-def evaluate_batch(
-    model: LatentModel, table: EvidenceTable, thetas: np.ndarray, fineness: int
-) -> Batch:
-    """Evaluate the log posterior, on a lattice whose spacing is halved `fineness` times.
+class Evidence(NamedTuple):
+    """A model reads a table, on a lattice whose spacing is halved `fineness` times."""
 
-    A theta that fails at some step goes on with harmless numbers, and gets -inf at the end.
-    """
-    count = len(thetas)
-    width = model.selection.shape[1]
+    model: LatentModel
+    table: EvidenceTable
+    fineness: int
+
+    def values(self, thetas: np.ndarray) -> np.ndarray:
+        """Return the log posterior at each theta, or -inf where the table has no value."""
+        coordinates = _coordinates(self.model, thetas)
+        by_batch = self._map(lambda batch: self._posterior(batch).values, thetas, coordinates)
+        return np.concatenate(by_batch)
+
+    def gradients(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the log posterior at each theta, and its gradient by central differences."""
+        size = thetas.shape[1]
+        steps = _DIFFERENCE_STEP * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+        stepped = (thetas[:, None] + steps).reshape(-1, size)
+
+        def differences(batch: _Regressions) -> np.ndarray:
+            posterior = self._posterior(batch.take(slice(None, None, len(steps))))
+            means = np.repeat(posterior.means, len(steps), axis=0)
+            bounds = (batch.offsets - self._squares(batch, means) / 2).reshape(-1, len(steps))
+            covariances = posterior.covariances().reshape(len(bounds), -1, 1)
+            bounds -= (batch.information.reshape(*bounds.shape, -1) @ covariances)[..., 0] / 2
+            above, below = np.split(bounds[:, 1:], 2, axis=1)
+            return np.column_stack([posterior.values, (above - below) / (2 * _DIFFERENCE_STEP)])
+
+        coordinates = _coordinates(self.model, stepped)
+        results = np.concatenate(self._map(differences, stepped, coordinates, len(steps)))
+        return results[:, 0], results[:, 1:]
+
+    def conditionals(self, thetas: np.ndarray) -> Conditionals:
+        """Return the coordinates and the coefficients' posterior at each theta."""
+
+        def moments(batch: _Regressions) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            posterior = self._posterior(batch)
+            maps = batch.multipliers[:, :, None] * self.model.selection.any(axis=1)
+            return maps, posterior.means, posterior.covariances()
+
+        coordinates = _coordinates(self.model, thetas)
+        by_batch = self._map(moments, thetas, coordinates)
+        return Conditionals(*coordinates[:-1], *map(np.concatenate, zip(*by_batch, strict=True)))
+
+    def _map(
+        self,
+        function: Callable[[_Regressions], Result],
+        thetas: np.ndarray,
+        coordinates: Coordinates,
+        run: int = 1,
+    ) -> list[Result]:
+        """Apply a function to the regressions of batches of thetas, each made of whole runs."""
+        model = self.model
+        _, width, coefficients = model.selection.shape
+        location = self.table.locate(
+            thetas[:, model.structure_theta],
+            coordinates.signal_to_noise,
+            _STENCIL_ORDER,
+            self.fineness,
+        )
+        lattice_rows = self.table.evidence(location.lattice_points)
+        noise_terms = coordinates.noise_log_determinants + width * np.log(2 * np.pi)
+        offsets = model.hyper.log_prior(thetas) - len(model.rows) * noise_terms / 2
+        offsets = np.where(coordinates.valid & location.in_reach, offsets, -np.inf)
+
+        def of_batch(batch: slice) -> Result:
+            basis = coordinates.basis[batch]
+            return function(self._regressions(basis, offsets[batch], location, batch, lattice_rows))
+
+        cells_per_run = run * (width * self.table.reduced.size + coefficients**2)
+        batch_size = run * max(_CELLS_PER_BATCH // cells_per_run, 1)
+        return list(thread_map(of_batch, blocks(len(thetas), batch_size), waiting=8))
+
+    def _regressions(
+        self,
+        basis: np.ndarray,
+        offsets: np.ndarray,
+        location: Location,
+        batch: slice,
+        lattice_rows: np.ndarray,
+    ) -> _Regressions:
+        """Interpolate the table for a batch. A theta with no value goes on with zeros."""
+        model = self.model
+        count, width, _ = basis.shape
+        active = location.ratios_per_theta
+        packed = location.stencils_of(batch).interpolate(lattice_rows)
+        packed = packed.reshape(count, active, lattice_rows.shape[1])
+        # A lattice point that failed shows in the first numbers of its row.
+        has_value = np.isfinite(offsets) & np.isfinite(packed[..., :2]).all(axis=(1, 2))
+        packed[~has_value] = 0
+        covariance_log_determinants, scales, unscaled = self.table.unpacked(packed)
+        offsets = np.where(has_value, offsets - covariance_log_determinants.sum(axis=1) / 2, -np.inf)
+
+        columns = np.empty((count, width, *self.table.reduced.T.shape))
+        np.multiply(unscaled, scales[:, :, None], out=columns[:, :active])
+        columns[:, active:] = self.table.reduced.T
+        designs = columns[:, :, :-width]
+        responses = np.einsum("nkpr,npk->nkr", columns[:, :, -width:], basis)
+        multipliers = (basis.mT.reshape(-1, width) @ model.coefficient_directions).reshape(
+            count, width, -1
+        )
+        information = _information(designs @ designs.mT, multipliers, model.coefficient_terms)
+        return _Regressions(designs, responses, multipliers, information, offsets)
+
+    def _posterior(self, regressions: _Regressions) -> _CoefficientPosterior:
+        """Solve for β̄, and complete the log posterior."""
+        model = self.model
+        roots, solvable = cholesky(regressions.information + model.prior_precision)
+        products = np.einsum("nkcr,nkr->nkc", regressions.designs, regressions.responses)
+        scores = np.einsum(
+            "nkb,nkb->nb", regressions.multipliers, products[..., model.coefficient_terms]
+        )
+        means = cholesky_solve(roots, scores + model.prior_precision @ model.prior_mean)
+
+        deviations = means - model.prior_mean
+        deviances = self._squares(regressions, means) + log_determinants(roots)
+        deviances += np.einsum("nb,nb->n", deviations @ model.prior_precision, deviations)
+        values = regressions.offsets - (deviances - model.prior_log_determinant) / 2
+        values = np.where(solvable & np.isfinite(values), values, -np.inf)
+        return _CoefficientPosterior(means, roots, values)
+
+    def _squares(self, regressions: _Regressions, means: np.ndarray) -> np.ndarray:
+        """Return Σ_k ‖z_k − X_k J_k β̄‖². Taken from cross-products, it would cancel."""
+        count, width, terms, _ = regressions.designs.shape
+        term_of_coefficient = np.eye(terms)[self.model.coefficient_terms]
+        shares = (regressions.multipliers * means[:, None]).reshape(count * width, -1)
+        by_term = (shares @ term_of_coefficient).reshape(count, width, terms)
+        residuals = regressions.responses - np.einsum("nkc,nkcr->nkr", by_term, regressions.designs)
+        return np.einsum("nkr,nkr->n", residuals, residuals)
+
+
+def _coordinates(model: LatentModel, thetas: np.ndarray) -> Coordinates:
+    """Find T and λ. Without an effect, T only whitens the noise."""
     noise_roots, valid = cholesky(model.noise(thetas[:, model.psi]))
     noise_log_determinants = log_determinants(noise_roots)
-    # This gathers the terms of −2 log p(Z | theta), in the order of the equation.
-    deviances = len(model.rows) * (noise_log_determinants + width * np.log(2 * np.pi))
+    whitening = np.linalg.inv(noise_roots)
+    if not model.effects:
+        no_ratios = np.zeros((len(thetas), 0))
+        return Coordinates(whitening.mT, noise_roots, noise_log_determinants, no_ratios, valid)
 
-    # Without an effect, T only whitens the noise, and every G_k is the identity.
-    basis = np.linalg.inv(noise_roots).mT
-    dual_basis = noise_roots
-    signal_to_noise = np.zeros((count, 0))
-    gram_roots = np.tile(np.eye(len(table.reduced)), (count, width, 1, 1))
-    if model.effects:
-        (effect,) = model.effects
-        whitened_loadings = basis.mT @ effect.sharing.embedded_loadings(
-            thetas[:, effect.sharing_theta]
-        )
-        valid &= np.abs(whitened_loadings).max(axis=(1, 2)) < _LARGEST_LOADING
-        whitened_loadings[~valid] = 0
-        signal_to_noise, axes = _principal_axes(whitened_loadings)
-        basis = basis @ axes
-        dual_basis = noise_roots @ axes
-
-        structure_thetas = thetas[:, effect.structure_theta]
-        packed, has_value = _interpolate(table, structure_thetas, signal_to_noise, fineness)
-        valid &= has_value
-        packed[~valid] = 0
-        active = signal_to_noise.shape[1]
-        covariance_log_determinants = unpack_evidence(packed, gram_roots[:, :active])
-        deviances += covariance_log_determinants.sum(axis=1)
-
-    maps = _coefficient_maps(model, basis)
-    designs, responses = _whitened_regressions(model, table, basis, gram_roots)
-    posterior = _coefficient_posterior(model, maps, designs, responses)
-    residual_squares = _residual_squares(maps, designs, responses, posterior.means)
-    deviances += residual_squares + posterior.precision_log_determinants
-    offsets = posterior.means - model.prior_mean
-    deviances += ((offsets @ model.prior_precision) * offsets).sum(axis=1)
-
-    values = model.hyper.log_prior(thetas) - (deviances - model.prior_log_determinant) / 2
-    values = np.where(valid & posterior.solvable & np.isfinite(values), values, -np.inf)
-    conditionals = Conditionals(
-        basis, dual_basis, noise_log_determinants, maps, posterior.means, posterior.covariances
-    )
-    return Batch(values, conditionals, signal_to_noise)
-
-
-def _principal_axes(loadings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Diagonalise LLᵀ for whitened loadings L, with the largest eigenvalue first.
-
-    Return the λ of the active coordinates, one for each column of L, and all K eigenvectors.
-    """
-    active = loadings.shape[2]
+    (effect,) = model.effects
+    loadings = whitening @ effect.sharing.embedded_loadings(thetas[:, effect.sharing_theta])
+    valid &= np.abs(loadings).max(axis=(1, 2)) < _LARGEST_LOADING
+    loadings[~valid] = 0
+    # The largest eigenvalues come first, and there is an active one for each column of L.
     eigenvalues, eigenvectors = np.linalg.eigh(loadings @ loadings.mT)
-    return eigenvalues[:, ::-1][:, :active], eigenvectors[..., ::-1]
+    signal_to_noise = eigenvalues[:, ::-1][:, : loadings.shape[2]]
+    axes = np.ascontiguousarray(eigenvectors[..., ::-1])
+    basis = whitening.mT @ axes
+    return Coordinates(basis, noise_roots @ axes, noise_log_determinants, signal_to_noise, valid)
 
 
-def _interpolate(
-    table: EvidenceTable, structure_thetas: np.ndarray, signal_to_noise: np.ndarray, fineness: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return log det Ω_k and G_k, packed, for each active k; and which thetas have values."""
-    location = table.locate(structure_thetas, signal_to_noise, _STENCIL_ORDER, fineness)
-    packed = location.interpolator @ table.evidence(location.lattice_points)
-    packed = packed.reshape(*signal_to_noise.shape, -1)
-    # A lattice point that failed shows in the first numbers of its row.
-    return packed, location.in_reach & np.isfinite(packed[..., :2]).all(axis=(1, 2))
-
-
-def _coefficient_maps(model: LatentModel, basis: np.ndarray) -> np.ndarray:
-    """Return each J_k, which takes β to B t_k, the coefficients of coordinate k."""
-    terms, width, coefficients = model.selection.shape
-    maps = basis.mT.reshape(-1, width) @ np.hstack([*model.selection])
-    return maps.reshape(len(basis), width, terms, coefficients)
-
-
-def _whitened_regressions(
-    model: LatentModel, table: EvidenceTable, basis: np.ndarray, gram_roots: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each design X_k = G_kᵀ R_X, and each response z_k = G_kᵀ R_Z t_k."""
-    count, width, rank, _ = gram_roots.shape
-    terms = len(model.selection)
-    designs = gram_roots.mT.reshape(-1, rank) @ table.reduced[:, :terms]
-    responses = np.einsum("nkij,nki->nkj", gram_roots, basis.mT @ table.reduced[:, terms:].T)
-    return designs.reshape(count, width, rank, -1), responses
-
-
-def _coefficient_posterior(
-    model: LatentModel, maps: np.ndarray, designs: np.ndarray, responses: np.ndarray
-) -> _CoefficientPosterior:
-    """Solve S⁻¹ = Π + Σ_k J_kᵀ X_kᵀ X_k J_k and β̄ = S (Π β₀ + Σ_k J_kᵀ X_kᵀ z_k)."""
-    count, _, _, coefficients = maps.shape
-    # With the J_k stacked, one product takes the sum over k.
-    stacked_maps = maps.reshape(count, -1, coefficients)
-    information = stacked_maps.mT @ (designs.mT @ designs @ maps).reshape(stacked_maps.shape)
-    precision_roots, solvable = cholesky(information + model.prior_precision)
-    inverse_roots = np.linalg.inv(precision_roots)
-    covariances = inverse_roots.mT @ inverse_roots
-    cross_products = (responses[:, :, None] @ designs).reshape(count, 1, -1) @ stacked_maps
-    means = ((cross_products + model.prior_precision @ model.prior_mean) @ covariances)[:, 0]
-    return _CoefficientPosterior(means, covariances, log_determinants(precision_roots), solvable)
-
-
-def _residual_squares(
-    maps: np.ndarray, designs: np.ndarray, responses: np.ndarray, means: np.ndarray
-) -> np.ndarray:
-    """Return Σ_k ‖z_k − X_k J_k β̄‖²."""
-    count, width, terms, coefficients = maps.shape
-    by_coordinate = maps.reshape(count, -1, coefficients) @ means[..., None]
-    fitted = designs @ by_coordinate.reshape(count, width, terms, 1)
-    return ((responses - fitted[..., 0]) ** 2).sum(axis=(1, 2))
+@compiled
+def _information(grams: np.ndarray, multipliers: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """Return Σ_k J_kᵀ X_kᵀX_k J_k, given the row (a term) and the entry of each column of J_k."""
+    count, width, size = multipliers.shape
+    information = np.zeros((count, size, size))
+    products = np.empty((width, size))  # one term's row of each X_kᵀX_k J_k
+    for theta in range(count):
+        for term in range(grams.shape[2]):
+            for k in range(width):
+                for j in range(size):
+                    products[k, j] = grams[theta, k, term, terms[j]] * multipliers[theta, k, j]
+            for i in range(size):
+                if terms[i] != term:
+                    continue
+                row = information[theta, i]
+                for k in range(width):
+                    multiplier = multipliers[theta, k, i]
+                    for j in range(size):
+                        row[j] += multiplier * products[k, j]
+    return information

@@ -24,7 +24,7 @@ import numpy as np
 from scipy import sparse
 
 from spatialcoda.inference.interpolation.evidence import Conditionals
-from spatialcoda.inference.interpolation.table import EvidenceTable, NodeMoments
+from spatialcoda.inference.interpolation.table import EvidenceTable, Location, NodeMoments
 from spatialcoda.inference.moments import Covariances, Moments
 
 # At most so many directions are added to those of the coefficients.
@@ -78,18 +78,17 @@ def mixed_moments(
     conditionals: Conditionals,
     weights: np.ndarray,
     node_moments: NodeMoments,
-    mean_interpolator: sparse.csr_array,
-    covariance_interpolator: sparse.csr_array,
+    location: Location,
     selection: np.ndarray,
 ) -> Moments:
     """Return the means and covariances of B and F, over points of theta with these weights.
 
-    The interpolators have a row for each active coordinate of each point in turn, and a column
-    for each lattice point of `node_moments`.
+    `node_moments` are those at the location's lattice points.
     """
     model = table.solver.model
     _, width, coefficients = selection.shape
-    active = mean_interpolator.shape[0] // len(weights)
+    active = location.ratios_per_theta
+    interpolator = location.stencils.matrix(len(location.lattice_points))
     dual_basis = conditionals.dual_basis[..., :active]
 
     coefficient_mean = weights @ conditionals.coefficient_means
@@ -100,7 +99,7 @@ def mixed_moments(
 
     if active:
         residuals = _linear_residuals(table, conditionals, covariance_roots, active)
-        field_means = _FieldMeans(node_moments.means, mean_interpolator, residuals, dual_basis)
+        field_means = _FieldMeans(node_moments.means, interpolator, residuals, dual_basis)
         probed_rows = field_means.probe(_probed_nodes(model.projector, width), weights)
         directions = np.hstack([directions, _leading_directions(probed_rows, directions)])
         field_mean, field_root = _mean_and_root(field_means, directions, weights)
@@ -108,7 +107,7 @@ def mixed_moments(
         field_mean = np.zeros((0, width))
         field_root = np.zeros((0, width, coefficients))
 
-    on_links = _mean_covariance(node_moments, covariance_interpolator, dual_basis, weights)
+    on_links = _mean_covariance(node_moments, location, conditionals, weights)
     on_links += model.links.products(field_root, field_root)
     # The coefficients' directions come first, and Γ is zero along the others.
     cross = field_root[..., :coefficients] @ coefficient_root.T
@@ -165,14 +164,17 @@ def _mean_and_root(
 
 
 def _mean_covariance(
-    node_moments: NodeMoments,
-    interpolator: sparse.csr_array,
-    dual_basis: np.ndarray,
-    weights: np.ndarray,
+    node_moments: NodeMoments, location: Location, conditionals: Conditionals, weights: np.ndarray
 ) -> np.ndarray:
     """Return Σ_s w_s Cov(F | theta_s, β) on the links: links × K × K."""
-    count, width, active = dual_basis.shape
-    outer_products = np.einsum("s,spk,sqk->skpq", weights, dual_basis, dual_basis)
-    on_lattice = interpolator.T @ outer_products.reshape(count * active, width**2)
+    # A weak field's covariances are in proportion to λ. Half of that growth is taken out, by
+    # dividing them by √λ on the lattice and multiplying by √λ again at the thetas.
+    roots = np.sqrt(conditionals.signal_to_noise.clip(0))
+    lattice_roots = np.exp([point[-1] / 2 for point in location.lattice_points])
+    loadings = conditionals.dual_basis[..., : location.ratios_per_theta]
+    width = loadings.shape[1]
+    outer_products = np.einsum("sk,spk,sqk->skpq", weights[:, None] * roots, loadings, loadings)
+    interpolator = location.stencils.matrix(len(lattice_roots))
+    on_lattice = interpolator.T @ outer_products.reshape(-1, width**2) / lattice_roots[:, None]
     on_links = node_moments.covariances @ on_lattice
     return on_links.reshape(len(on_links), width, width)

@@ -18,9 +18,9 @@ def refined(tabulated: Tabulated, theta: np.ndarray) -> tuple[Tabulated | None, 
     """
     offsets = _LARGEST_OFFSET * np.cos(2.0 * np.arange(len(theta)))
     thetas = [theta, theta + offsets]
-    tolerance = settings.table_tolerance(tabulated.model.rows.values.size)
+    tolerance = settings.table_tolerance(tabulated.exact.model.rows.values.size)
     for fineness in range(settings.FINEST_TABLE + 1):
-        candidate = Tabulated(tabulated.exact, tabulated.table, fineness)
+        candidate = Tabulated(tabulated.exact, tabulated.gaps, tabulated.table, fineness)
         error = interpolation_error(candidate, thetas)
         if error < tolerance:
             return candidate, error
@@ -35,4 +35,5 @@ def interpolation_error(tabulated: Tabulated, thetas: Sequence[np.ndarray]) -> f
         exact_values = [tabulated.exact.solve(theta).value for theta in thetas]
     except np.linalg.LinAlgError:
         return np.inf
-    return float(np.abs(tabulated.values(np.array(thetas)) - exact_values).max())
+    values = tabulated.values(np.array(thetas)) - tabulated.gaps.evidence_offset
+    return float(np.abs(values - exact_values).max())

@@ -14,6 +14,13 @@ Its eta has the posterior covariance V = I − Λ. With ℓ its log density and 
 
 Without the row, its eta misses it by Λ⁻¹e and has the covariance Λ⁻¹ − I.
 
+A row with gaps is first scored as if those held their posterior means. The columns of C say how
+the g gaps move the row. Integrating them out takes away from a precision P the part along C:
+
+    P ← P − P C (CᵀPC)⁻¹ CᵀP,    and a log density gains (g log 2π − log det CᵀPC) / 2.
+
+That serves both Λ and the noise's precision I, whose difference is V.
+
 Arrays have the thetas first and the rows last. In `einsum`, those axes are s and n.
 """
 
@@ -22,13 +29,14 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from spatialcoda.inference.contracts import Replicates, Scores
 from spatialcoda.inference.interpolation.evidence import Conditionals
-from spatialcoda.inference.interpolation.table import EvidenceTable, InverseAtRows
+from spatialcoda.inference.interpolation.table import EvidenceTable, InverseAtRows, Location
+from spatialcoda.inference.latent.gaps import Gaps, alr_of_parts
 from spatialcoda.inference.mixture.sums import Sums
 from spatialcoda.numerics.batches import inverse_in_place
+from spatialcoda.numerics.lattice import Stencils
 from spatialcoda.runtime.progress import Tick
 from spatialcoda.runtime.threads import blocks, thread_map
 
@@ -50,42 +58,68 @@ class _LatticeTerms(NamedTuple):
     left_out_errors: np.ndarray  # Ω_λ⁻¹[X Z] / d, with the columns and the rows on one axis
 
 
+class _Rows(NamedTuple):
+    """This is what the scores of some rows take, at some thetas."""
+
+    residuals: np.ndarray  # e: thetas × K × rows
+    precisions: np.ndarray  # Λ
+    observed: np.ndarray  # the rows' alr coordinates
+    dual_basis: np.ndarray
+    constants: np.ndarray  # c
+
+
+class _BlockGaps(NamedTuple):
+    """These are the rows of a block that have gaps."""
+
+    positions: np.ndarray  # in the block
+    terms: np.ndarray  # each one's indicator
+    directions: np.ndarray  # C in alr coordinates, padded with zeros: K × most gaps × rows
+    unscored: np.ndarray  # marks the coordinates that a gap leaves undefined: K × rows
+
+
 def score_rows(
     table: EvidenceTable,
+    gaps: Gaps,
     conditionals: Conditionals,
     weights: np.ndarray,
     inverse_at_rows: InverseAtRows,
-    interpolator: sparse.csr_array,
+    location: Location,
     tick: Tick,
 ) -> tuple[Scores, Replicates]:
     """Score every row at every theta, and average over theta with each row of `weights`.
 
-    `interpolator` has a row for each active coordinate of each theta, and a column for each
-    lattice point of `inverse_at_rows`.
+    `inverse_at_rows` is for the location's lattice points.
     """
     count, width, terms, _ = conditionals.coefficient_maps.shape
-    interpolator = _with_inactive_coordinates(interpolator, count, width)
+    stencils = _with_inactive_coordinates(location, width)
     contrasts = conditionals.contrasts()
     couplings = _couplings(conditionals)
+    constants = -(conditionals.noise_log_determinants[:, None] + width * np.log(2 * np.pi)) / 2
 
-    def score_block(rows: slice) -> tuple[Scores, Replicates]:
+    def score_block(block: slice) -> tuple[Scores, Replicates]:
         tick()
-        lattice_terms = _lattice_terms(table, inverse_at_rows, rows)
-        observed = table.reduced[:, terms:].T @ table.orthonormal[rows].T  # Zᵀ
-        checked = table.solver.model.checked_rows[rows]
+        lattice_terms = _lattice_terms(table, inverse_at_rows, block)
+        observed = table.reduced[:, terms:].T @ table.orthonormal[block].T  # Zᵀ
+        checked = table.solver.model.checked_rows[block]
+        block_gaps = _gaps_in(block, gaps, terms)
         cells_per_theta = observed.shape[1] * width * (width + terms)
         sums = []
         for chunk in blocks(count, _CELLS_PER_CHUNK // cells_per_theta):
-            residuals, precisions = _residuals_and_precisions(
-                lattice_terms,
-                interpolator[chunk.start * width : chunk.stop * width],
-                contrasts[chunk],
-                couplings[chunk],
+            chunk_stencils = stencils.take(slice(chunk.start * width, chunk.stop * width))
+            diagonals, residuals, solved = _interpolated(
+                lattice_terms, chunk_stencils, contrasts[chunk]
             )
+            precisions = _precisions(diagonals, solved, couplings[chunk])
             dual_basis = conditionals.dual_basis[chunk]
-            eta_means = observed[:, checked] - dual_basis @ residuals[..., checked]
-            log_determinants = conditionals.noise_log_determinants[chunk]
-            scores = _closed_form(residuals, precisions, observed, dual_basis, log_determinants)
+            filled = np.tile(observed, (len(dual_basis), 1, 1))
+            rows = _Rows(residuals, precisions, filled, dual_basis, constants[chunk])
+            if len(block_gaps.positions):
+                directions = np.tensordot(conditionals.basis[chunk].mT, block_gaps.directions, 1)
+                _fill(rows, block_gaps, directions, contrasts[chunk], solved, couplings[chunk])
+                scores = _scores_with_gaps(rows, block_gaps, directions)
+            else:
+                scores = _closed_form(rows)
+            eta_means = filled[..., checked] - dual_basis @ residuals[..., checked]
             sums.append(Sums.of(weights[:, chunk], scores, eta_means))
         return reduce(Sums.plus, sums).finished()
 
@@ -100,23 +134,23 @@ def _even_blocks(row_count: int) -> list[slice]:
     return blocks(row_count, math.ceil(row_count / block_count))
 
 
-def _with_inactive_coordinates(
-    interpolator: sparse.csr_array, count: int, width: int
-) -> sparse.csr_array:
-    """Add rows for the coordinates that have no field. They read a new last column, for λ = 0."""
-    active = interpolator.shape[0] // count
-    extended = sparse.block_diag([interpolator, sparse.eye_array(1)], format="csr")
-    source_rows = np.full((count, width), count * active)
-    source_rows[:, :active] = np.arange(count * active).reshape(count, active)
-    return extended[source_rows.ravel()]
+def _with_inactive_coordinates(location: Location, width: int) -> Stencils:
+    """Add stencils for the coordinates that have no field. They read a last point, for λ = 0."""
+    count, active = len(location.in_reach), location.ratios_per_theta
+    size = location.stencils.nodes.shape[1]
+    nodes = np.full((count, width, size), len(location.lattice_points))
+    weights = np.full((count, width, size), 1 / size)
+    nodes[:, :active] = location.stencils.nodes.reshape(count, active, size)
+    weights[:, :active] = location.stencils.weights.reshape(count, active, size)
+    return Stencils(nodes.reshape(-1, size), weights.reshape(-1, size))
 
 
 def _couplings(conditionals: Conditionals) -> np.ndarray:
-    """Return J_k S J_lᵀ, stacked over k for each l: thetas × K × (K · terms) × terms."""
+    """Return J_k S J_lᵀ, the covariance of B t_k with B t_l: thetas × K × terms × K × terms."""
     count, width, terms, coefficients = conditionals.coefficient_maps.shape
     stacked_maps = conditionals.coefficient_maps.reshape(count, -1, coefficients)
     couplings = stacked_maps @ conditionals.coefficient_covariances @ stacked_maps.mT
-    return np.ascontiguousarray(couplings.reshape(count, -1, width, terms).transpose(0, 2, 1, 3))
+    return couplings.reshape(count, width, terms, width, terms)
 
 
 def _lattice_terms(
@@ -131,36 +165,105 @@ def _lattice_terms(
     return _LatticeTerms(np.log(diagonals), errors.reshape(len(diagonals), -1))
 
 
-def _residuals_and_precisions(
-    lattice_terms: _LatticeTerms,
-    interpolator: sparse.csr_array,
-    contrasts: np.ndarray,
-    couplings: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Interpolate the terms to each λ_k, and return e (thetas × K × rows) and Λ."""
-    count, width, _, terms = couplings.shape
-    diagonals = np.exp(interpolator @ lattice_terms.log_diagonals).reshape(count, width, -1)
-    errors = (interpolator @ lattice_terms.left_out_errors).reshape(count, width, terms + width, -1)
+def _interpolated(
+    lattice_terms: _LatticeTerms, stencils: Stencils, contrasts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Interpolate the terms to each λ_k, and return d, e and g."""
+    count, width, columns = contrasts.shape
+    diagonals = np.exp(stencils.interpolate(lattice_terms.log_diagonals)).reshape(count, width, -1)
+    errors = stencils.interpolate(lattice_terms.left_out_errors).reshape(count, width, columns, -1)
     residuals = diagonals * (contrasts[:, :, None] @ errors)[:, :, 0]
-
-    solved_covariates = errors[:, :, :terms] * diagonals[:, :, None]  # g_k
-    coupled = (couplings @ solved_covariates).reshape(count, width, width, terms, -1)
-    precisions = -np.einsum("slkcn,skcn->skln", coupled, solved_covariates)
-    precisions[:, range(width), range(width)] += diagonals
-    return residuals, precisions
+    return diagonals, residuals, errors[:, :, :-width] * diagonals[:, :, None]
 
 
-def _closed_form(
-    residuals: np.ndarray,
-    precisions: np.ndarray,
-    observed: np.ndarray,
-    dual_basis: np.ndarray,
-    noise_log_determinants: np.ndarray,
-) -> Scores:
-    """Return the scores at each theta, from e and Λ. This overwrites Λ with its inverse."""
+def _precisions(diagonals: np.ndarray, solved: np.ndarray, couplings: np.ndarray) -> np.ndarray:
+    """Return Λ from d and g. It is symmetric, so only one half is computed."""
+    count, width, terms, row_count = solved.shape
+    precisions = np.empty((count, width, width, row_count))
+    for k in range(width):
+        upper = slice(k + 1)
+        coupled = couplings[:, upper, :, k].reshape(count, -1, terms) @ solved[:, k]
+        coupled = coupled.reshape(count, k + 1, terms, row_count)
+        column = -np.einsum("slcn,slcn->sln", coupled, solved[:, upper])
+        column[:, k] += diagonals[:, k]
+        precisions[:, upper, k] = column
+        precisions[:, k, upper] = column
+    return precisions
+
+
+def _gaps_in(block: slice, gaps: Gaps, term_count: int) -> _BlockGaps:
+    """Describe the gaps in one block of rows."""
+    numbers = np.flatnonzero((gaps.rows >= block.start) & (gaps.rows < block.stop))
+    missing = gaps.missing[numbers]
+    parts = np.argsort(~missing, axis=1, kind="stable")[:, : missing.sum(axis=1).max(initial=0)]
+    is_gap = np.take_along_axis(missing, parts, axis=1)
+    return _BlockGaps(
+        positions=gaps.rows[numbers] - block.start,
+        terms=term_count - len(gaps.rows) + numbers,
+        directions=(alr_of_parts(missing.shape[1] - 1)[parts] * is_gap[..., None]).T,
+        unscored=(missing[:, :-1] | missing[:, -1:]).T,
+    )
+
+
+def _fill(
+    rows: _Rows,
+    gaps: _BlockGaps,
+    directions: np.ndarray,
+    contrasts: np.ndarray,
+    solved: np.ndarray,
+    couplings: np.ndarray,
+) -> None:
+    """Change the rows with gaps in place, as if those had been observed at their posterior means.
+
+    A row's indicator has the coefficients δ, which lie along C. Once they are known, g_kᵀ J_k β
+    is less uncertain, and Λ gains what they explained of it.
+    """
+    positions = gaps.positions
+    rows.observed[..., positions] += rows.dual_basis @ contrasts[..., gaps.terms]
+    of_indicators = couplings[:, :, gaps.terms]
+    covariances = np.einsum("sknlc,slcn->skln", of_indicators, solved[..., positions])
+    variances = np.einsum("sknln->skln", of_indicators[..., gaps.terms])
+    # Var δ is singular. Adding the projector on what C leaves does not change its inverse along C.
+    projectors, _ = _without_gaps(_identities(variances.shape), directions)
+    inverses = np.ascontiguousarray(variances + projectors)
+    inverse_in_place(inverses)
+    rows.precisions[..., positions] += _sandwich(covariances, inverses)
+
+
+def _scores_with_gaps(rows: _Rows, gaps: _BlockGaps, directions: np.ndarray) -> Scores:
+    """Score rows that `_fill` has completed, and integrate their gaps out again."""
+    positions = gaps.positions
+    precisions, left_out_gains = _without_gaps(rows.precisions[..., positions], directions)
+    projectors, noise_gains = _without_gaps(_identities(precisions.shape), directions)
+    scores = _closed_form(rows)
+
+    mean, variance, predictive = _posterior_scores(
+        rows.residuals[..., positions], projectors - precisions, rows.constants + noise_gains
+    )
+    scores.mean[:, positions] = mean
+    scores.variance[:, positions] = variance
+    scores.predictive[:, positions] = predictive
+    scores.left_out[:, positions] += left_out_gains
+    scores.left_out_pairs[..., positions] += np.where(gaps.unscored, np.nan, 0)
+    return scores
+
+
+def _without_gaps(precisions: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return P − P C (CᵀPC)⁻¹ CᵀP, and what the log density gains."""
+    is_padding = ~directions.any(axis=1)
+    along_gaps = np.ascontiguousarray(_sandwich(directions, precisions))
+    np.einsum("sggn->sgn", along_gaps)[is_padding] = 1
+    log_determinants = inverse_in_place(along_gaps)
+    explained = _sandwich(np.einsum("skgn,skln->sgln", directions, precisions), along_gaps)
+    gains = ((~is_padding).sum(axis=1) * np.log(2 * np.pi) - log_determinants) / 2
+    return precisions - explained, gains
+
+
+def _closed_form(rows: _Rows) -> Scores:
+    """Return the scores of complete rows at each theta. This overwrites Λ with its inverse."""
+    residuals, precisions, observed, dual_basis, constant = rows
     count, width, _ = residuals.shape
     identity = np.eye(width)[..., None]
-    constant = -(noise_log_determinants[:, None] + width * np.log(2 * np.pi)) / 2
     mean, variance, predictive = _posterior_scores(residuals, identity - precisions, constant)
 
     precision_log_determinants = inverse_in_place(precisions)
@@ -184,15 +287,14 @@ def _closed_form(
 def _posterior_scores(
     residuals: np.ndarray, covariances: np.ndarray, constant: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return E ℓ, Var ℓ and log E exp ℓ, from e, V and c. This overwrites V."""
+    """Return E ℓ, Var ℓ and log E exp ℓ, from e, V and c."""
     mean = constant - (_dot(residuals, residuals) + np.einsum("skkn->sn", covariances)) / 2
     traces_of_squares = np.einsum("skln,skln->sn", covariances, covariances)
     variance = _dot(_times(covariances, residuals), residuals) + traces_of_squares / 2
 
-    # In place, V becomes I + V, and then the inverse of that.
-    covariances += np.eye(residuals.shape[1])[..., None]
-    log_determinants = inverse_in_place(covariances)
-    squared_distances = _dot(_times(covariances, residuals), residuals)
+    inverses = np.ascontiguousarray(covariances + np.eye(residuals.shape[1])[..., None])
+    log_determinants = inverse_in_place(inverses)
+    squared_distances = _dot(_times(inverses, residuals), residuals)
     predictive = constant - (log_determinants + squared_distances) / 2
     return mean, variance, predictive
 
@@ -209,6 +311,16 @@ def _join_blocks(
         left_out_points=np.hstack([block.left_out_points for block in replicates]),
     )
     return joined_scores, joined_replicates
+
+
+def _identities(shape: tuple[int, ...]) -> np.ndarray:
+    """Return an identity matrix for each theta and row."""
+    return np.broadcast_to(np.eye(shape[1])[..., None], shape)
+
+
+def _sandwich(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    """Return outerᵀ inner outer, for each theta and row."""
+    return np.einsum("skan,skbn->sabn", outer, np.einsum("skln,slbn->skbn", inner, outer))
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -21,7 +21,6 @@ from spatialcoda.inference.interpolation.table import (
     LatticePoint,
     NodeMoments,
     StructureTheta,
-    pack_evidence,
 )
 from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.runtime.threads import blocks, thread_map
@@ -125,7 +124,7 @@ class Spectra(EvidenceTable):
         increments[relative_eigenvalues.min(axis=1) < spectrum.least_relative_eigenvalue] = np.nan
         inverse_eigenvalues = spectrum.inverse_eigenvalues(line.signal_to_noise)
         grams = (spectrum.rotated.T * inverse_eigenvalues[:, None]) @ spectrum.rotated
-        return pack_evidence(spectrum.log_determinant + increments, grams)
+        return self._packed(spectrum.log_determinant + increments, grams)
 
     def _moments_along(self, line: _Line) -> NodeMoments:
         """Return λ P_λ⁻¹AᵀO, and λ P_λ⁻¹ on the links, for each λ of the line."""

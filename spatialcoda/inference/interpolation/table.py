@@ -16,12 +16,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.linalg import Cholesky
 from spatialcoda.numerics.batches import cholesky
-from spatialcoda.numerics.lattice import stencils
+from spatialcoda.numerics.lattice import Stencils, stencils
 from spatialcoda.runtime.threads import thread_map
 
 # The table reaches this far in the structure's theta, on either side of zero.
@@ -57,10 +56,20 @@ class Location(NamedTuple):
     """This says how to interpolate the table for some values of theta."""
 
     lattice_points: list[LatticePoint]
-    # It has a row for each λ of each theta in turn, and a column for each lattice point.
-    interpolator: sparse.csr_array
+    # There is one for each λ of each theta in turn.
+    stencils: Stencils
     # The table reaches these thetas. For the others, the interpolated values mean nothing.
     in_reach: np.ndarray
+
+    @property
+    def ratios_per_theta(self) -> int:
+        """The number of λ that each theta has."""
+        return len(self.stencils.nodes) // len(self.in_reach)
+
+    def stencils_of(self, thetas: slice) -> Stencils:
+        """Return the stencils of a run of the thetas."""
+        ratios = self.ratios_per_theta
+        return self.stencils.take(slice(thetas.start * ratios, thetas.stop * ratios))
 
 
 class EvidenceTable:
@@ -121,19 +130,27 @@ class EvidenceTable:
         repeated_thetas = np.repeat(structure_thetas, log_ratios.shape[1], axis=0)
         positions = np.column_stack([repeated_thetas, log_ratios.ravel()])
         spacings = _SPACINGS[-positions.shape[1] :] / 2**fineness
-        indices, interpolator = stencils(positions / spacings, order)
+        indices, on_lattice = stencils(positions / spacings, order)
         lattice_points = list(map(tuple, (indices * spacings).tolist()))
-        return Location(lattice_points, interpolator, in_reach)
+        return Location(lattice_points, on_lattice, in_reach)
 
     def evidence(self, lattice_points: list[LatticePoint]) -> np.ndarray:
-        """Return log det Ω_λ and OᵀΩ_λ⁻¹O, in a row from `pack_evidence` for each lattice point."""
+        """Return log det Ω_λ and OᵀΩ_λ⁻¹O, in a row from `_packed` for each lattice point."""
         missing = [point for point in lattice_points if point not in self._evidence]
         if missing:
             # Many lattice points share one Q, so it is cached before the threads ask for it.
             for point in missing:
                 self._prior(point[:-1])
             self._evidence.update(zip(missing, self._compute_evidence(missing), strict=True))
-        return np.array([self._evidence[point] for point in lattice_points])
+        rows = np.array([self._evidence[point] for point in lattice_points])
+        # The shape is spelled out for a model with no effect, which reads no lattice point.
+        return rows.reshape(len(lattice_points), 1 + len(self.reduced) + self.reduced.size)
+
+    def unpacked(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return log det Ω_λ, D and RᵀU, from rows of `evidence` along the last axis."""
+        rank, column_count = self.reduced.shape
+        columns = rows[..., 1 + rank :].reshape(*rows.shape[:-1], column_count, rank)
+        return rows[..., 0], np.exp(rows[..., 1 : 1 + rank]), columns
 
     def node_moments(self, lattice_points: list[LatticePoint]) -> NodeMoments:
         """Return the field's moments, with the lattice points along their last axis."""
@@ -169,7 +186,7 @@ class EvidenceTable:
         """Compute the rows of `evidence` for lattice points that are not yet cached."""
         results = thread_map(self._evidence_at, lattice_points, waiting=8)
         log_determinants, grams = zip(*results, strict=True)
-        return pack_evidence(np.array(log_determinants), np.array(grams))
+        return self._packed(np.array(log_determinants), np.array(grams))
 
     def _prior(self, structure_theta: StructureTheta) -> tuple[np.ndarray, float]:
         """Return Q's values on the pattern of P_λ, and log det Q, which is NaN if Q fails."""
@@ -219,31 +236,18 @@ class EvidenceTable:
             self._moments[point] = moments
         return moments
 
+    def _packed(self, log_determinants: np.ndarray, grams: np.ndarray) -> np.ndarray:
+        """Put each log det Ω_λ and OᵀΩ_λ⁻¹O into one row of numbers, which can be interpolated.
 
-def pack_evidence(log_determinants: np.ndarray, grams: np.ndarray) -> np.ndarray:
-    """Put each log det Ω_λ and OᵀΩ_λ⁻¹O into one row of numbers, which can be interpolated.
-
-    A row starts with log det Ω_λ, or with NaN if the matrix is singular. Then come the r logs of
-    the diagonal of the matrix's Cholesky factor. Last come the factor's entries below the
-    diagonal, each divided by its column's diagonal entry. Any such row gives a positive definite
-    matrix.
-    """
-    roots, valid = cholesky(grams)
-    diagonals = np.diagonal(roots, 0, 1, 2)
-    is_below = np.tri(diagonals.shape[1], k=-1, dtype=bool)
-    below = (roots / diagonals[:, None])[:, is_below]
-    return np.column_stack([np.where(valid, log_determinants, np.nan), np.log(diagonals), below])
-
-
-def unpack_evidence(packed: np.ndarray, roots: np.ndarray) -> np.ndarray:
-    """Undo `pack_evidence`, and return each log det Ω_λ.
-
-    The Cholesky factors are written into `roots`, which must hold identity matrices.
-    """
-    rank = roots.shape[-1]
-    roots[..., *np.tril_indices(rank, -1)] = packed[..., rank + 1 :]
-    roots *= np.exp(packed[..., None, 1 : rank + 1])
-    return packed[..., 0]
+        Write that matrix as U D² Uᵀ, with D diagonal, and U lower triangular with a diagonal of
+        ones. A row holds log det Ω_λ, or NaN if the matrix is singular; then log D; and last RᵀU.
+        Any such row stands for a positive definite matrix.
+        """
+        roots, valid = cholesky(grams)
+        diagonals = np.diagonal(roots, 0, 1, 2)
+        columns = (self.reduced.T @ (roots / diagonals[:, None])).reshape(len(roots), -1)
+        log_determinants = np.where(valid, log_determinants, np.nan)
+        return np.column_stack([log_determinants, np.log(diagonals), columns])
 
 
 def _orthonormal_basis(columns: np.ndarray) -> np.ndarray:

@@ -8,24 +8,19 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from spatialcoda.inference import settings
 from spatialcoda.inference.contracts import Mixture, Point, Surface
-from spatialcoda.inference.interpolation.evidence import Conditionals, evaluate_batch
+from spatialcoda.inference.interpolation.evidence import Conditionals, Evidence
 from spatialcoda.inference.interpolation.moments import mixed_moments
 from spatialcoda.inference.interpolation.scores import score_rows
-from spatialcoda.inference.interpolation.table import EvidenceTable, LatticePoint, NodeMoments
+from spatialcoda.inference.interpolation.table import EvidenceTable, Location, NodeMoments
 from spatialcoda.inference.latent.decoupled import Decoupled
+from spatialcoda.inference.latent.gaps import Gaps
 from spatialcoda.inference.moments import Moments
 from spatialcoda.numerics.weights import thinned
 from spatialcoda.runtime.progress import Tick
-from spatialcoda.runtime.threads import blocks
 
-# The thetas are evaluated in batches whose arrays have about so many numbers.
-_CELLS_PER_BATCH = 1_000_000
-# A shorter step would magnify rounding until it changed the points that are drawn.
-_DIFFERENCE_STEP = 4e-3
 # Scores and moments are interpolated by cubics, from four lattice points on each axis.
 _MIXING_ORDER = 4
 
@@ -39,30 +34,27 @@ class _Point(NamedTuple):
 
 
 class _Lookup(NamedTuple):
-    """A lookup says where some thetas read the table, for their scores and moments.
+    """A lookup says where some thetas read the table, for their scores and moments."""
 
-    The interpolators have a row for each λ of each theta, and a column for each lattice point.
-    """
-
-    lattice_points: list[LatticePoint]
-    interpolator: sparse.csr_array
-    covariance_interpolator: sparse.csr_array
-    # The moments at those lattice points are computed when they are first called for.
+    location: Location
+    # The moments at its lattice points are computed when they are first called for.
     node_moments: Callable[[], NodeMoments]
 
 
 class Tabulated(Surface):
     """This surface and mixer reads a table, in place of the `exact` solver.
 
-    For the surface, the lattice's spacing is halved `fineness` times. The mixer always reads the
-    coarsest lattice.
+    That solver's rows are complete, with any `gaps` filled. For the surface, the lattice's spacing
+    is halved `fineness` times. The mixer always reads the coarsest lattice.
     """
 
-    def __init__(self, exact: Decoupled, table: EvidenceTable, fineness: int = 0) -> None:
+    def __init__(
+        self, exact: Decoupled, gaps: Gaps, table: EvidenceTable, fineness: int = 0
+    ) -> None:
         self.exact = exact
-        self.model = exact.model
+        self.gaps = gaps
         self.table = table
-        self.fineness = fineness
+        self._evidence = Evidence(exact.model, table, fineness)
 
     def at(self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False) -> Point:
         """Return the log posterior and its gradient at one theta, or raise `LinAlgError`."""
@@ -73,35 +65,26 @@ class Tabulated(Surface):
 
     def values(self, thetas: np.ndarray, near: Point | None = None) -> np.ndarray:
         """Return the log posterior at each theta, or -inf where the table has no value."""
-        terms, width, _ = self.model.selection.shape
-        cells_per_theta = width * (terms + width + 3) ** 2
-        values = [
-            evaluate_batch(self.model, self.table, thetas[block], self.fineness).values
-            for block in blocks(len(thetas), _CELLS_PER_BATCH // cells_per_theta)
-        ]
-        return np.concatenate(values)
+        return self._evidence.values(thetas) + self.gaps.evidence_offset
 
     def gradients(
         self, thetas: np.ndarray, near: Point | None = None, *, rough: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the log posterior at each theta, and its gradient by central differences."""
-        count, size = thetas.shape
-        steps = _DIFFERENCE_STEP * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
-        values = self.values((thetas[:, None] + steps).reshape(-1, size)).reshape(count, -1)
-        above, below = np.split(values[:, 1:], 2, axis=1)
-        return values[:, 0], (above - below) / (2 * _DIFFERENCE_STEP)
+        """Return the log posterior at each theta, and its gradient."""
+        values, gradients = self._evidence.gradients(thetas)
+        return values + self.gaps.evidence_offset, gradients
 
     def mix(self, thetas: np.ndarray, weights: np.ndarray, tick: Tick) -> Mixture:
         """Average the scores and the moments over theta, as `Mixer.mix` describes.
 
         The moments are linear in the table's values, so they are mixed at its lattice points.
         """
-        batch = evaluate_batch(self.model, self.table, thetas, self.fineness)
-        conditionals = batch.conditionals
-        lookup = self._lookup(thetas, batch.signal_to_noise)
-        inverse_at_rows = self.table.inverse_at_rows(lookup.lattice_points, lookup.node_moments)
+        conditionals = self._evidence.conditionals(thetas)
+        lookup = self._lookup(thetas, conditionals)
+        location = lookup.location
+        inverse_at_rows = self.table.inverse_at_rows(location.lattice_points, lookup.node_moments)
         scores, replicates = score_rows(
-            self.table, conditionals, weights, inverse_at_rows, lookup.interpolator, tick
+            self.table, self.gaps, conditionals, weights, inverse_at_rows, location, tick
         )
 
         mixture_weights = weights[0]
@@ -110,7 +93,12 @@ class Tabulated(Surface):
             kept, mixture_weights = _thin_for_moments(thetas, conditionals, mixture_weights)
             thetas = thetas[kept]
             conditionals = conditionals.take(kept)
-            lookup = self._lookup(thetas, batch.signal_to_noise[kept])
+            lookup = self._lookup(thetas, conditionals)
+
+        # The gaps' terms and coefficients come last, and are integrated out.
+        selection = self.exact.model.selection
+        terms = slice(len(selection) - len(self.gaps.rows))
+        coefficients = slice(selection.shape[2] - self.gaps.cells)
 
         @cache
         def moments() -> Moments:
@@ -119,37 +107,26 @@ class Tabulated(Surface):
                 conditionals,
                 mixture_weights,
                 lookup.node_moments(),
-                lookup.interpolator,
-                lookup.covariance_interpolator,
-                self.model.selection,
+                lookup.location,
+                selection[terms],
             )
 
+        covariances = conditionals.coefficient_covariances
         return Mixture(
             thetas=thetas,
             weights=mixture_weights,
-            coefficient_means=conditionals.coefficient_means,
-            coefficient_covariances=conditionals.coefficient_covariances,
+            coefficient_means=conditionals.coefficient_means[:, coefficients].copy(),
+            coefficient_covariances=covariances[:, coefficients, coefficients].copy(),
             moments=moments,
             scores=scores,
             replicates=replicates,
         )
 
-    def _lookup(self, thetas: np.ndarray, signal_to_noise: np.ndarray) -> _Lookup:
+    def _lookup(self, thetas: np.ndarray, conditionals: Conditionals) -> _Lookup:
         """Find the lattice points that these thetas read. Without an effect there are none."""
-        lattice_points: list[LatticePoint] = []
-        interpolator = covariance_interpolator = sparse.csr_array((0, 0))
-        if self.model.effects:
-            (effect,) = self.model.effects
-            lattice_points, interpolator, _ = self.table.locate(
-                thetas[:, effect.structure_theta], signal_to_noise, _MIXING_ORDER
-            )
-            # A weak field's covariances are in proportion to λ. Half of that growth is taken out,
-            # by dividing them by √λ on the lattice and multiplying by √λ again at the thetas.
-            times_root = sparse.diags_array(np.sqrt(signal_to_noise.clip(0)).ravel())
-            over_root = sparse.diags_array(np.exp(-np.array(lattice_points)[:, -1] / 2))
-            covariance_interpolator = times_root @ interpolator @ over_root
-        node_moments = cache(partial(self.table.node_moments, lattice_points))
-        return _Lookup(lattice_points, interpolator, covariance_interpolator, node_moments)
+        structure_thetas = thetas[:, self.exact.model.structure_theta]
+        location = self.table.locate(structure_thetas, conditionals.signal_to_noise, _MIXING_ORDER)
+        return _Lookup(location, cache(partial(self.table.node_moments, location.lattice_points)))
 
 
 def _thin_for_moments(

@@ -8,6 +8,7 @@ tiny precision ε stands for the flat one, and its height is divided out again:
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -21,52 +22,76 @@ from spatialcoda.runtime.caching import cached_property
 _FLAT_PRECISION = 1e-12  # ε
 
 
+class Gaps(NamedTuple):
+    """The rows that have gaps. In this order, each gets one of the filled model's last terms.
+
+    The gaps themselves get its last coefficients.
+    """
+
+    rows: np.ndarray
+    missing: np.ndarray  # marks each of those rows' missing parts
+
+    @classmethod
+    def of(cls, model: LatentModel) -> "Gaps":
+        """Find a model's gaps, of which there may be none."""
+        missing = ~model.rows.not_missing
+        rows = np.flatnonzero(missing.any(axis=1))
+        return cls(rows, missing[rows])
+
+    @property
+    def cells(self) -> int:
+        """The number of gaps."""
+        return int(self.missing.sum())
+
+    @property
+    def evidence_offset(self) -> float:
+        """What the log evidence of the filled model lacks."""
+        return self.cells * np.log(2 * np.pi / _FLAT_PRECISION) / 2
+
+
 class Filled:
-    """The solver. It solves the filled model, and hides the gaps' coefficients."""
+    """The solver. It solves the filled model with `complete`, and hides the gaps' coefficients."""
 
     def __init__(self, model: LatentModel) -> None:
         self.model = model
-        gap_rows, gap_parts = np.nonzero(~model.rows.not_missing)
-        self._filled_solver = Decoupled(_filled_model(model, gap_rows, gap_parts))
-        self._evidence_offset = len(gap_rows) * np.log(2 * np.pi / _FLAT_PRECISION) / 2
+        self._gaps = Gaps.of(model)
+        self.complete = Decoupled(_filled_model(model, self._gaps))
 
     @property
     def operations(self) -> float:
         """About how much arithmetic one solution takes."""
-        return self._filled_solver.operations
+        return self.complete.operations
 
     def solve(
         self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False
     ) -> Conditional:
         """Solve at `theta`. The solution is direct, so `near` and `rough` change nothing."""
-        filled = self._filled_solver.solve(theta)
-        return _MarginalSolution(self.model, filled, self._evidence_offset)
+        return _MarginalSolution(self.model, self.complete.solve(theta), self._gaps.evidence_offset)
 
 
-def _filled_model(model: LatentModel, gap_rows: np.ndarray, gap_parts: np.ndarray) -> LatentModel:
-    """Return a model of complete rows, whose last coefficients are those of the gaps."""
+def alr_of_parts(width: int) -> np.ndarray:
+    """Return, in a row for each part, how a rise in its log moves the alr coordinates."""
+    return np.vstack([np.eye(width), -np.ones(width)])
+
+
+def _filled_model(model: LatentModel, gaps: Gaps) -> LatentModel:
+    """Return a model of complete rows. Each new term is an indicator of one row."""
     term_count, width, coefficient_count = model.selection.shape
-    gap_count = len(gap_rows)
+    indicators = np.arange(len(model.rows))[:, None] == gaps.rows
 
-    # Each row that has a gap gets one more term, which is an indicator of that row.
-    incomplete_rows, indicator_of_gap = np.unique(gap_rows, return_inverse=True)
-    indicators = np.arange(len(model.rows))[:, None] == incomplete_rows
-
-    # A log part raises its own alr coordinate, and the reference lowers them all.
-    alr_of_part = np.vstack([np.eye(width), -np.ones(width)])
-    gap_terms = term_count + indicator_of_gap
-    gap_coefficients = coefficient_count + np.arange(gap_count)
-    selection = np.pad(model.selection, [(0, len(incomplete_rows)), (0, 0), (0, gap_count)])
-    selection[gap_terms, :, gap_coefficients] = alr_of_part[gap_parts]
+    indicator_of_gap, part_of_gap = np.nonzero(gaps.missing)
+    gap_coefficients = coefficient_count + np.arange(gaps.cells)
+    selection = np.pad(model.selection, [(0, len(gaps.rows)), (0, 0), (0, gaps.cells)])
+    selection[term_count + indicator_of_gap, :, gap_coefficients] = alr_of_parts(width)[part_of_gap]
 
     filled_values = np.where(model.rows.not_missing, model.rows.values, 1 / width)
-    gap_precision = _FLAT_PRECISION * np.eye(gap_count)
+    gap_precision = _FLAT_PRECISION * np.eye(gaps.cells)
     return replace(
         model,
         rows=replace(model.rows, values=filled_values),
         covariates=np.hstack([model.covariates, indicators]),
         selection=selection,
-        prior_mean=np.pad(model.prior_mean, (0, gap_count)),
+        prior_mean=np.pad(model.prior_mean, (0, gaps.cells)),
         prior_precision=linalg.block_diag(model.prior_precision, gap_precision),
     )
 
