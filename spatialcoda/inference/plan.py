@@ -26,7 +26,7 @@ from spatialcoda.inference.latent.surface import SolverSurface
 from spatialcoda.inference.latent.variational import Variational, variational_correction
 from spatialcoda.inference.mixture.solutions import SolverMixer
 from spatialcoda.inference.problem import LatentModel
-from spatialcoda.inference.settings import Budget
+from spatialcoda.inference.settings import Allowance, Budget
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.runtime.progress import Tick
 
@@ -178,31 +178,45 @@ def _has_few_rows(model: LatentModel) -> bool:
 
 def _table_budget(model: LatentModel) -> Budget:
     """Return the budget of a fit whose table is both its surface and its mixer."""
-    (rows, parts), size = model.rows.values.shape, model.hyper.size
-    terms, width, coefficients = model.selection.shape
-    # Both costs have a part that grows with the coordinates, and one that grows with the terms.
-    dense_work = width * (terms * (terms + width) * (terms + 100) + coefficients**2 * 10)
-    weighing = parts**2.5 + (dense_work + coefficients**3) / settings.TABLE_DENSE_WORK
-    scoring = rows * (parts**2 + (width * terms) ** 2 / settings.TABLE_COUPLED_WORK)
-
-    least_points, most_points = settings.TABLE_POINTS
-    least_points = np.clip(settings.TABLE_MOST_WEIGHING / weighing, 190, least_points)
-    most_points = int(np.clip(settings.TABLE_WEIGHING / weighing, least_points, most_points))
-    affordable = min(settings.TABLE_SCORING / scoring, settings.TABLE_KEPT / (width * terms) ** 2)
-    most_mixed = _power_of_two(affordable, *settings.TABLE_MIXED)
-    first_mixed = _power_of_two(settings.TABLE_FIRST_SCORED / rows, *settings.TABLE_FIRST_MIXED)
+    size = model.hyper.size
+    weighing, mixing = _table_work(model)
+    most_points = int(_affordable(weighing, settings.TABLE_POINTS))
+    most_mixed = _power_of_two(_affordable(mixing, settings.TABLE_MIXED))
+    first_mixed = np.clip(settings.TABLE_FIRST_SCORED / len(model.rows), *settings.TABLE_FIRST_MIXED)
+    is_ample = most_points >= settings.TABLE_POINTS.enough
     return Budget(
-        matched_points=max(4 * size, 32) if most_points > 2000 else 2 * size + 4,
+        matched_points=max(4 * size, 32) if is_ample else 2 * size + 4,
         tolerated_mismatch=settings.MISMATCH_POINTS / most_points,
-        first_round=min(settings.TABLE_FIRST_ROUND, _power_of_two(most_points / 8, 128, 512)),
+        first_round=min(settings.TABLE_FIRST_ROUND, _power_of_two(most_points / 8)),
         most_points=most_points,
         aims=settings.AIMS_FOR_FEW,
-        first_mixed=min(first_mixed, most_mixed),
+        first_mixed=min(_power_of_two(first_mixed), most_mixed),
         most_mixed=most_mixed,
         least_points=settings.TABLE_LEAST_POINTS,
         points_per_mixed=8,
         tight_waic_aim=True,
     )
+
+
+def _table_work(model: LatentModel) -> tuple[float, float]:
+    """Estimate the work of weighing one theta on a table, and of mixing it.
+
+    Each has a share that grows with the parts, and a share of dense algebra on the terms.
+    """
+    rows, parts = model.rows.values.shape
+    terms, width, coefficients = model.selection.shape
+    regressions = width * terms * (terms + width) * (terms + 100)
+    factor = coefficients**2 * (coefficients + 10 * width)
+    weighing = parts**2.5 + (regressions + factor) / settings.TABLE_DENSE_SPEED
+    couplings = (width * terms) ** 2
+    mixing = rows * parts**2 + couplings * (2 + rows / settings.TABLE_COUPLING_SPEED)
+    return weighing, mixing
+
+
+def _affordable(work: float, allowance: Allowance) -> float:
+    """Return how many points of this much work an allowance buys."""
+    least = np.clip(allowance.most_work / work, allowance.least, allowance.enough)
+    return float(np.clip(allowance.work / work, least, allowance.most))
 
 
 def _solver_budget(operations: float, size: int) -> Budget:
@@ -237,6 +251,6 @@ def _with_solver_mixing(solver_budget: Budget, table_budget: Budget) -> Budget:
     )
 
 
-def _power_of_two(count: float, least: int, most: int) -> int:
+def _power_of_two(count: float, least: int = 1, most: float = np.inf) -> int:
     """Round up to a power of two, which quasi-random points need, within limits."""
     return int(np.clip(1 << int(np.ceil(np.log2(max(count, 1)))), least, most))

@@ -113,6 +113,11 @@ class LatentModel:
         return effects
 
     @cached_property
+    def sparse_selection(self) -> sparse.csr_array:
+        """The map from the coefficients to the flattened B."""
+        return sparse.csr_array(self.selection.reshape(-1, self.selection.shape[2]))
+
+    @cached_property
     def coefficient_terms(self) -> np.ndarray:
         """The number of each coefficient's term."""
         return self.selection.any(axis=1).argmax(axis=0)

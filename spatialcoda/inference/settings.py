@@ -50,6 +50,19 @@ class Budget(NamedTuple):
     tight_waic_aim: bool = False
 
 
+class Allowance(NamedTuple):
+    """A fit spends `work` on up to `most` points, or `most_work` to have `enough`.
+
+    It never has fewer than `least`, whatever they cost.
+    """
+
+    work: float
+    most: int
+    most_work: float
+    enough: int
+    least: int
+
+
 # Routes.
 
 # Importance sampling serves up to so many hyperparameters, and Hamiltonian Monte Carlo beyond.
@@ -88,16 +101,13 @@ def table_tolerance(cells: int) -> float:
 
 TABLE_FIRST_ROUND = 512
 TABLE_LEAST_POINTS = 4096
-TABLE_POINTS = (5000, 23_000)
-TABLE_MIXED = (32, 16_384)
+# The points of theta that a table weighs, and those that it mixes. Work is in units of one
+# coordinate, in whose time the dense algebra does so many operations (surveys.py).
+TABLE_POINTS = Allowance(work=2e6, most=23_000, most_work=1e7, enough=5000, least=512)
+TABLE_MIXED = Allowance(work=8e6, most=16_384, most_work=1.5e8, enough=32, least=16)
+TABLE_DENSE_SPEED = 6000
+TABLE_COUPLING_SPEED = 600
 TABLE_FIRST_MIXED = (32, 256)
-# The work of weighing theta on a table, and of scoring its rows, in units of one coordinate.
-TABLE_WEIGHING = 2e6
-TABLE_SCORING = 8e6
-TABLE_MOST_WEIGHING = 1e7
-TABLE_DENSE_WORK = 8000
-TABLE_COUPLED_WORK = 600
-TABLE_KEPT = 1.5e7
 # The first mixture on a table scores about so many rows in all.
 TABLE_FIRST_SCORED = 100_000
 # The operations that a solver may spend on the sample of theta, for up to so many hyperparameters.

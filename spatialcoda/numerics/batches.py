@@ -1,11 +1,14 @@
 """Factors, determinants and inverses of many small positive definite matrices at once."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from spatialcoda.runtime.compiling import compiled
 
 # A smaller pivot is rounding error, in matrices whose entries are about one at most.
 _LEAST_PIVOT = 1e-13
+# From this size on, a call of LAPACK for each matrix beats NumPy's batch, which does more work.
+_LARGE_SIZE = 32
 
 
 def cholesky(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -32,6 +35,15 @@ def log_determinants(roots: np.ndarray) -> np.ndarray:
     """Return log det(R Rᵀ) for each Cholesky factor R in `roots`."""
     diagonals = np.diagonal(roots, axis1=-2, axis2=-1)
     return 2 * np.log(diagonals).sum(axis=-1)
+
+
+def cholesky_inverse(roots: np.ndarray) -> np.ndarray:
+    """Return (R Rᵀ)⁻¹ for each lower Cholesky factor R."""
+    if roots.shape[-1] < _LARGE_SIZE:
+        inverse_roots = np.linalg.inv(roots)
+    else:
+        inverse_roots = np.array([lapack.dtrtri(root.T)[0].T for root in roots])
+    return inverse_roots.mT @ inverse_roots
 
 
 @compiled

@@ -14,8 +14,8 @@ Coordinate k is then a regression, with unit errors, of z_k = G_kᵀ R_Z t_k on 
     −2 log p(Z | theta) = N log det 2πΣ + Σ_k log det Ω_k + Σ_k ‖z_k − X_k J_k β̄‖²
                           + log det S⁻¹ + (β̄ − β₀)ᵀ Π (β̄ − β₀) − log det Π.
 
-Its gradient is that of the first line plus tr(S₀ S⁻¹), with β̄ and S₀ = S held fixed. That is
-Fisher's identity, and it spares the differences a factor of S⁻¹ at each of their points.
+β̄ minimises that, so the gradient may hold it fixed; and d log det S⁻¹ = tr(S dS⁻¹). So central
+differences need only the regressions at each of their points, and no factor of S⁻¹.
 
 A coordinate is *active* if the effect enters it. Those come first, and the rest have Ω_k = I.
 Every array has the thetas along its first axis.
@@ -28,7 +28,7 @@ import numpy as np
 
 from spatialcoda.inference.interpolation.table import EvidenceTable, Location
 from spatialcoda.inference.problem import LatentModel
-from spatialcoda.numerics.batches import cholesky, cholesky_solve, log_determinants
+from spatialcoda.numerics.batches import cholesky, cholesky_inverse, cholesky_solve, log_determinants
 from spatialcoda.runtime.compiling import compiled
 from spatialcoda.runtime.threads import blocks, thread_map
 
@@ -78,10 +78,11 @@ class Conditionals(NamedTuple):
 class _Regressions(NamedTuple):
     """These are the K whitened regressions at each theta."""
 
+    basis: np.ndarray
     designs: np.ndarray  # X_kᵀ: K × terms × r
+    grams: np.ndarray  # X_kᵀX_k
     responses: np.ndarray  # z_k
     multipliers: np.ndarray  # the one entry in each column of J_k: K × coefficients
-    information: np.ndarray  # S⁻¹ − Π
     # This is the log prior less half of the determinants of Σ and Ω_k; or -inf, with no value.
     offsets: np.ndarray
 
@@ -95,10 +96,6 @@ class _CoefficientPosterior(NamedTuple):
     means: np.ndarray
     precision_roots: np.ndarray  # the Cholesky factor of S⁻¹
     values: np.ndarray  # the log posterior of theta, or -inf where there is none
-
-    def covariances(self) -> np.ndarray:
-        inverse_roots = np.linalg.inv(self.precision_roots)
-        return inverse_roots.mT @ inverse_roots
 
 
 class Evidence(NamedTuple):
@@ -122,11 +119,10 @@ class Evidence(NamedTuple):
 
         def differences(batch: _Regressions) -> np.ndarray:
             posterior = self._posterior(batch.take(slice(None, None, len(steps))))
-            means = np.repeat(posterior.means, len(steps), axis=0)
-            bounds = (batch.offsets - self._squares(batch, means) / 2).reshape(-1, len(steps))
-            covariances = posterior.covariances().reshape(len(bounds), -1, 1)
-            bounds -= (batch.information.reshape(*bounds.shape, -1) @ covariances)[..., 0] / 2
-            above, below = np.split(bounds[:, 1:], 2, axis=1)
+            squares = self._squares(batch, np.repeat(posterior.means, len(steps), axis=0))
+            traces = self._traces(cholesky_inverse(posterior.precision_roots), batch)
+            values = (batch.offsets - (squares + traces) / 2).reshape(-1, len(steps))
+            above, below = np.split(values[:, 1:], 2, axis=1)
             return np.column_stack([posterior.values, (above - below) / (2 * _DIFFERENCE_STEP)])
 
         coordinates = _coordinates(self.model, stepped)
@@ -139,7 +135,7 @@ class Evidence(NamedTuple):
         def moments(batch: _Regressions) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             posterior = self._posterior(batch)
             maps = batch.multipliers[:, :, None] * self.model.selection.any(axis=1)
-            return maps, posterior.means, posterior.covariances()
+            return maps, posterior.means, cholesky_inverse(posterior.precision_roots)
 
         coordinates = _coordinates(self.model, thetas)
         by_batch = self._map(moments, thetas, coordinates)
@@ -170,7 +166,7 @@ class Evidence(NamedTuple):
             basis = coordinates.basis[batch]
             return function(self._regressions(basis, offsets[batch], location, batch, lattice_rows))
 
-        cells_per_run = run * (width * self.table.reduced.size + coefficients**2)
+        cells_per_run = run * width * self.table.reduced.size + coefficients**2
         batch_size = run * max(_CELLS_PER_BATCH // cells_per_run, 1)
         return list(thread_map(of_batch, blocks(len(thetas), batch_size), waiting=8))
 
@@ -202,13 +198,16 @@ class Evidence(NamedTuple):
         multipliers = (basis.mT.reshape(-1, width) @ model.coefficient_directions).reshape(
             count, width, -1
         )
-        information = _information(designs @ designs.mT, multipliers, model.coefficient_terms)
-        return _Regressions(designs, responses, multipliers, information, offsets)
+        return _Regressions(basis, designs, designs @ designs.mT, responses, multipliers, offsets)
 
     def _posterior(self, regressions: _Regressions) -> _CoefficientPosterior:
         """Solve for β̄, and complete the log posterior."""
         model = self.model
-        roots, solvable = cholesky(regressions.information + model.prior_precision)
+        precisions = _information(
+            regressions.grams, regressions.multipliers, model.coefficient_terms
+        )
+        precisions += model.prior_precision
+        roots, solvable = cholesky(precisions)
         products = np.einsum("nkcr,nkr->nkc", regressions.designs, regressions.responses)
         scores = np.einsum(
             "nkb,nkb->nb", regressions.multipliers, products[..., model.coefficient_terms]
@@ -221,6 +220,17 @@ class Evidence(NamedTuple):
         values = regressions.offsets - (deviances - model.prior_log_determinant) / 2
         values = np.where(solvable & np.isfinite(values), values, -np.inf)
         return _CoefficientPosterior(means, roots, values)
+
+    def _traces(self, covariances: np.ndarray, runs: _Regressions) -> np.ndarray:
+        """Return Σ_k tr(X_kᵀX_k Cov(B t_k)), with one S for each run of regressions."""
+        terms, width, size = self.model.selection.shape
+        count = len(covariances)
+        selection = self.model.sparse_selection
+        half = (selection @ covariances.reshape(-1, size).T).reshape(-1, size)
+        of_b = (half @ selection.T).reshape(terms, width, count, terms, width)
+        of_b = of_b.transpose(2, 0, 3, 1, 4).reshape(count, terms**2, width**2)
+        by_pair = (runs.grams.reshape(count, -1, terms**2) @ of_b).reshape(-1, width, width, width)
+        return np.einsum("nkq,nqk->n", np.einsum("nkpq,npk->nkq", by_pair, runs.basis), runs.basis)
 
     def _squares(self, regressions: _Regressions, means: np.ndarray) -> np.ndarray:
         """Return Σ_k ‖z_k − X_k J_k β̄‖². Taken from cross-products, it would cancel."""

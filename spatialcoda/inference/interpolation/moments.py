@@ -26,6 +26,7 @@ from scipy import sparse
 from spatialcoda.inference.interpolation.evidence import Conditionals
 from spatialcoda.inference.interpolation.table import EvidenceTable, Location, NodeMoments
 from spatialcoda.inference.moments import Covariances, Moments
+from spatialcoda.runtime.threads import thread_map
 
 # At most so many directions are added to those of the coefficients.
 _MOST_DIRECTIONS = 32
@@ -50,16 +51,16 @@ class _FieldMeans(NamedTuple):
         `combinations` is points × (1 + b) × n, and the result is M × K × n.
         """
         nodes, rank, lattice_size = self.node_means.shape
-        count, width, active = self.dual_basis.shape
+        count, _, active = self.dual_basis.shape
         residuals = (self.residuals @ combinations[:, None]).reshape(count * active, -1)
-        # The sum is taken on the lattice first, so that the nodes enter one product only.
-        by_predictor = [
-            self.interpolator.T @ (residuals * loadings.reshape(-1, 1))
-            for loadings in self.dual_basis.swapaxes(0, 1)
-        ]
-        stacked = np.stack(by_predictor).reshape(width, lattice_size, rank, -1)
-        on_lattice = stacked.transpose(2, 1, 0, 3).reshape(-1, width * combinations.shape[-1])
-        return (self.node_means.reshape(nodes, -1) @ on_lattice).reshape(nodes, width, -1)
+        flat_means = self.node_means.mT.reshape(nodes, -1)
+
+        def of_predictor(loadings: np.ndarray) -> np.ndarray:
+            # The sum is taken on the lattice first, so that the nodes enter one product only.
+            on_lattice = self.interpolator.multiply(loadings.reshape(-1, 1)).T @ residuals
+            return flat_means @ on_lattice.reshape(lattice_size * rank, -1)
+
+        return np.stack(list(thread_map(of_predictor, self.dual_basis.swapaxes(0, 1))), axis=1)
 
     def probe(self, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return the rows of D that belong to these nodes."""
