@@ -5,10 +5,11 @@ A row's K alr coordinates are z ~ N(m, V), plus any noise ε of a new observatio
     μ = softmax(z₁, …, z_K, 0),
 
 have no moments in closed form. They are summarised at z = m + R u + ε, where R Rᵀ = V, and the u
-are fixed quasi-random points that stand in for standard normal draws.
+are fixed quasi-random points that stand in for standard normal draws. With two or three parts,
+`quadrature` takes the rows for which it is cheaper.
 
-Every row uses the same fixed points, and their number depends on that row alone. So a result
-never depends on which other rows are predicted with it.
+Every row uses the same fixed points. Its route and their number depend on that row alone, so a
+result never depends on which other rows are predicted with it.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,6 +19,7 @@ import numpy as np
 from scipy import special
 
 from spatialcoda.numerics.points import normal_points
+from spatialcoda.prediction import quadrature
 from spatialcoda.runtime.threads import blocks
 
 # A summary holds these along its last axis.
@@ -32,6 +34,11 @@ _DOUBLING_DIMENSIONS = (3, 7)
 # So many points are to lie outside an interval, unless that takes over 2¹⁷ points in all.
 _POINTS_IN_TAILS = 12
 _MOST_POINTS_EXPONENT = 17
+
+# A node of the quadrature takes as long as this many fixed points.
+_POINTS_PER_NODE = 20
+# Sigma points stand for the noise while an interval's ends vary with it by less than so many sds.
+_MOST_NOISE_VARIATION = 0.45
 
 # A block of this many numbers fits the processor's cache.
 _CACHED_CELLS = 130_000
@@ -59,6 +66,27 @@ class NoiseMixture:
         if count not in self._points_by_count:
             self._points_by_count[count] = self._new_points(count)
         return self._points_by_count[count]
+
+    def sigma_points(self, level: float) -> np.ndarray | None:
+        """Return a few equally likely covariances that stand for all, or None if none can.
+
+        Their Cholesky factors have the same mean and covariance as those of the components.
+        """
+        dimension = len(self.covariance)
+        mean_root = self._component_roots.mean(axis=0)
+        offsets = (self._component_roots - mean_root).reshape(-1, dimension**2)
+        _, lengths, axes = np.linalg.svd(offsets / np.sqrt(len(offsets)), full_matrices=False)
+        # A triangular factor varies along no more axes than it has entries.
+        steps = (lengths[:, None] * axes)[: dimension * (dimension + 1) // 2]
+        steps = steps.reshape(-1, dimension, dimension)
+        variations = np.linalg.norm(np.linalg.solve(mean_root, steps), axis=(1, 2))
+        if variations.max() * special.ndtri((1 + level) / 2) > _MOST_NOISE_VARIATION:
+            return None
+        roots = mean_root + np.sqrt(len(steps)) * np.concatenate([steps, -steps])
+        # As with the fixed points, whitening and then rescaling makes the covariance exact.
+        roots = np.linalg.solve(np.linalg.cholesky((roots @ roots.mT).mean(axis=0)), roots)
+        roots = np.linalg.cholesky(self.covariance) @ roots
+        return roots @ roots.mT
 
     def _new_points(self, count: int) -> np.ndarray:
         dimension = len(self.covariance)
@@ -178,23 +206,65 @@ def summarise_shares(
     The result is rows × parts × statistics, with the reference last.
     """
     row_count, dimension = mean.shape
-    point_counts = _point_counts(covariance, level, noise)
+    total_covariance = covariance if noise is None else covariance + noise.covariance
+    largest_sd = _largest_log_ratio_sd(total_covariance)
+    point_counts = _point_counts(largest_sd, dimension, level, noise)
     summary = np.empty((row_count, dimension + 1, len(STATISTICS)))
-    for count in np.unique(point_counts):
-        rows = np.flatnonzero(point_counts == count)
+    needs_points = np.ones(row_count, dtype=bool)
+
+    ratios = _log_ratios(mean, covariance, level, noise)
+    if ratios is not None:
+        for rows, node_count in _quadrature_blocks(ratios, largest_sd, point_counts, level):
+            summary[rows] = quadrature.summarise(ratios.take(rows), node_count, level)
+            needs_points[rows] = False
+    for count in np.unique(point_counts[needs_points]):
+        rows = np.flatnonzero(needs_points & (point_counts == count))
         for block, draws in share_draws(mean[rows], covariance[rows], int(count), noise):
             summary[rows[block]] = summarise_draws(draws, level)
-    # Single precision leaves the means' total a little off one.
+    # Either route leaves the means' total a little off one.
     summary[..., 0] /= summary[..., 0].sum(axis=1, keepdims=True)
     return np.minimum(summary, 1)
 
 
-def _point_counts(covariance: np.ndarray, level: float, noise: NoiseMixture | None) -> np.ndarray:
+def _log_ratios(
+    mean: np.ndarray, covariance: np.ndarray, level: float, noise: NoiseMixture | None
+) -> quadrature.LogRatios | None:
+    """Return what the quadrature works on, or None if it suits none of these rows."""
+    dimension = mean.shape[1]
+    if dimension >= quadrature.MOST_PARTS:
+        return None
+    noises = np.zeros((1, dimension, dimension)) if noise is None else noise.sigma_points(level)
+    if noises is None:
+        return None
+    contrasts = quadrature.contrasts(dimension)
+    # One product with the Kronecker squares is far quicker than two with each small matrix.
+    squares = np.einsum("pik,pjl->klpij", contrasts, contrasts)
+    covariances = np.tensordot(covariance + noises[:, None], squares)
+    roots = lower_root(covariances.reshape(-1, dimension, dimension)).reshape(covariances.shape)
+    return quadrature.LogRatios(np.tensordot(mean, contrasts, (1, 2)), roots)
+
+
+def _quadrature_blocks(
+    ratios: quadrature.LogRatios, largest_sd: np.ndarray, point_counts: np.ndarray, level: float
+) -> Iterator[tuple[np.ndarray, int]]:
+    """Yield blocks of the rows for which quadrature is cheaper, each with its number of nodes."""
+    component_count, _, part_count, dimension, _ = ratios.roots.shape
+    needed = quadrature.node_counts(ratios, largest_sd, level)
+    cost = _POINTS_PER_NODE * component_count * needed ** (dimension - 1)
+    is_cheaper = np.isfinite(needed) & (cost < point_counts)
+    for node_count in np.unique(needed[is_cheaper]).astype(int).tolist():
+        rows = np.flatnonzero(is_cheaper & (needed == node_count))
+        cells_per_row = component_count * part_count * node_count**dimension
+        for block in blocks(len(rows), _CACHED_CELLS // cells_per_row):
+            yield rows[block], node_count
+
+
+def _point_counts(
+    largest_sd: np.ndarray, dimension: int, level: float, noise: NoiseMixture | None
+) -> np.ndarray:
     """Return how many points each row needs: a power of two that grows with its uncertainty."""
-    if noise is not None:
-        covariance = covariance + noise.covariance
-    doublings = np.searchsorted(_DOUBLING_SDS, _largest_log_ratio_sd(covariance))
-    doublings += np.searchsorted(_DOUBLING_DIMENSIONS, covariance.shape[-1])
+    doublings = np.searchsorted(_DOUBLING_SDS, largest_sd)
+    doublings += np.searchsorted(_DOUBLING_DIMENSIONS, dimension)
     if noise is not None:
         doublings += 1
     return np.maximum(_FEWEST_POINTS * 2**doublings, enough_points(level))
