@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.collections import Collection
     from matplotlib.colors import Colormap
+    from matplotlib.path import Path
 
 Prediction: TypeAlias = "geopandas.GeoDataFrame | xr.Dataset"
 Sites: TypeAlias = "geopandas.GeoDataFrame | geopandas.GeoSeries | np.ndarray"
@@ -65,8 +66,8 @@ class Basemap:
         The centres of a grid's columns and rows; without a grid, the coordinates of each place.
     cells : array or None
         On a grid, each place's cell, counted row by row.
-    polygons : GeoSeries or None
-        The places' shapes, if they are areas.
+    polygons : dict
+        The outline of each place that is an area, by its position.
     y_stretch : float
         How much longer a unit of y is on the ground than a unit of x.
     aspect : float
@@ -75,7 +76,7 @@ class Basemap:
 
     def __init__(self, prediction: Prediction) -> None:
         self.cells: np.ndarray | None = None
-        self.polygons: geopandas.GeoSeries | None = None
+        self.polygons: dict[int, Path] = {}
         # The attributes tell a Dataset from a GeoDataFrame without an import of xarray.
         if hasattr(prediction, "data_vars"):
             self.crs = as_crs(prediction.rio.crs)
@@ -86,7 +87,7 @@ class Basemap:
             self.crs = prediction.crs
             self.x, self.y = point_coordinates(prediction).T
             if (shapely.get_dimensions(prediction.geometry.values) == 2).any():
-                self.polygons = prediction.geometry
+                self.polygons = _polygon_paths(prediction.geometry.to_numpy())
             else:
                 self._snap_to_lattice()
         else:
@@ -109,10 +110,8 @@ class Basemap:
             # An empty cell is transparent either way.
             image = self._on_grid(values, empty=0.0 if are_colours else np.nan)
             return ax.pcolormesh(self.x, self.y, image, shading="nearest", rasterized=True, **scale)
-        if self.polygons is not None:
-            colouring = {"color": values} if are_colours else {"column": values, **scale}
-            self.polygons.to_frame().plot(ax=ax, edgecolor="white", linewidth=0.15, **colouring)
-            return ax.collections[-1]
+        if self.polygons:
+            return self._draw_polygons(ax, values, scale)
         # Pale dots would vanish on white.
         ax.set_facecolor("0.82")
         dot_area = np.clip(4000 / len(values), 2, 30)
@@ -164,6 +163,36 @@ class Basemap:
         ax.tick_params(labelsize="small", labelbottom=label_x, labelleft=label_y)
         ax.set_aspect(self.y_stretch)
 
+    def _draw_polygons(self, ax: Axes, values: np.ndarray, scale: ColourScale) -> Collection:
+        """Fill the areas that have a value, and mark any other places as dots.
+
+        GeoPandas' own `plot` would draw the whole figure again for each panel.
+        """
+        from matplotlib.collections import PathCollection
+        from matplotlib.colors import Normalize
+
+        has_value = np.isfinite(values.reshape(len(values), -1)).all(axis=1)
+        is_area = np.isin(np.arange(len(values)), list(self.polygons))
+        is_filled = has_value & is_area
+        paths = [self.polygons[place] for place in np.flatnonzero(is_filled).tolist()]
+        norm = Normalize(scale.get("vmin"), scale.get("vmax"))
+        norm.autoscale_None(values[has_value])
+        areas = PathCollection(
+            paths, edgecolor="white", linewidth=0.15, cmap=scale.get("cmap"), norm=norm
+        )
+        if values.ndim == 2:
+            areas.set_facecolor(values[is_filled].tolist())
+        else:
+            areas.set_array(values[is_filled])
+        ax.add_collection(areas)
+        ax.autoscale_view()
+
+        is_dot = has_value & ~is_area
+        if is_dot.any():
+            colours = areas.to_rgba(values[is_dot]) if values.ndim == 1 else values[is_dot]
+            ax.scatter(self.x[is_dot], self.y[is_dot], c=colours, linewidths=0)
+        return areas
+
     def _snap_to_lattice(self) -> None:
         """Treat points that fill much of a regular grid as its cells."""
         columns = _fit_lattice_axis(self.x)
@@ -195,6 +224,26 @@ class Basemap:
         steps = np.array([_mean_step(self.x), _mean_step(self.y)])
         # A corner lies half a step before the centre that has its index.
         return (columns_and_rows - 0.5) * steps + [self.x[0], self.y[0]]
+
+
+def _polygon_paths(shapes: np.ndarray) -> dict[int, Path]:
+    """Return one path for all the rings of each shape that has any, by the shape's position."""
+    from matplotlib.path import Path
+
+    # A collection may hold multipolygons, so the shapes are taken apart twice.
+    members, shape_of_member = shapely.get_parts(shapes, return_index=True)
+    pieces, member_of_piece = shapely.get_parts(members, return_index=True)
+    # Matplotlib leaves a hole empty only if it runs against its shell.
+    rings, piece_of_ring = shapely.get_rings(shapely.orient_polygons(pieces), return_index=True)
+    corners, ring_of_corner = shapely.get_coordinates(rings, return_index=True)
+
+    codes = np.full(len(corners), Path.LINETO)
+    codes[np.diff(ring_of_corner, prepend=-1) != 0] = Path.MOVETO
+    codes[np.diff(ring_of_corner, append=-1) != 0] = Path.CLOSEPOLY
+    shape_of_corner = shape_of_member[member_of_piece[piece_of_ring[ring_of_corner]]]
+    positions, starts = np.unique(shape_of_corner, return_index=True)
+    paths = map(Path, np.split(corners, starts)[1:], np.split(codes, starts)[1:])
+    return dict(zip(positions.tolist(), paths, strict=True))
 
 
 def _fit_lattice_axis(coordinates: np.ndarray) -> _LatticeAxis | None:

@@ -1,5 +1,8 @@
 """Each figure draws the numbers that it is given."""
 
+from unittest import mock
+
+import geopandas
 import numpy as np
 import pytest
 import shapely
@@ -27,6 +30,25 @@ def test_maps_of_cells_dots_polygons_and_rasters(meuse, meuse_fit):
         figure = meuse_fit.plot_colour_map(prediction, ["cadmium", "copper", "lead"])
         figure.canvas.draw()
         assert figure.axes[1].get_tlabel() == "cadmium"
+
+
+def test_polygons_have_their_colours_and_holes_after_one_drawing():
+    # The hole runs the same way as its shell.
+    holed = shapely.Polygon(shapely.box(0, 0, 3, 3).exterior, [shapely.box(1, 1, 2, 2).exterior])
+    islands = shapely.MultiPolygon([shapely.box(4, 0, 5, 1), shapely.box(4, 2, 5, 3)])
+    shapes = [shapely.Point(3.5, 0.5), holed, shapely.box(4, 1.2, 5, 1.8), islands]
+    prediction = geopandas.GeoDataFrame({"a_mean": [0.9, 0.1, np.nan, 0.5]}, geometry=shapes)
+    with mock.patch("matplotlib.figure.Figure.draw") as draw:
+        figure = sc.plot.maps(prediction, statistics=["mean"])
+    draw.assert_not_called()
+
+    figure.canvas.draw()
+    image = np.asarray(figure.canvas.buffer_rgba())[::-1]
+    places = [(0.5, 0.5), (4.5, 0.5), (4.5, 2.5), (3.5, 0.5), (1.5, 1.5), (4.5, 1.5)]
+    columns, rows = figure.axes[0].transData.transform(places).astype(int).T
+    colours = pyplot.colormaps["viridis"]([0, 0.5, 0.5, 1], bytes=True)
+    # Rounding to bytes can differ by one.
+    np.testing.assert_allclose(image[rows, columns], [*colours, *[[255] * 4] * 2], atol=1)
 
 
 def test_charts_on_the_users_axes(meuse_fit):
