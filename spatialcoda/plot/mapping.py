@@ -94,17 +94,17 @@ def maps(
     else:
         columns = min(len(parts), _MOST_PARTS_PER_ROW)
         contents = _one_statistic_per_row(parts, statistics)
+    prefix = "alr_" if scale == "alr" else ""
+    names = [f"{prefix}{part}_{statistic}" for part, statistic in contents]
+    values_by_name = _read_columns(prediction, names)
     axes = canvas.panels(
         ax, count=count, columns=columns, width=width, height=height, layout="compressed"
     )
 
-    prefix = "alr_" if scale == "alr" else ""
     title_size = "medium" if width > _FULL_TITLE_WIDTH else "small"
     for number, (panel, (part, statistic)) in enumerate(zip(axes, contents, strict=True)):
-        name = f"{prefix}{part}_{statistic}"
-        check_choice("column", name, list(prediction))
         multiplier, unit = _display_unit(statistic, scale)
-        values = np.ravel(prediction[name]) * multiplier
+        values = values_by_name[names[number]] * multiplier
         artist = basemap.draw(panel, values, cmap="magma_r" if statistic == "sd" else "viridis")
         basemap.draw_outline(panel, np.isfinite(values), boundary)
         if sites is not None:
@@ -119,6 +119,16 @@ def maps(
         starts_a_row = number % columns == 0
         basemap.format_axes(panel, label_x=ends_a_column, label_y=starts_a_row)
     return figure_of(axes[0])
+
+
+def _read_columns(prediction: Prediction, names: list[str]) -> dict[str, np.ndarray]:
+    """Return these columns or bands, flattened. A lazy raster is computed once for them all."""
+    for name in names:
+        check_choice("column", name, list(prediction))
+    chosen = prediction[list(dict.fromkeys(names))]
+    if hasattr(chosen, "data_vars"):
+        chosen = chosen.compute()
+    return {name: np.ravel(chosen[name]) for name in names}
 
 
 def _parts_on_scale(prediction: Prediction, scale: str) -> list[str]:
@@ -178,7 +188,7 @@ def class_map(
     """Map the likeliest class of `Fit.predict_classes`, and its probability. Returns the figure."""
     columns = [str(column) for column in prediction if str(column).startswith("prob_")]
     classes = [column.removeprefix("prob_") for column in columns]
-    probabilities = np.array([np.ravel(prediction[column]) for column in columns])
+    probabilities = np.array(list(_read_columns(prediction, columns).values()))
     basemap = Basemap(prediction)
     has_value = np.isfinite(probabilities[0])
     likeliest = np.nan_to_num(probabilities).argmax(axis=0)
@@ -235,7 +245,8 @@ def colour_map(
     With more parts, it shows the subcomposition of `parts`, by default the three largest.
     """
     all_parts = _parts_on_scale(prediction, "simplex")
-    means = pd.DataFrame({part: np.ravel(prediction[f"{part}_mean"]) for part in all_parts})
+    means = pd.DataFrame(_read_columns(prediction, [f"{part}_mean" for part in all_parts]))
+    means = means.set_axis(all_parts, axis="columns")
     parts = triangle.three_parts(means, parts)
     basemap = Basemap(prediction)
     shares = triangle.closed_shares(means[parts])

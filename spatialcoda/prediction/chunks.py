@@ -6,7 +6,7 @@ and a last one that marks extrapolation.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
@@ -19,6 +19,7 @@ from spatialcoda.data.table import Table
 from spatialcoda.prediction.extrapolation import Excess
 from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.prediction.points import predict_rows
+from spatialcoda.prediction.recent import RecentChunks
 from spatialcoda.prediction.request import Categories, Request
 from spatialcoda.runtime.errors import warn
 from spatialcoda.runtime.progress import progress_bar
@@ -55,6 +56,8 @@ class RasterJob:
         The covariates that have one value in all cells.
     names
         The names of the other covariates, in the order in which their layers are passed.
+    recent
+        The latest chunks of a lazy raster.
     """
 
     fitted: FittedModel
@@ -64,6 +67,7 @@ class RasterJob:
     constants: dict[str, object]
     names: list[str]
     categories: Categories
+    recent: RecentChunks[ChunkReport] = field(default_factory=RecentChunks)
 
     @property
     def band_count(self) -> int:
@@ -186,6 +190,9 @@ def predict_lazily(
 
 
 def _lazy_chunk(job: RasterJob, y: np.ndarray, x: np.ndarray, *layers: np.ndarray) -> np.ndarray:
-    bands, report = job.predict(y, x, layers)
+    from dask.base import tokenize
+
+    # The key holds the layers' values, since their source may change between computations.
+    bands, report = job.recent.get(tokenize(y, x, *layers), lambda: job.predict(y, x, layers))
     job.warn_of([report])
     return bands
