@@ -38,13 +38,13 @@ def election():
     return sc.Model.of_type("VIII", formula, table, field=sc.BYM2())
 
 
-def predicting(fit, count, kind):
+def predicting(fit, count):
     rng = np.random.default_rng(0)
     rows = petrel_sites().sample(count, replace=True, random_state=rng, ignore_index=True)
     xy = shapely.get_coordinates(rows.geometry) + rng.normal(0, SCATTER, (count, 2))
     rows = rows.set_geometry(shapely.points(xy), crs=rows.crs)
-    fit.predict(rows[:100], kind=kind)
-    return lambda: fit.predict(rows, kind=kind)
+    fit.predict(rows[:100])
+    return lambda: fit.predict(rows)
 
 
 def drawing(fit):
@@ -53,8 +53,7 @@ def drawing(fit):
 
 
 PROBLEMS = {
-    "points": (petrel, lambda fit: predicting(fit, 250_000, "mean")),
-    "observations": (petrel, lambda fit: predicting(fit, 25_000, "observation")),
+    "points": (petrel, lambda fit: predicting(fit, 250_000)),
     "polygons": (election, drawing),
 }
 

@@ -15,7 +15,13 @@ from scipy import linalg, optimize, special
 from scipy.spatial.distance import cdist
 
 import spatialcoda as sc
-from spatialcoda.linalg import Cholesky, Pattern
+from spatialcoda.linalg import Pattern
+
+try:
+    from spatialcoda.linalg import Cholesky
+except ImportError:
+    # against_release.py also runs these problems with earlier commits.
+    from spatialcoda.linalg import Factor as Cholesky
 
 SHARED = Path(os.environ.get("SPATIALCODA_SHARED", Path(__file__).parents[2] / "shared"))
 RANGE_PRIOR = sc.PCRange(0.25, 0.5)

@@ -1,6 +1,6 @@
 """Summarise the shares of two or three parts by quadrature, which needs no sorting of draws.
 
-For one part, let y be the log-ratios to some other part, with its own last. They are normal, so
+For one part, let y be the log-ratios to some other part, with the part itself last. They are normal, so
 y = m + L (u, t) for a Cholesky factor L, and only the last of them depends on t. The part's
 
     logit μ = y_K − log(1 + Σ_{k<K} exp y_k) = g(u) + s t,    with s = L_KK,
@@ -39,16 +39,13 @@ _LARGEST_LOGIT = 300
 
 
 class LogRatios(NamedTuple):
-    """Holds each part's y, as an equal mixture of normal components that share their mean.
-
-    The `mean` is rows × parts × K, and the `roots` L are components × rows × parts × K × K.
-    """
+    """Holds each part's y: its `mean` is rows × parts × K, and its `roots` are each L."""
 
     mean: np.ndarray
     roots: np.ndarray
 
     def take(self, rows: np.ndarray) -> "LogRatios":
-        return LogRatios(self.mean[rows], self.roots[:, rows])
+        return LogRatios(self.mean[rows], self.roots[rows])
 
 
 def contrasts(dimension: int) -> np.ndarray:
@@ -64,7 +61,7 @@ def node_counts(ratios: LogRatios, largest_sd: np.ndarray, level: float) -> np.n
 
     A small s makes the integrand steep, and so does a large sd of any log-ratio.
     """
-    least_sd = ratios.roots[..., -1, -1].min(axis=(0, 2))
+    least_sd = ratios.roots[..., -1, -1].min(axis=1)
     is_smooth = largest_sd < _STEEPEST * np.minimum(least_sd, _BENDING_SD)
     is_smooth &= least_sd > _LEAST_RELATIVE_SD * np.abs(ratios.mean).max(axis=(1, 2))
     steepness = largest_sd * np.hypot(1 / np.where(is_smooth, least_sd, 1), 1 / _BENDING_SD)
@@ -73,16 +70,15 @@ def node_counts(ratios: LogRatios, largest_sd: np.ndarray, level: float) -> np.n
 
 def summarise(ratios: LogRatios, node_count: int, level: float) -> np.ndarray:
     """Return the shares' means, sds and quantiles, as rows × parts × statistics."""
-    component_count, row_count, part_count, dimension, _ = ratios.roots.shape
+    row_count, part_count, dimension = ratios.mean.shape
     nodes, weights = _trapezoidal_rule(node_count if dimension > 1 else 1, level)
-    weights = np.tile(weights / component_count, (component_count, 1))
 
     # Each part of each row is one column from here on, which makes NumPy's inner loops long.
-    roots = ratios.roots.reshape(component_count, -1, dimension, dimension).transpose(2, 0, 3, 1)
-    slopes = roots[:, :, :-1].sum(axis=2, keepdims=True)
-    y = ratios.mean.reshape(-1, dimension).T[:, None, None] + nodes * slopes
+    roots = ratios.roots.reshape(-1, dimension, dimension).transpose(1, 2, 0)
+    slopes = roots[:, :-1].sum(axis=1, keepdims=True)
+    y = ratios.mean.reshape(-1, dimension).T[:, None] + nodes * slopes
     centres = y[-1] - np.logaddexp.reduce(y[:-1], axis=0, initial=0)
-    logits = _NormalMixture(weights, centres, np.ascontiguousarray(roots[-1, :, -1:]))
+    logits = _NormalMixture(weights, centres, np.ascontiguousarray(roots[-1, -1:]))
 
     moments = logits.share_moments(*_trapezoidal_rule(node_count + _EXTRA_T_NODES, level))
     score = special.ndtri((1 + level) / 2)
@@ -91,14 +87,14 @@ def summarise(ratios: LogRatios, node_count: int, level: float) -> np.ndarray:
 
 
 class _NormalMixture(NamedTuple):
-    """Each column is a mixture of normals. The axes are components × nodes × columns."""
+    """Each column is a mixture of normals. The axes are nodes × columns."""
 
     weights: np.ndarray
     centres: np.ndarray
     sds: np.ndarray
 
     def average(self, values: np.ndarray) -> np.ndarray:
-        return np.einsum("cn,cnj->j", self.weights, values)
+        return np.einsum("n,nj->j", self.weights, values)
 
     def share_moments(self, t: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and sd of the shares that have these logits, by a rule for t."""
@@ -106,12 +102,12 @@ class _NormalMixture(NamedTuple):
         is_large = self.average(self.centres) > 0
         centres = np.where(is_large, -self.centres, self.centres)
         odds = np.exp(centres.clip(-_LARGEST_LOGIT, _LARGEST_LOGIT))
-        shares = odds + np.exp(t[:, :, None, None] * self.sds)
+        shares = odds + np.exp(t[:, :, None] * self.sds)
         np.divide(odds, shares, out=shares)
-        mean = self.average(np.einsum("t,tcnj->cnj", weights, shares))
+        mean = self.average(np.einsum("t,tnj->nj", weights, shares))
         shares -= mean
         shares *= shares
-        variance = self.average(np.einsum("t,tcnj->cnj", weights, shares))
+        variance = self.average(np.einsum("t,tnj->nj", weights, shares))
         return np.where(is_large, 1 - mean, mean), np.sqrt(variance)
 
     def quantile(self, score: float) -> np.ndarray:
@@ -128,7 +124,7 @@ class _NormalMixture(NamedTuple):
         """Solve by Newton's method for the mixture's normal score, which is nearly linear."""
         # The mixture's quantile lies among those of its normals, where no tail underflows.
         bounds = self.centres + score * self.sds
-        quantile = quantile.clip(bounds.min(axis=(0, 1)), bounds.max(axis=(0, 1)))
+        quantile = quantile.clip(bounds.min(axis=0), bounds.max(axis=0))
         # The probability is that of the nearer tail, which keeps its digits.
         sign = -1 if score > 0 else 1
         standardised = (quantile - self.centres) * (sign / self.sds)

@@ -5,8 +5,8 @@ A row's K alr coordinates are z ~ N(m, V), plus any noise ε of a new observatio
     μ = softmax(z₁, …, z_K, 0),
 
 have no moments in closed form. They are summarised at z = m + R u + ε, where R Rᵀ = V, and the u
-are fixed quasi-random points that stand in for standard normal draws. With two or three parts,
-`quadrature` takes the rows for which it is cheaper.
+are fixed quasi-random points that stand in for standard normal draws. With two or three parts
+and no noise, `quadrature` takes the rows for which it is cheaper.
 
 Every row uses the same fixed points. Its route and their number depend on that row alone, so a
 result never depends on which other rows are predicted with it.
@@ -37,8 +37,6 @@ _MOST_POINTS_EXPONENT = 17
 
 # A node of the quadrature takes as long as this many fixed points.
 _POINTS_PER_NODE = 20
-# Sigma points stand for the noise while an interval's ends vary with it by less than so many sds.
-_MOST_NOISE_VARIATION = 0.45
 
 # A block of this many numbers fits the processor's cache.
 _CACHED_CELLS = 130_000
@@ -66,27 +64,6 @@ class NoiseMixture:
         if count not in self._points_by_count:
             self._points_by_count[count] = self._new_points(count)
         return self._points_by_count[count]
-
-    def sigma_points(self, level: float) -> np.ndarray | None:
-        """Return a few equally likely covariances that stand for all, or None if none can.
-
-        Their Cholesky factors have the same mean and covariance as those of the components.
-        """
-        dimension = len(self.covariance)
-        mean_root = self._component_roots.mean(axis=0)
-        offsets = (self._component_roots - mean_root).reshape(-1, dimension**2)
-        _, lengths, axes = np.linalg.svd(offsets / np.sqrt(len(offsets)), full_matrices=False)
-        # A triangular factor varies along no more axes than it has entries.
-        steps = (lengths[:, None] * axes)[: dimension * (dimension + 1) // 2]
-        steps = steps.reshape(-1, dimension, dimension)
-        variations = np.linalg.norm(np.linalg.solve(mean_root, steps), axis=(1, 2))
-        if variations.max() * special.ndtri((1 + level) / 2) > _MOST_NOISE_VARIATION:
-            return None
-        roots = mean_root + np.sqrt(len(steps)) * np.concatenate([steps, -steps])
-        # As with the fixed points, whitening and then rescaling makes the covariance exact.
-        roots = np.linalg.solve(np.linalg.cholesky((roots @ roots.mT).mean(axis=0)), roots)
-        roots = np.linalg.cholesky(self.covariance) @ roots
-        return roots @ roots.mT
 
     def _new_points(self, count: int) -> np.ndarray:
         dimension = len(self.covariance)
@@ -212,8 +189,8 @@ def summarise_shares(
     summary = np.empty((row_count, dimension + 1, len(STATISTICS)))
     needs_points = np.ones(row_count, dtype=bool)
 
-    ratios = _log_ratios(mean, covariance, level, noise)
-    if ratios is not None:
+    if noise is None and dimension < quadrature.MOST_PARTS:
+        ratios = _log_ratios(mean, covariance)
         for rows, node_count in _quadrature_blocks(ratios, largest_sd, point_counts, level):
             summary[rows] = quadrature.summarise(ratios.take(rows), node_count, level)
             needs_points[rows] = False
@@ -226,20 +203,13 @@ def summarise_shares(
     return np.minimum(summary, 1)
 
 
-def _log_ratios(
-    mean: np.ndarray, covariance: np.ndarray, level: float, noise: NoiseMixture | None
-) -> quadrature.LogRatios | None:
-    """Return what the quadrature works on, or None if it suits none of these rows."""
+def _log_ratios(mean: np.ndarray, covariance: np.ndarray) -> quadrature.LogRatios:
+    """Return what the quadrature works on."""
     dimension = mean.shape[1]
-    if dimension >= quadrature.MOST_PARTS:
-        return None
-    noises = np.zeros((1, dimension, dimension)) if noise is None else noise.sigma_points(level)
-    if noises is None:
-        return None
     contrasts = quadrature.contrasts(dimension)
     # One product with the Kronecker squares is far quicker than two with each small matrix.
     squares = np.einsum("pik,pjl->klpij", contrasts, contrasts)
-    covariances = np.tensordot(covariance + noises[:, None], squares)
+    covariances = np.tensordot(covariance, squares)
     roots = lower_root(covariances.reshape(-1, dimension, dimension)).reshape(covariances.shape)
     return quadrature.LogRatios(np.tensordot(mean, contrasts, (1, 2)), roots)
 
@@ -248,14 +218,13 @@ def _quadrature_blocks(
     ratios: quadrature.LogRatios, largest_sd: np.ndarray, point_counts: np.ndarray, level: float
 ) -> Iterator[tuple[np.ndarray, int]]:
     """Yield blocks of the rows for which quadrature is cheaper, each with its number of nodes."""
-    component_count, _, part_count, dimension, _ = ratios.roots.shape
+    _, part_count, dimension = ratios.mean.shape
     needed = quadrature.node_counts(ratios, largest_sd, level)
-    cost = _POINTS_PER_NODE * component_count * needed ** (dimension - 1)
+    cost = _POINTS_PER_NODE * needed ** (dimension - 1)
     is_cheaper = np.isfinite(needed) & (cost < point_counts)
     for node_count in np.unique(needed[is_cheaper]).astype(int).tolist():
         rows = np.flatnonzero(is_cheaper & (needed == node_count))
-        cells_per_row = component_count * part_count * node_count**dimension
-        for block in blocks(len(rows), _CACHED_CELLS // cells_per_row):
+        for block in blocks(len(rows), _CACHED_CELLS // (part_count * node_count**dimension)):
             yield rows[block], node_count
 
 

@@ -20,7 +20,7 @@ def without_draws():
 
 @pytest.fixture(scope="module")
 def normals():
-    return special.ndtri(stats.qmc.Sobol(3, rng=0).random(2**18) + 2.0**-31)
+    return special.ndtri(stats.qmc.Sobol(2, rng=0).random(2**18) + 2.0**-31)
 
 
 def summary_of(coordinates):
@@ -48,21 +48,8 @@ def test_three_wide_parts_need_no_draws(without_draws, normals, sd):
     summary = summaries.summarise_shares(MEANS, covariances, 0.95)
     for row, root in enumerate(np.linalg.cholesky(covariances)):
         # This is a tenth of the promised error. The draws' own error is about half of it.
-        expected = summary_of(MEANS[row] + normals[:, :2] @ root.T)
+        expected = summary_of(MEANS[row] + normals @ root.T)
         np.testing.assert_allclose(summary[row], expected, atol=0.001)
-
-
-def test_noise_that_is_mixed_over_its_covariance(without_draws, normals):
-    noises = stats.invwishart(60, 57 * CORRELATIONS[2]).rvs(64, random_state=0)
-    covariances = 0.1 * CORRELATIONS
-    noise = summaries.NoiseMixture(noises, noises.mean(axis=0))
-    summary = summaries.summarise_shares(MEANS, covariances, 0.95, noise)
-    components = (64 * special.ndtr(normals[:, 2])).astype(int)
-    for row, covariance in enumerate(covariances):
-        roots = np.linalg.cholesky(covariance + noises)[components]
-        expected = summary_of(MEANS[row] + (roots @ normals[:, :2, None])[..., 0])
-        # Six sigma points stand for 64 components, which doubles the tolerance above.
-        np.testing.assert_allclose(summary[row], expected, atol=0.002)
 
 
 @pytest.mark.parametrize("level", [0.01, 0.95, 1 - 1e-12])
