@@ -42,6 +42,16 @@ class Observations:
         return ~np.isnan(self.values)
 
     @cached_property
+    def has_gaps(self) -> bool:
+        """Say whether any cell is missing."""
+        return not self.not_missing.all()
+
+    @cached_property
+    def totals(self) -> np.ndarray:
+        """Return each row's sum over the parts that it has."""
+        return self.filled.sum(axis=1)
+
+    @cached_property
     def positive(self) -> np.ndarray:
         """Mark the cells that have a logarithm: they are neither missing nor zero."""
         return self.values > 0

@@ -182,7 +182,9 @@ def _table_budget(model: LatentModel) -> Budget:
     weighing, mixing = _table_work(model)
     most_points = int(_affordable(weighing, settings.TABLE_POINTS))
     most_mixed = _power_of_two(_affordable(mixing, settings.TABLE_MIXED))
-    first_mixed = np.clip(settings.TABLE_FIRST_SCORED / len(model.rows), *settings.TABLE_FIRST_MIXED)
+    first_mixed = np.clip(
+        settings.TABLE_FIRST_SCORED / len(model.rows), *settings.TABLE_FIRST_MIXED
+    )
     is_ample = most_points >= settings.TABLE_POINTS.enough
     return Budget(
         matched_points=max(4 * size, 32) if is_ample else 2 * size + 4,

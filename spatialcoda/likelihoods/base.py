@@ -41,6 +41,18 @@ ZeroTreatment: TypeAlias = Literal["replace", "shrink", "censor", "absent", "err
 Quantity: TypeAlias = Callable[[Observations, np.ndarray, np.ndarray], np.ndarray]
 
 
+class RowTerms(NamedTuple):
+    """The rows' log densities at one eta, with two derivatives."""
+
+    value: float  # Σ ℓ
+    score: np.ndarray  # the gradient g, N × P
+    curvature: np.ndarray  # W, N × P × P
+
+
+# A function from the rows' predictors to their terms.
+RowTermsAt: TypeAlias = Callable[[np.ndarray], RowTerms]
+
+
 class FamilyOptions(NamedTuple):
     """The options of a family that decide how the data are read.
 
@@ -137,6 +149,18 @@ class Likelihood(Component, ABC):
 
         These are counts with the totals of `rows`, or else the logs of unclosed shares.
         """
+
+    def terms_given(self, rows: Observations, psi: np.ndarray) -> RowTermsAt:
+        """Return the function of `eta` that Newton's method calls many times.
+
+        A family may override it, to prepare what `psi` fixes and then take one pass over the rows.
+        """
+
+        def terms_at(eta: np.ndarray) -> RowTerms:
+            value = self.log_density(rows, eta, psi).sum()
+            return RowTerms(value, *self.derivatives(rows, eta, psi))
+
+        return terms_at
 
     @property
     def per_part(self) -> bool:
@@ -247,10 +271,10 @@ class Likelihood(Component, ABC):
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray, covariance: np.ndarray
     ) -> np.ndarray:
         """Return s = ½ ∂tr(VW)/∂η for each row, where V is the `covariance` of its `eta`."""
+        terms_at = self.terms_given(rows, psi)
 
         def half_trace(shift: np.ndarray) -> np.ndarray:
-            _, curvature = self.derivatives(rows, eta + shift, psi)
-            return (curvature * covariance).sum(axis=(1, 2)) / 2
+            return np.einsum("npq,npq->n", terms_at(eta + shift).curvature, covariance) / 2
 
         return differences(half_trace, eta.shape[1]).T
 
@@ -268,9 +292,8 @@ class Likelihood(Component, ABC):
         """
 
         def total(shift: np.ndarray) -> float:
-            gradient, curvature = self.derivatives(rows, eta, psi + shift)
-            penalty = (curvature * covariance).sum() / 2 - (mode_to_mean * gradient).sum()
-            return self.log_density(rows, eta, psi + shift).sum() - penalty
+            value, gradient, curvature = self.terms_given(rows, psi + shift)(eta)
+            return value - np.vdot(curvature, covariance) / 2 + np.vdot(mode_to_mean, gradient)
 
         return differences(total, len(psi))
 

@@ -18,6 +18,7 @@ Jacobian J = I − 1μᵀ, if μ is taken as zero in the first case. So
 `_trace_derivatives` has the third derivatives.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -28,7 +29,8 @@ from scipy import special
 
 from spatialcoda.components.priors import Prior
 from spatialcoda.data.observations import Observations
-from spatialcoda.likelihoods.base import Likelihood, Quantity
+from spatialcoda.likelihoods.base import Likelihood, Quantity, RowTerms, RowTermsAt
+from spatialcoda.runtime.compiling import compiled
 
 # These bounds keep the exponentials, and their powers, from overflowing or vanishing.
 _LARGEST_LOG_RATIO = 300
@@ -40,14 +42,16 @@ _MOST_ROWS_FOR_GRID = 200
 
 
 class _Expansion(NamedTuple):
-    """The rows' derivatives in a = log α, at one point. `h2` is N × 1, and the rest are N × D."""
+    """The rows' derivatives in a = log α, at one point. Each h is N × 1, and the rest N × D."""
 
-    alpha: np.ndarray
+    value: float  # Σ ℓ
     mu: np.ndarray
     shares: np.ndarray
     gradient: np.ndarray
     f2: np.ndarray
     h2: np.ndarray
+    f3: np.ndarray
+    h3: np.ndarray
 
     @property
     def diagonal(self) -> np.ndarray:
@@ -68,18 +72,19 @@ class _Expansion(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Concentration(Likelihood, ABC):
-    """A subclass writes f as `term`. `psi` holds the coefficients of the log precision."""
+    """A subclass writes f as `scaled_terms`. `psi` holds the coefficients of the log precision."""
 
     # The precision acts as 1 / (1/φ + 1/φ_max), so the noise has a floor. This is log φ_max.
     largest_log_precision: float = field(default=np.inf, init=False, repr=False)
 
     @abstractmethod
-    def term(
-        self, order: int, alpha: np.ndarray, values: np.ndarray, logs: np.ndarray | float
+    def scaled_terms(
+        self, orders: int, alpha: np.ndarray, values: np.ndarray, logs: np.ndarray
     ) -> np.ndarray:
-        """Return f_k for k = `order`, from 0 to 3, given the observed values and their logs.
+        """Return f_k for the first 1 or 4 `orders`, as orders × batches × cells.
 
-        Order 0 includes the density's constants.
+        `alpha` is batches × cells, and each cell has an observed value and its log. Order 0
+        includes the density's constants.
         """
 
     @property
@@ -139,15 +144,14 @@ class Concentration(Likelihood, ABC):
         """Return a = log α, as (..., N, D)."""
         if self.per_part:
             return eta
-        log_ratios = np.concatenate([eta, np.zeros_like(eta[..., :1])], axis=-1)
-        log_ratios = np.clip(log_ratios, -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
-        log_mu = log_ratios - np.log(_sum(np.exp(log_ratios)))
+        log_ratios = np.ascontiguousarray(eta, dtype=float).reshape(-1, eta.shape[-1])
+        log_mu = _log_shares(log_ratios).reshape(*eta.shape[:-1], len(self.parts))
         if not self.has_precision:
             return log_mu
         return log_mu - np.logaddexp(-_sum(rows.covariates * psi), -self.largest_log_precision)
 
     def log_density(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> np.ndarray:
-        f, h = self._f_and_h(0, rows, self._alpha(rows, eta, psi))
+        (f,), (h,) = self._f_and_h(1, rows, self._alpha(rows, eta, psi))
         return (_sum(f) + h)[..., 0]
 
     def pair_log_densities(
@@ -155,48 +159,30 @@ class Concentration(Likelihood, ABC):
     ) -> np.ndarray:
         """Use the same family for each pair, as it also holds for a subcomposition."""
         alpha = self._alpha(rows, eta, psi)
-        f = self.term(0, alpha, rows.filled, rows.logs)
+        (f,) = self._f(1, alpha, rows.filled, rows.logs)
         pair_totals = rows.filled[:, :-1] + rows.filled[:, -1:]
         log_totals = np.log(np.where(pair_totals > 0, pair_totals, 1))
-        f_of_totals = self.term(0, alpha[..., :-1] + alpha[..., -1:], pair_totals, log_totals)
+        (f_of_totals,) = self._f(1, alpha[..., :-1] + alpha[..., -1:], pair_totals, log_totals)
         return f[..., :-1] + f[..., -1:] - f_of_totals
 
     def derivatives(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        gradient, curvature = self.joint_derivatives(rows, eta, psi)
-        width = eta.shape[1]
-        return gradient[:, :width], curvature[:, :width, :width]
+        return self.terms_given(rows, psi)(eta)[1:]
+
+    def terms_given(self, rows: Observations, psi: np.ndarray) -> RowTermsAt:
+        return lambda eta: self._row_terms(rows, eta, psi, eta.shape[1])
 
     def joint_derivatives(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the gradient and W in D numbers: log α, or the alr predictors and then log φ."""
-        local = self._expansion(rows, eta, psi)
-        mu = local.mu
-        row_sums = local.row_sums
-        gradient_sum = _sum(local.gradient)
-        gradient = local.gradient - gradient_sum * mu
-
-        # W = −h₂ ssᵀ + μvᵀ + vμᵀ − diag(g + f₂ − (1ᵀg) μ). One product gives the first three.
-        v = row_sums - (_sum(row_sums) + gradient_sum) * mu / 2
-        left = np.stack([-local.h2 * local.shares, mu, v], axis=-1)
-        right = np.stack([local.shares, v, mu], axis=1)
-        curvature = left @ right
-        diagonal_view = curvature.reshape(len(mu), -1)[:, :: mu.shape[1] + 1]
-        diagonal_view -= local.diagonal - gradient_sum * mu
-
-        if not self.per_part:
-            # The reference has no predictor, so log φ takes its place.
-            gradient[:, -1] = gradient_sum[:, 0]
-            curvature[:, -1] = curvature[:, :, -1] = _sum(row_sums) * mu - row_sums
-            curvature[:, -1, -1] = -row_sums.sum(axis=1)
-        return gradient, curvature
+        return self._row_terms(rows, eta, psi, len(self.parts))[1:]
 
     def skew(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray, covariance: np.ndarray
     ) -> np.ndarray:
-        trace_by_eta, _ = self._trace_derivatives(rows, self._expansion(rows, eta, psi), covariance)
+        trace_by_eta, _ = self._trace_derivatives(self._expansion(rows, eta, psi), covariance)
         return trace_by_eta / -2
 
     def parameter_gradient(
@@ -210,7 +196,7 @@ class Concentration(Likelihood, ABC):
         if not self.has_precision:
             return np.empty(0)
         local = self._expansion(rows, eta, psi)
-        _, trace_by_log_phi = self._trace_derivatives(rows, local, covariance)
+        _, trace_by_log_phi = self._trace_derivatives(local, covariance)
         step_by_log_phi = _sum(mode_to_mean * local.mixed_derivative[:, :-1])
         by_log_phi = _sum(local.gradient) + trace_by_log_phi / 2 + step_by_log_phi
         floor_slopes = special.expit(self.largest_log_precision - rows.covariates @ psi)
@@ -218,7 +204,7 @@ class Concentration(Likelihood, ABC):
 
     def _alpha(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> np.ndarray:
         log_alpha = self.log_alpha(rows, eta, psi)
-        return np.exp(np.clip(log_alpha, _SMALLEST_LOG_ALPHA, _LARGEST_LOG_ALPHA))
+        return np.exp(np.minimum(np.maximum(log_alpha, _SMALLEST_LOG_ALPHA), _LARGEST_LOG_ALPHA))
 
     def _precision(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> np.ndarray:
         return _sum(self._alpha(rows, eta, psi))
@@ -235,25 +221,46 @@ class Concentration(Likelihood, ABC):
             log_likelihoods.append(self.log_density(sample, eta[thinned], psi).sum())
         return _LOG_PRECISION_GRID[np.argmax(log_likelihoods)]
 
+    def _f(
+        self, orders: int, alpha: np.ndarray, values: np.ndarray, logs: np.ndarray
+    ) -> np.ndarray:
+        """Return the `scaled_terms`, in the shape of `alpha` after a first axis for the orders."""
+        flat_alpha = np.ascontiguousarray(alpha).reshape(-1, max(values.size, 1))
+        terms = self.scaled_terms(orders, flat_alpha, values.ravel(), logs.ravel())
+        return terms.reshape(orders, *alpha.shape)
+
     def _f_and_h(
-        self, order: int, rows: Observations, alpha: np.ndarray
+        self, orders: int, rows: Observations, alpha: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return f_k, which is zero for a missing part, and h_k, for k = `order`."""
-        f = self.term(order, alpha, rows.filled, rows.logs) * rows.not_missing
+        """Return f_k, which is zero for a missing part, and h_k, for the first `orders`."""
+        f = self._f(orders, alpha, rows.filled, rows.logs)
+        if rows.has_gaps:
+            f *= rows.not_missing
+            alpha = alpha * rows.not_missing
         # Only shares use their logs, and the log of their total is zero.
-        h = -self.term(order, _sum(alpha * rows.not_missing), _sum(rows.filled), 0.0)
-        return f, h
+        return f, -self._f(orders, _sum(alpha), rows.totals, np.zeros(len(rows)))
 
     def _expansion(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> _Expansion:
         alpha = self._alpha(rows, eta, psi)
-        shares = alpha * rows.not_missing / _sum(alpha * rows.not_missing)
-        mu = np.zeros_like(alpha) if self.per_part else alpha / _sum(alpha)
-        f1, h1 = self._f_and_h(1, rows, alpha)
-        f2, h2 = self._f_and_h(2, rows, alpha)
-        return _Expansion(alpha, mu, shares, f1 + h1 * shares, f2, h2)
+        f, h = self._f_and_h(4, rows, alpha)
+        shares = mu = alpha / _sum(alpha)
+        if rows.has_gaps:
+            shares = alpha * rows.not_missing / _sum(alpha * rows.not_missing)
+        if self.per_part:
+            mu = np.zeros_like(alpha)
+        value = f[0].sum() + h[0].sum()
+        return _Expansion(value, mu, shares, f[1] + h[1] * shares, f[2], h[2], f[3], h[3])
+
+    def _row_terms(
+        self, rows: Observations, eta: np.ndarray, psi: np.ndarray, width: int
+    ) -> RowTerms:
+        """Return the terms in the first `width` of the D numbers of `joint_derivatives`."""
+        local = self._expansion(rows, eta, psi)
+        arrays = local.mu, local.shares, local.gradient, local.f2, local.h2
+        return RowTerms(local.value, *_chained(*arrays, eta.shape[1], width))
 
     def _trace_derivatives(
-        self, rows: Observations, local: _Expansion, covariance: np.ndarray
+        self, local: _Expansion, covariance: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the derivatives of T = −tr(VW) by η and by log φ.
 
@@ -281,7 +288,7 @@ class Concentration(Likelihood, ABC):
         v_gap = v_times(shares - mu)
         m_shares = v_gap - _sum(mu * v_gap)
 
-        f3, h3 = self._f_and_h(3, rows, local.alpha)
+        f3, h3 = local.f3, local.h3
         through_total = local.h2 * (_sum(shares * m) + 2 * m_shares) + h3 * _sum(shares * m_shares)
         by_a = (local.gradient + 3 * local.f2 + f3) * m + shares * through_total
         by_a = by_a - _sum(mu * m) * local.row_sums
@@ -291,6 +298,65 @@ class Concentration(Likelihood, ABC):
 
         by_eta = by_a - _sum(by_a) * mu + mu * (by_mu - _sum(mu * by_mu))
         return by_eta[:, :width], _sum(by_a)
+
+
+@compiled
+def _log_shares(log_ratios: np.ndarray) -> np.ndarray:
+    """Return log μ for each row of alr coordinates."""
+    row_count, width = log_ratios.shape
+    logs = np.zeros((row_count, width + 1))
+    for row in range(row_count):
+        total = 1.0
+        for k in range(width):
+            # In this order, `min` and `max` keep a NaN.
+            logs[row, k] = min(max(log_ratios[row, k], -_LARGEST_LOG_RATIO), _LARGEST_LOG_RATIO)
+            total += math.exp(logs[row, k])
+        log_total = math.log(total)
+        for k in range(width + 1):
+            logs[row, k] -= log_total
+    return logs
+
+
+@compiled
+def _chained(
+    mu: np.ndarray,
+    shares: np.ndarray,
+    g: np.ndarray,
+    f2: np.ndarray,
+    h2: np.ndarray,
+    predictors: int,
+    width: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Take the derivatives in a to those in the predictors, and in log φ if `width` has room."""
+    row_count, part_count = mu.shape
+    gradient = np.empty((row_count, width))
+    curvature = np.empty((row_count, width, width))
+    row_sums = np.empty(part_count)  # G1
+    v = np.empty(part_count)
+    for n in range(row_count):
+        g_sum = total = 0.0
+        for d in range(part_count):
+            row_sums[d] = g[n, d] + f2[n, d] + h2[n, 0] * shares[n, d]
+            g_sum += g[n, d]
+            total += row_sums[d]
+        for d in range(part_count):
+            v[d] = row_sums[d] - (total + g_sum) * mu[n, d] / 2
+
+        # W = −h₂ ssᵀ + μvᵀ + vμᵀ − diag(g + f₂ − (1ᵀg) μ).
+        for d in range(predictors):
+            gradient[n, d] = g[n, d] - g_sum * mu[n, d]
+            through_total = h2[n, 0] * shares[n, d]
+            for e in range(predictors):
+                curvature[n, d, e] = (
+                    mu[n, d] * v[e] + v[d] * mu[n, e] - through_total * shares[n, e]
+                )
+            curvature[n, d, d] -= gradient[n, d] + f2[n, d]
+        if width > predictors:
+            gradient[n, -1] = g_sum
+            for d in range(predictors):
+                curvature[n, d, -1] = curvature[n, -1, d] = total * mu[n, d] - row_sums[d]
+            curvature[n, -1, -1] = -total
+    return gradient, curvature
 
 
 def _sum(values: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ The Dirichlet-multinomial has α = φμ. So
     f = lnΓ(α + y) − lnΓ(α) − log y!,    f_k = αᵏ [lnΓ⁽ᵏ⁾(α + y) − lnΓ⁽ᵏ⁾(α)].
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -21,12 +22,17 @@ from scipy import special
 from spatialcoda.components.priors import Normal
 from spatialcoda.data.observations import Observations
 from spatialcoda.likelihoods.concentration import Concentration
-from spatialcoda.likelihoods.special import binomial_quantile, log_gamma_quantile, scaled_log_gamma
+from spatialcoda.likelihoods.special import (
+    binomial_quantile,
+    log_gamma_quantile,
+    scaled_log_gamma_at,
+)
+from spatialcoda.runtime.compiling import compiled
 
 # Without overdispersion the likelihood is flat in a large precision; this prior ends that plateau.
 _PRECISION_PRIOR = Normal(0.0, 5.0)
-# For each order k, this is αᵏ times the k-th derivative of log α.
-_SCALED_LOG_DERIVATIVES = {1: 1, 2: -1, 3: 2}
+# For k from 1 to 3, this is αᵏ times the k-th derivative of log α.
+_SCALED_LOG_DERIVATIVES = np.array([1, -1, 2])
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +48,13 @@ class Multinomial(Concentration):
     counts: ClassVar[bool] = True
     reference: str | None = None
 
-    def term(
-        self, order: int, alpha: np.ndarray, values: np.ndarray, logs: np.ndarray | float
+    def scaled_terms(
+        self, orders: int, alpha: np.ndarray, values: np.ndarray, logs: np.ndarray
     ) -> np.ndarray:
-        if order == 0:
-            return values * np.log(alpha) - special.gammaln(values + 1)
-        return np.broadcast_to(values * _SCALED_LOG_DERIVATIVES[order], alpha.shape)
+        terms = np.empty((orders, *alpha.shape))
+        terms[0] = values * np.log(alpha) - special.gammaln(values + 1)
+        terms[1:] = values * _SCALED_LOG_DERIVATIVES[: orders - 1, None, None]
+        return terms
 
     def observe(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray, normals: np.ndarray
@@ -80,22 +87,10 @@ class DirichletMultinomial(Concentration):
     def _coefficient_prior(self) -> Normal:
         return self.precision_prior
 
-    def term(
-        self, order: int, alpha: np.ndarray, values: np.ndarray, logs: np.ndarray | float
+    def scaled_terms(
+        self, orders: int, alpha: np.ndarray, values: np.ndarray, logs: np.ndarray
     ) -> np.ndarray:
-        # A zero adds nothing, and half of the counts may be zeros, so they are skipped.
-        nonzero = values > 0
-        counts = values[nonzero]
-        prior_alpha = alpha[..., nonzero]
-        posterior_alpha = prior_alpha + counts
-        # The ratio turns the scaling by (α + y)ᵏ into one by αᵏ.
-        posterior_term = (prior_alpha / posterior_alpha) ** order * scaled_log_gamma(
-            order, posterior_alpha
-        )
-        log_factorials = special.gammaln(counts + 1) if order == 0 else 0
-        terms = np.zeros_like(alpha)
-        terms[..., nonzero] = posterior_term - scaled_log_gamma(order, prior_alpha) - log_factorials
-        return terms
+        return _overdispersed_terms(orders, alpha, values)
 
     def observe(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray, normals: np.ndarray
@@ -103,6 +98,29 @@ class DirichletMultinomial(Concentration):
         for_shares, for_counts = np.split(normals, 2, axis=-1)
         log_gammas = log_gamma_quantile(self.log_alpha(rows, eta, psi), for_shares)
         return _multinomial_counts(rows, log_gammas, for_counts)
+
+
+@compiled
+def _overdispersed_terms(orders: int, alpha: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    batches, cells = alpha.shape
+    terms = np.zeros((orders, batches, cells))
+    for cell in range(cells):
+        # A zero adds nothing, and half of the counts may be zeros.
+        if counts[cell] == 0:
+            continue
+        log_factorial = math.lgamma(counts[cell] + 1)
+        for batch in range(batches):
+            prior_alpha = alpha[batch, cell]
+            posterior_alpha = prior_alpha + counts[cell]
+            of_prior = scaled_log_gamma_at(prior_alpha, orders > 1)
+            of_posterior = scaled_log_gamma_at(posterior_alpha, orders > 1)
+            # This turns the scaling by (α + y)ᵏ into one by αᵏ.
+            rescaling = 1.0
+            for k in range(orders):
+                terms[k, batch, cell] = rescaling * of_posterior[k] - of_prior[k]
+                rescaling *= prior_alpha / posterior_alpha
+            terms[0, batch, cell] -= log_factorial
+    return terms
 
 
 def _multinomial_counts(

@@ -82,11 +82,12 @@ class Dirichlet(Concentration):
         largest = min(_LARGEST_LOG_SECOND_ALPHA - np.log(typical), _LARGEST_LOG_PRECISION)
         return self._with(largest_log_precision=largest)
 
-    def term(
-        self, order: int, alpha: np.ndarray, values: np.ndarray, logs: np.ndarray | float
+    def scaled_terms(
+        self, orders: int, alpha: np.ndarray, values: np.ndarray, logs: np.ndarray
     ) -> np.ndarray:
-        linear_term = alpha * logs if order < 2 else 0
-        return linear_term - scaled_log_gamma(order, alpha)
+        terms = -scaled_log_gamma(orders, alpha.ravel()).reshape(orders, *alpha.shape)
+        terms[:2] += alpha * logs
+        return terms
 
     def rough_eta(self, rows: Observations) -> np.ndarray:
         """Shrink each row towards the mean, as the log of a tiny share says little for its size."""

@@ -19,7 +19,7 @@ import numpy as np
 from spatialcoda.components.priors import DEFAULT_SD, PCSd
 from spatialcoda.data.limits import DetectionLimits
 from spatialcoda.data.observations import Observations
-from spatialcoda.likelihoods.base import Likelihood, ZeroTreatment
+from spatialcoda.likelihoods.base import Likelihood, RowTerms, RowTermsAt, ZeroTreatment
 from spatialcoda.numerics.calculus import jacobian
 
 
@@ -64,9 +64,20 @@ class Gaussian(Likelihood, ABC):
     def derivatives(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        precision, _ = self._precision_and_constant(rows, psi)
-        gradient = _times(precision, _residuals(rows, eta))
-        return gradient, np.broadcast_to(precision, (*eta.shape, eta.shape[1]))
+        return self.terms_given(rows, psi)(eta)[1:]
+
+    def terms_given(self, rows: Observations, psi: np.ndarray) -> RowTermsAt:
+        precision, log_constant = self._precision_and_constant(rows, psi)
+        constant = np.broadcast_to(log_constant, len(rows)).sum()
+        coordinates = _residuals(rows, 0)
+        curvature = np.broadcast_to(precision, (*coordinates.shape, coordinates.shape[1]))
+
+        def terms_at(eta: np.ndarray) -> RowTerms:
+            residuals = coordinates - eta
+            gradient = _times(precision, residuals)
+            return RowTerms(constant - np.vdot(residuals, gradient) / 2, gradient, curvature)
+
+        return terms_at
 
     def observe(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray, normals: np.ndarray
@@ -131,7 +142,7 @@ def _contrasts(patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return contrasts * in_use[..., None], in_use
 
 
-def _residuals(rows: Observations, eta: np.ndarray) -> np.ndarray:
+def _residuals(rows: Observations, eta: np.ndarray | float) -> np.ndarray:
     """Return r = alr(y) − η. A gap counts as a log of zero, which C then cancels."""
     return rows.logs[:, :-1] - rows.logs[:, -1:] - eta
 
@@ -140,4 +151,8 @@ def _times(precision: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     """Return Wr, with one W for all rows or one for each."""
     if precision.ndim == 2:
         return residuals @ precision
-    return np.einsum("npq,...nq->...np", precision, residuals)
+    if residuals.ndim == 2:
+        return np.einsum("npq,nq->np", precision, residuals)
+    # With many points for each row, one product for each row is far quicker.
+    by_row = residuals.reshape(-1, *residuals.shape[-2:]).swapaxes(0, 1) @ precision
+    return by_row.swapaxes(0, 1).reshape(residuals.shape)

@@ -14,6 +14,7 @@ is present, the logits have
 A missing part drops out of the sum, and so has o in place of 1 + o in its gradient and diagonal.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,7 +22,8 @@ from scipy import special
 
 from spatialcoda.components.priors import Prior
 from spatialcoda.data.observations import Observations
-from spatialcoda.likelihoods.base import Likelihood, Quantity, differences
+from spatialcoda.likelihoods.base import Likelihood, Quantity, RowTerms, RowTermsAt, differences
+from spatialcoda.runtime.compiling import compiled
 
 # A first guess gives a part this logit where it is present, and minus this elsewhere.
 _GUESSED_LOGIT = 1.5
@@ -122,24 +124,34 @@ class Hurdle(Likelihood):
     def derivatives(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
+        return self.terms_given(rows, psi)(eta)[1:]
+
+    def terms_given(self, rows: Observations, psi: np.ndarray) -> RowTermsAt:
         shares_at = self.shares_at
         logits_at = self._logits_at
-        gradient = np.zeros_like(eta)
-        curvature = np.zeros((*eta.shape, eta.shape[1]))
-        of_shares = self.family.derivatives(rows.without_zeros, eta[:, shares_at], psi)
-        gradient[:, shares_at], curvature[:, shares_at, shares_at] = of_shares
-        of_presence = self._logit_derivatives(rows, eta[:, logits_at])
-        gradient[:, logits_at], curvature[:, logits_at, logits_at] = of_presence
-        return gradient, curvature
+        share_terms_at = self.family.terms_given(rows.without_zeros, psi)
+        logit_terms_at = self._logit_terms(rows)
+
+        def terms_at(eta: np.ndarray) -> RowTerms:
+            of_shares = share_terms_at(eta[:, shares_at])
+            of_logits = logit_terms_at(eta[:, logits_at])
+            curvature = np.zeros((*eta.shape, eta.shape[1]))
+            curvature[:, shares_at, shares_at] = of_shares.curvature
+            curvature[:, logits_at, logits_at] = of_logits.curvature
+            gradient = np.concatenate([of_shares.score, of_logits.score], axis=1)
+            return RowTerms(of_shares.value + of_logits.value, gradient, curvature)
+
+        return terms_at
 
     def skew(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray, covariance: np.ndarray
     ) -> np.ndarray:
         shares_at = self.shares_at
         logits_at = self._logits_at
+        logit_terms_at = self._logit_terms(rows)
 
         def half_trace(shift: np.ndarray) -> np.ndarray:
-            _, curvature = self._logit_derivatives(rows, eta[:, logits_at] + shift)
+            curvature = logit_terms_at(eta[:, logits_at] + shift).curvature
             return (curvature * covariance[:, logits_at, logits_at]).sum(axis=(1, 2)) / 2
 
         of_shares = self.family.skew(
@@ -247,18 +259,46 @@ class Hurdle(Likelihood):
         not_missing = rows.not_missing[:, self.optional]
         return (rows.positive[:, self.optional] * logits - np.logaddexp(0, logits)) * not_missing
 
-    def _logit_derivatives(
-        self, rows: Observations, logits: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the gradient and W in the logits."""
-        chances = special.expit(logits)
-        odds = 1 / self._chance_of_any(logits)[:, None] - 1
-        not_missing = rows.not_missing[:, self.optional]
-        trials = not_missing + odds
-        gradient = rows.positive[:, self.optional] - trials * chances
-        diagonal = (trials * chances * (1 - chances))[..., None] * np.eye(logits.shape[1])
-        coupling = (odds * (1 + odds) * chances)[..., None] * chances[:, None]
-        return gradient, diagonal - coupling
+    def _logit_terms(self, rows: Observations) -> RowTermsAt:
+        """Return the function from the logits to their terms."""
+        present = np.ascontiguousarray(rows.positive[:, self.optional])
+        not_missing = np.ascontiguousarray(rows.not_missing[:, self.optional])
+        all_optional = len(self.optional) == len(self.parts)
+
+        def terms_at(logits: np.ndarray) -> RowTerms:
+            return RowTerms(*_presence_terms(logits.copy(), present, not_missing, all_optional))
+
+        return terms_at
+
+
+@compiled
+def _presence_terms(
+    logits: np.ndarray, present: np.ndarray, not_missing: np.ndarray, all_optional: bool
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Return the sum of the rows' log chances, with each row's gradient and W in the logits."""
+    row_count, width = logits.shape
+    value = 0.0
+    gradient = np.empty((row_count, width))
+    curvature = np.empty((row_count, width, width))
+    chances = np.empty(width)
+    for n in range(row_count):
+        log_none = 0.0
+        for d in range(width):
+            x = logits[n, d]
+            softplus = max(x, 0.0) + math.log1p(math.exp(-abs(x)))
+            chances[d] = math.exp(x - softplus)
+            log_none -= max(softplus, math.exp(_SMALLEST_LOGIT))
+            value += not_missing[n, d] * (present[n, d] * x - softplus)
+        chance_of_any = -math.expm1(log_none) if all_optional else 1.0
+        value -= math.log(chance_of_any)
+        odds = 1 / chance_of_any - 1
+        for d in range(width):
+            expected = (not_missing[n, d] + odds) * chances[d]
+            gradient[n, d] = present[n, d] - expected
+            for e in range(width):
+                curvature[n, d, e] = -odds * chances[d] * ((1 + odds) * chances[e])
+            curvature[n, d, d] += expected * (1 - chances[d])
+    return value, gradient, curvature
 
 
 def _at_least_one(chances: np.ndarray, uniforms: np.ndarray) -> np.ndarray:

@@ -21,11 +21,12 @@ import numpy as np
 
 from spatialcoda.components.priors import Prior, Variance
 from spatialcoda.data.observations import Observations
-from spatialcoda.likelihoods.censoring import log_all_below, log_all_below_derivatives
+from spatialcoda.likelihoods.base import RowTerms, RowTermsAt
+from spatialcoda.likelihoods.censoring import log_all_below, log_all_below_terms
 from spatialcoda.likelihoods.gaussian import Gaussian
 
 # A censored part costs this many operations in a row that has several, and so needs quadrature.
-_QUADRATURE_OPERATIONS = 5e5
+_QUADRATURE_OPERATIONS = 2e4
 # If a covariance has no valid γ, then γ is put between these fractions of its smallest variance.
 _GAMMA_FRACTIONS = (0.2, 0.8)
 # No variance starts below this fraction of the smallest variance of a coordinate.
@@ -35,9 +36,15 @@ _LEAST_STARTING_FRACTION = 0.2
 class _CensoredParts(NamedTuple):
     """Up to C censored parts in each row, in units of τ. The padding has infinite margins."""
 
-    margins: np.ndarray  # m, (..., N, C)
-    sds: np.ndarray  # σ / τ, N × C
-    slopes: np.ndarray  # S, N × C × K
+    rows: np.ndarray  # the positions of the n rows that have any
+    intercepts: np.ndarray  # m at η = 0, n × C
+    sds: np.ndarray  # σ / τ, n × C
+    slopes: np.ndarray  # S, n × C × K
+
+    def margins(self, eta: np.ndarray) -> np.ndarray:
+        """Return m as (..., n, C), given the `eta` of all rows."""
+        by_row = eta.reshape(-1, *eta.shape[-2:]).swapaxes(0, 1)[self.rows] @ self.slopes.mT
+        return self.intercepts + by_row.swapaxes(0, 1).reshape(*eta.shape[:-2], *self.sds.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,31 +101,33 @@ class LNDM(Gaussian):
 
     def operations(self, rows: Observations) -> float:
         censored_per_row = (rows.values == 0).sum(axis=1)
-        # Every row that needs quadrature is padded to the longest.
-        integrated_parts = (censored_per_row > 1).sum() * censored_per_row.max()
+        integrated_parts = censored_per_row[censored_per_row > 1].sum()
         return super().operations(rows) + _QUADRATURE_OPERATIONS * integrated_parts
 
     def log_density(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> np.ndarray:
         log_density = super().log_density(rows, eta, psi)
-        has_zeros = (rows.values == 0).any(axis=1)
-        if has_zeros.any():
-            censored = self._censored_parts(rows.take(has_zeros), eta[..., has_zeros, :], psi)
-            log_density[..., has_zeros] += log_all_below(censored.margins, censored.sds)
+        if not self.is_gaussian(rows):
+            censored = self._censored_parts(rows, psi)
+            log_density[..., censored.rows] += log_all_below(censored.margins(eta), censored.sds)
         return log_density
 
-    def derivatives(
-        self, rows: Observations, eta: np.ndarray, psi: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        gradient, curvature = super().derivatives(rows, eta, psi)
-        has_zeros = (rows.values == 0).any(axis=1)
-        if has_zeros.any():
-            margins, sds, slopes = self._censored_parts(rows.take(has_zeros), eta[has_zeros], psi)
-            margin_gradient, margin_hessian = log_all_below_derivatives(margins, sds)
-            gradient[has_zeros] += np.einsum("nc,ncp->np", margin_gradient, slopes)
+    def terms_given(self, rows: Observations, psi: np.ndarray) -> RowTermsAt:
+        normal_terms_at = super().terms_given(rows, psi)
+        if self.is_gaussian(rows):
+            return normal_terms_at
+        censored = self._censored_parts(rows, psi)
+        slopes = censored.slopes
+
+        def terms_at(eta: np.ndarray) -> RowTerms:
+            value, gradient, curvature = normal_terms_at(eta)
+            logs, by_margins, hessians = log_all_below_terms(censored.margins(eta), censored.sds)
+            gradient[censored.rows] += np.einsum("nc,ncp->np", by_margins, slopes)
             # The normal part's W is a read-only view.
             curvature = curvature.copy()
-            curvature[has_zeros] -= slopes.mT @ margin_hessian @ slopes
-        return gradient, curvature
+            curvature[censored.rows] -= slopes.mT @ hessians @ slopes
+            return RowTerms(value + logs.sum(), gradient, curvature)
+
+        return terms_at
 
     def _part_variances(self, psi: np.ndarray) -> np.ndarray:
         """Return the error variances of all D log parts, with the reference's γ last."""
@@ -128,10 +137,10 @@ class LNDM(Gaussian):
         # With two parts only the sum is identified, so each takes half.
         return variances * [0.5, 0.5]
 
-    def _censored_parts(
-        self, rows: Observations, eta: np.ndarray, psi: np.ndarray
-    ) -> _CensoredParts:
-        """Return the margins of each row's censored parts, given its positive ones."""
+    def _censored_parts(self, all_rows: Observations, psi: np.ndarray) -> _CensoredParts:
+        """Describe each row's censored parts, given its positive ones."""
+        with_zeros = np.flatnonzero((all_rows.values == 0).any(axis=1))
+        rows = all_rows.take(with_zeros)
         variances = self._part_variances(psi)
         precisions = rows.positive / variances
         tau = precisions.sum(axis=1, keepdims=True) ** -0.5
@@ -145,5 +154,4 @@ class LNDM(Gaussian):
 
         slopes = (weights[:, None] - np.eye(len(variances))[positions])[..., :-1] / tau[..., None]
         intercepts = (np.log(limits) - (weights * rows.logs).sum(axis=1, keepdims=True)) / tau
-        margins = intercepts + np.einsum("ncp,...np->...nc", slopes, eta)
-        return _CensoredParts(margins, np.sqrt(variances)[positions] / tau, slopes)
+        return _CensoredParts(with_zeros, intercepts, np.sqrt(variances)[positions] / tau, slopes)

@@ -1,22 +1,28 @@
 """Special functions that stay accurate and quick from tiny to huge concentrations.
 
-The likelihoods need xᵏ lnΓ⁽ᵏ⁾(x), which for k of 1 to 3 is finite as x nears 0.
-Orders 2 and 3 use a recurrence up to u = x + 8, and then the series in the Bernoulli numbers B:
+The likelihoods need xᵏ lnΓ⁽ᵏ⁾(x), which for k of 1 to 3 is finite as x nears 0. All four orders
+share a recurrence up to u = x + J ≥ 8, and then Stirling's series in the Bernoulli numbers B:
 
-    lnΓ″(x) = Σ_{j<8} (x + j)⁻² + u⁻² [u + ½ + Σ_n B₂ₙ u¹⁻²ⁿ],
-    lnΓ‴(x) = −2 Σ_{j<8} (x + j)⁻³ − u⁻³ [u + 1 + Σ_n (2n + 1) B₂ₙ u¹⁻²ⁿ].
+    lnΓ(x) = −Σ_{j<J} log(x + j) + (u − ½) log u − u + ½ log 2π + Σ_n B₂ₙ u¹⁻²ⁿ / 2n(2n − 1).
 
 The two quantile functions turn a standard normal number, a score, into a gamma or binomial draw.
 """
 
+import math
 from functools import cache
 
 import numpy as np
 from scipy import ndimage, special
 
+from spatialcoda.runtime.compiling import compiled
+
 # These are B₂ to B₁₄.
 _BERNOULLI = np.array([1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6])
-_RECURRENCE_STEPS = 8
+_TWICE_N = np.arange(2, 16, 2)
+# Row k holds the series' coefficients for order k.
+_SERIES = _BERNOULLI * [1 / _TWICE_N / (_TWICE_N - 1), 1 / _TWICE_N, np.ones(7), _TWICE_N + 1]
+_LEAST_FOR_SERIES = 8
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 # These are the two axes of the table of gamma quantiles.
 _LOG_SHAPES = np.linspace(-14, 16, 301)
@@ -28,24 +34,53 @@ _SMALLEST_QUANTILE = 1e-300
 _SMALLEST_LOG_SHAPE = -300
 
 
-def scaled_log_gamma(order: int, x: np.ndarray) -> np.ndarray:
-    """Return xᵏ times the k-th derivative of log Γ(x), for k = `order` from 0 to 3."""
-    if order == 0:
-        return special.gammaln(x)
-    if order == 1:
-        return x * special.digamma(x + 1) - 1
-    # The recurrence and the series are far quicker than SciPy's zeta.
-    recurrence = np.ones_like(x)
-    for step in range(1, _RECURRENCE_STEPS):
-        ratio = x / (x + step)
-        recurrence += ratio * ratio if order == 2 else ratio * ratio * ratio
-    u = x + _RECURRENCE_STEPS
-    ratio = x / u
-    coefficients = _BERNOULLI if order == 2 else _BERNOULLI * np.arange(3, 17, 2)
-    series = np.polyval(coefficients[::-1], 1 / (u * u)) / u
-    if order == 2:
-        return recurrence + ratio * ratio * (u + 0.5 + series)
-    return -2 * recurrence - ratio * ratio * ratio * (u + 1 + series)
+@compiled
+def scaled_log_gamma(orders: int, x: np.ndarray) -> np.ndarray:
+    """Return xᵏ times the k-th derivative of log Γ(x), in a row for each of the first `orders`."""
+    table = np.empty((orders, len(x)))
+    for position in range(len(x)):
+        values = scaled_log_gamma_at(x[position], orders > 1)
+        for k in range(orders):
+            table[k, position] = values[k]
+    return table
+
+
+@compiled
+def scaled_log_gamma_at(x: float, with_derivatives: bool) -> tuple[float, float, float, float]:
+    """Return those values for one number, and k from 0 to 3. Unwanted derivatives are zero."""
+    u = x
+    product = 1.0
+    ratios = squares = cubes = 0.0
+    while u < _LEAST_FOR_SERIES:
+        product *= u
+        if with_derivatives:
+            ratio = x / u
+            ratios += ratio
+            squares += ratio * ratio
+            cubes += ratio * ratio * ratio
+        u += 1
+
+    inverse = 1 / u
+    log_u = math.log(u)
+    value = (u - 0.5) * log_u - u + _LOG_ROOT_TWO_PI + _series(0, inverse)
+    if x < _LEAST_FOR_SERIES:
+        value -= math.log(product)
+    if not with_derivatives:
+        return value, 0.0, 0.0, 0.0
+    ratio = x * inverse
+    first = x * log_u - ratio * (0.5 + _series(1, inverse)) - ratios
+    second = squares + ratio * ratio * (u + 0.5 + _series(2, inverse))
+    third = -2 * cubes - ratio * ratio * ratio * (u + 1 + _series(3, inverse))
+    return value, first, second, third
+
+
+@compiled
+def _series(order: int, inverse: float) -> float:
+    """Sum one order's series in the odd powers of 1/u."""
+    total = 0.0
+    for n in range(_SERIES.shape[1] - 1, -1, -1):
+        total = total * (inverse * inverse) + _SERIES[order, n]
+    return total * inverse
 
 
 def log_gamma_quantile(log_shape: np.ndarray, score: np.ndarray) -> np.ndarray:

@@ -100,7 +100,7 @@ class Objective:
 
 def trigamma(x: np.ndarray) -> np.ndarray:
     """Return lnΓ″(x)."""
-    return scaled_log_gamma(2, x) / x**2
+    return scaled_log_gamma(3, np.ravel(x))[2].reshape(np.shape(x)) / x**2
 
 
 def inverse_digamma(y: np.ndarray) -> np.ndarray:

@@ -167,6 +167,8 @@ class _Summariser:
     def _share_summary(self) -> np.ndarray:
         if self.normal_alr is not None and not self.has_absences:
             mean, covariance, noise = self.normal_alr
+            if self.request.kind == "mean":
+                return summaries.summarise_mean_shares(mean, covariance, self.request.level)
             return summaries.summarise_shares(mean, covariance, self.request.level, noise)
         return np.clip(self._summarised(self._share_draws()), 0, 1)
 

@@ -184,21 +184,34 @@ def summarise_shares(
     """
     row_count, dimension = mean.shape
     total_covariance = covariance if noise is None else covariance + noise.covariance
-    largest_sd = _largest_log_ratio_sd(total_covariance)
-    point_counts = _point_counts(largest_sd, dimension, level, noise)
+    point_counts = _point_counts(_largest_log_ratio_sd(total_covariance), dimension, level, noise)
     summary = np.empty((row_count, dimension + 1, len(STATISTICS)))
-    needs_points = np.ones(row_count, dtype=bool)
-
-    if noise is None and dimension < quadrature.MOST_PARTS:
-        ratios = _log_ratios(mean, covariance)
-        for rows, node_count in _quadrature_blocks(ratios, largest_sd, point_counts, level):
-            summary[rows] = quadrature.summarise(ratios.take(rows), node_count, level)
-            needs_points[rows] = False
-    for count in np.unique(point_counts[needs_points]):
-        rows = np.flatnonzero(needs_points & (point_counts == count))
+    for count in np.unique(point_counts):
+        rows = np.flatnonzero(point_counts == count)
         for block, draws in share_draws(mean[rows], covariance[rows], int(count), noise):
             summary[rows[block]] = summarise_draws(draws, level)
-    # Either route leaves the means' total a little off one.
+    return _closed(summary)
+
+
+def summarise_mean_shares(mean: np.ndarray, covariance: np.ndarray, level: float) -> np.ndarray:
+    """Do the same without noise, by quadrature in the rows for which that is cheaper."""
+    row_count, dimension = mean.shape
+    if dimension >= quadrature.MOST_PARTS:
+        return summarise_shares(mean, covariance, level)
+    largest_sd = _largest_log_ratio_sd(covariance)
+    point_counts = _point_counts(largest_sd, dimension, level, None)
+    ratios = _log_ratios(mean, covariance)
+    summary = np.empty((row_count, dimension + 1, len(STATISTICS)))
+    is_left = np.ones(row_count, dtype=bool)
+    for rows, node_count in _quadrature_blocks(ratios, largest_sd, point_counts, level):
+        summary[rows] = _closed(quadrature.summarise(ratios.take(rows), node_count, level))
+        is_left[rows] = False
+    summary[is_left] = summarise_shares(mean[is_left], covariance[is_left], level)
+    return summary
+
+
+def _closed(summary: np.ndarray) -> np.ndarray:
+    """Make the means sum to one, which single precision or a rule leaves them a little off."""
     summary[..., 0] /= summary[..., 0].sum(axis=1, keepdims=True)
     return np.minimum(summary, 1)
 

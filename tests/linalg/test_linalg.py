@@ -55,7 +55,8 @@ def test_special_functions_against_scipy():
     x, scores = np.geomspace(1e-12, 1e9, 200), np.linspace(-4, 4, 41)
     for order in (1, 2, 3):
         exact = x**order * special.polygamma(order - 1, x)
-        np.testing.assert_allclose(scaled_log_gamma(order, x), exact, rtol=1e-12)
+        np.testing.assert_allclose(scaled_log_gamma(4, x)[order], exact, rtol=1e-12)
+    np.testing.assert_allclose(scaled_log_gamma(1, x)[0], special.gammaln(x), 1e-14, 1e-14)
     for shape in (0.05, 0.9, 17, 1e6):
         error = log_gamma_quantile(np.log(shape), scores) - stats.loggamma.ppf(
             special.ndtr(scores), shape

@@ -33,7 +33,9 @@ def summary_of(coordinates):
 @pytest.mark.parametrize("sd", [0.01, 0.7, 4])
 def test_two_parts_are_logit_normal(without_draws, sd, level):
     logit = stats.norm(-1.3, sd)
-    summary = summaries.summarise_shares(np.array([[-1.3]]), np.array([[[sd**2]]]), level)[0, 0]
+    summary = summaries.summarise_mean_shares(np.array([[-1.3]]), np.array([[[sd**2]]]), level)[
+        0, 0
+    ]
     quantiles = special.expit(logit.ppf([(1 - level) / 2, 0.5, (1 + level) / 2]))
     # The quantiles are exact but for rounding, and the moments have the rule's error.
     np.testing.assert_allclose(summary[2:], quantiles, rtol=1e-8)
@@ -45,7 +47,7 @@ def test_two_parts_are_logit_normal(without_draws, sd, level):
 @pytest.mark.parametrize("sd", [0.7, 1.5, 4])
 def test_three_wide_parts_need_no_draws(without_draws, normals, sd):
     covariances = sd**2 * CORRELATIONS
-    summary = summaries.summarise_shares(MEANS, covariances, 0.95)
+    summary = summaries.summarise_mean_shares(MEANS, covariances, 0.95)
     for row, root in enumerate(np.linalg.cholesky(covariances)):
         # This is a tenth of the promised error. The draws' own error is about half of it.
         expected = summary_of(MEANS[row] + normals @ root.T)
@@ -58,7 +60,7 @@ def test_extreme_rows_stay_ordered_shares(level):
     roots = rng.normal(size=(300, 2, 2)) * 10 ** rng.uniform(-2, 1, (300, 1, 1))
     roots[:3] *= np.array([0, 1e-20, 1e20])[:, None, None]
     means = rng.normal(size=(300, 2)) * 10 ** rng.uniform(-1, 3, (300, 1))
-    summary = summaries.summarise_shares(means, roots @ roots.mT, level)
+    summary = summaries.summarise_mean_shares(means, roots @ roots.mT, level)
     assert ((summary >= 0) & (summary <= 1)).all()
     # Rows that are left to the draws have the rounding of single precision.
     assert (np.diff(summary[..., 2:]) > -1e-5).all()

@@ -28,7 +28,12 @@ import numpy as np
 
 from spatialcoda.inference.interpolation.table import EvidenceTable, Location
 from spatialcoda.inference.problem import LatentModel
-from spatialcoda.numerics.batches import cholesky, cholesky_inverse, cholesky_solve, log_determinants
+from spatialcoda.numerics.batches import (
+    cholesky,
+    cholesky_inverse,
+    cholesky_solve,
+    log_determinants,
+)
 from spatialcoda.runtime.compiling import compiled
 from spatialcoda.runtime.threads import blocks, thread_map
 
@@ -188,7 +193,9 @@ class Evidence(NamedTuple):
         has_value = np.isfinite(offsets) & np.isfinite(packed[..., :2]).all(axis=(1, 2))
         packed[~has_value] = 0
         covariance_log_determinants, scales, unscaled = self.table.unpacked(packed)
-        offsets = np.where(has_value, offsets - covariance_log_determinants.sum(axis=1) / 2, -np.inf)
+        offsets = np.where(
+            has_value, offsets - covariance_log_determinants.sum(axis=1) / 2, -np.inf
+        )
 
         columns = np.empty((count, width, *self.table.reduced.T.shape))
         np.multiply(unscaled, scales[:, :, None], out=columns[:, :active])

@@ -22,7 +22,7 @@ from scipy import sparse
 from spatialcoda.inference.conditional import inverse_and_log_determinant
 from spatialcoda.inference.latent.hessians import FieldHessian
 from spatialcoda.inference.latent.layout import Layout
-from spatialcoda.inference.latent.row_terms import RowTermsAt
+from spatialcoda.likelihoods.base import RowTermsAt
 
 
 class JointPoint(NamedTuple):

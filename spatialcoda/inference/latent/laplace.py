@@ -9,8 +9,6 @@ That is exact for normal rows. `joint` defines the density and H, `newton` finds
 gives the moments and the gradient by θ.
 """
 
-from functools import partial
-
 import numpy as np
 
 from spatialcoda.inference.contracts import Point
@@ -18,9 +16,10 @@ from spatialcoda.inference.latent.hessians import FieldHessian
 from spatialcoda.inference.latent.joint import JointDensity
 from spatialcoda.inference.latent.layout import Layout
 from spatialcoda.inference.latent.newton import find_mode, mode_of_quadratic
-from spatialcoda.inference.latent.row_terms import Correction, RowTerms, RowTermsAt, exact_terms
+from spatialcoda.inference.latent.row_terms import Correction
 from spatialcoda.inference.latent.solution import LaplaceSolution
 from spatialcoda.inference.problem import LatentModel
+from spatialcoda.likelihoods.base import RowTermsAt
 from spatialcoda.runtime.copying import Copyable
 
 # A step of Newton's method costs so many operations in the interpreter.
@@ -70,8 +69,7 @@ class Laplace(Copyable):
             near = None
         elif rough and near.solver is self and np.array_equal(near.theta, theta):
             return near
-        terms_at = partial(self._terms, theta[self.model.psi])
-        return self._solve(terms_at, theta, near, rough=rough)
+        return self._solve(self._terms_given(theta[self.model.psi]), theta, near, rough=rough)
 
     def solve_with(
         self, terms_at: RowTermsAt, theta: np.ndarray, near: LaplaceSolution
@@ -90,6 +88,9 @@ class Laplace(Copyable):
             mode = find_mode(joint, nearby_mode, rough=rough, factors_cheaply=self._factors_cheaply)
         return LaplaceSolution(self, joint, mode, self.correction, exact=self.exact)
 
-    def _terms(self, psi: np.ndarray, eta: np.ndarray) -> RowTerms:
-        terms = exact_terms(self.model, psi, eta)
-        return terms if self.correction is None else self.correction.added_to(terms, eta)
+    def _terms_given(self, psi: np.ndarray) -> RowTermsAt:
+        exact_terms_at = self.model.likelihood.terms_given(self.model.rows, psi)
+        correction = self.correction
+        if correction is None:
+            return exact_terms_at
+        return lambda eta: correction.added_to(exact_terms_at(eta), eta)

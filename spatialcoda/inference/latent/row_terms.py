@@ -9,31 +9,13 @@ So the excess levels off far from η₀, as the true one does. A plain quadratic
 without end, and leave the latent values with no mode where their prior is weak.
 """
 
-from collections.abc import Callable
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from spatialcoda.inference.problem import LatentModel
-
-
-class RowTerms(NamedTuple):
-    """The rows' log densities at one eta, with two derivatives."""
-
-    value: float  # Σ ℓ
-    score: np.ndarray  # g, N × P
-    curvature: np.ndarray  # W, N × P × P
-
-
-# A function from the rows' predictors to their terms.
-RowTermsAt = Callable[[np.ndarray], RowTerms]
-
-
-def exact_terms(model: LatentModel, psi: np.ndarray, eta: np.ndarray) -> RowTerms:
-    """Return the likelihood's terms, with no correction."""
-    value = model.likelihood.log_density(model.rows, eta, psi).sum()
-    score, curvature = model.likelihood.derivatives(model.rows, eta, psi)
-    return RowTerms(value, score, curvature)
+from spatialcoda.likelihoods.base import RowTerms
+from spatialcoda.runtime.compiling import compiled
 
 
 class Correction(NamedTuple):
@@ -62,14 +44,10 @@ class Correction(NamedTuple):
 
     def added_to(self, terms: RowTerms, eta: np.ndarray) -> RowTerms:
         """Add the excess to the exact terms at `eta`."""
-        t, dt, d2t, _ = self._offsets(eta)
-        slope_in_t = self.score - times_rows(self.curvature, t)
-        value = terms.value + np.vdot(self.score + slope_in_t, t) / 2
-        score = terms.score + slope_in_t * dt
-        curvature = terms.curvature + dt[:, :, None] * self.curvature * dt[:, None]
-        diagonal = np.arange(eta.shape[1])
-        curvature[:, diagonal, diagonal] -= slope_in_t * d2t
-        return RowTerms(value, score, curvature)
+        score, curvature = np.array(terms.score, order="C"), np.array(terms.curvature, order="C")
+        offsets = eta - self.eta
+        excess = _add_excess(offsets, self.widths, self.score, self.curvature, score, curvature)
+        return RowTerms(terms.value + excess, score, curvature)
 
     def evidence(self, eta: np.ndarray, psi: np.ndarray) -> float:
         """Return the gain in log evidence: log_evidence + skewᵀt + psi_slopesᵀ tanh(ψ − ψ₀).
@@ -104,6 +82,36 @@ class Correction(NamedTuple):
         d2t = -2 * tanh * dt / self.widths
         d3t = (6 * tanh**2 - 2) * dt / self.widths**2
         return self.widths * tanh, dt, d2t, d3t
+
+
+@compiled
+def _add_excess(
+    offsets: np.ndarray,
+    widths: np.ndarray,
+    excess_score: np.ndarray,
+    excess_curvature: np.ndarray,
+    score: np.ndarray,
+    curvature: np.ndarray,
+) -> float:
+    """Add the excess's derivatives at η₀ + `offsets` to the last two arrays. Return its value."""
+    row_count, width = offsets.shape
+    value = 0.0
+    t = np.empty(width)
+    dt = np.empty(width)
+    for n in range(row_count):
+        for p in range(width):
+            tanh = math.tanh(offsets[n, p] / widths[n, p])
+            t[p] = widths[n, p] * tanh
+            dt[p] = 1 - tanh * tanh
+        for p in range(width):
+            slope_in_t = excess_score[n, p]
+            for q in range(width):
+                slope_in_t -= excess_curvature[n, p, q] * t[q]
+                curvature[n, p, q] += dt[p] * excess_curvature[n, p, q] * dt[q]
+            value += (excess_score[n, p] + slope_in_t) * t[p] / 2
+            score[n, p] += slope_in_t * dt[p]
+            curvature[n, p, p] += 2 * slope_in_t * t[p] * dt[p] / widths[n, p] ** 2
+    return value
 
 
 def times_rows(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -10,18 +10,16 @@ That is done at one theta. The excess of the averaged terms over the exact ones 
 as a `Correction`, and serves every theta.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from spatialcoda.data.observations import Observations
 from spatialcoda.inference import settings
 from spatialcoda.inference.latent.laplace import Laplace
-from spatialcoda.inference.latent.row_terms import Correction, RowTerms, exact_terms
+from spatialcoda.inference.latent.row_terms import Correction
 from spatialcoda.inference.latent.solution import LaplaceSolution
 from spatialcoda.inference.problem import LatentModel
-from spatialcoda.likelihoods.base import differences
+from spatialcoda.likelihoods.base import RowTerms, RowTermsAt, differences
 from spatialcoda.numerics.points import normal_points, symmetric_power
 from spatialcoda.runtime.threads import blocks, thread_map
 
@@ -75,7 +73,7 @@ def variational_correction(solver: Laplace, laplace: LaplaceSolution) -> Variati
     for _ in range(_MOST_SWEEPS):
         quadrature = _Quadrature(model, covariance)
         try:
-            solution = solver.solve_with(partial(quadrature.terms, psi), theta, solution)
+            solution = solver.solve_with(quadrature.terms_given(psi), theta, solution)
         except np.linalg.LinAlgError:
             return Variational(correction=None, size=np.inf, converged=False)
         sds = _sds(solution.row_covariance)
@@ -106,7 +104,7 @@ def _correction_for(solution: LaplaceSolution, quadrature: "_Quadrature") -> Cor
     covariance = solution.row_covariance
     averaged = solution.point
     eta = averaged.eta
-    exact = exact_terms(model, psi, eta)
+    exact = likelihood.terms_given(model.rows, psi)(eta)
 
     # The averages and the determinant both count the rows' spread, so it is given back once.
     counted_twice = np.vdot(quadrature.covariance, averaged.curvature) / 2
@@ -149,33 +147,34 @@ class _Quadrature:
         """Return the sum of the rows' averaged log densities."""
 
         def block_sum(block_number: int) -> float:
-            rows, etas = self._at_points(block_number, eta)
-            return self._likelihood.log_density(rows, etas, psi).sum()
+            rows = self._repeated_rows[block_number]
+            return self._likelihood.log_density(rows, self._at_points(block_number, eta), psi).sum()
 
         total = sum(thread_map(block_sum, range(len(self._blocks))))
         return float(total / self._point_count)
 
-    def terms(self, psi: np.ndarray, eta: np.ndarray) -> RowTerms:
-        """Return that sum, with each row's averaged gradient and W."""
-        width = eta.shape[1]
+    def terms_given(self, psi: np.ndarray) -> RowTermsAt:
+        """Return a function that gives that sum, with each row's averaged gradient and W."""
+        of_blocks = [self._likelihood.terms_given(rows, psi) for rows in self._repeated_rows]
 
-        def block_averages(block_number: int) -> tuple[np.ndarray, np.ndarray]:
-            rows, etas = self._at_points(block_number, eta)
-            score, curvature = self._likelihood.derivatives(rows, etas, psi)
-            return (
-                score.reshape(self._point_count, -1, width).mean(axis=0),
-                curvature.reshape(self._point_count, -1, width, width).mean(axis=0),
-            )
+        def averaged(by_point: np.ndarray) -> np.ndarray:
+            return by_point.reshape(self._point_count, -1, *by_point.shape[1:]).mean(axis=0)
 
-        by_block = thread_map(block_averages, range(len(self._blocks)))
-        scores, curvatures = zip(*by_block, strict=True)
-        return RowTerms(self.value(psi, eta), np.concatenate(scores), np.concatenate(curvatures))
+        def terms_at(eta: np.ndarray) -> RowTerms:
+            def of_block(number: int) -> RowTerms:
+                value, score, curvature = of_blocks[number](self._at_points(number, eta))
+                return RowTerms(value / self._point_count, averaged(score), averaged(curvature))
 
-    def _at_points(self, block_number: int, eta: np.ndarray) -> tuple[Observations, np.ndarray]:
-        """Return one block's rows, repeated for each point, and their η + e."""
+            by_block = thread_map(of_block, range(len(self._blocks)), waiting=8)
+            values, scores, curvatures = zip(*by_block, strict=True)
+            return RowTerms(sum(values), np.concatenate(scores), np.concatenate(curvatures))
+
+        return terms_at
+
+    def _at_points(self, block_number: int, eta: np.ndarray) -> np.ndarray:
+        """Return η + e for one block's rows, repeated for each point."""
         block = self._blocks[block_number]
-        etas = eta[block] + self._offsets[:, block]
-        return self._repeated_rows[block_number], etas.reshape(-1, eta.shape[1])
+        return (eta[block] + self._offsets[:, block]).reshape(-1, eta.shape[1])
 
 
 def _pair_count(covariance: np.ndarray) -> int:
