@@ -1,6 +1,6 @@
 """The normal posterior of the latent values given θ, which every solver returns.
 
-It is written as the coefficients β, and then the effects F given the coefficients:
+A solver on the nodes writes it as the coefficients β, and then the effects F given those:
 
     β ~ N(β̄, S),    F = F̄ + G (β − β̄) + e,    with e independent of β.
 
@@ -10,7 +10,7 @@ That keeps the coefficients' dense columns out of the sparse matrix. It follows 
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from spatialcoda.inference.moments import Covariances, Moments
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.numerics.calculus import jacobian
 from spatialcoda.runtime.caching import cached_property
+
+# These arrays are added up over the points of a mixture, one by one.
+Summand: TypeAlias = tuple[np.ndarray, ...]
 
 
 class Expansion(NamedTuple):
@@ -34,20 +37,70 @@ class Expansion(NamedTuple):
 
 
 class Conditional(ABC):
-    """The posterior of the latent values at one theta.
-
-    A subclass sets the four attributes and writes the abstract methods.
-    """
+    """The posterior of the latent values at one theta. A subclass sets the three attributes."""
 
     model: LatentModel
     theta: np.ndarray
     log_evidence: float  # log p(y | θ)
-    coefficient_covariance: np.ndarray  # S
 
     @property
     @abstractmethod
-    def means(self) -> tuple[np.ndarray, np.ndarray]:
-        """The posterior means β̄ and F̄."""
+    def coefficient_mean(self) -> np.ndarray:
+        """β̄."""
+
+    @property
+    @abstractmethod
+    def coefficient_covariance(self) -> np.ndarray:
+        """S."""
+
+    @abstractmethod
+    def moments(self) -> Moments:
+        """Return the means and covariances of B and F."""
+
+    @abstractmethod
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Draw the coefficients and F jointly. The draws run along the last axis."""
+
+    @abstractmethod
+    def evidence_gradient(self) -> np.ndarray:
+        """Return the derivative of `log_evidence` by theta."""
+
+    def expansion(self) -> Expansion | None:
+        """Return the quadratics that stand for the rows' log densities; None for normal rows."""
+        return None
+
+    def summand(self, weight: float) -> Summand:
+        """Return what this theta adds to a mixture, which the solver's `raw_moments` can read."""
+        return self.moments().raw().times(weight)
+
+    @cached_property
+    def eta_mean(self) -> np.ndarray:
+        """The mean of eta in each fitted row."""
+        return self.moments().mean_of_rows(self.model.covariates, self.model.projector)
+
+    def row_moments(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and the covariance of eta in some of the fitted rows."""
+        return self.model.row_moments(self.moments(), rows)
+
+    @property
+    def value(self) -> float:
+        """The log posterior of theta, less a constant."""
+        return self.log_evidence + float(self.model.hyper.log_prior(self.theta))
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        """The derivative of `value` by theta."""
+        prior_gradient = jacobian(self.model.hyper.log_prior, self.theta, batched=True)
+        return self.evidence_gradient() + prior_gradient
+
+
+class NodeConditional(Conditional):
+    """A posterior whose solver works on the nodes, and so knows F̄, G and e."""
+
+    @property
+    @abstractmethod
+    def node_mean(self) -> np.ndarray:
+        """F̄."""
 
     @abstractmethod
     def node_slopes(self) -> np.ndarray:
@@ -61,56 +114,28 @@ class Conditional(ABC):
     def node_noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draw e, the deviation of F from its mean given the coefficients, as M × P × count."""
 
-    @abstractmethod
-    def evidence_gradient(self) -> np.ndarray:
-        """Return the derivative of `log_evidence` by theta."""
+    def moments(self) -> Moments:
+        coefficients = self.model.selection @ self.coefficient_mean
+        return Moments(self.model.links, coefficients, self.node_mean, self._covariances)
 
-    def expansion(self) -> Expansion | None:
-        """Return the quadratics that stand for the rows' log densities; None for normal rows."""
-        return None
-
-    @property
-    def value(self) -> float:
-        """The log posterior of theta, less a constant."""
-        return self.log_evidence + float(self.model.hyper.log_prior(self.theta))
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        root = np.linalg.cholesky(self.coefficient_covariance)
+        deviations = root @ rng.standard_normal((len(root), count))
+        nodes = self.node_mean[..., None] + self.node_slopes() @ deviations
+        return self.coefficient_mean[:, None] + deviations, nodes + self.node_noise(count, rng)
 
     @cached_property
-    def gradient(self) -> np.ndarray:
-        """The derivative of `value` by theta."""
-        prior_gradient = jacobian(self.model.hyper.log_prior, self.theta, batched=True)
-        return self.evidence_gradient() + prior_gradient
-
-    @cached_property
-    def covariances(self) -> Covariances:
-        """The covariances of B and F."""
-        links = self.model.links
+    def _covariances(self) -> Covariances:
         selection = self.model.selection
         flat_selection = selection.reshape(-1, selection.shape[-1])
         slopes = self.node_slopes()
         cross = slopes @ self.coefficient_covariance
-        nodes = self.link_covariance() + links.products(cross, slopes)
+        nodes = self.link_covariance() + self.model.links.products(cross, slopes)
         return Covariances(
             coefficients=flat_selection @ self.coefficient_covariance @ flat_selection.T,
             cross=cross @ flat_selection.T,
             nodes=nodes,
         )
-
-    def moments(self) -> Moments:
-        """Return the means and covariances of B and F."""
-        coefficients, nodes = self.means
-        return Moments(
-            self.model.links, self.model.selection @ coefficients, nodes, self.covariances
-        )
-
-    def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Draw the coefficients and F jointly. The draws run along the last axis."""
-        coefficient_means, node_means = self.means
-        root = np.linalg.cholesky(self.coefficient_covariance)
-        deviations = root @ rng.standard_normal((len(root), count))
-        nodes = (
-            node_means[..., None] + self.node_slopes() @ deviations + self.node_noise(count, rng)
-        )
-        return coefficient_means[:, None] + deviations, nodes
 
 
 def inverse_and_log_determinant(precision: np.ndarray) -> tuple[np.ndarray, float]:

@@ -10,8 +10,8 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from spatialcoda.inference.conditional import Conditional
-from spatialcoda.inference.moments import Moments
+from spatialcoda.inference.conditional import Conditional, Summand
+from spatialcoda.inference.moments import Moments, RawMoments
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.runtime.progress import Tick
 
@@ -32,15 +32,17 @@ class Point(Protocol):
     def gradient(self) -> np.ndarray: ...
 
 
-class Solver(Protocol):
+class Solver(ABC):
     """A solver finds the latent values for any theta."""
 
     model: LatentModel
 
     @property
+    @abstractmethod
     def operations(self) -> float:
         """Estimate how much arithmetic one solution takes, with the interpreter's share."""
 
+    @abstractmethod
     def solve(
         self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False
     ) -> Conditional:
@@ -49,6 +51,14 @@ class Solver(Protocol):
         The solver may start from `near`, its solution at another theta. A `rough` solution serves
         a sample, but not differences of gradients.
         """
+
+    def pools(self, thetas: np.ndarray) -> np.ndarray:
+        """Number the thetas. The summands of those with one number may be added up."""
+        return np.zeros(len(thetas), dtype=int)
+
+    def raw_moments(self, total: Summand) -> RawMoments:
+        """Return the weighted sum of one pool's raw moments, given the total of its summands."""
+        return RawMoments(*total)
 
 
 class Surface(ABC):

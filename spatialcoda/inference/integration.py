@@ -60,6 +60,15 @@ class Integral:
         rows = np.flatnonzero(points < settings.least_left_out_points(np.nanmedian(points)))
         return rows[np.argsort(self.mixture.scores.left_out[rows])]
 
+    @property
+    def unreached_error(self) -> float:
+        """Return how far those rows may have moved `lcpo_joint`.
+
+        Each one's score may be off by as much again as leaving it out has lowered it.
+        """
+        drops = self.mixture.scores.predictive - self.mixture.scores.left_out
+        return float(drops[self.unreached_rows].sum() / len(drops))
+
     def with_cavity_errors(self, errors: CavityErrors) -> "Integral":
         """Return a copy whose left-out scores have these errors added."""
         scores, replicates = self.mixture.scores, self.mixture.replicates
@@ -67,7 +76,12 @@ class Integral:
             left_out=scores.left_out + errors.left_out,
             left_out_pairs=scores.left_out_pairs + errors.left_out_pairs,
         )
-        replicates = replicates._replace(left_out=replicates.left_out + errors.left_out)
+        # A row whose error is not known counts as unreached.
+        points = replicates.left_out_points.copy()
+        points[errors.unsolved] = 0
+        replicates = replicates._replace(
+            left_out=replicates.left_out + errors.left_out, left_out_points=points
+        )
         return replace(self, mixture=self.mixture._replace(scores=scores, replicates=replicates))
 
     def with_left_out(self, row: int, log_density: float) -> "Integral":

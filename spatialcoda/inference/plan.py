@@ -18,10 +18,12 @@ from spatialcoda.inference.hyper.sample import WeightedSample
 from spatialcoda.inference.interpolation.spectra import Spectra
 from spatialcoda.inference.interpolation.table import EvidenceTable
 from spatialcoda.inference.interpolation.tabulated import Tabulated
+from spatialcoda.inference.latent.correction import Correction
 from spatialcoda.inference.latent.decoupled import Decoupled
+from spatialcoda.inference.latent.dense import solver as dense
 from spatialcoda.inference.latent.gaps import Filled, Gaps
 from spatialcoda.inference.latent.laplace import Laplace
-from spatialcoda.inference.latent.row_terms import Correction
+from spatialcoda.inference.latent.sparse import solver as sparse
 from spatialcoda.inference.latent.surface import SolverSurface
 from spatialcoda.inference.latent.variational import Variational, variational_correction
 from spatialcoda.inference.mixture.solutions import SolverMixer
@@ -129,7 +131,9 @@ def plan_for(model: LatentModel, table: EvidenceTable | None = None) -> Plan:
 def solver_for(model: LatentModel, correction: Correction | None = None) -> Solver:
     """Return the cheapest solver that suits the model."""
     if not (_rows_decouple(model.likelihood, model.rows) and _effects_decouple(model)):
-        return Laplace(model).corrected(correction)
+        is_dense = dense.factor_operations(model) < sparse.factor_operations(model)
+        general = dense.DenseLaplace(model) if is_dense else sparse.SparseLaplace(model)
+        return general.corrected(correction)
     return Decoupled(model) if model.rows.not_missing.all() else Filled(model)
 
 

@@ -10,7 +10,7 @@ from spatialcoda.inference.contracts import Scores
 from spatialcoda.inference.hyper.mode import Mode
 from spatialcoda.inference.hyper.sample import WeightedSample
 from spatialcoda.inference.integration import Integral
-from spatialcoda.inference.latent.row_terms import Correction
+from spatialcoda.inference.latent.correction import Correction
 from spatialcoda.inference.latent.variational import Variational
 from spatialcoda.inference.moments import Moments
 from spatialcoda.numerics.weights import effective_size, resampled, thinned
@@ -93,16 +93,13 @@ def posterior_of(
     eta = moments.mean_of_rows(model.covariates, model.projector)
     finite = np.isfinite(mixture.scores.mean).all() and np.isfinite(eta).all()
     value_error = max(table_error, sample.value_error)
-    # An unreached row's score may be off by as much again as leaving it out has lowered it.
-    left_out_drops = mixture.scores.predictive - mixture.scores.left_out
-    unreached_error = left_out_drops[integral.unreached_rows].sum() / len(left_out_drops)
     integration = {
         "error": float(np.hypot(integral.waic_error, _TILT * value_error * integral.deviance_sd)),
         "points": sample.points,
         "modes": _count_modes(modes, natural_sample, sample_weights),
         "interpolation": value_error,
         "correction": variational.size,
-        "lcpo_error": float(np.hypot(integral.lcpo_error, unreached_error)),
+        "lcpo_error": float(np.hypot(integral.lcpo_error, integral.unreached_error)),
         "mean_error": integral.mean_error,
         "correction_settled": float(variational.converged),
     }

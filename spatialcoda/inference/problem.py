@@ -19,6 +19,7 @@ from scipy import sparse
 
 from spatialcoda.components import Sharing, Structure
 from spatialcoda.data.observations import Observations
+from spatialcoda.inference.moments import Moments
 from spatialcoda.inference.theta import Hyperparameters
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.linalg import Pattern
@@ -75,6 +76,13 @@ class LatentModel:
             covariates=self.covariates[rows],
             projector=self.projector[rows],
         )
+
+    def row_moments(self, moments: Moments, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and the covariance of eta in a run of the rows."""
+        if rows.start == 0 and rows.stop >= len(self.rows):
+            # Slicing would copy the sparse matrices.
+            return moments.of_rows(self.covariates, self.projector, self.pairs)
+        return moments.of_rows(self.covariates[rows], self.projector[rows], self.pairs[rows])
 
     @cached_property
     def hyper(self) -> Hyperparameters:

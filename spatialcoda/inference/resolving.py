@@ -2,11 +2,10 @@
 
 from dataclasses import replace
 
-import numpy as np
-
-from spatialcoda.inference.conditional import Conditional
+from spatialcoda.inference.conditional import Conditional, Summand
 from spatialcoda.inference.contracts import Solver
-from spatialcoda.inference.moments import Moments, RawMoments
+from spatialcoda.inference.mixture.solutions import MomentSum
+from spatialcoda.inference.moments import Moments
 from spatialcoda.inference.plan import Plan, solver_for
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.inference.problem import LatentModel
@@ -35,11 +34,14 @@ def moments_with(model: LatentModel, posterior: Posterior, links: Pattern) -> Mo
     solver, at_mode = solver_and_mode(replace(model, extra_links=links), posterior)
     thetas = model.hyper.unbounded(posterior.points)
 
-    def moments_at(theta: np.ndarray) -> Moments:
-        return solver.solve(theta, at_mode, rough=True).moments()
+    moment_sum = MomentSum(solver, thetas)
 
-    total = RawMoments.zero()
+    def summand_of(number: int) -> Summand:
+        solution = solver.solve(thetas[number], at_mode, rough=True)
+        return solution.summand(posterior.weights[number])
+
     with numerical_work():
-        for weight, moments in zip(posterior.weights, thread_map(moments_at, thetas), strict=True):
-            total = total.plus(moments.raw().times(weight))
-    return Moments.from_raw(solver.model.links, total)
+        summands = thread_map(summand_of, moment_sum.order)
+        for number, summand in zip(moment_sum.order, summands, strict=True):
+            moment_sum.add(number, summand)
+        return Moments.from_raw(solver.model.links, moment_sum.total())

@@ -12,6 +12,7 @@ from spatialcoda.inference.hyper.mode import FOR_THE_MODE, MAX_ITERATIONS, Climb
 from spatialcoda.inference.integration import Integral, at_the_mode, integrate, log_evidence
 from spatialcoda.inference.interpolation.refinement import refined
 from spatialcoda.inference.interpolation.table import EvidenceTable
+from spatialcoda.inference.latent.laplace import Laplace
 from spatialcoda.inference.latent.variational import Variational
 from spatialcoda.inference.mixture.cavity import cavity_errors
 from spatialcoda.inference.plan import Plan, plan_for
@@ -85,7 +86,7 @@ def infer(
 
 def _with_measured_cavities(integral: Integral, plan: Plan, mode: Mode, tick: Tick) -> Integral:
     """Mend the left-out scores of a small survey whose rows are not normal."""
-    if plan.measured_cavities:
+    if isinstance(plan.solver, Laplace) and plan.measured_cavities:
         with suppress(np.linalg.LinAlgError):
             errors = cavity_errors(plan.solver, mode.point, plan.measured_cavities, tick)
             return integral.with_cavity_errors(errors)
@@ -96,6 +97,9 @@ def _with_refits(integral: Integral, tick: Tick, steps: int, rng: np.random.Gene
     """Score the worst unreached rows by refitting: p(y_i | the rest) = p(y) / p(the rest)."""
     model = integral.model
     for row in integral.unreached_rows[: settings.MOST_REFITS]:
+        # Among many rows, a few such terms cannot move the mean, and a refit would cost much.
+        if integral.unreached_error < settings.AIMS_FOR_FEW.lcpo:
+            break
         # A row whose refit fails stays unreached, which its fit's error then shows.
         with suppress(np.linalg.LinAlgError, DataError):
             search = Search.of(model.take(np.arange(len(model.rows)) != row), tick, steps)

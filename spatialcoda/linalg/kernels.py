@@ -22,8 +22,8 @@ from spatialcoda.linalg.compiled import (
     GemmScratch,
     gemm,
 )
-from spatialcoda.runtime.compiling import compiled
 from spatialcoda.linalg.symbolic import BlockLayout
+from spatialcoda.runtime.compiling import compiled
 
 # An unsigned index spares the check for a negative one.
 _index = np.uint64

@@ -37,6 +37,11 @@ def log_determinants(roots: np.ndarray) -> np.ndarray:
     return 2 * np.log(diagonals).sum(axis=-1)
 
 
+def times_rows(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Multiply each row's matrix (N × P × P) by that row's vector (N × P)."""
+    return np.einsum("npq,nq->np", matrices, vectors)
+
+
 def cholesky_inverse(roots: np.ndarray) -> np.ndarray:
     """Return (R Rᵀ)⁻¹ for each lower Cholesky factor R."""
     if roots.shape[-1] < _LARGE_SIZE:

@@ -22,7 +22,6 @@ from spatialcoda.runtime.threads import thread_map
 Value = TypeVar("Value", bound=ArrayLike)
 
 _COMPLEX_STEP = 1e-30
-_CHEBYSHEV_NODES = chebyshev.chebpts2(15)
 
 
 def jacobian(
@@ -48,18 +47,37 @@ class Interpolant(Generic[Value]):
     derivative without a selected inverse.
     """
 
-    def __init__(self, function: Callable[[float], Value]) -> None:
+    def __init__(self, function: Callable[[float], Value], node_count: int = 15) -> None:
         self._function = function
-        self._series_by_centre: dict[int, np.ndarray] = {}
+        self._nodes = chebyshev.chebpts2(node_count)
+        self._values_to_series = np.linalg.inv(chebyshev.chebvander(self._nodes, node_count - 1)).T
+        # A piece is None if the function fails at one of its nodes.
+        self._series_by_centre: dict[int, np.ndarray | None] = {}
 
     def __call__(self, at: complex | np.inexact) -> Value:
-        """Return the series' value, in the shape of the function's. `at` may be complex."""
-        centre = 2 * round(at.real / 2)
-        if centre not in self._series_by_centre:
-            self._series_by_centre[centre] = self._fit_series(centre)
-        return cast(Value, chebyshev.chebval(at - centre, self._series_by_centre[centre]))
+        """Return the series' value, in the shape of the function's. `at` may be complex.
 
-    def _fit_series(self, centre: int) -> np.ndarray:
-        """Return the coefficients of the series through the function's values around `centre`."""
-        values = np.array(list(thread_map(self._function, centre + _CHEBYSHEV_NODES)))
-        return chebyshev.chebfit(_CHEBYSHEV_NODES, values, deg=len(_CHEBYSHEV_NODES) - 1)
+        Raises `LinAlgError` if the function does so on this piece.
+        """
+        centre, series = self._piece(at.real)
+        if series is None:
+            raise np.linalg.LinAlgError("The function has no value near this point.")
+        polynomials = [1.0, at - centre]
+        while len(polynomials) < len(self._nodes):
+            polynomials.append(2 * (at - centre) * polynomials[-1] - polynomials[-2])
+        return cast(Value, series @ np.array(polynomials))
+
+    def reaches(self, at: float) -> bool:
+        """Say whether the series has a value here."""
+        return self._piece(at)[1] is not None
+
+    def _piece(self, at: float) -> tuple[int, np.ndarray | None]:
+        """Return the nearest centre, and the coefficients of its series along their last axis."""
+        centre = 2 * round(at / 2)
+        if centre not in self._series_by_centre:
+            try:
+                values = list(thread_map(self._function, centre + self._nodes))
+                self._series_by_centre[centre] = np.stack(values, axis=-1) @ self._values_to_series
+            except np.linalg.LinAlgError:
+                self._series_by_centre[centre] = None
+        return centre, self._series_by_centre[centre]

@@ -1,6 +1,6 @@
 """Summarise the shares of two or three parts by quadrature, which needs no sorting of draws.
 
-For one part, let y be the log-ratios to some other part, with the part itself last. They are normal, so
+For one part, let y be the log-ratios to some other part, with the part itself last. Being normal,
 y = m + L (u, t) for a Cholesky factor L, and only the last of them depends on t. The part's
 
     logit μ = y_K − log(1 + Σ_{k<K} exp y_k) = g(u) + s t,    with s = L_KK,

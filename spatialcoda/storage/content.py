@@ -15,7 +15,7 @@ from spatialcoda.formula.survey import Survey
 from spatialcoda.formula.syntax import Formula
 from spatialcoda.formula.terms import Terms
 from spatialcoda.inference.contracts import Scores
-from spatialcoda.inference.latent.row_terms import Correction
+from spatialcoda.inference.latent.correction import Correction
 from spatialcoda.inference.moments import Covariances, Moments
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.likelihoods import Likelihood

@@ -16,7 +16,7 @@ import spatialcoda as sc
 from meshes.coordinates import RADIUS, on_sphere
 from spatialcoda.inference.hyper.start import starting_points
 from spatialcoda.inference.latent.decoupled import Decoupled
-from spatialcoda.inference.latent.laplace import Laplace
+from spatialcoda.inference.latent.sparse.solver import SparseLaplace
 
 WALL = shapely.box(0.25, 0.47, 3, 0.53)
 
@@ -176,7 +176,7 @@ def test_each_field_on_both_paths_and_in_a_saved_file(name, tmp_path):
     theta = starting_points(model.latent)[0] + 0.1
     path = Decoupled(model.latent)
     fast = path.solve(theta)
-    general = Laplace(model.latent).solve(theta)
+    general = SparseLaplace(model.latent).solve(theta)
     slopes = [
         (path.solve(theta + h).value - path.solve(theta - h).value) / 2e-4
         for h in 1e-4 * np.eye(len(theta))

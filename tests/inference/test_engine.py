@@ -25,10 +25,12 @@ import spatialcoda as sc
 from spatialcoda.inference import settings
 from spatialcoda.inference.hyper.start import starting_points
 from spatialcoda.inference.latent.decoupled import Decoupled
-from spatialcoda.inference.latent.hessians import AmongRows, OnNodes
-from spatialcoda.inference.latent.laplace import Laplace
-from spatialcoda.inference.mixture.scores import score_model
+from spatialcoda.inference.latent.dense.solver import DenseLaplace
+from spatialcoda.inference.latent.sparse.solver import SparseLaplace
+from spatialcoda.inference.mixture.scores import score_fitted_rows
+from spatialcoda.inference.mixture.solutions import SolverMixer
 from spatialcoda.inference.plan import plan_for, solver_for
+from spatialcoda.runtime.progress import no_tick
 
 FIELD = coarse_field()
 LNDM = sc.LNDM(reference="c")
@@ -66,7 +68,9 @@ def test_the_paths_agree_and_have_exact_gradients(effects, coefficients, family)
         FORMULA, simulate(), family=family, effects=effects, coefficients=coefficients
     ).latent
     assert isinstance(solver_for(latent), Decoupled)
-    fast, general = (solver(latent).solve(somewhere(latent)) for solver in (Decoupled, Laplace))
+    fast, general = (
+        solver(latent).solve(somewhere(latent)) for solver in (Decoupled, SparseLaplace)
+    )
     assert fast.value == pytest.approx(general.value, abs=1e-8)
     np.testing.assert_allclose(fast.gradient, general.gradient, atol=1e-8)
     for first, second in zip(fast.moments().raw(), general.moments().raw(), strict=True):
@@ -75,29 +79,61 @@ def test_the_paths_agree_and_have_exact_gradients(effects, coefficients, family)
 
 
 @pytest.mark.parametrize("longer", [0, 3])
-@pytest.mark.parametrize("effect", [sc.Correlated(FIELD), sc.Replicated(sc.AR1("year"), by="u")])
-def test_both_factors_of_the_hessian_agree(effect, longer):
+@pytest.mark.parametrize(
+    "effects",
+    [
+        [sc.Correlated(FIELD)],
+        [sc.Replicated(sc.AR1("year"), by="u")],
+        [sc.Scaled(sc.Matern(FIELD.mesh, anisotropic=True)), sc.Replicated(sc.IID("group"))],
+    ],
+)
+def test_the_dense_and_the_sparse_solver_agree(effects, longer):
     data = simulate(20, family="dirichlet-multinomial")
     # Two rows at one site make the rows' covariance singular.
     data.loc[1, "geometry"] = data.loc[0, "geometry"]
-    latent = sc.Model(FORMULA, data, family="dirichlet-multinomial", effects=[effect]).latent
-    theta, solutions = somewhere(latent), []
-    theta[latent.effects[0].structure_theta] += longer
-    for kind in (OnNodes, AmongRows):
-        solver = Laplace(latent)
-        solver.hessian = kind(solver.layout)
-        solutions.append(solver.solve(theta))
-    sparse, dense = solutions
+    latent = sc.Model(FORMULA, data, family="dirichlet-multinomial", effects=effects).latent
+    theta = somewhere(latent)
+    theta[latent.effects[0].structure_theta.start] += longer
+    sparse, dense = (solver(latent).solve(theta) for solver in (SparseLaplace, DenseLaplace))
     # Newton's method stops within 3e-5 sd of the mode.
     assert dense.value == pytest.approx(sparse.value, abs=1e-5)
     np.testing.assert_allclose(dense.gradient, sparse.gradient, atol=1e-4)
     for first, second in zip(dense.moments().raw(), sparse.moments().raw(), strict=True):
         np.testing.assert_allclose(first, second, rtol=1e-4, atol=1e-4)
-    draws = dense.system.factor.draw(20_000, np.random.default_rng(0))
-    exact = sparse.system.factor.solve(np.eye(len(draws)))
-    scale = np.sqrt(np.outer(np.diag(exact), np.diag(exact)))
-    # Five standard errors.
-    np.testing.assert_allclose(draws @ draws.T / 20_000 / scale, exact / scale, atol=0.05)
+
+    rng = np.random.default_rng(0)
+    draws = [
+        np.vstack([b, *nodes]) for b, nodes in (one.draw(40_000, rng) for one in (dense, sparse))
+    ]
+    sds = draws[1].std(axis=1)
+    # Each bound is five standard errors of a difference, or more.
+    np.testing.assert_allclose(*(one.mean(axis=1) / sds for one in draws), atol=0.04)
+    np.testing.assert_allclose(*(np.cov(one / sds[:, None]) for one in draws), atol=0.05)
+
+
+@pytest.mark.parametrize("zeros", ["replace", "absent"])
+@expects("Replaced")
+def test_pooled_moments_against_those_of_each_theta(zeros):
+    data = simulate(25)
+    data.loc[::3, "a"] = 0
+    data[PARTS] = data[PARTS].div(data[PARTS].sum(axis=1), axis=0)
+    latent = sc.Model.of_type(
+        "VIII", FORMULA, data, field=FIELD, family=sc.LNDM(zeros=zeros)
+    ).latent
+    theta = starting_points(latent)[0]
+    thetas = theta + 0.6 * np.random.default_rng(0).normal(size=(150, len(theta)))
+    weights = np.full((1, 150), 1 / 150)
+    pooled, exact = (
+        SolverMixer(solver(latent)).mix(thetas, weights, no_tick).moments()
+        for solver in (DenseLaplace, SparseLaplace)
+    )
+    is_diagonal = latent.links.rows == latent.links.columns
+    ours, sds = (
+        np.sqrt(np.einsum("npp->np", one.covariances.nodes[is_diagonal])) for one in (pooled, exact)
+    )
+    # Both are a fifth or less of what the manual promises of a fit.
+    np.testing.assert_allclose(ours, sds, rtol=0.01)
+    assert (np.abs(pooled.nodes - exact.nodes) <= 0.01 * sds).all()
 
 
 @pytest.mark.parametrize(
@@ -110,14 +146,15 @@ def test_both_factors_of_the_hessian_agree(effect, longer):
     ],
 )
 @expects("Censored", "Some parts are missing", "moves only the precision")
-def test_gradients_with_several_effects_and_gaps(family):
+@pytest.mark.parametrize("solver", [SparseLaplace, DenseLaplace])
+def test_gradients_with_several_effects_and_gaps(family, solver):
     data = simulate(family=family if isinstance(family, str) else "lndm")
     data[PARTS] = data[PARTS].astype(float)
     if getattr(family, "zeros", "") == "censor":
         data[PARTS] = data[PARTS].where(data[PARTS] > 0.2, 0)
     data.loc[[3, 7], "a"] = data.loc[[5], "c"] = np.nan
     effects = [sc.Correlated(FIELD), sc.Scaled(sc.IID("group"), by="u"), sc.Shared(sc.AR1("year"))]
-    assert_gradient(solver_for(sc.Model(FORMULA, data, family=family, effects=effects).latent))
+    assert_gradient(solver(sc.Model(FORMULA, data, family=family, effects=effects).latent))
 
 
 @expects("New levels")
@@ -179,7 +216,7 @@ def test_leaving_a_site_out_against_refits(family):
     latent = sc.Model(FORMULA, simulate(family=family), family=family, effects=SHARINGS[2:3]).latent
     theta, everyone = starting_points(latent)[0], np.arange(60)
     solution = solver_for(latent).solve(theta)
-    scores = score_model(solution, solution.moments(), None)
+    scores = score_fitted_rows(solution)
     psi, likelihood = theta[latent.psi], latent.likelihood
     for row in range(0, 60, 12):
         rest = solver_for(replace(latent.take(everyone != row), extra_links=latent.links)).solve(

@@ -14,7 +14,7 @@ from spatialcoda.inference.interpolation.refinement import interpolation_error
 from spatialcoda.inference.interpolation.spectra import Spectra
 from spatialcoda.inference.interpolation.table import EvidenceTable
 from spatialcoda.inference.interpolation.tabulated import Tabulated
-from spatialcoda.inference.latent.laplace import Laplace
+from spatialcoda.inference.latent.sparse.solver import SparseLaplace
 from spatialcoda.inference.mixture.solutions import SolverMixer
 from spatialcoda.inference.plan import plan_for
 from spatialcoda.inference.run import Search, infer
@@ -41,7 +41,7 @@ def test_the_table_against_exact_solutions(gaps, kind, sharing):
     # On so coarse a mesh, a fit halves the spacing too.
     complete = plan.tabulated.exact
     table = Tabulated(complete, plan.tabulated.gaps, kind(complete), 1)
-    solver = Laplace(latent)
+    solver = SparseLaplace(latent)
     thetas = mode.theta + 0.2 * np.random.default_rng(0).normal(size=(12, len(mode.theta)))
     weights = np.full((1, 12), 1 / 12)
     with numerical_work():

@@ -8,7 +8,7 @@ from subsets import Subset, election, sites
 from support import expects, shared
 
 import spatialcoda as sc
-from spatialcoda.inference.mixture.scores import score_model
+from spatialcoda.inference.mixture.scores import score_fitted_rows
 from spatialcoda.inference.plan import plan_for
 
 METALS = "cadmium + copper + lead + zinc"
@@ -37,7 +37,7 @@ def test_a_field_that_takes_the_place_of_a_dirichlets_noise():
         near = solver.solve(np.array([*np.clip(psi[0], -3, 8), *of_effects]))
         for values in psi:
             solution = solver.solve(np.array([*values, *of_effects]), near, rough=True)
-            left_out.append(score_model(solution, solution.moments(), None).left_out.mean())
+            left_out.append(score_fitted_rows(solution).left_out.mean())
     # At a log precision of 10, the noise still moves the score by 0.002.
     np.testing.assert_allclose(left_out[:-1], left_out[-1], atol=0.005)
 

@@ -12,7 +12,7 @@ import spatialcoda as sc
 from spatialcoda.inference.hyper.start import starting_points
 from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.inference.latent.gaps import Filled
-from spatialcoda.inference.latent.laplace import Laplace
+from spatialcoda.inference.latent.sparse.solver import SparseLaplace
 from spatialcoda.inference.plan import solver_for
 
 ABSENT = [
@@ -35,7 +35,7 @@ def with_absences(count=60, seed=0, optional=2, field_sd=0.0):
 @expects("Most rows sum")
 def test_gradients_of_the_hurdle(family, optional):
     data = with_absences(optional=optional)
-    path = Laplace(
+    path = SparseLaplace(
         sc.Model.of_type("VIII", FORMULA, data, family=family, field=coarse_field()).latent
     )
     state = path.solve(theta := starting_points(path.model)[0])
@@ -193,7 +193,7 @@ def test_effects_of_one_shape_and_rows_with_gaps_decouple(path):
         data.loc[[3, 7], "a"] = data.loc[[5, 7], "c"] = np.nan
     latent = sc.Model("a + b + c + d ~ u", data, family=sc.LNDM("c"), effects=effects).latent
     assert isinstance(solver_for(latent), path)
-    fast, general = (one(latent).solve(starting_points(latent)[0]) for one in (path, Laplace))
+    fast, general = (one(latent).solve(starting_points(latent)[0]) for one in (path, SparseLaplace))
     assert fast.value == pytest.approx(general.value, abs=1e-8)
     np.testing.assert_allclose(fast.gradient, general.gradient, atol=1e-8)
     for first, second in zip(fast.moments().raw(), general.moments().raw(), strict=True):

@@ -2,9 +2,8 @@
 
 `decoupled` solves models with normal rows exactly, and `gaps` extends it to missing parts.
 
-`laplace` solves any model. It numbers the unknowns by `layout`, builds the density in `joint` from
-`row_terms` and `hessians`, finds its mode by `newton`, and returns a `solution`. `variational`
-corrects it where that normal is poor.
+`laplace` solves any model. It finds the mode by `newton`, in the unknowns of `sparse` or `dense`.
+`variational` measures a `correction` where that normal is poor.
 
 `surface` presents any solver to the search and the samplers.
 """

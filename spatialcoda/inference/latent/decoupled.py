@@ -18,8 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatialcoda.inference.conditional import Conditional, inverse_and_log_determinant
-from spatialcoda.inference.contracts import Point
+from spatialcoda.inference.conditional import NodeConditional, inverse_and_log_determinant
+from spatialcoda.inference.contracts import Point, Solver
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.linalg import Cholesky
 from spatialcoda.numerics.calculus import jacobian
@@ -33,7 +33,7 @@ _FACTOR_OPERATIONS = 1e6
 _SOLVE_OPERATIONS = 20
 
 
-class Decoupled:
+class Decoupled(Solver):
     """The solver. It keeps the cross-products of Y = [X Z], so a solution never reads the rows.
 
     Attributes
@@ -106,7 +106,7 @@ class Decoupled:
 
     def solve(
         self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False
-    ) -> Conditional:
+    ) -> NodeConditional:
         """Solve at `theta`. The solution is direct, so `near` and `rough` change nothing."""
         return _DecoupledSolution(self, theta)
 
@@ -123,7 +123,7 @@ class _ResidualRoots(NamedTuple):
     fields: np.ndarray  # of w_k, for the coordinates that have a field
 
 
-class _DecoupledSolution(Conditional):
+class _DecoupledSolution(NodeConditional):
     """The exact posterior at one theta.
 
     The coordinates that have a field come first. Coordinate k reads the columns Y_k = [X, Z t_k].
@@ -223,17 +223,25 @@ class _DecoupledSolution(Conditional):
         covariance, log_determinant = inverse_and_log_determinant(
             information + model.prior_precision
         )
-        self.coefficient_covariance = covariance
+        self._coefficient_covariance = covariance
         self.coefficients = covariance @ (score + model.prior_precision @ model.prior_mean)
         self.contrasts = np.column_stack([-maps @ self.coefficients, np.ones(len(maps))])
         return log_determinant
 
+    @property
+    def coefficient_mean(self) -> np.ndarray:
+        return self.coefficients
+
+    @property
+    def coefficient_covariance(self) -> np.ndarray:
+        return self._coefficient_covariance
+
     @cached_property
-    def means(self) -> tuple[np.ndarray, np.ndarray]:
+    def node_mean(self) -> np.ndarray:
         # The field of coordinate k has the mean λ_k w_k.
         count = self.field_count
         fields = np.einsum("kma,ka->mk", self.solved, self.contrasts[:count]) * self.signal_to_noise
-        return self.coefficients, fields @ self.inverse_basis[:, :count].T
+        return fields @ self.inverse_basis[:, :count].T
 
     def node_slopes(self) -> np.ndarray:
         count = self.field_count

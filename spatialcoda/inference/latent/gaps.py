@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from spatialcoda.inference.conditional import Conditional
-from spatialcoda.inference.contracts import Point
+from spatialcoda.inference.conditional import NodeConditional
+from spatialcoda.inference.contracts import Point, Solver
 from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.runtime.caching import cached_property
@@ -49,7 +49,7 @@ class Gaps(NamedTuple):
         return self.cells * np.log(2 * np.pi / _FLAT_PRECISION) / 2
 
 
-class Filled:
+class Filled(Solver):
     """The solver. It solves the filled model with `complete`, and hides the gaps' coefficients."""
 
     def __init__(self, model: LatentModel) -> None:
@@ -64,7 +64,7 @@ class Filled:
 
     def solve(
         self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False
-    ) -> Conditional:
+    ) -> NodeConditional:
         """Solve at `theta`. The solution is direct, so `near` and `rough` change nothing."""
         return _MarginalSolution(self.model, self.complete.solve(theta), self._gaps.evidence_offset)
 
@@ -96,7 +96,7 @@ def _filled_model(model: LatentModel, gaps: Gaps) -> LatentModel:
     )
 
 
-class _MarginalSolution(Conditional):
+class _MarginalSolution(NodeConditional):
     """The filled model's solution, with the gaps' coefficients integrated out.
 
     Write all its coefficients as their mean plus C z, where C is the lower Cholesky factor of their
@@ -104,18 +104,24 @@ class _MarginalSolution(Conditional):
     first entries of z. The other entries become part of the noise of F.
     """
 
-    def __init__(self, model: LatentModel, filled: Conditional, evidence_offset: float) -> None:
+    def __init__(self, model: LatentModel, filled: NodeConditional, evidence_offset: float) -> None:
         self.model = model
         self.theta = filled.theta
         self._filled = filled
         self._kept = slice(len(model.prior_mean))
         self.log_evidence = filled.log_evidence + evidence_offset
-        self.coefficient_covariance = filled.coefficient_covariance[self._kept, self._kept]
 
     @property
-    def means(self) -> tuple[np.ndarray, np.ndarray]:
-        coefficients, nodes = self._filled.means
-        return coefficients[self._kept], nodes
+    def coefficient_mean(self) -> np.ndarray:
+        return self._filled.coefficient_mean[self._kept]
+
+    @property
+    def coefficient_covariance(self) -> np.ndarray:
+        return self._filled.coefficient_covariance[self._kept, self._kept]
+
+    @property
+    def node_mean(self) -> np.ndarray:
+        return self._filled.node_mean
 
     def node_slopes(self) -> np.ndarray:
         slopes_in_z = self._filled.node_slopes() @ self._root[:, self._kept]

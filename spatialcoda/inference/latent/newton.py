@@ -1,4 +1,4 @@
-"""Newton's method for the mode of the latent values, in the symbols of `joint`.
+"""Newton's method for the mode of the latent values, in the symbols of `laplace`.
 
 A factorisation of H costs far more than a gradient. So each round takes BFGS steps with the last
 factor as their preconditioner, and only then factors H again. It ends on Newton's decrement,
@@ -9,12 +9,12 @@ which is about the squared distance to the mode, in posterior sds.
 """
 
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from spatialcoda.inference.latent.joint import HessianSystem, JointDensity, JointPoint
-from spatialcoda.inference.latent.row_terms import times_rows
+from spatialcoda.inference.problem import LatentModel
+from spatialcoda.numerics.batches import times_rows
 from spatialcoda.numerics.optimise import maximise
 from spatialcoda.numerics.points import positive_definite
 
@@ -32,24 +32,65 @@ _STALLED_TOLERANCE = 1e4 * _TOLERANCE
 _LEAST_RISE = 1e-6
 
 
+class JointPoint(NamedTuple):
+    """The joint density at one x, and the rows' terms there."""
+
+    value: float  # f
+    gradient: np.ndarray  # ∇f
+    eta: np.ndarray
+    score: np.ndarray  # g
+    curvature: np.ndarray  # W
+
+
+class System(Protocol):
+    """A system is a factored H."""
+
+    log_determinant: float
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """Return H⁻¹ times a vector."""
+
+
+class Joint(Protocol):
+    """The function f at one theta. Its `size` unknowns begin with the coefficients."""
+
+    model: LatentModel
+    theta: np.ndarray
+    psi: np.ndarray
+    size: int
+    prior_log_determinant: float  # log det Λ
+
+    def predictors(self, x: np.ndarray) -> np.ndarray:
+        """Return η = J x."""
+
+    def pull_back(self, by_eta: np.ndarray) -> np.ndarray:
+        """Multiply by Jᵀ, which turns a gradient by η into one by x."""
+
+    def at(self, x: np.ndarray, _previous: JointPoint | None = None) -> JointPoint:
+        """Evaluate f and its gradient."""
+
+    def factored(self, curvature: np.ndarray) -> System:
+        """Factor H for this W. Raise `LinAlgError` unless it is positive definite."""
+
+
 class LatentMode(NamedTuple):
     """The mode x̂, with the density and the factored Hessian there."""
 
     x: np.ndarray
     point: JointPoint
-    system: HessianSystem
+    system: System
 
 
-def mode_of_quadratic(joint: JointDensity) -> LatentMode:
+def mode_of_quadratic(joint: Joint) -> LatentMode:
     """Find the mode for normal rows, where one step from the origin reaches it."""
-    origin = joint.at(np.zeros(joint.coefficient_count + joint.layout.size))
-    system = HessianSystem(joint, origin.curvature)
+    origin = joint.at(np.zeros(joint.size))
+    system = joint.factored(origin.curvature)
     x = system.solve(origin.gradient)
     return LatentMode(x, joint.at(x), system)
 
 
 def find_mode(
-    joint: JointDensity, near: LatentMode | None, *, rough: bool, factors_cheaply: bool
+    joint: Joint, near: LatentMode | None, *, rough: bool, factors_cheaply: bool
 ) -> LatentMode:
     """Find the mode, starting from the one at another theta if that is known.
 
@@ -76,10 +117,10 @@ def find_mode(
             reach=relative_length,
         )
         try:
-            system = HessianSystem(joint, point.curvature)
+            system = joint.factored(point.curvature)
         except np.linalg.LinAlgError:
             # Far from the mode H can be indefinite. All rows then switch to a definite W together.
-            system = HessianSystem(joint, positive_definite(point.curvature))
+            system = joint.factored(positive_definite(point.curvature))
             continue
 
         decrement = point.gradient @ system.solve(point.gradient)
@@ -92,9 +133,7 @@ def find_mode(
     raise np.linalg.LinAlgError("Newton's method did not find the mode of the latent field.")
 
 
-def _start(
-    joint: JointDensity, near: LatentMode | None, *, refactor: bool
-) -> tuple[np.ndarray, HessianSystem]:
+def _start(joint: Joint, near: LatentMode | None, *, refactor: bool) -> tuple[np.ndarray, System]:
     """Return the x at which the search begins, and a factor for its first steps."""
     if near is None:
         model = joint.model
@@ -108,13 +147,14 @@ def _start(
 
 
 def _least_squares(
-    joint: JointDensity, eta: np.ndarray, score: np.ndarray, curvature: np.ndarray
-) -> tuple[np.ndarray, HessianSystem]:
+    joint: Joint, eta: np.ndarray, score: np.ndarray, curvature: np.ndarray
+) -> tuple[np.ndarray, System]:
     """Return the mode and H as if the rows' terms were quadratics, with this g and W at `eta`.
 
     That mode solves H x = Jᵀ(g + W η) + (Π b₀, 0).
     """
-    system = HessianSystem(joint, curvature)
+    system = joint.factored(curvature)
     right = joint.pull_back(score + times_rows(curvature, eta))
-    right[: joint.coefficient_count] += joint.model.prior_precision @ joint.model.prior_mean
+    prior_mean = joint.model.prior_mean
+    right[: len(prior_mean)] += joint.model.prior_precision @ prior_mean
     return system.solve(right), system

@@ -15,9 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from spatialcoda.inference import settings
-from spatialcoda.inference.latent.laplace import Laplace
-from spatialcoda.inference.latent.row_terms import Correction
-from spatialcoda.inference.latent.solution import LaplaceSolution
+from spatialcoda.inference.latent.correction import Correction
+from spatialcoda.inference.latent.laplace import Laplace, LaplaceSolution
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.likelihoods.base import RowTerms, RowTermsAt, differences
 from spatialcoda.numerics.points import normal_points, symmetric_power
@@ -59,7 +58,7 @@ def variational_correction(solver: Laplace, laplace: LaplaceSolution) -> Variati
     theta = laplace.theta
     psi = theta[model.psi]
     covariance = laplace.row_covariance
-    laplace_means = laplace.joint.predictors(laplace.mean)
+    laplace_means = laplace.eta_mean
     laplace_sds = _sds(covariance)
 
     # Where the step from mode to mean is short, the next order is not felt.

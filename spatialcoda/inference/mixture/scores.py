@@ -15,6 +15,7 @@ For any other ℓ, its quadratic expansion is a control variate. Fixed points es
 both, and their difference is added to the closed forms.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,10 +23,8 @@ import numpy as np
 from spatialcoda.data.observations import Observations
 from spatialcoda.inference.conditional import Conditional, Expansion
 from spatialcoda.inference.contracts import Scores
-from spatialcoda.inference.latent.row_terms import times_rows
-from spatialcoda.inference.moments import Moments
-from spatialcoda.inference.problem import LatentModel
 from spatialcoda.likelihoods import Likelihood
+from spatialcoda.numerics.batches import times_rows
 from spatialcoda.numerics.points import normal_points, positive_definite, symmetric_power
 from spatialcoda.numerics.weights import log_sum
 from spatialcoda.runtime.threads import blocks, thread_map
@@ -49,53 +48,72 @@ _MOST_STEPS = 200
 _CONVERGED_STEP = 1e-7
 
 
-def score_model(
-    solution: Conditional, moments: Moments, held_out: LatentModel | None, seed: int = 0
-) -> Scores:
-    """Score the fitted rows, or the `held_out` rows if there are any.
+def score_fitted_rows(solution: Conditional, seed: int = 0) -> Scores:
+    """Score the rows of a solution.
 
-    `moments` are those of the solution. A positive `seed` says that this theta is one of many, and
-    picks its set of points.
+    A positive `seed` says that this theta is one of many, and picks its set of points.
     """
-    model = solution.model if held_out is None else held_out
-    likelihood = model.likelihood
+    model = solution.model
     psi = solution.theta[model.psi]
-    fitted_expansion = solution.expansion()
-    is_normal = likelihood.is_gaussian(model.rows) and fitted_expansion is None
+    expansion = solution.expansion()
+    points = _points(model.rows, model.selection.shape[1], seed, is_normal=expansion is None)
 
-    row_count = len(model.rows)
-    width = model.selection.shape[1]
-    point_count = 1 if is_normal else _quadrature_size(row_count, width, one_of_many=seed > 0)
-    points = normal_points(point_count, width, seed % _POINT_SETS)
-    block_size = _BLOCK_CELLS // (width * max(2 * len(points), width))
-
-    def score_block(block: slice) -> Scores:
-        if block_size >= row_count:
-            # Slicing would copy the sparse matrices.
-            rows = model.rows
-            mean, covariance = moments.of_rows(model.covariates, model.projector, model.pairs)
-        else:
-            rows = model.rows.take(block)
-            mean, covariance = moments.of_rows(
-                model.covariates[block], model.projector[block], model.pairs[block]
-            )
-
-        expansion = None
-        if held_out is not None:
-            mean, covariance = _updated_by_row(likelihood, rows, psi, mean, covariance)
-            if not is_normal:
-                score, curvature = likelihood.derivatives(rows, mean, psi)
-                expansion = Expansion(mean, np.zeros_like(mean), score, curvature)
-        elif fitted_expansion is not None:
-            expansion = fitted_expansion.take(block)
-
+    def score_block(rows: Observations, block: slice) -> Scores:
+        mean, covariance = solution.row_moments(block)
         if expansion is None:
+            return _normal_scores(model.likelihood, rows, psi, mean, covariance)
+        return _quadrature_scores(
+            model.likelihood, rows, psi, mean, covariance, expansion.take(block), points
+        )
+
+    return _in_blocks(score_block, model.rows, points)
+
+
+def score_new_rows(
+    likelihood: Likelihood,
+    new_rows: Observations,
+    psi: np.ndarray,
+    means: np.ndarray,
+    covariances: np.ndarray,
+    seed: int = 0,
+) -> Scores:
+    """Score rows that were not fitted, given the moments of their eta.
+
+    Their `predictive` and their `left_out` are then the same.
+    """
+    is_normal = likelihood.is_gaussian(new_rows)
+    points = _points(new_rows, means.shape[1], seed, is_normal=is_normal)
+
+    def score_block(rows: Observations, block: slice) -> Scores:
+        mean, covariance = _updated_by_row(likelihood, rows, psi, means[block], covariances[block])
+        if is_normal:
             return _normal_scores(likelihood, rows, psi, mean, covariance)
+        expansion = Expansion(mean, np.zeros_like(mean), *likelihood.derivatives(rows, mean, psi))
         return _quadrature_scores(likelihood, rows, psi, mean, covariance, expansion, points)
 
-    by_block = thread_map(score_block, blocks(row_count, block_size))
-    scores = Scores(*map(np.concatenate, zip(*by_block, strict=True)))
-    return scores if held_out is None else scores._replace(predictive=scores.left_out)
+    scores = _in_blocks(score_block, new_rows, points)
+    return scores._replace(predictive=scores.left_out)
+
+
+def _in_blocks(
+    score_block: Callable[[Observations, slice], Scores], rows: Observations, points: np.ndarray
+) -> Scores:
+    """Score the rows a block at a time."""
+    point_count, width = points.shape
+    block_size = _BLOCK_CELLS // (width * max(2 * point_count, width))
+    if block_size >= len(rows):
+        # The rows themselves hold what earlier points have derived from them.
+        return score_block(rows, slice(0, len(rows)))
+    by_block = thread_map(
+        lambda block: score_block(rows.take(block), block), blocks(len(rows), block_size)
+    )
+    return Scores(*map(np.concatenate, zip(*by_block, strict=True)))
+
+
+def _points(rows: Observations, width: int, seed: int, *, is_normal: bool) -> np.ndarray:
+    """Return the quadrature's points, of which normal rows need none."""
+    count = 1 if is_normal else _quadrature_size(len(rows), width, one_of_many=seed > 0)
+    return normal_points(count, width, seed % _POINT_SETS)
 
 
 def _quadrature_size(row_count: int, width: int, *, one_of_many: bool) -> int:

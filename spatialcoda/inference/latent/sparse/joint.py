@@ -14,28 +14,17 @@ factored, and β is solved for by the Schur complement:
     S⁻¹ = H_ββ − H_βu H_uu⁻¹ H_uβ,    log det H = log det S⁻¹ + log det H_uu.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
 
 from spatialcoda.inference.conditional import inverse_and_log_determinant
-from spatialcoda.inference.latent.hessians import FieldHessian
-from spatialcoda.inference.latent.layout import Layout
+from spatialcoda.inference.latent.newton import JointPoint
+from spatialcoda.inference.latent.sparse.hessian import FieldHessian
+from spatialcoda.inference.latent.sparse.layout import Layout
 from spatialcoda.likelihoods.base import RowTermsAt
 
 
-class JointPoint(NamedTuple):
-    """The joint density at one x, and the rows' terms there."""
-
-    value: float  # f
-    gradient: np.ndarray  # ∇f
-    eta: np.ndarray
-    score: np.ndarray  # g
-    curvature: np.ndarray  # W
-
-
-class JointDensity:
+class SparseJoint:
     """The function f at one theta.
 
     Attributes
@@ -61,6 +50,7 @@ class JointDensity:
         self._terms_at = terms_at
 
         _, width, self.coefficient_count = model.selection.shape
+        self.size = self.coefficient_count + layout.size
         node_count, most_copies = layout.used.shape
         self.loadings = np.zeros((node_count, width, most_copies))
         self.prior_log_determinant = model.prior_log_determinant
@@ -116,8 +106,12 @@ class JointDensity:
         gradient = self.pull_back(rows.score) - penalty_gradient
         return JointPoint(value, gradient, eta, rows.score, rows.curvature)
 
+    def factored(self, curvature: np.ndarray) -> "SparseSystem":
+        """Factor H for this W."""
+        return SparseSystem(self, curvature)
 
-class HessianSystem:
+
+class SparseSystem:
     """The factored H for one W of the rows. Raises `LinAlgError` unless it is positive definite.
 
     Attributes
@@ -126,8 +120,8 @@ class HessianSystem:
         AᵀWA, the rows' negative Hessian in F.
     cross_curvature : M × P × coefficients
         AᵀWX, their negative mixed derivative in F and β.
-    factor
-        The factored H_uu.
+    fields, factor
+        The factored H_uu, and its Cholesky factor.
     solved_cross : unknowns × coefficients
         H_uu⁻¹ H_uβ. The mean of u given β falls by this much for a unit rise in each coefficient.
     coefficient_covariance
@@ -136,7 +130,7 @@ class HessianSystem:
         log det H.
     """
 
-    def __init__(self, joint: JointDensity, curvature: np.ndarray) -> None:
+    def __init__(self, joint: SparseJoint, curvature: np.ndarray) -> None:
         model = joint.model
         layout = joint.layout
         _, width, self._coefficient_count = model.selection.shape
@@ -145,7 +139,8 @@ class HessianSystem:
 
         link_curvature = layout.links_from_rows @ curvature.reshape(-1, width**2)
         self.link_curvature = link_curvature.reshape(-1, width, width)
-        self.factor = joint.field_hessian.factored(joint.loadings, curvature, self.link_curvature)
+        self.fields = joint.field_hessian.factored(joint.loadings, self.link_curvature)
+        self.factor = self.fields.factor
 
         # Row i holds W_i times each of its covariates: P × p × P, flattened.
         weighted_covariates = curvature[:, :, None, :] * model.covariates[:, None, :, None]

@@ -1,35 +1,53 @@
-"""Laplace's approximation at one θ, with its moments and its gradient, in the symbols of `joint`.
+"""Laplace's approximation on the nodes, in the symbols of `laplace` and `joint`.
 
-With Λ = diag(Π, Q ⊗ I) for the prior precision of x, and everything taken at the mode x̂,
-
-    log p(y | θ) ≈ f + ½ log det Λ − ½ log det H.
-
-Let V_i be the covariance of η_i under N(x̂, H⁻¹). Each row's skew, and the step that they give, are
-
-    s_i = ½ ∂ tr(V_i W_i) / ∂η_i,    δ = −H⁻¹ Jᵀ s.
-
-The step has two uses. The posterior mean is about x̂ + δ. And x̂ moves with θ, which changes
-log det H through W; that gives the last term of
-
-    d log p(y | θ) / dθ = ∂f + ½ ∂ log det Λ − ½ tr(H⁻¹ ∂H) + δᵀ ∂∇f,
-
-where ∂ holds x fixed. θ enters through ψ, L and Q, and each has a method for its part.
+Apart from ψ, θ enters through L and Q, and each has a method for its part of the gradient.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from spatialcoda.inference.conditional import Conditional, Expansion
-from spatialcoda.inference.contracts import Solver
-from spatialcoda.inference.latent.joint import JointDensity
-from spatialcoda.inference.latent.newton import LatentMode
-from spatialcoda.inference.latent.row_terms import Correction, times_rows
+from spatialcoda.inference.conditional import NodeConditional
+from spatialcoda.inference.latent.laplace import Laplace, LaplaceSolution
+from spatialcoda.inference.latent.newton import Joint, LatentMode
+from spatialcoda.inference.latent.sparse.hessian import FieldHessian
+from spatialcoda.inference.latent.sparse.joint import SparseJoint, SparseSystem
+from spatialcoda.inference.latent.sparse.layout import Layout
+from spatialcoda.inference.problem import LatentModel
+from spatialcoda.likelihoods.base import RowTermsAt
+from spatialcoda.numerics.batches import times_rows
 from spatialcoda.numerics.calculus import jacobian
 from spatialcoda.runtime.caching import cached_property
 
-# Where a predictor's posterior sd is above this, its skew is scaled down for the mean.
-_WIDEST_EXPANSION = 3.0
+# Assembling an entry of H, and the substitutions of one solution, cost so many operations for it.
+_ENTRY_OPERATIONS = 150
+# The indexing of a solution costs so many more in the interpreter than that of a dense one.
+_INDEXING_OPERATIONS = 1e7
+
+
+def factor_operations(model: LatentModel) -> float:
+    """Estimate what a factor costs, without setting one up."""
+    if not model.effects:
+        return _INDEXING_OPERATIONS
+    sizes = [effect.structure.pattern.size for effect in model.effects]
+    copies = np.average([effect.sharing.copies for effect in model.effects], weights=sizes)
+    assembly = _ENTRY_OPERATIONS * len(model.pattern) * copies**2
+    return _INDEXING_OPERATIONS + assembly + model.pattern.analysis.flops * copies**3
+
+
+class SparseLaplace(Laplace):
+    """The solver for many rows, whose cost grows with the number of nodes."""
+
+    def __init__(self, model: LatentModel) -> None:
+        self._layout = Layout(model)
+        self._hessian = FieldHessian(self._layout)
+        super().__init__(model, self._hessian.operations)
+
+    def _joint(self, theta: np.ndarray, terms_at: RowTermsAt) -> Joint:
+        return SparseJoint(self._layout, self._hessian, theta, terms_at)
+
+    def _solution(self, joint: Joint, mode: LatentMode) -> LaplaceSolution:
+        return _SparseSolution(self, joint, mode)
 
 
 class _CovarianceRoots(NamedTuple):
@@ -42,56 +60,18 @@ class _CovarianceRoots(NamedTuple):
     fields: np.ndarray  # R_u
 
 
-class LaplaceSolution(Conditional):
-    """The normal at the mode of the joint density, with its mean corrected for skew.
+class _SparseSolution(LaplaceSolution[SparseJoint, SparseSystem], NodeConditional):
+    @property
+    def _layout(self) -> Layout:
+        return self.joint.layout
 
-    Attributes
-    ----------
-    solver
-        The solver that made it, which reuses it when asked for the same theta again.
-    point, system
-        The joint density and its factored Hessian at the `mode`.
-    """
-
-    def __init__(
-        self,
-        solver: Solver,
-        joint: JointDensity,
-        mode: LatentMode,
-        correction: Correction | None,
-        *,
-        exact: bool,
-    ) -> None:
-        self.solver = solver
-        self.joint = joint
-        self.model = joint.model
-        self.theta = joint.theta
-        self.mode = mode
-        self.point = mode.point
-        self.system = mode.system
-        self._layout = joint.layout
-        self._correction = correction
-        self._exact = exact
-
-        self.coefficient_covariance = self.system.coefficient_covariance
-        log_determinant_ratio = joint.prior_log_determinant - self.system.log_determinant
-        self.log_evidence = self.point.value + log_determinant_ratio / 2
-        if correction is not None:
-            self.log_evidence += correction.evidence(self.point.eta, joint.psi)
+    @property
+    def coefficient_covariance(self) -> np.ndarray:
+        return self.system.coefficient_covariance
 
     @cached_property
-    def mean(self) -> np.ndarray:
-        """The posterior mean of x, which is x̂ + δ with the skew bounded.
-
-        It also takes the last Newton step. A rough mode is a few hundredths of an sd off, and
-        leaving out a row with high leverage would magnify that without limit.
-        """
-        pull = self.point.gradient - self.joint.pull_back(self._bounded_skew)
-        return self.mode.x + self.system.solve(pull)
-
-    @cached_property
-    def means(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.mean[: self.joint.coefficient_count], self.joint.nodes(self.mean)
+    def node_mean(self) -> np.ndarray:
+        return self.joint.nodes(self.mean)
 
     def node_slopes(self) -> np.ndarray:
         return -self.joint.loadings @ self._layout.padded(self.system.solved_cross)
@@ -99,17 +79,11 @@ class LaplaceSolution(Conditional):
     def link_covariance(self) -> np.ndarray:
         links = self.model.links
         loadings = self.joint.loadings
-        inverse_blocks = self.system.factor.inverse_blocks(np.arange(len(links)))
+        inverse_blocks = self.system.fields.inverse_blocks(np.arange(len(links)))
         return loadings[links.rows] @ inverse_blocks @ loadings[links.columns].mT
 
     def node_noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return self.joint.loadings @ self._layout.padded(self.system.factor.draw(count, rng))
-
-    def expansion(self) -> Expansion | None:
-        if self._exact:
-            return None
-        point = self.point
-        return Expansion(point.eta, self._bounded_skew, point.score, point.curvature)
 
     @cached_property
     def row_covariance(self) -> np.ndarray:
@@ -131,14 +105,12 @@ class LaplaceSolution(Conditional):
         slopes = slopes.reshape(row_count, width, coefficient_count)
         return from_fields.reshape(-1, width, width) + slopes @ slopes.mT
 
-    def evidence_gradient(self) -> np.ndarray:
+    def _gradient_by_effects(self, eta_step: np.ndarray) -> np.ndarray:
         model = self.model
-        eta_step = self.joint.predictors(self._step)
         coefficient_root = np.linalg.cholesky(self.coefficient_covariance)
         roots = _CovarianceRoots(coefficient_root, self.system.solved_cross @ coefficient_root)
 
         gradient = np.zeros(len(self.theta))
-        gradient[model.psi] = self._gradient_by_psi(eta_step)
         by_loadings = self._gradients_by_loadings(eta_step, roots)
         for number, effect in enumerate(model.effects):
             sharing_theta = self.theta[effect.sharing_theta]
@@ -148,17 +120,6 @@ class LaplaceSolution(Conditional):
             gradient[effect.sharing_theta] = np.tensordot(loading_slopes, without_padding)
             gradient[effect.structure_theta] = self._gradient_by_structure(number, roots)
         return gradient
-
-    def _gradient_by_psi(self, eta_step: np.ndarray) -> np.ndarray:
-        """Return ∂/∂ψ of Σ_i [ℓ_i − ½ tr(V_i W_i) + (Jδ)_iᵀ g_i], with the correction's gain."""
-        model = self.model
-        psi = self.joint.psi
-        gradient = model.likelihood.parameter_gradient(
-            model.rows, self.point.eta, psi, self.row_covariance, eta_step
-        )
-        if self._correction is None:
-            return gradient
-        return gradient + self._correction.psi_gradient(psi)
 
     def _gradients_by_loadings(
         self, eta_step: np.ndarray, roots: _CovarianceRoots
@@ -212,7 +173,7 @@ class LaplaceSolution(Conditional):
         in_x = self.joint.coefficient_count + unknowns
         fields = self.mode.x[in_x]
         stepped_fields = fields + 2 * self._step[in_x]
-        inverse_traces = self.system.factor.inverse_traces(effect_number)
+        inverse_traces = self.system.fields.inverse_traces(effect_number)
         field_root = roots.fields[unknowns].reshape(node_count, -1)
 
         log_determinant_slopes = copies * jacobian(structure.log_determinant, structure_theta)
@@ -227,28 +188,4 @@ class LaplaceSolution(Conditional):
     @cached_property
     def _inverse_on_row_links(self) -> np.ndarray:
         """The blocks of H_uu⁻¹ for the pairs of nodes that share a row."""
-        return self.system.factor.inverse_blocks(self._layout.row_links)
-
-    @cached_property
-    def _skew(self) -> np.ndarray:
-        """The skew s, less what the correction already holds."""
-        model = self.model
-        eta = self.point.eta
-        skew = model.likelihood.skew(model.rows, eta, self.joint.psi, self.row_covariance)
-        if self._correction is None:
-            return skew
-        return skew + self._correction.added_skew(eta, self.row_covariance)
-
-    @cached_property
-    def _bounded_skew(self) -> np.ndarray:
-        """The skew, scaled down where a predictor's posterior is wide.
-
-        The step grows like a variance, but a true mean lies within two sds of the mode.
-        """
-        sds = np.sqrt(np.diagonal(self.row_covariance, axis1=1, axis2=2))
-        return self._skew * _WIDEST_EXPANSION / np.maximum(sds, _WIDEST_EXPANSION)
-
-    @cached_property
-    def _step(self) -> np.ndarray:
-        """δ with no bound on the skew, as the exact gradient needs it."""
-        return -self.system.solve(self.joint.pull_back(self._skew))
+        return self.system.fields.inverse_blocks(self._layout.row_links)

@@ -1,7 +1,6 @@
-"""What the rows add to the log density of the latent values, with or without a correction.
+"""The variational correction, as it is held fixed for every theta.
 
-Row i adds its log density ℓ_i(η_i), with the gradient g_i and the negative Hessian W_i. The
-variational correction adds an excess to each row:
+It adds an excess to each row's log density:
 
     scoreᵀt − ½ tᵀ curvature t,    where    t = widths tanh((η − η₀) / widths).
 
@@ -15,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spatialcoda.likelihoods.base import RowTerms
+from spatialcoda.numerics.batches import times_rows
 from spatialcoda.runtime.compiling import compiled
 
 
@@ -112,8 +112,3 @@ def _add_excess(
             score[n, p] += slope_in_t * dt[p]
             curvature[n, p, p] += 2 * slope_in_t * t[p] * dt[p] / widths[n, p] ** 2
     return value
-
-
-def times_rows(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Multiply each row's matrix (N × P × P) by that row's vector (N × P)."""
-    return np.einsum("npq,nq->np", matrices, vectors)
