@@ -99,13 +99,14 @@ class Replicates(NamedTuple):
     """These results are repeated for each row of weights, so that their errors can be measured.
 
     The first three are what users read, and have a first axis for the rows of weights. The last
-    is a diagnostic.
+    two are diagnostics.
     """
 
     waic: np.ndarray
     left_out: np.ndarray  # each row's left-out log density
     means: np.ndarray  # the means of eta at the model's `checked_rows`
     left_out_points: np.ndarray  # how many points count in each row's score; NaN if it needs none
+    reweighting: np.ndarray  # how far each row's score falls, as its absence reweights theta
 
 
 class Mixture(NamedTuple):

@@ -64,10 +64,10 @@ class Integral:
     def unreached_error(self) -> float:
         """Return how far those rows may have moved `lcpo_joint`.
 
-        Each one's score may be off by as much again as leaving it out has lowered it.
+        Given theta, a row is left out exactly. So the error is that of the reweighting.
         """
-        drops = self.mixture.scores.predictive - self.mixture.scores.left_out
-        return float(drops[self.unreached_rows].sum() / len(drops))
+        falls = self.mixture.replicates.reweighting
+        return float(settings.UNREACHED_FALLS * falls[self.unreached_rows].sum() / len(falls))
 
     def with_cavity_errors(self, errors: CavityErrors) -> "Integral":
         """Return a copy whose left-out scores have these errors added."""

@@ -96,10 +96,16 @@ def _with_measured_cavities(integral: Integral, plan: Plan, mode: Mode, tick: Ti
 def _with_refits(integral: Integral, tick: Tick, steps: int, rng: np.random.Generator) -> Integral:
     """Score the worst unreached rows by refitting: p(y_i | the rest) = p(y) / p(the rest)."""
     model = integral.model
-    for row in integral.unreached_rows[: settings.MOST_REFITS]:
-        # Among many rows, a few such terms cannot move the mean, and a refit would cost much.
-        if integral.unreached_error < settings.AIMS_FOR_FEW.lcpo:
+    tried: list[int] = []
+    # Among many rows, a few such terms cannot move the mean, and a refit would cost much.
+    while (
+        len(tried) < settings.MOST_REFITS and integral.unreached_error > settings.AIMS_FOR_FEW.lcpo
+    ):
+        untried = [row for row in integral.unreached_rows if row not in tried]
+        if not untried:
             break
+        row = untried[0]
+        tried.append(row)
         # A row whose refit fails stays unreached, which its fit's error then shows.
         with suppress(np.linalg.LinAlgError, DataError):
             search = Search.of(model.take(np.arange(len(model.rows)) != row), tick, steps)

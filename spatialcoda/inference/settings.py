@@ -194,7 +194,9 @@ POINTS_PER_FEATURE = 2
 MOST_FEATURES = 64
 
 # Refits (sweep.py). At most so many rows are left out by a fit of their own.
-MOST_REFITS = 3
+MOST_REFITS = 6
+# Any other unreached row's score may be off by so many times what reweighting has taken from it.
+UNREACHED_FALLS = 2.0
 # The cavities' error falls as 1/N², so it is measured up to so many rows. Each of those counts as
 # so many solutions of the budget, since it is set up anew and starts cold (mechanisms.py).
 MOST_ROWS_FOR_CAVITY_ERRORS = 100

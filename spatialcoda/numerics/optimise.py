@@ -58,6 +58,7 @@ class _SecantPair(NamedTuple):
 
     step: np.ndarray
     gradient_fall: np.ndarray
+    curvature: float  # sᵀy
 
 
 def maximise(
@@ -107,8 +108,9 @@ def maximise(
         step, next_state = accepted
 
         gradient_fall = state.gradient - next_state.gradient
-        if step @ gradient_fall > _LEAST_SLOPE_FALL * (step @ state.gradient):
-            history.append(_SecantPair(step, gradient_fall))
+        curvature = step @ gradient_fall
+        if curvature > _LEAST_SLOPE_FALL * (step @ state.gradient):
+            history.append(_SecantPair(step, gradient_fall, curvature))
         point = point + step
         state = next_state
 
@@ -158,12 +160,12 @@ def _bfgs_direction(
 ) -> np.ndarray:
     """Return H g by the two-loop recursion, which never forms H."""
     weights = []
-    for step, gradient_fall in reversed(history):
-        weight = step @ gradient / (step @ gradient_fall)
+    for step, gradient_fall, curvature in reversed(history):
+        weight = step.dot(gradient) / curvature
         gradient = gradient - weight * gradient_fall
         weights.append(weight)
     direction = precondition(gradient)
-    for (step, gradient_fall), weight in zip(history, reversed(weights), strict=True):
-        correction = gradient_fall @ direction / (step @ gradient_fall)
+    for (step, gradient_fall, curvature), weight in zip(history, reversed(weights), strict=True):
+        correction = gradient_fall.dot(direction) / curvature
         direction = direction + (weight - correction) * step
     return direction

@@ -60,9 +60,9 @@ def first_lengths(diameter: float, coarsening: float) -> MeshLengths:
     return MeshLengths(edge=DEFAULT_EDGE * diameter * coarsening, offset=_OUTER_OFFSET * diameter)
 
 
-def resolves(lengths: MeshLengths, short_range: float) -> bool:
+def resolves(edge: float, short_range: float) -> bool:
     """Say whether the edges are short enough for this range."""
-    return short_range >= _TOO_FEW_EDGES * lengths.edge
+    return short_range >= _TOO_FEW_EDGES * edge
 
 
 def finer(

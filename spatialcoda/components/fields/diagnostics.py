@@ -6,7 +6,7 @@ import shapely
 from meshes import Mesh
 from meshes.coordinates import remote
 from meshes.settings import DEFAULT_EDGE
-from spatialcoda.components.fields.default_mesh import ENOUGH_EDGES
+from spatialcoda.components.fields.default_mesh import ENOUGH_EDGES, resolves
 from spatialcoda.components.priors import PCRange
 from spatialcoda.data.table import Table
 from spatialcoda.runtime.errors import rounded
@@ -26,9 +26,17 @@ _MOST_MEASURED_SITES = 2000
 
 
 def range_problems(
-    mesh: Mesh, rows: Table, diameter: float, short_range: float, long_range: float
+    mesh: Mesh,
+    rows: Table,
+    diameter: float,
+    ranges: tuple[float, float],
+    edge_at_budget: float | None,
 ) -> list[str]:
-    """List the ways in which the fitted ranges do not suit the mesh or the sites' diameter."""
+    """List the ways in which the fitted ranges do not suit the mesh or the sites' diameter.
+
+    The `ranges` are those of the short and the long axis.
+    """
+    short_range, long_range = ranges
     edge = _typical_edge(mesh, rows)
     buffer = _buffer_width(mesh, rows)
     problems = []
@@ -37,6 +45,13 @@ def range_problems(
             f"The range, {rounded(short_range)}, is below the mesh's resolution: its edges are "
             f"{rounded(edge)} long. Build a finer mesh, with "
             f"max_edge={rounded(short_range / ENOUGH_EDGES)}."
+        )
+    elif edge_at_budget is not None and not resolves(edge_at_budget, short_range):
+        problems.append(
+            f"The mesh is too coarse for the range, {rounded(short_range)}: the budget left it "
+            f"{len(mesh.vertices):,} vertices, with edges of up to {rounded(edge_at_budget)}. "
+            "The range is then too long, and maps are too smooth. For a slower fit, build a "
+            f"finer mesh with max_edge={rounded(short_range / ENOUGH_EDGES)}."
         )
     if long_range > LONGEST_RANGE * diameter:
         problems.append(

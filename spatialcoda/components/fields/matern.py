@@ -73,6 +73,8 @@ class Matern(Structure):
     anisotropic: bool = field(default=False, kw_only=True)
     # These are the lengths of a default mesh. A user's mesh has none, and is never changed.
     _lengths: MeshLengths | None = field(default=None, init=False, repr=False)
+    # This is the longest edge of a default mesh, if the budget allows no finer one.
+    _edge_at_budget: float | None = field(default=None, init=False, repr=False)
     _operator: Operator = field(init=False, repr=False)
     # This is the diameter of the fitted sites.
     _diameter: float = field(init=False, repr=False)
@@ -112,6 +114,9 @@ class Matern(Structure):
         bound = self._with(mesh=mesh, range=range_prior, barrier=barrier, _lengths=lengths)
         return bound.restore(context, {})
 
+    def nodes(self) -> SavedNodes:
+        return {} if self._edge_at_budget is None else {"edge_at_budget": self._edge_at_budget}
+
     def restore(self, context: BindingContext, nodes: SavedNodes) -> Self:
         mesh = self._mesh
         rows = context.rows.located()
@@ -120,8 +125,13 @@ class Matern(Structure):
             on_land = siting.on_land(mesh, self._land)
             triangle_weights = np.where(on_land, self.barrier_fraction**2, 1)
         operator = operator_for(mesh, triangle_weights, self.anisotropic)
+        edge_at_budget = nodes.get("edge_at_budget")
+        lengths = self._lengths
+        if lengths and default_mesh.finer(lengths, 0, len(mesh.vertices), context.budget) is None:
+            edge_at_budget = lengths.edge
         return self._with(
             pattern=operator.pattern,
+            _edge_at_budget=edge_at_budget,
             _operator=operator,
             _diameter=_sites_diameter(rows.coordinates(mesh.crs), mesh),
             _crs=mesh.crs or rows.crs,
@@ -180,7 +190,7 @@ class Matern(Structure):
         if self._lengths is None:
             return Remeshing()
         short_range, _ = self._axis_ranges(theta)
-        if default_mesh.resolves(self._lengths, short_range):
+        if default_mesh.resolves(self._lengths.edge, short_range):
             return Remeshing()
         vertex_count = len(self._mesh.vertices)
         lengths = default_mesh.finer(self._lengths, short_range, vertex_count, context.budget)
@@ -211,7 +221,9 @@ class Matern(Structure):
 
     def problems(self, rows: Table, theta: np.ndarray) -> list[str]:
         short_range, long_range = self._axis_ranges(theta)
-        return diagnostics.range_problems(self._mesh, rows, self._diameter, short_range, long_range)
+        return diagnostics.range_problems(
+            self._mesh, rows, self._diameter, (short_range, long_range), self._edge_at_budget
+        )
 
     def obstacles(self, rows: Table) -> list[str]:
         of_sd = super().obstacles(rows)

@@ -309,6 +309,7 @@ def _join_blocks(
         left_out=np.hstack([block.left_out for block in replicates]),
         means=np.hstack([block.means for block in replicates]),
         left_out_points=np.hstack([block.left_out_points for block in replicates]),
+        reweighting=np.hstack([block.reweighting for block in replicates]),
     )
     return joined_scores, joined_replicates
 

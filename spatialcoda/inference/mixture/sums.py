@@ -37,6 +37,7 @@ class Sums(NamedTuple):
     log_predictive: np.ndarray  # log Σ w E exp ℓ
     log_ratio_sum: np.ndarray  # log Σ w / p
     log_squared_ratio_sum: np.ndarray  # log Σ (w / p)²
+    left_out_log_density: np.ndarray  # Σ w log p
     log_pairs: np.ndarray  # log Σ (w / p) × the left-out density of each coordinate
     # These two are not sums but means under the ratios: of η and of ηηᵀ, given the other rows.
     left_out_mean: np.ndarray
@@ -70,6 +71,7 @@ class Sums(NamedTuple):
             log_predictive=log_predictive,
             log_ratio_sum=log_ratio_sum,
             log_squared_ratio_sum=2 * log_ratio_sum[0] + np.log((ratios**2).sum(axis=0)),
+            left_out_log_density=weights[0] @ np.where(has_digits, scores.left_out, 0),
             log_pairs=log_pairs,
             left_out_mean=weighted_means.sum(axis=0),
             left_out_square=left_out_square,
@@ -91,6 +93,7 @@ class Sums(NamedTuple):
             log_squared_ratio_sum=np.logaddexp(
                 self.log_squared_ratio_sum, other.log_squared_ratio_sum
             ),
+            left_out_log_density=self.left_out_log_density + other.left_out_log_density,
             log_pairs=np.logaddexp(self.log_pairs, other.log_pairs),
             left_out_mean=(1 - share) * self.left_out_mean + share * other.left_out_mean,
             left_out_square=(1 - share) * self.left_out_square + share * other.left_out_square,
@@ -133,6 +136,7 @@ class Sums(NamedTuple):
             left_out=left_out,
             means=(self.eta_mean / self.weight[..., None]).mT,
             left_out_points=left_out_points,
+            reweighting=self.left_out_log_density / self.left_out_weight[0] - left_out[0],
         )
         return scores, replicates
 

@@ -14,18 +14,14 @@ where Λ = diag(Π, I).
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import lapack
 
 from spatialcoda.inference.latent.dense.row_space import RowSpace
 from spatialcoda.inference.latent.newton import JointPoint
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.likelihoods.base import RowTermsAt
 from spatialcoda.linalg import Pattern
-from spatialcoda.numerics.batches import log_determinants
-from spatialcoda.runtime.caching import cached_property
-
-# A pivot that cancels to this fraction of its diagonal entry has about two digits left.
-_LEAST_RELATIVE_PIVOT = 1e-14
+from spatialcoda.linalg.dense import DenseCholesky
+from spatialcoda.runtime.compiling import compiled
 
 
 class Runs:
@@ -36,7 +32,7 @@ class Runs:
     spaces
         Each effect's row space.
     starts, slices, run_of
-        Where each run begins, its unknowns, and each unknown's run.
+        Where each run begins and the last one ends; each run's unknowns; and each unknown's run.
     effect_runs, effect_unknowns
         Each effect's runs, and its unknowns.
     covariates, coefficient_directions
@@ -61,18 +57,9 @@ class Runs:
             self.effect_unknowns.append(slice(self.size, end))
             starts += range(self.size, end, space.rank)
             self.size = end
-        self.starts = np.array(starts)
-        self.slices = [slice(*ends) for ends in pairwise([*starts, self.size])]
-        self.run_of = np.repeat(np.arange(len(starts)), np.diff([*starts, self.size]))
-        self._indicators = np.eye(len(starts))[self.run_of]
-
-    def summed(self, by_unknown: np.ndarray) -> np.ndarray:
-        """Sum the last axis over each run."""
-        return np.add.reduceat(by_unknown, self.starts, axis=-1)
-
-    def spread(self, x: np.ndarray) -> np.ndarray:
-        """Put each run's unknowns into a column of their own, with zeros elsewhere."""
-        return self._indicators * x[:, None]
+        self.starts = np.array([*starts, self.size])
+        self.slices = [slice(*ends) for ends in pairwise(self.starts.tolist())]
+        self.run_of = np.repeat(np.arange(len(starts)), np.diff(self.starts))
 
 
 def _row_spaces(model: LatentModel) -> list[RowSpace]:
@@ -118,12 +105,12 @@ class DenseJoint:
             loadings = effect.sharing.embedded_loadings(theta[effect.sharing_theta])
             columns += [space.at_rows @ self.roots[-1]] * loadings.shape[1]
             directions.append(loadings)
-        self.columns = np.concatenate(columns, axis=1)
+        self.columns = np.ascontiguousarray(np.concatenate(columns, axis=1))
         self.directions = np.concatenate(directions, axis=1)
 
     def amounts(self, x: np.ndarray) -> np.ndarray:
-        """Return φ."""
-        return self.columns @ self.runs.spread(x)
+        """Return φ for one x; or for several blocks of N rows, with an x for each row."""
+        return _run_sums(self.columns, x.reshape(-1, self.size), self.runs.starts)
 
     def predictors(self, x: np.ndarray) -> np.ndarray:
         """Return η = J x."""
@@ -131,8 +118,7 @@ class DenseJoint:
 
     def pull_back(self, by_eta: np.ndarray) -> np.ndarray:
         """Multiply by Jᵀ, which turns a gradient by η into one by x."""
-        by_run = self.columns.T @ (by_eta @ self.directions)
-        return by_run[np.arange(self.size), self.runs.run_of]
+        return _column_sums(self.columns, by_eta @ self.directions, self.runs.starts)
 
     def at(self, x: np.ndarray, _previous: JointPoint | None = None) -> JointPoint:
         """Evaluate f and its gradient. The optimiser passes its last point, which is not needed."""
@@ -154,7 +140,7 @@ class DenseJoint:
         return DenseSystem(self, curvature)
 
 
-class DenseSystem:
+class DenseSystem(DenseCholesky):
     """The factored H for one W of the rows. Raises `LinAlgError` unless it is positive definite.
 
     Attributes
@@ -167,7 +153,7 @@ class DenseSystem:
         runs, columns = joint.runs, joint.columns
         self.run_curvature = joint.directions.T @ curvature @ joint.directions
 
-        # Only the lower triangle is filled. Its transpose is the upper one in Fortran's order.
+        # Only the lower triangle is needed.
         hessian = np.zeros((joint.size, joint.size))
         for number, run in enumerate(runs.slices):
             earlier = slice(run.stop)
@@ -176,27 +162,35 @@ class DenseSystem:
             hessian[run, earlier] = columns[:, run].T @ weighted
         count = len(joint.model.prior_mean)
         hessian[:count, :count] += joint.model.prior_precision
-        diagonal = np.einsum("jj->j", hessian)
-        diagonal[count:] += 1
+        np.einsum("jj->j", hessian)[count:] += 1
+        super().__init__(hessian)
 
-        least_pivots = _LEAST_RELATIVE_PIVOT * diagonal
-        self._root, failed = lapack.dpotrf(hessian.T, overwrite_a=True)
-        if failed or not (np.diagonal(self._root) ** 2 > least_pivots).all():
-            raise np.linalg.LinAlgError("The matrix is not positive definite.")
-        self.log_determinant = float(log_determinants(self._root))
 
-    def solve(self, right: np.ndarray) -> np.ndarray:
-        """Return H⁻¹ times a vector."""
-        return lapack.dpotrs(self._root, right)[0]
+@compiled
+def _run_sums(columns: np.ndarray, factors: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Sum c_ij times a factor over each run. The shorter array's rows are taken in a cycle."""
+    row_count = max(len(columns), len(factors))
+    sums = np.empty((row_count, len(starts) - 1))
+    for i in range(row_count):
+        for run in range(len(starts) - 1):
+            of_run = columns[i % len(columns), starts[run] : starts[run + 1]]
+            factors_of_run = factors[i % len(factors), starts[run] : starts[run + 1]]
+            total = 0.0
+            for j in range(len(of_run)):
+                total += of_run[j] * factors_of_run[j]
+            sums[i, run] = total
+    return sums
 
-    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Return columns of draws from N(0, H⁻¹)."""
-        return lapack.dtrtrs(self._root, rng.standard_normal((len(self._root), count)))[0]
 
-    @cached_property
-    def inverse(self) -> np.ndarray:
-        """H⁻¹."""
-        upper = lapack.dpotri(self._root)[0]
-        inverse = upper.T + upper
-        np.einsum("jj->j", inverse)[:] /= 2
-        return inverse
+@compiled
+def _column_sums(columns: np.ndarray, by_run: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Return, for each unknown j in run a, the sum over the rows of c_ij × by_run_ia."""
+    sums = np.zeros(columns.shape[1])
+    for i in range(len(columns)):
+        for run in range(len(starts) - 1):
+            of_run = columns[i, starts[run] : starts[run + 1]]
+            sums_of_run = sums[starts[run] : starts[run + 1]]
+            factor = by_run[i, run]
+            for j in range(len(of_run)):
+                sums_of_run[j] += factor * of_run[j]
+    return sums

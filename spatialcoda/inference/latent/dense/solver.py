@@ -137,9 +137,14 @@ class _DenseSolution(LaplaceSolution[DenseJoint, DenseSystem]):
     def _cross_covariance(self) -> np.ndarray:
         """Z, as runs × N × unknowns."""
         columns, inverse = self.joint.columns, self.system.inverse
-        return np.array([columns[:, run] @ inverse[run] for run in self.joint.runs.slices])
+        covariances = np.empty((len(self.joint.runs.slices), *columns.shape))
+        for run, of_run in zip(self.joint.runs.slices, covariances, strict=True):
+            np.matmul(columns[:, run], inverse[run], out=of_run)
+        return covariances
 
     @cached_property
     def _run_covariance(self) -> np.ndarray:
         """The covariance of each row's φ."""
-        return self.joint.runs.summed(self._cross_covariance * self.joint.columns).swapaxes(0, 1)
+        run_count = len(self._cross_covariance)
+        by_run = self.joint.amounts(self._cross_covariance).reshape(run_count, -1, run_count)
+        return np.ascontiguousarray(by_run.swapaxes(0, 1))
