@@ -39,13 +39,19 @@ class Search(NamedTuple):
         tick: Tick,
         steps: int = MAX_ITERATIONS,
         table: EvidenceTable | None = None,
+        earlier: "Search | None" = None,
     ) -> "Search":
         """Plan the model's fit, and climb to near its modes.
 
-        A `table` from another fit must be for the same rows, terms and structure.
+        A `table` from another fit must be for the same rows, terms and structure. An `earlier`
+        search must be of nearly the same posterior, since only its ends are climbed from.
         """
         plan = plan_for(model, table)
-        return cls(plan, Climber(plan.surface(tick), tick, steps).search(model))
+        climber = Climber(plan.surface(tick), tick, steps)
+        if earlier is not None:
+            with suppress(DataError):
+                return cls(plan, climber.search(model, [end.theta for end in earlier.ends]))
+        return cls(plan, climber.search(model))
 
     @property
     def table(self) -> EvidenceTable | None:

@@ -30,6 +30,10 @@ class _Job(NamedTuple):
     model: Model
     problem: LatentModel | Search
 
+    @property
+    def search(self) -> Search | None:
+        return self.problem if isinstance(self.problem, Search) else None
+
 
 def fit_types(
     formula: str,
@@ -71,13 +75,14 @@ def fit_types(
     with numerical_work(), progress_bar(progress, "Fitting") as tick:
         # The richest type adapts the mesh, and gives the warnings, once for all.
         pilot, search = adapt_mesh(build(richest, field=field), tick)
-        jobs = _jobs_on_one_mesh(pilot, search, build, others, tick)
+        jobs = _jobs_on_one_mesh(pilot, search, build, dict.fromkeys(others), tick)
         # Another type may find a longer range than the richest did.
-        searches = [job.problem for job in jobs if isinstance(job.problem, Search)]
+        searches = [job.search for job in jobs if job.search]
         pilot, changed, _ = widen(pilot, searches)
         if changed:
-            search = Search.of(pilot.latent, tick)
-            jobs = _jobs_on_one_mesh(pilot, search, build, others, tick)
+            search = Search.of(pilot.latent, tick, earlier=search)
+            earlier = {name: job.search for name, job in zip(others, jobs[1:], strict=True)}
+            jobs = _jobs_on_one_mesh(pilot, search, build, earlier, tick)
 
         # A progress bar cannot be sent to another process.
         job_tick = tick if executor is None else no_tick
@@ -101,20 +106,26 @@ def _checked_names(types: TypeName | Iterable[TypeName | str]) -> list[TypeName]
 
 
 def _jobs_on_one_mesh(
-    pilot: Model, search: Search, build: _Builder, others: list[TypeName], tick: Tick
+    pilot: Model, search: Search, build: _Builder, others: dict[TypeName, Search | None], tick: Tick
 ) -> list[_Job]:
-    """Return the pilot's job, and then one for each other type, on the pilot's structure."""
+    """Return the pilot's job, and then one for each other type, on the pilot's structure.
+
+    Each of the `others` comes with its search on a narrower mesh, if it has one.
+    """
     field = pilot.effects[0].structure if pilot.effects else None
     with recording(silent=True):
-        models = [build(name, field=field) for name in others]
+        models = {name: build(name, field=field) for name in others}
 
-    def job_for(model: Model) -> _Job:
+    def job_for(name: TypeName) -> _Job:
+        model = models[name]
         if not model.effects:
             return _Job(model, model.latent)
         model = model._with(notes=list(pilot.notes))
         # Only a mesh that may yet be widened needs every type's range now.
         if model.effects[0].structure.may_refine:
-            return _Job(model, Search.of(model.latent, tick, table=search.table))
+            return _Job(
+                model, Search.of(model.latent, tick, table=search.table, earlier=others[name])
+            )
         return _Job(model, model.latent)
 
     return [_Job(pilot, search), *executor_map(None, job_for, models)]

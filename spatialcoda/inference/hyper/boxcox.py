@@ -6,12 +6,14 @@ where g(w; p) = log(1 + p w) / p. A variance that piles up at zero has a long ta
 scale, and lies on a curved ridge with the other variances. A power of it has neither.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from spatialcoda.numerics.points import symmetric_power
+from spatialcoda.runtime.compiling import compiled
 
 # g ends at a wall, where 1 + p w is zero. A softplus of this sharpness turns the wall into a tail.
 _SHARPNESS = 5.0
@@ -49,7 +51,8 @@ class BoxCoxNormal:
         centre = weights @ thetas
         scale = np.sqrt(weights @ (thetas - centre) ** 2) + 1e-9
         trials = _nonzero(_TRIAL_POWERS[:, None, None] * _power_limits(scale))
-        transformed, slopes = _box_cox((thetas - centre) / scale, trials)
+        offsets = (thetas - centre) / scale
+        transformed, slopes = np.stack([_box_cox(offsets, trial[0]) for trial in trials], axis=1)
         means = weights @ transformed
         centred = transformed - means[:, None]
         log_likelihoods = weights @ np.log(slopes) - np.log(weights @ centred**2) / 2
@@ -75,7 +78,8 @@ class BoxCoxNormal:
     def normal_scores(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Invert `transform`. Return z for each theta, and the log Jacobian of that inverse."""
         transformed, slopes = _box_cox((thetas - self.centre) / self.scale, _nonzero(self.powers))
-        log_jacobian = np.log(slopes / self.scale).sum(axis=-1) - np.linalg.slogdet(self.root)[1]
+        log_scale = np.linalg.slogdet(self.root * self.scale)[1]
+        log_jacobian = np.einsum("na->n", np.log(slopes)) - log_scale
         return (transformed - self.mean) @ np.linalg.inv(self.root), log_jacobian
 
     def transformed_gradients(
@@ -85,7 +89,8 @@ class BoxCoxNormal:
         offsets = (thetas - self.centre) / self.scale
         powers = _nonzero(self.powers)
         transformed, slopes = _box_cox(offsets, powers)
-        log_slope_changes = powers * (1 - _SHARPNESS * slopes + _softplus(offsets, powers))
+        softplus = np.logaddexp(0, _SHARPNESS * (1 + powers * transformed))
+        log_slope_changes = powers * (1 - _SHARPNESS * slopes + softplus)
         return transformed, (gradients * self.scale - log_slope_changes) / slopes
 
 
@@ -93,17 +98,22 @@ def _power_limits(scale: np.ndarray) -> np.ndarray:
     return np.minimum(_STRONGEST_POWER, _STRONGEST_EXPONENT * scale)
 
 
+@compiled
 def _box_cox(offsets: np.ndarray, powers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the inverse of g at these standardised offsets, and its slope."""
-    softplus = _softplus(offsets, powers)
-    logistic = -np.expm1(-softplus)
-    inverse = (softplus + np.log(logistic) - _SHARPNESS) / _SHARPNESS / powers
-    return inverse, softplus / logistic / _SHARPNESS
-
-
-def _softplus(offsets: np.ndarray, powers: np.ndarray) -> np.ndarray:
-    """Recover the softplus in g from g's value."""
-    return _SOFTPLUS_AT_CENTRE * np.exp(np.clip(powers * offsets, -200, 30))
+    """Return the inverse of g at these standardised offsets (points × axes), and its slope."""
+    inverses = np.empty(offsets.shape)
+    slopes = np.empty(offsets.shape)
+    for point in range(len(offsets)):
+        for axis, power in enumerate(powers):
+            # This recovers the softplus in g from g's value.
+            exponent = min(max(power * offsets[point, axis], -200.0), 30.0)
+            softplus = _SOFTPLUS_AT_CENTRE * math.exp(exponent)
+            logistic = 1 - math.exp(-softplus) if softplus > 1 else -math.expm1(-softplus)
+            inverses[point, axis] = (
+                (softplus + math.log(logistic) - _SHARPNESS) / _SHARPNESS / power
+            )
+            slopes[point, axis] = softplus / logistic / _SHARPNESS
+    return inverses, slopes
 
 
 def _nonzero(powers: np.ndarray) -> np.ndarray:

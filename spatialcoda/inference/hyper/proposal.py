@@ -87,7 +87,7 @@ class Proposal:
     def log_densities(self, thetas: np.ndarray) -> np.ndarray:
         """Return the log of each component's density times its share: components × points."""
         pairs = [component.normal_scores(thetas) for component in self.components]
-        squares = np.array([(scores**2).sum(axis=-1) for scores, _ in pairs])
+        squares = np.array([np.einsum("na,na->n", scores, scores) for scores, _ in pairs])
         log_jacobians = np.array([log_jacobian for _, log_jacobian in pairs])
         if np.isfinite(self.freedom):
             power = (self.freedom + self.size) / 2

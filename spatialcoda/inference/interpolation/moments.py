@@ -40,7 +40,7 @@ _LEAST_SHARE = 1e-10
 class _FieldMeans(NamedTuple):
     """This holds E(F | theta_s, β) for all points s, as factors that are never multiplied out."""
 
-    node_means: np.ndarray  # λ P_λ⁻¹AᵀO: M × r × lattice points
+    node_means: np.ndarray  # (λ P_λ⁻¹AᵀO)ᵀ: lattice points × r × M
     interpolator: sparse.csr_array  # (points · active) × lattice points
     residuals: np.ndarray  # Oᵀ(Z t_k − X J_k β), by 1 and ε: points × active × r × (1 + b)
     dual_basis: np.ndarray  # u_k: points × K × active
@@ -50,10 +50,10 @@ class _FieldMeans(NamedTuple):
 
         `combinations` is points × (1 + b) × n, and the result is M × K × n.
         """
-        nodes, rank, lattice_size = self.node_means.shape
+        lattice_size, rank, nodes = self.node_means.shape
         count, _, active = self.dual_basis.shape
         residuals = (self.residuals @ combinations[:, None]).reshape(count * active, -1)
-        flat_means = self.node_means.mT.reshape(nodes, -1)
+        flat_means = self.node_means.reshape(-1, nodes).T
 
         def of_predictor(loadings: np.ndarray) -> np.ndarray:
             # The sum is taken on the lattice first, so that the nodes enter one product only.
@@ -64,9 +64,9 @@ class _FieldMeans(NamedTuple):
 
     def probe(self, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return the rows of D that belong to these nodes."""
-        _, rank, lattice_size = self.node_means.shape
+        lattice_size, rank, _ = self.node_means.shape
         count, width, active = self.dual_basis.shape
-        interpolated = self.interpolator @ self.node_means[nodes].reshape(-1, lattice_size).T
+        interpolated = self.interpolator @ self.node_means[..., nodes].mT.reshape(lattice_size, -1)
         decoupled = interpolated.reshape(count, active, len(nodes), rank) @ self.residuals
         fields = self.dual_basis @ decoupled.reshape(count, active, -1)
         fields = fields.reshape(count, width * len(nodes), -1)
@@ -177,5 +177,5 @@ def _mean_covariance(
     outer_products = np.einsum("sk,spk,sqk->skpq", weights[:, None] * roots, loadings, loadings)
     interpolator = location.stencils.matrix(len(lattice_roots))
     on_lattice = interpolator.T @ outer_products.reshape(-1, width**2) / lattice_roots[:, None]
-    on_links = node_moments.covariances @ on_lattice
+    on_links = node_moments.covariances.T @ on_lattice
     return on_links.reshape(len(on_links), width, width)

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spatialcoda.inference.interpolation.table import (
+    MOST_CACHED_NUMBERS,
     EvidenceTable,
     InverseAtRows,
     LatticePoint,
@@ -27,7 +28,7 @@ from spatialcoda.runtime.threads import blocks, thread_map
 
 # This is 10,000 times the rounding error of h, in units of Q's largest entry over the sum of AᵀA.
 _ROUNDING_MARGIN = 1e-11
-_LINKS_PER_BLOCK = 256
+_LINKS_PER_BLOCK = 512
 
 
 class _Line(NamedTuple):
@@ -62,6 +63,7 @@ class Spectra(EvidenceTable):
     def __init__(self, solver: Decoupled) -> None:
         super().__init__(solver)
         self._spectra: dict[StructureTheta, _Spectrum] = {}
+        self._on_nodes: dict[StructureTheta, tuple[np.ndarray, np.ndarray]] = {}
 
     def inverse_at_rows(
         self, lattice_points: list[LatticePoint], node_moments: Callable[[], NodeMoments]
@@ -83,9 +85,16 @@ class Spectra(EvidenceTable):
 
     def node_moments(self, lattice_points: list[LatticePoint]) -> NodeMoments:
         """Return the field's moments, from one sparse factor for each line."""
-        by_line = thread_map(self._moments_along, _lines(lattice_points), waiting=4)
-        means, covariances = zip(*by_line, strict=True)
-        return NodeMoments(np.concatenate(means, axis=-1), np.concatenate(covariances, axis=-1))
+        moments = self._empty_moments(len(lattice_points))
+        lines = _lines(lattice_points)
+        ends = np.cumsum([len(line.signal_to_noise) for line in lines])
+
+        def fill(number: int) -> None:
+            run = slice(ends[number] - len(lines[number].signal_to_noise), ends[number])
+            self._fill_moments(lines[number], moments.means[run], moments.covariances[run])
+
+        list(thread_map(fill, range(len(lines)), waiting=4))
+        return moments
 
     def _compute_evidence(self, lattice_points: list[LatticePoint]) -> np.ndarray:
         # The eigensystems are the costly part, so the new ones are cached first, in parallel.
@@ -126,22 +135,34 @@ class Spectra(EvidenceTable):
         grams = (spectrum.rotated.T * inverse_eigenvalues[:, None]) @ spectrum.rotated
         return self._packed(spectrum.log_determinant + increments, grams)
 
-    def _moments_along(self, line: _Line) -> NodeMoments:
-        """Return λ P_λ⁻¹AᵀO, and λ P_λ⁻¹ on the links, for each λ of the line."""
-        model = self.solver.model
+    def _fill_moments(self, line: _Line, means: np.ndarray, covariances: np.ndarray) -> None:
+        """Write λ P_λ⁻¹AᵀO, and λ P_λ⁻¹ on the links, for each λ of the line."""
+        links = self.solver.model.links
         signal_to_noise = line.signal_to_noise
         spectrum = self._spectrum(line.structure_theta)
-        factor, _ = self._factor(line.structure_theta, 1.0)
-        eigenfields = factor.solve(model.projector.T @ spectrum.eigenvectors)  # J
-        gains = (signal_to_noise / spectrum.relative_eigenvalues(signal_to_noise)).T  # λ / s
-        means = np.tensordot(eigenfields, spectrum.rotated[..., None] * gains[:, None], 1)
+        eigenfields, inverse_on_links = self._node_arrays(line.structure_theta)
+        gains = signal_to_noise / spectrum.relative_eigenvalues(signal_to_noise)  # λ / s
+        loadings = (spectrum.rotated.T * gains[:, None]).reshape(-1, gains.shape[1])
+        np.matmul(loadings, eigenfields.T, out=means.reshape(len(loadings), -1))
 
-        links = model.links
-        covariances = np.outer(factor.selected_inverse[self.solver.link_indices], signal_to_noise)
+        np.multiply(signal_to_noise, inverse_on_links, out=covariances)
+        reductions = gains * (signal_to_noise - 1)
         for block in blocks(len(links), _LINKS_PER_BLOCK):
-            products = eigenfields[links.rows[block]] * eigenfields[links.columns[block]]
-            covariances[block] -= products @ (gains * (signal_to_noise.T - 1))
-        return NodeMoments(means, covariances)
+            products = eigenfields.take(links.rows[block], axis=0)
+            products *= eigenfields.take(links.columns[block], axis=0)
+            covariances[:, block] -= reductions @ products.T
+
+    def _node_arrays(self, structure_theta: StructureTheta) -> tuple[np.ndarray, np.ndarray]:
+        """Return J, and P_1⁻¹ on the links. Small ones are kept for other fits."""
+        if structure_theta in self._on_nodes:
+            return self._on_nodes[structure_theta]
+        factor, _ = self._factor(structure_theta, 1.0)
+        eigenvectors = self._spectrum(structure_theta).eigenvectors
+        eigenfields = factor.solve(self.solver.model.projector.T @ eigenvectors)
+        arrays = eigenfields, factor.selected_inverse[self.solver.link_indices]
+        if eigenfields.size < MOST_CACHED_NUMBERS:
+            self._on_nodes[structure_theta] = arrays
+        return arrays
 
 
 def _lines(lattice_points: list[LatticePoint]) -> list[_Line]:

@@ -16,6 +16,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.linalg import Cholesky
@@ -29,7 +30,7 @@ _LARGEST_THETA = 12.0
 # more than its integration does.
 _SPACINGS = np.array([0.35, 0.7])
 # A lattice point's moments are kept for other fits, if they take fewer numbers than this.
-_MOST_CACHED_NUMBERS = 200_000
+MOST_CACHED_NUMBERS = 200_000
 # A column of Y is redundant if the earlier columns leave less than this fraction of its norm.
 _RANK_TOLERANCE = 1e-11
 
@@ -45,10 +46,10 @@ InverseAtRows = Callable[[slice], tuple[np.ndarray, np.ndarray]]
 class NodeMoments(NamedTuple):
     """These are a field's posterior moments, with each column of O taken in turn as its data.
 
-    The moments of several lattice points are stacked along a further, last axis.
+    The moments of several lattice points are stacked along a further, first axis.
     """
 
-    means: np.ndarray  # λ P_λ⁻¹AᵀO: M × r
+    means: np.ndarray  # (λ P_λ⁻¹AᵀO)ᵀ: r × M
     covariances: np.ndarray  # λ P_λ⁻¹, on the model's links
 
 
@@ -153,14 +154,11 @@ class EvidenceTable:
         return rows[..., 0], np.exp(rows[..., 1 : 1 + rank]), columns
 
     def node_moments(self, lattice_points: list[LatticePoint]) -> NodeMoments:
-        """Return the field's moments, with the lattice points along their last axis."""
-        count = len(lattice_points)
-        means = np.empty((*self._projected.shape, count))
-        covariances = np.empty((len(self.solver.link_indices), count))
-        for index, moments in enumerate(thread_map(self._moments_at, lattice_points, waiting=4)):
-            means[..., index] = moments.means
-            covariances[:, index] = moments.covariances
-        return NodeMoments(means, covariances)
+        """Return the field's moments at each lattice point."""
+        moments = self._empty_moments(len(lattice_points))
+        for index, at_point in enumerate(thread_map(self._moments_at, lattice_points, waiting=4)):
+            moments.means[index], moments.covariances[index] = at_point
+        return moments
 
     def inverse_at_rows(
         self, lattice_points: list[LatticePoint], node_moments: Callable[[], NodeMoments]
@@ -171,16 +169,20 @@ class EvidenceTable:
         """
         model = self.solver.model
         means, covariances = node_moments()
-        flat_means = means.reshape(len(means), len(self.reduced) * len(lattice_points))
+        flat_means = means.reshape(len(lattice_points) * len(self.reduced), means.shape[2])
 
         def at_rows(rows: slice) -> tuple[np.ndarray, np.ndarray]:
             projector = model.projector[rows]
             orthonormal = self.orthonormal[rows]
-            smoothed = (projector @ flat_means).reshape(*orthonormal.shape, len(lattice_points))
-            leverages = model.links.pairs(projector) @ covariances
-            return 1 - leverages.T, orthonormal.T - smoothed.T
+            smoothed = _times_transpose(flat_means, projector).reshape(-1, *orthonormal.T.shape)
+            leverages = _times_transpose(covariances, model.links.pairs(projector))
+            return 1 - leverages, orthonormal.T - smoothed
 
         return at_rows
+
+    def _empty_moments(self, count: int) -> NodeMoments:
+        links = len(self.solver.link_indices)
+        return NodeMoments(np.empty((count, *self._projected.T.shape)), np.empty((count, links)))
 
     def _compute_evidence(self, lattice_points: list[LatticePoint]) -> np.ndarray:
         """Compute the rows of `evidence` for lattice points that are not yet cached."""
@@ -229,10 +231,10 @@ class EvidenceTable:
         factor, _ = self._factor(point[:-1], signal_to_noise)
         inverse_on_links = factor.selected_inverse[self.solver.link_indices]
         moments = NodeMoments(
-            means=signal_to_noise * factor.solve(self._projected),
+            means=signal_to_noise * factor.solve(self._projected).T,
             covariances=signal_to_noise * inverse_on_links,
         )
-        if self._projected.size + len(inverse_on_links) < _MOST_CACHED_NUMBERS:
+        if self._projected.size + len(inverse_on_links) < MOST_CACHED_NUMBERS:
             self._moments[point] = moments
         return moments
 
@@ -248,6 +250,13 @@ class EvidenceTable:
         columns = (self.reduced.T @ (roots / diagonals[:, None])).reshape(len(roots), -1)
         log_determinants = np.where(valid, log_determinants, np.nan)
         return np.column_stack([log_determinants, np.log(diagonals), columns])
+
+
+def _times_transpose(dense: np.ndarray, matrix: sparse.csr_array) -> np.ndarray:
+    """Return dense × matrixᵀ. SciPy would copy all the columns, though few are used."""
+    used, positions = np.unique(matrix.indices, return_inverse=True)
+    narrow = sparse.csr_array((matrix.data, positions, matrix.indptr), (matrix.shape[0], len(used)))
+    return (narrow @ dense.T[used]).T
 
 
 def _orthonormal_basis(columns: np.ndarray) -> np.ndarray:
