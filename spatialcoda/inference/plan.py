@@ -59,7 +59,7 @@ class Plan:
     @property
     def sampler(self) -> Sampler:
         """Return the sampler that suits the number of hyperparameters."""
-        return hamiltonian_samples if self._has_many_hyperparameters else importance_samples
+        return hamiltonian_samples if self.has_many_hyperparameters else importance_samples
 
     def budget(self, held_out: LatentModel | None = None) -> Budget:
         """Return what the integration may spend, with this surface, mixer and sampler."""
@@ -68,7 +68,7 @@ class Plan:
             table_budget = _table_budget(self.tabulated.exact.model)
             can_score = self._table_can_score(held_out)
             budget = table_budget if can_score else _with_solver_mixing(budget, table_budget)
-        if self._has_many_hyperparameters:
+        if self.has_many_hyperparameters:
             most_points = int(np.clip(budget.most_points, *settings.HAMILTONIAN_POINTS))
             budget = budget._replace(
                 first_round=most_points // settings.HAMILTONIAN_ROUNDS,
@@ -108,7 +108,8 @@ class Plan:
         return held_out is None and self.model.greatest_leverage < settings.MOST_TABULATED_LEVERAGE
 
     @property
-    def _has_many_hyperparameters(self) -> bool:
+    def has_many_hyperparameters(self) -> bool:
+        """Whether there are too many for importance sampling."""
         if self.tabulated:
             return self.model.hyper.size > settings.MOST_FOR_IMPORTANCE_ON_A_TABLE
         return self.model.hyper.size > settings.MOST_FOR_IMPORTANCE
@@ -130,7 +131,8 @@ def plan_for(model: LatentModel, table: EvidenceTable | None = None) -> Plan:
 
 def solver_for(model: LatentModel, correction: Correction | None = None) -> Solver:
     """Return the cheapest solver that suits the model."""
-    if not (_rows_decouple(model.likelihood, model.rows) and _effects_decouple(model)):
+    is_normal = model.likelihood.is_gaussian(model.rows)
+    if not (is_normal and _effects_decouple(model) and _gaps_are_worth_filling(model)):
         is_dense = dense.factor_operations(model) < sparse.factor_operations(model)
         general = dense.DenseLaplace(model) if is_dense else sparse.SparseLaplace(model)
         return general.corrected(correction)
@@ -140,15 +142,31 @@ def solver_for(model: LatentModel, correction: Correction | None = None) -> Solv
 def cost_of_a_node(likelihood: Likelihood, rows: Observations, effects: int) -> float:
     """Estimate what a structure's node will cost. With three decoupled coordinates it costs one."""
     width = len(likelihood.predictors)
-    if effects == 1 and _rows_decouple(likelihood, rows):
-        return (width / 3) ** (2 / 3)
-    return (width * max(effects, 1)) ** 1.5 / 2
-
-
-def _rows_decouple(likelihood: Likelihood, rows: Observations) -> bool:
-    """Say whether the rows are normal, and few enough of them have gaps."""
+    coupled = (width * max(effects, 1)) ** 1.5 / 2
+    if effects != 1 or not likelihood.is_gaussian(rows):
+        return coupled
+    # The cost follows the gaps smoothly, so that a change of solver never changes the mesh.
     with_gaps = (~rows.not_missing).any(axis=1).sum()
-    return likelihood.is_gaussian(rows) and with_gaps <= settings.MOST_ROWS_WITH_GAPS
+    decoupled = (width / 3) ** (2 / 3)
+    return max(decoupled, min(decoupled * with_gaps / settings.FREE_ROWS_WITH_GAPS, coupled))
+
+
+def _gaps_are_worth_filling(model: LatentModel) -> bool:
+    """Say whether a coefficient for each gap costs less than the general solver would."""
+    gaps = Gaps.of(model)
+    rows, nodes = model.projector.shape
+    width = model.selection.shape[1]
+    count = (len(gaps.rows) + gaps.cells) / 2
+    if count > settings.MOST_GAPS or count * (rows + 5 * nodes) > settings.MOST_GAP_CELLS:
+        return False
+    if count == 0:
+        return True
+    filling = width * count * (settings.GAP_OPERATIONS * (nodes + 4000) + width * count * rows / 7)
+    if not _can_be_tabulated(model, len(gaps.rows)):
+        filling *= settings.UNTABULATED_GAP_COST
+    factor = min(dense.factor_operations(model), sparse.factor_operations(model))
+    # Few rows leave theta uncertain, and the general solver then needs many more solutions.
+    return filling < settings.GENERAL_OPERATIONS * (1 + 500 / rows) + factor
 
 
 def _effects_decouple(model: LatentModel) -> bool:
@@ -163,13 +181,13 @@ def _effects_decouple(model: LatentModel) -> bool:
     return len(model.effects) == 1 or alike == len(model.effects)
 
 
-def _can_be_tabulated(model: LatentModel) -> bool:
+def _can_be_tabulated(model: LatentModel, more_terms: int = 0) -> bool:
     """Say whether the table has two axes at most, and its moments fit in memory."""
     terms, width, _ = model.selection.shape
     return (
         len(model.effects) <= 1
         and all(len(effect.structure.priors()) <= 1 for effect in model.effects)
-        and model.projector.shape[1] * (terms + width) <= settings.MOST_TABULATED_CELLS
+        and model.projector.shape[1] * (terms + more_terms + width) <= settings.MOST_TABULATED_CELLS
     )
 
 
@@ -183,7 +201,7 @@ def _has_few_rows(model: LatentModel) -> bool:
 def _table_budget(model: LatentModel) -> Budget:
     """Return the budget of a fit whose table is both its surface and its mixer."""
     size = model.hyper.size
-    weighing, mixing = _table_work(model)
+    weighing, mixing = table_work(model)
     most_points = int(_affordable(weighing, settings.TABLE_POINTS))
     most_mixed = _power_of_two(_affordable(mixing, settings.TABLE_MIXED))
     first_mixed = np.clip(
@@ -204,7 +222,7 @@ def _table_budget(model: LatentModel) -> Budget:
     )
 
 
-def _table_work(model: LatentModel) -> tuple[float, float]:
+def table_work(model: LatentModel) -> tuple[float, float]:
     """Estimate the work of weighing one theta on a table, and of mixing it.
 
     Each has a share that grows with the parts, and a share of dense algebra on the terms.

@@ -18,6 +18,7 @@ from spatialcoda.inference.mixture.cavity import cavity_errors
 from spatialcoda.inference.plan import Plan, plan_for
 from spatialcoda.inference.posterior import Posterior, posterior_of
 from spatialcoda.inference.problem import LatentModel
+from spatialcoda.inference.timetable import stage
 from spatialcoda.runtime.errors import DataError
 from spatialcoda.runtime.progress import Tick
 from spatialcoda.runtime.threads import numerical_work
@@ -39,19 +40,14 @@ class Search(NamedTuple):
         tick: Tick,
         steps: int = MAX_ITERATIONS,
         table: EvidenceTable | None = None,
-        earlier: "Search | None" = None,
     ) -> "Search":
         """Plan the model's fit, and climb to near its modes.
 
-        A `table` from another fit must be for the same rows, terms and structure. An `earlier`
-        search must be of nearly the same posterior, since only its ends are climbed from.
+        A `table` from another fit must be for the same rows, terms and structure.
         """
         plan = plan_for(model, table)
-        climber = Climber(plan.surface(tick), tick, steps)
-        if earlier is not None:
-            with suppress(DataError):
-                return cls(plan, climber.search(model, [end.theta for end in earlier.ends]))
-        return cls(plan, climber.search(model))
+        with stage("search", plan):
+            return cls(plan, Climber(plan.surface(tick), tick, steps).search(model))
 
     @property
     def table(self) -> EvidenceTable | None:
@@ -75,18 +71,22 @@ def infer(
     """
     with numerical_work():
         search = problem if isinstance(problem, Search) else Search.of(problem, tick, steps, table)
-        plan, modes, table_error, variational = _polish_and_correct(search, method, tick, steps)
+        with stage("polish", search.plan):
+            plan, modes, table_error, variational = _polish_and_correct(search, method, tick, steps)
         integral, rng = None, np.random.default_rng(seed)
-        if method != "mode" and plan.model.hyper.size and not modes[0].failure:
-            try:
-                integral = integrate(plan, modes, held_out, tick, rng, precise=method == "precise")
-            except np.linalg.LinAlgError as error:
-                modes[0] = modes[0]._replace(failure=f"{error} The mode is used alone.")
-        if integral is None:
-            integral = at_the_mode(plan, modes[0], held_out, tick)
+        with stage("integration", plan):
+            if method != "mode" and plan.model.hyper.size and not modes[0].failure:
+                try:
+                    precise = method == "precise"
+                    integral = integrate(plan, modes, held_out, tick, rng, precise=precise)
+                except np.linalg.LinAlgError as error:
+                    modes[0] = modes[0]._replace(failure=f"{error} The mode is used alone.")
+            if integral is None:
+                integral = at_the_mode(plan, modes[0], held_out, tick)
         if method != "mode" and held_out is None and not modes[0].failure:
-            integral = _with_measured_cavities(integral, plan, modes[0], tick)
-            integral = _with_refits(integral, tick, steps, rng)
+            with stage("mending", plan):
+                integral = _with_measured_cavities(integral, plan, modes[0], tick)
+                integral = _with_refits(integral, tick, steps, rng)
         return posterior_of(integral, method, modes, variational, table_error)
 
 

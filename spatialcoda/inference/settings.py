@@ -69,8 +69,17 @@ class Allowance(NamedTuple):
 # A table affords ten times more points, which carries it further (mechanisms.py).
 MOST_FOR_IMPORTANCE = 16
 MOST_FOR_IMPORTANCE_ON_A_TABLE = 32
-# Each row with gaps adds a dense column to every decoupled solution (scale.py).
-MOST_ROWS_WITH_GAPS = 60
+# Each gap adds a dense column to the decoupled solver. It costs so many operations for each node
+# and coordinate, or so many times more off the table. The general solver is charged the last
+# number beside its factor. The two then take about equally long where one gives way (surveys.py).
+GAP_OPERATIONS = 300
+UNTABULATED_GAP_COST = 3
+GENERAL_OPERATIONS = 3.6e8
+# Memory limits the gaps that are filled: in number, and times the rows and the nodes' arrays.
+MOST_GAPS = 500
+MOST_GAP_CELLS = 1e8
+# So many rows with gaps leave a mesh's budget as it is (surveys.py).
+FREE_ROWS_WITH_GAPS = 250
 # A table holds a number for each node, column and lattice point. Up to so many nodes times columns,
 # that stays near a gigabyte (surveys.py).
 MOST_TABULATED_CELLS = 2_000_000

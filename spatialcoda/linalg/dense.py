@@ -56,7 +56,7 @@ class DenseCholesky:
 
 
 def _in_place(routine: str, matrix: np.ndarray) -> bool:
-    """Run a routine on a lower triangle, which Fortran sees as an upper one. Say if it succeeded."""
+    """Run a routine on a lower triangle, which Fortran sees as an upper one. Say if it worked."""
     size, status = ctypes.c_int(len(matrix)), ctypes.c_int()
     _ROUTINES[routine](b"U", size, matrix.ctypes.data, size, status)
     return status.value == 0

@@ -39,7 +39,7 @@ def adapt_mesh(model: "Model", tick: Tick, steps: int = MAX_ITERATIONS) -> tuple
     model, search = _refine(model, tick, steps)
     model, changed, _ = widen(model, [search])
     if changed:
-        search = Search.of(model.latent, tick, steps, earlier=search)
+        search = Search.of(model.latent, tick, steps)
     return model, search
 
 

@@ -13,6 +13,7 @@ from spatialcoda.inference.hyper.mode import MAX_ITERATIONS
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.inference.run import METHODS, Integration, infer
+from spatialcoda.inference.timetable import timetable
 from spatialcoda.likelihoods import FamilyName, Likelihood
 from spatialcoda.model.adaptation import adapt_mesh
 from spatialcoda.model.assembly import latent_model
@@ -26,7 +27,6 @@ from spatialcoda.results.fit import Fit
 from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.errors import DataError, check_choice, warn
 from spatialcoda.runtime.hints import FilePath, TableLike
-from spatialcoda.runtime.progress import progress_bar
 from spatialcoda.runtime.threads import numerical_work
 from spatialcoda.storage import archive
 from spatialcoda.storage.codec import Content
@@ -142,13 +142,14 @@ class Model(ModelRecord):
             Over the hyperparameters: sampling, until the errors in `Fit.integration` are small;
             none (empirical Bayes); or the first with about four times the points.
         progress : bool, optional
-            Default: a bar after two seconds, in a terminal or notebook.
+            Whether to show the stage and the time left. Default: after two seconds, in a terminal
+            or notebook.
         max_iterations : int
             Of the search for the hyperparameters' mode.
         """
         check_choice("integration", integration, METHODS)
         _check_iterations(max_iterations)
-        with numerical_work(), progress_bar(progress, "Fitting") as tick:
+        with numerical_work(), timetable(progress, "Fitting", integration) as tick:
             model, search = adapt_mesh(self, tick, max_iterations)
             # A posterior without a mode fails in any case, so no time goes into sampling it.
             method = "mode" if missing_maximum(self.survey, self.family) else integration

@@ -14,6 +14,7 @@ Tick: TypeAlias = Callable[[], object]
 
 # A bar that nobody asked for appears only after this time.
 _DELAY_SECONDS = 2
+_REFRESH_SECONDS = 0.2
 
 
 def no_tick() -> None:
@@ -21,9 +22,12 @@ def no_tick() -> None:
 
 
 @contextmanager
-def progress_bar(show: bool | None, label: str, total: int | None = None) -> Iterator[Tick]:
+def progress_bar(
+    show: bool | None, label: str, total: int | None = None, status: Callable[[], str] | None = None
+) -> Iterator[Tick]:
     """Yield a function to call at each step.
 
+    The bar counts up to a `total`, or else shows the words that `status` returns.
     With `show` None, a terminal or a notebook gets a bar after two seconds. Once the work is over
     or interrupted, the function raises `CancelledError`, which stops any thread still at it.
     """
@@ -31,7 +35,16 @@ def progress_bar(show: bool | None, label: str, total: int | None = None) -> Ite
     finished = threading.Event()
     if visible:
         delay = 0 if show else _DELAY_SECONDS
-        display = tqdm(desc=label, total=total, unit=" steps", leave=bool(show), delay=delay)
+        display = tqdm(
+            desc=label,
+            total=total,
+            unit=" steps",
+            bar_format=None if status is None else "{desc} [{elapsed}]",
+            leave=bool(show),
+            delay=delay,
+            mininterval=_REFRESH_SECONDS,
+            miniters=1,
+        )
     else:
         display = nullcontext()
 
@@ -40,11 +53,16 @@ def progress_bar(show: bool | None, label: str, total: int | None = None) -> Ite
         def tick() -> None:
             if finished.is_set():
                 raise CancelledError
-            if bar is not None:
-                bar.update()
+            if bar is None:
+                return
+            if status is not None:
+                bar.set_description_str(f"{label}: {status()}", refresh=False)
+            bar.update()
 
         try:
             yield tick
+            if bar is not None and status is not None:
+                bar.set_description_str(f"{label}: done", refresh=False)
         finally:
             finished.set()
 

@@ -22,6 +22,15 @@ Result = TypeVar("Result")
 
 # Each thread holds a factorisation, so their number bounds the memory.
 _MOST_THREADS = 8
+# Users and schedulers set these to hold a process to some of the cores. The least one counts.
+THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMBA_NUM_THREADS",
+)
 
 
 def thread_map(
@@ -32,7 +41,7 @@ def thread_map(
     At most `waiting` results are held back, which bounds the memory.
     """
     items = list(items)
-    workers = min(_available_threads(), len(items))
+    workers = min(available_threads(), len(items))
     if workers <= 1:
         yield from map(function, items)
         return
@@ -140,10 +149,13 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _available_threads() -> int:
+def available_threads() -> int:
     """Return how many threads the caller may start."""
     # On any other thread the caller is already working in parallel.
     if threading.current_thread() is not threading.main_thread():
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_THREADS)
+    # OpenMP's variable may be a list, with a number for each level of nesting.
+    settings = [os.environ.get(name, "").partition(",")[0].strip() for name in THREAD_VARIABLES]
+    limits = [int(setting) for setting in settings if setting.isdecimal() and int(setting) > 0]
+    return min(cores or 1, _MOST_THREADS, *limits)

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol, cast
 from spatialcoda.components import Normal, Structure
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.inference.run import METHODS, Integration, Search, infer
+from spatialcoda.inference.timetable import timetable
 from spatialcoda.likelihoods import FamilyName, Likelihood
 from spatialcoda.model.adaptation import adapt_mesh, widen
 from spatialcoda.model.eight_types import TYPES, TypeName
@@ -14,7 +15,7 @@ from spatialcoda.model.model import Model, fit_with_warnings
 from spatialcoda.results.fit import Fit
 from spatialcoda.runtime.errors import DataError, check_choice, recording
 from spatialcoda.runtime.hints import ExecutorLike, TableLike
-from spatialcoda.runtime.progress import Tick, no_tick, progress_bar
+from spatialcoda.runtime.progress import Tick, no_tick
 from spatialcoda.runtime.threads import executor_map, numerical_work
 
 
@@ -29,10 +30,6 @@ class _Job(NamedTuple):
 
     model: Model
     problem: LatentModel | Search
-
-    @property
-    def search(self) -> Search | None:
-        return self.problem if isinstance(self.problem, Search) else None
 
 
 def fit_types(
@@ -72,17 +69,16 @@ def fit_types(
         model = build(richest, field=field)
         return {richest: model.fit(integration=integration, progress=progress)}
 
-    with numerical_work(), progress_bar(progress, "Fitting") as tick:
+    with numerical_work(), timetable(progress, "Fitting", integration, len(names)) as tick:
         # The richest type adapts the mesh, and gives the warnings, once for all.
         pilot, search = adapt_mesh(build(richest, field=field), tick)
-        jobs = _jobs_on_one_mesh(pilot, search, build, dict.fromkeys(others), tick)
+        jobs = _jobs_on_one_mesh(pilot, search, build, others, tick)
         # Another type may find a longer range than the richest did.
-        searches = [job.search for job in jobs if job.search]
+        searches = [job.problem for job in jobs if isinstance(job.problem, Search)]
         pilot, changed, _ = widen(pilot, searches)
         if changed:
-            search = Search.of(pilot.latent, tick, earlier=search)
-            earlier = {name: job.search for name, job in zip(others, jobs[1:], strict=True)}
-            jobs = _jobs_on_one_mesh(pilot, search, build, earlier, tick)
+            search = Search.of(pilot.latent, tick)
+            jobs = _jobs_on_one_mesh(pilot, search, build, others, tick)
 
         # A progress bar cannot be sent to another process.
         job_tick = tick if executor is None else no_tick
@@ -106,26 +102,20 @@ def _checked_names(types: TypeName | Iterable[TypeName | str]) -> list[TypeName]
 
 
 def _jobs_on_one_mesh(
-    pilot: Model, search: Search, build: _Builder, others: dict[TypeName, Search | None], tick: Tick
+    pilot: Model, search: Search, build: _Builder, others: list[TypeName], tick: Tick
 ) -> list[_Job]:
-    """Return the pilot's job, and then one for each other type, on the pilot's structure.
-
-    Each of the `others` comes with its search on a narrower mesh, if it has one.
-    """
+    """Return the pilot's job, and then one for each other type, on the pilot's structure."""
     field = pilot.effects[0].structure if pilot.effects else None
     with recording(silent=True):
-        models = {name: build(name, field=field) for name in others}
+        models = [build(name, field=field) for name in others]
 
-    def job_for(name: TypeName) -> _Job:
-        model = models[name]
+    def job_for(model: Model) -> _Job:
         if not model.effects:
             return _Job(model, model.latent)
         model = model._with(notes=list(pilot.notes))
         # Only a mesh that may yet be widened needs every type's range now.
         if model.effects[0].structure.may_refine:
-            return _Job(
-                model, Search.of(model.latent, tick, table=search.table, earlier=others[name])
-            )
+            return _Job(model, Search.of(model.latent, tick, table=search.table))
         return _Job(model, model.latent)
 
     return [_Job(pilot, search), *executor_map(None, job_for, models)]

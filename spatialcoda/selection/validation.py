@@ -10,6 +10,7 @@ from scipy import special
 
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.inference.run import METHODS, Integration, infer
+from spatialcoda.inference.timetable import timetable
 from spatialcoda.model.adaptation import adapt_mesh
 from spatialcoda.model.model import Model
 from spatialcoda.prediction.calibration import normal_scores
@@ -17,7 +18,7 @@ from spatialcoda.results.checks import integration_doubts
 from spatialcoda.results.fit import Fit
 from spatialcoda.runtime.errors import DataError, check_choice, check_level, listing, warn
 from spatialcoda.runtime.hints import ExecutorLike, Seed
-from spatialcoda.runtime.progress import Tick, no_tick, progress_bar
+from spatialcoda.runtime.progress import Tick, no_tick
 from spatialcoda.runtime.threads import executor_map, numerical_work
 from spatialcoda.selection.folds import Labels, Split, splits
 
@@ -73,7 +74,7 @@ def cross_validate(
     check_level(level)
     names, fold_splits = splits(whole, folds, block_size, groups, np.random.default_rng(rng))
 
-    with numerical_work(), progress_bar(progress, "Cross-validating") as tick:
+    with numerical_work(), timetable(progress, "Cross-validating", integration, len(names)) as tick:
         # A fit's mesh has been adapted already.
         latent = whole.latent if isinstance(model, Fit) else adapt_mesh(whole, tick)[0].latent
         # A progress bar cannot be sent to another process.

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special
-from support import FORMULA, coarse_field, simulate
+from support import FORMULA, coarse_field, expects, simulate
 
 import spatialcoda as sc
 from spatialcoda.likelihoods import FAMILIES, FamilyName
@@ -52,12 +52,12 @@ def test_the_choices_that_an_editor_offers_are_the_real_ones():
     assert get_args(FamilyName) == tuple(FAMILIES) and get_args(TypeName) == tuple(TYPES)
 
 
-def short_waves():
+def short_waves(frequency=40):
     """A share whose pattern is too fine for the first mesh."""
     rng = np.random.default_rng(0)
     x, y, noise = rng.random((3, 500))
     return pd.DataFrame(
-        {"x": x, "y": y, "a": special.expit(np.sin(40 * x) * np.sin(40 * y) + noise)}
+        {"x": x, "y": y, "a": special.expit(np.sin(frequency * x) * np.sin(frequency * y) + noise)}
     )
 
 
@@ -71,3 +71,26 @@ def test_one_note_says_what_ended_the_refinement(monkeypatch, budget, last_words
     endings = [note for note in fit.model.notes if "ended" in note]
     assert len(endings) == 1 and endings[0].startswith(last_words)
     assert not model.notes
+
+
+def test_check_says_that_the_budget_left_the_mesh_too_coarse(monkeypatch, tmp_path):
+    def complaints(fit):
+        return [problem for problem in fit.check() if "the budget left it" in problem]
+
+    fits = {}
+    for budget in (12_000, 3000):
+        monkeypatch.setattr(binding, "_MOST_NODES", budget)
+        fits[budget] = sc.Model.of_type("IV", "a ~ 1", short_waves(18)).fit(integration="mode")
+    fits[3000].save(tmp_path / "coarse.fit")
+    assert not complaints(fits[12_000]) and len(complaints(fits[3000])) == 1
+    assert sc.load(tmp_path / "coarse.fit").check() == fits[3000].check()
+
+
+@pytest.mark.parametrize("rows_with_gaps", [1, 61, 240])
+@expects("Some parts are missing")
+def test_gaps_leave_the_meshes_budget_alone(rows_with_gaps):
+    data = simulate(400)
+    complete = sc.Model.of_type("VIII", FORMULA, data)
+    data.loc[: rows_with_gaps - 1, "a"] = np.nan
+    models = complete, sc.Model.of_type("VIII", FORMULA, data)
+    assert len({binding.binding_context(m.survey, m.family, 1).budget for m in models}) == 1

@@ -72,13 +72,10 @@ class Climber(NamedTuple):
     tick: Tick
     steps: int = MAX_ITERATIONS
 
-    def search(self, model: LatentModel, guesses: Sequence[np.ndarray] = ()) -> list[Point]:
-        """Climb from each start to near a mode. Return the ends that may matter, best first.
-
-        The starts are the `guesses`, if there are any.
-        """
+    def search(self, model: LatentModel) -> list[Point]:
+        """Climb from each start to near a mode. Return the ends that may matter, best first."""
         variances = 1 / rough_information(model)
-        starts = np.array(guesses or starting_points(model))
+        starts = np.array(starting_points(model))
         if len(starts) > _MOST_STARTS:
             starts = starts[np.argsort(-self.surface.values(starts))[:_MOST_STARTS]]
 
