@@ -33,6 +33,19 @@ def mites():
     return sc.Model.of_type("VIII", f"{parts} ~ WatrCont", cores, family="multinomial").fit
 
 
+def factors():
+    parts, cores = problems.mites(35)
+    effects = [sc.Factors(sc.Matern(), 2)]
+    return sc.Model(f"{parts} ~ 1", cores, family="dirichlet-multinomial", effects=effects).fit
+
+
+def bci():
+    plots = sc.read_sites(problems.SHARED / "data/bci.csv")
+    formula = f"{' + '.join(plots.columns[3:33])} ~ 1"
+    effects = [sc.Replicated(sc.Matern(), over="parts")]
+    return sc.Model(formula, plots, family="dirichlet-multinomial", effects=effects).fit
+
+
 def correlated():
     formula, sites = problems.survey()
     effects = [sc.Correlated(sc.Matern(sc.build_mesh(sites[["x", "y"]])))]
@@ -48,6 +61,8 @@ PROBLEMS = {
     "survey": lambda: sc.Model.of_type("VIII", *problems.survey()).fit,
     "dirichlet": lambda: simulated(2000, 1900, 4, "dirichlet"),
     "mites": mites,
+    "factors": factors,
+    "bci": bci,
     "correlated": correlated,
     "million": lambda: simulated(1_000_000, 100_000),
 }

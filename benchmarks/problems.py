@@ -147,6 +147,8 @@ def warm_up():
     """Import everything and compile the kernels, as the peer's compilation is not timed either."""
     mesh = square_mesh(200)
     type_viii(*simulate(100, mesh)[:2], mesh).fit().predict()
+    formula, sites, *_ = simulate(20, mesh, family="dirichlet")
+    type_viii(formula, sites, mesh, "dirichlet").fit(integration="mode")
 
 
 def timed(work, repeats=1):

@@ -43,24 +43,11 @@ def factor_rate():
             print(f"factor of {vertices} × {width}: {seconds:.3g} s, {rate / peak:.0%} of dgemm")
 
 
-def small_survey():
-    formula, sites = problems.survey()
-    places, design = sites[["x", "y"]].to_numpy(), np.column_stack([np.ones(300), sites.u])
-    ratios = sc.alr(sites.iloc[:, :7]).T
-    with single_threaded_blas():
-        dense = timed(
-            lambda: [problems.kriging(z, places, places, design, design) for z in ratios], 2
-        )[0]
-    ours = timed(lambda: sc.Model.of_type("VIII", formula, sites).fit())[0]
-    print(f"300 sites, 7 parts: {ours:.1f} s, {ours / dense:.1f}× dense kriging")
-
-
 def growth():
     base, large = fit_seconds(2000, 1900), fit_seconds(20_000, 9900)
     print(f"ten times the sites: {fit_seconds(20_000, 1900) / base:.1f}× from 2,000")
     print(f"ten times the sites: {fit_seconds(200_000, 9900, repeats=1) / large:.1f}× from 20,000")
     print(f"ten times the vertices: {fit_seconds(2000, 19_000) / base:.1f}×")
-    print(f"18 parts against 4: {fit_seconds(2000, 1900, 18) / base:.1f}×")
 
 
 def million_sites():
@@ -165,18 +152,10 @@ def real_data():
     sites, field = problems.arabidopsis()
     model = sc.Model.of_type("VIII", problems.ARABIDOPSIS, sites, field=field, family="dirichlet")
     print(f"Arabidopsis, Dirichlet Type VIII: {timed(model.fit)[0]:.1f} s")
-    parts, cores = problems.mites(13)
-    model = sc.Model.of_type("VIII", f"{parts} ~ WatrCont", cores, family="multinomial")
-    print(f"mites, 13 parts, multinomial Type VIII: {timed(model.fit)[0]:.0f} s")
-    parts, cores = problems.mites(35)
-    effects = [sc.Factors(sc.Matern(), 2)]
-    model = sc.Model(f"{parts} ~ WatrCont", cores, family="dirichlet-multinomial", effects=effects)
-    print(f"mites, 35 taxa on two factors: {timed(model.fit)[0]:.0f} s")
 
 
 STUDIES = [
     factor_rate,
-    small_survey,
     growth,
     million_cells,
     raster,

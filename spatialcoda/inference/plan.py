@@ -122,7 +122,7 @@ def plan_for(model: LatentModel, table: EvidenceTable | None = None) -> Plan:
     """
     solver = solver_for(model)
     complete = solver.complete if isinstance(solver, Filled) else solver
-    if not (isinstance(complete, Decoupled) and _can_be_tabulated(complete.model)):
+    if not (isinstance(complete, Decoupled) and _is_worth_tabulating(complete)):
         return Plan(solver)
     if table is None or not model.effects:
         table = Spectra(complete) if _has_few_rows(model) else EvidenceTable(complete)
@@ -179,6 +179,15 @@ def _effects_decouple(model: LatentModel) -> bool:
     ]
     alike = sum(np.array_equal(shape, shapes[0]) for shape in shapes)
     return len(model.effects) == 1 or alike == len(model.effects)
+
+
+def _is_worth_tabulating(solver: Decoupled) -> bool:
+    """The chains need only gradients, and a table takes those by differences along every axis."""
+    model, size = solver.model, solver.model.hyper.size
+    if not _can_be_tabulated(model):
+        return False
+    differences = (2 * size + 1) * table_work(model)[0] * settings.TABLE_WORK_OPERATIONS
+    return size <= settings.MOST_FOR_IMPORTANCE_ON_A_TABLE or differences < solver.operations
 
 
 def _can_be_tabulated(model: LatentModel, more_terms: int = 0) -> bool:

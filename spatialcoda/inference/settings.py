@@ -116,6 +116,8 @@ TABLE_POINTS = Allowance(work=2e6, most=23_000, most_work=1e7, enough=5000, leas
 TABLE_MIXED = Allowance(work=8e6, most=16_384, most_work=1.5e8, enough=32, least=16)
 TABLE_DENSE_SPEED = 6000
 TABLE_COUPLING_SPEED = 600
+# In the time of one such unit, a small solver with its gradient does so many operations.
+TABLE_WORK_OPERATIONS = 600
 TABLE_FIRST_MIXED = (32, 256)
 # The first mixture on a table scores about so many rows in all.
 TABLE_FIRST_SCORED = 100_000

@@ -140,11 +140,11 @@ def test_ctrl_c_stops_a_long_fit():
     )
     with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE) as run:
         shown = b""
-        while b"Fitting: 1 steps" not in shown and (more := run.stderr.read1()):
+        while b"Fitting: measuring" not in shown and (more := run.stderr.read1()):
             shown += more
         run.send_signal(signal.SIGINT)
         try:
-            # Left alone, this fit takes many minutes.
+            # Left alone, this fit takes over a minute.
             assert b"KeyboardInterrupt" in run.communicate(timeout=60)[1]
         finally:
             run.kill()

@@ -1,0 +1,149 @@
+"""Real surveys at full size, from the file to the criteria: surveys.py [CASE or SWEEP...].
+
+A case times a default fit with one awkward feature against the same fit without it, each in a new
+process. A sweep grows one size of a simulated survey, and shows each fit's route and forecast.
+"""
+
+import sys
+import warnings
+from functools import partial
+
+import numpy as np
+import problems
+
+import spatialcoda as sc
+from spatialcoda.inference.forecast import Forecast
+from spatialcoda.inference.plan import plan_for
+from spatialcoda.runtime.threads import single_threaded_blas
+
+DATA = problems.SHARED / "data"
+METALS = ["As", "Cr", "Cu", "Ni", "Zn", "Pb", "Hg"]
+AGES = [f"a{age}" for age in range(1, 16)]
+MEUSE = ["cadmium", "copper", "lead", "zinc"]
+
+
+def type_viii(parts, terms, sites, **options):
+    return sc.Model.of_type("VIII", f"{' + '.join(parts)} ~ {terms}", sites, **options).fit()
+
+
+def geochemistry(zeros):
+    sites = sc.read_sites(DATA / "geochemistry.csv")
+    # In the few rows with hardly any metal, replacements could exceed the sum of what was measured.
+    sites = sites[sites[METALS].sum(axis=1) > 30]
+    return type_viii(METALS, "medium", sites, family=sc.LNDM(zeros=zeros))
+
+
+def pollock(terms):
+    hauls = sc.read_sites(DATA / "pollock.csv.gz")
+    return type_viii(AGES, terms, hauls[hauls[AGES].sum(axis=1) > 0])
+
+
+def meuse_with_gaps(count):
+    sites = sc.datasets.load_meuse().sites.astype(dict.fromkeys(MEUSE, float))
+    rng = np.random.default_rng(0)
+    for row in rng.permutation(sites.index)[:count]:
+        sites.loc[row, rng.choice(MEUSE)] = np.nan
+    return type_viii(MEUSE, "dist", sites)
+
+
+def eight_types(rows):
+    sites = sc.datasets.load_meuse().sites.sample(rows, random_state=0)
+    return sc.fit_types(f"{' + '.join(MEUSE)} ~ dist", sites)["VIII"]
+
+
+def simulated(parts):
+    mesh = problems.square_mesh(1900)
+    return problems.type_viii(*problems.simulate(2000, mesh, parts)[:2], mesh).fit()
+
+
+def own_mesh():
+    return sc.Model.of_type("VIII", *problems.survey()).fit()
+
+
+def dense_kriging():
+    _, sites = problems.survey()
+    places, design = sites[["x", "y"]].to_numpy(), np.column_stack([np.ones(300), sites.u])
+    with single_threaded_blas():
+        for ratio in sc.alr(sites.iloc[:, :7]).T:
+            problems.kriging(ratio, places, places, design, design)
+
+
+# Each case has the fit, the work that it is timed against, and the ratio that it should stay below.
+CASES = {
+    "censoring": (partial(geochemistry, "censor"), partial(geochemistry, "replace"), 12),
+    "years": (partial(pollock, "C(year)"), partial(pollock, "1"), 4),
+    "one-gap": (partial(meuse_with_gaps, 1), partial(meuse_with_gaps, 0), 1.5),
+    "fifty-gaps": (partial(meuse_with_gaps, 50), partial(meuse_with_gaps, 0), 4),
+    "thirty-rows": (partial(eight_types, 30), partial(eight_types, 150), 1.5),
+    "eighteen-parts": (partial(simulated, 18), partial(simulated, 4), 5),
+    "own-mesh": (own_mesh, dense_kriging, 3),
+}
+
+
+def variant(rows=600, parts=4, terms=2, gaps=0, censored=0.0, family="lndm"):
+    """A simulated model of Type VIII, on 1,200 vertices."""
+    mesh, rng = problems.square_mesh(1200), np.random.default_rng(0)
+    formula, sites, *_ = problems.simulate(rows, mesh, parts, family)
+    names = list(sites.columns[:parts])
+    extra = {f"w{number}": rng.normal(size=rows) for number in range(terms - 2)}
+    shares = sites[names].to_numpy(copy=True)
+    shares[np.arange(gaps), rng.integers(parts, size=gaps)] = np.nan
+    if censored:
+        limits = np.append(np.quantile(shares[:, :2], censored, axis=0), np.full(parts - 2, 1e-99))
+        shares[shares < limits] = 0
+        family = sc.LNDM(zeros="censor", detection_limits=limits)
+    sites = sites.assign(**extra, **dict(zip(names, shares.T, strict=True)))
+    field = sc.Matern(mesh, range=problems.RANGE_PRIOR)
+    formula = " + ".join([formula, *extra])
+    return sc.Model.of_type("VIII", formula, sites, field=field, family=family)
+
+
+SWEEPS = {
+    "rows": [{"rows": rows} for rows in (30, 100, 230, 260, 1000, 3000)],
+    "dirichlet-rows": [
+        {"rows": rows, "family": "dirichlet"} for rows in (30, 100, 200, 300, 350, 500, 1000)
+    ],
+    "parts": [{"parts": parts} for parts in (3, 8, 16, 24, 30, 31, 40)],
+    "terms": [{"terms": terms} for terms in (2, 10, 39, 41, 100, 200)],
+    "gaps": [{"gaps": gaps} for gaps in (0, 1, 15, 60, 120, 160, 200, 500)],
+    "censored": [{"censored": share} for share in (0.005, 0.05, 0.2, 0.5)],
+}
+
+
+def measured(work):
+    """The seconds that the work takes, and the errors of its integration."""
+    warnings.simplefilter("ignore")
+    problems.warm_up()
+    seconds, fit = problems.timed(work)
+    return seconds, fit and fit.integration
+
+
+def run_case(name):
+    work, plain_work, target = CASES[name]
+    (seconds, errors), peak = problems.in_new_process(measured, work)
+    (plain_seconds, _), _ = problems.in_new_process(measured, plain_work)
+    print(
+        f"{name}: {seconds:.1f} s against {plain_seconds:.1f} s, {seconds / plain_seconds:.1f} "
+        f"times (target {target}); {peak:.2f} GB; errors of {errors['lcpo_error']:.4f} in "
+        f"lcpo_joint and {errors['mean_error']:.3f} sd in the means",
+        flush=True,
+    )
+
+
+def run_sweep(name):
+    warnings.simplefilter("ignore")
+    problems.warm_up()
+    for options in SWEEPS[name]:
+        model = variant(**options)
+        seconds, _ = problems.timed(model.fit)
+        plan = plan_for(model.latent)
+        route = [plan.solver, *([plan.tabulated.table] if plan.tabulated else [])]
+        words = ", ".join([*(type(step).__name__ for step in route), plan.sampler.__name__])
+        forecast = Forecast.of(plan, "auto").total
+        print(f"{options}: {seconds:.1f} s, forecast {forecast:.1f} s; {words}", flush=True)
+
+
+if __name__ == "__main__":
+    print(problems.describe_machine())
+    for name in sys.argv[1:] or [*CASES, *SWEEPS]:
+        (run_case if name in CASES else run_sweep)(name)
