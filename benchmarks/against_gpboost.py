@@ -52,7 +52,7 @@ def compare(count, mesh):
     error, their_error = (np.sqrt(((one - observed) ** 2).mean()) for one in (means, their_means))
     print(
         f"{count} sites: {seconds:.1f} s against {their_seconds:.1f} s, "
-        f"{their_seconds / seconds:.1f} times faster; our error is {error / their_error:.3f} of its",
+        f"{their_seconds / seconds:.1f} times faster; error {error / their_error:.3f} of its",
         flush=True,
     )
 

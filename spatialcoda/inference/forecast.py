@@ -72,7 +72,7 @@ def _by_solutions(plan: Plan) -> Forecast:
     size = model.hyper.size
     operations = plan.solver.operations
     gradient = operations / _OPERATIONS_PER_SECOND
-    if plan.has_many_hyperparameters:
+    if plan.uses_chains:
         sampled = float(budget.most_points)
     elif len(model.rows) > _ROWS_FOR_A_MATCH * size:
         sampled = budget.matched_points

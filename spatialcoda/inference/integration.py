@@ -33,9 +33,13 @@ class Integral:
     Its errors are Monte Carlo standard errors. They are NaN if nothing measured them.
     """
 
-    model: LatentModel
+    plan: Plan
     sample: WeightedSample
     mixture: Mixture
+
+    @property
+    def model(self) -> LatentModel:
+        return self.plan.model
 
     @property
     def waic_error(self) -> float:
@@ -133,14 +137,16 @@ def integrate(
 
     With rows `held_out`, the scores are theirs. A failure raises `LinAlgError`.
     """
-    model, budget = plan.model, plan.budget(held_out)
+    budget = plan.budget(held_out)
     samples = plan.sampler(plan.surface(tick), modes, budget, rng)
     mixer = plan.mixer(modes[0].point, held_out)
     sample, count = next(samples), budget.first_mixed
     while True:
         least_points = max(budget.least_points, budget.points_per_mixed * count)
         sample = _grow_sample(sample, samples, least_points, budget, tick)
-        integral = _thin_and_mix(model, sample, mixer, count, tick, rng)
+        if (next_plan := plan.after(sample)) is not plan:
+            return integrate(next_plan, modes, held_out, tick, rng, precise=precise)
+        integral = _thin_and_mix(plan, sample, mixer, count, tick, rng)
         if count >= budget.most_mixed:
             break
         error_ratio = _largest_error_ratio(integral, budget)
@@ -153,7 +159,7 @@ def integrate(
         # One more round about halves the errors, and cannot take ten times all the others.
         points = settings.PRECISE_POINTS * sample.points
         sample = next(larger for larger in samples if larger.points >= points)
-        integral = _thin_and_mix(model, sample, mixer, settings.PRECISE_MIXED * count, tick, rng)
+        integral = _thin_and_mix(plan, sample, mixer, settings.PRECISE_MIXED * count, tick, rng)
     return integral
 
 
@@ -171,7 +177,7 @@ def at_the_mode(plan: Plan, mode: Mode, held_out: LatentModel | None, tick: Tick
     sample = drawn_from(Proposal.around([mode]), settings.KEPT_POINTS, np.random.default_rng(0))
     mixer = Plan(plan.solver).mixer(mode.point, held_out)
     mixture = mixer.mix(mode.point.theta[None], np.ones((1, 1)), tick)
-    return Integral(plan.model, sample._replace(log_evidence=mode.log_mass, points=1), mixture)
+    return Integral(plan, sample._replace(log_evidence=mode.log_mass, points=1), mixture)
 
 
 def _grow_sample(
@@ -191,7 +197,7 @@ def _grow_sample(
 
 
 def _thin_and_mix(
-    model: LatentModel,
+    plan: Plan,
     sample: WeightedSample,
     mixer: Mixer,
     count: int,
@@ -199,8 +205,8 @@ def _thin_and_mix(
     rng: np.random.Generator,
 ) -> Integral:
     """Thin the sample to about `count` points, and mix over those."""
-    thetas, weights = thin(sample, _log_scales(model, sample.thetas), count, rng)
-    return Integral(model, sample, mixer.mix(thetas, weights, tick))
+    thetas, weights = thin(sample, _log_scales(plan.model, sample.thetas), count, rng)
+    return Integral(plan, sample, mixer.mix(thetas, weights, tick))
 
 
 def _largest_error_ratio(integral: Integral, budget: Budget) -> float:

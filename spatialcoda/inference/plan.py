@@ -37,10 +37,14 @@ Sampler = Callable[[Surface, Sequence[Mode], Budget, np.random.Generator], Itera
 
 @dataclass(frozen=True)
 class Plan:
-    """A plan holds a solver, and the table that stands in for it if the model has one."""
+    """A plan holds a solver, and the table that stands in for it if the model has one.
+
+    With `needs_chains`, importance sampling on the table has been tried, and has failed.
+    """
 
     solver: Solver
     tabulated: Tabulated | None = None
+    needs_chains: bool = False
 
     @property
     def model(self) -> LatentModel:
@@ -59,7 +63,7 @@ class Plan:
     @property
     def sampler(self) -> Sampler:
         """Return the sampler that suits the number of hyperparameters."""
-        return hamiltonian_samples if self.has_many_hyperparameters else importance_samples
+        return hamiltonian_samples if self.uses_chains else importance_samples
 
     def budget(self, held_out: LatentModel | None = None) -> Budget:
         """Return what the integration may spend, with this surface, mixer and sampler."""
@@ -68,7 +72,7 @@ class Plan:
             table_budget = _table_budget(self.tabulated.exact.model)
             can_score = self._table_can_score(held_out)
             budget = table_budget if can_score else _with_solver_mixing(budget, table_budget)
-        if self.has_many_hyperparameters:
+        if self.uses_chains:
             most_points = int(np.clip(budget.most_points, *settings.HAMILTONIAN_POINTS))
             budget = budget._replace(
                 first_round=most_points // settings.HAMILTONIAN_ROUNDS,
@@ -108,10 +112,33 @@ class Plan:
         return held_out is None and self.model.greatest_leverage < settings.MOST_TABULATED_LEVERAGE
 
     @property
-    def has_many_hyperparameters(self) -> bool:
-        """Whether there are too many for importance sampling."""
-        if self.tabulated:
-            return self.model.hyper.size > settings.MOST_FOR_IMPORTANCE_ON_A_TABLE
+    def uses_chains(self) -> bool:
+        """Whether theta is sampled by Hamiltonian Monte Carlo.
+
+        A table's points are so cheap that importance sampling is always worth a try.
+        """
+        is_untabulated = self.tabulated is None and self._has_many_hyperparameters
+        return is_untabulated or self.needs_chains
+
+    def after(self, sample: WeightedSample) -> "Plan":
+        """Return this plan, or one with chains if its sample has too few points that count."""
+        has_failed = sample.effective_size < settings.LEAST_EFFECTIVE_POINTS
+        if self.uses_chains or not (has_failed and self._has_many_hyperparameters):
+            return self
+        return self.with_chains()
+
+    def with_chains(self) -> "Plan":
+        """Return the plan with chains, which run on whatever gives the cheaper gradient."""
+        if self.tabulated is None:
+            return self
+        # A table takes differences along every axis.
+        differences = (2 * self.model.hyper.size + 1) * table_work(self.tabulated.exact.model)[0]
+        if differences * settings.TABLE_WORK_OPERATIONS < self.solver.operations:
+            return replace(self, needs_chains=True)
+        return Plan(self.solver, needs_chains=True)
+
+    @property
+    def _has_many_hyperparameters(self) -> bool:
         return self.model.hyper.size > settings.MOST_FOR_IMPORTANCE
 
 
@@ -122,7 +149,7 @@ def plan_for(model: LatentModel, table: EvidenceTable | None = None) -> Plan:
     """
     solver = solver_for(model)
     complete = solver.complete if isinstance(solver, Filled) else solver
-    if not (isinstance(complete, Decoupled) and _is_worth_tabulating(complete)):
+    if not (isinstance(complete, Decoupled) and _can_be_tabulated(complete.model)):
         return Plan(solver)
     if table is None or not model.effects:
         table = Spectra(complete) if _has_few_rows(model) else EvidenceTable(complete)
@@ -179,15 +206,6 @@ def _effects_decouple(model: LatentModel) -> bool:
     ]
     alike = sum(np.array_equal(shape, shapes[0]) for shape in shapes)
     return len(model.effects) == 1 or alike == len(model.effects)
-
-
-def _is_worth_tabulating(solver: Decoupled) -> bool:
-    """The chains need only gradients, and a table takes those by differences along every axis."""
-    model, size = solver.model, solver.model.hyper.size
-    if not _can_be_tabulated(model):
-        return False
-    differences = (2 * size + 1) * table_work(model)[0] * settings.TABLE_WORK_OPERATIONS
-    return size <= settings.MOST_FOR_IMPORTANCE_ON_A_TABLE or differences < solver.operations
 
 
 def _can_be_tabulated(model: LatentModel, more_terms: int = 0) -> bool:

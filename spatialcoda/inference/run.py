@@ -104,9 +104,8 @@ def _with_refits(integral: Integral, tick: Tick, steps: int, rng: np.random.Gene
     model = integral.model
     tried: list[int] = []
     # Among many rows, a few such terms cannot move the mean, and a refit would cost much.
-    while (
-        len(tried) < settings.MOST_REFITS and integral.unreached_error > settings.AIMS_FOR_FEW.lcpo
-    ):
+    aim = integral.plan.budget().aims.lcpo
+    while len(tried) < settings.MOST_REFITS and integral.unreached_error > aim:
         untried = [row for row in integral.unreached_rows if row not in tried]
         if not untried:
             break
@@ -116,6 +115,8 @@ def _with_refits(integral: Integral, tick: Tick, steps: int, rng: np.random.Gene
         with suppress(np.linalg.LinAlgError, DataError):
             search = Search.of(model.take(np.arange(len(model.rows)) != row), tick, steps)
             plan, modes, *_ = _polish_and_correct(search, "auto", tick, steps)
+            if integral.plan.needs_chains:
+                plan = plan.with_chains()
             if not modes[0].failure:
                 rest_log_evidence = log_evidence(plan, modes, tick, rng)
                 integral = integral.with_left_out(

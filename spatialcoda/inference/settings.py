@@ -66,9 +66,10 @@ class Allowance(NamedTuple):
 # Routes.
 
 # Importance sampling serves up to so many hyperparameters, and Hamiltonian Monte Carlo beyond.
-# A table affords ten times more points, which carries it further (mechanisms.py).
+# A table affords ten times more points, so there the chains take over only if fewer than so many
+# of those count (mechanisms.py, surveys.py).
 MOST_FOR_IMPORTANCE = 16
-MOST_FOR_IMPORTANCE_ON_A_TABLE = 32
+LEAST_EFFECTIVE_POINTS = 80
 # Each gap adds a dense column to the decoupled solver. It costs so many operations for each node
 # and coordinate, or so many times more off the table. The general solver is charged the last
 # number beside its factor. The two then take about equally long where one gives way (surveys.py).

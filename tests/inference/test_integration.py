@@ -167,6 +167,18 @@ def test_an_outliers_left_out_score_against_quadrature(factor):
     assert fit.pointwise["lcpo_joint"][3] == pytest.approx(exact, abs=0.25)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("rows", "by_chains"), [(400, False), (40, True)])
+def test_chains_take_over_on_a_table_only_where_importance_sampling_fails(rows, by_chains):
+    rng = np.random.default_rng(0)
+    logs = rng.normal(size=(rows, 12)) @ (np.eye(12) + 0.3 * rng.normal(size=(12, 12)))
+    parts = pd.DataFrame(np.exp(0.5 * logs)).add_prefix("p")
+    fit = sc.Model(f"{' + '.join(parts)} ~ 1", parts, family="logistic-normal").fit()
+    assert (fit.integration["points"] < 2000) == by_chains
+    # These are the limits that the manual promises with many hyperparameters.
+    assert fit.integration["mean_error"] < 0.15 and not fit.check()
+
+
 def test_a_levels_only_row_is_scored_by_the_solver():
     data = simulate(30)
     data.loc[7, "group"] = "alone"
