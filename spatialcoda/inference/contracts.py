@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from spatialcoda.inference import settings
 from spatialcoda.inference.conditional import Conditional, Summand
 from spatialcoda.inference.moments import Moments, RawMoments
 from spatialcoda.inference.problem import LatentModel
@@ -107,6 +108,14 @@ class Replicates(NamedTuple):
     means: np.ndarray  # the means of eta at the model's `checked_rows`
     left_out_points: np.ndarray  # how many points count in each row's score; NaN if it needs none
     reweighting: np.ndarray  # how far each row's score falls, as its absence reweights theta
+
+    @property
+    def unreached_rows(self) -> np.ndarray:
+        """The rows whose left-out scores rest on too few of the points."""
+        points = self.left_out_points
+        if np.isnan(points).all():
+            return np.empty(0, dtype=int)
+        return np.flatnonzero(points < settings.least_left_out_points(np.nanmedian(points)))
 
 
 class Mixture(NamedTuple):

@@ -7,8 +7,9 @@ and so no number of a fit depends on it.
 from typing import NamedTuple
 
 from spatialcoda.inference import settings
+from spatialcoda.inference.budgets import table_work
 from spatialcoda.inference.latent.dense.solver import DenseLaplace
-from spatialcoda.inference.plan import Plan, table_work
+from spatialcoda.inference.plan import Plan
 from spatialcoda.runtime.threads import available_threads
 
 # One core does so many of a solver's operations in a second, for a solution with its gradient.

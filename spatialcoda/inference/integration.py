@@ -58,10 +58,7 @@ class Integral:
         Without such a row, theta lies so far away that the sample has hardly a point there. Its
         left-out score is too good, by more than any resampling of those points can show.
         """
-        points = self.mixture.replicates.left_out_points
-        if np.isnan(points).all():
-            return np.empty(0, dtype=int)
-        rows = np.flatnonzero(points < settings.least_left_out_points(np.nanmedian(points)))
+        rows = self.mixture.replicates.unreached_rows
         return rows[np.argsort(self.mixture.scores.left_out[rows])]
 
     @property

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spatialcoda.data.observations import Observations
-from spatialcoda.inference import settings
+from spatialcoda.inference import budgets, settings
 from spatialcoda.inference.contracts import Mixer, Point, Solver, Surface
 from spatialcoda.inference.hyper.hamiltonian import hamiltonian_samples
 from spatialcoda.inference.hyper.importance import importance_samples
@@ -26,9 +26,10 @@ from spatialcoda.inference.latent.laplace import Laplace
 from spatialcoda.inference.latent.sparse import solver as sparse
 from spatialcoda.inference.latent.surface import SolverSurface
 from spatialcoda.inference.latent.variational import Variational, variational_correction
+from spatialcoda.inference.mixture.patched import PatchedMixer
 from spatialcoda.inference.mixture.solutions import SolverMixer
 from spatialcoda.inference.problem import LatentModel
-from spatialcoda.inference.settings import Allowance, Budget
+from spatialcoda.inference.settings import Budget
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.runtime.progress import Tick
 
@@ -56,9 +57,13 @@ class Plan:
 
     def mixer(self, near: Point, held_out: LatentModel | None) -> Mixer:
         """Return the table if it can score the rows, or else the solver as a mixer."""
-        if self.tabulated and self._table_can_score(held_out):
-            return self.tabulated
-        return SolverMixer(self.solver, near, held_out)
+        by_solutions = SolverMixer(self.solver, near, held_out)
+        if self.tabulated is None or not self._table_can_score(held_out):
+            return by_solutions
+        is_lone = self.model.leverages > settings.LONE_LEVERAGE
+        return (
+            PatchedMixer(self.tabulated, by_solutions, is_lone) if is_lone.any() else self.tabulated
+        )
 
     @property
     def sampler(self) -> Sampler:
@@ -67,22 +72,13 @@ class Plan:
 
     def budget(self, held_out: LatentModel | None = None) -> Budget:
         """Return what the integration may spend, with this surface, mixer and sampler."""
-        budget = _solver_budget(self.solver.operations, self.model.hyper.size)
+        budget = budgets.for_a_solver(self.solver.operations, self.model.hyper.size)
         if self.tabulated:
-            table_budget = _table_budget(self.tabulated.exact.model)
-            can_score = self._table_can_score(held_out)
-            budget = table_budget if can_score else _with_solver_mixing(budget, table_budget)
-        if self.uses_chains:
-            most_points = int(np.clip(budget.most_points, *settings.HAMILTONIAN_POINTS))
-            budget = budget._replace(
-                first_round=most_points // settings.HAMILTONIAN_ROUNDS,
-                most_points=most_points,
-                first_mixed=min(budget.first_mixed, settings.HAMILTONIAN_MIXED),
-                most_mixed=min(budget.most_mixed, settings.HAMILTONIAN_MIXED),
-                points_per_mixed=2,
-                aims=settings.AIMS_FOR_MANY,
+            on_table = budgets.for_a_table(self.tabulated.exact.model)
+            budget = (
+                on_table if self._table_can_score(held_out) else budgets.mixing_as(budget, on_table)
             )
-        return budget
+        return budgets.for_chains(budget) if self.uses_chains else budget
 
     @property
     def measured_cavities(self) -> int:
@@ -107,10 +103,6 @@ class Plan:
             return self, variational
         return replace(self, solver=self.solver.corrected(variational.correction)), variational
 
-    def _table_can_score(self, held_out: LatentModel | None) -> bool:
-        """The table scores only its own rows, and none that has a coefficient to itself."""
-        return held_out is None and self.model.greatest_leverage < settings.MOST_TABULATED_LEVERAGE
-
     @property
     def uses_chains(self) -> bool:
         """Whether theta is sampled by Hamiltonian Monte Carlo.
@@ -132,10 +124,18 @@ class Plan:
         if self.tabulated is None:
             return self
         # A table takes differences along every axis.
-        differences = (2 * self.model.hyper.size + 1) * table_work(self.tabulated.exact.model)[0]
+        differences = (2 * self.model.hyper.size + 1) * budgets.table_work(
+            self.tabulated.exact.model
+        )[0]
         if differences * settings.TABLE_WORK_OPERATIONS < self.solver.operations:
             return replace(self, needs_chains=True)
         return Plan(self.solver, needs_chains=True)
+
+    def _table_can_score(self, held_out: LatentModel | None) -> bool:
+        """The table scores only its own rows. One of high leverage is patched if it is lone."""
+        leverages = self.model.leverages
+        is_high = leverages > settings.MOST_TABULATED_LEVERAGE
+        return held_out is None and bool((leverages[is_high] > settings.LONE_LEVERAGE).all())
 
     @property
     def _has_many_hyperparameters(self) -> bool:
@@ -184,16 +184,21 @@ def _gaps_are_worth_filling(model: LatentModel) -> bool:
     rows, nodes = model.projector.shape
     width = model.selection.shape[1]
     count = (len(gaps.rows) + gaps.cells) / 2
-    if count > settings.MOST_GAPS or count * (rows + 5 * nodes) > settings.MOST_GAP_CELLS:
+    if (
+        count > settings.MOST_GAPS
+        or count * (rows + settings.ARRAYS_PER_NODE * nodes) > settings.MOST_GAP_CELLS
+    ):
         return False
     if count == 0:
         return True
-    filling = width * count * (settings.GAP_OPERATIONS * (nodes + 4000) + width * count * rows / 7)
+    of_columns = settings.GAP_OPERATIONS * (nodes + settings.GAP_OVERHEAD_NODES)
+    of_scores = width * count * rows / settings.GAP_SCORING_SPEED
+    filling = width * count * (of_columns + of_scores)
     if not _can_be_tabulated(model, len(gaps.rows)):
         filling *= settings.UNTABULATED_GAP_COST
     factor = min(dense.factor_operations(model), sparse.factor_operations(model))
     # Few rows leave theta uncertain, and the general solver then needs many more solutions.
-    return filling < settings.GENERAL_OPERATIONS * (1 + 500 / rows) + factor
+    return filling < settings.GENERAL_OPERATIONS * (1 + settings.FEW_ROWS / rows) + factor
 
 
 def _effects_decouple(model: LatentModel) -> bool:
@@ -223,85 +228,3 @@ def _has_few_rows(model: LatentModel) -> bool:
     rows, nodes = model.projector.shape
     few = rows <= min(nodes, settings.MOST_SPECTRAL_ROWS)
     return few and rows**3 <= settings.SPECTRAL_WORK_PER_NODE * nodes
-
-
-def _table_budget(model: LatentModel) -> Budget:
-    """Return the budget of a fit whose table is both its surface and its mixer."""
-    size = model.hyper.size
-    weighing, mixing = table_work(model)
-    most_points = int(_affordable(weighing, settings.TABLE_POINTS))
-    most_mixed = _power_of_two(_affordable(mixing, settings.TABLE_MIXED))
-    first_mixed = np.clip(
-        settings.TABLE_FIRST_SCORED / len(model.rows), *settings.TABLE_FIRST_MIXED
-    )
-    is_ample = most_points >= settings.TABLE_POINTS.enough
-    return Budget(
-        matched_points=max(4 * size, 32) if is_ample else 2 * size + 4,
-        tolerated_mismatch=settings.MISMATCH_POINTS / most_points,
-        first_round=min(settings.TABLE_FIRST_ROUND, _power_of_two(most_points / 8)),
-        most_points=most_points,
-        aims=settings.AIMS_FOR_FEW,
-        first_mixed=min(_power_of_two(first_mixed), most_mixed),
-        most_mixed=most_mixed,
-        least_points=settings.TABLE_LEAST_POINTS,
-        points_per_mixed=8,
-        tight_waic_aim=True,
-    )
-
-
-def table_work(model: LatentModel) -> tuple[float, float]:
-    """Estimate the work of weighing one theta on a table, and of mixing it.
-
-    Each has a share that grows with the parts, and a share of dense algebra on the terms.
-    """
-    rows, parts = model.rows.values.shape
-    terms, width, coefficients = model.selection.shape
-    regressions = width * terms * (terms + width) * (terms + 100)
-    factor = coefficients**2 * (coefficients + 10 * width)
-    weighing = parts**2.5 + (regressions + factor) / settings.TABLE_DENSE_SPEED
-    couplings = (width * terms) ** 2
-    mixing = rows * parts**2 + couplings * (2 + rows / settings.TABLE_COUPLING_SPEED)
-    return weighing, mixing
-
-
-def _affordable(work: float, allowance: Allowance) -> float:
-    """Return how many points of this much work an allowance buys."""
-    least = np.clip(allowance.most_work / work, allowance.least, allowance.enough)
-    return float(np.clip(allowance.work / work, least, allowance.most))
-
-
-def _solver_budget(operations: float, size: int) -> Budget:
-    """Return the budget for `size` hyperparameters, if a solution takes so many operations."""
-    affordable = settings.SOLVER_OPERATIONS / operations
-    least, most = settings.SOLVER_MIXED
-    # The sample and the mixture both need more points as the hyperparameters grow in number.
-    size_factor = max(size / settings.PLAIN_SIZE, 1) if size <= settings.MOST_FOR_IMPORTANCE else 1
-    most_mixed = _power_of_two(size_factor * affordable / 4, 4 * least, most)
-    first_mixed = max(most_mixed / settings.GROWTH, 2 * size + 2)
-    return Budget(
-        matched_points=2 * max(size, 3, int(min(affordable / 25, settings.MOST_MATCHED_PAIRS))),
-        tolerated_mismatch=float(
-            np.clip(settings.MISMATCH_POINTS / affordable, *settings.MISMATCH)
-        ),
-        first_round=_power_of_two(8 * size, 32, 128),
-        least_points=0,
-        most_points=int(np.clip(size_factor * affordable, *settings.SOLVER_POINTS)),
-        aims=settings.AIMS_FOR_FEW,
-        first_mixed=_power_of_two(first_mixed, least, most_mixed),
-        most_mixed=most_mixed,
-        points_per_mixed=2,
-    )
-
-
-def _with_solver_mixing(solver_budget: Budget, table_budget: Budget) -> Budget:
-    """Return the budget of a fit that samples on its table, but mixes with its solver."""
-    return table_budget._replace(
-        first_mixed=solver_budget.first_mixed,
-        most_mixed=solver_budget.most_mixed,
-        tight_waic_aim=solver_budget.tight_waic_aim,
-    )
-
-
-def _power_of_two(count: float, least: int = 1, most: float = np.inf) -> int:
-    """Round up to a power of two, which quasi-random points need, within limits."""
-    return int(np.clip(1 << int(np.ceil(np.log2(max(count, 1)))), least, most))

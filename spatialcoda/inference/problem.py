@@ -142,18 +142,18 @@ class LatentModel:
         return np.arange(len(self.rows)) % stride == 0
 
     @cached_property
-    def greatest_leverage(self) -> float:
-        """The greatest leverage of a row, in a least-squares fit to the rows that have some part.
+    def leverages(self) -> np.ndarray:
+        """Each row's greatest leverage, in a least-squares fit to the rows that have some part.
 
         It is one if a level has only one such row. A row without the part counts as if it had it.
         """
-        greatest = 0.0
+        greatest = np.zeros(len(self.rows))
         columns = np.linalg.qr(self.covariates)[0]
         for has_part in {mask.tobytes(): mask for mask in self.rows.not_missing.T}.values():
             gram = columns[has_part].T @ columns[has_part] + _RIDGE * np.eye(columns.shape[1])
             variances = (columns @ np.linalg.inv(gram) * columns).sum(axis=1)
             leverages = np.where(has_part, variances, variances / (1 + variances))
-            greatest = max(greatest, float(leverages.max()))
+            greatest = np.maximum(greatest, leverages)
         return greatest
 
     @cached_property

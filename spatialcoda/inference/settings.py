@@ -70,15 +70,22 @@ class Allowance(NamedTuple):
 # of those count (mechanisms.py, surveys.py).
 MOST_FOR_IMPORTANCE = 16
 LEAST_EFFECTIVE_POINTS = 80
-# Each gap adds a dense column to the decoupled solver. It costs so many operations for each node
-# and coordinate, or so many times more off the table. The general solver is charged the last
-# number beside its factor. The two then take about equally long where one gives way (surveys.py).
+# With these numbers, the decoupled and the general solver take about equally long where gaps make
+# one give way to the other (surveys.py). Each gap adds a dense column, which costs so many
+# operations for each coordinate and node, as if there were so many more nodes.
 GAP_OPERATIONS = 300
+GAP_OVERHEAD_NODES = 4000
+# Scoring the rows does so many operations in the time of one of those.
+GAP_SCORING_SPEED = 7
+# Off the table, a gap costs so many times more.
 UNTABULATED_GAP_COST = 3
+# The general solver is charged this beside its factor, and twice as much with so few rows.
 GENERAL_OPERATIONS = 3.6e8
-# Memory limits the gaps that are filled: in number, and times the rows and the nodes' arrays.
+FEW_ROWS = 500
+# Memory limits the gaps that are filled. Each takes an array on the rows, and so many on the nodes.
 MOST_GAPS = 500
 MOST_GAP_CELLS = 1e8
+ARRAYS_PER_NODE = 5
 # So many rows with gaps leave a mesh's budget as it is (surveys.py).
 FREE_ROWS_WITH_GAPS = 250
 # A table holds a number for each node, column and lattice point. Up to so many nodes times columns,
@@ -91,6 +98,11 @@ SPECTRAL_WORK_PER_NODE = 12_000
 # A table cannot score a row whose terms alone give it more leverage than this: what the other
 # rows say of it is then a smaller difference than the table's error (sweep.py).
 MOST_TABULATED_LEVERAGE = 0.95
+# Above this leverage a row is lone: only the coefficients' prior predicts it. The solver scores it
+# at so many points over the number of rows, within these limits.
+LONE_LEVERAGE = 1 - 1e-6
+PATCHED_SCORES = 2000
+PATCHED_POINTS = (8, 64)
 # A table's spacing is halved at most so many times, before it is given up (accuracy.py).
 FINEST_TABLE = 2
 # Below this step from mode to mean, in sds, no variational correction is made (counts.py).

@@ -191,6 +191,31 @@ def test_a_levels_only_row_is_scored_by_the_solver():
     assert "integration='mode' flatters 1" in sc.compare([fit, at_mode]).remarks
 
 
+@pytest.mark.parametrize("feature", ["lone level", "far covariate", "level without a part"])
+@expects("Some parts are missing")
+def test_rows_that_the_table_cannot_score_against_the_solver(feature):
+    data = simulate(30)
+    if feature == "lone level":
+        data.loc[7, "group"] = "alone"
+    elif feature == "far covariate":
+        data.loc[7, "u"] = 40
+    else:
+        data.loc[data.group == "q", "a"] = np.nan
+    latent = sc.Model.of_type("VIII", "a + b + c ~ group + u", data, field=FIELD).latent
+    plan, (mode, *_) = Search.of(latent, no_tick)
+    thetas = mode.theta + 0.2 * np.random.default_rng(0).normal(size=(200, len(mode.theta)))
+    weights = np.full((1, 200), 1 / 200)
+    mixer, by_solutions = plan.mixer(mode, None), SolverMixer(plan.solver)
+    with numerical_work():
+        ours, exact = (one.mix(thetas, weights, no_tick) for one in (mixer, by_solutions))
+    assert np.isfinite(ours.replicates.waic).all()
+    assert isinstance(mixer, SolverMixer) == (feature == "far covariate")
+    for name in ("mean", "variance", "predictive", "left_out"):
+        errors = getattr(ours.scores, name) - getattr(exact.scores, name)
+        # This is the aim for the error of a mean score.
+        assert abs(errors.mean()) < 0.003, name
+
+
 @pytest.mark.parametrize("seed", [0, 1])
 def test_the_left_out_score_of_twenty_binary_rows_against_quadrature(seed):
     rng = np.random.default_rng(seed)

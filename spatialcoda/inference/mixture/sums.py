@@ -132,7 +132,8 @@ class Sums(NamedTuple):
             left_out_covariance=(self.left_out_square - products_of_means).T,
         )
         replicates = Replicates(
-            waic=2 * (variance - predictive).sum(axis=1),
+            # A row that a table cannot score is patched, and adds nothing to the error.
+            waic=2 * np.nansum(variance - predictive, axis=1),
             left_out=left_out,
             means=(self.eta_mean / self.weight[..., None]).mT,
             left_out_points=left_out_points,
