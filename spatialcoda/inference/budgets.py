@@ -91,6 +91,15 @@ def mixing_as(solver_budget: Budget, table_budget: Budget) -> Budget:
     )
 
 
+def for_new_rows(budget: Budget, fitted_rows: int) -> Budget:
+    """Adapt a budget to held-out rows. Their scores are plain means, and need fewer points."""
+    most = _power_of_two(settings.HELD_OUT_SCORES / fitted_rows, settings.LEAST_HELD_OUT_MIXED)
+    first = most // settings.GROWTH
+    return budget._replace(
+        first_mixed=min(budget.first_mixed, first), most_mixed=min(budget.most_mixed, most)
+    )
+
+
 def for_chains(budget: Budget) -> Budget:
     """Adapt a budget to Hamiltonian Monte Carlo, whose points are gradients."""
     most_points = int(np.clip(budget.most_points, *settings.HAMILTONIAN_POINTS))

@@ -10,6 +10,7 @@ from spatialcoda.inference import settings
 from spatialcoda.inference.budgets import table_work
 from spatialcoda.inference.latent.dense.solver import DenseLaplace
 from spatialcoda.inference.plan import Plan
+from spatialcoda.inference.settings import Budget
 from spatialcoda.runtime.threads import available_threads
 
 # One core does so many of a solver's operations in a second, for a solution with its gradient.
@@ -39,9 +40,16 @@ class Forecast(NamedTuple):
     node_share: float
 
     @classmethod
-    def of(cls, plan: Plan, method: str) -> "Forecast":
-        """Forecast a fit with this method of integration."""
-        forecast = _on_a_table(plan) if plan.tabulated else _by_solutions(plan)
+    def of(cls, plan: Plan, method: str, *, holds_out: bool = False) -> "Forecast":
+        """Forecast a fit with this method of integration, which may score held-out rows."""
+        budget = plan.budget(holds_out=holds_out)
+        forecast = _on_a_table(plan, budget) if plan.tabulated else _by_solutions(plan, budget)
+        if not (plan.tabulated and plan.mixes_on_table(holds_out=holds_out)):
+            mixed = (budget.first_mixed + budget.most_mixed) / 2
+            seconds = _MIXED * mixed * plan.solver.operations / _OPERATIONS_PER_SECOND
+            forecast = forecast._replace(
+                integration=forecast.integration + seconds / _threads(plan)
+            )
         multiple = {"mode": 0, "auto": 1, "precise": _PRECISE}[method]
         # Even at the mode, one point is mixed.
         at_the_mode = _MIXED * plan.solver.operations / _OPERATIONS_PER_SECOND
@@ -53,9 +61,8 @@ class Forecast(NamedTuple):
         return self.search + self.polish + self.integration
 
 
-def best_shortcut(plan: Plan, method: str) -> str:
+def best_shortcut(plan: Plan, method: str, forecast: Forecast) -> str:
     """Name the change that would shorten a fit most, with its gain."""
-    forecast = Forecast.of(plan, method)
     gains = {}
     if method != "mode":
         gains["integration='mode'"] = forecast.total / Forecast.of(plan, "mode").total
@@ -68,8 +75,16 @@ def best_shortcut(plan: Plan, method: str) -> str:
     return f"It would be about {gains[best]:.0f} times quicker with {best}."
 
 
-def _by_solutions(plan: Plan) -> Forecast:
-    model, budget, threads = plan.model, plan.budget(), available_threads()
+def _threads(plan: Plan) -> int:
+    """Return how many solutions run side by side."""
+    return (
+        available_threads() if plan.solver.operations >= settings.LEAST_THREADED_OPERATIONS else 1
+    )
+
+
+def _by_solutions(plan: Plan, budget: Budget) -> Forecast:
+    """Forecast all but the mixture."""
+    model, threads = plan.model, _threads(plan)
     size = model.hyper.size
     operations = plan.solver.operations
     gradient = operations / _OPERATIONS_PER_SECOND
@@ -79,21 +94,18 @@ def _by_solutions(plan: Plan) -> Forecast:
         sampled = budget.matched_points
     else:
         sampled = budget.matched_points + _VALUE * budget.most_points
-    mixed = _MIXED * (budget.first_mixed + budget.most_mixed) / 2
-    if operations < settings.LEAST_THREADED_OPERATIONS:
-        threads = 1
     # Each of a solution's rounds also reads the rows.
     row_share = 2 * model.likelihood.operations(model.rows) / operations
     return Forecast(
         search=gradient * (_CLIMB_GRADIENTS + size),
         polish=gradient * (_CLIMB_GRADIENTS + size) / threads,
-        integration=gradient * (sampled + mixed) / threads,
+        integration=gradient * sampled / threads,
         node_share=0 if isinstance(plan.solver, DenseLaplace) else max(1 - row_share, 0),
     )
 
 
-def _on_a_table(plan: Plan) -> Forecast:
-    model, budget, threads = plan.model, plan.budget(), available_threads()
+def _on_a_table(plan: Plan, budget: Budget) -> Forecast:
+    model, threads = plan.model, available_threads()
     size = model.hyper.size
     weighing, mixing = table_work(plan.tabulated.exact.model if plan.tabulated else model)
     value = weighing * _WEIGHING_SECONDS

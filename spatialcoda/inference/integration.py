@@ -134,7 +134,7 @@ def integrate(
 
     With rows `held_out`, the scores are theirs. A failure raises `LinAlgError`.
     """
-    budget = plan.budget(held_out)
+    budget = plan.budget(holds_out=held_out is not None)
     samples = plan.sampler(plan.surface(tick), modes, budget, rng)
     mixer = plan.mixer(modes[0].point, held_out)
     sample, count = next(samples), budget.first_mixed

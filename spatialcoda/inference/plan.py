@@ -58,7 +58,7 @@ class Plan:
     def mixer(self, near: Point, held_out: LatentModel | None) -> Mixer:
         """Return the table if it can score the rows, or else the solver as a mixer."""
         by_solutions = SolverMixer(self.solver, near, held_out)
-        if self.tabulated is None or not self._table_can_score(held_out):
+        if self.tabulated is None or not self.mixes_on_table(holds_out=held_out is not None):
             return by_solutions
         is_lone = self.model.leverages > settings.LONE_LEVERAGE
         return (
@@ -70,14 +70,16 @@ class Plan:
         """Return the sampler that suits the number of hyperparameters."""
         return hamiltonian_samples if self.uses_chains else importance_samples
 
-    def budget(self, held_out: LatentModel | None = None) -> Budget:
+    def budget(self, *, holds_out: bool = False) -> Budget:
         """Return what the integration may spend, with this surface, mixer and sampler."""
         budget = budgets.for_a_solver(self.solver.operations, self.model.hyper.size)
         if self.tabulated:
             on_table = budgets.for_a_table(self.tabulated.exact.model)
-            budget = (
-                on_table if self._table_can_score(held_out) else budgets.mixing_as(budget, on_table)
-            )
+            if not self.mixes_on_table(holds_out=holds_out):
+                on_table = budgets.mixing_as(budget, on_table)
+            budget = on_table
+        if holds_out:
+            budget = budgets.for_new_rows(budget, len(self.model.rows))
         return budgets.for_chains(budget) if self.uses_chains else budget
 
     @property
@@ -131,11 +133,11 @@ class Plan:
             return replace(self, needs_chains=True)
         return Plan(self.solver, needs_chains=True)
 
-    def _table_can_score(self, held_out: LatentModel | None) -> bool:
-        """The table scores only its own rows. One of high leverage is patched if it is lone."""
+    def mixes_on_table(self, *, holds_out: bool) -> bool:
+        """A table scores only its own rows. One of high leverage is patched if it is lone."""
         leverages = self.model.leverages
         is_high = leverages > settings.MOST_TABULATED_LEVERAGE
-        return held_out is None and bool((leverages[is_high] > settings.LONE_LEVERAGE).all())
+        return not holds_out and bool((leverages[is_high] > settings.LONE_LEVERAGE).all())
 
     @property
     def _has_many_hyperparameters(self) -> bool:

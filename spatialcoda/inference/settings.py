@@ -139,6 +139,10 @@ SOLVER_OPERATIONS = 6e10
 PLAIN_SIZE = 4
 SOLVER_POINTS = (190, 1900)
 SOLVER_MIXED = (8, 512)
+# Held-out rows are scored at so many points over the number of fitted rows, or at the second number
+# if that is more. With 30 rows, 128 points moved a fold's log score by 0.008.
+HELD_OUT_SCORES = 16_000
+LEAST_HELD_OUT_MIXED = 64
 # Score matching takes the gradients at so many mirrored pairs of points, if they are affordable.
 MOST_MATCHED_PAIRS = 16
 # The chains' gradients are spent in so many rounds, of which the first is the warm-up. They give

@@ -35,8 +35,9 @@ _OVERRUN = 0.3
 class _Timetable:
     """The timetable of some fits, which threads may run side by side."""
 
-    def __init__(self, method: str, fits: int) -> None:
+    def __init__(self, method: str, fits: int, holds_out: bool) -> None:
         self._method = method
+        self._holds_out = holds_out
         self._fits = self._waiting_fits = fits
         self._lock = threading.Lock()
         self._words = "planning"
@@ -47,7 +48,7 @@ class _Timetable:
 
     def begin(self, stage: Stage, plan: Plan) -> float:
         """Note that a stage begins, and return its forecast."""
-        forecast = Forecast.of(plan, self._method)
+        forecast = Forecast.of(plan, self._method, holds_out=self._holds_out)
         seconds = {
             "search": forecast.search,
             "polish": forecast.polish,
@@ -63,7 +64,7 @@ class _Timetable:
                 self._waiting_fits = max(self._waiting_fits - 1, 0)
                 self._ahead += self._per_fit
         if stage == "search":
-            self._warn_if_long(self._fits * forecast.total, plan)
+            self._warn_if_long(forecast, plan)
         return seconds[stage]
 
     def end(self, forecast_seconds: float) -> None:
@@ -80,19 +81,23 @@ class _Timetable:
         left = pace * (self._ahead + self._waiting_fits * self._per_fit) - running
         return f"{self._words}, about {_duration(max(left, _OVERRUN * running))} left"
 
-    def _warn_if_long(self, seconds: float, plan: Plan) -> None:
+    def _warn_if_long(self, forecast: Forecast, plan: Plan) -> None:
+        seconds = self._fits * forecast.total
         if seconds > _LONG_SECONDS and not self._has_warned:
             self._has_warned = True
-            warn(f"This will take about {_duration(seconds)}. {best_shortcut(plan, self._method)}")
+            shortcut = best_shortcut(plan, self._method, forecast)
+            warn(f"This will take about {_duration(seconds)}. {shortcut}")
 
 
 _current: ContextVar[_Timetable | None] = ContextVar("timetable", default=None)
 
 
 @contextmanager
-def timetable(show: bool | None, label: str, method: str, fits: int = 1) -> Iterator[Tick]:
+def timetable(
+    show: bool | None, label: str, method: str, fits: int = 1, *, holds_out: bool = False
+) -> Iterator[Tick]:
     """Keep a timetable for so many fits, and yield the tick of a progress bar that shows it."""
-    table = _Timetable(method, fits)
+    table = _Timetable(method, fits, holds_out)
     token = _current.set(table)
     try:
         with progress_bar(show, label, status=table.status) as tick:

@@ -203,6 +203,7 @@ def _peak(m: np.ndarray, s: np.ndarray) -> tuple[float, float, float]:
     for _ in range(_NEWTON_STEPS):
         log_height, slope, curvature = -peak * peak / 2, -peak, 1.0
         for c in range(len(m)):
+            # A literal `True` would have Numba compile a second version.
             log_cdf, first, second = _log_cdf((m[c] - peak) / s[c], len(m) > 0)
             log_height += log_cdf
             slope -= first / s[c]

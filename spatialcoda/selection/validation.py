@@ -74,7 +74,10 @@ def cross_validate(
     check_level(level)
     names, fold_splits = splits(whole, folds, block_size, groups, np.random.default_rng(rng))
 
-    with numerical_work(), timetable(progress, "Cross-validating", integration, len(names)) as tick:
+    with (
+        numerical_work(),
+        timetable(progress, "Cross-validating", integration, len(names), holds_out=True) as tick,
+    ):
         # A fit's mesh has been adapted already.
         latent = whole.latent if isinstance(model, Fit) else adapt_mesh(whole, tick)[0].latent
         # A progress bar cannot be sent to another process.

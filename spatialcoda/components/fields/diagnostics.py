@@ -50,7 +50,7 @@ def range_problems(
         problems.append(
             f"The mesh is too coarse for the range, {rounded(short_range)}: the budget left it "
             f"{len(mesh.vertices):,} vertices, with edges of up to {rounded(edge_at_budget)}. "
-            "The range is then too long, and maps are too smooth. For a slower fit, build a "
+            "The range may then be too long, and maps too smooth. For a slower fit, build a "
             f"finer mesh with max_edge={rounded(short_range / ENOUGH_EDGES)}."
         )
     if long_range > LONGEST_RANGE * diameter:

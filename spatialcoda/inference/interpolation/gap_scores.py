@@ -1,9 +1,9 @@
 """The table's scores for rows with gaps, in the symbols of `scores` and `closed_forms`.
 
 A row with gaps is first scored as if those held their posterior means. The columns of C say how
-the g gaps move the row. Integrating them out takes away from a precision P the part along C:
+the m gaps move the row. Integrating them out takes away from a precision P the part along C:
 
-    P ← P − P C (CᵀPC)⁻¹ CᵀP,    and a log density gains (g log 2π − log det CᵀPC) / 2.
+    P ← P − P C (CᵀPC)⁻¹ CᵀP,    and a log density gains (m log 2π − log det CᵀPC) / 2.
 
 That serves both Λ and the noise's precision I, whose difference is V.
 """

@@ -65,13 +65,21 @@ def _moments_without(row: int, solution: LaplaceSolution) -> tuple[np.ndarray, n
     model = solution.model
     is_other = np.arange(len(model.rows)) != row
     other_terms_at = model.likelihood.terms_given(model.rows.take(is_other), solution.joint.psi)
+    # The other rows keep their variational correction, as they have it in the cavity.
+    correction = solution.solver.correction
+    if correction is not None:
+        correction = correction._replace(
+            score=correction.score * is_other[:, None],
+            curvature=correction.curvature * is_other[:, None, None],
+        )
 
     def terms_at(eta: np.ndarray) -> RowTerms:
         score, curvature = np.zeros_like(eta), np.zeros((*eta.shape, eta.shape[1]))
         value, score[is_other], curvature[is_other] = other_terms_at(eta[is_other])
-        return RowTerms(value, score, curvature)
+        terms = RowTerms(value, score, curvature)
+        return terms if correction is None else correction.added_to(terms, eta)
 
-    others = solution.solver.corrected(None).solve_with(terms_at, solution.theta, solution)
+    others = solution.solver.corrected(correction).solve_with(terms_at, solution.theta, solution)
     mean = others.mean_with(np.where(is_other[:, None], others.bounded_skew, 0))
     return others.joint.predictors(mean)[row], others.row_covariance[row]
 

@@ -1,6 +1,7 @@
 """Kriging takes moments from the row spaces back to the nodes, in the symbols of `row_space`.
 
-Let v = OᵀF hold an effect's values in its row space. Given the structure's theta,
+The predictors are X B + A F, as in `problem`. Let v = OᵀF hold an effect's values in its row space.
+Given the structure's theta,
 
     F = K v + e Lᵀ,    K = E R⁻¹,
 

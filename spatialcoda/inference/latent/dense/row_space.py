@@ -1,6 +1,7 @@
-"""The rows see a unit field u only in the row space of A, whose dimension r is N at most.
+"""The rows see a unit field u ~ N(0, Q⁻¹) only through the projector A, and so in A's row space.
 
-Let O hold an orthonormal basis of that space, and let R be the Cholesky factor of OᵀQ⁻¹O. Then
+That has a dimension r of N at most. Let O hold an orthonormal basis of it, and let R be the
+Cholesky factor of OᵀQ⁻¹O. Then
 
     Oᵀu = R z,    A u = (A O) R z,    u = E z + e,    E = Q⁻¹O R⁻ᵀ,
 
@@ -26,9 +27,9 @@ _NODES = 19
 
 
 class Whitened(NamedTuple):
-    """With Q = TTᵀ, this is the QR decomposition T⁻¹O = `orthonormal` Rᵀ at one theta."""
+    """With Q = CCᵀ, this is the QR decomposition C⁻¹O = `orthonormal` Rᵀ at one theta."""
 
-    prior: Cholesky  # T
+    prior: Cholesky  # C
     orthonormal: np.ndarray
     root: np.ndarray  # R
 
