@@ -7,10 +7,10 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 
 from spatialcoda.inference import settings
-from spatialcoda.inference.contracts import Point
+from spatialcoda.inference.contracts import Point, Surface
 from spatialcoda.inference.hyper.mode import FOR_THE_MODE, MAX_ITERATIONS, Climber, Mode
 from spatialcoda.inference.integration import Integral, at_the_mode, integrate, log_evidence
-from spatialcoda.inference.interpolation.refinement import refined
+from spatialcoda.inference.interpolation.refinement import is_accurate, refined
 from spatialcoda.inference.interpolation.table import EvidenceTable
 from spatialcoda.inference.latent.laplace import Laplace
 from spatialcoda.inference.latent.variational import Variational
@@ -149,16 +149,19 @@ def _polish(search: Search, method: str, tick: Tick, steps: int) -> tuple[Plan, 
             if not modes[0].failure:
                 return replace(plan, tabulated=tabulated), modes, error
 
+    stand_in = None
+    if method == "mode" and plan.tabulated and is_accurate(plan.tabulated, ends[0].theta):
+        stand_in = plan.tabulated
     plan = Plan(plan.solver)
     climber = Climber(plan.surface(tick), tick, steps)
 
-    def modes_from(ends: list[Point]) -> list[Mode]:
+    def modes_from(ends: list[Point], stand_in: Surface | None = None) -> list[Mode]:
         if method == "mode":
-            return [climber.polish(ends[0], FOR_THE_MODE)]
+            return [climber.polish(ends[0], FOR_THE_MODE, stand_in)]
         return climber.distinct_modes(ends)
 
     try:
-        return plan, modes_from(ends), 0.0
+        return plan, modes_from(ends, stand_in), 0.0
     except np.linalg.LinAlgError:
         # The table's search ended where the solver itself has no solution.
         return plan, modes_from(climber.search(plan.model)), 0.0

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
-from spatialcoda.runtime.threads import thread_map
+from spatialcoda.runtime.threads import batched_map
 
 # An interpolated function returns a number, or an array of them.
 Value = TypeVar("Value", bound=ArrayLike)
@@ -76,7 +76,7 @@ class Interpolant(Generic[Value]):
         centre = 2 * round(at / 2)
         if centre not in self._series_by_centre:
             try:
-                values = list(thread_map(self._function, centre + self._nodes))
+                values = batched_map(self._function, list(centre + self._nodes))
                 self._series_by_centre[centre] = np.stack(values, axis=-1) @ self._values_to_series
             except np.linalg.LinAlgError:
                 self._series_by_centre[centre] = None

@@ -1,10 +1,11 @@
 """Parallel work: maps over threads or executors, and limits on the libraries' own threads."""
 
+import math
 import os
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
@@ -22,6 +23,8 @@ Result = TypeVar("Result")
 
 # Each thread holds a factorisation, so their number bounds the memory.
 _MOST_THREADS = 8
+# A batch cannot be interrupted, so it holds at most so many items.
+_LONGEST_BATCH = 20
 # Users and schedulers set these to hold a process to some of the cores. The least one counts.
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -59,6 +62,15 @@ def thread_map(
     finally:
         # Not waiting lets Ctrl-C return at once.
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def batched_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Map over many quick items on threads. Handing out each alone would cost what threads save."""
+    threads = available_threads()
+    batch_count = threads * math.ceil(len(items) / threads / _LONGEST_BATCH)
+    batches = blocks(len(items), math.ceil(len(items) / max(batch_count, 1)))
+    by_batch = thread_map(lambda batch: list(map(function, items[batch])), batches, sys.maxsize)
+    return [result for results in by_batch for result in results]
 
 
 def executor_map(

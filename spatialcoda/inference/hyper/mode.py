@@ -117,14 +117,20 @@ class Climber(NamedTuple):
                 modes.append(mode)
         return modes
 
-    def polish(self, point: Point, tolerance: Tolerance) -> Mode:
-        """Measure the curvature, and use it to finish the climb."""
+    def polish(self, point: Point, tolerance: Tolerance, stand_in: Surface | None = None) -> Mode:
+        """Measure the curvature, and use it to finish the climb.
+
+        The first measurement is made on the `stand_in`, if there is such a cheaper surface.
+        """
         point = self.surface.at(point.theta, point)
         for attempt in range(_POLISH_ATTEMPTS):
-            curvature = self._curvature(point, _DIFFERENCE_STEP)
+            if attempt == 0 and stand_in is not None:
+                curvature = _curvature(stand_in, stand_in.at(point.theta), _DIFFERENCE_STEP)
+            else:
+                curvature = _curvature(self.surface, point, _DIFFERENCE_STEP)
             if attempt > 0:
                 # Beside a very stiff direction, one-sided differences can even get a sign wrong.
-                curvature = (curvature + self._curvature(point, -_DIFFERENCE_STEP)) / 2
+                curvature = (curvature + _curvature(self.surface, point, -_DIFFERENCE_STEP)) / 2
             eigenvalues, eigenvectors = np.linalg.eigh(curvature)
             covariance = _bounded_inverse(eigenvalues, eigenvectors, _LEAST_CURVATURE)
             was_near = point.gradient @ covariance @ point.gradient < tolerance.curvature_gain
@@ -156,11 +162,12 @@ class Climber(NamedTuple):
             reach=lambda move: np.abs(move).max() / _LONGEST_STEP,
         )
 
-    def _curvature(self, point: Point, length: float) -> np.ndarray:
-        """Return minus the Hessian, from differences of the gradient."""
-        thetas = point.theta + length * np.eye(len(point.theta))
-        rows = (point.gradient - self.surface.gradients(thetas, point)[1]) / length
-        return np.nan_to_num(rows + rows.T, posinf=0, neginf=0) / 2
+
+def _curvature(surface: Surface, point: Point, length: float) -> np.ndarray:
+    """Return minus the Hessian, from differences of the gradient."""
+    thetas = point.theta + length * np.eye(len(point.theta))
+    rows = (point.gradient - surface.gradients(thetas, point)[1]) / length
+    return np.nan_to_num(rows + rows.T, posinf=0, neginf=0) / 2
 
 
 def _bounded_inverse(eigenvalues: np.ndarray, eigenvectors: np.ndarray, least: float) -> np.ndarray:

@@ -71,7 +71,8 @@ class _FieldMeans(NamedTuple):
         fields = self.dual_basis @ decoupled.reshape(count, active, -1)
         fields = fields.reshape(count, width * len(nodes), -1)
         fields[..., 0] -= weights @ fields[..., 0]
-        return np.hstack(fields * np.sqrt(weights)[:, None, None])
+        fields *= np.sqrt(weights)[:, None, None]
+        return fields.swapaxes(0, 1).reshape(width * len(nodes), -1)
 
 
 def mixed_moments(

@@ -29,6 +29,12 @@ def refined(tabulated: Tabulated, theta: np.ndarray) -> tuple[Tabulated | None, 
     return None, 0.0
 
 
+def is_accurate(tabulated: Tabulated, theta: np.ndarray) -> bool:
+    """Say whether the table, as it is, agrees with the solver at one point."""
+    tolerance = settings.table_tolerance(tabulated.exact.model.rows.values.size)
+    return interpolation_error(tabulated, [theta]) < tolerance
+
+
 def interpolation_error(tabulated: Tabulated, thetas: Sequence[np.ndarray]) -> float:
     """Return the largest error of the log posterior at these points, against the exact solver."""
     try:

@@ -22,7 +22,7 @@ from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.linalg import Cholesky
 from spatialcoda.numerics.batches import cholesky
 from spatialcoda.numerics.lattice import Stencils, stencils
-from spatialcoda.runtime.threads import thread_map
+from spatialcoda.runtime.threads import batched_map
 
 # The table reaches this far in the structure's theta, on either side of zero.
 _LARGEST_THETA = 12.0
@@ -156,8 +156,12 @@ class EvidenceTable:
     def node_moments(self, lattice_points: list[LatticePoint]) -> NodeMoments:
         """Return the field's moments at each lattice point."""
         moments = self._empty_moments(len(lattice_points))
-        for index, at_point in enumerate(thread_map(self._moments_at, lattice_points, waiting=4)):
+
+        def fill(index: int) -> None:
+            at_point = self._moments_at(lattice_points[index])
             moments.means[index], moments.covariances[index] = at_point
+
+        batched_map(fill, range(len(lattice_points)))
         return moments
 
     def inverse_at_rows(
@@ -186,7 +190,7 @@ class EvidenceTable:
 
     def _compute_evidence(self, lattice_points: list[LatticePoint]) -> np.ndarray:
         """Compute the rows of `evidence` for lattice points that are not yet cached."""
-        results = thread_map(self._evidence_at, lattice_points, waiting=8)
+        results = batched_map(self._evidence_at, lattice_points)
         log_determinants, grams = zip(*results, strict=True)
         return self._packed(np.array(log_determinants), np.array(grams))
 
