@@ -57,7 +57,7 @@ class _FieldMeans(NamedTuple):
 
         def of_predictor(loadings: np.ndarray) -> np.ndarray:
             # The sum is taken on the lattice first, so that the nodes enter one product only.
-            on_lattice = self.interpolator.multiply(loadings.reshape(-1, 1)).T @ residuals
+            on_lattice = self.interpolator.multiply(loadings.reshape(-1, 1)).T.tocsr() @ residuals
             return flat_means @ on_lattice.reshape(lattice_size * rank, -1)
 
         return np.stack(list(thread_map(of_predictor, self.dual_basis.swapaxes(0, 1))), axis=1)

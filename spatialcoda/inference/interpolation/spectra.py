@@ -85,7 +85,8 @@ class Spectra(EvidenceTable):
 
     def node_moments(self, lattice_points: list[LatticePoint]) -> NodeMoments:
         """Return the field's moments, from one sparse factor for each line."""
-        moments = self._empty_moments(len(lattice_points))
+        count, links = len(lattice_points), len(self.solver.link_indices)
+        moments = NodeMoments(np.empty((count, *self._projected.T.shape)), np.empty((count, links)))
         lines = _lines(lattice_points)
         ends = np.cumsum([len(line.signal_to_noise) for line in lines])
 

@@ -16,7 +16,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.linalg import Cholesky
@@ -155,13 +154,19 @@ class EvidenceTable:
 
     def node_moments(self, lattice_points: list[LatticePoint]) -> NodeMoments:
         """Return the field's moments at each lattice point."""
-        moments = self._empty_moments(len(lattice_points))
+        count = len(lattice_points)
+        nodes, rank = self._projected.shape
+        # In memory each node's numbers lie together, since the rows read a few nodes each.
+        moments = NodeMoments(
+            np.empty((nodes, count, rank)).transpose(1, 2, 0),
+            np.empty((len(self.solver.link_indices), count)).T,
+        )
 
         def fill(index: int) -> None:
             at_point = self._moments_at(lattice_points[index])
             moments.means[index], moments.covariances[index] = at_point
 
-        batched_map(fill, range(len(lattice_points)))
+        batched_map(fill, range(count))
         return moments
 
     def inverse_at_rows(
@@ -178,15 +183,11 @@ class EvidenceTable:
         def at_rows(rows: slice) -> tuple[np.ndarray, np.ndarray]:
             projector = model.projector[rows]
             orthonormal = self.orthonormal[rows]
-            smoothed = _times_transpose(flat_means, projector).reshape(-1, *orthonormal.T.shape)
-            leverages = _times_transpose(covariances, model.links.pairs(projector))
+            smoothed = (projector @ flat_means.T).T.reshape(-1, *orthonormal.T.shape)
+            leverages = (model.links.pairs(projector) @ covariances.T).T
             return 1 - leverages, orthonormal.T - smoothed
 
         return at_rows
-
-    def _empty_moments(self, count: int) -> NodeMoments:
-        links = len(self.solver.link_indices)
-        return NodeMoments(np.empty((count, *self._projected.T.shape)), np.empty((count, links)))
 
     def _compute_evidence(self, lattice_points: list[LatticePoint]) -> np.ndarray:
         """Compute the rows of `evidence` for lattice points that are not yet cached."""
@@ -254,13 +255,6 @@ class EvidenceTable:
         columns = (self.reduced.T @ (roots / diagonals[:, None])).reshape(len(roots), -1)
         log_determinants = np.where(valid, log_determinants, np.nan)
         return np.column_stack([log_determinants, np.log(diagonals), columns])
-
-
-def _times_transpose(dense: np.ndarray, matrix: sparse.csr_array) -> np.ndarray:
-    """Return dense × matrixᵀ. SciPy would copy all the columns, though few are used."""
-    used, positions = np.unique(matrix.indices, return_inverse=True)
-    narrow = sparse.csr_array((matrix.data, positions, matrix.indptr), (matrix.shape[0], len(used)))
-    return (narrow @ dense.T[used]).T
 
 
 def _orthonormal_basis(columns: np.ndarray) -> np.ndarray:
