@@ -1,14 +1,14 @@
 """The Cholesky factor L of one dense, positive definite matrix H = L Lᵀ.
 
 SciPy's wrappers of LAPACK hold the interpreter's lock, so threads could not factor side by side.
-The two costly routines are therefore called through their addresses.
+The costly routines are therefore called through their addresses.
 """
 
 import ctypes
 
 import numpy as np
 from numba.extending import get_cython_function_address
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from spatialcoda.runtime.caching import cached_property
 
@@ -22,6 +22,11 @@ _ROUTINES = {
     name: _Routine(get_cython_function_address("scipy.linalg.cython_lapack", name))
     for name in ("dpotrf", "dpotri")
 }
+# This takes three letters, the size, the matrix, its rows' length, a vector and its stride.
+_LETTERS = [ctypes.c_char_p] * 3
+_dtrsv = ctypes.CFUNCTYPE(None, *_LETTERS, *[_INTEGER, ctypes.c_void_p] * 2, _INTEGER)(
+    get_cython_function_address("scipy.linalg.cython_blas", "dtrsv")
+)
 
 
 class DenseCholesky:
@@ -41,7 +46,12 @@ class DenseCholesky:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """Return H⁻¹ times a vector."""
-        return blas.dtrsv(self._root.T, blas.dtrsv(self._root.T, right, trans=1))
+        solution = np.array(right, dtype=float).reshape(len(self._root))
+        size, stride = ctypes.c_int(len(solution)), ctypes.c_int(1)
+        root_at, solution_at = self._root.ctypes.data, solution.ctypes.data
+        for transposed in (b"T", b"N"):
+            _dtrsv(b"U", transposed, b"N", size, root_at, size, solution_at, stride)
+        return solution
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return `count` draws from N(0, H⁻¹), as columns."""
