@@ -1,4 +1,4 @@
-"""All 35 mite taxa on two spatial factors. It takes a few minutes.
+"""All 35 mite taxa on two spatial factors. It takes about a minute.
 
 Usage: factors.py mite.csv. The data are from Borcard and Legendre (1994), in vegan (GPL-2).
 """

@@ -56,7 +56,7 @@ def demo(options: Namespace) -> None:
     )
     if not is_cached():
         print(
-            "Compiling the sparse solver first. That takes some seconds, and only once.\n",
+            "Compiling the solver first. That takes some seconds, and only once.\n",
             flush=True,
         )
     fits = fit_types("cadmium + copper + lead + zinc ~ dist", meuse.sites)
