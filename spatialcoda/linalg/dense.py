@@ -23,10 +23,11 @@ _ROUTINES = {
     for name in ("dpotrf", "dpotri")
 }
 # This takes three letters, the size, the matrix, its rows' length, a vector and its stride.
-_LETTERS = [ctypes.c_char_p] * 3
-_dtrsv = ctypes.CFUNCTYPE(None, *_LETTERS, *[_INTEGER, ctypes.c_void_p] * 2, _INTEGER)(
-    get_cython_function_address("scipy.linalg.cython_blas", "dtrsv")
+_LETTER, _ARRAY = ctypes.c_char_p, ctypes.c_void_p
+_Substitution = ctypes.CFUNCTYPE(
+    None, _LETTER, _LETTER, _LETTER, _INTEGER, _ARRAY, _INTEGER, _ARRAY, _INTEGER
 )
+_dtrsv = _Substitution(get_cython_function_address("scipy.linalg.cython_blas", "dtrsv"))
 
 
 class DenseCholesky:
