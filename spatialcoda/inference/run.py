@@ -85,13 +85,14 @@ def infer(
                 integral = at_the_mode(plan, modes[0], held_out, tick)
         if method != "mode" and held_out is None and not modes[0].failure:
             with stage("mending", plan):
-                integral = _with_measured_cavities(integral, plan, modes[0], tick)
+                integral = _with_measured_cavities(integral, modes[0], tick)
                 integral = _with_refits(integral, tick, steps, rng)
         return posterior_of(integral, method, modes, variational, table_error)
 
 
-def _with_measured_cavities(integral: Integral, plan: Plan, mode: Mode, tick: Tick) -> Integral:
+def _with_measured_cavities(integral: Integral, mode: Mode, tick: Tick) -> Integral:
     """Mend the left-out scores of a small survey whose rows are not normal."""
+    plan = integral.plan
     if isinstance(plan.solver, Laplace) and plan.measured_cavities:
         with suppress(np.linalg.LinAlgError):
             errors = cavity_errors(plan.solver, mode.point, plan.measured_cavities, tick)

@@ -18,11 +18,10 @@ def refined(tabulated: Tabulated, theta: np.ndarray) -> tuple[Tabulated | None, 
     """
     offsets = _LARGEST_OFFSET * np.cos(2.0 * np.arange(len(theta)))
     thetas = [theta, theta + offsets]
-    tolerance = settings.table_tolerance(tabulated.exact.model.rows.values.size)
     for fineness in range(settings.FINEST_TABLE + 1):
         candidate = Tabulated(tabulated.exact, tabulated.gaps, tabulated.table, fineness)
         error = interpolation_error(candidate, thetas)
-        if error < tolerance:
+        if error < _tolerance(tabulated):
             return candidate, error
         if not np.isfinite(error):
             break
@@ -31,8 +30,11 @@ def refined(tabulated: Tabulated, theta: np.ndarray) -> tuple[Tabulated | None, 
 
 def is_accurate(tabulated: Tabulated, theta: np.ndarray) -> bool:
     """Say whether the table, as it is, agrees with the solver at one point."""
-    tolerance = settings.table_tolerance(tabulated.exact.model.rows.values.size)
-    return interpolation_error(tabulated, [theta]) < tolerance
+    return interpolation_error(tabulated, [theta]) < _tolerance(tabulated)
+
+
+def _tolerance(tabulated: Tabulated) -> float:
+    return settings.table_tolerance(tabulated.exact.model.rows.values.size)
 
 
 def interpolation_error(tabulated: Tabulated, thetas: Sequence[np.ndarray]) -> float:
