@@ -10,7 +10,7 @@ import numpy as np
 import shapely
 from pyproj import CRS
 
-from meshes import coordinates, outline
+from meshes import coordinates, outline, polygons
 from meshes.errors import MeshError
 from meshes.hints import Lengths, PointsLike, ShapesLike
 from meshes.mesh import Mesh
@@ -95,14 +95,13 @@ def build_mesh(
 def _checked_inputs(points: "PointsLike | None", boundary: "ShapesLike | None") -> _Inputs:
     """Return the input as arrays. If only the sites or the boundary have a CRS, both get it."""
     sites = np.empty((0, 2)) if points is None else coordinates.point_coordinates(points)
-    shapes = np.empty(0, dtype=object) if boundary is None else outline.boundary_shapes(boundary)
+    shapes = np.empty(0, dtype=object) if boundary is None else polygons.checked_shapes(boundary)
     if len(sites) + len(shapes) == 0:
         raise MeshError("A mesh needs points, a boundary or both.")
-    missing = np.flatnonzero(~np.isfinite(sites).all(axis=1))
-    if len(missing):
+    if points is not None and not np.isfinite(sites).all():
         raise MeshError(
-            f"{len(missing)} points have missing or infinite coordinates, at positions "
-            f"{missing[:5].tolist()}. Drop them first."
+            "The points have missing or infinite coordinates in "
+            f"{coordinates.describe_placeless(points, sites)}. Fill or drop those rows."
         )
     site_crs = coordinates.crs_of(points)
     shape_crs = coordinates.crs_of(boundary)
@@ -137,8 +136,8 @@ def _places_on_globe(inputs: _Inputs) -> np.ndarray:
     wgs84 = coordinates.as_crs(4326)
     sites = coordinates.reproject(inputs.sites, inputs.site_crs, wgs84)
     shapes = inputs.shapes
-    if len(shapes):
-        shapes = coordinates.reproject_shapes(shapes, inputs.shape_crs, wgs84)
+    if coordinates.needs_transform(inputs.shape_crs, wgs84):
+        shapes = polygons.in_crs(shapes, inputs.shape_crs, wgs84, sites)
     if coordinates.exceed_degrees(_sites_and_corners(sites, shapes)):
         raise MeshError("A sphere needs longitudes and latitudes, or coordinates with a CRS.")
     if len(sites):
@@ -166,7 +165,9 @@ def _mesh_plane(inputs: _Inputs, barrier: "ShapesLike | None", options: Options)
         area = _boundary_area(shapely.transform(shapes, scaled), scaled_sites[~is_remote], settings)
     else:
         area = _hull_area(snapped_sites[~is_remote])
-    land = shapely.transform(outline.land(barrier, inputs.site_crs, crs), scaled)
+    places = _sites_and_corners(sites, shapes)
+    land = polygons.region(barrier, inputs.site_crs, crs, places, "barrier")
+    land = shapely.transform(land, scaled)
     triangulation, vertex_sites = mesh_area(area, land, snapped_sites, is_remote, settings)
 
     vertices = triangulation.vertices * diameter + centre
@@ -194,7 +195,8 @@ def _projected(inputs: _Inputs, crs: CRS | None) -> tuple[np.ndarray, np.ndarray
         sites = coordinates.reproject(sites, site_crs, crs)
     if len(shapes):
         coordinates.report_reprojection("the boundary", shape_crs, crs)
-        shapes = coordinates.reproject_shapes(shapes, shape_crs, crs)
+        corners = coordinates.reproject(shapely.get_coordinates(shapes), shape_crs, crs)
+        shapes = polygons.in_crs(shapes, shape_crs, crs, sites if len(sites) else corners)
     if not (np.abs(_sites_and_corners(sites, shapes)) < _LARGEST_COORDINATE).all():
         raise MeshError("Some coordinates are far out of range. Check them and their CRS.")
     return sites, shapes

@@ -10,6 +10,7 @@ import shapely
 from pyproj import CRS, Geod, Transformer
 from pyproj.exceptions import CRSError, ProjError
 
+from meshes import longitudes
 from meshes.errors import MeshError, warn
 from meshes.hints import CRSLike, PointsLike
 
@@ -19,8 +20,6 @@ RADIUS = 6_371_008.8
 _WIDEST_DEGREES = 60.0
 # A CRS whose definition is shorter than this is quoted in full.
 _LONGEST_QUOTED_CRS = 90
-# Before shapes are transformed, their edges are cut to the shapes' extent over this.
-_SEGMENTS_ACROSS = 50
 
 # A remote place lies this many median distances out, past a gap of this ratio.
 _REMOTE_MEDIANS = 3.0
@@ -86,7 +85,8 @@ def unit_hint(source: CRS | None) -> str:
 def point_coordinates(points: PointsLike) -> np.ndarray:
     """Return N × 2 coordinates. Other shapes than points give their centroid, missing ones NaN."""
     if hasattr(points, "geometry"):
-        return _centroids(np.array(points.geometry.values, dtype=object))
+        shapes = np.array(points.geometry.values, dtype=object)
+        return _centroids(longitudes.in_one_piece(shapes) if in_degrees(crs_of(points)) else shapes)
     try:
         xy = np.asarray(points, dtype=float)
     except (TypeError, ValueError) as error:
@@ -94,6 +94,22 @@ def point_coordinates(points: PointsLike) -> np.ndarray:
     if xy.ndim != 2 or xy.shape[1] != 2:
         raise MeshError(f"Points must be N × 2 coordinates, not an array of shape {xy.shape}.")
     return xy
+
+
+def describe_placeless(points: PointsLike, xy: np.ndarray) -> str:
+    """Name the rows that lack coordinates, and any column from which those would have come."""
+    is_lost = ~np.isfinite(xy).all(axis=1)
+    labels = np.asarray(points.axes[0] if hasattr(points, "axes") else range(len(xy)))[is_lost]
+    text = f"row{'s' if len(labels) > 1 else ''} {', '.join(map(repr, labels[:6].tolist()))}"
+    if len(labels) > 6:
+        text += f" and {len(labels) - 6} more"
+    columns = points.select_dtypes("number").items() if hasattr(points, "select_dtypes") else []
+    for name, column in columns:
+        values = column.to_numpy(float, na_value=np.nan)
+        is_coordinate = (values[~is_lost, None] == xy[~is_lost]).all(axis=0).any()
+        if is_coordinate and np.isnan(values[is_lost]).any():
+            text += f"; {name!r} is empty there"
+    return text
 
 
 def on_sphere(degrees: np.ndarray) -> np.ndarray:
@@ -157,29 +173,15 @@ def in_lengths(xy: np.ndarray, crs: CRS | None) -> tuple[np.ndarray, str]:
 
 def report_reprojection(what: str, source: CRS | None, target: CRS | None) -> None:
     """Warn the user, if coordinates change their CRS."""
-    if _needs_transform(source, target):
+    if needs_transform(source, target):
         warn(f"Reprojected {what} from {describe_crs(source)} to {describe_crs(target)}.")
 
 
 def reproject(xy: np.ndarray, source: CRS | None, target: CRS | None) -> np.ndarray:
     """Transform N × 2 coordinates from one CRS to another."""
-    if not _needs_transform(source, target) or len(xy) == 0:
+    if not needs_transform(source, target) or len(xy) == 0:
         return xy
     return np.column_stack(_transformer(source, target).transform(xy[:, 0], xy[:, 1]))
-
-
-def reproject_shapes(shapes: np.ndarray, source: CRS | None, target: CRS | None) -> np.ndarray:
-    """Transform shapes, and add vertices so that long edges bend as they should."""
-    if not _needs_transform(source, target):
-        return shapes
-    sides = np.ptp(shapely.get_coordinates(shapes), axis=0)
-    may_cross_date_line = in_degrees(source) and sides[0] > 180
-    if not may_cross_date_line and sides.max() > 0:
-        # Segmentizing would discard one lobe of an invalid polygon.
-        valid = shapely.is_valid(shapes)
-        shapes = shapes.copy()
-        shapes[valid] = shapely.segmentize(shapes[valid], sides.max() / _SEGMENTS_ACROSS)
-    return shapely.transform(shapes, lambda xy: reproject(xy, source, target))
 
 
 def box_centre(points: np.ndarray) -> np.ndarray:
@@ -232,7 +234,10 @@ def stretch(xy: np.ndarray, crs: CRS | None) -> float:
         return 1.0
     # These are the ends of a unit step along x, and of one along y.
     step_ends = np.median(xy, axis=0) + np.array([[0, 0], [1, 0], [0, 0], [0, 1]])
-    end_degrees = reproject(step_ends, crs, crs.geodetic_crs).reshape(2, 4)
+    base = crs.geodetic_crs or crs
+    # The base's angles may be in grads.
+    degrees_per_unit = np.degrees(base.axis_info[0].unit_conversion_factor)
+    end_degrees = degrees_per_unit * reproject(step_ends, crs, base).reshape(2, 4)
     _, _, ground_metres = Geod(ellps="WGS84").inv(*end_degrees.T)
     factors = crs.axis_info[0].unit_conversion_factor / ground_metres
     worse = max(factors, key=lambda factor: abs(np.log(factor)))
@@ -256,7 +261,7 @@ def _longest_chord(points: np.ndarray, directions: np.ndarray) -> float:
     return float(np.linalg.norm(extremes[:, None] - extremes, axis=-1).max())
 
 
-def _needs_transform(source: CRS | None, target: CRS | None) -> bool:
+def needs_transform(source: CRS | None, target: CRS | None) -> bool:
     """Return whether the two CRS differ. Coordinates without a CRS are taken as they are."""
     return source is not None and target is not None and source != target
 

@@ -1,18 +1,15 @@
-"""Repair, widen and join polygons, so that their outlines are safe to triangulate.
+"""Widen and join polygons, so that their outlines are safe to triangulate.
 
-`boundary_shapes`, `made_valid` and `land` work in any unit. In the other functions, lengths are
-fractions of the data's diameter.
+Lengths are fractions of the data's diameter.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 import shapely
-from pyproj import CRS
 
-from meshes.coordinates import crs_of, reproject_shapes
 from meshes.errors import MeshError, warn
-from meshes.hints import ShapesLike
+from meshes.polygons import is_polygonal, made_valid
 from meshes.settings import SPACING
 
 # Outlines snap to this grid, so that rounding noise leaves no slivers.
@@ -45,49 +42,11 @@ class PlanarGraph(NamedTuple):
     holes: np.ndarray
 
 
-def boundary_shapes(boundary: ShapesLike) -> np.ndarray:
-    """Return the shapes that are not empty, or refuse a boundary that holds no polygon."""
-    shapes = _as_array(boundary)
-    if not shapely.is_valid_input(shapes).all():
-        raise MeshError("The boundary must be GeoPandas or shapely polygons.")
-    shapes = shapes[shapely.is_geometry(shapes) & ~shapely.is_empty(shapes)]
-    if not _is_polygonal(shapes).any():
-        raise MeshError("The boundary holds no polygon. Close its lines, or pass it as points.")
-    if not np.isfinite(shapely.get_coordinates(shapes)).all():
-        raise MeshError("The boundary has missing or infinite coordinates.")
-    return shapes
-
-
-def made_valid(shapes: np.ndarray) -> np.ndarray:
-    """Repair shapes that cross themselves. What an outline goes round twice stays inside."""
-    invalid = shapely.is_geometry(shapes) & ~shapely.is_valid(shapes)
-    if invalid.any():
-        # The reason ends with a place in brackets, which is left out.
-        reason = shapely.is_valid_reason(shapes[invalid][0]).partition("[")[0].lower()
-        warn(f"Repaired an invalid boundary ({reason}).")
-        shapes = shapes.copy()
-        shapes[invalid] = shapely.make_valid(shapes[invalid], method="structure")
-    return shapes
-
-
-def land(barrier: "ShapesLike | None", assumed: CRS | None, crs: CRS | None) -> shapely.Geometry:
-    """Return a barrier as one valid shape in `crs`, which is empty if there is no barrier.
-
-    A barrier that carries no CRS is taken to be in the `assumed` one.
-    """
-    if barrier is None or _is_blank(_as_array(barrier)):
-        return shapely.Polygon()
-    shapes = made_valid(boundary_shapes(barrier))
-    source = crs_of(barrier) or assumed
-    shapes = made_valid(reproject_shapes(shapes, source, crs))
-    return shapely.union_all(shapes[_is_polygonal(shapes)])
-
-
 def merged_area(shapes: np.ndarray) -> shapely.Geometry:
     """Return one valid area from polygons that may cross, touch or overlap."""
     # A collection can hold multipolygons, so it is taken apart twice.
     parts = shapely.get_parts(shapely.get_parts(made_valid(shapes)))
-    area = _snapped_union(parts[_is_polygonal(parts)])
+    area = _snapped_union(parts[is_polygonal(parts)])
     if area.area < _SMALLEST_AREA:
         raise MeshError("The boundary has no area. Check its coordinates.")
     return area
@@ -123,7 +82,7 @@ def widened(area: shapely.Geometry, offset: float) -> shapely.Geometry:
 def coast(land: shapely.Geometry, area: shapely.Geometry, edge: float) -> shapely.Geometry:
     """Return the lines for a mesh to follow, without the detail and islets that it cannot show."""
     pieces = shapely.get_parts(shapely.intersection(land, area.buffer(_COAST_MARGIN * edge)))
-    pieces = pieces[(shapely.length(pieces) > edge) & _is_polygonal(pieces)]
+    pieces = pieces[(shapely.length(pieces) > edge) & is_polygonal(pieces)]
     if len(pieces):
         lines = shapely.multipolygons(pieces).simplify(_COAST_TOLERANCE * edge).boundary
     else:
@@ -147,23 +106,6 @@ def planar_graph(area: shapely.Geometry, inner_lines: shapely.Geometry, edge: fl
     on_one_line = line_numbers[:-1] == line_numbers[1:]
     has_length = successive[:, 0] != successive[:, 1]
     return PlanarGraph(vertices, successive[on_one_line & has_length], holes)
-
-
-def _as_array(shapes: ShapesLike) -> np.ndarray:
-    """Return the contents of a GeoPandas object, a list or one shape as a flat array."""
-    geometry = shapes.geometry if hasattr(shapes, "geometry") else shapes
-    return np.array(geometry, dtype=object).ravel()
-
-
-def _is_blank(shapes: np.ndarray) -> bool:
-    """Return whether the array holds nothing but missing and empty shapes."""
-    if not shapely.is_valid_input(shapes).all():
-        return False
-    return (shapely.is_missing(shapes) | shapely.is_empty(shapes)).all()
-
-
-def _is_polygonal(shapes: np.ndarray) -> np.ndarray:
-    return shapely.get_dimensions(shapes) == 2
 
 
 def _snapped_union(polygons: np.ndarray) -> shapely.Geometry:

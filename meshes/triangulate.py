@@ -1,6 +1,7 @@
 """Quality triangulation by Shewchuk's Triangle, repeated until no edge is too long."""
 
 import locale
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain
@@ -12,6 +13,8 @@ from meshpy import triangle
 from meshes.outline import PlanarGraph
 
 _MOST_ROUNDS = 40
+# The locale belongs to the whole process, so threads take turns to change it.
+_LOCALE_LOCK = threading.Lock()
 
 
 class Triangulation(NamedTuple):
@@ -69,7 +72,7 @@ def _run_triangle(
     switches = f"pzQ{quality}S{most_added}"
     output = triangle.MeshInfo()
     unused_voronoi = triangle.MeshInfo()
-    with _c_numeric_locale():
+    with _LOCALE_LOCK, _c_numeric_locale():
         triangle.internals.triangulate(switches, graph, output, unused_voronoi, None)
     return output
 

@@ -1,6 +1,6 @@
 """What each command does. A command takes the parsed options, and prints or writes its result.
 
-Output paths are checked before anything is fitted, so that a mistake in one costs no time.
+Each first has `_guard` check its outputs, so that a mistake in one costs neither time nor data.
 """
 
 import textwrap
@@ -17,38 +17,45 @@ from meshes import build_mesh
 from spatialcoda import datasets, plot
 from spatialcoda.components import Factors, Matern
 from spatialcoda.data.places import coordinate_columns
+from spatialcoda.data.table import Table
 from spatialcoda.io.reader import place, read_sites, read_table
-from spatialcoda.io.writer import (
-    SPREADSHEET_FORMATS,
-    TABLE_FORMATS,
-    atomic_write,
-    check_target,
-    write_table,
+from spatialcoda.io.writing.formats import check_table, write_bytes, write_raster, write_table
+from spatialcoda.io.writing.targets import (
+    FIGURE,
+    RASTER,
+    REPORT,
+    SAVED_FIT,
+    SPREADSHEET,
+    TABLE,
+    Kind,
+    Output,
+    check_outputs,
 )
 from spatialcoda.likelihoods import Likelihood, as_likelihood
 from spatialcoda.linalg.compiled import is_cached
 from spatialcoda.model.eight_types import TYPES
 from spatialcoda.model.model import Model
-from spatialcoda.plot.canvas import figure_of
+from spatialcoda.plot.canvas import figure_of, off_screen, png_of
 from spatialcoda.results.fit import Fit
-from spatialcoda.runtime.errors import DataError, check_choice, warn
+from spatialcoda.runtime.errors import DataError, check_choice, listing, warn
 from spatialcoda.selection import comparison
 from spatialcoda.selection.reporting import write_report
 from spatialcoda.selection.types import fit_types
 
-_RASTER_FORMATS = (".tif", ".tiff")
+_DEMO_FIGURES = ("shares.png", "uncertainty.png", "comparison.png")
+_INPUT_OPTIONS = ("file", "model", "grid", "boundary", "barrier")
 _FIGURE_DPI = 130
 _LINE_WIDTH = 100
 
 
 def demo(options: Namespace) -> None:
     """Fit all types to the Meuse data, and write maps, a table and a report."""
-    import matplotlib
-
-    # The figures go only to files, so no display is needed.
-    matplotlib.use("agg")
-    folder = Path(options.out)
+    folder = Path(options.out).expanduser()
     folder.mkdir(parents=True, exist_ok=True)
+    outputs = {"report.html": REPORT, "comparison.csv": TABLE} | dict.fromkeys(
+        _DEMO_FIGURES, FIGURE
+    )
+    check_outputs([Output(folder / name, kind) for name, kind in outputs.items()])
     meuse = datasets.load_meuse()
     print(
         f"Fitting Types I-VIII to four metals at {len(meuse.sites)} sites along the Meuse.\n",
@@ -65,23 +72,22 @@ def demo(options: Namespace) -> None:
     _print_ranking(ranking, best)
 
     prediction = best.predict(meuse.grid)
-    figures = {
-        "shares.png": best.plot_maps(prediction, statistics=["mean"], boundary=meuse.boundary),
-        "uncertainty.png": best.plot_maps(prediction, statistics=["sd"], boundary=meuse.boundary),
-        "comparison.png": figure_of(plot.comparison(ranking)),
-    }
-    for name, figure in figures.items():
-        with atomic_write(folder / name) as target:
-            figure.savefig(target, dpi=_FIGURE_DPI)
+    with off_screen():
+        figures = [
+            best.plot_maps(prediction, statistics=["mean"], boundary=meuse.boundary),
+            best.plot_maps(prediction, statistics=["sd"], boundary=meuse.boundary),
+            figure_of(plot.comparison(ranking)),
+        ]
+    for name, figure in zip(_DEMO_FIGURES, figures, strict=True):
+        write_bytes(png_of(figure, _FIGURE_DPI), folder / name, FIGURE)
     write_table(ranking.reset_index(names="type"), folder / "comparison.csv")
     write_report(fits, folder / "report.html", prediction, boundary=meuse.boundary)
-    print(f"\nWrote report.html, {', '.join(figures)} and comparison.csv to {folder}")
+    print(f"\nWrote {', '.join(outputs)} to {folder}")
 
 
 def fit(options: Namespace) -> None:
     """Fit one type, or a model with --rank spatial factors, and print its summary."""
-    if options.save:
-        _check_output(options.save, inputs=[options.file])
+    _guard(options, save=SAVED_FIT)
     if options.rank is None:
         type_name = options.type.upper()
         fit = _fit_types(options.file, [type_name], options)[type_name]
@@ -95,11 +101,7 @@ def fit(options: Namespace) -> None:
 def compare(options: Namespace) -> None:
     """Fit several types, and print their ranking and the summary of the best."""
     check_choice("criterion", options.by, comparison.CRITERIA)
-    if options.out:
-        check_choice("file type", check_target(options.out).suffix.lower(), SPREADSHEET_FORMATS)
-    for output in (options.save, options.out):
-        if output:
-            _check_output(output, inputs=[options.file])
+    _guard(options, out=SPREADSHEET, save=SAVED_FIT)
 
     fits = _fit_types(options.file, _requested_types(options), options)
     ranking = comparison.compare(fits, by=options.by)
@@ -113,19 +115,15 @@ def compare(options: Namespace) -> None:
 
 def report(options: Namespace) -> None:
     """Write an HTML page on saved fits or, with --formula, on new fits to a file of sites."""
-    inputs = list(options.file)
-    if options.grid:
-        inputs.append(options.grid)
-    _check_output(options.out, inputs)
-
+    _guard(options, out=REPORT)
+    grid = None if options.grid is None else _read_rows(options.grid, options)
+    boundary = _read_polygons(options.boundary)
     if not options.formula:
         fits = _load_fits(options.file)
     elif len(options.file) == 1:
         fits = _fit_types(options.file[0], _requested_types(options), options)
     else:
         raise DataError("With --formula, give one file of sites.")
-    grid = options.grid and _read_rows(options.grid, options)
-    boundary = options.boundary and read_sites(options.boundary)
     # A lone fit has nothing to be compared with.
     subject = fits if len(fits) > 1 else next(iter(fits.values()))
     write_report(subject, options.out, grid, boundary=boundary)
@@ -134,10 +132,8 @@ def report(options: Namespace) -> None:
 
 def predict(options: Namespace) -> None:
     """Predict from a saved fit, on one table or on GeoTIFFs."""
-    on_rasters = all(Path(name).suffix.lower() in _RASTER_FORMATS for name in options.grid)
-    target = _check_output(options.out, inputs=[options.model, *options.grid])
-    formats = _RASTER_FORMATS if on_rasters else TABLE_FORMATS
-    check_choice("file type for this grid", target.suffix.lower(), formats)
+    on_rasters = all(Path(name).suffix.lower() in RASTER.suffixes for name in options.grid)
+    _guard(options, out=RASTER if on_rasters else TABLE)
     fit = spatialcoda.load(options.model)
     if on_rasters:
         _predict_on_rasters(fit, options)
@@ -157,12 +153,22 @@ COMMANDS: dict[str, Callable[[Namespace], None]] = {
 }
 
 
-def _check_output(path: str, inputs: Sequence[str]) -> Path:
-    """Return the output's path, or refuse it if it cannot be written or would replace an input."""
-    target = check_target(path)
-    if any(target.resolve() == Path(name).resolve() for name in inputs):
-        raise DataError(f"{path} is also an input. Choose another name for the output.")
-    return target
+def _guard(options: Namespace, **kinds: Kind) -> None:
+    """Check the options that name these kinds of output, against all files that a command reads."""
+    values = vars(options)
+    outputs = [
+        Output(values[name], kind) for name, kind in kinds.items() if values[name] is not None
+    ]
+    arguments: list[str] = []
+    for name in _INPUT_OPTIONS:
+        value = values.get(name)
+        arguments += [value] if isinstance(value, str) else value or []
+    # An argument may be COLUMN=FILE, or a file with such a name.
+    check_outputs(outputs, [*arguments, *(argument.partition("=")[2] for argument in arguments)])
+
+
+def _read_polygons(path: str | None) -> geopandas.GeoDataFrame | None:
+    return None if path is None else read_sites(path)
 
 
 def _read_rows(path: str, options: Namespace) -> pd.DataFrame:
@@ -245,8 +251,8 @@ def _build_family(options: Namespace) -> Likelihood:
 
 def _build_field(sites: pd.DataFrame, options: Namespace) -> Matern:
     """Return the Matérn field. It chooses its own mesh, unless an option describes one."""
-    boundary = options.boundary and read_sites(options.boundary)
-    barrier = options.barrier and read_sites(options.barrier)
+    boundary = _read_polygons(options.boundary)
+    barrier = _read_polygons(options.barrier)
     mesh = None
     if options.boundary or options.sphere or options.max_edge is not None:
         mesh = build_mesh(
@@ -262,10 +268,15 @@ def _build_field(sites: pd.DataFrame, options: Namespace) -> Matern:
 def _predict_on_table(fit: Fit, options: Namespace) -> None:
     """Write the grid's own columns, and then the prediction's, which win if a name is in both."""
     grid = _read_rows(options.grid[0], options)
+    check_table(grid, options.out)
     prediction = fit.predict(grid, scale=options.scale, kind=options.kind, level=options.level)
-    grid_columns = pd.DataFrame(grid).drop(columns=prediction.columns, errors="ignore")
-    combined = prediction.assign(**grid_columns)
-    write_table(combined[[*grid_columns.columns, *prediction.columns]], options.out)
+    table = Table.of(grid)
+    results = Table.of(prediction).frame
+    replaced = table.frame.columns.intersection(results.columns)
+    if len(replaced):
+        warn(f"The prediction's {listing(replaced)} replaced the grid's own.")
+    combined = pd.concat([table.frame.drop(columns=replaced), results], axis=1)
+    write_table(table.to_frame(combined), options.out)
 
 
 def _predict_on_rasters(fit: Fit, options: Namespace) -> None:
@@ -274,8 +285,7 @@ def _predict_on_rasters(fit: Fit, options: Namespace) -> None:
     prediction = fit.predict_raster(
         covariates, scale=options.scale, kind=options.kind, level=options.level
     )
-    with atomic_write(options.out) as target:
-        prediction.rio.to_raster(target, windowed=True, compress="deflate", bigtiff="if_safer")
+    write_raster(prediction, options.out)
 
 
 def _raster_covariate(argument: str, fit: Fit, is_only_file: bool) -> str | dict[str, Path]:
@@ -289,11 +299,13 @@ def _raster_covariate(argument: str, fit: Fit, is_only_file: bool) -> str | dict
     if "=" in argument and not Path(argument).exists():
         column, _, path = argument.partition("=")
         return {column: Path(path)}
-    layers = named_sources(argument)
     needed = fit.model.survey.columns
+    if not is_only_file or len(needed) != 1:
+        return argument
+    layers = named_sources(argument)
     # One band may go by several names.
     has_one_band = len({id(layer) for layer in layers.values()}) == 1
-    if is_only_file and has_one_band and len(needed) == 1 and needed[0] not in layers:
+    if has_one_band and needed[0] not in layers:
         warn(f"Took {argument} as the covariate {needed[0]!r}.")
         return {needed[0]: Path(argument)}
     return argument

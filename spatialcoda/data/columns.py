@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from spatialcoda.data.numerals import is_word
+from spatialcoda.data.numerals import is_above_limit, is_word
 from spatialcoda.data.places import axis_of
 from spatialcoda.runtime.errors import DataError, listing
 
@@ -75,7 +75,14 @@ def _refuse_text(column: pd.Series, is_text: np.ndarray) -> NoReturn:
     """Report true words if there are any, since `read_sites` can read all other text."""
     words = [cell for cell in column[is_text].unique() if is_word(str(cell))]
     holds_word = is_text & column.isin(words)
-    if holds_word.any():
+    above_limit = is_text & column.isin([cell for cell in words if is_above_limit(str(cell))])
+    if above_limit.any():
+        reported = above_limit
+        remedy = (
+            "Only lower limits can be censored. Put in a value somewhat above the limit, and see "
+            "whether another changes the result. Treating them as missing would bias the fit."
+        )
+    elif holds_word.any():
         reported = holds_word
         remedy = "Correct those cells, or list them in read_sites(missing=)."
     else:
@@ -93,7 +100,7 @@ def kind_of(column: pd.Series) -> Literal["dates", "durations", "numbers", "text
         return "dates"
     if column.dtype.kind == "m":
         return "durations"
-    if column.dtype.kind != "O":
+    if column.dtype.kind not in "OUS":
         return "numbers"
     distinct = pd.Series(column.dropna().unique(), dtype=object).astype(str)
     if distinct.str.match(_ISO_DATE_START).any():

@@ -4,11 +4,14 @@ Throughout, `values` has a row for each site and a column for each part, with Na
 missing. Whatever changes the user's data is reported.
 """
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
+from spatialcoda.data.columns import normalised_name
 from spatialcoda.data.limits import limit_name
+from spatialcoda.data.numerals import MISSING_CODES
 from spatialcoda.data.rounding import rounding_errors
 from spatialcoda.data.table import Table
 from spatialcoda.runtime.errors import DataError, listing, note, warn
@@ -41,6 +44,7 @@ def read_parts(table: Table, columns: Sequence[str]) -> tuple[list[str], np.ndar
             "or use fit_dirichlet."
         )
     parts = list(columns)
+    _refuse_transformed(table, parts)
     values = np.column_stack([table.numbers(name) for name in columns])
     has_complement = len(columns) == 1
     if has_complement:
@@ -64,6 +68,17 @@ def read_parts(table: Table, columns: Sequence[str]) -> tuple[list[str], np.ndar
     return parts, values
 
 
+def _refuse_transformed(table: Table, parts: list[str]) -> None:
+    labels = {normalised_name(label) for label in table.frame.columns}
+    for part in parts:
+        is_expression = re.fullmatch(r"[\w.]+\(.*\)|.*[*/].*", part)
+        if is_expression and normalised_name(part) not in labels:
+            raise DataError(
+                f"The data have no column {part!r}, and a part cannot be transformed in the "
+                "formula. List the plain columns: the model takes their log-ratios itself."
+            )
+
+
 def _refuse_above_one(table: Table, part: str, complement: np.ndarray) -> None:
     above_one = complement < 0
     if above_one.any():
@@ -75,11 +90,19 @@ def _refuse_above_one(table: Table, part: str, complement: np.ndarray) -> None:
 
 def _refuse_negative(table: Table, part: str, column: np.ndarray) -> None:
     negative = column < 0
-    if negative.any():
-        raise DataError(
-            f"Part {part!r} is negative in {table.name_rows(negative)}, such as "
-            f"{column[negative][0]:g}. If that is a code for a missing value, use NaN."
+    if not negative.any():
+        return
+    value = column[negative][0]
+    remedy = "If that is a code for a missing value, use NaN."
+    if value not in MISSING_CODES:
+        remedy = (
+            f"If that means 'below {-value:g}', put each limit in a column {limit_name(part)!r}, "
+            "and set those cells to 0. Treating them as missing would bias the fit; use NaN only "
+            "for what was not measured."
         )
+    raise DataError(
+        f"Part {part!r} is negative in {table.name_rows(negative)}, such as {value:g}. {remedy}"
+    )
 
 
 def drop_incomplete(table: Table, columns: Sequence[str], usable: np.ndarray) -> np.ndarray:

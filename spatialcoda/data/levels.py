@@ -3,6 +3,7 @@
 Levels are compared as text, because one code may be read as 3, 3.0 or '3' from different files.
 """
 
+import re
 import unicodedata
 from collections.abc import Iterable
 
@@ -56,11 +57,11 @@ def checked_levels(column: pd.Series) -> pd.Index:
     joined_count = _as_text(column.dropna().unique()).nunique() - len(levels)
     if joined_count > 0:
         warn(f"Joined {joined_count} levels of {column.name!r} to others that look the same.")
-    differ_in_case = _as_visible_text(levels).str.casefold().duplicated(keep=False)
-    if differ_in_case.any():
+    look_alike = _as_loose_text(levels).duplicated(keep=False)
+    if look_alike.any():
         warn(
-            f"The levels {listing(levels[differ_in_case])} of {column.name!r} differ only in case, "
-            "and count as different. If they are one, recode them."
+            f"The levels {listing(levels[look_alike])} of {column.name!r} differ only in case, "
+            "width or punctuation, and count as different. If they are one, recode them."
         )
     return levels
 
@@ -74,6 +75,13 @@ def _as_visible_text(values: Iterable[object]) -> pd.Index:
     """Also ignore what a reader cannot see: the Unicode form, and the kind and number of spaces."""
     composed = (unicodedata.normalize("NFC", str(value)) for value in values)
     return _as_text(" ".join(text.split()) for text in composed)
+
+
+def _as_loose_text(values: Iterable[object]) -> pd.Index:
+    """Also ignore case, the letters' width, and stray punctuation. "A+" and "A-" still differ."""
+    narrow = (unicodedata.normalize("NFKC", text) for text in _as_visible_text(values))
+    loose = (re.sub(r"(?<=[^\W\d])[-_ ](?=[^\W\d])|[.,;:。、 ]+$", "", text) for text in narrow)
+    return pd.Index([text.casefold().strip('"“”') for text in loose], dtype=object)
 
 
 def _with_booleans_as_digits(values: Iterable[object]) -> pd.Index:

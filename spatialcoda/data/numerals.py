@@ -20,17 +20,23 @@ def _number_pattern(decimal_mark: str, thousands_mark: str) -> str:
 NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 # This translates the true minus sign and full-width characters to ASCII.
 PLAIN = str.maketrans("−０１２３４５６７８９．－％", "-0123456789.-%")
-# A number may follow a less-than sign, and may end in a per cent or degree sign.
-DECORATION = r"^[<≤]\s*|\s*[%°]$"
 # Laboratories have many ways to say that a value is below the detection limit.
-NON_DETECT = (
-    r"(?i)n\.? ?d\.?"  # n.d.
+_NON_DETECT = (
+    r"n\.? ?d\.?"  # n.d.
     r"|b\.?d\.?(?:l\.?)?"  # b.d., BDL
     r"|(?:[<≤]|below) ?(?:l?lo[dqr]|m?[dr]\.?l\.?|l[dq])"  # <LOD, below MDL, <LQ
     r"|lod|b(?:ql|lq|ld)"
     r"|(?:not |un)detected|non-?detect"
     r"|(?:[<≤]|below) ?detection(?: limit)?"
 )
+NON_DETECT = f"(?i){_NON_DETECT}"
+# A number may end in a per cent or degree sign. A limit follows a less-than sign, and perhaps a
+# word, as in "ND<0.3", "n.d. (<0.3)" or "<LOD (0.3)".
+_BEFORE_LIMIT = rf"(?i:{_NON_DETECT})[\s,:]*(?:\(\s*[<≤]?|[<≤])|[<≤]"
+BELOW_LIMIT = rf"^(?:{_BEFORE_LIMIT})"
+DECORATION = rf"{BELOW_LIMIT}\s*|\s*(?:[%°]\)?|\))$"
+# These numbers often stand for a missing value.
+MISSING_CODES = (-999, -9999, -99999, -32768)
 # These stand for a missing value, in any letter case.
 BLANKS = {"", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "#na", "-", "–", ".", "?"}
 
@@ -39,6 +45,12 @@ def looks_numeric(cell: str) -> bool:
     """Say whether a cell is a number, with either a decimal point or a decimal comma."""
     undecorated = re.sub(DECORATION, "", cell.strip().translate(PLAIN))
     return any(re.fullmatch(pattern, undecorated) for pattern in NUMBER.values())
+
+
+def is_above_limit(cell: str) -> bool:
+    """Say whether a cell gives only a lower bound, as ">120" does."""
+    cell = cell.strip()
+    return cell.startswith((">", "≥")) and looks_numeric(cell[1:].lstrip("= "))
 
 
 def is_word(cell: str) -> bool:

@@ -111,7 +111,11 @@ class Table:
 
     def assign(self, columns: Mapping[str, ArrayLike]) -> "Table":
         """Return a copy with these columns added or replaced."""
-        return replace(self, frame=self.frame.assign(**columns))
+        # pandas' own method cannot take a column called "self".
+        frame = self.frame.copy()
+        for name, values in columns.items():
+            frame[name] = values
+        return replace(self, frame=frame)
 
     def located(self) -> "Table":
         """Return the table with coordinates. Without a geometry, columns' names tell where."""

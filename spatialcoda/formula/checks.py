@@ -4,17 +4,21 @@ A column is *aliased* if it is a linear combination of others, so that its coeff
 identified.
 """
 
+import ast
+import math
 import re
 
+import formulaic
 import numpy as np
 import pandas as pd
 
 from spatialcoda.data.columns import numbers
+from spatialcoda.data.numerals import MISSING_CODES
 from spatialcoda.data.table import Table
 from spatialcoda.runtime.errors import DataError, listing, warn
 
 _MOST_COLUMNS = 500
-_MISSING_CODES = (-999, -9999, -99999, -32768)
+MOST_CELLS = 500_000_000
 # A singular value, or what is left of a column beside the others, is zero below this relative size.
 _RANK_TOLERANCE = 1e-7
 # A column is constant if its sd is no more than this fraction of its mean.
@@ -40,12 +44,59 @@ def check_covariates(table: Table, names: list[str], levels: dict[str, pd.Index]
                 f"{name!r} is constant, so it is aliased with the intercept. Leave it out."
             )
         if name not in levels:
-            is_code = np.isin(numbers(column), _MISSING_CODES)
+            is_code = np.isin(numbers(column), MISSING_CODES)
             if is_code.any():
                 warn(
                     f"{name!r} is {column[is_code].iloc[0]} in {table.name_rows(is_code)}. "
                     "If that is a code for a missing value, replace it with NaN."
                 )
+
+
+def check_expansion(
+    formula: formulaic.Formula, level_counts: dict[str, int], side: str, row_count: int
+) -> None:
+    """Refuse terms that must make too many columns, before formulaic makes them.
+
+    `level_counts` has the number of levels for each factor's alias.
+    """
+    widths = [[_width(factor.expr, level_counts) for factor in term.factors] for term in formula]
+    # With its margins, a term spans all its cells. Beside the other terms it adds its contrasts.
+    cells = max(map(math.prod, widths), default=0)
+    contrasts = sum(math.prod(max(width - 1, 1) for width in term) for term in widths)
+    least = max(cells, contrasts)
+    if least > _MOST_COLUMNS or least * row_count > MOST_CELLS:
+        raise DataError(
+            f"The terms {side!r} make at least {least:,} columns for {row_count:,} rows. There may "
+            f"be at most {_MOST_COLUMNS}, and {MOST_CELLS:.0e} cells. Use IID for many levels."
+        )
+
+
+def _width(expression: str, level_counts: dict[str, int]) -> int:
+    """Return a lower bound on the columns of one factor of a term."""
+    column = re.fullmatch(r"(?:(?:C|factor)\()?(_v\d+_)(?:[,)].*)?", expression)
+    if column:
+        return level_counts.get(column[1], 1)
+    size = re.match(r"(?:poly|bs|c[rcs])\(\w+, (?:df=|degree=)?(\d+)", expression)
+    return max(int(size[1]) - 1, 1) if size else 1
+
+
+def refuse_matrix_products(expressions: list[str], side: str) -> None:
+    """Refuse the operator @, which sums over the rows."""
+    nodes = (node for expression in expressions for node in ast.walk(ast.parse(expression)))
+    if any(isinstance(node, ast.MatMult) for node in nodes):
+        raise DataError(
+            f"In the terms {side!r}, @ is not allowed: it sums over all rows. Multiply with *."
+        )
+
+
+def check_row_by_row(among_all: np.ndarray, alone: np.ndarray, side: str) -> None:
+    """Refuse terms that give some rows other values when those are evaluated alone."""
+    tolerance = _RANK_TOLERANCE * np.abs(among_all).max(axis=0)
+    if not (np.abs(alone - among_all) <= tolerance).all():
+        raise DataError(
+            f"The terms {side!r} give a row values that depend on the other rows, so its "
+            "prediction would too. Compute them as columns."
+        )
 
 
 def redundant_spline_columns(raw: np.ndarray, names: list[str]) -> list[str]:

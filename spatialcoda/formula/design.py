@@ -15,6 +15,7 @@ import pandas as pd
 from scipy import linalg
 
 from spatialcoda.data.table import Table
+from spatialcoda.formula.checks import MOST_CELLS
 from spatialcoda.formula.terms import Terms
 from spatialcoda.runtime.errors import DataError, check_choice, listing
 
@@ -73,6 +74,11 @@ class Design:
         )
         x_columns = [(side, name) for side in terms for name in terms[side].names]
         predictor_count = len(predictors) + len(presence)
+        if len(x_columns) * predictor_count * len(beta_entries) > MOST_CELLS:
+            raise DataError(
+                f"{len(x_columns)} columns for {predictor_count} predictors are too many: the "
+                f"limit is {MOST_CELLS**0.5:,.0f} coefficients. Pool parts, or drop terms."
+            )
         self.selection = np.zeros((len(x_columns), predictor_count, len(beta_entries)))
         for entry, (block, name) in enumerate(beta_entries):
             column = x_columns.index((block.side, name))

@@ -7,6 +7,7 @@ set of terms on its right, between bars, is a *side*.
 import ast
 import keyword
 import re
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -65,9 +66,12 @@ class Formula:
     @classmethod
     def parse(cls, text: str) -> "Formula":
         """Split a formula into its parts and its sides. The terms themselves are read later."""
-        if not isinstance(text, str) or text.count("~") != 1:
+        if not isinstance(text, str):
             raise _unreadable_formula(text)
-        left, right = text.split("~")
+        tildes = [token.start() for token in re.finditer(r"`[^`]*`|~", text) if token[0] == "~"]
+        if len(tildes) != 1:
+            raise _unreadable_formula(text)
+        left, right = text[: tildes[0]], text[tildes[0] + 1 :]
         parts = tuple(part.strip().strip("`") for part in re.findall(_PART, left))
         sides = tuple(_split_sides(right))
         if not parts or not all(parts) or not all(sides):
@@ -115,7 +119,8 @@ class ColumnUse(NamedTuple):
 class Side:
     """A set of terms in which every column has a safe alias, so formulaic never sees its name.
 
-    A column inside C() has a separate alias, and so can be a number elsewhere.
+    A column inside C() has a separate alias, and so can be a number elsewhere. So has each of its
+    uses within one call, as formulaic keeps the constants of only one of two identical calls there.
 
     Attributes
     ----------
@@ -127,7 +132,8 @@ class Side:
 
     def __init__(self, text: str, column_labels: Iterable[object]) -> None:
         self.columns: dict[str, ColumnUse] = {}
-        self._alias_of_use: dict[tuple[str, bool], str] = {}
+        self._alias_of_use: dict[tuple[str, bool, int], str] = {}
+        self._uses_in_call: Counter[tuple[str, str]] = Counter()
         self._spelling_of_alias: dict[str, str] = {}
         self.text = _TOKEN.sub(self._replace_token, _quote_columns(text, column_labels))
 
@@ -162,7 +168,11 @@ class Side:
             return spelling
         declared_factor = _is_declared_factor(token)
         next_alias = f"_v{len(self._alias_of_use)}_"
-        alias = self._alias_of_use.setdefault((spelling, declared_factor), next_alias)
+        # All tokens within one outermost call have the same text before that call.
+        call = _without_arguments(re.sub(_QUOTED, "_", token.string[: token.start()]))
+        self._uses_in_call[call, spelling] += 1
+        use = spelling, declared_factor, self._uses_in_call[call, spelling]
+        alias = self._alias_of_use.setdefault(use, next_alias)
         self._spelling_of_alias[alias] = spelling
         self.columns[alias] = ColumnUse(token["name_in_q"] or spelling.strip("`"), declared_factor)
         return alias
@@ -208,13 +218,13 @@ def _without_arguments(text: str) -> str:
     """Cut each call down to its name and drop code in braces, to leave the formula's operators."""
     kept = ""
     depth = 0
-    for character in text:
-        opens_call = character == "(" and re.search(r"\w\s*$", kept)
-        if depth == 0 and not opens_call and character != "{":
-            kept += character
-        elif character in "({":
+    for piece in re.split(r"([(){}])", text):
+        opens_call = piece == "(" and re.match(r"\w", kept.rstrip()[-1:])
+        if depth == 0 and not opens_call and piece != "{":
+            kept += piece
+        elif piece in ("(", "{"):
             depth += 1
-        elif character in ")}":
+        elif piece in (")", "}"):
             depth -= 1
     return kept
 

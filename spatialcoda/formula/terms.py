@@ -31,6 +31,8 @@ from spatialcoda.runtime.errors import DataError
 _LARGEST_VALUE = 1e30
 # Whole numbers that are written as text are a factor's codes if there are no more than this.
 _MOST_CODES = 20
+# New terms are tried again on about so many of their own rows, in reverse order.
+_MOST_TRIED_ROWS = 50
 _NUMBER_AS_TEXT = r"[<>]?\s*[-+]?[\d.,]*\d([eE][-+]?\d+)?\s*%?"
 
 
@@ -93,7 +95,7 @@ class Terms:
         formula, self._syntax = _parse(side, table)
         self._expressions = _python_expressions(formula)
 
-        state = transforms.state_from(constants or {}, self._calls_by_spelling())
+        state = transforms.state_from(constants or {}, self._spellings_of_calls())
         spec = formulaic.ModelSpec(formula, na_action="ignore", output="numpy")
         evaluated = self._evaluate(spec.update(transform_state=state), self._formulaic_frame(table))
         self._spec = evaluated.model_spec
@@ -116,12 +118,20 @@ class Terms:
     @classmethod
     def learn(cls, side: str, table: Table) -> "Terms":
         """Decide which columns are factors, and refuse terms that no model can use."""
-        uses = _column_uses(side, table)
+        formula, syntax = _parse(side, table)
+        uses = list(syntax.columns.values())
         undeclared = dict.fromkeys(use.name for use in uses if not use.declared_factor)
         factors = [name for name in undeclared if is_factor(table.column(name))]
         categorical = [use.name for use in uses if use.declared_factor or use.name in factors]
         levels = {name: checked_levels(table.column(name)) for name in dict.fromkeys(categorical)}
         checks.check_covariates(table, columns_of(side, table), levels)
+        level_counts = {
+            alias: len(levels[use.name])
+            for alias, use in syntax.columns.items()
+            if use.declared_factor or use.name in factors
+        }
+        checks.check_expansion(formula, level_counts, side, len(table))
+        checks.refuse_matrix_products(_python_expressions(formula), side)
 
         terms = cls(side, table, levels, factors)
         redundant = checks.redundant_spline_columns(terms.training_columns, terms.names)
@@ -130,6 +140,9 @@ class Terms:
         checks.check_finite(terms.training_columns, terms.names, table)
         checks.check_size(terms.training_columns, side)
         checks.check_rank(terms.training_columns, terms.names, terms.centre, terms.scale)
+        if _python_expressions(formula):
+            some = np.arange(len(table) // 2 + 1)[_MOST_TRIED_ROWS::-1]
+            checks.check_row_by_row(terms.training_columns[some], terms.raw(table.take(some)), side)
         return terms
 
     def learned(self) -> LearnedTerms:
@@ -197,10 +210,10 @@ class Terms:
         for expression in self._expressions:
             yield from ast.walk(ast.parse(expression))
 
-    def _calls_by_spelling(self) -> dict[str, str]:
-        """Map each call in the terms from the user's spelling to formulaic's."""
+    def _spellings_of_calls(self) -> dict[str, str]:
+        """Map each call in the terms from formulaic's spelling to the user's."""
         calls = [ast.unparse(node) for node in self._nodes() if isinstance(node, ast.Call)]
-        return {self._syntax.restore_names(call): call for call in calls}
+        return {call: self._syntax.restore_names(call) for call in calls}
 
     def _formulaic_frame(self, table: Table) -> pd.DataFrame:
         """Return the columns for formulaic: under their aliases, as floats or as fitted levels."""

@@ -71,6 +71,10 @@ def constants_from(state: State) -> State:
     return constants
 
 
-def state_from(constants: dict[str, State], calls_by_spelling: dict[str, str]) -> dict[str, State]:
-    """Return formulaic's state of all calls, from constants keyed by the user's spelling."""
-    return {calls_by_spelling[call]: dict(values) for call, values in constants.items()}
+def state_from(constants: dict[str, State], spellings: dict[str, str]) -> dict[str, State]:
+    """Return formulaic's state of its calls, from constants keyed by the user's `spellings`."""
+    return {
+        call: dict(constants[spelling])
+        for call, spelling in spellings.items()
+        if spelling in constants
+    }

@@ -9,5 +9,5 @@
 `rasters` finds covariate layers by name and brings them onto one grid. It opens files with
 `raster_files`, checks grids with `layers`, and gets physical values from `packing`.
 
-`writer` writes tables, and puts any file into place only when it is complete.
+`writing` puts every output into place. `sidecars` knows which files belong together.
 """

@@ -10,7 +10,15 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from spatialcoda.data.numerals import BLANKS, DECORATION, GAP, NON_DETECT, NUMBER, PLAIN
+from spatialcoda.data.numerals import (
+    BELOW_LIMIT,
+    BLANKS,
+    DECORATION,
+    GAP,
+    NON_DETECT,
+    NUMBER,
+    PLAIN,
+)
 from spatialcoda.runtime.errors import DataError, listing, warn
 
 # Whichever of these marks the decimals, the other may separate thousands.
@@ -169,7 +177,7 @@ class _TextColumn:
 
     def below_limit(self) -> np.ndarray:
         """Return which rows are below a detection limit, whether they state it or not."""
-        is_below = self.cells.str.match("[<≤]").astype(bool) | self.is_non_detect
+        is_below = self.cells.str.match(BELOW_LIMIT).astype(bool) | self.is_non_detect
         return is_below.to_numpy()[self.cell_of_row]
 
     def as_labels(self) -> np.ndarray:

@@ -16,6 +16,7 @@ import xarray as xr
 from rasterio.enums import Resampling
 
 from meshes.coordinates import as_crs, describe_crs, reproject
+from meshes.longitudes import wrapped
 from spatialcoda.data.columns import normalised_name
 from spatialcoda.io.layers import (
     Constant,
@@ -26,8 +27,7 @@ from spatialcoda.io.layers import (
     spatial_axes,
     stored_transform,
 )
-from spatialcoda.io.raster_files import MOST_CELLS as MOST_CELLS
-from spatialcoda.io.raster_files import open_raster
+from spatialcoda.io.raster_files import cells_in, open_raster
 from spatialcoda.runtime.errors import DataError, listing, warn
 from spatialcoda.runtime.hints import FilePath
 
@@ -74,6 +74,20 @@ def named_sources(covariates: object) -> dict[str, Layer | Ambiguous]:
         elif sources.setdefault(name, layer) is not layer:
             sources[name] = Ambiguous.NAME
     return sources
+
+
+def cells_of_first_file(covariates: object) -> int:
+    """Return the size of the grid without reading it, if a file sets it. Otherwise return zero."""
+    if isinstance(covariates, Mapping) and not isinstance(covariates, xr.Dataset):
+        covariates = [
+            layer
+            for layer in covariates.values()
+            if isinstance(layer, PathLike | xr.DataArray | xr.Dataset)
+            or (isinstance(layer, str) and _names_a_file(layer))
+        ]
+    if isinstance(covariates, list | tuple) and covariates:
+        return cells_of_first_file(covariates[0])
+    return cells_in(covariates) if isinstance(covariates, str | PathLike) else 0
 
 
 def select(
@@ -241,13 +255,13 @@ def _wrap_longitudes(name: str, layer: xr.DataArray, grid: xr.DataArray) -> xr.D
 
     # A layer that circles the globe is cut and joined again. Any other moves in one piece.
     circles_the_globe = np.ptp(longitudes) + 1.5 * abs(transform.a) > 360
-    offsets = (longitudes if circles_the_globe else longitudes.mean()) - central_longitude
-    turns = np.nan_to_num(np.floor(offsets / 360 + 0.5))
-    if not turns.any():
+    anchors = longitudes if circles_the_globe else longitudes.mean(keepdims=True)
+    shifts = np.nan_to_num(wrapped(anchors, central_longitude) - anchors).round()
+    if not shifts.any():
         return layer
     # After rounding, a column that the layer holds at both ends has one longitude.
-    wrapped = layer.assign_coords(x=(longitudes - 360 * turns).round(9)).drop_duplicates("x")
-    return regular(name, wrapped, layer.rio.crs, (transform.a, transform.e))
+    moved = layer.assign_coords(x=(longitudes + shifts).round(9)).drop_duplicates("x")
+    return regular(name, moved, layer.rio.crs, (transform.a, transform.e))
 
 
 def _orient_like(layer: xr.DataArray, grid: xr.DataArray) -> xr.DataArray:

@@ -2,8 +2,11 @@
 
 import gzip
 import io
+import shutil
+import tempfile
 import zipfile
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal, TypeAlias, TypedDict, Unpack
 
@@ -22,6 +25,7 @@ from spatialcoda.io.cells import typed_columns
 from spatialcoda.io.decoding import decode
 from spatialcoda.io.delimited import split_rows
 from spatialcoda.io.header_and_body import clean_names, frame_from_rows
+from spatialcoda.io.sidecars import is_plain, plain_name, with_sidecars
 from spatialcoda.runtime.errors import DataError, check_choice, existing_file, listing, warn
 from spatialcoda.runtime.hints import FilePath
 
@@ -235,7 +239,8 @@ def _read_vector(
     path: Path, layer: str | None, decimal: str | None, missing: Collection[str]
 ) -> pd.DataFrame:
     """Read a vector file, and treat its attributes as the columns of any other table."""
-    frame = _read_vector_layer(path, layer)
+    with _under_a_plain_name(path) as source:
+        frame = _read_vector_layer(source, layer)
     # A GeoJSON file that names no CRS passes for degrees.
     crs = crs_of(frame)
     if crs and crs.is_geographic and (np.abs(frame.total_bounds) > 360).any():
@@ -244,6 +249,18 @@ def _read_vector(
     table = Table.of(frame)
     attributes = table.frame.set_axis(clean_names(list(table.frame.columns)), axis=1)
     return table.to_frame(typed_columns(attributes, decimal, usual_mark=None, missing=missing))
+
+
+@contextmanager
+def _under_a_plain_name(path: Path) -> Iterator[Path]:
+    """Yield the file's absolute path, or that of a copy if pyogrio would misread it."""
+    if is_plain(path):
+        yield path.absolute()
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        for member in with_sidecars(path):
+            shutil.copyfile(member, Path(folder, plain_name(member.name)))
+        yield Path(folder, plain_name(path.name))
 
 
 def _read_vector_layer(path: Path, layer: str | None) -> pd.DataFrame:
@@ -272,7 +289,7 @@ def _vector_sources(path: Path) -> list[str]:
     with zipfile.ZipFile(path) as archive:
         members = [Path(name) for name in archive.namelist()]
     sources = [
-        f"/vsizip/{path.resolve().as_posix()}/{member.as_posix()}"
+        f"/vsizip/{path.as_posix()}/{member.as_posix()}"
         for member in members
         if member.suffix.lower() in _ZIPPED_VECTOR_SUFFIXES and not member.name.startswith(".")
     ]

@@ -210,13 +210,16 @@ class Likelihood(Component, ABC):
         """Return further scales to predict on, each with its column labels and its function."""
         return {}
 
-    def coordinates(self, rows: Observations) -> np.ndarray:
-        """Return the observed alr coordinates, NaN where there is none. Counts get ½ added."""
+    def log_parts(self, rows: Observations) -> np.ndarray:
+        """Return the logs of the observed parts, NaN where there is none. Counts get ½ added."""
         if self.counts:
-            values = rows.values + _PSEUDOCOUNT
-        else:
-            values = np.where(rows.positive, rows.values, np.nan)
-        return np.log(values[:, :-1]) - np.log(values[:, -1:])
+            return np.log(rows.values + _PSEUDOCOUNT)
+        return np.log(np.where(rows.positive, rows.values, np.nan))
+
+    def coordinates(self, rows: Observations) -> np.ndarray:
+        """Return the observed alr coordinates, NaN where there is none."""
+        logs = self.log_parts(rows)
+        return logs[:, :-1] - logs[:, -1:]
 
     def rough_eta(self, rows: Observations) -> np.ndarray:
         """Return a rough `eta` for each row, from its own parts. A gap takes its part's mean."""

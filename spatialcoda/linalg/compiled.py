@@ -1,6 +1,7 @@
 """A matrix product that compiled loops can call in BLAS."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TypeAlias, cast
 
@@ -8,6 +9,8 @@ import numba
 import numpy as np
 from llvmlite import binding
 from numba.extending import get_cython_function_address
+
+from spatialcoda.runtime.compiling import compiled
 
 # These flags tell `gemm` which of its factors are stored transposed. They can be added.
 PLAIN = 0
@@ -32,6 +35,7 @@ _DGEMM_SIGNATURE = numba.void(*[numba.intp] * 13)
 _dgemm = cast(
     Callable[..., None], numba.types.ExternalFunction("spatialcoda_dgemm", _DGEMM_SIGNATURE)
 )
+_GEMM_SIGNATURE = f"void(int32[::1], float64[::1], {'intp, ' * 7}float64, float64)"
 
 
 def gemm_scratch() -> GemmScratch:
@@ -39,11 +43,7 @@ def gemm_scratch() -> GemmScratch:
     return np.empty(7, dtype=np.int32), np.empty(2)
 
 
-@numba.njit(
-    "void(int32[::1], float64[::1], intp, intp, intp, intp, intp, intp, intp, float64, float64)",
-    cache=True,
-    nogil=True,
-)
+@partial(compiled, signature=_GEMM_SIGNATURE)
 def gemm(
     ints: np.ndarray,
     reals: np.ndarray,
@@ -97,5 +97,5 @@ def gemm(
 
 def is_cached() -> bool:
     """Return whether an earlier run has compiled the kernels."""
-    cache_folder = Path(str(gemm.stats.cache_path))
+    cache_folder = Path(str(cast(numba.core.dispatcher.Dispatcher, gemm).stats.cache_path))
     return any(cache_folder.glob("kernels.*.nbi"))

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from spatialcoda.linalg.symbolic import Analysis, nested_dissection
+from spatialcoda.linalg.ordering import fill_reducing_order
+from spatialcoda.linalg.symbolic import Analysis
 from spatialcoda.runtime.threads import blocks
 
 # `Pattern.products` gathers about so many numbers at a time.
@@ -134,7 +135,7 @@ class Pattern:
         """This elimination order gives the Cholesky factor little fill."""
         if self._known_order is not None:
             return self._known_order
-        return nested_dissection(self.size, self.rows, self.columns)
+        return fill_reducing_order(self.size, self.rows, self.columns)
 
     @cached_property
     def analysis(self) -> Analysis:

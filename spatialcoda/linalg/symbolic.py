@@ -8,7 +8,6 @@ from collections import deque
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import pymetis
 from scipy import sparse
 
 from spatialcoda.linalg import trees
@@ -20,17 +19,6 @@ _MOST_SPARE_BUFFERS = 2
 
 # The kernels take an analysis as (first_columns, supernode_of, row_starts, rows, offsets).
 BlockLayout: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
-
-
-def nested_dissection(size: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Return METIS's fill-reducing order, for entries that are sorted by row."""
-    off_diagonal = rows != columns
-    if not off_diagonal.any():
-        return np.arange(size)
-    starts = np.searchsorted(rows[off_diagonal], np.arange(size + 1))
-    graph = pymetis.CSRAdjacency(starts, columns[off_diagonal])
-    order, _ = pymetis.nested_dissection(graph)
-    return np.asarray(order, dtype=np.int64)
 
 
 class Analysis:

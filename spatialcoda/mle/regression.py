@@ -183,7 +183,9 @@ def _read(
 
     weights = survey.rows.numbers(_WEIGHT_COLUMN) if is_weighted else np.ones(len(survey.rows))
     negative = weights < 0
-    if negative.any() or not weights.any():
+    if not weights.any():
+        raise DataError("All weights are zero. At least some rows need a positive one.")
+    if negative.any():
         raise DataError(f"Weights must be positive or zero; see {survey.rows.name_rows(negative)}.")
     # New rows need no weights to be predicted.
     columns = [name for name in survey.columns if name != _WEIGHT_COLUMN]

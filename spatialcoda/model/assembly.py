@@ -12,12 +12,11 @@ from scipy import sparse
 
 from spatialcoda.components import Normal, Sharing
 from spatialcoda.components.priors import VAGUE
+from spatialcoda.formula.checks import MOST_CELLS
 from spatialcoda.formula.survey import Survey
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.runtime.errors import DataError
-
-_MOST_CELLS = 500_000_000
 
 
 def latent_model(
@@ -29,9 +28,9 @@ def latent_model(
     """Build the latent model. Refuse one whose largest array would not fit in memory."""
     projector = _projector(survey, effects)
     cells = max(projector.shape) * survey.selection.shape[0] * len(family.predictors) ** 2
-    if cells > _MOST_CELLS:
+    if cells > MOST_CELLS:
         raise DataError(
-            f"Rows or nodes × terms × parts² is {cells:.2g}; the limit is {_MOST_CELLS:.0e}. "
+            f"Rows or nodes × terms × parts² is {cells:.2g}; the limit is {MOST_CELLS:.0e}. "
             "Pool parts, drop terms or use a coarser mesh."
         )
     prior_mean, prior_precision = _prior_of_coefficients(survey, coefficient_prior)

@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
+from meshes.coordinates import describe_placeless
 from spatialcoda.components import Normal, Sharing
 from spatialcoda.data.composition import check_ratios
 from spatialcoda.data.table import Table
@@ -10,7 +13,12 @@ from spatialcoda.likelihoods import Likelihood, as_likelihood
 from spatialcoda.model.assembly import latent_model
 from spatialcoda.model.binding import bound_effects, bound_family
 from spatialcoda.model.eight_types import Coefficients
-from spatialcoda.model.screening import checked_effects, shared_places, warn_if_no_share_moves
+from spatialcoda.model.screening import (
+    checked_effects,
+    refuse_levels_as_multiplier,
+    shared_places,
+    warn_if_no_share_moves,
+)
 from spatialcoda.runtime.errors import DataError, recording, warn
 from spatialcoda.runtime.hints import TableLike
 from spatialcoda.storage.record import ModelRecord
@@ -37,6 +45,8 @@ def built_record(
             rows = survey.observations
             check_ratios(survey.ordered_parts, rows.values, each_pair=family.is_gaussian(rows))
 
+        for effect in effects:
+            refuse_levels_as_multiplier(effect, survey)
         bound = bound_effects(effects, family, survey)
         for effect in bound:
             warn_if_no_share_moves(effect, family)
@@ -53,7 +63,8 @@ def _read_survey(
     effects: Sequence[Sharing],
     coefficients: Coefficients,
 ) -> Survey:
-    if any(effect.structure.needs_coordinates for effect in effects):
+    needs_coordinates = any(effect.structure.needs_coordinates for effect in effects)
+    if needs_coordinates:
         table = table.located()
     reading = SurveyOptions(
         counts=family.counts,
@@ -65,4 +76,16 @@ def _read_survey(
         presence=family.options.presence,
     )
     effect_columns = [name for effect in effects for name in effect.columns]
-    return Survey.read(formula, table, reading, coefficients, effect_columns)
+    survey = Survey.read(formula, table, reading, coefficients, effect_columns)
+    if needs_coordinates:
+        _require_coordinates(table.take(survey.kept))
+    return survey
+
+
+def _require_coordinates(rows: Table) -> None:
+    xy = rows.coordinates(None)
+    if not np.isfinite(xy).all():
+        raise DataError(
+            f"The coordinates are missing in {describe_placeless(rows.frame, xy)}. Fill or drop "
+            "those rows."
+        )

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypedDict, Unpack
 import numpy as np
 import shapely
 
-from meshes import outline
-from meshes.coordinates import as_crs, crs_of, describe_unit, point_coordinates, reproject
-from spatialcoda.runtime.errors import DataError
-from spatialcoda.runtime.hints import Polygons
+from meshes import longitudes, polygons
+from meshes.coordinates import as_crs, describe_unit, in_degrees, point_coordinates, reproject
+from spatialcoda.data.table import Table
+from spatialcoda.runtime.errors import DataError, recording
+from spatialcoda.runtime.hints import Polygons, TableLike
 
 if TYPE_CHECKING:
     import geopandas
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.path import Path
 
 Prediction: TypeAlias = "geopandas.GeoDataFrame | xr.Dataset"
-Sites: TypeAlias = "geopandas.GeoDataFrame | geopandas.GeoSeries | np.ndarray"
+Sites: TypeAlias = TableLike | np.ndarray
 
 # A panel's height over its width stays within these limits.
 _ASPECT_LIMITS = (0.25, 3.0)
@@ -85,16 +86,19 @@ class Basemap:
             self.cells = np.arange(len(self.x) * len(self.y))
         elif hasattr(prediction, "geometry"):
             self.crs = prediction.crs
-            self.x, self.y = point_coordinates(prediction).T
+            xy = self._in_range(point_coordinates(prediction))
+            self.x, self.y = xy.T
             if (shapely.get_dimensions(prediction.geometry.values) == 2).any():
-                self.polygons = _polygon_paths(prediction.geometry.to_numpy())
+                # A repair changes no value, and so needs no warning.
+                with recording(silent=True):
+                    shapes = polygons.in_crs(prediction.geometry.to_numpy(), self.crs, None, xy)
+                self.polygons = _polygon_paths(shapes)
             else:
                 self._snap_to_lattice()
         else:
             raise DataError("A map needs places. Predict on a GeoDataFrame, or on a raster.")
 
-        in_degrees = self.crs is not None and self.crs.is_geographic
-        self.y_stretch = 1 / np.cos(np.radians(np.nanmean(self.y))) if in_degrees else 1.0
+        self.y_stretch = 1 / np.cos(np.radians(np.nanmean(self.y))) if in_degrees(self.crs) else 1.0
         width = np.nanmax(self.x) - np.nanmin(self.x)
         height = np.nanmax(self.y) - np.nanmin(self.y)
         true_aspect = self.y_stretch * height / width if width else 1.0
@@ -125,7 +129,8 @@ class Basemap:
 
         lines = []
         if boundary is not None:
-            rings = shapely.get_parts(outline.land(boundary, self.crs, self.crs).boundary)
+            region = polygons.region(boundary, self.crs, self.crs, self._places())
+            rings = shapely.get_parts(region.boundary)
             lines = [shapely.get_coordinates(ring) for ring in rings]
         elif self.cells is not None:
             lines = list(self._outer_sides(has_value))
@@ -133,7 +138,13 @@ class Basemap:
 
     def draw_sites(self, ax: Axes, sites: Sites) -> None:
         """Mark the sites, without widening the map to hold them."""
-        x, y = reproject(point_coordinates(sites), crs_of(sites), self.crs).T
+        if isinstance(sites, np.ndarray | list | tuple):
+            xy = point_coordinates(sites)
+        else:
+            table = Table.of(sites).located()
+            xy = reproject(table.coordinates(None), table.crs, self.crs)
+        x, y = self._in_range(xy, longitudes.centre_of(self.x)).T
+        limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
         size = np.clip(28 / np.sqrt(len(x)), 0.7, 3)
         ax.plot(
             x,
@@ -143,10 +154,8 @@ class Basemap:
             markersize=size,
             markeredgecolor="w",
             markeredgewidth=size / 8,
-            scalex=False,
-            scaley=False,
         )
-        ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+        ax.set(**limits)
 
     def format_axes(self, ax: Axes, *, label_x: bool, label_y: bool) -> None:
         """Give the axes their true proportions, their ticks and, where asked, their labels."""
@@ -155,6 +164,8 @@ class Basemap:
             unit = "km"
             ax.xaxis.set_major_formatter(_format_as_kilometres)
             ax.yaxis.set_major_formatter(_format_as_kilometres)
+        elif unit == "degrees" and np.nanmax(np.abs(self.x)) > 180:
+            ax.xaxis.set_major_formatter(_format_as_longitude)
         x_name, y_name = ("longitude", "latitude") if unit == "degrees" else ("x", "y")
         suffix = f" ({unit})" if unit else ""
         ax.xaxis.set_label_text(x_name + suffix if label_x else "", size="small")
@@ -162,6 +173,17 @@ class Basemap:
         ax.locator_params(nbins=3 if self.aspect < 2 else 2)
         ax.tick_params(labelsize="small", labelbottom=label_x, labelleft=label_y)
         ax.set_aspect(self.y_stretch)
+
+    def _in_range(self, xy: np.ndarray, centre: float | None = None) -> np.ndarray:
+        """Bring any longitudes into one range: that round the centre, or else their own."""
+        return longitudes.wrapped_points(xy, centre) if in_degrees(self.crs) else xy
+
+    def _places(self) -> np.ndarray:
+        """Return N × 2 places that span the map. For a grid they are a coarse lattice."""
+        if self.cells is None:
+            return np.column_stack([self.x, self.y])
+        axes = (np.linspace(axis[0], axis[-1], 9) for axis in (self.x, self.y))
+        return np.column_stack([axis.ravel() for axis in np.meshgrid(*axes)])
 
     def _draw_polygons(self, ax: Axes, values: np.ndarray, scale: ColourScale) -> Collection:
         """Fill the areas that have a value, and mark any other places as dots.
@@ -260,6 +282,10 @@ def _fit_lattice_axis(coordinates: np.ndarray) -> _LatticeAxis | None:
 
 def _mean_step(centres: np.ndarray) -> float:
     return np.diff(centres).mean() if len(centres) > 1 else 1
+
+
+def _format_as_longitude(degrees: float, _tick_position: float) -> str:
+    return f"{longitudes.wrapped(np.array(degrees), 0):g}".replace("-", "−")
 
 
 def _format_as_kilometres(metres: float, _tick_position: float) -> str:

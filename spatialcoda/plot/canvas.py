@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import io
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Literal, TypeAlias, cast
 
 import numpy as np
@@ -28,9 +31,32 @@ GREY = "0.45"
 _MARGIN_WIDTH = 0.5
 _MARGIN_HEIGHT = 0.4
 
+_is_off_screen = ContextVar("is_off_screen", default=False)
+
+
+@contextmanager
+def off_screen() -> Iterator[None]:
+    """Keep new figures out of pyplot, whose windows only the main thread may open on macOS."""
+    token = _is_off_screen.set(True)
+    try:
+        yield
+    finally:
+        _is_off_screen.reset(token)
+
+
+def png_of(figure: Figure, dpi: int) -> bytes:
+    """Return a figure as the content of a PNG file."""
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=dpi)
+    return content.getvalue()
+
 
 def new_figure(width: float, height: float, layout: LayoutEngine = "constrained") -> Figure:
     """Return an empty figure of this size in inches."""
+    if _is_off_screen.get():
+        from matplotlib.figure import Figure
+
+        return Figure(figsize=(width, height), layout=layout)
     from matplotlib import pyplot
 
     return pyplot.figure(figsize=(width, height), layout=layout)

@@ -23,6 +23,7 @@ from spatialcoda.plot.canvas import (
     panels,
     single_panel,
 )
+from spatialcoda.plot.fonts import legible
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,6 +71,7 @@ class _PointStyle(TypedDict):
     rasterized: bool
 
 
+@legible
 def coefficients(table: pd.DataFrame, *, ax: PanelAxes | None = None) -> Figure:
     """Draw a forest plot of `Fit.coefficients`, with a panel for each term. Returns the figure."""
     if ax is not None and len(flatten_axes(ax)) == 1:
@@ -86,6 +88,7 @@ def coefficients(table: pd.DataFrame, *, ax: PanelAxes | None = None) -> Figure:
     return figure_of(axes[0])
 
 
+@legible
 def biplot(loadings: pd.DataFrame, factors: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Draw the first two of `Fit.loadings`, over the sites' `Fit.factors`. Returns the axes."""
     if loadings.shape[1] == 1:
@@ -143,6 +146,7 @@ def _label_tips(ax: Axes, tips: np.ndarray, parts: pd.Index) -> None:
     ax.autoscale_view()
 
 
+@legible
 def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Draw how far each model of `compare` falls behind the best. Returns the axes."""
     ax = single_panel(ax, width=5.5, height=1.3 + 0.3 * len(table))
@@ -164,6 +168,7 @@ def _ranking_criterion(table: pd.DataFrame) -> str:
     return mismatches.sum().idxmin()
 
 
+@legible
 def densities(
     draws: pd.DataFrame,
     weights: np.ndarray,
@@ -203,6 +208,7 @@ def _smoothed_histogram(values: np.ndarray, weights: np.ndarray) -> tuple[np.nda
     return edges, gaussian_filter1d(heights, bandwidth)
 
 
+@legible
 def stacked_shares(curve: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Stack the mean shares of `marginal_effects`. Returns the axes."""
     parts = names_with_means(curve)
@@ -235,6 +241,7 @@ def stacked_shares(curve: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@legible
 def residuals(scores: pd.DataFrame, fitted: np.ndarray, *, ax: PanelAxes | None = None) -> Figure:
     """Draw quantile residuals against normal quantiles and fitted values. Returns the figure."""
     height = max(3.6, 0.2 * scores.shape[1])

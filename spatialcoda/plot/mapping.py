@@ -11,6 +11,7 @@ import pandas as pd
 from spatialcoda.plot import canvas, triangle
 from spatialcoda.plot.basemap import Basemap, Prediction, Sites
 from spatialcoda.plot.canvas import PanelAxes, figure_of, literal_text
+from spatialcoda.plot.fonts import legible
 from spatialcoda.runtime.errors import DataError, check_choice
 from spatialcoda.runtime.hints import Polygons
 
@@ -55,6 +56,7 @@ class _PanelContent(NamedTuple):
     statistic: str
 
 
+@legible
 def maps(
     prediction: Prediction,
     parts: Sequence[str] | None = None,
@@ -182,6 +184,7 @@ def _display_unit(statistic: str, scale: str) -> tuple[int, str]:
     return 100, "share (%)"
 
 
+@legible
 def class_map(
     prediction: Prediction, *, boundary: Polygons | None = None, ax: PanelAxes | None = None
 ) -> Figure:
@@ -237,6 +240,7 @@ def _draw_classes(
     )
 
 
+@legible
 def colour_map(
     prediction: Prediction, parts: Sequence[str] | None = None, *, ax: Axes | None = None
 ) -> Figure:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spatialcoda.plot.canvas import BLUE, ORANGE, literal_text, new_figure
+from spatialcoda.plot.fonts import legible
 from spatialcoda.runtime.errors import DataError, check_choice
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ _FINE_STEP = 0.01
 _CLOSE_ZOOM = 0.7
 
 
+@legible
 def ternary(
     data: pd.DataFrame,
     parts: Sequence[str] | None = None,

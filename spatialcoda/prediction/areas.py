@@ -15,25 +15,32 @@ import pandas as pd
 import shapely
 from scipy import sparse
 
-from meshes.coordinates import report_reprojection, reproject_shapes
-from meshes.outline import made_valid
+from meshes import longitudes
+from meshes.coordinates import extent, in_degrees, report_reprojection, reproject
+from meshes.polygons import in_crs
 from spatialcoda.data.table import Table
 from spatialcoda.prediction import summaries
 from spatialcoda.prediction.fitted import FittedModel
+from spatialcoda.prediction.points import check_result_size
+from spatialcoda.prediction.tiles import tiles_of
 from spatialcoda.runtime.errors import DataError, warn
 from spatialcoda.runtime.hints import Polygons, TableLike
 
-# Without a grid, the polygons share about this many lattice points.
-_LATTICE_POINTS = 20_000
-# These are the fewest and the most points along a side of one polygon's lattice.
-_LATTICE_SIDE = (6, 50)
+# Without a grid, so many tiles would span the sites. That is two to an edge of the default mesh.
+_TILES_ACROSS_SITES = 60
+# A draw takes so many numbers for its own bookkeeping.
+_NUMBERS_PER_DRAW = 8
 
 
 class _Membership(NamedTuple):
-    """Point `point[k]` lies in polygon `area[k]`. Where polygons overlap, it is listed for each."""
+    """Point `point[k]` lies in polygon `area[k]`. Where polygons overlap, it is listed for each.
+
+    It stands for the `size[k]`, in the square of the coordinates' unit or in cells of a grid.
+    """
 
     area: np.ndarray
     point: np.ndarray
+    size: np.ndarray
 
 
 def predict_areas(
@@ -44,15 +51,16 @@ def predict_areas(
     draws: int,
     rng: np.random.Generator,
 ) -> pd.DataFrame:
-    """Summarise each polygon's mean shares, over the points of `grid` or else over a lattice."""
+    """Summarise each polygon's mean shares, over the points of `grid` or else over its tiles."""
     areas = Table.of(polygons)
     if areas.shapes is None or (shapely.get_dimensions(areas.shapes) < 2).all():
         raise DataError("predict_areas needs a GeoDataFrame or GeoSeries of polygons.")
-    shapes = made_valid(areas.shapes)
+    numbers_per_draw = len(areas) * len(fitted.survey.parts) + _NUMBERS_PER_DRAW
+    check_result_size(int(draws) * numbers_per_draw, "The draws", "Ask for fewer.")
     if grid is None:
-        points, membership = _lattice_points(fitted, areas, shapes)
+        points, membership = _tile_points(fitted, fitted.with_crs(areas))
     else:
-        points, membership = _grid_points(fitted, areas, shapes, grid)
+        points, membership = _grid_points(fitted, areas, grid)
     if len(points) == 0:
         raise DataError("No point of the grid lies in a polygon. Check their CRS and unit.")
     fitted.survey.check_levels(points)
@@ -62,7 +70,7 @@ def predict_areas(
 
     point_weights = _point_weights(points, rows.valid)
     weights = sparse.csr_array(
-        (point_weights[membership.point], (membership.area, membership.point)),
+        (membership.size * point_weights[membership.point], (membership.area, membership.point)),
         shape=(len(areas), len(points)),
     )
     total_weights = weights.sum(axis=1)
@@ -78,47 +86,43 @@ def predict_areas(
     return areas.to_frame(summaries.as_columns(fitted.survey.parts, summary))
 
 
-def _grid_points(
-    fitted: FittedModel, areas: Table, shapes: np.ndarray, grid: TableLike
-) -> tuple[Table, _Membership]:
+def _grid_points(fitted: FittedModel, areas: Table, grid: TableLike) -> tuple[Table, _Membership]:
     """Return those points of the caller's grid that lie in a polygon."""
-    points = fitted.admit(grid).located()
+    points = fitted.with_crs(fitted.admit(grid).located())
     report_reprojection("the polygons", areas.crs, points.crs)
-    tree = shapely.STRtree(shapely.points(points.coordinates(None)))
-    area, grid_row = tree.query(reproject_shapes(shapes, areas.crs, points.crs), "intersects")
+    # Points survive any projection, so they go to the polygons.
+    crs = areas.crs or points.crs
+    xy = points.coordinates(crs)
+    if in_degrees(crs):
+        xy = longitudes.wrapped_points(xy)
+    shapes = in_crs(np.asarray(areas.shapes), crs, crs, xy)
+    area, grid_row = shapely.STRtree(shapely.points(xy)).query(shapes, "intersects")
     used_rows, point = np.unique(grid_row, return_inverse=True)
-    return points.take(used_rows), _Membership(area, point)
+    return points.take(used_rows), _Membership(area, point, np.ones(len(area)))
 
 
-def _lattice_points(
-    fitted: FittedModel, areas: Table, shapes: np.ndarray
-) -> tuple[Table, _Membership]:
-    """Lay a lattice of points in each polygon, and give them that polygon's covariates."""
+def _tile_points(fitted: FittedModel, areas: Table) -> tuple[Table, _Membership]:
+    """Cut each polygon into tiles, and give their points that polygon's covariates."""
     try:
         areas = areas.keep(fitted.survey.columns)
     except DataError as error:
         raise DataError(f"{error} Give a grid= of points with the covariates.") from error
 
-    side = int(np.clip(np.sqrt(_LATTICE_POINTS / len(areas)), *_LATTICE_SIDE))
-    unit_lattice = (np.indices((side, side)).reshape(2, -1).T + 0.5) / side
-    bounds = shapely.bounds(shapes)
-    lower_left = bounds[:, None, :2]
-    upper_right = bounds[:, None, 2:]
-    lattices = lower_left + unit_lattice * (upper_right - lower_left)
-    inside = shapely.intersects_xy(shapes[:, None], lattices[..., 0], lattices[..., 1])
-
-    # A thin polygon can slip between its lattice's points. It then gets one point on its surface.
-    missed = np.flatnonzero(~inside.any(axis=1))
-    surface_xy, among_missed = shapely.get_coordinates(
-        shapely.point_on_surface(shapes[missed]), return_index=True
-    )
-    area = np.concatenate([np.nonzero(inside)[0], missed[among_missed]])
-    xy = np.vstack([lattices[inside], surface_xy])
-    return Table(areas.frame.iloc[area], xy, areas.crs), _Membership(area, np.arange(len(area)))
+    # Only the sites set the range of longitudes and the tiles' size, so no other polygon does.
+    sites = fitted.survey.rows
+    xy = np.empty((0, 2)) if sites.xy is None else reproject(sites.xy, sites.crs, areas.crs)
+    xy = xy[np.isfinite(xy).all(axis=1)]
+    if in_degrees(areas.crs):
+        xy = longitudes.wrapped_points(xy)
+    side = extent(xy) / _TILES_ACROSS_SITES if len(xy) else np.inf
+    tiles = tiles_of(in_crs(np.asarray(areas.shapes), areas.crs, areas.crs, xy), side)
+    tile_xy = longitudes.wrapped_points(tiles.xy, 0) if in_degrees(areas.crs) else tiles.xy
+    points = Table(areas.frame.iloc[tiles.polygon], tile_xy, areas.crs)
+    return points, _Membership(tiles.polygon, np.arange(len(points)), tiles.area)
 
 
 def _point_weights(points: Table, valid: np.ndarray) -> np.ndarray:
-    """Return w, which is zero at the points that cannot be predicted."""
+    """Return the ground that a unit of size covers, or zero where a point cannot be predicted."""
     weights = valid.astype(float)
     if points.crs is not None and points.crs.is_geographic:
         # Cells of equal degrees shrink towards the poles.

@@ -183,7 +183,10 @@ class FittedModel:
         self.survey.check_columns(table, needed_columns)
         if any(effect.structure.needs_coordinates for effect in effects):
             table = table.located()
+        return self.with_crs(table)
 
+    def with_crs(self, table: Table) -> Table:
+        """Return the table with the sites' CRS, if it has coordinates and none of its own."""
         sites_crs = self.survey.table.crs
         if table.crs is not None or table.xy is None or sites_crs is None:
             return table
@@ -243,7 +246,9 @@ class FittedModel:
         solver, at_mode = solver_and_mode(self.latent, self.posterior)
         predictor_count = self.latent.selection.shape[1]
         node_count = self.latent.projector.shape[1]
-        batch_size = _BATCH_CELLS // (predictor_count * max(len(rows.valid), node_count, 1))
+        # The nodes alone decide how random numbers are taken, so all rows get the same draws.
+        batch_size = _BATCH_CELLS // (predictor_count * max(node_count, 1))
+        piece_size = _BATCH_CELLS // (predictor_count * max(len(rows.valid), 1))
 
         candidates, weights = self.draw_points
         picks = candidates[resampled(weights, count, rng.random())]
@@ -253,7 +258,10 @@ class FittedModel:
             for batch in blocks(pick_count, batch_size):
                 draw_count = min(batch.stop, pick_count) - batch.start
                 coefficients, nodes = solution.draw(int(draw_count), rng)
-                yield self._draws_at_rows(rows, int(point), coefficients, nodes, rng)
+                for piece in blocks(int(draw_count), piece_size):
+                    yield self._draws_at_rows(
+                        rows, int(point), coefficients[..., piece], nodes[..., piece], rng
+                    )
 
     def shares(self, eta: np.ndarray) -> np.ndarray:
         """Return the mean composition that η stands for, with the parts in the formula's order."""

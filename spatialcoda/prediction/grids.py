@@ -3,10 +3,10 @@
 import numpy as np
 import shapely
 import xarray as xr
+from geopandas import GeoSeries
 from pyproj import CRS
-from shapely import affinity
 
-from meshes import coordinates, outline
+from meshes import coordinates, longitudes, polygons
 from spatialcoda.data.table import Table
 from spatialcoda.io.layers import regular
 from spatialcoda.prediction.fitted import FittedModel
@@ -18,6 +18,8 @@ _MOST_CELLS = 50_000_000
 _LARGEST_DEGREES = 45
 # A bound that passes a cell's edge by less than this fraction of a cell adds no further cell.
 _EDGE_TOLERANCE = 1e-9
+# A lattice with so many places along each axis stands for a raster, to its boundary.
+_PLACES_PER_AXIS = 9
 
 
 def regular_grid(fitted: FittedModel, resolution: float, boundary: Polygons | None) -> xr.DataArray:
@@ -31,7 +33,7 @@ def regular_grid(fitted: FittedModel, resolution: float, boundary: Polygons | No
 
     is_global = False
     if crs is not None and crs.is_geographic:
-        degrees = sites.coordinates(crs)
+        degrees = longitudes.wrapped_points(sites.coordinates(crs))
         spans_hemisphere = np.ptp(degrees[:, 0]) > 180
         is_global = coordinates.too_wide(degrees) or (bool(meshes) and spans_hemisphere)
         if is_global or meshes:
@@ -40,9 +42,7 @@ def regular_grid(fitted: FittedModel, resolution: float, boundary: Polygons | No
             crs = coordinates.local_crs(degrees)
 
     if boundary is not None:
-        # `boundary_wkb` reports any reprojection, and once is enough.
-        with recording(silent=True):
-            corners = np.reshape(_boundary_in(boundary, crs).bounds, (2, 2))
+        corners = _corners_of_boundary(boundary, crs)
     elif is_global:
         corners = np.array([[-180.0, -90], [180, 90]])
     else:
@@ -65,6 +65,8 @@ def _corners_of_sites(sites: Table, crs: CRS | None) -> np.ndarray:
     """Return the lower left and upper right corners of the sites, leaving out any remote ones."""
     xy = sites.coordinates(crs)
     xy = xy[np.isfinite(xy).all(axis=1)]
+    if coordinates.in_degrees(crs):
+        xy = longitudes.wrapped_points(xy)
     xy = xy[~coordinates.remote(xy)]
     return np.array([xy.min(axis=0), xy.max(axis=0)])
 
@@ -90,21 +92,21 @@ def _cell_centres(
 
 def boundary_wkb(boundary: Polygons, crs: CRS | None, y: np.ndarray, x: np.ndarray) -> bytes:
     """Return the boundary as WKB in the raster's CRS, or refuse one that misses all its cells."""
-    region = _boundary_in(boundary, crs)
-    if crs is not None and crs.is_geographic:
-        # Longitudes may run from -180 or from 0, and a copy on each side serves both conventions.
-        region = shapely.union_all([affinity.translate(region, turn) for turn in (-360, 0, 360)])
-    # The hull is a valid shape even if the raster has one row or one column.
-    extent = shapely.box(x.min(), y.min(), x.max(), y.max()).convex_hull
-    if not region.intersects(extent):
+    polygons.checked_shapes(boundary)
+    coordinates.report_reprojection("the boundary", coordinates.crs_of(boundary), crs)
+    axes = (np.linspace(axis.min(), axis.max(), _PLACES_PER_AXIS) for axis in (x, y))
+    places = np.column_stack([axis.ravel() for axis in np.meshgrid(*axes)])
+    region = polygons.region(boundary, crs, crs, places)
+    if not region.intersects(shapely.multipoints(places).convex_hull):
         raise DataError("The boundary covers no cell of the raster. Check their CRS and unit.")
     return region.wkb
 
 
-def _boundary_in(boundary: Polygons, crs: CRS | None) -> shapely.Geometry:
-    """Return the union of the boundary's polygons in this CRS."""
-    boundary_crs = coordinates.crs_of(boundary)
-    coordinates.report_reprojection("the boundary", boundary_crs, crs)
-    shapes = outline.made_valid(outline.boundary_shapes(boundary))
-    reprojected = coordinates.reproject_shapes(shapes, boundary_crs, crs)
-    return shapely.union_all(outline.made_valid(reprojected))
+def _corners_of_boundary(boundary: Polygons, crs: CRS | None) -> np.ndarray:
+    """Return the lower left and upper right corners of the boundary."""
+    source, shapes = coordinates.crs_of(boundary), polygons.checked_shapes(boundary)
+    centroids = coordinates.point_coordinates(GeoSeries(shapes, crs=source or crs))
+    near = coordinates.reproject(centroids, source, crs)
+    # `boundary_wkb` reports any repair, and once is enough.
+    with recording(silent=True):
+        return shapely.total_bounds(polygons.in_crs(shapes, source, crs, near)).reshape(2, 2)

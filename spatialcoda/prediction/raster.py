@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 
 # The CRS and the unit are judged on at most this many cells along each axis.
 _REVIEWED_PER_AXIS = 44
+_MOST_CELLS = 2_000_000_000
 
 
 def predict_raster(
@@ -55,6 +56,9 @@ def predict_raster(
     """
     band_names = request.columns(fitted)
     categories = categories or {}
+    _check_size(
+        rasters.cells_of_first_file(covariates), len(band_names), is_lazy=_any_is_lazy(covariates)
+    )
     first_raster, layers = rasters.select(rasters.named_sources(covariates), fitted.survey.columns)
     if unknown := set(categories) - set(layers):
         raise DataError(f"categories names {sorted(unknown)}, which the model does not use.")
@@ -64,7 +68,7 @@ def predict_raster(
     ]
     grid = _chosen_grid(fitted, arrays, resolution, boundary)
     lazy_arrays = [array for array in arrays if array.chunks]
-    _check_size(grid, len(band_names), is_lazy=bool(lazy_arrays))
+    _check_size(grid.size, len(band_names), is_lazy=bool(lazy_arrays))
     varying, constants = _aligned_layers(fitted, layers, grid)
 
     y = grid.y.to_numpy().astype(float)[:, None]
@@ -106,11 +110,19 @@ def _chosen_grid(
     raise DataError("Give either covariate rasters, whose grid is used, or a resolution.")
 
 
-def _check_size(grid: xr.DataArray, band_count: int, *, is_lazy: bool) -> None:
-    if grid.size > rasters.MOST_CELLS:
-        raise DataError(f"The raster has {grid.size:.2g} cells; the limit is 2e+09.")
+def _any_is_lazy(covariates: object) -> bool:
+    if isinstance(covariates, Mapping):
+        covariates = list(covariates.values())
+    if isinstance(covariates, list | tuple):
+        return any(map(_any_is_lazy, covariates))
+    return isinstance(covariates, xr.DataArray) and bool(covariates.chunks)
+
+
+def _check_size(cells: int, band_count: int, *, is_lazy: bool) -> None:
+    if cells > _MOST_CELLS:
+        raise DataError(f"The raster has {cells:.2g} cells; the limit is 2e+09.")
     if not is_lazy:
-        check_result_size(grid.size * band_count, "The raster", "Open the layers with chunks=True.")
+        check_result_size(cells * band_count, "The raster", "Open the layers with chunks=True.")
 
 
 def _aligned_layers(

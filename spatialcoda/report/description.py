@@ -5,6 +5,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from meshes import Mesh
+from spatialcoda.components.fields.diagnostics import unit_of
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.report import wording
 from spatialcoda.report.summary import Block, Summary
@@ -89,9 +90,5 @@ def _integration(posterior: Posterior) -> str:
 
 def _with_units(hyperparameters: pd.DataFrame, mesh: Mesh | None) -> pd.DataFrame:
     """Add the unit to the name of each range and angle."""
-    length = "map units"
-    if mesh is not None and mesh.crs is not None:
-        # The unit's name comes first in the mesh's account of its lengths.
-        length = mesh.units.partition(",")[0].partition(" along")[0]
-    units = {"range": f" ({length})", "angle": " (degrees)"}
+    units = {"range": f" ({unit_of(mesh)})", "angle": " (degrees)"}
     return hyperparameters.rename(lambda name: name + units.get(name.rpartition(".")[2], ""))

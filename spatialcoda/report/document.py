@@ -40,7 +40,7 @@ class Report(NamedTuple):
     maps: "Figure | None"
 
     def html(self) -> str:
-        """Lay out the page. This closes the figures."""
+        """Lay out the page."""
         sections = {"Notes": _lines(self.notes, "Nothing was dropped or replaced.")}
         heading = "Model"
         if self.ranking is not None:

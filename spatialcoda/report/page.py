@@ -1,14 +1,16 @@
 """One HTML page that needs no other file, and runs no script."""
 
 import base64
-import io
 from collections.abc import Mapping
 from html import escape
 from typing import TYPE_CHECKING
 
+from spatialcoda.plot.canvas import png_of
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_DPI = 110
 _STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; color: #222; background: #fff; margin: 0 auto;
        max-width: 64rem; padding: 1rem; overflow-wrap: anywhere }
@@ -37,11 +39,6 @@ def page(title: str, sections: Mapping[str, str]) -> str:
 
 
 def image(figure: "Figure", description: str) -> str:
-    """Return a figure as an embedded image, and close it."""
-    from matplotlib import pyplot
-
-    content = io.BytesIO()
-    figure.savefig(content, format="png", dpi=110)
-    pyplot.close(figure)
-    data = base64.b64encode(content.getvalue()).decode()
+    """Return a figure as an embedded image."""
+    data = base64.b64encode(png_of(figure, _DPI)).decode()
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'

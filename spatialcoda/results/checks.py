@@ -1,7 +1,9 @@
 """The problems that a fit may have. Each check returns a message with a remedy, or nothing."""
 
 import numpy as np
+import pandas as pd
 
+from spatialcoda.components.fields.diagnostics import length_in_words
 from spatialcoda.inference import settings
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.inference.problem import Effect
@@ -15,6 +17,8 @@ from spatialcoda.runtime.errors import listing, rounded
 _SURPRISING_TAIL, _SURPRISING_SDS = 1e-4, 3.5
 # Only the prior can explain a coefficient whose sd on the log scale is above this.
 _LOOSE_SD = 5.0
+# A prior of this sd keeps a coefficient on the log scale within reason.
+_FIRM_SD = 3
 # A row rules the left-out score if it holds this share of the rows' squared deviations.
 _RULING_SHARE = 0.8
 # A variational correction is large if it moves a predictor by so many sds.
@@ -121,8 +125,8 @@ def _large_correction(fitted: FittedModel) -> list[str]:
     else:
         return []
     return [
-        f"The correction of Laplace's approximation {doubt}. Pool rare parts or levels, or set "
-        "coefficient_prior=Normal(0, 3)."
+        f"The correction of Laplace's approximation {doubt}. Pool rare parts or levels"
+        f"{_advice_on_prior(fitted)}."
     ]
 
 
@@ -139,9 +143,21 @@ def _separation(fitted: FittedModel) -> list[str]:
         return []
     return [
         f"The data barely bound the coefficients {listing(labels[loose], 3)}, as when a part never "
-        "occurs in a level. Their intervals are then too narrow: pool those parts or levels, "
-        "or set coefficient_prior=Normal(0, 3)."
+        "occurs in a level. Their intervals are then too narrow: pool those parts or levels"
+        f"{_advice_on_prior(fitted)}."
     ]
+
+
+def _advice_on_prior(fitted: FittedModel) -> str:
+    """Offer a firm prior on the coefficients, unless the model has one."""
+    is_firm = _prior_sds(fitted).max() < 1.01 * _FIRM_SD
+    return "" if is_firm else f", or set coefficient_prior=Normal(0, {_FIRM_SD})"
+
+
+def _prior_sds(fitted: FittedModel) -> np.ndarray:
+    """Return the prior sds of the raw columns' coefficients."""
+    to_raw = fitted.survey.design.to_raw
+    return np.sqrt(np.diagonal(to_raw @ np.linalg.solve(fitted.latent.prior_precision, to_raw.T)))
 
 
 def _noise_at_floor(fitted: FittedModel) -> float | None:
@@ -175,30 +191,45 @@ def _of_effect(fitted: FittedModel, effect: Effect) -> list[str]:
     loadings = effect.sharing.loadings(fitted.theta_sample[:, effect.sharing_theta])
     sizes = np.linalg.norm(loadings, axis=(1, 2))
     lower, median = weighted_quantiles(sizes, weights, np.array([0.025, 0.5]))
-    if lower < _COLLAPSED * median:
+    # An sd that is too large for its prior is merely uncertain.
+    names = list(fitted.latent.hyper.priors)[effect.sharing_theta]
+    if lower < _COLLAPSED * median and _surprising_medians(fitted).index.intersection(names).empty:
         obstacles = " ".join(effect.structure.obstacles(rows))
         remedy = obstacles or "Drop it, or share it in another way, and compare."
         return [f"It has collapsed: the data cannot tell its sd from zero. {remedy}"]
-    return effect.structure.problems(rows, fitted.theta[effect.structure_theta])
+    sample = fitted.posterior.natural_sample[:, effect.structure_theta]
+    medians = [weighted_quantiles(values, weights, np.array([0.5]))[0] for values in sample.T]
+    return effect.structure.problems(rows, effect.structure.unbounded(np.array(medians)))
+
+
+def _surprising_medians(fitted: FittedModel) -> pd.Series:
+    """Return the medians of the hyperparameters that lie far out in their priors."""
+    medians, priors = tables.hyperparameters(fitted)["median"], fitted.latent.hyper.priors
+    is_surprising = [
+        priors[name].marginal
+        and not _SURPRISING_TAIL < priors[name].cdf(median) < 1 - _SURPRISING_TAIL
+        for name, median in medians.items()
+    ]
+    return medians[np.array(is_surprising, dtype=bool)]
 
 
 def _hyperparameters_against_priors(fitted: FittedModel) -> list[str]:
+    meshes = (mesh for effect in fitted.latent.effects for mesh in effect.structure.meshes())
+    mesh = next(meshes, None)
     problems = []
-    for name, median in tables.hyperparameters(fitted)["median"].items():
-        prior = fitted.latent.hyper.priors[name]
-        if prior.marginal and not _SURPRISING_TAIL < prior.cdf(median) < 1 - _SURPRISING_TAIL:
-            problems.append(
-                f"The prior on {name} is at odds with the data: the estimate, {rounded(median)}, "
-                "lies in its farthest 0.01%. Choose a wider prior, and check its unit."
-            )
+    for name, median in _surprising_medians(fitted).items():
+        value = length_in_words(mesh, median) if name.endswith(".range") else rounded(median)
+        problems.append(
+            f"The prior on {name} is at odds with the data: the median, {value}, lies in its "
+            "farthest 0.01%. Choose a wider prior, and check its unit."
+        )
     return problems
 
 
 def _coefficients_against_prior(fitted: FittedModel) -> list[str]:
     model, posterior, design = fitted.latent, fitted.posterior, fitted.survey.design
     offsets = design.to_raw @ (posterior.weights @ posterior.coefficient_means - model.prior_mean)
-    prior_covariance = design.to_raw @ np.linalg.solve(model.prior_precision, design.to_raw.T)
-    far = np.abs(offsets) > _SURPRISING_SDS * np.sqrt(np.diagonal(prior_covariance))
+    far = np.abs(offsets) > _SURPRISING_SDS * _prior_sds(fitted)
     if not far.any():
         return []
     return [

@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
+import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
 
 from meshes.coordinates import in_lengths
 from spatialcoda import plot
+from spatialcoda.data.table import Table
+from spatialcoda.plot.basemap import Sites
 from spatialcoda.results.predictions import Predictions
 from spatialcoda.results.residuals import fitted_coordinates
 from spatialcoda.results.skill import variogram
@@ -47,24 +50,29 @@ class Figures(Predictions):
         scale: MapScale = "simplex",
         statistics: Sequence[str] = ("mean", "sd"),
         boundary: Polygons | None = None,
-        sites: bool = True,
+        sites: bool | Sites | None = True,
         ax: "PanelAxes | None" = None,
     ) -> "Figure":
         """Map each part's mean and uncertainty.
 
         `data` is a table to predict on, or a finished prediction or raster. The outline is
-        that of `boundary`, or else of the cells. `ax` takes a list, with an axes for each panel.
+        that of `boundary`, or else of the cells. `sites` says whether to mark the fitted sites, or
+        gives others to mark. `ax` takes a list, with an axes for each panel.
         """
         prediction = self._prediction(data, scale)
-        # Dots would hide a map of the sites themselves.
-        with_dots = sites and data is not None and self._sites_are_few_points()
+        if isinstance(sites, bool | int | np.bool_):
+            # Dots would hide a map of the sites themselves.
+            with_dots = sites and data is not None and self._sites_are_few_points()
+            sites = self.model.survey.rows.points() if with_dots else None
+        elif isinstance(sites, pd.DataFrame):
+            sites = self.fitted.with_crs(Table.of(sites).located()).points()
         return plot.maps(
             prediction,
             parts,
             statistics=statistics,
             scale=scale,
             boundary=boundary,
-            sites=self.model.survey.rows.points() if with_dots else None,
+            sites=sites,
             ax=ax,
         )
 

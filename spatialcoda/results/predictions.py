@@ -184,7 +184,7 @@ class Predictions(Estimates):
         ----------
         polygons : GeoDataFrame or GeoSeries
         grid : GeoDataFrame, optional
-            Evenly spread points with the covariates. Default: a lattice in each polygon, with
+            Evenly spread points with the covariates. Default: tiles of each polygon, with
             the polygon's own covariates.
         """
         check_level(level)

@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import pdist
 
+from spatialcoda.data.observations import Observations
+from spatialcoda.likelihoods import Likelihood
 from spatialcoda.prediction.fitted import FittedModel, JointDraws
 from spatialcoda.prediction.points import predict_rows
 from spatialcoda.prediction.predictive import log_ratios
@@ -39,6 +41,18 @@ def scores(fitted: FittedModel, level: float) -> pd.DataFrame:
     """Score each part's left-out predictions, and then those of the whole composition."""
     table = pd.concat([_scores_of_parts(fitted, level), _scores_of_compositions(fitted)])
     return table.rename_axis("part")
+
+
+def mean_squared_distance(likelihood: Likelihood, rows: Observations, alr: np.ndarray) -> float:
+    """Average the rows' squared Aitchison distances from these alr coordinates.
+
+    Each row is compared on the parts that it has, if those are at least two.
+    """
+    errors = likelihood.log_parts(rows) - np.pad(alr, [(0, 0), (0, 1)])
+    errors = errors[np.isfinite(errors).sum(axis=1) > 1]
+    if len(errors) == 0:
+        return np.nan
+    return np.nansum((errors - np.nanmean(errors, axis=1, keepdims=True)) ** 2) / len(errors)
 
 
 def variance_shares(fitted: FittedModel) -> pd.Series:
@@ -105,11 +119,11 @@ def _scores_of_parts(fitted: FittedModel, level: float) -> pd.DataFrame:
 
 
 def _scores_of_compositions(fitted: FittedModel) -> pd.DataFrame:
-    likelihood = fitted.likelihood
-    observed = np.ma.masked_invalid(likelihood.coordinates(fitted.latent.rows))
+    likelihood, rows = fitted.likelihood, fitted.latent.rows
     predicted = fitted.posterior.scores.left_out_mean @ likelihood.to_alr.T
-    mean_square = _squared_lengths(observed - predicted).mean()
-    variance = _squared_lengths(observed - observed.mean(axis=0)).mean()
+    mean_square = mean_squared_distance(likelihood, rows, predicted)
+    centre = np.ma.masked_invalid(likelihood.coordinates(rows)).mean(axis=0).filled(0)
+    variance = mean_squared_distance(likelihood, rows, centre[None])
     return pd.DataFrame({"r2": 1 - mean_square / variance, "rmse": mean_square**0.5}, ["all"])
 
 

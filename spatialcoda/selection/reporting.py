@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 
 from spatialcoda import plot
-from spatialcoda.io.writer import atomic_write, check_target
-from spatialcoda.plot.canvas import figure_of
+from spatialcoda.io.writing.formats import write_bytes
+from spatialcoda.io.writing.targets import REPORT, check_target
+from spatialcoda.plot.canvas import figure_of, off_screen
 from spatialcoda.report.description import fit_blocks
 from spatialcoda.report.document import Ranking, Report
 from spatialcoda.results.figures import Mappable
@@ -31,7 +32,15 @@ def write_report(
     data, boundary : optional
         As for `Fit.plot_maps`. Without `data` there are no maps.
     """
-    check_target(path)
+    check_target(path, REPORT)
+    with off_screen():
+        html = _report(fits, data, boundary).html()
+    write_bytes(html.encode(), path, REPORT)
+
+
+def _report(
+    fits: Fit | Mapping[Name, Fit], data: Mappable | None, boundary: Polygons | None
+) -> Report:
     with recording() as warnings:
         if isinstance(fits, Fit):
             best, ranking = fits, None
@@ -42,7 +51,7 @@ def write_report(
             ranking = Ranking(table.summary(), chart, table.index[0])
         maps = None if data is None else best.plot_maps(data, boundary=boundary)
 
-    report = Report(
+    return Report(
         title=best.model.formula,
         notes=[*best.model.notes, *warnings],
         ranking=ranking,
@@ -54,6 +63,3 @@ def write_report(
         variance_shares=best.variance_shares(),
         maps=maps,
     )
-    html = report.html()
-    with atomic_write(path) as target:
-        target.write_text(html, encoding="utf-8")

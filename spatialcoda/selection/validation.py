@@ -16,6 +16,7 @@ from spatialcoda.model.model import Model
 from spatialcoda.prediction.calibration import normal_scores
 from spatialcoda.results.checks import integration_doubts
 from spatialcoda.results.fit import Fit
+from spatialcoda.results.skill import mean_squared_distance
 from spatialcoda.runtime.errors import DataError, check_choice, check_level, listing, warn
 from spatialcoda.runtime.hints import ExecutorLike, Seed
 from spatialcoda.runtime.progress import Tick, no_tick
@@ -108,19 +109,14 @@ def _score_fold(
     posterior = infer(training, integration, tick, test)
     likelihood = test.likelihood
     mean, covariance = posterior.moments.of_rows(test.covariates, test.projector, test.pairs)
-
-    # With a zero for the reference, a row's variance over its parts gives its Aitchison distance.
-    errors = likelihood.coordinates(test.rows) - mean @ likelihood.to_alr.T
-    errors = np.pad(errors, [(0, 0), (0, 1)])
-    squared_distances = np.ma.masked_invalid(errors.var(axis=1) * errors.shape[1])
-
+    alr = mean @ likelihood.to_alr.T
     psi = likelihood.unbounded(posterior.psi)
     scores = normal_scores(likelihood, test.rows, psi, mean, covariance, np.random.default_rng(0))
     inside = np.abs(np.ma.masked_invalid(scores)) < special.ndtri((1 + level) / 2)
     return _FoldScores(
         n=len(mean),
         log_score=-posterior.scores.predictive.mean(),
-        aitchison_rmse=_mean_of_known(squared_distances) ** 0.5,
+        aitchison_rmse=mean_squared_distance(likelihood, test.rows, alr) ** 0.5,
         coverage=_mean_of_known(inside),
         failed=bool(posterior.failure),
         rough=bool(integration_doubts(posterior)),

@@ -45,4 +45,4 @@ def refuse(breaks_rule: ArrayLike, rows: ArrayLike, rule: str) -> None:
 
 def is_frame(rows: object) -> TypeGuard["pd.DataFrame"]:
     """Say whether the rows are a DataFrame, without importing pandas."""
-    return hasattr(rows, "columns")
+    return hasattr(rows, "columns") and hasattr(rows, "iloc")

@@ -5,6 +5,9 @@ For N rows of D shares y, with detection limits d as shares:
     multiplicative replacement   a zero becomes δ = 0.65 d, and any other share y (1 − Σ δ)
     shrinkage                    every share becomes (y (N − 1) + 1/D) / N
 
+The first keeps the row's total. A few trace elements have no common total, and their limits can
+even exceed their sum. Where Σ δ is large, such a row gains the δ, and is closed again.
+
 NaN marks a missing part. A row is closed over the parts that it has.
 """
 
@@ -16,6 +19,9 @@ from spatialcoda.simplex.checks import checked_parts, refuse
 
 SHRINK_THRESHOLD = 1.5e-8
 _FRACTION_OF_LIMIT = 0.65
+# Rows have a common total if theirs differ by less than this fraction. Without one, keeping a
+# row's total may take up to the second fraction from what was measured.
+_SAME_TOTAL, _MOST_TAKEN = 0.1, 0.2
 # Variances that agree to so many decimals are tied, and the first of those parts is chosen.
 _TIE_DECIMALS = 12
 
@@ -53,14 +59,11 @@ def replace_zeros(parts: ArrayLike, limits: ArrayLike | None = None) -> np.ndarr
     refuse((is_zero & ~has_limit).any(axis=1), parts, rule)
 
     replacements = np.where(is_zero, limit_shares, 0.0) * _FRACTION_OF_LIMIT
-    remainders = 1 - replacements.sum(axis=1, keepdims=True)
-    overfull = remainders <= 0
-    if overfull.any():
-        raise DataError(
-            f"In {overfull.sum()} rows the replacements for zeros exceed the whole. "
-            "Give detection_limits in the data's unit, or pool rare parts."
-        )
-    return shares * remainders + replacements
+    added = replacements.sum(axis=1, keepdims=True)
+    has_common_total = np.ptp(np.quantile(totals, [0.1, 0.9])) < _SAME_TOTAL * np.median(totals)
+    keeps_total = added < (1 if has_common_total else _MOST_TAKEN)
+    closed_again = (shares + replacements) / (1 + added)
+    return np.where(keeps_total, shares * (1 - added) + replacements, closed_again)
 
 
 def shrink_zeros(parts: ArrayLike, threshold: float = SHRINK_THRESHOLD) -> np.ndarray:

@@ -9,7 +9,8 @@ from typing import TypeVar
 import numpy as np
 
 from spatialcoda.inference.posterior import Posterior
-from spatialcoda.io.writer import atomic_write
+from spatialcoda.io.writing.formats import write_bytes
+from spatialcoda.io.writing.targets import SAVED_FIT, check_target
 from spatialcoda.runtime.errors import DataError, existing_file, recording
 from spatialcoda.runtime.hints import FilePath
 from spatialcoda.storage import format_1, format_2
@@ -29,6 +30,7 @@ Restored = TypeVar("Restored", bound=ModelRecord)
 
 def write(path: FilePath, record: ModelRecord, posterior: Posterior) -> None:
     """Write the file. An older one is replaced only when the new one is complete."""
+    check_target(path, SAVED_FIT)
     content = {"model": model_content(record), "posterior": posterior_content(record, posterior)}
     arrays: list[np.ndarray] = []
     manifest = {
@@ -37,14 +39,13 @@ def write(path: FilePath, record: ModelRecord, posterior: Posterior) -> None:
         "written_by": __version__,
         "content": encode(content, arrays),
     }
-    with (
-        atomic_write(path) as target,
-        zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
-    ):
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("manifest.json", json.dumps(manifest))
         for number, array in enumerate(arrays):
             with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
+    write_bytes(packed.getvalue(), path, SAVED_FIT)
 
 
 def read(

@@ -42,7 +42,7 @@ def folder(meuse, tmp_path, monkeypatch):
     return tmp_path
 
 
-@expects("Shortened the names")
+@expects("Shortened the names", "Put an apostrophe")
 def test_fit_and_predict_tables(folder, meuse):
     expected = sc.load("model").predict(meuse.grid[:40])
     for suffix in ("csv", "xlsx", "gpkg", "geojson", "shp"):
@@ -51,7 +51,7 @@ def test_fit_and_predict_tables(folder, meuse):
         np.testing.assert_allclose(
             numbers(found)[:, -20:].astype(float), numbers(expected), atol=1e-12
         )
-        assert found["note"][0] == ("'=1+1" if suffix in ("csv", "xlsx") else "=1+1")
+        assert found["note"][0] == ("'=1+1" if suffix == "csv" else "=1+1")
 
 
 def test_predict_a_raster(folder, meuse):

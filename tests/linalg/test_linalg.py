@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 from scipy import sparse, special, stats
@@ -68,3 +70,15 @@ def test_special_functions_against_scipy():
         np.testing.assert_array_equal(
             binomial_quantile(scores, np.array(trials), np.array(chance)), exact
         )
+
+
+def test_without_metis_the_factor_is_nearly_as_sparse(monkeypatch):
+    side = 60
+    line = sparse.diags_array([-1.0, 2.1, -1], offsets=[-1, 0, 1], shape=(side, side))
+    matrix = sparse.csr_array(sparse.kronsum(line, line))
+    monkeypatch.setitem(sys.modules, "pymetis", None)
+    pattern = Pattern.of(matrix)
+    solution = Cholesky(pattern, pattern.values(matrix)).solve(matrix @ np.ones(side**2))
+    np.testing.assert_allclose(solution, 1)
+    # The grid's own order has a band, and so side⁴ operations.
+    assert pattern.analysis.flops < side**4 / 2

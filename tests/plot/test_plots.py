@@ -4,6 +4,7 @@ from unittest import mock
 
 import geopandas
 import numpy as np
+import pandas as pd
 import pytest
 import shapely
 from matplotlib import pyplot
@@ -90,3 +91,18 @@ def test_every_family_draws(family):
         fit.plot_maps(scale="alr"),
     ):
         figure.canvas.draw()
+
+
+@pytest.mark.filterwarnings("error:Glyph")
+def test_names_get_a_font_that_has_them_or_one_warning():
+    def drawn(name):
+        index = pd.MultiIndex.from_product([[name, "b"], [name]], names=["predictor", "term"])
+        figure = sc.plot.coefficients(pd.DataFrame({"mean": 1, "lower": 0, "upper": 2}, index))
+        figure.canvas.draw()
+        return figure.axes[0].get_yticklabels()[0].get_text()
+
+    # Matplotlib's STIX fonts have this kana, and its default font does not. No font has the other.
+    assert drawn("の") == "の"
+    with pytest.warns(sc.SpatialCodaWarning, match="No installed font") as caught:
+        assert drawn("\U0003134a") == "<3134A>"
+    assert len(caught) == 1

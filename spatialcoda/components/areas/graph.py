@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from pyproj import CRS
 from scipy import sparse
 
-from meshes.coordinates import reproject
-from meshes.outline import made_valid
+from meshes import longitudes, polygons
+from meshes.coordinates import in_degrees, reproject
 from spatialcoda.data.levels import level_numbers
 from spatialcoda.data.table import Table
 from spatialcoda.runtime.errors import DataError, listing, warn
@@ -196,6 +196,9 @@ class Areas:
         if self.shapes is None:
             return level_numbers(self.labels, table.index.to_series())
         xy = reproject(_interior_points(table), table.located().crs, self.crs)
+        if in_degrees(self.crs):
+            west, _, east, _ = shapely.total_bounds(self.shapes)
+            xy = longitudes.wrapped_points(xy, (west + east) / 2)
         areas, rows = shapely.STRtree(shapely.points(xy)).query(self.shapes, "intersects")
         area_of_row = np.full(len(table), -1)
         area_of_row[rows] = areas
@@ -207,9 +210,8 @@ def _interior_points(table: Table) -> np.ndarray:
     xy = table.coordinates(None)
     if table.shapes is None:
         return xy
-    points, rows = shapely.get_coordinates(
-        shapely.point_on_surface(table.shapes), return_index=True
-    )
+    shapes = longitudes.in_one_piece(table.shapes) if in_degrees(table.crs) else table.shapes
+    points, rows = shapely.get_coordinates(shapely.point_on_surface(shapes), return_index=True)
     interior = np.full_like(xy, np.nan)
     interior[rows] = points
     return interior
@@ -223,5 +225,7 @@ def _outlines(table: Table, area_of_row: np.ndarray, count: int) -> np.ndarray:
     """Return a valid polygon for each area, taken from its rows; None if it has no row."""
     has_area = area_of_row >= 0
     outlines = np.full(count, None)
-    outlines[area_of_row[has_area]] = made_valid(np.asarray(table.shapes)[has_area])
+    shapes = np.asarray(table.shapes)[has_area]
+    valid = polygons.in_crs(shapes, table.crs, table.crs, table.coordinates(None))
+    outlines[area_of_row[has_area]] = valid
     return outlines

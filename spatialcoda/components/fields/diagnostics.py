@@ -1,10 +1,12 @@
 """What `Fit.check` says of a Matérn field: whether its mesh and its prior suit its range."""
 
+from functools import partial
+
 import numpy as np
 import shapely
 
 from meshes import Mesh
-from meshes.coordinates import remote
+from meshes.coordinates import describe_unit, remote
 from meshes.settings import DEFAULT_EDGE
 from spatialcoda.components.fields.default_mesh import ENOUGH_EDGES, resolves
 from spatialcoda.components.priors import PCRange
@@ -39,29 +41,34 @@ def range_problems(
     short_range, long_range = ranges
     edge = _typical_edge(mesh, rows)
     buffer = _buffer_width(mesh, rows)
+    length = partial(length_in_words, mesh)
+    short_name, long_name = "median range", "median range"
+    if short_range != long_range:
+        short_name, long_name = "range along the short axis", "range along the long axis"
     problems = []
     if short_range < _FEWEST_EDGES_IN_RANGE * edge:
         problems.append(
-            f"The range, {rounded(short_range)}, is below the mesh's resolution: its edges are "
-            f"{rounded(edge)} long. Build a finer mesh, with "
+            f"The {short_name}, {length(short_range)}, is below the mesh's resolution: its "
+            f"edges are {length(edge)} long. Build a finer mesh, with "
             f"max_edge={rounded(short_range / ENOUGH_EDGES)}."
         )
     elif edge_at_budget is not None and not resolves(edge_at_budget, short_range):
         problems.append(
-            f"The mesh is too coarse for the range, {rounded(short_range)}: the budget left it "
-            f"{len(mesh.vertices):,} vertices, with edges of up to {rounded(edge_at_budget)}. "
+            f"The mesh is too coarse for the {short_name}, {length(short_range)}: the budget "
+            f"left it {len(mesh.vertices):,} vertices, with edges of up to "
+            f"{length(edge_at_budget)}. "
             "The range may then be too long, and maps too smooth. For a slower fit, build a "
             f"finer mesh with max_edge={rounded(short_range / ENOUGH_EDGES)}."
         )
     if long_range > LONGEST_RANGE * diameter:
         problems.append(
-            f"The range, {rounded(long_range)}, is far beyond the domain, {rounded(diameter)} "
+            f"The {long_name}, {length(long_range)}, is far beyond the domain, {length(diameter)} "
             "across, so the field acts as a trend. Add covariates, or the coordinates, as terms."
         )
     elif buffer < _THINNEST_BUFFER * long_range:
         problems.append(
-            f"The mesh's buffer, {rounded(buffer)}, is thin for a range of {rounded(long_range)}, "
-            "which inflates the variance at the edge. Build the mesh with "
+            f"The mesh's buffer, {length(buffer)}, is thin for a {long_name} of "
+            f"{length(long_range)}, which inflates the variance at the edge. Build the mesh with "
             f"offset={rounded(long_range)}."
         )
     return problems
@@ -70,18 +77,31 @@ def range_problems(
 def range_obstacles(mesh: Mesh, rows: Table, diameter: float, prior: PCRange) -> list[str]:
     """List the ways in which the mesh or the prior on the range could hide a true field."""
     edge = _typical_edge(mesh, rows)
+    length = partial(length_in_words, mesh)
     obstacles = []
     if edge > diameter / _FEWEST_EDGES_ACROSS:
         obstacles.append(
-            f"The mesh is too coarse to show a field: its edges are {rounded(edge)} long, on sites "
-            f"{rounded(diameter)} across. Use max_edge={rounded(DEFAULT_EDGE * diameter)}."
+            f"The mesh is too coarse to show a field: its edges are {length(edge)} long, on sites "
+            f"{length(diameter)} across. Use max_edge={rounded(DEFAULT_EDGE * diameter)}."
         )
     if prior.cdf(diameter) - prior.cdf(edge) < _LEAST_PRIOR_MASS:
         obstacles.append(
-            f"The prior on the range all but rules out {rounded(edge)} to {rounded(diameter)}, "
+            f"The prior on the range all but rules out {length(edge)} to {length(diameter)}, "
             "which is what these sites can show. Check its unit."
         )
     return obstacles
+
+
+def unit_of(mesh: Mesh | None) -> str:
+    """Name the unit of a mesh's lengths."""
+    if mesh is None or mesh.crs is None:
+        return "map units"
+    return "metres" if mesh.spherical else describe_unit(mesh.crs)
+
+
+def length_in_words(mesh: Mesh | None, length: float) -> str:
+    """Write a length with its unit."""
+    return f"{rounded(length)} {unit_of(mesh)}"
 
 
 def _typical_edge(mesh: Mesh, rows: Table) -> float:

@@ -22,7 +22,7 @@ import numpy as np
 import shapely
 from pyproj import CRS
 
-from meshes import Mesh, build_mesh, coordinates, outline
+from meshes import Mesh, build_mesh, coordinates, polygons
 from spatialcoda.components.component import Scalar, resolved
 from spatialcoda.components.fields import anisotropy, default_mesh, diagnostics, siting
 from spatialcoda.components.fields.default_mesh import MeshLengths
@@ -91,7 +91,6 @@ class Matern(Structure):
 
     def bind(self, context: BindingContext) -> Self:
         rows = context.rows.located()
-        siting.require_coordinates(rows)
         mesh = self.mesh or build_mesh(rows.points())
         # A field that is bound again may bring a default mesh with it, and that mesh's lengths.
         lengths = self._lengths
@@ -251,7 +250,8 @@ class Matern(Structure):
 
         On the sphere, refuse a barrier and anisotropy alike.
         """
-        land = outline.land(self.barrier, rows.crs, mesh.crs or rows.crs)
+        crs = mesh.crs or rows.crs
+        land = polygons.region(self.barrier, rows.crs, crs, rows.coordinates(crs), "barrier")
         if mesh.spherical and (self.anisotropic or not land.is_empty):
             raise DataError(
                 "Barriers and anisotropy need a flat mesh, and this one is on the sphere. Fit "

@@ -44,15 +44,6 @@ _FOREIGN_CRS_SCORE = 0.6
 _SPECK_RATIO = 50
 
 
-def require_coordinates(rows: Table) -> None:
-    """Refuse rows to fit that have no place."""
-    missing = ~np.isfinite(rows.coordinates(None)).all(axis=1)
-    if missing.any():
-        raise DataError(
-            f"The coordinates are missing in {rows.name_rows(missing)}. Fill or drop those rows."
-        )
-
-
 def checked_sites(rows: Table, mesh: Mesh) -> np.ndarray:
     """Return the coordinates of the rows to fit, in the mesh's CRS. All must lie in the mesh."""
     if mesh.crs is None and rows.crs is not None and rows.crs.is_geographic:

@@ -13,6 +13,7 @@ A new time has the correlations a and b with the nodes on its left and right. Gi
 """
 
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Self
 
 import numpy as np
@@ -56,7 +57,7 @@ class AR1(Structure):
     times: np.ndarray = field(init=False, repr=False)
 
     def bind(self, context: BindingContext) -> Self:
-        self._expect(rho=Beta | None)
+        self._expect(rho=Beta | None, step=Real | None)
         times = distinct_values(context.rows, self.column, least=2)
         gaps = np.diff(times)
         step = float(np.quantile(gaps, 0.5, method="lower")) if self.step is None else self.step

@@ -158,7 +158,8 @@ class SpaceTime(Structure):
         return self.time.covariates
 
     def obstacles(self, rows: Table) -> list[str]:
-        return self.space.obstacles(rows)
+        # The prior on the sd is the product's, which may differ from that of its space.
+        return self.space._with(sd=self.sd).obstacles(rows)
 
     def meshes(self) -> list[Mesh]:
         return self.space.meshes()

@@ -18,27 +18,45 @@ from spatialcoda.likelihoods.base import RowTermsAt
 from spatialcoda.numerics.batches import times_rows
 from spatialcoda.numerics.calculus import jacobian
 from spatialcoda.runtime.caching import cached_property
+from spatialcoda.runtime.errors import DataError
 
 # Assembling an entry of H, and the substitutions of one solution, cost so many operations for it.
 _ENTRY_OPERATIONS = 150
 # The indexing of a solution costs so many more in the interpreter than that of a dense one.
 _INDEXING_OPERATIONS = 1e7
+# Ordering and mapping an entry of H takes about a hundred bytes.
+_MOST_ENTRIES = 50_000_000
 
 
 def factor_operations(model: LatentModel) -> float:
     """Estimate what a factor costs, without setting one up."""
     if not model.effects:
         return _INDEXING_OPERATIONS
-    sizes = [effect.structure.pattern.size for effect in model.effects]
-    copies = np.average([effect.sharing.copies for effect in model.effects], weights=sizes)
+    copies = _typical_copies(model)
     assembly = _ENTRY_OPERATIONS * len(model.pattern) * copies**2
     return _INDEXING_OPERATIONS + assembly + model.pattern.analysis.flops * copies**3
+
+
+def _typical_copies(model: LatentModel) -> float:
+    sizes = [effect.structure.pattern.size for effect in model.effects]
+    return np.average([effect.sharing.copies for effect in model.effects], weights=sizes)
+
+
+def _check_size(model: LatentModel) -> None:
+    """Refuse a Hessian whose pattern alone would take gigabytes."""
+    entries = len(model.pattern) * _typical_copies(model) ** 2 if model.effects else 0
+    if entries > _MOST_ENTRIES:
+        raise DataError(
+            f"The coupled fields need a matrix of {entries:.2g} entries; the limit is "
+            f"{_MOST_ENTRIES:.0e}. Use Factors for many parts, or a coarser mesh."
+        )
 
 
 class SparseLaplace(Laplace):
     """The solver for many rows, whose cost grows with the number of nodes."""
 
     def __init__(self, model: LatentModel) -> None:
+        _check_size(model)
         self._layout = Layout(model)
         self._hessian = FieldHessian(self._layout)
         super().__init__(model, self._hessian.operations)

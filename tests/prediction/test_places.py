@@ -1,0 +1,152 @@
+"""A polygon and a longitude have one reading, wherever they are used."""
+
+import geopandas
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+from matplotlib import pyplot
+from support import expects, with_parts
+
+import spatialcoda as sc
+from meshes import coordinates, polygons
+from meshes.errors import recording
+
+pytestmark = expects("Reprojected")
+WEST, EAST = shapely.box(174, -20, 180, -14), shapely.box(-180, -20, -172, -14)
+PACIFIC = {
+    "split": shapely.MultiPolygon([WEST, EAST]),
+    "from 0 to 360": shapely.box(174, -20, 188, -14),
+    "below -180": shapely.box(-186, -20, -172, -14),
+    "jumping": shapely.Polygon([(174, -20), (-172, -20), (-172, -14), (174, -14)]),
+}
+
+
+def frame(shapes, crs=None):
+    return geopandas.GeoDataFrame(geometry=list(shapes), crs=crs)
+
+
+def points(x, y, crs=None):
+    return frame(shapely.points(*(axis.ravel() for axis in np.broadcast_arrays(x, y))), crs)
+
+
+def rising_eastwards(sites, east):
+    noise = np.random.default_rng(0).normal(0, 0.15, (len(sites), 2))
+    sites = with_parts(sites, np.column_stack([3 * east - 1.5, 0 * east]) + noise)
+    return sc.Model.of_type("VIII", "a + b + c ~ 1", sites).fit(integration="mode")
+
+
+@pytest.fixture(scope="module")
+def plane():
+    x, y = np.random.default_rng(1).uniform(0, 100, (2, 120))
+    return rising_eastwards(points(x, y), x / 100)
+
+
+@pytest.fixture(scope="module")
+def pacific():
+    east, north = np.random.default_rng(2).random((2, 120))
+    with recording(silent=True):
+        return rising_eastwards(points((352 + 18 * east) % 360 - 180, 10 * north - 22, 4326), east)
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        shapely.MultiPolygon([shapely.box(0, 0, 12, 12), shapely.box(93, 93, 100, 100)]),
+        shapely.Polygon([(0, 0), (100, 99), (100, 100)]),
+        shapely.Point(50, 50).buffer(45).difference(shapely.Point(51, 50).buffer(43)),
+    ],
+)
+def test_an_area_gets_its_own_mean_whatever_else_is_asked(plane, shape):
+    triangles = shapely.get_parts(shapely.constrained_delaunay_triangles(shape))
+    corners = shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3]
+    rng, areas = np.random.default_rng(0), shapely.area(triangles)
+    chosen = rng.choice(len(areas), 20_000, p=areas / areas.sum())
+    uniform = np.einsum("nc,ncx->xn", rng.dirichlet(np.ones(3), len(chosen)), corners[chosen])
+    exact = plane.predict(points(*uniform))["a_mean"].mean()
+
+    others = shapely.buffer(shapely.points(rng.uniform(5, 95, (300, 2))), 1, quad_segs=1)
+    alone, among = (plane.predict_areas(frame(s), draws=400) for s in ([shape], [shape, *others]))
+    # The 20,000 uniform points have an error of 0.0015, and the 400 draws one of 0.001.
+    assert alone["a_mean"][0] == pytest.approx(exact, abs=0.005)
+    assert among["a_mean"][0] == pytest.approx(alone["a_mean"][0], abs=1e-12)
+
+
+@pytest.mark.parametrize("shape", PACIFIC.values(), ids=PACIFIC)
+def test_a_polygon_across_the_date_line_has_both_sides(pacific, shape):
+    x, y = np.arange(174.125, 188, 0.25), np.arange(-19.875, -14, 0.25)[:, None]
+    grid = points((x + 180) % 360 - 180, y, 4326)
+    exact = np.average(pacific.predict(grid)["a_mean"], weights=np.cos(np.radians(grid.geometry.y)))
+    area = frame([shape], 4326)
+    for cells in (None, grid, points(x, y, 4326), grid.to_crs(3832)):
+        # The draws' error is below 0.001. One side alone would be off by 0.1.
+        mean = pacific.predict_areas(area, cells, draws=200)["a_mean"][0]
+        assert mean == pytest.approx(exact, abs=0.003)
+    middle = pacific.predict(points(181.0, -17.0, 4326))["a_mean"][0]
+    assert pacific.predict(area)["a_mean"][0] == pytest.approx(middle)
+
+    layer = pd.Series(0.0, pd.MultiIndex.from_product([y[:, 0], x], names=["y", "x"])).to_xarray()
+    raster = pacific.predict_raster({"any": layer.rio.write_crs(4326)}, boundary=area)
+    assert raster["a_mean"].notnull().all()
+
+
+@pytest.mark.parametrize("start", [172, -188])
+def test_a_map_across_the_date_line_is_in_one_piece(pacific, start):
+    x, y = np.arange(start, start + 18.5), np.arange(-22.0, -11)[:, None]
+    for longitudes in (x, (x + 180) % 360 - 180):
+        figure = pacific.plot_maps(points(longitudes, y, 4326), ["a"], statistics=["mean"])
+        west, east = figure.axes[0].get_xlim()
+        sites = figure.axes[0].lines[0].get_xdata()
+        assert east - west < 22 and west < sites.min() < sites.max() < east
+
+
+def test_a_map_spans_what_was_predicted_and_takes_other_sites(plane):
+    grid = points(np.arange(40.0, 50), np.arange(40.0, 50)[:, None])
+    table = pd.DataFrame({"x": [41.0, 90], "y": [42.0, 90]})
+    panel = plane.plot_maps(grid, ["a"], sites=table).axes[0]
+    assert np.ptp(panel.get_xlim()) < 12 and panel.lines[0].get_xdata().tolist() == [41, 90]
+
+
+@pytest.mark.parametrize("crs", [4326, 3857])
+def test_land_at_the_antipode_does_not_turn_a_barrier_inside_out(pacific, crs):
+    island, far = shapely.box(178, -19, 179, -15), shapely.box(-30, -10, 40, 45)
+    sites, mesh = pacific.model.survey.rows, pacific.model.mesh
+    near = sites.coordinates(mesh.crs)
+    land, alone = (
+        polygons.region(frame(shapes, 4326).to_crs(crs), None, mesh.crs, near)
+        for shapes in ([island, far], [island])
+    )
+    assert land.symmetric_difference(alone).area < 1e-9 * alone.area
+
+
+def test_a_polygon_round_the_pole_keeps_its_inside():
+    cap = np.array([shapely.Point(0, 0).buffer(1e6)])
+    source, target = coordinates.as_crs(3413), coordinates.as_crs(4326)
+    (shape,) = polygons.in_crs(cap, source, target, np.array([[10.0, 85]]))
+    assert shapely.intersects_xy(shape, [-160, 0, 170, 0], [85, 89, 85, 70]).tolist() == [
+        1,
+        1,
+        1,
+        0,
+    ]
+
+
+def test_areas_are_neighbours_across_the_date_line():
+    west = np.array([176, 178, -180, -178])
+    areas = frame(shapely.box(west, 0, west + 2, 2), 4326)
+    areas = with_parts(areas, np.random.default_rng(0).normal(size=(4, 2)))
+    model = sc.Model("a + b + c ~ 1", areas, effects=[sc.Shared(sc.ICAR())])
+    assert model.effects[0].structure.nodes()["adjacency"].sum() == 6
+    fit = model.fit(integration="mode")
+    assert fit.predict(points(183.0, 1.0, 4326))["a_mean"][0] == fit.predict()["a_mean"][3]
+
+
+def test_a_crs_in_grads_does_not_distort():
+    paris = np.array([[600_000.0, 2_200_000]])
+    assert coordinates.stretch(paris, coordinates.as_crs(27572)) == pytest.approx(1, abs=0.001)

@@ -1,0 +1,28 @@
+"""Compiled loops run where Numba can keep no cache."""
+
+import numba.core.caching
+import pytest
+
+from spatialcoda.runtime.compiling import compiled
+
+
+def refuse(*_):
+    raise OSError(28, "No space left on device")
+
+
+@pytest.mark.parametrize(
+    ("owner", "method"),
+    [
+        (numba.core.caching._CacheLocator, "ensure_cache_path"),
+        (numba.core.caching.IndexDataCacheFile, "save"),
+        (numba.core.caching.IndexDataCacheFile, "load"),
+    ],
+    ids=["no folder", "full disk", "unreadable"],
+)
+def test_a_cache_that_fails_costs_only_time(owner, method, monkeypatch):
+    monkeypatch.setattr(owner, method, refuse)
+
+    def twice(x):
+        return 2 * x
+
+    assert compiled(twice)(2) == 4 and compiled(twice, "float64(float64)")(2) == 4.0
