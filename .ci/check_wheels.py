@@ -14,16 +14,16 @@ PLATFORMS = {
     "x86_64-pc-windows-msvc": PYTHONS,
 }
 
+
+def resolve(platform, python):
+    command = [sys.executable, "-m", "uv", "pip", "compile", "-q", "--native-tls", "pyproject.toml"]
+    command += ["--extra=test", "--only-binary=:all:", "--prerelease=disallow"]
+    command += [f"--python-platform={platform}", f"--python-version={python}"]
+    environment = os.environ | {"MACOSX_DEPLOYMENT_TARGET": "15.0"}
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=environment)
+    return f"{platform}, Python {python}: wheels suffice"
+
+
 for platform, pythons in PLATFORMS.items():
     for python in pythons:
-        command = [sys.executable, "-m", "uv", "pip", "compile", "-q", "--native-tls"]
-        command += [
-            "pyproject.toml",
-            "--extra=test",
-            "--only-binary=:all:",
-            "--prerelease=disallow",
-        ]
-        command += [f"--python-platform={platform}", f"--python-version={python}"]
-        environment = os.environ | {"MACOSX_DEPLOYMENT_TARGET": "15.0"}
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=environment)
-        print(f"{platform}, Python {python}: wheels suffice")
+        print(resolve(platform, python), flush=True)

@@ -33,7 +33,8 @@ def compiled(function: Function, signature: str | None = None) -> Function:
         return function
     # Numba raises this if no folder can hold a cache, as in a read-only install with no home.
     with suppress(RuntimeError):
-        dispatcher._cache = _OptionalCache(function)  # noqa: SLF001 - Numba offers no other hook
+        # `enable_caching` does the same, but cannot be given a class.
+        vars(dispatcher)["_cache"] = _OptionalCache(function)
     if signature is not None:
         dispatcher.compile(signature)
         dispatcher.disable_compile()
