@@ -15,6 +15,7 @@ from .components import Matern as Matern
 from .components import Normal as Normal
 from .components import PCRange as PCRange
 from .components import PCSd as PCSd
+from .components import PerPart as PerPart
 from .components import Replicated as Replicated
 from .components import Scaled as Scaled
 from .components import Shared as Shared
@@ -28,6 +29,7 @@ from .likelihoods import LNDM as LNDM
 from .likelihoods import Dirichlet as Dirichlet
 from .likelihoods import DirichletMultinomial as DirichletMultinomial
 from .likelihoods import LogisticNormal as LogisticNormal
+from .likelihoods import LogisticT as LogisticT
 from .likelihoods import Multinomial as Multinomial
 from .mle import dirichlet_logpdf as dirichlet_logpdf
 from .mle import dirichlet_regression as dirichlet_regression

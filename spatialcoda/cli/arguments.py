@@ -95,8 +95,8 @@ def _add_predict_arguments(parser: ArgumentParser) -> None:
         metavar="FILE",
         help=".csv, .xlsx, .gpkg, .geojson or .shp; .tif for GeoTIFFs",
     )
-    parser.add_argument("--scale", default="simplex", help="simplex (default), alr or both")
-    parser.add_argument("--kind", default="mean", help="mean (default) or observation")
+    parser.add_argument("--scale", default="simplex", help="simplex (default), alr, both or amount")
+    parser.add_argument("--kind", default="mean", help="mean (default), expected or observation")
     parser.add_argument(
         "--level", type=float, default=0.95, help="of the intervals (default: 0.95)"
     )
@@ -118,11 +118,14 @@ def _add_model_options(parser: ArgumentParser, *, formula_required: bool) -> Non
     parser.add_argument(
         "--family",
         default="lndm",
-        help="lndm (default), logistic-normal, dirichlet, multinomial or dirichlet-multinomial",
+        help="lndm (default), logistic-normal, logistic-t, dirichlet, multinomial or "
+        "dirichlet-multinomial",
     )
     parser.add_argument("--reference", metavar="PART", help="the denominator of the log-ratios")
     parser.add_argument("--zeros", help="replace (default), shrink, censor, absent or error")
     parser.add_argument("--presence", metavar="TERMS", help="with --zeros absent")
+    parser.add_argument("--weights", metavar="COLUMN", help="how much each row is worth")
+    parser.add_argument("--whole", help="of the amounts, such as 1e6 for ppm; or a column")
     parser.add_argument("--boundary", metavar="FILE", help="polygons for the mesh to cover")
     parser.add_argument(
         "--max-edge", type=float, metavar="LENGTH", help="of the mesh, in the CRS's unit"

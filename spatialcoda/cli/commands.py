@@ -218,6 +218,8 @@ def _fit_types(path: str, types: list[str], options: Namespace) -> dict[str, Fit
         field=_build_field(sites, options),
         family=family,
         types=types,
+        weights=options.weights,
+        whole=_whole(options.whole, sites),
         integration=options.integration,
     )
     return {str(name): fit for name, fit in fits.items()}
@@ -227,8 +229,23 @@ def _fit_factors(path: str, options: Namespace) -> Fit:
     family = _build_family(options)
     sites = _read_rows(path, options)
     factors = Factors(_build_field(sites, options), options.rank)
-    model = Model(options.formula, sites, family=family, effects=[factors])
+    model = Model(
+        options.formula,
+        sites,
+        family=family,
+        effects=[factors],
+        weights=options.weights,
+        whole=_whole(options.whole, sites),
+    )
     return model.fit(integration=options.integration)
+
+
+def _whole(text: str | None, sites: pd.DataFrame) -> float | str | None:
+    """Read --whole as a number, unless it is none or a column has that name."""
+    try:
+        return text if text is None or text in sites else float(text)
+    except ValueError:
+        return text
 
 
 def _build_family(options: Namespace) -> Likelihood:
@@ -299,7 +316,7 @@ def _raster_covariate(argument: str, fit: Fit, is_only_file: bool) -> str | dict
     if "=" in argument and not Path(argument).exists():
         column, _, path = argument.partition("=")
         return {column: Path(path)}
-    needed = fit.model.survey.columns
+    needed = fit.fitted.needed_columns() or fit.model.survey.columns
     if not is_only_file or len(needed) != 1:
         return argument
     layers = named_sources(argument)

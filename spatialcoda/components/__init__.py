@@ -9,6 +9,7 @@ from spatialcoda.components.areas.structures import BYM2, CAR, ICAR
 from spatialcoda.components.factors import Factors
 from spatialcoda.components.fields.matern import Matern
 from spatialcoda.components.iid import IID
+from spatialcoda.components.per_part import PerPart
 from spatialcoda.components.priors import Beta, Normal, PCRange, PCSd
 from spatialcoda.components.series.autoregressive import AR1
 from spatialcoda.components.series.spacetime import SpaceTime

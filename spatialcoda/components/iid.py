@@ -1,7 +1,7 @@
 """Independent levels: Q = I, with one node for each level of a column.
 
 A row takes its level's node. A level that was not fitted has no node, and gets an innovation of
-variance one.
+variance one. In a table without the column, each row is such a level.
 """
 
 from dataclasses import dataclass, field
@@ -49,7 +49,15 @@ class IID(FixedStructure):
         identity = sparse.eye_array(len(levels))
         return self._with_precision(identity, supports=identity)._with(levels=levels)
 
+    @property
+    def optional_columns(self) -> tuple[str, ...]:
+        return (self.column,)
+
     def project(self, table: Table, theta: np.ndarray) -> Projection:
+        if not table.has(self.column):
+            ones = np.ones(len(table))
+            no_nodes = sparse.csr_array((len(table), len(self.levels)))
+            return Projection(no_nodes, ones > 0, Innovation.independent(ones, ones.cumsum()))
         column = table.column(self.column)
         node_of_row = level_numbers(self.levels, column)
         valid = column.notna().to_numpy()
@@ -58,6 +66,12 @@ class IID(FixedStructure):
         return Projection(indicator(node_of_row, len(self.levels)), valid, innovation)
 
     def check_new_rows(self, table: Table) -> None:
+        if not table.has(self.column):
+            warn(
+                f"The rows have no column {self.column!r}, so each is predicted from the "
+                "population, as a new level."
+            )
+            return
         new = new_levels(self.levels, table.column(self.column))
         if len(new):
             warn(

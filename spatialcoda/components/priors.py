@@ -141,6 +141,25 @@ class PCSd(Prior):
 
 
 @dataclass(frozen=True)
+class DegreesOfFreedom(Prior):
+    """A t's degrees of freedom: 2, below which it has no variance, and an exponential excess."""
+
+    mean_excess: float = 10.0
+
+    def value(self, x: Numbers) -> Numbers:
+        return 2 + np.exp(x)
+
+    def unbounded(self, value: Reals) -> Reals:
+        return np.log(value - 2)
+
+    def log_density(self, x: Numbers) -> Numbers:
+        return x - np.log(self.mean_excess) - np.exp(x) / self.mean_excess
+
+    def cdf(self, value: Reals) -> Reals:
+        return -np.expm1(-np.maximum(value - 2, 0) / self.mean_excess)
+
+
+@dataclass(frozen=True)
 class PCRange(Prior):
     """The penalised-complexity prior with P(range < lower) = probability.
 

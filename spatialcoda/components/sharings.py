@@ -8,7 +8,7 @@ node the predictors have the covariance LLᵀ:
     Replicated    sd² I; or sd² (I + 11ᵀ), with a field for each part
     Correlated    diag(sd) R diag(sd), with an sd for each predictor and any correlations R
 
-`factors.py` adds a covariance of low rank.
+`per_part.py` gives each part an sd of its own, and `factors.py` adds a covariance of low rank.
 """
 
 from abc import ABC, abstractmethod
@@ -43,6 +43,8 @@ class Target(NamedTuple):
     ratios: bool
     # The rows' rough residuals in those predictors.
     residuals: np.ndarray
+    # The name of the reference part.
+    reference: str = ""
 
 
 @dataclass(frozen=True, eq=False)

@@ -153,8 +153,8 @@ class Structure(Component, ABC):
     - With hyperparameters, write `priors`, and `start` if zero is a poor guess.
     - If `bind` makes choices or checks the data, write `nodes` and `restore`. A saved file then
       keeps its meaning when those rules change.
-    - To declare what the rows must hold, write `columns`, `covariates` and `needs_coordinates`.
-      An option called `column` is declared already.
+    - To declare what the rows must hold, write `columns`, `optional_columns`, `covariates` and
+      `needs_coordinates`. An option called `column` is declared already.
     - If a row combines far fewer pairs of nodes than `pattern` holds, write `links`.
     - To advise the user, write `check_new_rows`, `problems` and `obstacles`.
     - On a mesh, write `meshes`. To adapt it to a fit, write `may_refine`, `refined` and `widened`.
@@ -214,6 +214,11 @@ class Structure(Component, ABC):
         """The columns that it reads. By default that is its option `column`, if it has one."""
         if hasattr(self, "column") and self.column is not None:
             return (self.column,)
+        return ()
+
+    @property
+    def optional_columns(self) -> tuple[str, ...]:
+        """Those of the columns that new rows may lack."""
         return ()
 
     @property

@@ -2,6 +2,7 @@
 
 import difflib
 import unicodedata
+from collections.abc import Collection
 from typing import Literal, NoReturn
 
 import numpy as np
@@ -26,11 +27,7 @@ def find_column(frame: pd.DataFrame, name: str, *, coordinate: bool = False) -> 
     The name of a planar coordinate must match exactly, since Y may be yttrium and y a northing.
     With `coordinate`, the caller wants a coordinate, and so its case is free too.
     """
-    matches = [label for label in frame.columns if label == name]
-    if not matches and (coordinate or not _names_planar_axis(name)):
-        matches = [
-            label for label in frame.columns if normalised_name(label) == normalised_name(name)
-        ]
+    matches = matching_labels(frame.columns, name, coordinate=coordinate)
     if len(matches) > 1:
         raise DataError(f"Several columns are called {name!r}. Rename all but one.")
     if not matches:
@@ -41,6 +38,14 @@ def find_column(frame: pd.DataFrame, name: str, *, coordinate: bool = False) -> 
             f"The data have no column {name!r}.{hint} They have {listing(frame.columns, 25)}."
         )
     return matches[0]
+
+
+def matching_labels(labels: Collection[str], name: str, *, coordinate: bool = False) -> list[str]:
+    """Return the labels that `find_column` would choose from."""
+    matches = [label for label in labels if label == name]
+    if matches or (_names_planar_axis(name) and not coordinate):
+        return matches
+    return [label for label in labels if normalised_name(label) == normalised_name(name)]
 
 
 def _names_planar_axis(name: str) -> bool:

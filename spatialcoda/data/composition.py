@@ -14,12 +14,15 @@ from spatialcoda.data.limits import limit_name
 from spatialcoda.data.numerals import MISSING_CODES
 from spatialcoda.data.rounding import rounding_errors
 from spatialcoda.data.table import Table
+from spatialcoda.data.wholes import Whole, with_rest
 from spatialcoda.runtime.errors import DataError, listing, note, warn
 from spatialcoda.simplex import replace_zeros, shrink_zeros
 from spatialcoda.simplex.zeros import SHRINK_THRESHOLD
 
 MOST_PARTS = 200
 _FEWEST_ROWS = 3
+# Past this fraction of a part, a value that stands in for its zeros biases slopes and variances.
+_MANY_ZEROS = 0.1
 
 # A part says little if one value fills this fraction of its rows, and at least so many.
 _REPEATED_FRACTION_OF_COUNTS = 0.97
@@ -36,8 +39,13 @@ _SUSPECT_TOTAL_BOUNDS = (0.035, 0.05)
 _CONSTANT_LOG_RATIO = 1e-9
 
 
-def read_parts(table: Table, columns: Sequence[str]) -> tuple[list[str], np.ndarray]:
-    """Return the parts' names and values. One column in [0, 1] gets its complement before it."""
+def read_parts(
+    table: Table, columns: Sequence[str], whole: Whole | None = None
+) -> tuple[list[str], np.ndarray]:
+    """Return the parts' names and values.
+
+    Amounts of a `whole` get the rest after them. Otherwise one column gets its complement first.
+    """
     if len(columns) > MOST_PARTS:
         raise DataError(
             f"A regression takes at most {MOST_PARTS} parts, not {len(columns)}. Pool rare ones, "
@@ -46,7 +54,7 @@ def read_parts(table: Table, columns: Sequence[str]) -> tuple[list[str], np.ndar
     parts = list(columns)
     _refuse_transformed(table, parts)
     values = np.column_stack([table.numbers(name) for name in columns])
-    has_complement = len(columns) == 1
+    has_complement = len(columns) == 1 and whole is None
     if has_complement:
         parts = [f"1 - {columns[0]}", columns[0]]
         values = np.hstack([1 - values, values])
@@ -65,7 +73,7 @@ def read_parts(table: Table, columns: Sequence[str]) -> tuple[list[str], np.ndar
         _refuse_above_one(table, columns[0], complement=values[:, 0])
     for part, column in zip(parts, values.T, strict=True):
         _refuse_negative(table, part, column)
-    return parts, values
+    return (parts, values) if whole is None else with_rest(table, parts, values, whole)
 
 
 def _refuse_transformed(table: Table, parts: list[str]) -> None:
@@ -133,6 +141,27 @@ def drop_incomplete(table: Table, columns: Sequence[str], usable: np.ndarray) ->
     return kept
 
 
+def checked_weights(table: Table, name: str) -> np.ndarray:
+    """Return a column of weights, which may be missing or zero. Refuse negative ones."""
+    weights = table.numbers(name)
+    if (weights < 0).any():
+        raise DataError(
+            f"The weights {name!r} are negative in {table.name_rows(weights < 0)}. Correct them."
+        )
+    return weights
+
+
+def drop_weightless(table: Table, name: str, kept: np.ndarray) -> np.ndarray:
+    """Return the mask of the rows to fit, without those of weight zero, and report them."""
+    weightless = kept & (checked_weights(table, name) == 0)
+    kept = kept & ~weightless
+    if kept.sum() < _FEWEST_ROWS:
+        raise DataError(f"Only {kept.sum()} rows have a weight, and a fit needs {_FEWEST_ROWS}.")
+    if weightless.any():
+        warn(f"Dropped {table.name_rows(weightless)}, whose weight {name!r} is zero.")
+    return kept
+
+
 def check_parts(table: Table, parts: Sequence[str], values: np.ndarray, *, counts: bool) -> None:
     """Refuse what no model can use, and warn of what looks like a mistake."""
     totals = np.nansum(values, axis=1)
@@ -145,9 +174,6 @@ def check_parts(table: Table, parts: Sequence[str], values: np.ndarray, *, count
         if counts:
             _refuse_fractions(table, part, column)
         _warn_if_nearly_constant(part, column, counts=counts)
-    complete = ~np.isnan(values).any(axis=1)
-    if not counts and complete.any():
-        _warn_of_suspect_totals(table, totals, complete)
 
 
 def _refuse_fractions(table: Table, part: str, counts: np.ndarray) -> None:
@@ -170,8 +196,12 @@ def _warn_if_nearly_constant(part: str, column: np.ndarray, *, counts: bool) -> 
         )
 
 
-def _warn_of_suspect_totals(table: Table, totals: np.ndarray, complete: np.ndarray) -> None:
+def warn_of_suspect_totals(table: Table, values: np.ndarray) -> None:
     """If most complete rows have one total, such as 100, warn of those that do not."""
+    totals = values.sum(axis=1)
+    complete = ~np.isnan(totals)
+    if not complete.any():
+        return
     usual_total = np.median(totals[complete])
     errors = np.abs(totals / usual_total - 1)
     most_rows_agree = np.mean(errors[complete] < _SAME_TOTAL) > 0.5
@@ -234,7 +264,7 @@ def treat_zeros(
         if not np.array_equal(shrunk, shares, equal_nan=True):
             warn(
                 f"Shrank all {len(values)} rows towards equal shares, because of {zeros_in_words} "
-                f"or shares within {threshold:g} of 0 or 1."
+                f"or shares within {threshold:g} of 0 or 1. {advice_on_zeros(parts, values)}".strip()
             )
         return shrunk
     if treatment == "absent":
@@ -256,9 +286,24 @@ def treat_zeros(
     replaced = replace_zeros(values, limits)
     warn(
         f"Replaced {zeros_in_words} by 0.65 of the detection limit, or else of the part's "
-        "smallest share."
+        f"smallest share. {advice_on_zeros(parts, values)}".strip()
     )
     return replaced
+
+
+def advice_on_zeros(parts: Sequence[str], values: np.ndarray) -> str:
+    """Name the treatments that suit parts with many zeros. It is empty if there is no such part."""
+    fractions = (values == 0).sum(axis=0) / (~np.isnan(values)).sum(axis=0)
+    many = [position for position in np.argsort(-fractions) if fractions[position] > _MANY_ZEROS]
+    if not many:
+        return ""
+    named = [f"{fractions[position]:.0%} of {parts[position]!r}" for position in many[:3]]
+    others = f" and of {len(many) - 3} more parts over a tenth" if len(many) > 3 else ""
+    return (
+        f"Zeros are {', '.join(named)}{others}, so the value that stands in for them shapes the "
+        "fit. If they lie below a detection limit, use family=LNDM(zeros='censor'). If the part is "
+        "truly not there, use zeros='absent'."
+    )
 
 
 def _describe_zeros(parts: Sequence[str], is_zero: np.ndarray) -> str:

@@ -1,6 +1,6 @@
 """Holds the compositions y as a likelihood sees them, and caches what it derives from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -23,18 +23,37 @@ class Observations:
         Detection limits on the scale of `values`; NaN where there is none.
     covariates : N × q
         Standardised columns for the likelihood's own formula.
+    weights : N, optional
+        How much each row is worth: its noise's covariance is divided by this.
     """
 
     values: np.ndarray
     limits: np.ndarray
     covariates: np.ndarray
+    weights: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.values)
 
     def take(self, rows: RowSelection) -> "Observations":
         """Return the chosen rows."""
-        return Observations(self.values[rows], self.limits[rows], self.covariates[rows])
+        weights = None if self.weights is None else self.weights[rows]
+        return Observations(self.values[rows], self.limits[rows], self.covariates[rows], weights)
+
+    @cached_property
+    def root_weights(self) -> np.ndarray:
+        """Return the root of each row's weight, which is one if there are none."""
+        return np.ones(len(self)) if self.weights is None else np.sqrt(self.weights)
+
+    @cached_property
+    def log_weights(self) -> np.ndarray:
+        """Return the log of each row's weight."""
+        return 2 * np.log(self.root_weights)
+
+    @cached_property
+    def contrast_counts(self) -> np.ndarray:
+        """Return the number of independent log-ratios among each row's positive parts."""
+        return np.maximum(self.positive.sum(axis=1) - 1, 0)
 
     @cached_property
     def not_missing(self) -> np.ndarray:
@@ -60,7 +79,7 @@ class Observations:
     def without_zeros(self) -> "Observations":
         """Return the same rows, with each zero made missing."""
         values = np.where(self.positive, self.values, np.nan)
-        return Observations(values, self.limits, self.covariates)
+        return replace(self, values=values)
 
     @cached_property
     def filled(self) -> np.ndarray:

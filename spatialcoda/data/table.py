@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pyproj import CRS
 
 from meshes.coordinates import as_crs, point_coordinates, reproject
-from spatialcoda.data.columns import find_column, name_rows, numbers
+from spatialcoda.data.columns import find_column, matching_labels, name_rows, numbers
 from spatialcoda.data.observations import RowSelection
 from spatialcoda.data.places import angles, coordinate_columns, named_crs
 from spatialcoda.runtime.errors import DataError, warn
@@ -69,6 +69,10 @@ class Table:
     def index(self) -> pd.Index:
         """Return the caller's labels of the rows."""
         return self.frame.index
+
+    def has(self, name: str) -> bool:
+        """Say whether `column` would find this name."""
+        return bool(matching_labels(self.frame.columns, name))
 
     def column(self, name: str) -> pd.Series:
         """Return the column with this name, or else the one that differs only in case."""

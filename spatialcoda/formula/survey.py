@@ -4,7 +4,7 @@ Bayesian and maximum-likelihood fits share this. The result also checks the rows
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from spatialcoda.data.limits import DetectionLimits, limit_columns
 from spatialcoda.data.observations import Observations
 from spatialcoda.data.rounding import whole_counts
 from spatialcoda.data.table import Table
+from spatialcoda.data.wholes import REST, Whole
 from spatialcoda.formula.design import Design
 from spatialcoda.formula.syntax import Formula
 from spatialcoda.formula.terms import Terms, columns_of
@@ -42,6 +43,8 @@ class SurveyOptions:
         The treatment of zeros, and what it needs: see `composition.treat_zeros`.
     precision, presence
         The text of the terms for the log precision, and for whether a part is there.
+    weights, whole
+        The column of the rows' weights, and what the parts are amounts of.
     """
 
     counts: bool
@@ -52,6 +55,8 @@ class SurveyOptions:
     detection_limits: DetectionLimits | None = None
     presence: str | None = None
     threshold: float = SHRINK_THRESHOLD
+    weights: str | None = None
+    whole: Whole | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +75,8 @@ class Survey:
         The names of the columns that a new row needs.
     design, precision
         The terms of the predictors η, and those of the log precision.
+    weights, whole
+        As in `SurveyOptions`.
     """
 
     table: Table
@@ -82,6 +89,8 @@ class Survey:
     columns: list[str]
     design: Design
     precision: Terms
+    weights: str | None = None
+    whole: Whole | None = None
 
     @classmethod
     def read(
@@ -99,7 +108,7 @@ class Survey:
         parsed = Formula.parse(formula)
         table = Table.of(data)
         precision_side = reading.precision.strip(" ~")
-        parts, raw = composition.read_parts(table, parsed.parts)
+        parts, raw = composition.read_parts(table, parsed.parts, reading.whole)
         if reading.counts:
             raw = whole_counts(raw)
 
@@ -107,14 +116,19 @@ class Survey:
         covariates = [name for side in sides for name in columns_of(side, table)]
         columns = list(dict.fromkeys([*covariates, *more_columns]))
         limits_by_column = limit_columns(table, parts, reading.detection_limits)
-        table = table.keep([*parsed.parts, *columns]).assign(limits_by_column)
+        of_fit_only = [name for name in (reading.weights, reading.whole) if isinstance(name, str)]
+        table = table.keep([*parsed.parts, *columns, *of_fit_only]).assign(limits_by_column)
 
         # One part alone says nothing of a composition.
         has_two_parts = (~np.isnan(raw)).sum(axis=1) >= 2
-        kept = composition.drop_incomplete(table, columns, has_two_parts)
+        kept = composition.drop_incomplete(table, [*columns, *of_fit_only], has_two_parts)
+        if reading.weights is not None:
+            kept = composition.drop_weightless(table, reading.weights, kept)
         rows = table.take(kept)
         raw = raw[kept]
         composition.check_parts(rows, parts, raw, counts=reading.counts)
+        if not reading.counts and reading.whole is None:
+            composition.warn_of_suspect_totals(rows, raw)
         lacks_parts = np.isnan(raw).any(axis=1)
         if lacks_parts.any():
             warn(f"Some parts are missing in {rows.name_rows(lacks_parts)}; the rest are used.")
@@ -125,7 +139,8 @@ class Survey:
         design = _learn_design(parsed, rows, reading, predictors, absent_parts, coefficients)
         precision = Terms.learn(precision_side, rows)
         values, limits = _treated_parts(rows, parts, raw, reading)
-        return cls(table, kept, parts, reference, raw, values, limits, columns, design, precision)
+        survey = cls(table, kept, parts, reference, raw, values, limits, columns, design, precision)
+        return replace(survey, weights=reading.weights, whole=reading.whole)
 
     @cached_property
     def rows(self) -> Table:
@@ -145,8 +160,9 @@ class Survey:
     @cached_property
     def observations(self) -> Observations:
         """Return the fitted rows as a likelihood needs them."""
+        values, limits = self.values[:, self.order], self.limits[:, self.order]
         covariates = self.precision.matrix(self.rows)
-        return Observations(self.values[:, self.order], self.limits[:, self.order], covariates)
+        return Observations(values, limits, covariates, self._weights_of(self.rows))
 
     @cached_property
     def selection(self) -> np.ndarray:
@@ -209,7 +225,15 @@ class Survey:
         total = np.round(np.median(self.observations.filled.sum(axis=1)))
         values = np.zeros((len(table), len(self.parts)))
         values[:, -1] = total
-        return Observations(values, np.full_like(values, np.nan), self.precision.matrix(table))
+        limits = np.full_like(values, np.nan)
+        return Observations(values, limits, self.precision.matrix(table), self._weights_of(table))
+
+    def _weights_of(self, table: Table) -> np.ndarray | None:
+        """Return the rows' weights, if the table has that column. A row without one counts as 1."""
+        if self.weights is None or not table.has(self.weights):
+            return None
+        weights = composition.checked_weights(table, self.weights)
+        return np.where(weights > 0, weights, 1.0)
 
 
 def _design_sides(formula: Formula, reading: SurveyOptions) -> list[str]:
@@ -228,6 +252,8 @@ def _choose_reference(
     if reading.reference is not None:
         check_choice("reference", reading.reference, parts)
         return reading.reference
+    if reading.whole is not None:
+        return REST
     if len(formula.sides) > 1 and not reading.per_part:
         raise DataError(
             "Terms split by '|' need an explicit reference=, so that each set belongs to a "

@@ -121,6 +121,26 @@ class LatentModel:
         return effects
 
     @cached_property
+    def scaled_projector(self) -> sparse.csr_array:
+        """A, with each row times the root of its weight. So scaled, all rows have one noise."""
+        if self.rows.weights is None:
+            return self.projector
+        scaled = self.projector.copy()
+        scaled.data = scaled.data * np.repeat(self.rows.root_weights, np.diff(scaled.indptr))
+        return scaled
+
+    def scaled_columns(self) -> np.ndarray:
+        """Return X beside the rows' alr coordinates, scaled as `scaled_projector` is."""
+        columns = np.hstack([self.covariates, self.likelihood.coordinates(self.rows)])
+        columns *= self.rows.root_weights[:, None]
+        return columns
+
+    @cached_property
+    def log_jacobian(self) -> float:
+        """The log density of complete rows, less that of the scaled ones."""
+        return self.selection.shape[1] * float(self.rows.log_weights.sum()) / 2
+
+    @cached_property
     def sparse_selection(self) -> sparse.csr_array:
         """The map from the coefficients to the flattened B."""
         return sparse.csr_array(self.selection.reshape(-1, self.selection.shape[2]))
@@ -148,7 +168,7 @@ class LatentModel:
         It is one if a level has only one such row. A row without the part counts as if it had it.
         """
         greatest = np.zeros(len(self.rows))
-        columns = np.linalg.qr(self.covariates)[0]
+        columns = np.linalg.qr(self.covariates * self.rows.root_weights[:, None])[0]
         for has_part in {mask.tobytes(): mask for mask in self.rows.not_missing.T}.values():
             gram = columns[has_part].T @ columns[has_part] + _RIDGE * np.eye(columns.shape[1])
             variances = (columns @ np.linalg.inv(gram) * columns).sum(axis=1)

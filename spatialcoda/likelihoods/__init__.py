@@ -11,12 +11,14 @@ from spatialcoda.likelihoods.counts import DirichletMultinomial, Multinomial
 from spatialcoda.likelihoods.dirichlet import Dirichlet
 from spatialcoda.likelihoods.lndm import LNDM
 from spatialcoda.likelihoods.logistic_normal import LogisticNormal
+from spatialcoda.likelihoods.logistic_t import LogisticT
 from spatialcoda.runtime.errors import check_choice
 
-FamilyName = Literal["lndm", "logistic-normal", "dirichlet", "multinomial", "dirichlet-multinomial"]
+FamilyName = Literal["lndm", "logistic-normal", "logistic-t", "dirichlet", "multinomial", "dirichlet-multinomial"]
 FAMILIES: dict[str, type[Likelihood]] = {
     "lndm": LNDM,
     "logistic-normal": LogisticNormal,
+    "logistic-t": LogisticT,
     "dirichlet": Dirichlet,
     "multinomial": Multinomial,
     "dirichlet-multinomial": DirichletMultinomial,

@@ -96,6 +96,8 @@ class Likelihood(Component, ABC):
     """
 
     counts: ClassVar[bool] = False
+    # Whether `mean_shares` is the mean of new rows. If not, the noise must add to the log-ratios.
+    mean_is_expected: ClassVar[bool] = False
     normals_per_part: ClassVar[int] = 1
     zero_treatments: ClassVar[tuple[str, ...]] = ("replace", "shrink", "absent", "error")
     parts: tuple[str, ...] = field(default=(), init=False, repr=False)
@@ -118,6 +120,18 @@ class Likelihood(Component, ABC):
             name: getattr(self, name) for name in FamilyOptions._fields if hasattr(self, name)
         }
         return FamilyOptions(**offered)
+
+    def for_weights(self, typical: float) -> Self:
+        """Return a copy whose default priors suit rows of this typical weight.
+
+        A family that writes this method must honour the rows' `weights`.
+        """
+        raise DataError(
+            f"{type(self).__name__} has no noise for weights to scale. Counts are weighed by their "
+            "totals already; to weigh them further, use family='dirichlet-multinomial'."
+            if self.counts
+            else f"{type(self).__name__} takes no weights."
+        )
 
     def with_noise_floor(self, rows: Observations) -> Self:
         """Return a copy for a model whose effects could fit these rows with no noise at all."""
@@ -190,9 +204,13 @@ class Likelihood(Component, ABC):
         """The columns of `eta` that belong to the family `given_presence`."""
         return slice(len(self.predictors))
 
+    def independent_chances(self, eta: np.ndarray) -> np.ndarray:
+        """Return each part's probability of being present, if a row could be empty."""
+        return np.ones((*eta.shape[:-1], len(self.parts)))
+
     def chances_present(self, eta: np.ndarray) -> np.ndarray:
         """Return each part's probability of being present."""
-        return np.ones((*eta.shape[:-1], len(self.parts)))
+        return self.independent_chances(eta)
 
     def mean_shares(self, eta: np.ndarray) -> np.ndarray:
         """Return the composition μ that `eta` stands for."""

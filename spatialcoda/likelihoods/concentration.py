@@ -15,14 +15,14 @@ Jacobian J = I − 1μᵀ, if μ is taken as zero in the first case. So
     ∂ℓ/∂η = Jᵀg,    W = −JᵀGJ + (1ᵀg)(diag μ − μμᵀ),
     ∂ℓ/∂log φ = 1ᵀg,    ∂²ℓ/∂η∂log φ = JᵀG1,    ∂²ℓ/∂(log φ)² = 1ᵀG1.
 
-`_trace_derivatives` has the third derivatives.
+A row's weight multiplies its α. `_trace_derivatives` has the third derivatives.
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy import special
@@ -74,6 +74,7 @@ class _Expansion(NamedTuple):
 class Concentration(Likelihood, ABC):
     """A subclass writes f as `scaled_terms`. `psi` holds the coefficients of the log precision."""
 
+    mean_is_expected: ClassVar[bool] = True
     # The precision acts as 1 / (1/φ + 1/φ_max), so the noise has a floor. This is log φ_max.
     largest_log_precision: float = field(default=np.inf, init=False, repr=False)
 
@@ -96,6 +97,9 @@ class Concentration(Likelihood, ABC):
     def has_precision(self) -> bool:
         """Whether φ has coefficients of its own."""
         return self._coefficient_prior is not None
+
+    def for_weights(self, typical: float) -> Self:
+        return self if self.per_part or self.has_precision else super().for_weights(typical)
 
     def priors(self) -> dict[str, Prior]:
         prior = self._coefficient_prior
@@ -134,7 +138,7 @@ class Concentration(Likelihood, ABC):
         if not self.has_precision:
             return None
         # From here on, the floor is over a quarter of the noise's variance.
-        if np.median(rows.covariates @ psi) < self.largest_log_precision - 1:
+        if np.median(rows.covariates @ psi + rows.log_weights) < self.largest_log_precision - 1:
             return None
         shares = np.ma.masked_equal(rows.filled, 0) / _sum(rows.filled)
         smallest_alpha = np.exp(self.largest_log_precision) * np.ma.median(shares, axis=0).min()
@@ -143,12 +147,13 @@ class Concentration(Likelihood, ABC):
     def log_alpha(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> np.ndarray:
         """Return a = log α, as (..., N, D)."""
         if self.per_part:
-            return eta
+            return eta + rows.log_weights[:, None]
         log_ratios = np.ascontiguousarray(eta, dtype=float).reshape(-1, eta.shape[-1])
         log_mu = _log_shares(log_ratios).reshape(*eta.shape[:-1], len(self.parts))
         if not self.has_precision:
             return log_mu
-        return log_mu - np.logaddexp(-_sum(rows.covariates * psi), -self.largest_log_precision)
+        log_phi = _sum(rows.covariates * psi) + rows.log_weights[:, None]
+        return log_mu - np.logaddexp(-log_phi, -self.largest_log_precision)
 
     def log_density(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> np.ndarray:
         (f,), (h,) = self._f_and_h(1, rows, self._alpha(rows, eta, psi))
@@ -199,7 +204,8 @@ class Concentration(Likelihood, ABC):
         _, trace_by_log_phi = self._trace_derivatives(local, covariance)
         step_by_log_phi = _sum(mode_to_mean * local.mixed_derivative[:, :-1])
         by_log_phi = _sum(local.gradient) + trace_by_log_phi / 2 + step_by_log_phi
-        floor_slopes = special.expit(self.largest_log_precision - rows.covariates @ psi)
+        log_phi = rows.covariates @ psi + rows.log_weights
+        floor_slopes = special.expit(self.largest_log_precision - log_phi)
         return rows.covariates.T @ (floor_slopes * by_log_phi[:, 0])
 
     def _alpha(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> np.ndarray:
@@ -216,10 +222,11 @@ class Concentration(Likelihood, ABC):
         thinned = slice(None, None, len(rows) // _MOST_ROWS_FOR_GRID + 1)
         sample = rows.take(thinned)
         log_likelihoods = []
-        for log_phi in _LOG_PRECISION_GRID:
+        grid = _LOG_PRECISION_GRID - rows.log_weights.mean()
+        for log_phi in grid:
             eta, psi = eta_and_psi(log_phi)
             log_likelihoods.append(self.log_density(sample, eta[thinned], psi).sum())
-        return _LOG_PRECISION_GRID[np.argmax(log_likelihoods)]
+        return grid[np.argmax(log_likelihoods)]
 
     def _f(
         self, orders: int, alpha: np.ndarray, values: np.ndarray, logs: np.ndarray

@@ -5,6 +5,8 @@ parts; a complete row has C = I. With the residual r = alr(y) − η,
 
     ℓ = −½ rᵀWr − ½ log|2π CΣCᵀ|,    ∂ℓ/∂η = Wr,    W = Cᵀ(CΣCᵀ)⁻¹C.
 
+A row of weight w has Σ / w in place of Σ.
+
 W does not depend on η, so there is no skew, and the mean of η is its mode. The gradient in ψ
 follows by the chain rule from
 
@@ -12,7 +14,8 @@ follows by the chain rule from
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -46,7 +49,14 @@ class Gaussian(Likelihood, ABC):
         """Return the `psi` whose `noise` is this covariance, or else is close to it."""
 
     def start(self, rows: Observations, eta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        return self.parameters(covariance)
+        return self.parameters(covariance / np.mean(rows.root_weights**-2))
+
+    def for_weights(self, typical: float) -> Self:
+        """Put the default prior on the noise of a typical row, to within a power of two."""
+        if self.sd is not DEFAULT_SD:
+            return self
+        factor = 2.0 ** round(np.log2(typical) / 2)
+        return self._with(sd=replace(self.sd, upper=factor * self.sd.upper))
 
     def average(self, psis: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return the `psi` of the posterior mean of Σ."""
@@ -57,9 +67,9 @@ class Gaussian(Likelihood, ABC):
         return not (rows.values == 0).any()
 
     def log_density(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> np.ndarray:
-        precision, log_constant = self._precision_and_constant(rows, psi)
-        residuals = _residuals(rows, eta)
-        return log_constant - np.einsum("...p,...p", residuals, _times(precision, residuals)) / 2
+        precision, log_constant = self.precision_and_constant(rows, psi)
+        residuals = residuals_of(rows, eta)
+        return log_constant - np.einsum("...p,...p", residuals, times_precision(precision, residuals)) / 2
 
     def derivatives(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray
@@ -67,14 +77,14 @@ class Gaussian(Likelihood, ABC):
         return self.terms_given(rows, psi)(eta)[1:]
 
     def terms_given(self, rows: Observations, psi: np.ndarray) -> RowTermsAt:
-        precision, log_constant = self._precision_and_constant(rows, psi)
+        precision, log_constant = self.precision_and_constant(rows, psi)
         constant = np.broadcast_to(log_constant, len(rows)).sum()
-        coordinates = _residuals(rows, 0)
+        coordinates = residuals_of(rows, 0)
         curvature = np.broadcast_to(precision, (*coordinates.shape, coordinates.shape[1]))
 
         def terms_at(eta: np.ndarray) -> RowTerms:
             residuals = coordinates - eta
-            gradient = _times(precision, residuals)
+            gradient = times_precision(precision, residuals)
             return RowTerms(constant - np.vdot(residuals, gradient) / 2, gradient, curvature)
 
         return terms_at
@@ -82,14 +92,15 @@ class Gaussian(Likelihood, ABC):
     def observe(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray, normals: np.ndarray
     ) -> np.ndarray:
-        coordinates = eta + normals[..., :-1] @ np.linalg.cholesky(self.noise(psi)).T
+        errors = normals[..., :-1] @ np.linalg.cholesky(self.noise(psi)).T
+        coordinates = eta + errors / rows.root_weights[:, None]
         return np.concatenate([coordinates, np.zeros_like(coordinates[..., :1])], axis=-1)
 
     def pair_log_densities(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray
     ) -> np.ndarray:
-        variances = np.diagonal(self.noise(psi))
-        squares = _residuals(rows, eta) ** 2 / variances
+        variances = np.diagonal(self.noise(psi)) / rows.root_weights[:, None] ** 2
+        squares = residuals_of(rows, eta) ** 2 / variances
         return -(squares + np.log(2 * np.pi * variances)) / 2
 
     def skew(
@@ -110,13 +121,15 @@ class Gaussian(Likelihood, ABC):
         if not self.is_gaussian(rows):
             return super().parameter_gradient(rows, eta, psi, covariance, mode_to_mean)
         gradient, precision = self.derivatives(rows, eta, psi)
-        by_noise = gradient.T @ gradient + (precision @ covariance @ precision - precision).sum(0)
+        scales = rows.root_weights**-2
+        by_noise = gradient.T * scales @ gradient
+        by_noise += np.tensordot(scales, precision @ covariance @ precision - precision, 1)
         return np.tensordot(jacobian(self.noise, psi), by_noise / 2)
 
-    def _precision_and_constant(
+    def precision_and_constant(
         self, rows: Observations, psi: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return W and −½ log|2π CΣCᵀ| for each row, or just once if all have the same gaps."""
+        """Return W and −½ log|2π CΣCᵀ| for each row, or just once if all rows are alike."""
         patterns, pattern_of_row = rows.gaps
         contrasts, in_use = _contrasts(patterns)
         # Unit variances in the unused places keep the matrix invertible, and change nothing.
@@ -125,9 +138,12 @@ class Gaussian(Likelihood, ABC):
         precision = contrasts.mT @ np.linalg.solve(covariance, contrasts)
         _, log_determinant = np.linalg.slogdet(covariance)
         log_constant = -(log_determinant + in_use.sum(axis=1) * np.log(2 * np.pi)) / 2
-        if len(patterns) == 1:
+        if len(patterns) == 1 and rows.weights is None:
             return precision[0], log_constant[0]
-        return precision[pattern_of_row], log_constant[pattern_of_row]
+        return (
+            precision[pattern_of_row] * rows.root_weights[:, None, None] ** 2,
+            log_constant[pattern_of_row] + rows.contrast_counts * rows.log_weights / 2,
+        )
 
 
 def _contrasts(patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -142,12 +158,12 @@ def _contrasts(patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return contrasts * in_use[..., None], in_use
 
 
-def _residuals(rows: Observations, eta: np.ndarray | float) -> np.ndarray:
+def residuals_of(rows: Observations, eta: np.ndarray | float) -> np.ndarray:
     """Return r = alr(y) − η. A gap counts as a log of zero, which C then cancels."""
     return rows.logs[:, :-1] - rows.logs[:, -1:] - eta
 
 
-def _times(precision: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+def times_precision(precision: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     """Return Wr, with one W for all rows or one for each."""
     if precision.ndim == 2:
         return residuals @ precision

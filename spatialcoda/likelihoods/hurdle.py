@@ -212,13 +212,13 @@ class Hurdle(Likelihood):
     ) -> np.ndarray:
         for_shares, for_presence = np.split(normals, [-len(self.parts)], axis=-1)
         logs = self.family.observe(rows, eta[..., self.shares_at], psi, for_shares)
-        present = _at_least_one(self._independent_chances(eta), special.ndtr(for_presence))
+        present = _at_least_one(self.independent_chances(eta), special.ndtr(for_presence))
         return np.where(present, logs, -np.inf)
 
     def chances_present(self, eta: np.ndarray) -> np.ndarray:
         """Return p / P, each part's probability of being present given that some part is."""
         chance_of_any = self._chance_of_any(eta[..., self._logits_at])
-        return self._independent_chances(eta) / chance_of_any[..., None]
+        return self.independent_chances(eta) / chance_of_any[..., None]
 
     def mean_shares(self, eta: np.ndarray) -> np.ndarray:
         """Average the shares over all patterns of presence.
@@ -231,7 +231,7 @@ class Hurdle(Likelihood):
         """
         log_mu = np.log(np.maximum(super().mean_shares(eta), _SMALLEST_FRACTION))
         log_mu = log_mu.astype(np.float32)
-        chances = self._independent_chances(eta).astype(np.float32).clip(_SMALLEST_FRACTION)
+        chances = self.independent_chances(eta).astype(np.float32).clip(_SMALLEST_FRACTION)
         spacing = (_LOG_T_SPAN - log_mu.min(axis=-1, keepdims=True)) / np.float32(_NODE_COUNT - 1)
         integral = np.zeros_like(log_mu)
         for node in range(_NODE_COUNT):
@@ -242,7 +242,7 @@ class Hurdle(Likelihood):
         unclosed = integral.astype(float)
         return unclosed / unclosed.sum(axis=-1, keepdims=True)
 
-    def _independent_chances(self, eta: np.ndarray) -> np.ndarray:
+    def independent_chances(self, eta: np.ndarray) -> np.ndarray:
         """Return p for all D parts. It is one for a part that is not optional."""
         chances = np.ones((*eta.shape[:-1], len(self.parts)))
         chances[..., self.optional] = special.expit(eta[..., self._logits_at].clip(_SMALLEST_LOGIT))

@@ -96,6 +96,7 @@ class LNDM(Gaussian):
 
     def start(self, rows: Observations, eta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         # The climb up from a variance near zero is slow, so start well clear of it.
+        covariance = covariance / np.mean(rows.root_weights**-2)
         floor = np.log(_LEAST_STARTING_FRACTION * np.diagonal(covariance).min()) / 2
         return np.maximum(self.parameters(covariance), floor)
 
@@ -152,6 +153,8 @@ class LNDM(Gaussian):
         positions = np.argsort(~is_censored, axis=1, kind="stable")[:, :most_censored]
         limits = np.take_along_axis(np.where(is_censored, rows.limits, np.inf), positions, axis=1)
 
-        slopes = (weights[:, None] - np.eye(len(variances))[positions])[..., :-1] / tau[..., None]
-        intercepts = (np.log(limits) - (weights * rows.logs).sum(axis=1, keepdims=True)) / tau
+        # A row's weight shrinks its σ and its τ alike.
+        unit = tau / rows.root_weights[:, None]
+        slopes = (weights[:, None] - np.eye(len(variances))[positions])[..., :-1] / unit[..., None]
+        intercepts = (np.log(limits) - (weights * rows.logs).sum(axis=1, keepdims=True)) / unit
         return _CensoredParts(with_zeros, intercepts, np.sqrt(variances)[positions] / tau, slopes)

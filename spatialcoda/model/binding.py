@@ -60,7 +60,8 @@ def on_structures(
     residuals = guess - covariates @ np.linalg.lstsq(covariates, guess)[0]
     of_shares = slice(family.shares_at.stop)
     of_presence = slice(family.shares_at.stop, None)
-    shares = Target(family.predictors, of_shares, not family.per_part, residuals[:, of_shares])
+    ratios = not family.per_part
+    shares = Target(family.predictors, of_shares, ratios, residuals[:, of_shares], survey.reference)
     presence = Target(family.predictors, of_presence, False, residuals[:, of_presence])
 
     first_twin = len(effects) // 2 if _has_twins(family) else len(effects)

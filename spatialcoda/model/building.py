@@ -8,6 +8,7 @@ from meshes.coordinates import describe_placeless
 from spatialcoda.components import Normal, Sharing
 from spatialcoda.data.composition import check_ratios
 from spatialcoda.data.table import Table
+from spatialcoda.data.wholes import Whole, check_whole
 from spatialcoda.formula.survey import Survey, SurveyOptions
 from spatialcoda.likelihoods import Likelihood, as_likelihood
 from spatialcoda.model.assembly import latent_model
@@ -31,15 +32,23 @@ def built_record(
     effects: Sharing | Sequence[Sharing],
     coefficients: Coefficients,
     coefficient_prior: Normal | None,
+    weights: str | None,
+    whole: Whole | None,
 ) -> ModelRecord:
     """Read the rows, bind the components to them, and keep every warning as a note."""
     family, effects = as_likelihood(family), checked_effects(effects)
     if not isinstance(coefficient_prior, Normal | None):
         raise DataError("coefficient_prior must be a Normal(mean, sd).")
+    if not isinstance(weights, str | None):
+        raise DataError("weights must be the name of a column. Add one to the data.")
+    check_whole(whole)
 
     with recording() as notes:
         source = Table.of(data)
-        survey = _read_survey(formula, source, family, effects, coefficients)
+        reading = _survey_options(family, weights, whole)
+        survey = _read_survey(formula, source, reading, effects, coefficients)
+        if weights is not None:
+            family = family.for_weights(np.exp(survey.observations.log_weights.mean()))
         family = bound_family(family, survey, has_effects=bool(effects))
         if not family.counts:
             rows = survey.observations
@@ -56,17 +65,8 @@ def built_record(
     return ModelRecord(formula, survey, family, bound, coefficient_prior, notes, source, latent)
 
 
-def _read_survey(
-    formula: str,
-    table: Table,
-    family: Likelihood,
-    effects: Sequence[Sharing],
-    coefficients: Coefficients,
-) -> Survey:
-    needs_coordinates = any(effect.structure.needs_coordinates for effect in effects)
-    if needs_coordinates:
-        table = table.located()
-    reading = SurveyOptions(
+def _survey_options(family: Likelihood, weights: str | None, whole: Whole | None) -> SurveyOptions:
+    return SurveyOptions(
         counts=family.counts,
         per_part=family.per_part,
         reference=family.options.reference,
@@ -74,7 +74,21 @@ def _read_survey(
         precision=family.options.precision,
         detection_limits=family.options.detection_limits,
         presence=family.options.presence,
+        weights=weights,
+        whole=whole,
     )
+
+
+def _read_survey(
+    formula: str,
+    table: Table,
+    reading: SurveyOptions,
+    effects: Sequence[Sharing],
+    coefficients: Coefficients,
+) -> Survey:
+    needs_coordinates = any(effect.structure.needs_coordinates for effect in effects)
+    if needs_coordinates:
+        table = table.located()
     effect_columns = [name for effect in effects for name in effect.columns]
     survey = Survey.read(formula, table, reading, coefficients, effect_columns)
     if needs_coordinates:

@@ -46,14 +46,20 @@ class Model(ModelRecord):
         Sets of terms split by ``|`` go to the predictors in the parts' order.
     data : DataFrame or GeoDataFrame
     family : str or likelihood
-        "lndm", "logistic-normal", "dirichlet", "multinomial" or "dirichlet-multinomial"; or
-        an object such as ``LNDM(reference="clay")``.
+        "lndm", "logistic-normal", "logistic-t", "dirichlet", "multinomial" or
+        "dirichlet-multinomial"; or an object such as ``LNDM(reference="clay")``.
     effects : list
         Such as ``[Replicated(Matern()), Shared(IID("lab"))]``.
     coefficients : {"separate", "shared"}
         "shared" gives all coordinates one set, the intercept included.
     coefficient_prior : Normal, optional
         On the raw scale. Default: variance 1000 on centred, standardised columns.
+    weights : str, optional
+        A column that says how much each row is worth, as a horizon's thickness does. The noise's
+        covariance is divided by it, and a Dirichlet's precision multiplied.
+    whole : number or str, optional
+        What the parts are amounts of, such as 1e6 for ppm; or a column. A part `rest` fills the
+        whole, and is the default reference. Predictions then offer ``scale="amount"``.
 
     Attributes
     ----------
@@ -78,10 +84,12 @@ class Model(ModelRecord):
         effects: Sharing | Sequence[Sharing] = (),
         coefficients: Coefficients = "separate",
         coefficient_prior: Normal | None = None,
+        weights: str | None = None,
+        whole: float | str | None = None,
     ) -> None:
         # A plain record comes from a saved file, and was checked when its model was built.
         if type(data) is not ModelRecord:
-            data = built_record(formula, data, family, effects, coefficients, coefficient_prior)
+            data = built_record(formula, data, family, effects, coefficients, coefficient_prior, weights, whole)
         super().__init__(**vars(data))
 
     def __repr__(self) -> str:
@@ -111,6 +119,8 @@ class Model(ModelRecord):
         field: Structure | None = None,
         family: FamilyName | Likelihood = "lndm",
         coefficient_prior: Normal | None = None,
+        weights: str | None = None,
+        whole: float | str | None = None,
     ) -> Self:
         """Build one of Types "I" to "VIII". `field` is any structure; the default is `Matern()`."""
         check_choice("type", type, TYPES)
@@ -125,6 +135,8 @@ class Model(ModelRecord):
             effects=effects,
             coefficients=coefficients,
             coefficient_prior=coefficient_prior,
+            weights=weights,
+            whole=whole,
         )
 
     def fit(

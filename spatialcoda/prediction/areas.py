@@ -4,7 +4,8 @@ For each joint draw of η, a polygon's mean composition is
 
     Σ_i w_i μ(η_i) / Σ_i w_i,    over the points i inside it,
 
-where μ(η) is the mean composition, and w_i is proportional to the area that point i stands for.
+where μ(η) is the mean or the expected composition, and w_i is the user's weight, or else the area
+that point i stands for.
 The draws are joint because the errors at nearby points are correlated, and do not average out.
 """
 
@@ -18,12 +19,14 @@ from scipy import sparse
 from meshes import longitudes
 from meshes.coordinates import extent, in_degrees, report_reprojection, reproject
 from meshes.polygons import in_crs
+from spatialcoda.data.composition import checked_weights
 from spatialcoda.data.table import Table
 from spatialcoda.prediction import summaries
 from spatialcoda.prediction.fitted import FittedModel
-from spatialcoda.prediction.points import check_result_size
+from spatialcoda.prediction.points import check_result_size, units_of
+from spatialcoda.prediction.request import Request
 from spatialcoda.prediction.tiles import tiles_of
-from spatialcoda.runtime.errors import DataError, warn
+from spatialcoda.runtime.errors import DataError, check_choice, warn
 from spatialcoda.runtime.hints import Polygons, TableLike
 
 # Without a grid, so many tiles would span the sites. That is two to an edge of the default mesh.
@@ -47,11 +50,17 @@ def predict_areas(
     fitted: FittedModel,
     polygons: Polygons,
     grid: TableLike | None,
-    level: float,
+    request: Request,
+    weight_column: str | None,
     draws: int,
     rng: np.random.Generator,
 ) -> pd.DataFrame:
     """Summarise each polygon's mean shares, over the points of `grid` or else over its tiles."""
+    check_choice("kind", request.kind, ("mean", "expected"))
+    check_choice("scale", request.scale, ("simplex", "amount"))
+    request.columns(fitted)
+    if weight_column is not None and grid is None:
+        raise DataError("weights names a column of the grid, so give a grid= of points too.")
     areas = Table.of(polygons)
     if areas.shapes is None or (shapely.get_dimensions(areas.shapes) < 2).all():
         raise DataError("predict_areas needs a GeoDataFrame or GeoSeries of polygons.")
@@ -68,20 +77,27 @@ def predict_areas(
     fitted.check_new_rows(points)
     rows = fitted.rows(points)
 
-    point_weights = _point_weights(points, rows.valid)
+    request.check_whole(fitted, points.frame.columns)
+    units = units_of(rows, request)
+    point_weights = _point_weights(points, weight_column)
+    valid = rows.valid & np.isfinite(point_weights * units)
+    point_weights = np.where(valid, point_weights, 0)
     weights = sparse.csr_array(
         (membership.size * point_weights[membership.point], (membership.area, membership.point)),
         shape=(len(areas), len(points)),
     )
     total_weights = weights.sum(axis=1)
     is_empty = total_weights == 0
-    _report_uncovered(areas, membership, rows.valid, is_empty)
+    _report_uncovered(areas, membership, valid, is_empty)
 
-    sums = [
-        _weighted_sums(weights, fitted.shares(batch.eta))
-        for batch in fitted.draws(rows, draws, rng)
-    ]
-    summary = summaries.summarise_draws(np.concatenate(sums, axis=-1), level)
+    weights = weights.multiply(np.nan_to_num(units)).tocsr()
+    sums = []
+    for batch in fitted.draws(rows, draws, rng):
+        if request.kind == "expected":
+            sums.append(_weighted_sums(weights, fitted.expected_shares(rows, batch)))
+        else:
+            sums.append(_weighted_sums(weights, fitted.shares(batch.eta)))
+    summary = summaries.summarise_draws(np.concatenate(sums, axis=-1), request.level)
     summary /= np.where(is_empty, np.nan, total_weights)[:, None, None]
     return areas.to_frame(summaries.as_columns(fitted.survey.parts, summary))
 
@@ -104,7 +120,7 @@ def _grid_points(fitted: FittedModel, areas: Table, grid: TableLike) -> tuple[Ta
 def _tile_points(fitted: FittedModel, areas: Table) -> tuple[Table, _Membership]:
     """Cut each polygon into tiles, and give their points that polygon's covariates."""
     try:
-        areas = areas.keep(fitted.survey.columns)
+        areas = areas.keep(fitted.needed_columns(areas.frame.columns))
     except DataError as error:
         raise DataError(f"{error} Give a grid= of points with the covariates.") from error
 
@@ -121,14 +137,15 @@ def _tile_points(fitted: FittedModel, areas: Table) -> tuple[Table, _Membership]
     return points, _Membership(tiles.polygon, np.arange(len(points)), tiles.area)
 
 
-def _point_weights(points: Table, valid: np.ndarray) -> np.ndarray:
-    """Return the ground that a unit of size covers, or zero where a point cannot be predicted."""
-    weights = valid.astype(float)
-    if points.crs is not None and points.crs.is_geographic:
+def _point_weights(points: Table, column: str | None) -> np.ndarray:
+    """Return the user's weights, or else the ground that a unit of size covers."""
+    if column is not None:
+        points.require([column])
+        return checked_weights(points, column)
+    if in_degrees(points.crs):
         # Cells of equal degrees shrink towards the poles.
-        latitudes = np.nan_to_num(points.coordinates(None)[:, 1])
-        weights *= np.cos(np.radians(latitudes))
-    return weights
+        return np.cos(np.radians(points.coordinates(None)[:, 1]))
+    return np.ones(len(points))
 
 
 def _report_uncovered(
@@ -138,7 +155,7 @@ def _report_uncovered(
     if is_empty.any():
         warn(
             f"The polygons in {areas.name_rows(is_empty)} get NaN: they lie outside the mesh, or "
-            "hold no point of the grid."
+            "hold no point of the grid that has a weight."
         )
     invalid_counts = np.bincount(
         membership.area, weights=~valid[membership.point], minlength=len(areas)
@@ -147,7 +164,7 @@ def _report_uncovered(
     if is_partial.any():
         warn(
             f"The polygons in {areas.name_rows(is_partial)} are partly outside the mesh or lack "
-            "covariates; their means cover the rest."
+            "covariates or weights; their means cover the rest."
         )
 
 

@@ -37,7 +37,8 @@ def normal_scores(
 
     noise_covariance = family.noise(psi)
     if noise_covariance is not None:
-        variances = np.diagonal(eta.covariance + noise_covariance, axis1=1, axis2=2)
+        noise = noise_covariance / rows.root_weights[:, None, None] ** 2
+        variances = np.diagonal(eta.covariance + noise, axis1=1, axis2=2)
         return (observed - eta.mean) / np.sqrt(variances)
 
     uniforms = rng.random(observed.shape)

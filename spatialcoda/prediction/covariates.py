@@ -4,13 +4,14 @@ Let μ_i(v) be the mean composition of fitted row i, had its covariate the value
 effect is a mean over the rows, which is taken within each joint draw:
 
     shares      mean of μ_i(v)
+    expected    the same, with the expected composition as μ
     slopes      mean of (μ_i(v + h) − μ_i(v)) / h,    for a small step h
                 mean of μ_i(v) − μ_i(v₁),             for a factor whose first level is v₁
     average     mean of (μ_i(x_i + h) − μ_i(x_i)) / h,    at each row's observed value x_i
 """
 
 from collections.abc import Callable, Iterable
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -29,7 +30,7 @@ _DEFAULT_VALUES = 25
 # The step h is this fraction of the covariate's range.
 _RELATIVE_STEP = 1e-4
 
-EffectKind: TypeAlias = Literal["shares", "slopes", "average"]
+EffectKind: TypeAlias = Literal["shares", "expected", "slopes", "average"]
 # Such a function gives batches of joint draws of μ at a table's rows: draws × rows × parts.
 DrawShares: TypeAlias = Callable[[Table], Iterable[np.ndarray]]
 
@@ -45,7 +46,7 @@ def marginal_effects(
 ) -> pd.DataFrame:
     """Summarise the effect of `column` at each of `values`. `weights` weigh the fitted rows."""
     check_choice("covariate", column, survey.columns)
-    check_choice("kind", kind, ("shares", "slopes", "average"))
+    check_choice("kind", kind, get_args(EffectKind))
     check_level(level)
     observed = survey.rows.column(column)
     is_numeric = observed.dtype.kind in "iuf" and column not in survey.levels
@@ -64,7 +65,7 @@ def marginal_effects(
     else:
         scenarios = np.repeat(index.to_numpy()[:, None], len(rows), axis=1)
     steps = None
-    if is_numeric and kind != "shares":
+    if is_numeric and kind in ("slopes", "average"):
         steps = _difference_steps(observed, scenarios)
         scenarios = np.vstack([scenarios, scenarios + steps])
 

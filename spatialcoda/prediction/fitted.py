@@ -11,7 +11,7 @@ The moments of B and F were mixed over θ by the fit. A draw instead picks a poi
 B and F from their normal distribution given that point.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -19,15 +19,19 @@ import numpy as np
 from scipy import sparse
 
 from spatialcoda.components.structure import Projection
+from spatialcoda.data.columns import matching_labels
 from spatialcoda.data.observations import Observations
 from spatialcoda.data.table import Table
+from spatialcoda.data.wholes import wholes_of
 from spatialcoda.formula.survey import Survey
+from spatialcoda.formula.terms import columns_of
 from spatialcoda.inference.moments import Moments
 from spatialcoda.inference.posterior import FEW_POINTS, Posterior
 from spatialcoda.inference.problem import Effect, LatentModel
 from spatialcoda.inference.resolving import moments_with, solver_and_mode
 from spatialcoda.linalg import Pattern
 from spatialcoda.numerics.weights import resampled, thinned
+from spatialcoda.prediction.expectation import expected_shares
 from spatialcoda.prediction.extrapolation import Ranges
 from spatialcoda.prediction.summaries import NoiseMixture
 from spatialcoda.runtime.caching import cached_property
@@ -43,13 +47,15 @@ _BATCH_CELLS = 4_000_000
 class RowArrays:
     """Holds new rows as arrays: X, each effect's A, and what the likelihood reads.
 
-    A row is not `valid` if it cannot be predicted, and zeros then stand for what it lacks.
+    A row is not `valid` if it cannot be predicted, and zeros then stand for what it lacks. The
+    `wholes` are what the rows' parts are amounts of, if the model and the table say so.
     """
 
     covariates: np.ndarray
     projections: list[Projection]
     observations: Observations
     valid: np.ndarray
+    wholes: np.ndarray | None = None
 
     @property
     def projector(self) -> sparse.csr_array:
@@ -160,6 +166,25 @@ class FittedModel:
             return None
         return NoiseMixture(np.array([family.noise(psi) for psi in self.psis]), mean_covariance)
 
+    @cached_property
+    def _required_columns(self) -> list[str]:
+        survey = self.survey
+        required = {name for terms in survey.terms for name in columns_of(terms.side, survey.rows)}
+        for effect in self.latent.sharings:
+            required |= set(effect.columns) - set(effect.structure.optional_columns)
+        return [name for name in survey.columns if name in required]
+
+    def needed_columns(self, offered: Collection[str] = ()) -> list[str]:
+        """Return the columns that new rows must have, and the `offered` ones that would be used."""
+        survey = self.survey
+        usable = [*survey.columns, survey.weights, survey.whole]
+        return [
+            name
+            for name in dict.fromkeys(usable)
+            if isinstance(name, str)
+            and (name in self._required_columns or matching_labels(offered, name))
+        ]
+
     def checked_rows(self, data: TableLike | Table | None) -> tuple[Table, RowArrays]:
         """Return the caller's rows, or else the model's, after every check and warning."""
         if data is None:
@@ -179,7 +204,7 @@ class FittedModel:
         """
         table = Table.of(data)
         effects = self.latent.effects if only is None else [only]
-        needed_columns = self.survey.columns if only is None else only.sharing.columns
+        needed_columns = self.needed_columns(table.frame.columns) if only is None else only.sharing.columns
         self.survey.check_columns(table, needed_columns)
         if any(effect.structure.needs_coordinates for effect in effects):
             table = table.located()
@@ -212,7 +237,10 @@ class FittedModel:
         for projection in projections:
             valid &= projection.valid
         observations = replace(observations, covariates=np.nan_to_num(observations.covariates))
-        return RowArrays(np.nan_to_num(covariates), projections, observations, valid)
+        whole = self.survey.whole
+        is_absent = isinstance(whole, str) and not table.has(whole)
+        wholes = None if whole is None or is_absent else wholes_of(table, whole)
+        return RowArrays(np.nan_to_num(covariates), projections, observations, valid, wholes)
 
     def effect_rows(self, table: Table, number: int) -> RowArrays:
         """Return rows whose η is one effect alone, because X and every other A are zero."""
@@ -266,6 +294,12 @@ class FittedModel:
     def shares(self, eta: np.ndarray) -> np.ndarray:
         """Return the mean composition that η stands for, with the parts in the formula's order."""
         return self.likelihood.mean_shares(eta)[..., np.argsort(self.survey.order)]
+
+    def expected_shares(self, rows: RowArrays, draws: JointDraws) -> np.ndarray:
+        """Return the mean of new samples in each draw, with the parts in the formula's order."""
+        psi = self.thetas[draws.point, self.latent.psi]
+        shares = expected_shares(self.likelihood, rows.observations, draws.eta, psi)
+        return shares[..., np.argsort(self.survey.order)]
 
     def _projection(self, effect: Effect, table: Table) -> Projection:
         """Return an effect's A. Where that depends on θ, as at a new time, it uses the mean."""

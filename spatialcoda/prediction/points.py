@@ -7,7 +7,8 @@ coordinates, those of the mean composition are normal too:
 
 So are those of a new observation, given ψ, if the likelihood adds normal noise: its covariance Σ
 is added. `summaries` serves these normal cases. For all others, and for shares when parts can be
-absent, the likelihood is evaluated at the fixed points of `predictive`.
+absent, the likelihood is evaluated at the fixed points of `predictive`. So are the expected
+shares of `expectation`.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -21,6 +22,7 @@ from spatialcoda.inference.posterior import FEW_POINTS
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.numerics.weights import weighted_quantiles
 from spatialcoda.prediction import summaries
+from spatialcoda.prediction.expectation import expected_shares
 from spatialcoda.prediction.fitted import FittedModel, RowArrays
 from spatialcoda.prediction.predictive import (
     NormalRows,
@@ -47,6 +49,8 @@ _CHANCE_POINTS = 4096
 # With absences, so many give the chance that a part is present, and at least so many its share.
 _PRESENCE_POINTS = 2048
 _MEAN_SHARE_POINTS = 512
+# Expected shares are summarised at so many points of η, and their chances taken at so many.
+_EXPECTED_POINTS, _EXPECTED_CHANCE_POINTS = 256, 1024
 # New observations mix over only this many values of ψ, since each is a call of the likelihood.
 _OBSERVED_PSIS = 16
 
@@ -73,20 +77,30 @@ def predict_rows(
     check_result_size(len(names) * row_count, "The result", "Use predict_raster, with Dask.")
     columns = {name: np.full(row_count, np.nan) for name in names}
     moments_of = moments or fitted.moments(rows)
+    units = units_of(rows, request)
+    is_valid = rows.valid & np.isfinite(units)
 
     def fill(block: slice) -> None:
-        valid = rows.valid[block]
+        valid = is_valid[block]
         if not valid.any():
             return
         mean, covariance = moments_of(block)
         eta = NormalRows(mean[valid], covariance[valid])
         observations = rows.observations.take(block).take(valid)
-        for name, values in _Summariser(fitted, request, observations, eta).columns().items():
+        summariser = _Summariser(fitted, request, observations, eta, units[block][valid])
+        for name, values in summariser.columns().items():
             columns[name][block][valid] = values
 
     block_size = _block_size(row_count, len(fitted.likelihood.parts))
     list(thread_map(fill, blocks(row_count, block_size)))
     return columns
+
+
+def units_of(rows: RowArrays, request: Request) -> np.ndarray:
+    """Return what each row's shares are multiplied by: its whole for amounts, and otherwise one."""
+    if request.scale == "amount" and rows.wholes is not None:
+        return rows.wholes
+    return np.ones(len(rows.valid))
 
 
 def _block_size(row_count: int, part_count: int) -> int:
@@ -99,21 +113,22 @@ class _NormalAlr(NamedTuple):
 
     mean: np.ndarray
     covariance: np.ndarray
-    noise: summaries.NoiseMixture | None = None
+    noise: summaries.RowNoise | None = None
 
 
-def _normal_alr(fitted: FittedModel, kind: str, eta: NormalRows) -> _NormalAlr | None:
+def _normal_alr(fitted: FittedModel, kind: str, rows: Observations, eta: NormalRows) -> _NormalAlr | None:
     """Return the distribution of z, or None for a new observation whose noise is not normal."""
     to_alr = fitted.likelihood.to_alr
     mean = eta.mean @ to_alr.T
     covariance = to_alr @ eta.covariance @ to_alr.T
-    if kind == "mean":
+    if kind != "observation":
         return _NormalAlr(mean, covariance)
+    scales = 1 / rows.root_weights
     if fitted.noise_mixture is not None:
-        return _NormalAlr(mean, covariance, fitted.noise_mixture)
+        return _NormalAlr(mean, covariance, summaries.RowNoise(fitted.noise_mixture, scales))
     noise_covariance = fitted.likelihood.given_presence.noise(fitted.psi)
     if noise_covariance is not None:
-        return _NormalAlr(mean, covariance + noise_covariance)
+        return _NormalAlr(mean, covariance + scales[:, None, None] ** 2 * noise_covariance)
     return None
 
 
@@ -125,8 +140,9 @@ class _Summariser:
     """
 
     def __init__(
-        self, fitted: FittedModel, request: Request, rows: Observations, eta: NormalRows
+        self, fitted: FittedModel, request: Request, rows: Observations, eta: NormalRows, units: np.ndarray
     ) -> None:
+        self.units = units[:, None, None]
         self.fitted = fitted
         self.request = request
         self.rows = rows
@@ -135,7 +151,9 @@ class _Summariser:
         self.has_absences = has_absences(fitted.likelihood)
         # Log-ratios and a family's further scales are those of parts that are present.
         self.eta_given_presence = eta.marginal(fitted.likelihood.shares_at)
-        self.normal_alr = _normal_alr(fitted, request.kind, eta)
+        self.normal_alr = _normal_alr(fitted, request.kind, rows, eta)
+        is_mean = request.kind == "expected" and self.likelihood.given_presence.mean_is_expected
+        self.kind = "mean" if is_mean else request.kind
 
     def columns(self) -> Columns:
         """Return all that the request asks for, by name."""
@@ -144,7 +162,8 @@ class _Summariser:
             return self._class_columns(request.classes)
         columns: Columns = {}
         if request.wants_shares:
-            columns |= summaries.as_columns(self.likelihood.parts, self._share_summary())
+            summary = self.units * self._share_summary()
+            columns |= summaries.as_columns(self.likelihood.parts, summary)
             if self.has_absences:
                 columns |= self._presence_columns()
         if request.wants_alr:
@@ -165,9 +184,12 @@ class _Summariser:
         return dict(zip(names, [chances.argmax(axis=0), *chances], strict=True))
 
     def _share_summary(self) -> np.ndarray:
+        if self.kind == "expected":
+            count = max(_EXPECTED_POINTS, summaries.enough_points(self.request.level))
+            return self._summarised(self._expected_draws(count)).clip(0, 1)
         if self.normal_alr is not None and not self.has_absences:
             mean, covariance, noise = self.normal_alr
-            if self.request.kind == "mean":
+            if self.kind == "mean":
                 return summaries.summarise_mean_shares(mean, covariance, self.request.level)
             return summaries.summarise_shares(mean, covariance, self.request.level, noise)
         return np.clip(self._summarised(self._share_draws()), 0, 1)
@@ -200,13 +222,16 @@ class _Summariser:
 
     def _chance_columns(self) -> Columns:
         """Return the chances that a part exceeds its threshold, and that it is the largest."""
-        batches = [self._chances_among(draws) for draws in self._share_draws()]
+        batches, start = [], 0
+        for draws in self._share_draws():
+            batches.append(self._chances_among(draws, self.units[start : start + len(draws), 0]))
+            start += len(draws)
         return {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
 
-    def _chances_among(self, draws: np.ndarray) -> Columns:
+    def _chances_among(self, draws: np.ndarray, units: np.ndarray) -> Columns:
         parts = self.likelihood.parts
         columns = {
-            f"{part}_prob_above": (draws[:, parts.index(part)] > threshold).mean(axis=-1)
+            f"{part}_prob_above": (draws[:, parts.index(part)] > threshold / units).mean(axis=-1)
             for part, threshold in self.request.above.items()
         }
         if self.request.largest:
@@ -218,8 +243,10 @@ class _Summariser:
         return columns
 
     def _share_draws(self) -> Iterator[np.ndarray]:
-        """Return draws of the mean shares, or of a new observation's, by the request's kind."""
-        if self.has_absences and self.request.kind == "mean":
+        """Return draws of the shares of the request's kind."""
+        if self.kind == "expected":
+            return self._expected_draws(_EXPECTED_CHANCE_POINTS)
+        if self.has_absences and self.kind == "mean":
             count = max(_MEAN_SHARE_POINTS, summaries.enough_points(self.request.level))
             return self._draws_of(self.likelihood.mean_shares, count)
         if self.normal_alr is not None and not self.has_absences:
@@ -231,6 +258,22 @@ class _Summariser:
             for observed in self._new_observations(self.likelihood, self.eta)
         )
 
+    def _expected_draws(self, count: int) -> Iterator[np.ndarray]:
+        """Yield the expected shares at fixed points of η. Each ψ takes an equal part of them."""
+        psis = self._some_psis()
+        for block, eta, _ in eta_draws(self.eta, count=count):
+            rows = self.rows.take(block)
+            by_psi = [
+                expected_shares(self.likelihood, rows, draws, psi)
+                for draws, psi in zip(np.split(eta, len(psis)), psis, strict=True)
+            ]
+            yield _points_last(np.concatenate(by_psi))
+
+    def _some_psis(self) -> np.ndarray:
+        # There is one ψ, or FEW_POINTS sorted ones. Take the middle of each equal run of those.
+        psis = self.fitted.psis
+        return psis[len(psis) // (2 * _OBSERVED_PSIS) :: FEW_POINTS // _OBSERVED_PSIS]
+
     def _draws_of(
         self, function: Callable[[np.ndarray], np.ndarray], count: int
     ) -> Iterator[np.ndarray]:
@@ -240,11 +283,7 @@ class _Summariser:
 
     def _new_observations(self, likelihood: Likelihood, eta: NormalRows) -> Iterator[np.ndarray]:
         """Yield what the likelihood observes at fixed points: points × rows × parts."""
-        # There is one ψ, or FEW_POINTS sorted ones. Take the middle of each equal run of those.
-        psis = self.fitted.psis
-        first = len(psis) // (2 * _OBSERVED_PSIS)
-        stride = FEW_POINTS // _OBSERVED_PSIS
-        for _, observed in new_observations(likelihood, self.rows, psis[first::stride], eta):
+        for _, observed in new_observations(likelihood, self.rows, self._some_psis(), eta):
             yield observed
 
     def _summarised(self, batches: Iterable[np.ndarray]) -> np.ndarray:

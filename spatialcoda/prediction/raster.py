@@ -59,7 +59,9 @@ def predict_raster(
     _check_size(
         rasters.cells_of_first_file(covariates), len(band_names), is_lazy=_any_is_lazy(covariates)
     )
-    first_raster, layers = rasters.select(rasters.named_sources(covariates), fitted.survey.columns)
+    sources = rasters.named_sources(covariates)
+    first_raster, layers = rasters.select(sources, fitted.needed_columns(sources))
+    request.check_whole(fitted, layers)
     if unknown := set(categories) - set(layers):
         raise DataError(f"categories names {sorted(unknown)}, which the model does not use.")
 
@@ -73,13 +75,13 @@ def predict_raster(
 
     y = grid.y.to_numpy().astype(float)[:, None]
     x = grid.x.to_numpy().astype(float)[None]
-    crs = _reviewed_crs(fitted, y, x, as_crs(grid.rio.crs))
+    crs = _reviewed_crs(fitted, list(layers), y, x, as_crs(grid.rio.crs))
     region = None if boundary is None else boundary_wkb(boundary, crs, y, x)
     job = RasterJob(fitted, request, crs, region, constants, list(varying), categories)
     varying_layers = list(varying.values())
     # One cell of zeros shows each layer's type, without computing a lazy one.
     one_cell = [np.zeros(1, layer.dtype) for layer in varying_layers]
-    fitted.survey.check_columns(job.table(y[:1], x[:, :1], one_cell), fitted.survey.columns)
+    fitted.survey.check_columns(job.table(y[:1], x[:, :1], one_cell), list(layers))
 
     bands: np.ndarray | dask.array.Array
     if lazy_arrays:
@@ -155,13 +157,13 @@ def _discrete_columns(fitted: FittedModel) -> set[str]:
     return discrete
 
 
-def _reviewed_crs(fitted: FittedModel, y: np.ndarray, x: np.ndarray, crs: CRS | None) -> CRS | None:
+def _reviewed_crs(fitted: FittedModel, names: list[str], y: np.ndarray, x: np.ndarray, crs: CRS | None) -> CRS | None:
     """Judge the CRS and the unit on cells from all over the raster, and return the CRS to use."""
     x_stride = x.size // _REVIEWED_PER_AXIS + 1
     y_stride = y.size // _REVIEWED_PER_AXIS + 1
     lattice = np.meshgrid(x[0, ::x_stride], y[::y_stride, 0])
     xy = np.column_stack([axis.ravel() for axis in lattice])
-    no_covariates = pd.DataFrame(np.nan, index=range(len(xy)), columns=fitted.survey.columns)
+    no_covariates = pd.DataFrame(np.nan, index=range(len(xy)), columns=names)
     table = fitted.admit(Table(no_covariates, xy, crs))
     fitted.check_new_rows(table)
     return table.crs
@@ -203,4 +205,4 @@ def _labelled_bands(
 def _dataset_attributes(description: str, request: Request) -> dict[str, object]:
     """Record which model and which request made the raster."""
     thresholds = {f"{part}_threshold": threshold for part, threshold in request.above.items()}
-    return {"model": description, "kind": request.kind, "level": request.level, **thresholds}
+    return {"model": description, "kind": request.kind, "scale": request.scale, "level": request.level, **thresholds}

@@ -1,19 +1,20 @@
 """A request says what a prediction is to hold. It checks itself, and names the result's columns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 
+from spatialcoda.data.columns import matching_labels
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.prediction.summaries import STATISTICS
 from spatialcoda.runtime.errors import DataError, check_choice, check_level
 from spatialcoda.simplex.classes import Classifier
 
-Scale = Literal["simplex", "alr", "both", "alpha", "precision"]
-Kind = Literal["mean", "observation"]
+Scale = Literal["simplex", "alr", "both", "amount", "alpha", "precision"]
+Kind = Literal["mean", "expected", "observation"]
 # For each categorical layer, the level that each of its codes stands for. A code may be of any
 # type, since a Mapping's key type admits no subtypes.
 Categories = Mapping[str, Mapping[Any, object]]
@@ -33,7 +34,7 @@ class Request:
 
     @property
     def wants_shares(self) -> bool:
-        return self.scale in ("simplex", "both")
+        return self.scale in ("simplex", "both", "amount")
 
     @property
     def wants_alr(self) -> bool:
@@ -42,6 +43,10 @@ class Request:
     def columns(self, fitted: FittedModel) -> list[str]:
         """Return the names of the result's columns, or refuse a request that makes no sense."""
         self._check_options(fitted.likelihood)
+        if self.scale == "amount" and fitted.survey.whole is None:
+            raise DataError(
+                "scale='amount' needs a model with whole=, such as Model(..., whole=1e6) for ppm."
+            )
         if self.classes is not None:
             return ["class", *(f"prob_{name}" for name in self.classes.names)]
         parts = fitted.survey.parts
@@ -56,11 +61,18 @@ class Request:
             names += [f"{part}_prob_largest" for part in parts]
         return names
 
+    def check_whole(self, fitted: FittedModel, columns: Collection[str]) -> None:
+        """Refuse amounts for rows that lack the column of their wholes."""
+        whole = fitted.survey.whole
+        is_absent = isinstance(whole, str) and not matching_labels(columns, whole)
+        if self.scale == "amount" and is_absent:
+            raise DataError(f"scale='amount' needs the column {whole!r}, which whole= names.")
+
     def _check_options(self, likelihood: Likelihood) -> None:
         family_scales = likelihood.quantities()
-        check_choice("scale", self.scale, ["simplex", "alr", "both", *family_scales])
+        check_choice("scale", self.scale, ["simplex", "alr", "both", "amount", *family_scales])
         # A family's scale, such as a Dirichlet's α, is a parameter and cannot be observed.
-        kinds = ["mean"] if self.scale in family_scales else ["mean", "observation"]
+        kinds = ["mean", "expected"] if self.scale in family_scales else get_args(Kind)
         check_choice("kind", self.kind, kinds)
         check_level(self.level)
 
@@ -69,8 +81,13 @@ class Request:
             raise DataError("above must be a dict from part to share, such as {'clay': 0.3}.")
         for part, threshold in self.above.items():
             check_choice("part", part, parts)
-            if not 0 < threshold < 1:
-                raise DataError(f"The threshold for {part!r} must be a share between 0 and 1.")
+            if self.scale == "amount" and not threshold > 0:
+                raise DataError(f"The threshold for {part!r} must be a positive amount.")
+            if self.scale != "amount" and not 0 < threshold < 1:
+                raise DataError(
+                    f"The threshold for {part!r} must be a share between 0 and 1. For one in the "
+                    "data's unit, use scale='amount', with whole= in the model."
+                )
 
     def _summarised_labels(self, fitted: FittedModel) -> list[str]:
         """Return the names of the quantities that get a mean, an sd and quantiles."""

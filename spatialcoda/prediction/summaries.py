@@ -14,6 +14,7 @@ result never depends on which other rows are predicted with it.
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -83,6 +84,20 @@ class NoiseMixture:
         return points
 
 
+class RowNoise(NamedTuple):
+    """Row i has the mixture's noise times `scales[i]`, which is one over the root of its weight."""
+
+    mixture: NoiseMixture
+    scales: np.ndarray
+
+    @property
+    def covariances(self) -> np.ndarray:
+        return self.scales[:, None, None] ** 2 * self.mixture.covariance
+
+    def take(self, rows: np.ndarray) -> "RowNoise":
+        return RowNoise(self.mixture, self.scales[rows])
+
+
 def as_columns(labels: Sequence[str], summary: np.ndarray) -> dict[str, np.ndarray]:
     """Split a rows × labels × statistics array into columns called ``<label>_<statistic>``."""
     return {
@@ -98,7 +113,7 @@ def probabilities(level: float) -> np.ndarray:
 
 
 def summarise_normal(
-    mean: np.ndarray, covariance: np.ndarray, level: float, noise: NoiseMixture | None = None
+    mean: np.ndarray, covariance: np.ndarray, level: float, noise: RowNoise | None = None
 ) -> np.ndarray:
     """Summarise each coordinate of N(mean, covariance) plus any `noise`: rows × K × statistics."""
     variance = np.maximum(_variances(covariance), 0)[..., None]
@@ -107,8 +122,9 @@ def summarise_normal(
         sd = np.sqrt(variance)
         half_width = sd * normal_quantile
     else:
-        sd = np.sqrt(variance + np.diagonal(noise.covariance)[:, None])
-        component_sds = np.sqrt(variance + noise.component_variances.T)
+        sd = np.sqrt(variance + _variances(noise.covariances)[..., None])
+        of_components = noise.scales[:, None, None] ** 2 * noise.mixture.component_variances.T
+        component_sds = np.sqrt(variance + of_components)
         # The components are scaled so that their mixture has exactly the sd that is reported.
         component_sds *= sd / np.sqrt((component_sds**2).mean(axis=-1, keepdims=True))
         half_width = _mixture_quantile(component_sds, normal_quantile, sd * normal_quantile)
@@ -176,19 +192,20 @@ def _local_linear_weights(scores: np.ndarray, target: float) -> tuple[slice, np.
 
 
 def summarise_shares(
-    mean: np.ndarray, covariance: np.ndarray, level: float, noise: NoiseMixture | None = None
+    mean: np.ndarray, covariance: np.ndarray, level: float, noise: RowNoise | None = None
 ) -> np.ndarray:
     """Summarise the shares μ, given the moments of their alr coordinates and any `noise`.
 
     The result is rows × parts × statistics, with the reference last.
     """
     row_count, dimension = mean.shape
-    total_covariance = covariance if noise is None else covariance + noise.covariance
+    total_covariance = covariance if noise is None else covariance + noise.covariances
     point_counts = _point_counts(_largest_log_ratio_sd(total_covariance), dimension, level, noise)
     summary = np.empty((row_count, dimension + 1, len(STATISTICS)))
     for count in np.unique(point_counts):
         rows = np.flatnonzero(point_counts == count)
-        for block, draws in share_draws(mean[rows], covariance[rows], int(count), noise):
+        row_noise = None if noise is None else noise.take(rows)
+        for block, draws in share_draws(mean[rows], covariance[rows], int(count), row_noise):
             summary[rows[block]] = summarise_draws(draws, level)
     return _closed(summary)
 
@@ -242,7 +259,7 @@ def _quadrature_blocks(
 
 
 def _point_counts(
-    largest_sd: np.ndarray, dimension: int, level: float, noise: NoiseMixture | None
+    largest_sd: np.ndarray, dimension: int, level: float, noise: RowNoise | None
 ) -> np.ndarray:
     """Return how many points each row needs: a power of two that grows with its uncertainty."""
     doublings = np.searchsorted(_DOUBLING_SDS, largest_sd)
@@ -267,7 +284,7 @@ def enough_points(level: float) -> int:
 
 
 def share_draws(
-    mean: np.ndarray, covariance: np.ndarray, count: int, noise: NoiseMixture | None = None
+    mean: np.ndarray, covariance: np.ndarray, count: int, noise: RowNoise | None = None
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """Yield blocks of rows, each with its shares at `count` fixed points: rows × parts × points.
 
@@ -275,7 +292,7 @@ def share_draws(
     """
     row_count, dimension = mean.shape
     part_count = dimension + 1
-    points = normal_points(count, dimension) if noise is None else noise.points(count)
+    points = normal_points(count, dimension) if noise is None else noise.mixture.points(count)
     # Each column is (u, ε, 1), so that one product with a row's [R, I, m] gives its z.
     columns = np.vstack([points.T, np.ones(count)]).astype(np.float32, order="C")
 
@@ -284,7 +301,7 @@ def share_draws(
     roots = lower_root(covariance)
     affine_maps[:, :-1, :dimension] = np.clip(roots, -_LARGEST_SINGLE, _LARGEST_SINGLE)
     if noise is not None:
-        affine_maps[:, :-1, dimension:-1] = np.eye(dimension)
+        affine_maps[:, :-1, dimension:-1] = noise.scales[:, None, None] * np.eye(dimension)
     affine_maps[:, :-1, -1] = np.clip(mean, -_LARGEST_SINGLE, _LARGEST_SINGLE)
 
     for block in blocks(row_count, _CACHED_CELLS // (count * part_count)):

@@ -62,6 +62,10 @@ def _model_lines(model: ModelRecord) -> dict[str, str]:
         "Reference": model.reference,
         "Coefficients": "one set for all predictors" if shared else "a set for each predictor",
     }
+    if survey.weights is not None:
+        lines["Weights"] = f"{survey.weights}; the noise is that of a row of weight 1"
+    if survey.whole is not None:
+        lines["Whole"] = survey.whole if isinstance(survey.whole, str) else f"{survey.whole:,.10g}"
     for effect in model.effects:
         lines[f"Effect {effect.name}"] = wording.effect_in_words(effect)
     if mesh is not None and mesh.crs is not None:

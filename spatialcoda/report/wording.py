@@ -4,14 +4,15 @@ from collections.abc import Mapping
 
 from spatialcoda.components import Matern, Sharing, SpaceTime, Structure
 from spatialcoda.components.component import Component
-from spatialcoda.components.priors import Beta, Normal, PCRange, PCSd, Prior, Variance
-from spatialcoda.likelihoods import Likelihood
+from spatialcoda.components.priors import Beta, DegreesOfFreedom, Normal, PCRange, PCSd, Prior, Variance
+from spatialcoda.likelihoods import Likelihood, LogisticT
 from spatialcoda.runtime.errors import rounded
 
 # The words for each class, in which {0} stands for the component itself.
 _WORDS = {
     "LNDM": "logistic normal with a Dirichlet's covariance (LNDM)",
     "LogisticNormal": "logistic normal",
+    "LogisticT": "logistic t, with the LNDM's pattern of scales",
     "Dirichlet": "Dirichlet, by its {0.parametrization}",
     "Multinomial": "multinomial",
     "DirichletMultinomial": "Dirichlet-multinomial",
@@ -26,6 +27,7 @@ _WORDS = {
     "Shared": "the same in all predictors",
     "Scaled": "with a scale for each predictor",
     "Replicated": "independent over the {0.over}",
+    "PerPart": "independent over the parts, each with its own sd",
     "Correlated": "correlated between the predictors",
     "Factors": "as {0.rank} factors",
 }
@@ -33,6 +35,8 @@ _WORDS = {
 
 def family_in_words(family: Likelihood) -> str:
     text = _words(family)
+    if isinstance(family, LogisticT) and family.df:
+        text += f", and df = {family.df:g}"
     precision = family.options.precision.strip(" ~")
     if precision != "1":
         text += f", with precision ~ {precision}"
@@ -58,6 +62,8 @@ def prior_in_words(name: str, prior: Prior) -> str:
             return prior_in_words(f"sqrt({name})", prior.sd)
         case PCSd():
             return f"P({name} > {rounded(prior.upper)}) = {prior.probability:g}"
+        case DegreesOfFreedom():
+            return f"{name} - 2 exponential with mean {prior.mean_excess:g}"
         case PCRange():
             return f"P({name} < {rounded(prior.lower)}) = {prior.probability:g}"
         # Their subclasses are normal or beta in another unit than the one that users read.

@@ -13,6 +13,7 @@ from spatialcoda.data.table import Table
 from spatialcoda.prediction.areas import predict_areas
 from spatialcoda.prediction.covariates import EffectKind, marginal_effects
 from spatialcoda.prediction.fitted import RowArrays
+from spatialcoda.prediction.left_out import predict_left_out
 from spatialcoda.prediction.points import predict_rows
 from spatialcoda.prediction.request import Categories, Kind, Request, Scale
 from spatialcoda.results.draws import (
@@ -72,15 +73,19 @@ class Predictions(Estimates):
         ----------
         data : DataFrame or GeoDataFrame, optional
             Default: the model's own. Rows outside the mesh, or with a missing covariate, get NaN.
-        scale : {"simplex", "alr", "both", "alpha", "precision"}
+        scale : {"simplex", "alr", "both", "amount", "alpha", "precision"}
             Columns are ``<part>_mean``, ``_sd``, ``_lower``, ``_median`` and ``_upper``, with
             ``alr_`` or ``alpha_`` in front. The last two scales belong to Dirichlet families.
-        kind : {"mean", "observation"}
-            "observation" adds the likelihood's noise; counts get the data's median total.
+            "amount" gives the shares times the model's `whole`.
+        kind : {"mean", "expected", "observation"}
+            "mean" is the share at the noise's centre, and "expected" the mean share of new samples.
+            "observation" is one new sample; counts get the data's median total. A new sample has
+            weight 1, unless `data` has the model's column of weights.
         level : float
             The probability between lower and upper.
         above : dict, optional
-            From part to a share. Adds ``<part>_prob_above``, the chance of exceeding it.
+            From part to a share, or to an amount on that scale. Adds ``<part>_prob_above``, the
+            chance of exceeding it.
         largest : bool
             Adds ``<part>_prob_largest``.
         extrapolation : bool
@@ -89,6 +94,21 @@ class Predictions(Estimates):
         """
         request = Request(scale, kind, level, above or {}, largest)
         return self._at_points(request, data, extrapolation)
+
+    def predict_left_out(
+        self,
+        *,
+        scale: Scale = "simplex",
+        level: float = 0.95,
+        above: Mapping[str, float] | None = None,
+        largest: bool = False,
+    ) -> pd.DataFrame:
+        """Predict each fitted row as a new observation, from all the others and with no refit.
+
+        The arguments and the columns are those of `predict`. Counts keep their own totals.
+        """
+        request = Request(scale, "observation", level, above or {}, largest)
+        return self.model.survey.rows.to_frame(predict_left_out(self.fitted, request))
 
     def predict_raster(
         self,
@@ -156,8 +176,8 @@ class Predictions(Estimates):
             The twelve soil textures, for parts called sand, silt and clay, and then the default;
             or the largest part. For three parts, a dict from name to a polygon's corners, each
             as three shares; whatever they leave is the class "other".
-        kind : {"mean", "observation"}
-            The class of the mean composition, or of a new sample.
+        kind : {"mean", "expected", "observation"}
+            The class of the mean or the expected composition, or of a new sample.
         **raster
             Those of `predict_raster` that say where: `resolution`, `boundary` and so on.
         """
@@ -174,6 +194,9 @@ class Predictions(Estimates):
         polygons: Polygons,
         grid: TableLike | None = None,
         *,
+        kind: Literal["mean", "expected"] = "mean",
+        scale: Literal["simplex", "amount"] = "simplex",
+        weights: str | None = None,
         level: float = 0.95,
         draws: int = 2000,
         rng: Seed = 0,
@@ -186,12 +209,17 @@ class Predictions(Estimates):
         grid : GeoDataFrame, optional
             Evenly spread points with the covariates. Default: tiles of each polygon, with
             the polygon's own covariates.
+        kind, scale
+            As for `predict`. The mean of all samples in an area is "expected".
+        weights : str, optional
+            A column of the grid, such as biomass or voters, that weighs its points in place of
+            their areas.
         """
-        check_level(level)
+        request = Request(scale, kind, level)
         check_draw_count(draws, least=_LEAST_AREA_DRAWS)
         generator = np.random.default_rng(rng)
         with single_threaded_blas():
-            return predict_areas(self.fitted, polygons, grid, level, draws, generator)
+            return predict_areas(self.fitted, polygons, grid, request, weights, draws, generator)
 
     def effect(
         self, name: str, data: TableLike | None = None, *, level: float = 0.95
@@ -228,14 +256,18 @@ class Predictions(Estimates):
         ----------
         values : optional
             Default: 25 over the observed range, or a factor's levels.
-        kind : {"shares", "slopes", "average"}
-            "slopes" gives the change per unit, or from a factor's first level. "average" gives
-            one row: the mean slope at the sites' own values.
+        kind : {"shares", "expected", "slopes", "average"}
+            "expected" averages out the noise, as in `predict`. "slopes" gives the change per unit,
+            or from a factor's first level. "average" gives one row: the mean slope at the sites'
+            own values.
         """
         fitted, generator = self.fitted, np.random.default_rng(rng)
 
         def draw_shares(table: Table) -> Iterator[np.ndarray]:
-            batches = fitted.draws(fitted.rows(table), _MARGINAL_DRAWS, generator)
+            rows = fitted.rows(table)
+            batches = fitted.draws(rows, _MARGINAL_DRAWS, generator)
+            if kind == "expected":
+                return (fitted.expected_shares(rows, batch) for batch in batches)
             return (fitted.shares(batch.eta) for batch in batches)
 
         return marginal_effects(fitted.survey, draw_shares, column, values, kind, level)
@@ -266,6 +298,7 @@ class Predictions(Estimates):
         request.columns(self.fitted)
         with single_threaded_blas():
             table, rows = self.fitted.checked_rows(data)
+            request.check_whole(self.fitted, table.frame.columns)
             columns = predict_rows(self.fitted, rows, request)
         if extrapolation:
             columns["extrapolated"] = self.fitted.ranges.marks(table)

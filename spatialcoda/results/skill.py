@@ -6,7 +6,6 @@ All sizes of compositions are in Aitchison's geometry. For alr coordinates z of 
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from scipy.spatial.distance import pdist
 from spatialcoda.data.observations import Observations
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.prediction.fitted import FittedModel, JointDraws
-from spatialcoda.prediction.points import predict_rows
+from spatialcoda.prediction.left_out import predict_left_out
 from spatialcoda.prediction.predictive import log_ratios
 from spatialcoda.prediction.request import Request
 from spatialcoda.runtime.threads import single_threaded_blas
@@ -95,7 +94,8 @@ def variogram(fitted: FittedModel, points: np.ndarray) -> pd.DataFrame:
 
 
 def _scores_of_parts(fitted: FittedModel, level: float) -> pd.DataFrame:
-    survey, predicted = fitted.survey, _left_out_predictions(fitted, level)
+    survey = fitted.survey
+    predicted = predict_left_out(fitted, Request(kind="observation", level=level))
     mean, lower, upper = (
         pd.DataFrame({part: predicted[f"{part}_{statistic}"] for part in survey.parts})
         for statistic in ("mean", "lower", "upper")
@@ -125,18 +125,6 @@ def _scores_of_compositions(fitted: FittedModel) -> pd.DataFrame:
     centre = np.ma.masked_invalid(likelihood.coordinates(rows)).mean(axis=0).filled(0)
     variance = mean_squared_distance(likelihood, rows, centre[None])
     return pd.DataFrame({"r2": 1 - mean_square / variance, "rmse": mean_square**0.5}, ["all"])
-
-
-def _left_out_predictions(fitted: FittedModel, level: float) -> dict[str, np.ndarray]:
-    """Predict each fitted row as a new observation, from its eta given the other rows."""
-    scores = fitted.posterior.scores
-    rows = replace(fitted.rows(fitted.survey.rows), observations=fitted.latent.rows)
-
-    def moments(block: slice) -> tuple[np.ndarray, np.ndarray]:
-        return scores.left_out_mean[block], scores.left_out_covariance[block]
-
-    with single_threaded_blas():
-        return predict_rows(fitted, rows, Request(kind="observation", level=level), moments)
 
 
 def _pairs_by_lag(distances: np.ndarray) -> list[np.ndarray]:

@@ -41,6 +41,8 @@ def fit_types(
     types: TypeName | Iterable[TypeName | str] = tuple(TYPES),
     executor: ExecutorLike | None = None,
     coefficient_prior: Normal | None = None,
+    weights: str | None = None,
+    whole: float | str | None = None,
     integration: Integration = "auto",
     progress: bool | None = None,
 ) -> dict[TypeName, Fit]:
@@ -63,6 +65,8 @@ def fit_types(
         data=data,
         family=family,
         coefficient_prior=coefficient_prior,
+        weights=weights,
+        whole=whole,
     )
     richest, *others = (name for name in reversed(TYPES) if name in names)
     if not others:

@@ -56,6 +56,7 @@ TAGS: dict[str, type] = {
     "shared": components.Shared,
     "scaled": components.Scaled,
     "replicated": components.Replicated,
+    "per-part": components.PerPart,
     "correlated": components.Correlated,
     "factors": components.Factors,
     "normal": components.Normal,

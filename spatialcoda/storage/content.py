@@ -1,4 +1,4 @@
-"""A model and its posterior as the content of a format 3 file, and back.
+"""A model and its posterior as the content of a format 4 file, and back.
 
 `docs/saved-files.md` defines each key. The keys are spelled out here, so that renaming an
 attribute cannot change the format. Hyperparameters are stored by name, in their natural units.
@@ -57,6 +57,8 @@ def model_content(record: ModelRecord) -> Content:
         "columns": survey.columns,
         "given": survey.raw,
         "treated": survey.values,
+        "weights": survey.weights,
+        "whole": survey.whole,
     }
 
 
@@ -78,6 +80,8 @@ def restore_survey(saved: Content) -> Survey:
         columns=saved["columns"],
         design=Design(sides, predictors, terms, saved["coefficients"], dict(saved["presence"])),
         precision=Terms(table=rows, **saved["precision_terms"]),
+        weights=saved["weights"],
+        whole=saved["whole"],
     )
 
 

@@ -165,6 +165,7 @@ class Evidence(NamedTuple):
         lattice_rows = self.table.evidence(location.lattice_points)
         noise_terms = coordinates.noise_log_determinants + width * np.log(2 * np.pi)
         offsets = model.hyper.log_prior(thetas) - len(model.rows) * noise_terms / 2
+        offsets += model.log_jacobian
         offsets = np.where(coordinates.valid & location.in_reach, offsets, -np.inf)
 
         def of_batch(batch: slice) -> Result:

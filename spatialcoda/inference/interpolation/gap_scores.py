@@ -27,11 +27,12 @@ class BlockGaps(NamedTuple):
 
     positions: np.ndarray  # in the block
     terms: np.ndarray  # each one's indicator
+    root_weights: np.ndarray  # the value of that indicator in the scaled row
     directions: np.ndarray  # C in alr coordinates, padded with zeros: K × most gaps × rows
     unscored: np.ndarray  # marks the coordinates that a gap leaves undefined: K × rows
 
 
-def gaps_in(block: slice, gaps: Gaps, term_count: int) -> BlockGaps:
+def gaps_in(block: slice, gaps: Gaps, term_count: int, root_weights: np.ndarray) -> BlockGaps:
     """Describe the gaps in one block of rows."""
     numbers = np.flatnonzero((gaps.rows >= block.start) & (gaps.rows < block.stop))
     missing = gaps.missing[numbers]
@@ -40,6 +41,7 @@ def gaps_in(block: slice, gaps: Gaps, term_count: int) -> BlockGaps:
     return BlockGaps(
         positions=gaps.rows[numbers] - block.start,
         terms=term_count - len(gaps.rows) + numbers,
+        root_weights=root_weights[gaps.rows[numbers]],
         directions=(alr_of_parts(missing.shape[1] - 1)[parts] * is_gap[..., None]).T,
         unscored=(missing[:, :-1] | missing[:, -1:]).T,
     )
@@ -59,7 +61,7 @@ def fill_gaps(
     is less uncertain, and Λ gains what they explained of it.
     """
     positions = gaps.positions
-    rows.observed[..., positions] += rows.dual_basis @ contrasts[..., gaps.terms]
+    rows.observed[..., positions] += rows.dual_basis @ contrasts[..., gaps.terms] * gaps.root_weights
     of_indicators = couplings[:, :, gaps.terms]
     covariances = np.einsum("sknlc,slcn->skln", of_indicators, solved[..., positions])
     variances = np.einsum("sknln->skln", of_indicators[..., gaps.terms])

@@ -24,6 +24,7 @@ from spatialcoda.inference.interpolation.gap_scores import fill_gaps, gaps_in, s
 from spatialcoda.inference.interpolation.table import EvidenceTable, InverseAtRows, Location
 from spatialcoda.inference.latent.gaps import Gaps
 from spatialcoda.inference.mixture.sums import Sums
+from spatialcoda.inference.problem import LatentModel
 from spatialcoda.numerics.lattice import Stencils
 from spatialcoda.runtime.progress import Tick
 from spatialcoda.runtime.threads import blocks, thread_map
@@ -59,6 +60,7 @@ def score_rows(
 
     `inverse_at_rows` is for the location's lattice points.
     """
+    model = table.solver.model
     count, width, terms, _ = conditionals.coefficient_maps.shape
     stencils = _with_inactive_coordinates(location, width)
     contrasts = conditionals.contrasts()
@@ -69,8 +71,8 @@ def score_rows(
         tick()
         lattice_terms = _lattice_terms(table, inverse_at_rows, block)
         observed = table.reduced[:, terms:].T @ table.orthonormal[block].T  # Zᵀ
-        checked = table.solver.model.checked_rows[block]
-        block_gaps = gaps_in(block, gaps, terms)
+        checked = model.checked_rows[block]
+        block_gaps = gaps_in(block, gaps, terms, model.rows.root_weights)
         cells_per_theta = observed.shape[1] * width * (width + terms)
         sums = []
         for chunk in blocks(count, _CELLS_PER_CHUNK // cells_per_theta):
@@ -94,7 +96,33 @@ def score_rows(
 
     by_block = thread_map(score_block, _even_blocks(len(table.orthonormal)), waiting=8)
     scores, replicates = zip(*by_block, strict=True)
-    return _join_blocks(scores, replicates)
+    return _unscaled(*_join_blocks(scores, replicates), model, gaps)
+
+
+def _unscaled(
+    scores: Scores, replicates: Replicates, model: LatentModel, gaps: Gaps
+) -> tuple[Scores, Replicates]:
+    """Turn the results for rows that were scaled by their weights into those for the rows."""
+    if model.rows.weights is None:
+        return scores, replicates
+    roots = model.rows.root_weights[:, None]
+    contrast_counts = model.rows.contrast_counts.copy()
+    contrast_counts[gaps.rows] -= gaps.missing.sum(axis=1)
+    log_jacobians = contrast_counts * model.rows.log_weights / 2
+    unscaled_scores = Scores(
+        mean=scores.mean + log_jacobians,
+        variance=scores.variance,
+        predictive=scores.predictive + log_jacobians,
+        left_out=scores.left_out + log_jacobians,
+        left_out_pairs=scores.left_out_pairs + np.log(roots),
+        left_out_mean=scores.left_out_mean / roots,
+        left_out_covariance=scores.left_out_covariance / roots[..., None] ** 2,
+    )
+    return unscaled_scores, replicates._replace(
+        waic=replicates.waic - 2 * log_jacobians.sum(),
+        left_out=replicates.left_out + log_jacobians,
+        means=replicates.means / roots[model.checked_rows],
+    )
 
 
 def _even_blocks(row_count: int) -> list[slice]:

@@ -109,7 +109,7 @@ class Spectra(EvidenceTable):
             return self._spectra[structure_theta]
         try:
             factor, log_determinant = self._factor(structure_theta, 1.0)
-            whitened = factor.whiten(self.solver.model.projector.T.toarray())
+            whitened = factor.whiten(self.solver.model.scaled_projector.T.toarray())
             leverages, eigenvectors = np.linalg.eigh(whitened.T @ whitened)
         except np.linalg.LinAlgError:
             leverages = np.zeros(len(self.orthonormal))
@@ -159,7 +159,7 @@ class Spectra(EvidenceTable):
             return self._on_nodes[structure_theta]
         factor, _ = self._factor(structure_theta, 1.0)
         eigenvectors = self._spectrum(structure_theta).eigenvectors
-        eigenfields = factor.solve(self.solver.model.projector.T @ eigenvectors)
+        eigenfields = factor.solve(self.solver.model.scaled_projector.T @ eigenvectors)
         arrays = eigenfields, factor.selected_inverse[self.solver.link_indices]
         if eigenfields.size < MOST_CACHED_NUMBERS:
             self._on_nodes[structure_theta] = arrays

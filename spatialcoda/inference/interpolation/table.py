@@ -87,15 +87,15 @@ class EvidenceTable:
 
     def __init__(self, solver: Decoupled) -> None:
         model = solver.model
-        columns = np.hstack([model.covariates, model.likelihood.coordinates(model.rows)])
+        columns = model.scaled_columns()
         self.solver = solver
         self.orthonormal = _orthonormal_basis(columns)
         self.reduced = self.orthonormal.T @ columns
-        self._projected = model.projector.T @ self.orthonormal
+        self._projected = model.scaled_projector.T @ self.orthonormal
 
         # Below the least λ, Ω_λ is the identity for all purposes. Above the greatest, its inverse
         # is lost in rounding.
-        projector_squares = max((model.projector.data**2).sum(), 1e-30)
+        projector_squares = max((model.scaled_projector.data**2).sum(), 1e-30)
         self._least_signal_to_noise = 1e-5 / projector_squares
         self._greatest_signal_to_noise = 1e10 * len(columns) / projector_squares
 
@@ -181,7 +181,7 @@ class EvidenceTable:
         flat_means = means.reshape(len(lattice_points) * len(self.reduced), means.shape[2])
 
         def at_rows(rows: slice) -> tuple[np.ndarray, np.ndarray]:
-            projector = model.projector[rows]
+            projector = model.scaled_projector[rows]
             orthonormal = self.orthonormal[rows]
             smoothed = (projector @ flat_means.T).T.reshape(-1, *orthonormal.T.shape)
             leverages = (model.links.pairs(projector) @ covariances.T).T

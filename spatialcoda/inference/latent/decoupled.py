@@ -12,6 +12,8 @@ N(β̄, S). With the residuals taken at β̄,
 
     −2 log p(y | θ) = N log det 2πΣ + Σ_k log det Ω_k + log det S⁻¹ − log det Π
                       + Σ_k r_kᵀ Ω_k⁻¹ r_k + (β̄ − β₀)ᵀ Π (β̄ − β₀).
+
+With weights, each row of X, Z and A is first multiplied by the root of its weight.
 """
 
 from typing import NamedTuple
@@ -52,12 +54,12 @@ class Decoupled(Solver):
 
     def __init__(self, model: LatentModel) -> None:
         self.model = model
-        columns = np.hstack([model.covariates, model.likelihood.coordinates(model.rows)])
+        columns, projector = model.scaled_columns(), model.scaled_projector
         self.gram = columns.T @ columns
-        self.projected = model.projector.T @ columns
+        self.projected = projector.T @ columns
 
         pattern = model.pattern
-        self.projector_gram = pattern.values(model.projector.T @ model.projector)
+        self.projector_gram = pattern.values(projector.T @ projector)
         self.link_indices = pattern.find(model.links.rows, model.links.columns)
         self.prior_pattern = model.block_diagonal(
             [effect.structure.pattern for effect in model.effects]
@@ -159,7 +161,7 @@ class _DecoupledSolution(NodeConditional):
         schur_log_determinant = self._fit_coefficients(whitened_gram)
 
         deviation = self.coefficients - model.prior_mean
-        self.log_evidence = -0.5 * float(
+        self.log_evidence = model.log_jacobian - 0.5 * float(
             len(model.rows) * np.log(2 * np.pi * np.diagonal(noise_root) ** 2).sum()
             + sum(factor.log_determinant - prior_log_determinant for factor in self.factors)
             + schur_log_determinant

@@ -170,7 +170,8 @@ def _normal_scores(
     scores = _closed_form(log_density, score, curvature, mean, covariance)
 
     # Given the other rows, each coordinate is normal with the variance of η plus the noise's.
-    variances = np.diagonal(scores.left_out_covariance + likelihood.noise(psi), axis1=1, axis2=2)
+    noise = likelihood.noise(psi) / rows.root_weights[:, None, None] ** 2
+    variances = np.diagonal(scores.left_out_covariance + noise, axis1=1, axis2=2)
     squares = (likelihood.coordinates(rows) - scores.left_out_mean) ** 2 / variances
     return scores._replace(left_out_pairs=-(squares + np.log(2 * np.pi * variances)) / 2)
 

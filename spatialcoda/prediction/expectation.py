@@ -1,0 +1,113 @@
+"""Expected shares: the mean of new samples at a place, given η and ψ.
+
+If the noise e adds to the logs of the parts, and z says which parts are present, that is
+
+    E [z_d a_d n_d / Σ z a n],    with a = exp η and n = exp e.
+
+The softmax is curved, so with much noise this is far from the share at the noise's centre, e = 0.
+It is averaged over fixed points for e and z. All values of η share those, which leaves no
+exponential in the inner loop.
+"""
+
+import numpy as np
+from scipy import special
+
+from spatialcoda.data.observations import Observations
+from spatialcoda.likelihoods import Likelihood
+from spatialcoda.numerics.points import normal_points
+from spatialcoda.runtime.compiling import compiled
+from spatialcoda.runtime.threads import blocks
+
+# The points double when the number of parts passes each of these, and again with absences. They
+# give a share to about 0.002 (benchmarks/expectation.py).
+_FEWEST_POINTS = 512
+_DOUBLING_PARTS = (4, 8)
+# A log is kept within this of its row's largest, so that single precision holds every product.
+_DEEPEST_LOG = -40
+# The noise of a block of weighted rows has about so many numbers.
+_BLOCK_CELLS = 500_000
+
+
+def expected_shares(
+    likelihood: Likelihood, rows: Observations, eta: np.ndarray, psi: np.ndarray
+) -> np.ndarray:
+    """Return the expected shares (draws × rows × parts) for draws of η, with the reference last."""
+    family = likelihood.given_presence
+    if family.mean_is_expected:
+        return likelihood.mean_shares(eta)
+    errors, uniforms = _fixed_points(likelihood, rows, psi)
+    centres = _exponentials(np.pad(eta @ likelihood.to_alr.T, [(0, 0), (0, 0), (0, 1)]), axis=-1)
+    chances = likelihood.independent_chances(eta)
+    with np.errstate(divide="ignore"):
+        any_from_here = -np.expm1(np.cumsum(np.log1p(-chances[..., ::-1]), axis=-1))[..., ::-1]
+    thresholds = np.stack([chances / any_from_here, chances], axis=-1).astype(np.float32)
+
+    shares = np.empty(centres.shape)
+    is_weighted = rows.weights is not None
+    for block in blocks(len(rows), _BLOCK_CELLS // errors.size if is_weighted else len(rows)):
+        scales = 1 / rows.root_weights[block] if is_weighted else np.ones(1)
+        noise = _exponentials(scales[:, None, None] * errors, axis=1)
+        shares[:, block] = _averaged(
+            centres[:, block].copy(), thresholds[:, block].copy(), noise, uniforms
+        )
+    return shares
+
+
+def _fixed_points(
+    likelihood: Likelihood, rows: Observations, psi: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return e for a row of weight one, and uniform numbers for z. Both are parts × points."""
+    family, part_count = likelihood.given_presence, len(likelihood.parts)
+    doublings = np.searchsorted(_DOUBLING_PARTS, part_count) + (family is not likelihood)
+    count = _FEWEST_POINTS << int(doublings)
+    for_noise = family.normals_per_part * part_count
+    normals = normal_points(count, for_noise + part_count, seed=1)
+    one_row = Observations(rows.values[:1], rows.limits[:1], rows.covariates[:1])
+    no_eta = np.zeros((count, 1, len(family.predictors)))
+    errors = family.observe(one_row, no_eta, psi, normals[:, None, :for_noise])[:, 0]
+    # A part that is always present has the chance one, which no uniform number may reach.
+    uniforms = special.ndtr(normals[:, for_noise:]).clip(max=1 - 1e-6)
+    return errors.T, uniforms.T.astype(np.float32, order="C")
+
+
+def _exponentials(logs: np.ndarray, axis: int) -> np.ndarray:
+    """Return exponentials in proportion along an axis, in single precision."""
+    shifted = np.maximum(logs - logs.max(axis=axis, keepdims=True), _DEEPEST_LOG)
+    return np.exp(shifted.astype(np.float32, order="C"))
+
+
+@compiled
+def _averaged(
+    centres: np.ndarray, thresholds: np.ndarray, noise: np.ndarray, uniforms: np.ndarray
+) -> np.ndarray:
+    """Average the shares over the points. `noise` is for one row, or for each.
+
+    At least one part must be present. So a part has its first threshold while none before it is,
+    and its plain chance after that.
+    """
+    draw_count, row_count, part_count = centres.shape
+    point_count = uniforms.shape[1]
+    shares = np.empty(centres.shape)
+    terms = np.empty((part_count, point_count), np.float32)
+    totals = np.empty(point_count, np.float32)
+    for row in range(row_count):
+        row_noise = noise[row % len(noise)]
+        for draw in range(draw_count):
+            totals[:] = 0
+            for d in range(part_count):
+                centre = centres[draw, row, d]
+                if_first, plain = thresholds[draw, row, d, 0], thresholds[draw, row, d, 1]
+                for i in range(point_count):
+                    threshold = plain if totals[i] > 0 else if_first
+                    term = centre * row_noise[d, i]
+                    terms[d, i] = term if uniforms[d, i] < threshold else np.float32(0)
+                    totals[i] += terms[d, i]
+            for i in range(point_count):
+                totals[i] = np.float32(1) / totals[i]
+            for d in range(part_count):
+                total = np.float32(0)
+                for i in range(point_count):
+                    total += terms[d, i] * totals[i]
+                shares[draw, row, d] = total
+            shares[draw, row] /= shares[draw, row].sum()
+    return shares
