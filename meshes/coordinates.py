@@ -64,7 +64,7 @@ def describe_crs(crs: CRS | None) -> str:
         return crs.name
     operation = crs.coordinate_operation
     if operation and operation.method_name:
-        return f"a {operation.method_name} projection"
+        return f"the {operation.method_name} projection"
     return "a local projection"
 
 
@@ -242,6 +242,22 @@ def stretch(xy: np.ndarray, crs: CRS | None) -> float:
     factors = crs.axis_info[0].unit_conversion_factor / ground_metres
     worse = max(factors, key=lambda factor: abs(np.log(factor)))
     return float(np.nan_to_num(worse, nan=1.0))
+
+
+def ground_areas(xy: np.ndarray, crs: CRS | None) -> np.ndarray:
+    """Return the ground that a unit square of the map covers at each place, in some one unit.
+
+    In degrees, and in Web Mercator, that shrinks towards the poles.
+    """
+    if in_degrees(crs):
+        return np.cos(np.radians(xy[:, 1]))
+    if crs is None or not crs.is_projected:
+        return np.ones(len(xy))
+    with np.errstate(invalid="ignore"):
+        here, east, north = (
+            on_sphere(reproject(xy + step, crs, as_crs(4326))) for step in ([0, 0], [1, 0], [0, 1])
+        )
+        return np.linalg.norm(np.cross(east - here, north - here), axis=1)
 
 
 def _centroids(shapes: np.ndarray) -> np.ndarray:

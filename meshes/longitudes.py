@@ -2,18 +2,24 @@
 
 That range reaches 180° to either side of a *centre*, which lies amid the places. They then form one
 piece, whether they were written from −180° or from 0°, and whether or not they cross the date line.
+
+A polygon's edge is a straight line in degrees, as in GeoJSON. The exception is a *jump*, such as
+from 172° to −170°, which is nearly always meant to cross the date line. It does so unless some
+places lie far from there.
 """
 
 import numpy as np
 import shapely
 from shapely import affinity
 
+from meshes.errors import warn
+
 _TURN = 360.0
 # Places keep the range in which they came, unless it leaves a wider gap than this among them.
 _WIDEST_GAP = 120.0
 # An edge that is this close to a whole turn runs round the globe, as a world map's frame does.
 _ROUNDING = 1e-6
-# With no other places to go by, an edge is taken to cross the date line if it is longer than this.
+# An edge that is longer than this is a jump.
 _LONGEST_PLAIN_EDGE = 270.0
 
 
@@ -60,17 +66,16 @@ def in_one_piece(shapes: np.ndarray) -> np.ndarray:
     return shapes
 
 
-def unbroken(shapes: np.ndarray, centre: float | None) -> np.ndarray:
-    """Let edges of over 180° go the short way round: all of them, or those that pass the centre.
+def unbroken(shapes: np.ndarray, places: np.ndarray | None) -> np.ndarray:
+    """Let jumps go the short way round, if the longitudes of the `places` are all near them.
 
-    So an edge from 172° to −170° crosses the date line for places in the Pacific, and spans the
-    world for places in Africa.
+    Without places, every edge of over 180° does. That suits shapes that a projection has made.
     """
     shapes = shapes.copy()
     for position in _wide(shapes):
         pieces = _pieces(shapes[position])
         polygons = pieces[shapely.get_dimensions(pieces) == 2]
-        mended = [_unbroken_polygon(polygon, centre) for polygon in polygons]
+        mended = [_unbroken_polygon(polygon, places) for polygon in polygons]
         if not shapely.equals_exact(mended, polygons).all():
             shapes[position] = shapely.MultiPolygon(mended)
     return shapes
@@ -105,21 +110,21 @@ def _corners(ring: shapely.LinearRing) -> np.ndarray:
     return shapely.get_coordinates(ring)
 
 
-def _unbroken_polygon(polygon: shapely.Polygon, centre: float | None) -> shapely.Polygon:
-    shell, *holes = (_unbroken_ring(ring, centre) for ring in shapely.get_rings(polygon))
+def _unbroken_polygon(polygon: shapely.Polygon, places: np.ndarray | None) -> shapely.Polygon:
+    shell, *holes = (_unbroken_ring(ring, places) for ring in shapely.get_rings(polygon))
     middle = (shell.bounds[0] + shell.bounds[2]) / 2
     shifts = [wrapped(hole.centroid.x, middle) - hole.centroid.x for hole in holes]
     return shapely.Polygon(shell, list(map(affinity.translate, holes, shifts)))
 
 
-def _unbroken_ring(ring: shapely.LinearRing, centre: float | None) -> shapely.LinearRing:
+def _unbroken_ring(ring: shapely.LinearRing, places: np.ndarray | None) -> shapely.LinearRing:
     corners = _corners(ring)
     steps = np.diff(corners[:, 0])
     jumps = np.abs(steps) > _TURN / 2
-    if centre is not None:
-        middles = corners[:-1, 0] + wrapped(steps, 0) / 2
-        jumps &= np.abs(wrapped(middles - centre, 0)) < _TURN / 4
-        jumps &= np.abs(steps) < _TURN - _ROUNDING
+    if places is not None:
+        jumps = (np.abs(steps) > _LONGEST_PLAIN_EDGE) & (np.abs(steps) < _TURN - _ROUNDING)
+        if not (jumps.any() and _is_crossing(*corners[jumps.argmax() :][:2, 0], places)):
+            return ring
     turns = np.cumsum(np.sign(steps) * jumps)
     corners[1:, 0] -= _TURN * turns
     if turns[-1]:
@@ -127,3 +132,17 @@ def _unbroken_ring(ring: shapely.LinearRing, centre: float | None) -> shapely.Li
         pole = np.copysign(90, corners[:, 1].mean())
         corners = np.vstack([corners, [corners[-1, 0], pole], [corners[0, 0], pole]])
     return shapely.LinearRing(corners)
+
+
+def _is_crossing(start: float, end: float, places: np.ndarray) -> bool:
+    """Say whether a jump goes the short way. Warn if places lie along both ways."""
+    half_step = wrapped(np.array(end - start), 0) / 2
+    distances = np.abs(wrapped(places - start - half_step, 0))
+    if (distances < _TURN / 4).all():
+        return True
+    if (distances < np.abs(half_step)).any():
+        warn(
+            f"A polygon's edge from {start:g}° to {end:g}° was taken to go the long way round. To "
+            f"cross the date line, write its end as {start + 2 * half_step:g}°."
+        )
+    return False

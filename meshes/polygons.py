@@ -1,7 +1,7 @@
 """The one reading of a user's polygons: checked, repaired, and moved to the places that they serve.
 
 Those places are `near`: N × 2 coordinates in the target CRS. In degrees they choose the range of
-longitudes, and so which way round the globe a long edge goes.
+longitudes, and so which way round the globe a jump goes.
 """
 
 import numpy as np
@@ -107,8 +107,9 @@ def _read(
     """Repair the shapes in their own CRS, and bring any longitudes to the places' range."""
     if not in_degrees(source):
         return made_valid(shapes)
-    centre = _central_longitude(source, target, near)
-    return longitudes.cut_to_range(made_valid(longitudes.unbroken(shapes, centre)), centre)
+    places = _longitudes_of(near, target, source)
+    shapes = made_valid(longitudes.unbroken(shapes, places))
+    return longitudes.cut_to_range(shapes, longitudes.centre_of(places))
 
 
 def _transformed(
@@ -129,8 +130,8 @@ def _transformed(
     return longitudes.cut_to_range(shapes, longitudes.centre_of(near[:, 0]))
 
 
-def _central_longitude(source: CRS | None, target: CRS | None, near: np.ndarray) -> float:
-    return longitudes.centre_of(reproject(_some(near), target, source)[:, 0])
+def _longitudes_of(places: np.ndarray, crs: CRS | None, degrees: CRS | None) -> np.ndarray:
+    return reproject(_some(places), crs, degrees)[:, 0]
 
 
 def _some(places: np.ndarray) -> np.ndarray:
@@ -167,7 +168,8 @@ def _window(source: CRS | None, target: CRS | None, near: np.ndarray) -> shapely
     circle = np.column_stack(sphere.fwd(lons, lats, azimuths, distances)[:2])
     disc = made_valid(longitudes.unbroken(np.array([shapely.Polygon(circle)]), None), silent=True)
     if in_degrees(source):
-        return longitudes.cut_to_range(disc, _central_longitude(source, target, near))[0]
+        centre = longitudes.centre_of(_longitudes_of(near, target, source))
+        return longitudes.cut_to_range(disc, centre)[0]
     # A map of the world has the two sides of the date line at its two ends.
     sides = shapely.get_parts(shapely.segmentize(longitudes.cut_to_range(disc, 0), 1))
     outlines = [reproject(shapely.get_coordinates(side), as_crs(4326), source) for side in sides]

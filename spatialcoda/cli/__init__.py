@@ -3,6 +3,7 @@
 Nothing heavy is imported until the arguments are parsed, so that --help is instant.
 """
 
+import gc
 import sys
 import warnings
 from argparse import Namespace
@@ -42,8 +43,22 @@ def _run(options: Namespace) -> int:
             COMMANDS[options.command](options)
         except (DataError, OSError, MemoryError) as error:
             print(f"spatialcoda: error: {str(error) or 'out of memory'}", file=sys.stderr)
+            _release_quietly(error)
             return _FAILURE
     return _SUCCESS
+
+
+def _release_quietly(error: BaseException | None) -> None:
+    """Free what a failure left open. openpyxl would repeat the failure as it is collected."""
+    hook = sys.unraisablehook
+    sys.unraisablehook = lambda _: None
+    try:
+        while error is not None:
+            error.__traceback__ = None
+            error = error.__context__
+        gc.collect()
+    finally:
+        sys.unraisablehook = hook
 
 
 def _show_warning(

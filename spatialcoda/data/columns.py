@@ -85,7 +85,8 @@ def _refuse_text(column: pd.Series, is_text: np.ndarray) -> NoReturn:
         reported = above_limit
         remedy = (
             "Only lower limits can be censored. Put in a value somewhat above the limit, and see "
-            "whether another changes the result. Treating them as missing would bias the fit."
+            "whether another changes the result. Treating them as missing would bias the fit. "
+            f"If the cells name classes, write C({column.name}) in the formula."
         )
     elif holds_word.any():
         reported = holds_word

@@ -259,12 +259,13 @@ def treat_zeros(
     shares = values / np.nansum(values, axis=1, keepdims=True)
     is_zero = values == 0
     zeros_in_words = _describe_zeros(parts, is_zero)
+    advice = advice_on_zeros(parts, values)
     if treatment == "shrink":
         shrunk = shrink_zeros(values, threshold)
         if not np.array_equal(shrunk, shares, equal_nan=True):
             warn(
                 f"Shrank all {len(values)} rows towards equal shares, because of {zeros_in_words} "
-                f"or shares within {threshold:g} of 0 or 1. {advice_on_zeros(parts, values)}".strip()
+                f"or shares within {threshold:g} of 0 or 1. {advice}".strip()
             )
         return shrunk
     if treatment == "absent":
@@ -286,7 +287,7 @@ def treat_zeros(
     replaced = replace_zeros(values, limits)
     warn(
         f"Replaced {zeros_in_words} by 0.65 of the detection limit, or else of the part's "
-        f"smallest share. {advice_on_zeros(parts, values)}".strip()
+        f"smallest share. {advice}".strip()
     )
     return replaced
 

@@ -30,11 +30,10 @@ _NON_DETECT = (
     r"|(?:[<≤]|below) ?detection(?: limit)?"
 )
 NON_DETECT = f"(?i){_NON_DETECT}"
-# A number may end in a per cent or degree sign. A limit follows a less-than sign, and perhaps a
-# word, as in "ND<0.3", "n.d. (<0.3)" or "<LOD (0.3)".
-_BEFORE_LIMIT = rf"(?i:{_NON_DETECT})[\s,:]*(?:\(\s*[<≤]?|[<≤])|[<≤]"
-BELOW_LIMIT = rf"^(?:{_BEFORE_LIMIT})"
-DECORATION = rf"{BELOW_LIMIT}\s*|\s*(?:[%°]\)?|\))$"
+# A number may follow a less-than sign, and may end in a per cent or degree sign.
+DECORATION = r"^[<≤]\s*|\s*[%°]$"
+# A limit may also follow a word, as in "ND<0.3", "n.d. (<0.3)" or "<LOD (0.3)". It is the group.
+LIMIT_AFTER_WORD = rf"(?i)^(?:{_NON_DETECT})[\s,:]*(?:\(\s*[<≤]?|[<≤])\s*([^()]+?)\s*\)?$"
 # These numbers often stand for a missing value.
 MISSING_CODES = (-999, -9999, -99999, -32768)
 # These stand for a missing value, in any letter case.
@@ -43,7 +42,8 @@ BLANKS = {"", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "#na", "-", "�
 
 def looks_numeric(cell: str) -> bool:
     """Say whether a cell is a number, with either a decimal point or a decimal comma."""
-    undecorated = re.sub(DECORATION, "", cell.strip().translate(PLAIN))
+    plain = re.sub(LIMIT_AFTER_WORD, r"\1", cell.strip().translate(PLAIN))
+    undecorated = re.sub(DECORATION, "", plain)
     return any(re.fullmatch(pattern, undecorated) for pattern in NUMBER.values())
 
 

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from spatialcoda.data.numerals import (
-    BELOW_LIMIT,
     BLANKS,
     DECORATION,
     GAP,
+    LIMIT_AFTER_WORD,
     NON_DETECT,
     NUMBER,
     PLAIN,
@@ -177,7 +177,8 @@ class _TextColumn:
 
     def below_limit(self) -> np.ndarray:
         """Return which rows are below a detection limit, whether they state it or not."""
-        is_below = self.cells.str.match(BELOW_LIMIT).astype(bool) | self.is_non_detect
+        is_below = self.cells.str.match("[<≤]").astype(bool) | self.is_non_detect
+        is_below |= self.cells.str.match(LIMIT_AFTER_WORD).astype(bool)
         return is_below.to_numpy()[self.cell_of_row]
 
     def as_labels(self) -> np.ndarray:
@@ -198,7 +199,8 @@ class _TextColumn:
         # A cell that occurs only as a workbook's number has its value already.
         rows_as_text = np.bincount(self.cell_of_row, ~self.is_workbook_number, len(self.cells))
         to_parse = self.cells[(rows_as_text > 0) & ~self.is_blank & ~self.is_non_detect]
-        return to_parse.str.translate(PLAIN).str.replace(DECORATION, "", regex=True)
+        plain = to_parse.str.translate(PLAIN).str.replace(LIMIT_AFTER_WORD, r"\1", regex=True)
+        return plain.str.replace(DECORATION, "", regex=True)
 
     def _find_possible_marks(self) -> list[str]:
         has_no_number = len(self.numerals) == 0 and not self.workbook_numbers

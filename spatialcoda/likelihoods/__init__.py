@@ -14,7 +14,9 @@ from spatialcoda.likelihoods.logistic_normal import LogisticNormal
 from spatialcoda.likelihoods.logistic_t import LogisticT
 from spatialcoda.runtime.errors import check_choice
 
-FamilyName = Literal["lndm", "logistic-normal", "logistic-t", "dirichlet", "multinomial", "dirichlet-multinomial"]
+FamilyName = Literal[
+    "lndm", "logistic-normal", "logistic-t", "dirichlet", "multinomial", "dirichlet-multinomial"
+]
 FAMILIES: dict[str, type[Likelihood]] = {
     "lndm": LNDM,
     "logistic-normal": LogisticNormal,

@@ -69,7 +69,10 @@ class Gaussian(Likelihood, ABC):
     def log_density(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> np.ndarray:
         precision, log_constant = self.precision_and_constant(rows, psi)
         residuals = residuals_of(rows, eta)
-        return log_constant - np.einsum("...p,...p", residuals, times_precision(precision, residuals)) / 2
+        return (
+            log_constant
+            - np.einsum("...p,...p", residuals, times_precision(precision, residuals)) / 2
+        )
 
     def derivatives(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray

@@ -89,7 +89,9 @@ class Model(ModelRecord):
     ) -> None:
         # A plain record comes from a saved file, and was checked when its model was built.
         if type(data) is not ModelRecord:
-            data = built_record(formula, data, family, effects, coefficients, coefficient_prior, weights, whole)
+            data = built_record(
+                formula, data, family, effects, coefficients, coefficient_prior, weights, whole
+            )
         super().__init__(**vars(data))
 
     def __repr__(self) -> str:

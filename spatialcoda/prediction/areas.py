@@ -17,7 +17,7 @@ import shapely
 from scipy import sparse
 
 from meshes import longitudes
-from meshes.coordinates import extent, in_degrees, report_reprojection, reproject
+from meshes.coordinates import extent, ground_areas, in_degrees, report_reprojection, reproject
 from meshes.polygons import in_crs
 from spatialcoda.data.composition import checked_weights
 from spatialcoda.data.table import Table
@@ -142,10 +142,7 @@ def _point_weights(points: Table, column: str | None) -> np.ndarray:
     if column is not None:
         points.require([column])
         return checked_weights(points, column)
-    if in_degrees(points.crs):
-        # Cells of equal degrees shrink towards the poles.
-        return np.cos(np.radians(points.coordinates(None)[:, 1]))
-    return np.ones(len(points))
+    return ground_areas(points.coordinates(None), points.crs)
 
 
 def _report_uncovered(

@@ -5,7 +5,7 @@ is bands × rows × columns, in single precision. It has a band for each of the 
 and a last one that marks extrapolation.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
@@ -80,7 +80,7 @@ class RasterJob:
         frame = pd.DataFrame(columns | self.constants, index=range(len(xy)))
         frame = frame.replace([np.inf, -np.inf], np.nan)
         for name, level_of_code in self.categories.items():
-            frame[name] = frame[name].astype(object).replace(dict(level_of_code))
+            frame[name] = _translated(frame[name], level_of_code)
         return Table(frame, xy, self.crs)
 
     def predict(
@@ -196,3 +196,9 @@ def _lazy_chunk(job: RasterJob, y: np.ndarray, x: np.ndarray, *layers: np.ndarra
     bands, report = job.recent.get(tokenize(y, x, *layers), lambda: job.predict(y, x, layers))
     job.warn_of([report])
     return bands
+
+
+def _translated(codes: pd.Series, level_of_code: Mapping[object, object]) -> pd.Series:
+    """Replace the codes that have a level, and keep the others."""
+    levels = codes.astype(object).map(dict(level_of_code)).astype(object)
+    return levels.where(codes.isin(list(level_of_code)), codes.astype(object))

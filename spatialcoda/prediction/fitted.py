@@ -204,7 +204,9 @@ class FittedModel:
         """
         table = Table.of(data)
         effects = self.latent.effects if only is None else [only]
-        needed_columns = self.needed_columns(table.frame.columns) if only is None else only.sharing.columns
+        needed_columns = (
+            self.needed_columns(table.frame.columns) if only is None else only.sharing.columns
+        )
         self.survey.check_columns(table, needed_columns)
         if any(effect.structure.needs_coordinates for effect in effects):
             table = table.located()

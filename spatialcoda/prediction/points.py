@@ -116,7 +116,9 @@ class _NormalAlr(NamedTuple):
     noise: summaries.RowNoise | None = None
 
 
-def _normal_alr(fitted: FittedModel, kind: str, rows: Observations, eta: NormalRows) -> _NormalAlr | None:
+def _normal_alr(
+    fitted: FittedModel, kind: str, rows: Observations, eta: NormalRows
+) -> _NormalAlr | None:
     """Return the distribution of z, or None for a new observation whose noise is not normal."""
     to_alr = fitted.likelihood.to_alr
     mean = eta.mean @ to_alr.T
@@ -140,7 +142,12 @@ class _Summariser:
     """
 
     def __init__(
-        self, fitted: FittedModel, request: Request, rows: Observations, eta: NormalRows, units: np.ndarray
+        self,
+        fitted: FittedModel,
+        request: Request,
+        rows: Observations,
+        eta: NormalRows,
+        units: np.ndarray,
     ) -> None:
         self.units = units[:, None, None]
         self.fitted = fitted

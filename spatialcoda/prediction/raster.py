@@ -157,7 +157,9 @@ def _discrete_columns(fitted: FittedModel) -> set[str]:
     return discrete
 
 
-def _reviewed_crs(fitted: FittedModel, names: list[str], y: np.ndarray, x: np.ndarray, crs: CRS | None) -> CRS | None:
+def _reviewed_crs(
+    fitted: FittedModel, names: list[str], y: np.ndarray, x: np.ndarray, crs: CRS | None
+) -> CRS | None:
     """Judge the CRS and the unit on cells from all over the raster, and return the CRS to use."""
     x_stride = x.size // _REVIEWED_PER_AXIS + 1
     y_stride = y.size // _REVIEWED_PER_AXIS + 1
@@ -205,4 +207,10 @@ def _labelled_bands(
 def _dataset_attributes(description: str, request: Request) -> dict[str, object]:
     """Record which model and which request made the raster."""
     thresholds = {f"{part}_threshold": threshold for part, threshold in request.above.items()}
-    return {"model": description, "kind": request.kind, "scale": request.scale, "level": request.level, **thresholds}
+    return {
+        "model": description,
+        "kind": request.kind,
+        "scale": request.scale,
+        "level": request.level,
+        **thresholds,
+    }

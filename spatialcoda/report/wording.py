@@ -4,7 +4,15 @@ from collections.abc import Mapping
 
 from spatialcoda.components import Matern, Sharing, SpaceTime, Structure
 from spatialcoda.components.component import Component
-from spatialcoda.components.priors import Beta, DegreesOfFreedom, Normal, PCRange, PCSd, Prior, Variance
+from spatialcoda.components.priors import (
+    Beta,
+    DegreesOfFreedom,
+    Normal,
+    PCRange,
+    PCSd,
+    Prior,
+    Variance,
+)
 from spatialcoda.likelihoods import Likelihood, LogisticT
 from spatialcoda.runtime.errors import rounded
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import PARTS, simulate
+from support import PARTS, expects, simulate
 
 import spatialcoda as sc
 
@@ -82,6 +82,7 @@ C( I( log( poly( bs( cr( cc( scale( np.sqrt( np. Q( Sum %in% lambda None"""
 @given(
     st.lists(st.sampled_from([*TOKENS.split(), " "]), max_size=9).map("".join) | st.text(max_size=8)
 )
+@expects("Took the column")
 def test_any_formula_gives_a_design_or_a_data_error(terms):
     try:
         model = sc.Model(f"a + b + c ~ {terms}", DATA, family=sc.LNDM("c"))

@@ -35,7 +35,7 @@ def fit(meuse):
 
 @pytest.fixture
 def rows(meuse):
-    return meuse.grid[:300][["dist", "geometry"]].assign(a_mean=np.linspace(0, 1, 300) ** 2)
+    return meuse.grid[:300][["dist", "geometry"]].assign(a_mean=np.linspace(0, 1, 300), a_lower=0.0)
 
 
 @pytest.fixture
@@ -159,8 +159,7 @@ def test_a_geopackage_keeps_its_other_layers_tables_and_tiles(tmp_path, rows, ri
 
 
 def test_containers_that_would_lose_data_are_refused(tmp_path, rows):
-    for layer in ("project", "roads"):
-        rows[["geometry"]].to_file(tmp_path / "project.gpkg", layer=layer)
+    rows.drop(columns="a_lower").to_file(tmp_path / "project.gpkg")
     rows.to_file(tmp_path / "open.gpkg")
     (tmp_path / "open.gpkg-wal").write_bytes(b"edits")
     pd.DataFrame({"a": [1]}).to_excel(tmp_path / "book.xlsx", sheet_name="costs")

@@ -150,3 +150,30 @@ def test_areas_are_neighbours_across_the_date_line():
 def test_a_crs_in_grads_does_not_distort():
     paris = np.array([[600_000.0, 2_200_000]])
     assert coordinates.stretch(paris, coordinates.as_crs(27572)) == pytest.approx(1, abs=0.001)
+
+
+@pytest.mark.parametrize("start", [-180, 0])
+def test_a_wide_box_is_itself_among_places_all_round_the_globe(start):
+    degrees, near = (
+        coordinates.as_crs(4326),
+        np.column_stack([start + np.arange(360.0), np.zeros(360)]),
+    )
+
+    def area_of(west, east):
+        (shape,) = polygons.in_crs(np.array([shapely.box(west, 0, east, 1)]), degrees, None, near)
+        return shape.area
+
+    assert area_of(-100, 100) == 200 and area_of(-180, 180) == 360
+    with pytest.warns(sc.SpatialCodaWarning, match="long way round"):
+        assert area_of(-170, 170) == 340
+
+
+def test_tiles_count_by_their_ground_in_any_crs():
+    east, north = np.random.default_rng(3).random((2, 100))
+    fit = rising_eastwards(points(2 + 26 * east, 36 + 38 * north, 4326), north)
+    box = frame([shapely.box(2, 36, 28, 74).segmentize(1)], 4326)
+    means = [
+        fit.predict_areas(box.to_crs(crs), draws=50)["a_mean"][0] for crs in (3035, 4326, 3857)
+    ]
+    # All have the same draws, so only their tiles differ. By map area, Mercator's is off by 0.1.
+    assert np.ptp(means) < 0.002

@@ -61,7 +61,9 @@ def fill_gaps(
     is less uncertain, and Λ gains what they explained of it.
     """
     positions = gaps.positions
-    rows.observed[..., positions] += rows.dual_basis @ contrasts[..., gaps.terms] * gaps.root_weights
+    rows.observed[..., positions] += (
+        rows.dual_basis @ contrasts[..., gaps.terms] * gaps.root_weights
+    )
     of_indicators = couplings[:, :, gaps.terms]
     covariances = np.einsum("sknlc,slcn->skln", of_indicators, solved[..., positions])
     variances = np.einsum("sknln->skln", of_indicators[..., gaps.terms])

@@ -157,7 +157,8 @@ def _for_shapefile(frame: geopandas.GeoDataFrame) -> geopandas.GeoDataFrame:
 
     if frame.geom_type.dropna().str.removeprefix("Multi").nunique() > 1:
         raise DataError("A shapefile cannot mix points, lines and polygons. Write a .gpkg file.")
-    is_huge = (frame.select_dtypes("floating").abs() > _LARGEST_SHAPEFILE_NUMBER).any()
+    sizes = frame.select_dtypes("floating").abs()
+    is_huge = ((sizes > _LARGEST_SHAPEFILE_NUMBER) & (sizes < np.inf)).any()
     if is_huge.any():
         raise DataError(
             f"A shapefile cannot hold numbers as large as those of "

@@ -47,7 +47,9 @@ def naming_failures(path: Path) -> Iterator[None]:
     except (DataError, MemoryError, Warning):
         raise
     except Exception as error:
-        reason = " ".join(str(getattr(error, "strerror", None) or error).split()).rstrip(".")
+        # rasterio's own error only points to its cause.
+        cause = error.__cause__ or error
+        reason = " ".join(str(getattr(cause, "strerror", None) or cause).split()).rstrip(".")
         failure = OSError(
             f"Cannot write {path}: {reason}. Any old file is as it was. Check the free space, the "
             "folder's rights, and whether a program holds the file open."

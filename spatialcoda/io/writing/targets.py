@@ -23,13 +23,15 @@ _MARK_BYTES = 64
 _DATA_SUFFIXES = {
     *(".csv", ".tsv", ".txt", ".gz", ".zip", ".xls", ".xlsx", ".json", ".geojson", ".gpkg", ".fgb"),
     *(".kml", ".gml", ".nc", ".shp", *SHAPEFILE_SIDECARS, *RASTER_FORMATS),
+    *(".parquet", ".feather", ".dat", ".db", ".sqlite", ".rds", ".rdata", ".ods", ".asc", ".vrt"),
 }
 
 
 class Kind(NamedTuple):
     """A kind of output, with the suffixes of its formats.
 
-    A kind that has a `mark`, some bytes near its start, has one format and may take any name.
+    Without a `mark`, the suffix chooses the format. With one, any suffix serves, and the mark is
+    the bytes near a file's start by which an earlier output of this kind is known.
     """
 
     name: str
@@ -78,6 +80,10 @@ def check_target(path: FilePath, kind: Kind) -> Path:
             raise DataError(f"{str(named)!r} is a folder. Give a file name.")
         if kind.mark is None:
             check_choice(f"file type for a {kind.name}", suffix, kind.suffixes)
+        if suffix == ".shp" and target.suffix.lower() != suffix:
+            raise DataError(f"{named} is a link to {target}, which is no shapefile's name.")
+        if suffix == ".gpkg" and named.stem.lower().startswith(("gpkg", "sqlite_")):
+            raise DataError(f"A GeoPackage reserves the name {named.stem!r}. Choose another.")
         if target.exists():
             _check_replaceable(target, named, kind)
         # Only a trial shows whether the folder takes a new file.
@@ -144,10 +150,11 @@ def _check_geopackage(target: Path, named: Path) -> None:
     if any(Path(f"{target}{journal}").exists() for journal in ("-wal", "-journal")):
         raise DataError(f"{named} is open in another program. Close it there first.")
     with closing(sqlite3.connect(target)) as database:
-        layers = database.execute("SELECT table_name FROM gpkg_contents").fetchall()
-        columns = database.execute("SELECT name FROM pragma_table_info(?)", [named.stem]).fetchall()
-    is_prediction = any(name.endswith("_mean") for (name,) in columns)
-    if len(layers) > 1 and columns and not is_prediction:
+        rows = database.execute("SELECT name FROM pragma_table_info(?)", [named.stem])
+        columns = {name for (name,) in rows}
+    # A survey may have a column such as temp_mean, but hardly with temp_lower beside it.
+    stems = [name.removesuffix("_mean") for name in columns if name.endswith("_mean")]
+    if columns and not any(f"{stem}_lower" in columns for stem in stems):
         raise DataError(
             f"{named} has a layer {named.stem!r} that is no prediction, and would be replaced. "
             "Choose another name."
