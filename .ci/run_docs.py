@@ -22,6 +22,8 @@ os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PAT
 EXAMPLES = {
     "rasters.py": [],
     "censoring.py": [],
+    "exceedance.py": [],
+    "blend.py": [],
     "arabidopsis.py": ["arabidopsis/ath_accessions.csv"],
     "dublin.py": ["dublin.geojson"],
     "pollen.py": ["pollen.csv"],
@@ -36,6 +38,7 @@ EXPECTED = {
     "data.md": ["Skipped lines", "below detection"],
     "maximum-likelihood.md": ["do not sum to one"],
     "censoring.py": ["Censored", "Replaced"],
+    "exceedance.py": ["below detection", "Censored"],
     "pollen.py": ["Reprojected"],
     "gemas.py": ["Dropped", "Replaced", "remote row"],
     "zeros.py": ["Most rows sum", "barely bound"],
@@ -60,9 +63,12 @@ def run(name, commands):
 
 
 def commands_of(page):
-    """A page's Python is one script, and its shell blocks follow. .ci/run has the README's."""
+    """A page's Python is one script, and its shell blocks follow. .ci/run has the README's.
+
+    Commands for Windows are not run.
+    """
     blocks = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
-    if unknown := {language for language, _ in blocks} - {"python", "sh"}:
+    if unknown := {language for language, _ in blocks} - {"python", "sh", "bat"}:
         raise SystemExit(f"{page.name} has code blocks that cannot be run: {unknown}")
     for language, runner in {"python": [sys.executable, "-c"], "sh": ["bash", "-ec"]}.items():
         code = "\n".join(text for kind, text in blocks if kind == language)

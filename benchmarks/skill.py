@@ -28,29 +28,55 @@ def data_sets():
     }
 
 
+def fitted(sharing, terms, integration, train, parts, covariates):
+    formula = f"{' + '.join(parts)} ~ {' + '.join(map(terms.format, covariates))}"
+    model = sc.Model(formula, train, family=sc.LNDM(parts[-1]), effects=[sharing(sc.Matern())])
+    return model.fit(integration=integration)
+
+
+def statistic(prediction, name):
+    return prediction.filter(like=f"_{name}").to_numpy()
+
+
 def ours(sharing, terms="{}", integration="mode"):
     def predict(train, test, parts, covariates):
-        formula = f"{' + '.join(parts)} ~ {' + '.join(map(terms.format, covariates))}"
-        model = sc.Model(formula, train, family=sc.LNDM(parts[-1]), effects=[sharing(sc.Matern())])
-        found = model.fit(integration=integration).predict(test, scale="alr", kind="observation")
-        return [found.filter(like=f"_{name}").to_numpy() for name in ("mean", "lower", "upper")]
+        fit = fitted(sharing, terms, integration, train, parts, covariates)
+        prediction = fit.predict(test, scale="alr", kind="observation")
+        return [statistic(prediction, name) for name in ("mean", "lower", "upper")]
 
     return predict
 
 
-def forest(train, test, parts, covariates):
-    """On clr coordinates. Its intervals come from the out-of-bag errors."""
+def forest_means(train, test, parts, covariates):
+    """The alr at the test rows, and out of bag at the training rows. It is grown on the clr."""
     columns = [np.column_stack([one[covariates], one.get_coordinates()]) for one in (train, test)]
     trees = RandomForestRegressor(
         500, min_samples_leaf=3, max_features=0.5, oob_score=True, n_jobs=-1, random_state=0
     )
     trees.fit(columns[0], sc.clr(train[parts]))
-    mean, left_out = (
-        sc.alr(sc.clr_inverse(x)) for x in (trees.predict(columns[1]), trees.oob_prediction_)
-    )
-    return mean, *(
-        mean + one for one in np.quantile(sc.alr(train[parts]) - left_out, [0.025, 0.975], axis=0)
-    )
+    return [sc.alr(sc.clr_inverse(x)) for x in (trees.predict(columns[1]), trees.oob_prediction_)]
+
+
+def with_intervals(mean, left_out, observed):
+    """The intervals come from the left-out errors."""
+    return mean, *(mean + one for one in np.quantile(observed - left_out, [0.025, 0.975], axis=0))
+
+
+def forest(train, test, parts, covariates):
+    return with_intervals(*forest_means(train, test, parts, covariates), sc.alr(train[parts]))
+
+
+def blend(train, test, parts, covariates):
+    """Type VIII and the forest, with the weight that would have predicted left-out rows best."""
+    fit = fitted(sc.Replicated, "{}", "auto", train, parts, covariates)
+    mean = statistic(fit.predict(test, scale="alr"), "mean")
+    left_out = statistic(fit.predict_left_out(scale="alr"), "mean")
+    forest_mean, out_of_bag = forest_means(train, test, parts, covariates)
+    observed = sc.alr(train[parts])
+    error, step = (sc.clr(sc.alr_inverse(alr - left_out)) for alr in (observed, out_of_bag))
+    weight = np.clip(np.vdot(error, step) / np.vdot(step, step), 0, 1)
+    blended = left_out + weight * (out_of_bag - left_out)
+    return with_intervals(mean + weight * (forest_mean - mean), blended, observed)
 
 
 def kriged(train, test, parts, covariates):
@@ -68,6 +94,7 @@ METHODS = {
     "Correlated, splines": ours(sc.Correlated, "cr({}, df=4)"),
     "Random forest": forest,
     "Kriging": kriged,
+    "Blend": blend,
 }
 
 

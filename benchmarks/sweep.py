@@ -47,7 +47,7 @@ def on_one_core(seed):
 
 
 if __name__ == "__main__":
-    first, end = [*map(int, sys.argv[1:]), *(0, 342)[len(sys.argv) - 1 :]]
+    first, end = [*map(int, sys.argv[1:]), *(0, 418)[len(sys.argv) - 1 :]]
     total, faulty = 0, 0
     with ProcessPoolExecutor(cpu_count()) as pool:
         for line, fits, faults in pool.map(on_one_core, range(first, end)):

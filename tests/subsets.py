@@ -12,6 +12,10 @@ from support import TYPES, shared
 
 import spatialcoda as sc
 
+# From this seed on, the subsets take turns with these additions to a model.
+PLAIN_SEEDS = 342
+OPTIONS = ["weights", "whole", "logistic-t", "per-part"]
+
 
 class DataSet(NamedTuple):
     """A table, its parts, numeric covariates, and a column that groups its rows."""
@@ -120,6 +124,7 @@ class Subset(NamedTuple):
     family: str
     zeros: str
     effects: str
+    option: str = ""
 
     @classmethod
     def drawn(cls, seed):
@@ -142,10 +147,25 @@ class Subset(NamedTuple):
             choices += [*TYPES[2:], "VIII", "parts", "correlated", "factors"]
             choices += ["two"] if group else []
         chosen = DataSet(table, parts, covariates, group, counts)
-        return cls(name, chosen, str(family), zeros, str(rng.choice(choices)))
+        subset = cls(name, chosen, str(family), zeros, str(rng.choice(choices)))
+        return subset if seed < PLAIN_SEEDS else subset._with_option(OPTIONS[seed % 4], rng)
+
+    def _with_option(self, option, rng):
+        table, parts, _, group, counts = self.survey
+        changes = {"option": option}
+        if option == "weights":
+            table = table.assign(worth=10 ** rng.uniform(0, 2, len(table)))
+            changes["family"] = "dirichlet-multinomial" if counts else self.family
+        elif option == "whole":
+            table = table.assign(total=np.ceil(3 * table[parts].sum(axis=1).max()))
+        elif option == "logistic-t" and not counts:
+            changes |= {"family": option, "zeros": "replace"}
+        elif option == "per-part" and (group or isinstance(table, geopandas.GeoDataFrame)):
+            changes["effects"] = option
+        return self._replace(survey=self.survey._replace(table=table), **changes)
 
     def __str__(self):
-        size = f"{len(self.survey.table)} rows of {self.formula}"
+        size = f"{len(self.survey.table)} rows of {self.formula} {self.option}".strip()
         return f"{self.name}, {size}, {self.family}, zeros={self.zeros}, effects {self.effects}"
 
     @property
@@ -158,7 +178,9 @@ class Subset(NamedTuple):
         table = table.sample(frac=1, random_state=0)
         table[covariates] = 1000 * table[covariates] + 7
         if not counts and len(parts) > 1:
-            amounts = table.columns.intersection([*parts, *(f"{part}_limit" for part in parts)])
+            amounts = table.columns.intersection(
+                [*parts, "total", *(f"{part}_limit" for part in parts)]
+            )
             table[amounts] = table[amounts] / 8
         return self._replace(survey=self.survey._replace(table=table))
 
@@ -166,21 +188,28 @@ class Subset(NamedTuple):
         table, family = self.survey.table, self.family
         if self.zeros != "replace":
             family = sc.LNDM(zeros=self.zeros)
+        options = {"weights": {"weights": "worth"}, "whole": {"whole": "total"}}.get(
+            self.option, {}
+        )
+        options["family"] = family
         if self.effects in TYPES:
             field = self._field() if self.effects not in ("I", "II") else None
-            return sc.Model.of_type(self.effects, self.formula, table, field=field, family=family)
+            return sc.Model.of_type(self.effects, self.formula, table, field=field, **options)
         effects = {
             "group": lambda: [sc.Replicated(sc.IID(self.survey.group))],
             "parts": lambda: [sc.Replicated(self._field(), over="parts")],
+            "per-part": lambda: [sc.PerPart(self._field())],
             "correlated": lambda: [sc.Correlated(self._field())],
             "factors": lambda: [sc.Factors(self._field(), min(len(self.survey.parts) - 1, 2))],
             "two": lambda: [sc.Replicated(self._field()), sc.Shared(sc.IID(self.survey.group))],
         }
-        return sc.Model(self.formula, table, family=family, effects=effects[self.effects]())
+        return sc.Model(self.formula, table, effects=effects[self.effects](), **options)
 
     def _field(self):
         """The default for normal rows. The others get a coarse mesh, to keep the sweep short."""
         table = self.survey.table
+        if not isinstance(table, geopandas.GeoDataFrame):
+            return sc.IID(self.survey.group)
         if (table.geom_type != "Point").any():
             return sc.BYM2()
         if self.family == "lndm" and self.zeros == "replace" and self.effects != "two":

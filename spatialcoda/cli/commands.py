@@ -8,6 +8,7 @@ from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from pathlib import Path
+from typing import cast
 
 import geopandas
 import pandas as pd
@@ -33,13 +34,14 @@ from spatialcoda.io.writing.targets import (
 )
 from spatialcoda.likelihoods import Likelihood, as_likelihood
 from spatialcoda.linalg.compiled import is_cached
-from spatialcoda.model.eight_types import TYPES
+from spatialcoda.model.eight_types import TYPES, TypeName
 from spatialcoda.model.model import Model
 from spatialcoda.plot.canvas import figure_of, off_screen, png_of
+from spatialcoda.report.opening import choice_in_words
 from spatialcoda.results.fit import Fit
 from spatialcoda.runtime.errors import DataError, check_choice, listing, warn
 from spatialcoda.selection import comparison
-from spatialcoda.selection.reporting import write_report
+from spatialcoda.selection.reporting import choice_among, write_report
 from spatialcoda.selection.types import fit_types
 
 _DEMO_FIGURES = ("shares.png", "uncertainty.png", "comparison.png")
@@ -68,10 +70,11 @@ def demo(options: Namespace) -> None:
         )
     fits = fit_types("cadmium + copper + lead + zinc ~ dist", meuse.sites)
     ranking = comparison.compare(fits)
-    best = fits[ranking.index[0]]
-    _print_ranking(ranking, best)
+    choice = choice_among(fits, ranking)
+    best = fits[cast(TypeName, choice.chosen)]
+    _print_ranking(ranking, f"{choice_in_words(choice)}\n\nBest model: Type {choice.chosen}", best)
 
-    prediction = best.predict(meuse.grid)
+    prediction = best.predict(meuse.grid, kind="expected")
     with off_screen():
         figures = [
             best.plot_maps(prediction, statistics=["mean"], boundary=meuse.boundary),
@@ -81,7 +84,7 @@ def demo(options: Namespace) -> None:
     for name, figure in zip(_DEMO_FIGURES, figures, strict=True):
         write_bytes(png_of(figure, _FIGURE_DPI), folder / name, FIGURE)
     write_table(ranking.reset_index(names="type"), folder / "comparison.csv")
-    write_report(fits, folder / "report.html", prediction, boundary=meuse.boundary)
+    write_report(fits, folder / "report.html", meuse.grid, boundary=meuse.boundary)
     print(f"\nWrote {', '.join(outputs)} to {folder}")
 
 
@@ -106,7 +109,7 @@ def compare(options: Namespace) -> None:
     fits = _fit_types(options.file, _requested_types(options), options)
     ranking = comparison.compare(fits, by=options.by)
     best = fits[ranking.index[0]]
-    _print_ranking(ranking, best)
+    _print_ranking(ranking, f"Best model: Type {ranking.index[0]}", best)
     if options.out:
         write_table(ranking.reset_index(names="type"), options.out)
     if options.save:
@@ -334,7 +337,7 @@ def _print_fit(fit: Fit) -> None:
         print("\n" + textwrap.fill(f"Check: {problem}", _LINE_WIDTH))
 
 
-def _print_ranking(ranking: pd.DataFrame, best: Fit) -> None:
+def _print_ranking(ranking: pd.DataFrame, verdict: str, best: Fit) -> None:
     print(ranking)
-    print(f"\nBest model: Type {ranking.index[0]}\n")
+    print(f"\n{verdict}\n")
     _print_fit(best)

@@ -162,6 +162,16 @@ class Terms:
         }
 
     @property
+    def term_names(self) -> list[str]:
+        """Return the term that each column belongs to. The intercept's is "1"."""
+        names = [
+            self._syntax.restore_names(str(term))
+            for term, columns in self._spec.term_indices.items()
+            for _ in columns
+        ]
+        return [name for name, is_kept in zip(names, self._is_kept, strict=True) if is_kept]
+
+    @property
     def compared_columns(self) -> set[str]:
         """Return the columns that terms test, as in I(soil == 2)."""
         comparisons = (node for node in self._nodes() if isinstance(node, ast.Compare))

@@ -62,7 +62,7 @@ def maps(
     parts: Sequence[str] | None = None,
     *,
     statistics: Sequence[str] = ("mean", "sd"),
-    scale: Literal["simplex", "alr", "effect"] = "simplex",
+    scale: Literal["simplex", "amount", "alr", "effect"] = "simplex",
     boundary: Polygons | None = None,
     sites: Sites | None = None,
     ax: PanelAxes | None = None,
@@ -75,13 +75,13 @@ def maps(
         From `predict`, `predict_raster`, `predict_areas` or `effect`.
     statistics : list of str
         Endings of its columns, such as "mean", "sd", "upper" or "prob_largest".
-    scale : {"simplex", "alr", "effect"}
-        Which columns to draw, and so their unit.
+    scale : {"simplex", "amount", "alr", "effect"}
+        Which columns to draw, and so their unit. Values above one are taken as amounts.
     boundary, sites : GeoPandas objects, optional
         Polygons to outline, by default the cells that have values; and points to mark.
     ax : list of axes, optional
     """
-    check_choice("scale", scale, ("simplex", "alr", "effect"))
+    check_choice("scale", scale, ("simplex", "amount", "alr", "effect"))
     basemap = Basemap(prediction)
     available_parts = _parts_on_scale(prediction, scale)
     if not available_parts:
@@ -99,6 +99,8 @@ def maps(
     prefix = "alr_" if scale == "alr" else ""
     names = [f"{prefix}{part}_{statistic}" for part, statistic in contents]
     values_by_name = _read_columns(prediction, names)
+    if scale == "simplex" and _holds_amounts(prediction, values_by_name):
+        scale = "amount"
     axes = canvas.panels(
         ax, count=count, columns=columns, width=width, height=height, layout="compressed"
     )
@@ -131,6 +133,12 @@ def _read_columns(prediction: Prediction, names: list[str]) -> dict[str, np.ndar
     if hasattr(chosen, "data_vars"):
         chosen = chosen.compute()
     return {name: np.ravel(chosen[name]) for name in names}
+
+
+def _holds_amounts(prediction: Prediction, values_by_name: dict[str, np.ndarray]) -> bool:
+    """A prediction says so itself, unless it has been through a file."""
+    exceeds_one = any((values > 1.001).any() for values in values_by_name.values())
+    return exceeds_one or prediction.attrs.get("scale") == "amount"
 
 
 def _parts_on_scale(prediction: Prediction, scale: str) -> list[str]:
@@ -177,6 +185,8 @@ def _display_unit(statistic: str, scale: str) -> tuple[int, str]:
     """Return the multiplier that turns a statistic into the unit shown, and that unit's label."""
     if statistic.startswith("prob_") or statistic == "presence":
         return 100, "probability (%)"
+    if scale == "amount":
+        return 1, "amount"
     if scale != "simplex":
         return 1, "log-ratio"
     if statistic == "sd":

@@ -1,28 +1,59 @@
-"""The report: all that a reader needs to judge a fit, in the order in which it is read."""
+"""The report: the answer first, then its maps, and then all that a reader needs to judge it."""
 
-from collections.abc import Hashable
 from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
+from spatialcoda.report.opening import Choice, choice_in_words, next_step, skill_in_words
 from spatialcoda.report.page import image, page
 from spatialcoda.report.summary import Block, Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SCORES = (
-    "Each row is predicted from all the others. Coverage is that of 95% intervals; the last row "
-    "is in Aitchison distance."
+# Each table is followed by a line on its columns.
+_COMPARISON = (
+    "lcpo_joint is minus the mean log density of a left-out site, and lcpo that of one log-ratio. "
+    "dic and waic estimate the same, summed and doubled, with the penalties p_dic and p_waic. "
+    "Lower is better, but for log_evidence. delta is the distance from the best, with its "
+    "standard error."
 )
+_SCORES = (
+    "Each row is predicted from all the others. r2 is the share of the variance that is predicted, "
+    "rmse the typical error, bias the mean error, and coverage that of 95% intervals. The last "
+    "row is for the whole composition, in Aitchison distance."
+)
+_SHARES = "share is each source's part of the variation between the sites."
+_LEGENDS = {
+    "Coefficients (log scale)": (
+        "Each is the change in a part's log-ratio to the reference, per unit of a term: its mean, "
+        "sd, 95% interval and median, and the chance that it is negative."
+    ),
+    "Hyperparameters": (
+        "The columns are the mean, sd, 95% interval and median. sigma2 and gamma describe the "
+        "noise, sd is an effect's size, and range is how far a field's correlation reaches."
+    ),
+    "Criteria": (
+        "These compare models of the same rows, and mean nothing alone. Lower is better, but for "
+        "log_evidence; p_dic and p_waic count the effective parameters."
+    ),
+}
 
 
 class Ranking(NamedTuple):
-    """The comparison of several fits, as a table and a chart, and the name of the best."""
+    """The comparison of several fits, as a table and a chart, and the choice among them."""
 
     summary: Summary
     chart: "Figure"
-    best: Hashable
+    choice: Choice
+
+
+class Maps(NamedTuple):
+    """The maps of the means and of their sds, under a sentence on what they show."""
+
+    caption: str
+    means: "Figure"
+    sds: "Figure"
 
 
 class Report(NamedTuple):
@@ -37,27 +68,46 @@ class Report(NamedTuple):
     residuals: "Figure"
     scores: pd.DataFrame
     variance_shares: pd.Series
-    maps: "Figure | None"
+    maps: Maps | None
 
     def html(self) -> str:
         """Lay out the page."""
-        sections = {"Notes": _lines(self.notes, "Nothing was dropped or replaced.")}
-        heading = "Model"
-        if self.ranking is not None:
-            heading = f"Best model: {self.ranking.best}"
-            chart = image(self.ranking.chart, "Each model's distance from the best")
-            sections["Comparison"] = self.ranking.summary.html + chart
-
-        description = Summary.of(self.description).html
-        sections[heading] = description + image(self.coefficients, "Coefficients")
+        sections = {"In short": _lines(self._opening(), "")}
+        if self.maps is not None:
+            sections["Maps"] = (
+                _lines([self.maps.caption], "")
+                + image(self.maps.means, "Maps of the means", fills_page=True)
+                + image(self.maps.sds, "Maps of their uncertainty", fills_page=True)
+            )
         problems = _lines(self.problems, "No problem was found.")
         sections["Checks"] = problems + image(self.residuals, "Residuals")
         shares = self.variance_shares.to_frame().rename_axis(None)
-        scores: list[Block] = [_SCORES, ("", self.scores), ("Shares of variance", shares)]
+        scores: list[Block] = [("", self.scores), _SCORES, ("Shares of variance", shares), _SHARES]
         sections["Scores"] = Summary.of(scores).html
-        if self.maps is not None:
-            sections["Maps"] = image(self.maps, "Maps")
+
+        heading = "Model"
+        if self.ranking is not None:
+            heading = f"Best model: {self.ranking.choice.chosen}"
+            chart = image(self.ranking.chart, "Each model's distance from the best")
+            sections["Comparison"] = self.ranking.summary.html + _lines([_COMPARISON], "") + chart
+        description = Summary.of(_with_legends(self.description)).html
+        sections[heading] = description + image(self.coefficients, "Coefficients")
+        sections["Notes"] = _lines(self.notes, "Nothing was dropped or replaced.")
         return page(self.title, sections)
+
+    def _opening(self) -> list[str]:
+        lines = [] if self.ranking is None else [choice_in_words(self.ranking.choice)]
+        lines.append(skill_in_words(self.scores))
+        return [*lines, next_step(self.problems, has_maps=self.maps is not None)]
+
+
+def _with_legends(blocks: list[Block]) -> list[Block]:
+    explained: list[Block] = []
+    for block in blocks:
+        explained.append(block)
+        if isinstance(block, tuple) and len(block[1]):
+            explained.append(_LEGENDS[block[0]])
+    return explained
 
 
 def _lines(lines: list[str], if_none: str) -> str:

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DPI = 110
+_FULL_WIDTH_PIXELS = 1500
 _STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; color: #222; background: #fff; margin: 0 auto;
        max-width: 64rem; padding: 1rem; overflow-wrap: anywhere }
@@ -22,6 +23,7 @@ th, .dataframe td { overflow-wrap: normal } .dataframe td { white-space: nowrap 
 tbody th { text-align: left } thead { border-bottom: 1px solid #999 }
 .dataframe tbody tr:nth-child(even) { background: #f4f4f4 }
 img { max-width: 100%; height: auto; display: block; margin: 1rem 0 }
+img.large { width: 100%; max-height: 80rem; object-fit: contain }
 """
 
 
@@ -38,7 +40,9 @@ def page(title: str, sections: Mapping[str, str]) -> str:
     )
 
 
-def image(figure: "Figure", description: str) -> str:
+def image(figure: "Figure", description: str, *, fills_page: bool = False) -> str:
     """Return a figure as an embedded image."""
-    data = base64.b64encode(png_of(figure, _DPI)).decode()
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'
+    dpi = round(_FULL_WIDTH_PIXELS / figure.get_figwidth()) if fills_page else _DPI
+    data = base64.b64encode(png_of(figure, dpi)).decode()
+    style = ' class="large"' if fills_page else ""
+    return f'<img alt="{escape(description)}"{style} src="data:image/png;base64,{data}">'

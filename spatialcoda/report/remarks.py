@@ -38,25 +38,27 @@ def remarks(findings: Findings) -> str:
     if len(findings.tied) > 1:
         margin = "odds of 3 to 1" if by == "log_evidence" else "two standard errors"
         lines.append(
-            f"{_names(findings.tied)} cannot be told apart: by {by}, they are within {margin} of "
-            "the best."
+            f"{names_in_words(findings.tied)} cannot be told apart: by {by}, they are within "
+            f"{margin} of the best."
         )
     if findings.unranked:
-        lines.append(f"{_names(findings.unranked)} cannot be ranked: {by} could not be computed.")
+        lines.append(
+            f"{names_in_words(findings.unranked)} cannot be ranked: {by} could not be computed."
+        )
     if findings.flattered:
         lines.append(
-            f"integration='mode' flatters {_names(findings.flattered)}, as it takes the "
+            f"integration='mode' flatters {names_in_words(findings.flattered)}, as it takes the "
             "hyperparameters as known. Fit all in one way before you compare them."
         )
     if findings.misfitted:
         lines.append(
-            f"In {_names(findings.misfitted)} the parts share one intercept, which fits badly: "
-            "their mean log-ratios differ."
+            f"In {names_in_words(findings.misfitted)} the parts share one intercept, which fits "
+            "badly: their mean log-ratios differ."
         )
     if findings.rough:
         lines.append(
-            f"WAIC and DIC are rough for {_names(findings.rough)}: those fits follow many rows "
-            "closely."
+            f"WAIC and DIC are rough for {names_in_words(findings.rough)}: those fits follow many "
+            "rows closely."
         )
     if findings.swappable:
         lines.append(_open_order(findings))
@@ -74,6 +76,7 @@ def _open_order(findings: Findings) -> str:
     return f"The integration's error in {findings.by} could change the order of {pairs}."
 
 
-def _names(labels: Iterable[Hashable]) -> str:
+def names_in_words(labels: Iterable[Hashable]) -> str:
+    """Join names as in "A, B and C"."""
     *others, last = map(str, labels)
     return f"{', '.join(others)} and {last}" if others else last

@@ -10,7 +10,7 @@ from spatialcoda.inference.problem import Effect
 from spatialcoda.numerics.weights import weighted_quantiles
 from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.report.description import failure_message
-from spatialcoda.results import tables
+from spatialcoda.results import adequacy, tables
 from spatialcoda.runtime.errors import listing, rounded
 
 # A prior is at odds with an estimate that lies in a tail of this mass, or so many sds away.
@@ -47,8 +47,13 @@ def all_problems(fitted: FittedModel) -> list[str]:
     for effect in fitted.latent.effects:
         name = effect.sharing.name
         problems += [f"Effect {name!r}: {problem}" for problem in _of_effect(fitted, effect)]
-    problems += _hyperparameters_against_priors(fitted) + _coefficients_against_prior(fitted)
-    return problems + _heavy_rows(fitted)
+    problems += adequacy.one_intercept_for_unlike_parts(fitted)
+    # Many replaced zeros inflate the variances and bend the tails, so they alone are blamed.
+    problems += adequacy.many_replaced_zeros(fitted) or (
+        _hyperparameters_against_priors(fitted) + adequacy.heavy_tails(fitted)
+    )
+    problems += _coefficients_against_prior(fitted) + _heavy_rows(fitted)
+    return problems + adequacy.mean_is_not_expected(fitted)
 
 
 def integration_doubts(posterior: Posterior) -> list[str]:

@@ -6,8 +6,9 @@ import pandas as pd
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.results import checks, skill, tables
-from spatialcoda.results.ordination import principal_axes
+from spatialcoda.results.ordination import correlations, loading_intervals, principal_axes
 from spatialcoda.results.residuals import ResidualKind, residuals
+from spatialcoda.results.variance import variance_shares
 from spatialcoda.runtime.errors import check_choice, check_level
 from spatialcoda.runtime.hints import Seed
 from spatialcoda.storage.record import ModelRecord
@@ -94,17 +95,41 @@ class Estimates:
         check_level(level)
         return skill.scores(self.fitted, level)
 
-    def variance_shares(self) -> pd.Series:
-        """Divide the clr variance at the sites among the `terms`, each effect and the `noise`."""
-        return skill.variance_shares(self.fitted)
+    def variance_shares(
+        self, *, by_term: bool = False, by_part: bool = False
+    ) -> pd.Series | pd.DataFrame:
+        """Divide the clr variance at the sites among the `terms`, each effect and the `noise`.
+
+        `by_term` gives each term of the formula its own share. `by_part` gives a table, with a
+        column for each part's clr.
+        """
+        return variance_shares(self.fitted, by_term=by_term, by_part=by_part)
 
     def ratio_effects(self) -> pd.DataFrame:
         """Give the per cent change in each part's ratio to the reference, per unit of each term."""
         return tables.ratio_effects(self.fitted)
 
-    def loadings(self, name: str = "spatial") -> pd.DataFrame:
-        """Give an effect's loadings, as parts by factors. They are centred, on principal axes."""
-        return principal_axes(self.fitted, self._effect_number(name)).loadings
+    def loadings(
+        self, name: str = "spatial", *, intervals: bool = False, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Give an effect's loadings, as parts by factors. They are centred, on principal axes.
+
+        With `intervals`, each part and factor has a row: that loading as `mean`, with its `lower`
+        and `upper` limits. The axes are held fixed.
+        """
+        check_level(level)
+        number = self._effect_number(name)
+        if intervals:
+            return loading_intervals(self.fitted, number, level)
+        return principal_axes(self.fitted, number).loadings
+
+    def correlations(self, name: str = "spatial", *, level: float = 0.95) -> pd.DataFrame:
+        """Give the `mean`, `lower` and `upper` of the parts' clr correlations within an effect.
+
+        Each pair has a row. A clr sums to zero, so D unrelated parts have about −1 / (D − 1).
+        """
+        check_level(level)
+        return correlations(self.fitted, self._effect_number(name), level)
 
     def _effect_number(self, name: str) -> int:
         names = [effect.name for effect in self.model.effects]

@@ -12,6 +12,7 @@ from meshes.coordinates import in_lengths
 from spatialcoda import plot
 from spatialcoda.data.table import Table
 from spatialcoda.plot.basemap import Sites
+from spatialcoda.prediction.request import Kind
 from spatialcoda.results.predictions import Predictions
 from spatialcoda.results.residuals import fitted_coordinates
 from spatialcoda.results.skill import variogram
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 # A table to predict on, or a finished prediction or raster.
 Mappable: TypeAlias = TableLike | xr.Dataset
 
-MapScale = Literal["simplex", "alr"]
+MapScale = Literal["simplex", "alr", "amount"]
 
 _MOST_DOTS = 5000
 
@@ -48,6 +49,7 @@ class Figures(Predictions):
         parts: Sequence[str] | None = None,
         *,
         scale: MapScale = "simplex",
+        kind: Kind = "mean",
         statistics: Sequence[str] = ("mean", "sd"),
         boundary: Polygons | None = None,
         sites: bool | Sites | None = True,
@@ -55,11 +57,13 @@ class Figures(Predictions):
     ) -> "Figure":
         """Map each part's mean and uncertainty.
 
-        `data` is a table to predict on, or a finished prediction or raster. The outline is
-        that of `boundary`, or else of the cells. `sites` says whether to mark the fitted sites, or
+        `data` is a table to predict on, with that `scale` and `kind`; or a finished prediction or
+        raster. The outline is that of `boundary`, or else of the cells.
+
+        `sites` says whether to mark the fitted sites, or
         gives others to mark. `ax` takes a list, with an axes for each panel.
         """
-        prediction = self._prediction(data, scale)
+        prediction = self._prediction(data, scale, kind)
         if isinstance(sites, bool | int | np.bool_):
             # Dots would hide a map of the sites themselves.
             with_dots = sites and data is not None and self._sites_are_few_points()
@@ -138,12 +142,15 @@ class Figures(Predictions):
             return False
         return rows.shapes is None or not shapely.get_dimensions(rows.shapes).any()
 
-    def _prediction(self, data: Mappable | None, scale: MapScale) -> Mappable:
+    def _prediction(self, data: Mappable | None, scale: MapScale, kind: Kind = "mean") -> Mappable:
         """Return `data` if it is a prediction already, and otherwise predict on it."""
-        if data is not None:
-            columns = {str(name).removeprefix("alr_") for name in data}
-            missing = [part for part in self.model.parts if f"{part}_mean" not in columns]
-            # A prediction on the alr scale lacks the reference.
-            if len(missing) <= 1:
-                return data
-        return self.predict(data, scale=scale)
+        if data is not None and is_prediction(data, self.model.parts):
+            return data
+        return self.predict(data, scale=scale, kind=kind)
+
+
+def is_prediction(data: Mappable, parts: Sequence[str]) -> bool:
+    """Say whether a table or raster holds these parts' means."""
+    columns = {str(name).removeprefix("alr_") for name in data}
+    # A prediction on the alr scale lacks the reference.
+    return sum(f"{part}_mean" not in columns for part in parts) <= 1

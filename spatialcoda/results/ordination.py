@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from spatialcoda.components import Sharing
+from spatialcoda.numerics.weights import weighted_quantiles
 from spatialcoda.prediction import summaries
 from spatialcoda.prediction.fitted import FittedModel, report_invalid
 from spatialcoda.runtime.hints import TableLike
@@ -27,9 +28,7 @@ def principal_axes(fitted: FittedModel, number: int) -> PrincipalAxes:
     """Find the axes of the effect with this number."""
     effect = fitted.latent.effects[number]
     labels, to_parts = _onto_parts(fitted, effect.sharing)
-    draws = to_parts @ effect.sharing.embedded_loadings(
-        fitted.theta_sample[:, effect.sharing_theta]
-    )
+    draws = _drawn_loadings(fitted, number)
     weighted = draws * fitted.posterior.sample_weights[:, None, None]
     variances, axes = np.linalg.eigh(np.tensordot(weighted, draws, ([0, 2], [0, 2])))
 
@@ -40,6 +39,48 @@ def principal_axes(fitted: FittedModel, number: int) -> PrincipalAxes:
     names = [f"factor{k + 1}" for k in range(rank)]
     table = pd.DataFrame(loadings, pd.Index(labels, name="part"), names)
     return PrincipalAxes(table, np.linalg.pinv(loadings) @ to_parts)
+
+
+def loading_intervals(fitted: FittedModel, number: int, level: float) -> pd.DataFrame:
+    """Give each loading its interval, with every draw of L first rotated onto the loadings."""
+    loadings, draws = principal_axes(fitted, number).loadings, _drawn_loadings(fitted, number)
+    # This is the orthogonal Procrustes solution.
+    left, _, right = np.linalg.svd(draws.mT @ loadings.to_numpy(), full_matrices=False)
+    rotated = (draws @ left @ right).reshape(len(draws), -1)
+    index = pd.MultiIndex.from_product([loadings.index, loadings.columns], names=["part", "factor"])
+    table, mean = _intervals(fitted, rotated, index, level), loadings.to_numpy().ravel()
+    # A loading that symmetry makes zero has an interval of rounding errors.
+    return table.assign(
+        mean=mean, lower=table["lower"].clip(upper=mean), upper=table["upper"].clip(lower=mean)
+    )
+
+
+def correlations(fitted: FittedModel, number: int, level: float) -> pd.DataFrame:
+    """Summarise the correlation in L Lᵀ of each pair of parts."""
+    labels = np.array(_onto_parts(fitted, fitted.latent.sharings[number])[0], dtype=object)
+    draws = _drawn_loadings(fitted, number)
+    directions = draws / np.linalg.norm(draws, axis=-1, keepdims=True).clip(np.finfo(float).tiny)
+    first, second = np.triu_indices(len(labels), 1)
+    by_pair = (directions @ directions.mT)[:, first, second].clip(-1, 1)
+    index = pd.MultiIndex.from_arrays([labels[first], labels[second]], names=["part", "other"])
+    return _intervals(fitted, by_pair, index, level)
+
+
+def _drawn_loadings(fitted: FittedModel, number: int) -> np.ndarray:
+    """Return L on the parts, at each point of theta's sample."""
+    effect = fitted.latent.effects[number]
+    _, to_parts = _onto_parts(fitted, effect.sharing)
+    return to_parts @ effect.sharing.embedded_loadings(fitted.theta_sample[:, effect.sharing_theta])
+
+
+def _intervals(
+    fitted: FittedModel, values: np.ndarray, index: pd.Index, level: float
+) -> pd.DataFrame:
+    """Summarise each column of values, which has a row for each point of theta's sample."""
+    weights, ends = fitted.posterior.sample_weights, summaries.probabilities(level)[::2]
+    limits = np.reshape([weighted_quantiles(column, weights, ends) for column in values.T], (-1, 2))
+    table = np.column_stack([weights @ values, limits])
+    return pd.DataFrame(table, index, ["mean", "lower", "upper"])
 
 
 def effect_table(

@@ -108,7 +108,8 @@ class Predictions(Estimates):
         The arguments and the columns are those of `predict`. Counts keep their own totals.
         """
         request = Request(scale, "observation", level, above or {}, largest)
-        return self.model.survey.rows.to_frame(predict_left_out(self.fitted, request))
+        columns = predict_left_out(self.fitted, request)
+        return _labelled(self.model.survey.rows.to_frame(columns), request)
 
     def predict_raster(
         self,
@@ -219,7 +220,8 @@ class Predictions(Estimates):
         check_draw_count(draws, least=_LEAST_AREA_DRAWS)
         generator = np.random.default_rng(rng)
         with single_threaded_blas():
-            return predict_areas(self.fitted, polygons, grid, request, weights, draws, generator)
+            areas = predict_areas(self.fitted, polygons, grid, request, weights, draws, generator)
+        return _labelled(areas, request)
 
     def effect(
         self, name: str, data: TableLike | None = None, *, level: float = 0.95
@@ -302,7 +304,7 @@ class Predictions(Estimates):
             columns = predict_rows(self.fitted, rows, request)
         if extrapolation:
             columns["extrapolated"] = self.fitted.ranges.marks(table)
-        return table.to_frame(columns)
+        return _labelled(table.to_frame(columns), request)
 
     def _on_raster(
         self, request: Request, layers: Layers | None, **options: Unpack[RasterOptions]
@@ -318,6 +320,13 @@ class Predictions(Estimates):
             return self.fitted.checked_rows(data)
         table = self.fitted.survey.rows
         return table, replace(self.fitted.rows(table), observations=self.fitted.latent.rows)
+
+
+def _labelled(prediction: pd.DataFrame, request: Request) -> pd.DataFrame:
+    """Amounts have the shares' column names, so they carry a mark that maps can read."""
+    if request.scale == "amount":
+        prediction.attrs["scale"] = request.scale
+    return prediction
 
 
 def _holds_layers(data: object) -> bool:

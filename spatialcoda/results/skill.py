@@ -1,4 +1,4 @@
-"""What map makers report: scores of left-out predictions, shares of variance, and a variogram.
+"""What map makers report: scores of left-out predictions, and a variogram.
 
 All sizes of compositions are in Aitchison's geometry. For alr coordinates z of D parts,
 
@@ -28,7 +28,7 @@ _LAGS, _LEAST_PAIRS, _MOST_PAIRS = 12, 10, 2000
 _ROUNDING = 1e-6
 
 
-class _Replicate(NamedTuple):
+class Replicate(NamedTuple):
     """Joint draws, with the alr residuals about them: of the data, and of simulated rows."""
 
     draws: JointDraws
@@ -54,26 +54,13 @@ def mean_squared_distance(likelihood: Likelihood, rows: Observations, alr: np.nd
     return np.nansum((errors - np.nanmean(errors, axis=1, keepdims=True)) ** 2) / len(errors)
 
 
-def variance_shares(fitted: FittedModel) -> pd.Series:
-    """Divide the mean of |z|² over rows and draws among the terms, the effects and the noise."""
-    from_eta = fitted.likelihood.to_alr.T
-    totals = np.zeros(len(fitted.latent.effects) + 2)
-    for draws, _, noise in _replicates(fitted, _subset_of_rows(fitted)):
-        of_terms = draws.eta - sum(draws.effects)
-        sources = [eta @ from_eta for eta in (of_terms, *draws.effects)]
-        centred = [ratios - ratios.mean(axis=1, keepdims=True) for ratios in sources]
-        totals += [_squared_lengths(ratios).sum() for ratios in (*centred, noise)]
-    names = ["terms", *(effect.name for effect in fitted.latent.sharings), "noise"]
-    return pd.Series(totals / totals.sum(), names, name="share")
-
-
 def variogram(fitted: FittedModel, points: np.ndarray) -> pd.DataFrame:
     """Give the mean of ½ |r_i − r_j|² for residuals r, by the distance between their sites.
 
     Residuals are those about joint draws of eta, which are independent if the model holds. So
     the envelope is that of new rows about the same draws.
     """
-    subset = _subset_of_rows(fitted)
+    subset = subset_of_rows(fitted)
     distances = pdist(points[subset])
     first, second = np.triu_indices(len(subset), 1)
     lags = _pairs_by_lag(distances)
@@ -83,7 +70,7 @@ def variogram(fitted: FittedModel, points: np.ndarray) -> pd.DataFrame:
         return [_squared_lengths(one).mean(axis=1) / 2 for one in differences]
 
     of_data, of_model = [], []
-    for _, observed, simulated in _replicates(fitted, subset):
+    for _, observed, simulated in replicates(fitted, subset):
         of_data.append(semivariances(observed))
         # The simulated rows get the same gaps as the data.
         of_model.append(semivariances(np.where(np.isfinite(observed), simulated, np.nan)))
@@ -137,11 +124,13 @@ def _pairs_by_lag(distances: np.ndarray) -> list[np.ndarray]:
     return groups or [np.arange(len(distances))]
 
 
-def _subset_of_rows(fitted: FittedModel) -> np.ndarray:
+def subset_of_rows(fitted: FittedModel) -> np.ndarray:
+    """Return the positions of a fixed random subset of the fitted rows."""
     return np.sort(np.random.default_rng(0).permutation(len(fitted.latent.rows))[:_MOST_ROWS])
 
 
-def _replicates(fitted: FittedModel, subset: np.ndarray) -> Iterator[_Replicate]:
+def replicates(fitted: FittedModel, subset: np.ndarray) -> Iterator[Replicate]:
+    """Yield batches of joint draws at these rows, with new rows simulated about them."""
     likelihood, family = fitted.likelihood, fitted.likelihood.given_presence
     observations = fitted.latent.rows.take(subset)
     observed = likelihood.coordinates(observations)
@@ -154,7 +143,7 @@ def _replicates(fitted: FittedModel, subset: np.ndarray) -> Iterator[_Replicate]
             psi = fitted.thetas[draws.point, fitted.latent.psi]
             new_rows = family.observe(observations, eta, psi, rng.standard_normal(shape))
             mean = draws.eta @ likelihood.to_alr.T
-            yield _Replicate(draws, observed - mean, log_ratios(family, new_rows) - mean)
+            yield Replicate(draws, observed - mean, log_ratios(family, new_rows) - mean)
 
 
 def _closed(shares: pd.DataFrame) -> pd.DataFrame:

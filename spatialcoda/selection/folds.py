@@ -1,7 +1,7 @@
 """Dividing a model's rows into folds: by spatial blocks, by groups, or as the user gives them."""
 
-from collections.abc import Hashable
-from typing import NamedTuple, TypeAlias
+from collections.abc import Hashable, Iterable, Iterator
+from typing import NamedTuple, Protocol, TypeAlias, cast, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,21 @@ _BLOCKS_ACROSS = 10
 _LEAST_SITES_PER_BLOCK = 1.3
 
 
+@runtime_checkable
+class Splitter(Protocol):
+    """This is what is used of a scikit-learn splitter, which is no dependency."""
+
+    def get_n_splits(self) -> int: ...
+
+    def split(
+        self, X: object, y: object, groups: object
+    ) -> Iterable[tuple[ArrayLike, ArrayLike]]: ...
+
+
+# A number of folds, each row's fold, or the training and test positions of each fold.
+Folds: TypeAlias = int | Labels | Iterable[tuple[ArrayLike, ArrayLike]] | Splitter
+
+
 class Split(NamedTuple):
     """Which of the fitted rows a refit sees, and which it is scored on."""
 
@@ -33,34 +48,88 @@ class Split(NamedTuple):
 
 def splits(
     model: ModelRecord,
-    folds: int | Labels,
+    folds: Folds,
     block_size: float | None,
     groups: Labels | None,
     rng: np.random.Generator,
 ) -> tuple[pd.Index, list[Split]]:
     """Return the folds' names, and a split for each. The arguments are `cross_validate`'s."""
-    numbers, names = pd.factorize(_fold_labels(model, folds, block_size, groups, rng), sort=True)
-    if len(names) < 2 or len(numbers) - np.bincount(numbers).max() < _LEAST_TRAINING_ROWS:
+    if isinstance(folds, Splitter):
+        folds = _pairs_from(folds, model, groups)
+        groups = None
+    if isinstance(folds, Iterator):
+        folds = list(folds)
+
+    if isinstance(folds, list | tuple) and _are_pairs(folds):
+        if block_size is not None or groups is not None:
+            raise DataError("Folds of your own take neither block_size nor groups.")
+        fold_splits = [_split_of(pair, model.survey.kept) for pair in folds]
+        names = pd.RangeIndex(len(fold_splits))
+    else:
+        labels = _fold_labels(model, cast(int | Labels, folds), block_size, groups, rng)
+        numbers, names = pd.factorize(labels, sort=True)
+        fold_splits = [Split(numbers != number, numbers == number) for number in range(len(names))]
+    if min(split.training.sum() for split in fold_splits) < _LEAST_TRAINING_ROWS:
         raise DataError("Cross-validation needs two folds or more, and 3 rows outside each.")
     return pd.Index(names, name="fold"), [
-        Split(numbers != number, _scorable(model.survey, numbers == number, name))
-        for number, name in enumerate(names)
+        _scorable(model.survey, split, name) for name, split in zip(names, fold_splits, strict=True)
     ]
 
 
-def _scorable(survey: Survey, in_fold: np.ndarray, fold: Hashable) -> np.ndarray:
-    """Return the fold's rows, without those of a level that only this fold has."""
-    scorable = in_fold.copy()
+def _pairs_from(
+    splitter: Splitter, model: ModelRecord, groups: Labels | None
+) -> list[tuple[ArrayLike, ArrayLike]]:
+    """Have a splitter divide all the rows of the user's table."""
+    kept = model.survey.kept
+    codes = None
+    if groups is not None:
+        # A dropped row is in no fold, so any group serves it.
+        codes = np.zeros(len(kept), dtype=int)
+        codes[kept] = pd.factorize(_labels(model, groups, "groups"), sort=True)[0]
+    try:
+        return list(splitter.split(model.source.frame, None, codes))
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"The splitter failed: {error} Give groups=, or pass list(splitter.split(...))."
+        ) from error
+
+
+def _are_pairs(folds: Iterable[object]) -> bool:
+    sequences = (fold for fold in folds if isinstance(fold, list | tuple) and len(fold) == 2)
+    return any(np.ndim(training) == 1 for training, _ in sequences)
+
+
+def _split_of(pair: Iterable[ArrayLike], kept: np.ndarray) -> Split:
+    """Turn positions in the user's table, or masks of it, into masks of the fitted rows."""
+    try:
+        training, test = (np.isin(np.flatnonzero(kept), _positions(one, len(kept))) for one in pair)
+    except (IndexError, TypeError, ValueError) as error:
+        raise DataError(
+            f"Each fold must be a pair of training and test positions, from 0 to {len(kept) - 1}."
+        ) from error
+    if (training & test).any():
+        raise DataError("A fold has rows both for training and for testing. Keep the two apart.")
+    return Split(training, test)
+
+
+def _positions(rows: ArrayLike, count: int) -> np.ndarray:
+    chosen = np.asarray(rows)
+    return np.arange(count)[chosen] if chosen.size else chosen
+
+
+def _scorable(survey: Survey, split: Split, fold: Hashable) -> Split:
+    """Take out of the test rows those of a level that the training rows lack."""
+    scorable = split.test.copy()
     for name, levels in survey.levels.items():
         codes = level_numbers(levels, survey.rows.column(name))
-        unseen = ~np.isin(codes, codes[~in_fold])
+        unseen = split.test & ~np.isin(codes, codes[split.training])
         if unseen.any():
             warn(
                 f"Fold {fold} alone has {listing(levels[np.unique(codes[unseen])])} of {name!r}; "
                 f"those {unseen.sum()} rows are not scored."
             )
             scorable &= ~unseen
-    return scorable
+    return split._replace(test=scorable)
 
 
 def _fold_labels(

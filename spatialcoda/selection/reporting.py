@@ -1,18 +1,22 @@
 """Writing the report of a fit, or of the best of several. `report.document` lays it out."""
 
 from collections.abc import Mapping
+from typing import cast
+
+import xarray as xr
 
 from spatialcoda import plot
 from spatialcoda.io.writing.formats import write_bytes
 from spatialcoda.io.writing.targets import REPORT, check_target
 from spatialcoda.plot.canvas import figure_of, off_screen
 from spatialcoda.report.description import fit_blocks
-from spatialcoda.report.document import Ranking, Report
-from spatialcoda.results.figures import Mappable
+from spatialcoda.report.document import Maps, Ranking, Report
+from spatialcoda.report.opening import Choice
+from spatialcoda.results.figures import Mappable, is_prediction
 from spatialcoda.results.fit import Fit, main_tables
 from spatialcoda.runtime.errors import recording
 from spatialcoda.runtime.hints import FilePath, Polygons
-from spatialcoda.selection.comparison import compare
+from spatialcoda.selection.comparison import Comparison, compare
 from spatialcoda.selection.pairing import Name
 
 
@@ -23,19 +27,29 @@ def write_report(
     *,
     boundary: Polygons | None = None,
 ) -> None:
-    """Write one self-contained HTML page: notes, comparison, coefficients, checks, scores and maps.
+    """Write one self-contained HTML page: the answer in short, maps, checks, scores and the model.
 
     Parameters
     ----------
     fits : Fit or dict
-        Several are compared, and the best is shown in full.
+        Several are compared, and the best is shown in full. Of those that tie, that is the one
+        that `Fit.check` has least against.
     data, boundary : optional
-        As for `Fit.plot_maps`. Without `data` there are no maps.
+        As for `Fit.plot_maps`; a table gets its expected shares. Without `data` there are no
+        maps.
     """
     check_target(path, REPORT)
     with off_screen():
         html = _report(fits, data, boundary).html()
     write_bytes(html.encode(), path, REPORT)
+
+
+def choice_among(fits: Mapping[Name, Fit], table: Comparison) -> Choice:
+    """Choose, of the fits that tie with the best, the first that `check` has least against."""
+    first = table.index[0]
+    tied = list(table.index[table["delta"] <= 2 * table["delta_se"]]) or [first]
+    chosen = min(tied, key=lambda name: (not fits[name].converged, len(fits[name].check())))
+    return Choice(chosen, first, tied)
 
 
 def _report(
@@ -46,20 +60,39 @@ def _report(
             best, ranking = fits, None
         else:
             table = compare(fits)
-            best = fits[table.index[0]]
-            chart = figure_of(plot.comparison(table))
-            ranking = Ranking(table.summary(), chart, table.index[0])
-        maps = None if data is None else best.plot_maps(data, boundary=boundary)
+            choice = choice_among(fits, table)
+            best = fits[cast(Name, choice.chosen)]
+            ranking = Ranking(table.summary(), figure_of(plot.comparison(table)), choice)
+        maps = None if data is None else _maps(best, data, boundary)
 
     return Report(
         title=best.model.formula,
-        notes=[*best.model.notes, *warnings],
+        notes=list(dict.fromkeys([*best.model.notes, *warnings])),
         ranking=ranking,
         description=fit_blocks(best.model, best.fitted.posterior, main_tables(best)),
         coefficients=best.plot_coefficients(),
         problems=best.check(),
         residuals=best.plot_residuals(),
         scores=best.scores(),
-        variance_shares=best.variance_shares(),
+        variance_shares=best.variance_shares(by_term=True),
         maps=maps,
     )
+
+
+def _maps(fit: Fit, data: Mappable, boundary: Polygons | None) -> Maps:
+    """Map the expected shares, or amounts; or else the prediction that the user has made."""
+    caption = "These are the means of the prediction that was given, and then their sds."
+    if not is_prediction(data, fit.model.parts):
+        has_amounts = not isinstance(fit.model.survey.whole, str | None)
+        data = fit.predict(data, scale="amount" if has_amounts else "simplex", kind="expected")
+        caption = (
+            f"These are the expected {'amounts' if has_amounts else 'shares'}: the mean of new "
+            "samples at each place. The maps below them show how uncertain that mean is."
+        )
+    elif isinstance(data, xr.Dataset):
+        # A lazy raster is computed once for both figures.
+        data = data[[name for name in data if str(name).endswith(("_mean", "_sd"))]].compute()
+    means, sds = (
+        fit.plot_maps(data, statistics=[one], boundary=boundary) for one in ("mean", "sd")
+    )
+    return Maps(caption, means, sds)

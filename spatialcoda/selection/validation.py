@@ -1,5 +1,6 @@
 """Cross-validation: refitting without each fold, and scoring the rows that were left out."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -8,12 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from spatialcoda.inference.posterior import Posterior
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.inference.run import METHODS, Integration, infer
 from spatialcoda.inference.timetable import timetable
 from spatialcoda.model.adaptation import adapt_mesh
 from spatialcoda.model.model import Model
 from spatialcoda.prediction.calibration import normal_scores
+from spatialcoda.prediction.fitted import FittedModel
+from spatialcoda.prediction.left_out import predict_unseen
+from spatialcoda.prediction.request import Request
 from spatialcoda.results.checks import integration_doubts
 from spatialcoda.results.fit import Fit
 from spatialcoda.results.skill import mean_squared_distance
@@ -21,7 +26,7 @@ from spatialcoda.runtime.errors import DataError, check_choice, check_level, lis
 from spatialcoda.runtime.hints import ExecutorLike, Seed
 from spatialcoda.runtime.progress import Tick, no_tick
 from spatialcoda.runtime.threads import executor_map, numerical_work
-from spatialcoda.selection.folds import Labels, Split, splits
+from spatialcoda.selection.folds import Folds, Labels, Split, splits
 
 
 class _FoldScores(NamedTuple):
@@ -35,12 +40,29 @@ class _FoldScores(NamedTuple):
     rough: bool = False
 
 
+class _Unseen(NamedTuple):
+    """A refit's posterior, and its test rows' positions among the fitted rows and moments of η."""
+
+    posterior: Posterior
+    positions: np.ndarray
+    mean: np.ndarray
+    covariance: np.ndarray
+
+
+class _Refit(NamedTuple):
+    """What a fold sends back. A posterior is large, so it comes only if predictions need it."""
+
+    scores: _FoldScores
+    unseen: _Unseen | None = None
+
+
 def cross_validate(
     model: Model | Fit,
     *,
-    folds: int | Labels = 5,
+    folds: Folds = 5,
     block_size: float | None = None,
     groups: Labels | None = None,
+    predictions: bool = False,
     executor: ExecutorLike | None = None,
     level: float = 0.95,
     integration: Integration = "auto",
@@ -51,13 +73,17 @@ def cross_validate(
 
     Parameters
     ----------
-    folds : int, column name or one label for each row
-        How many folds to deal the blocks or groups into, or each row's fold.
+    folds : int, labels, pairs or splitter
+        How many folds to deal the blocks or groups into; or each row's fold, as a column's name or
+        as labels; or pairs of training and test positions in the table; or a scikit-learn splitter.
     block_size : float, optional
         The side of the square blocks, in the sites' unit or else metres. Default: a tenth of
         the sites' diameter. Blocks depend on the sites alone, so models share them.
     groups : column name or one label for each row, optional
-        Rows that stay together, in place of blocks.
+        Rows that stay together, in place of blocks. A splitter gets them too.
+    predictions : bool
+        Return each tested row's `fold`, and its prediction as a new observation, in place of the
+        scores.
     executor : optional
         Any `concurrent.futures` executor, or a Dask client.
 
@@ -83,9 +109,10 @@ def cross_validate(
         latent = whole.latent if isinstance(model, Fit) else adapt_mesh(whole, tick)[0].latent
         # A progress bar cannot be sent to another process.
         fold_tick = tick if executor is None else no_tick
-        work = partial(_score_fold, latent, level, integration, fold_tick)
-        table = pd.DataFrame(executor_map(executor, work, fold_splits), names)
+        work = partial(_refit, latent, level, integration, predictions, fold_tick)
+        refits = list(executor_map(executor, work, fold_splits))
 
+    table = pd.DataFrame([refit.scores for refit in refits], names)
     failed, rough = table.pop("failed"), table.pop("rough")
     if failed.any():
         warn(f"The fits without folds {listing(names[failed])} did not converge.")
@@ -95,14 +122,37 @@ def cross_validate(
             f"The integration over the hyperparameters did not settle without folds "
             f"{listing(names[rough])}, so their scores are rough. Use {remedy}."
         )
-    return table
+    if not predictions:
+        return table
+    return _predictions(whole, dict(zip(names, refits, strict=True)), level)
 
 
-def _score_fold(
-    whole: LatentModel, level: float, integration: Integration, tick: Tick, split: Split
-) -> _FoldScores:
+def _predictions(model: Model, refits: dict[Hashable, _Refit], level: float) -> pd.DataFrame:
+    """Predict the tested rows, in the table's order. A row that several folds test is repeated."""
+    request = Request(kind="observation", level=level)
+    tables = []
+    for name, refit in refits.items():
+        if refit.unseen is not None:
+            posterior, positions, mean, covariance = refit.unseen
+            fitted = FittedModel(model.survey, model.latent, posterior)
+            columns = predict_unseen(fitted, request, positions, mean, covariance)
+            tables.append(pd.DataFrame({**columns, "fold": [name] * len(positions)}, positions))
+    if not tables:
+        raise DataError("No fold has a row to predict.")
+    table = pd.concat(tables).sort_index(kind="stable")
+    return model.survey.rows.take(table.index.to_numpy()).to_frame(table)
+
+
+def _refit(
+    whole: LatentModel,
+    level: float,
+    integration: Integration,
+    predictions: bool,
+    tick: Tick,
+    split: Split,
+) -> _Refit:
     if not split.test.any():
-        return _FoldScores()
+        return _Refit(_FoldScores())
     # The refit must keep the covariances of the nodes that the test rows lie between.
     whole = replace(whole, extra_links=whole.links)
     training, test = whole.take(split.training), whole.take(split.test)
@@ -113,7 +163,7 @@ def _score_fold(
     psi = likelihood.unbounded(posterior.psi)
     scores = normal_scores(likelihood, test.rows, psi, mean, covariance, np.random.default_rng(0))
     inside = np.abs(np.ma.masked_invalid(scores)) < special.ndtri((1 + level) / 2)
-    return _FoldScores(
+    fold_scores = _FoldScores(
         n=len(mean),
         log_score=-posterior.scores.predictive.mean(),
         aitchison_rmse=mean_squared_distance(likelihood, test.rows, alr) ** 0.5,
@@ -121,6 +171,8 @@ def _score_fold(
         failed=bool(posterior.failure),
         rough=bool(integration_doubts(posterior)),
     )
+    unseen = _Unseen(posterior, np.flatnonzero(split.test), mean, covariance)
+    return _Refit(fold_scores, unseen if predictions else None)
 
 
 def _mean_of_known(values: np.ndarray) -> float:

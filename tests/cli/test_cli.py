@@ -115,7 +115,7 @@ def test_mistakes_get_one_message_and_leave_nothing(folder, capsys):
 def test_demo(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path)]) == 0
     table = pd.read_csv(tmp_path / "comparison.csv")
-    assert len(table) == 8 and f"Best model: Type {table['type'][0]}" in capsys.readouterr().out
+    assert len(table) == 8 and "Best model: Type VIII" in capsys.readouterr().out
     assert table["type"][0] in ("VII", "VIII") and len(list(tmp_path.glob("*.png"))) == 3
 
 

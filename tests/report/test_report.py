@@ -67,7 +67,7 @@ def test_the_report_in_a_browser(report):
             page.set_viewport_size({"width": width, "height": 800})
             page.goto(report[1].as_uri())
             assert page.evaluate("document.documentElement.scrollWidth") <= width
-            assert page.evaluate("[...document.images].filter(one => one.naturalWidth).length") == 4
+            assert page.evaluate("[...document.images].filter(one => one.naturalWidth).length") == 5
         assert HOSTILE in page.inner_text("body")
         assert all(url.startswith(("file:", "data:")) for url in requests)
 
@@ -81,3 +81,14 @@ def test_the_report_command(report, tmp_path, monkeypatch):
     assert main(["report", "sites.gpkg", *options, "--types", "I,II", "--out", "both.html"]) == 0
     assert "<h2>Maps" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<h2>Comparison" in (tmp_path / "both.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_the_report_prefers_the_tied_type_with_fewer_problems(readme_fits, meuse, tmp_path):
+    assert "stands in for their intercepts" in readme_fits["VII"].check()[0]
+    sc.write_report(readme_fits, tmp_path / "report.html", meuse.grid)
+    html = (tmp_path / "report.html").read_text(encoding="utf-8")
+    opening, maps, *_ = html.split("<h2>")[1:]
+    assert re.search("VIII? and VIII? tie.* VIII is shown", opening) and "logistic-t" in opening
+    assert f"predicts {readme_fits['VIII'].scores()['r2']['all']:.0%} of the variation" in opening
+    assert maps.startswith("Maps") and "expected shares" in maps

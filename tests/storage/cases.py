@@ -140,6 +140,14 @@ NEWER = {
 NEWER["corrected"] = lambda: case(
     with_zeros(), [sc.Replicated(sc.IID("group"))], family=sc.Dirichlet(zeros="absent")
 )
+# Format 4 is the first to hold weights, a whole, the t and an sd for each part.
+NEWER["weighted"] = lambda: case(
+    points().assign(worth=lambda rows: 1 + rows.u**2),
+    [sc.PerPart(sc.IID("group"))],
+    weights="worth",
+    whole=3,
+)
+NEWER["heavy-tails"] = lambda: case(points(), [sc.Shared(sc.IID("group"))], family="logistic-t")
 CASES |= NEWER
 LARGE = ("factors", "matern", "sphere")
 

@@ -31,6 +31,7 @@ from spatialcoda.runtime.threads import blocks, thread_map
 
 # A row with full leverage has no leave-one-out distribution; this keeps it finite.
 _MOST_LEVERAGE = 1 - 1e-9
+_LEAST_CONTROLLED_LEVERAGE = -0.25
 # The rows are taken in blocks, whose working arrays have about so many entries.
 _BLOCK_CELLS = 200_000
 # The values of theta take turns with so many sets of quadrature points.
@@ -223,10 +224,13 @@ def _quadrature_scores(
     of_true = _estimated_scores(likelihood.log_density(rows, etas, psi), log_weights)
     of_quadratic = _estimated_scores(quadratic, log_weights)
     pair_terms = likelihood.pair_log_densities(rows, etas, psi) + log_weights[..., None]
+    # A heavy tail's W can be so negative that the quadratic has no log E exp ℓ to lend.
+    has_control = leverages.min(axis=1) > _LEAST_CONTROLLED_LEVERAGE
+    control = np.where(has_control, closed.predictive - of_quadratic.predictive, 0)
     return Scores(
         mean=closed.mean + (of_true.mean - of_quadratic.mean),
         variance=np.maximum(closed.variance + (of_true.variance - of_quadratic.variance), 0),
-        predictive=closed.predictive + (of_true.predictive - of_quadratic.predictive),
+        predictive=of_true.predictive + control,
         left_out=closed.left_out + (of_true.left_out - of_quadratic.left_out),
         left_out_pairs=log_sum(pair_terms) - log_sum(log_weights)[:, None],
         left_out_mean=mean + times_rows(to_eta, closed.left_out_mean),
