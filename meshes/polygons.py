@@ -72,7 +72,11 @@ def in_crs(
 ) -> np.ndarray:
     """Return each shape, valid and in the target CRS. Without one of the CRS, the other serves."""
     source, target = source or target, target or source
-    return _transformed(_read(shapes, source, target, near), source, target, near)
+    shapes = _read(shapes, source, target, near).copy()
+    # A valid collection's members may overlap, and their common ground must count once.
+    collections = shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION
+    shapes[collections] = shapely.union_all(shapes[collections, None], axis=1)
+    return _transformed(shapes, source, target, near)
 
 
 def region(

@@ -78,6 +78,13 @@ def test_an_area_gets_its_own_mean_whatever_else_is_asked(plane, shape):
     assert among["a_mean"][0] == pytest.approx(alone["a_mean"][0], abs=1e-12)
 
 
+def test_ground_that_a_collection_holds_twice_counts_once(plane):
+    boxes = [shapely.box(0, 0, 20, 20), shapely.box(0, 0, 20, 15), shapely.box(80, 0, 100, 20)]
+    areas = frame([shapely.GeometryCollection(boxes), shapely.MultiPolygon(boxes[::2])])
+    collection, union = plane.predict_areas(areas, draws=50)["a_mean"]
+    assert collection == pytest.approx(union)
+
+
 @pytest.mark.parametrize("shape", PACIFIC.values(), ids=PACIFIC)
 def test_a_polygon_across_the_date_line_has_both_sides(pacific, shape):
     x, y = np.arange(174.125, 188, 0.25), np.arange(-19.875, -14, 0.25)[:, None]
