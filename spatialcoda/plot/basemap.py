@@ -248,6 +248,28 @@ class Basemap:
         return (columns_and_rows - 0.5) * steps + [self.x[0], self.y[0]]
 
 
+def predicted_part(raster: xr.Dataset) -> xr.Dataset:
+    """Crop a raster to its cells with values. One that circles the globe is first centred there."""
+    has_value = raster.notnull().to_dataarray().any("variable")
+    if not has_value.any():
+        return raster
+    x = raster.x.to_numpy()
+    columns, used_columns = np.arange(len(x)), has_value.any("y").to_numpy()
+    columns_in_turn = round(360 / abs(_mean_step(x)))
+    if in_degrees(as_crs(raster.rio.crs)) and len(x) >= columns_in_turn:
+        x = longitudes.wrapped(x, longitudes.centre_of(x[used_columns]))
+        # A last column that repeats the first is left out.
+        columns = np.argsort(x[:columns_in_turn])
+    rows = _span(has_value.any("x").to_numpy())
+    return raster.assign_coords(x=x).isel(x=columns[_span(used_columns[columns])], y=rows)
+
+
+def _span(is_used: np.ndarray) -> slice:
+    """Span the used positions, and one more at each end, which gives a lone cell its width."""
+    used = np.flatnonzero(is_used)
+    return slice(max(used[0] - 1, 0), used[-1] + 2)
+
+
 def _polygon_paths(shapes: np.ndarray) -> dict[int, Path]:
     """Return one path for all the rings of each shape that has any, by the shape's position."""
     from matplotlib.path import Path

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spatialcoda.plot import canvas, triangle
-from spatialcoda.plot.basemap import Basemap, Prediction, Sites
+from spatialcoda.plot.basemap import Basemap, Prediction, Sites, predicted_part
 from spatialcoda.plot.canvas import PanelAxes, figure_of, literal_text
 from spatialcoda.plot.fonts import legible
 from spatialcoda.runtime.errors import DataError, check_choice
@@ -82,11 +82,17 @@ def maps(
     ax : list of axes, optional
     """
     check_choice("scale", scale, ("simplex", "amount", "alr", "effect"))
-    basemap = Basemap(prediction)
     available_parts = _parts_on_scale(prediction, scale)
     if not available_parts:
         raise DataError(f"The prediction has no {scale} columns. Predict with scale={scale!r}.")
     parts = available_parts if parts is None else list(parts)
+    prefix = "alr_" if scale == "alr" else ""
+    names = {
+        _PanelContent(part, statistic): f"{prefix}{part}_{statistic}"
+        for part in parts
+        for statistic in statistics
+    }
+    basemap, values_by_name = _places_and_values(prediction, list(names.values()))
 
     count = len(parts) * len(statistics)
     width, height = _panel_size(basemap.aspect, count)
@@ -96,9 +102,6 @@ def maps(
     else:
         columns = min(len(parts), _MOST_PARTS_PER_ROW)
         contents = _one_statistic_per_row(parts, statistics)
-    prefix = "alr_" if scale == "alr" else ""
-    names = [f"{prefix}{part}_{statistic}" for part, statistic in contents]
-    values_by_name = _read_columns(prediction, names)
     if scale == "simplex" and _holds_amounts(prediction, values_by_name):
         scale = "amount"
     axes = canvas.panels(
@@ -108,7 +111,7 @@ def maps(
     title_size = "medium" if width > _FULL_TITLE_WIDTH else "small"
     for number, (panel, (part, statistic)) in enumerate(zip(axes, contents, strict=True)):
         multiplier, unit = _display_unit(statistic, scale)
-        values = values_by_name[names[number]] * multiplier
+        values = values_by_name[names[contents[number]]] * multiplier
         artist = basemap.draw(panel, values, cmap="magma_r" if statistic == "sd" else "viridis")
         basemap.draw_outline(panel, np.isfinite(values), boundary)
         if sites is not None:
@@ -125,14 +128,17 @@ def maps(
     return figure_of(axes[0])
 
 
-def _read_columns(prediction: Prediction, names: list[str]) -> dict[str, np.ndarray]:
-    """Return these columns or bands, flattened. A lazy raster is computed once for them all."""
+def _places_and_values(
+    prediction: Prediction, names: list[str]
+) -> tuple[Basemap, dict[str, np.ndarray]]:
+    """Return the basemap, and these columns or bands, flattened. A lazy raster is computed once."""
     for name in names:
         check_choice("column", name, list(prediction))
-    chosen = prediction[list(dict.fromkeys(names))]
-    if hasattr(chosen, "data_vars"):
-        chosen = chosen.compute()
-    return {name: np.ravel(chosen[name]) for name in names}
+    if hasattr(prediction, "data_vars"):
+        # A netCDF file holds its CRS in a variable, which the choice of bands would drop.
+        raster = prediction.set_coords([name for name in prediction if prediction[name].ndim == 0])
+        prediction = predicted_part(raster[list(dict.fromkeys(names))].compute())
+    return Basemap(prediction), {name: np.ravel(prediction[name]) for name in names}
 
 
 def _holds_amounts(prediction: Prediction, values_by_name: dict[str, np.ndarray]) -> bool:
@@ -201,8 +207,8 @@ def class_map(
     """Map the likeliest class of `Fit.predict_classes`, and its probability. Returns the figure."""
     columns = [str(column) for column in prediction if str(column).startswith("prob_")]
     classes = [column.removeprefix("prob_") for column in columns]
-    probabilities = np.array(list(_read_columns(prediction, columns).values()))
-    basemap = Basemap(prediction)
+    basemap, values_by_name = _places_and_values(prediction, columns)
+    probabilities = np.array(list(values_by_name.values()))
     has_value = np.isfinite(probabilities[0])
     likeliest = np.nan_to_num(probabilities).argmax(axis=0)
 
@@ -259,10 +265,9 @@ def colour_map(
     With more parts, it shows the subcomposition of `parts`, by default the three largest.
     """
     all_parts = _parts_on_scale(prediction, "simplex")
-    means = pd.DataFrame(_read_columns(prediction, [f"{part}_mean" for part in all_parts]))
-    means = means.set_axis(all_parts, axis="columns")
+    basemap, values_by_name = _places_and_values(prediction, [f"{part}_mean" for part in all_parts])
+    means = pd.DataFrame(values_by_name).set_axis(all_parts, axis="columns")
     parts = triangle.three_parts(means, parts)
-    basemap = Basemap(prediction)
     shares = triangle.closed_shares(means[parts])
     limits = triangle.lower_limits(shares)
 

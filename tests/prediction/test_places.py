@@ -113,6 +113,28 @@ def test_a_map_across_the_date_line_is_in_one_piece(pacific, start):
         assert east - west < 22 and west < sites.min() < sites.max() < east
 
 
+@expects("cannot be predicted")
+@pytest.mark.parametrize("x", [np.arange(-179.5, 180), np.arange(-180.0, 181), np.arange(0.5, 360)])
+def test_a_map_of_a_global_raster_spans_what_was_predicted(pacific, x):
+    cells = pd.MultiIndex.from_product([np.arange(-60.0, 60), x], names=["y", "x"])
+    raster = pacific.predict_raster({"any": pd.Series(0.0, cells).to_xarray().rio.write_crs(4326)})
+    # Its CRS becomes a variable, as it does when a netCDF file is opened.
+    panel = pacific.plot_maps(raster.reset_coords(), ["a"], statistics=["mean"]).axes[0]
+    (west, east), sites = panel.get_xlim(), panel.lines[0].get_xdata()
+    assert west < sites.min() < sites.max() < east
+    # Each cell is a degree wide, and the map has a margin of one cell.
+    predicted = np.unique(x[raster["a_mean"].notnull().any("y")] % 360)
+    assert east - west == len(predicted) + 2 < 180
+
+    image = panel.collections[0]
+    corners = image.get_coordinates().data
+    drawn_x, drawn_y = ((corners[1:, 1:] + corners[:-1, :-1]) / 2).reshape(-1, 2).T
+    has_value = ~np.ma.getmaskarray(image.get_array()).ravel()
+    exact = pacific.predict(points(drawn_x[has_value], drawn_y[has_value], 4326))["a_mean"]
+    # A raster is in single precision.
+    np.testing.assert_allclose(image.get_array().compressed(), 100 * exact, rtol=1e-5)
+
+
 def test_a_map_spans_what_was_predicted_and_takes_other_sites(plane):
     grid = points(np.arange(40.0, 50), np.arange(40.0, 50)[:, None])
     table = pd.DataFrame({"x": [41.0, 90], "y": [42.0, 90]})
