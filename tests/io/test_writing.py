@@ -193,6 +193,20 @@ def test_a_file_keeps_its_mode_a_link_is_followed_and_a_pipe_is_refused(tmp_path
         fit.save(tmp_path / "pipe")
 
 
+@posix_only
+def test_sidecars_beside_a_link_go_unless_they_lead_to_the_new_ones(tmp_path, rows, river):
+    write_raster(river.to_dataset(), tmp_path / "real.tif")
+    write_table(rows, tmp_path / "real.shp")
+    for real in list(tmp_path.iterdir()):
+        real.with_stem("link").symlink_to(real.name)
+    names = set(contents(tmp_path))
+    for name in ("link.tif.ovr", "link.tif.aux.xml", "link.qix"):
+        (tmp_path / name).write_text("old")
+    write_raster(river.to_dataset(), tmp_path / "link.tif")
+    write_table(rows[:5], tmp_path / "link.shp")
+    assert set(contents(tmp_path)) == names and len(sc.read_sites(tmp_path / "link.shp")) == 5
+
+
 @pytest.mark.parametrize("name", ["big!grid.gpkg", "run;2.geojson", "a!b/c;1.shp", "a!b/c.gpkg"])
 def test_names_that_look_like_urls_are_the_named_files(name, tmp_path, rows, monkeypatch):
     monkeypatch.chdir(tmp_path)

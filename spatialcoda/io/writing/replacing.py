@@ -15,10 +15,11 @@ _STAGING_MODE = 0o777 if os.name == "nt" else 0o700
 
 
 @contextmanager
-def replacing(target: Path) -> Iterator[Path]:
-    """Yield a path to write to. On success, that file and its sidecars replace the target's."""
+def replacing(named: Path) -> Iterator[Path]:
+    """Yield a path to write to. On success, that file and its sidecars replace the named one's."""
+    target = followed(named)
     # A move is atomic only within one file system, so the folder lies beside the target.
-    with naming_failures(target), staging_folder(target.parent) as folder:
+    with naming_failures(named), staging_folder(target.parent) as folder:
         staged = folder / target.name
         yield staged
         for new in folder.iterdir():
@@ -26,6 +27,16 @@ def replacing(target: Path) -> Iterator[Path]:
                 os.fsync(file.fileno())
             _inherit_rights(new, target)
         _move_into_place(staged, target)
+    if named.is_symlink():
+        # A GIS that opened the link has put its sidecars beside the link.
+        for old in filter(Path.is_file, sidecars(named)):
+            if followed(old) not in sidecars(target):
+                old.unlink()
+
+
+def followed(path: Path) -> Path:
+    """Return the absolute path, with all symbolic links followed."""
+    return Path(os.path.realpath(path))
 
 
 @contextmanager

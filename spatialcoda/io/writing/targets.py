@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from spatialcoda.io.sidecars import RASTER_FORMATS, SHAPEFILE_SIDECARS, with_sidecars
-from spatialcoda.io.writing.replacing import naming_failures, staging_folder
+from spatialcoda.io.writing.replacing import followed, naming_failures, staging_folder
 from spatialcoda.runtime.errors import DataError, check_choice, listing
 from spatialcoda.runtime.hints import FilePath
 
@@ -62,16 +62,16 @@ def check_outputs(outputs: Sequence[Output], inputs: Iterable[FilePath] = ()) ->
             raise DataError(f"{target} is also an input. Choose another name for the output.")
     for first, second in combinations(targets, 2):
         # Some file systems ignore case.
-        if str(_followed(first)).casefold() == str(_followed(second)).casefold():
+        if str(followed(first)).casefold() == str(followed(second)).casefold():
             raise DataError(f"Two outputs are called {first}. Give each its own name.")
     for output in outputs:
         check_target(*output)
 
 
 def check_target(path: FilePath, kind: Kind) -> Path:
-    """Return the file that the path leads to, or refuse to write this kind of output there."""
+    """Return the path with ~ expanded, or refuse to write this kind of output there."""
     named = _expanded(path)
-    target = _followed(named)
+    target = followed(named)
     suffix = named.suffix.lower()
     with naming_failures(named):
         if not target.parent.is_dir():
@@ -88,20 +88,15 @@ def check_target(path: FilePath, kind: Kind) -> Path:
             _check_replaceable(target, named, kind)
         # Only a trial shows whether the folder takes a new file.
         with staging_folder(target.parent):
-            return target
+            return named
 
 
 def _expanded(path: FilePath) -> Path:
     return Path(os.path.expanduser(path))
 
 
-def _followed(path: Path) -> Path:
-    """Return the absolute path, with all symbolic links followed."""
-    return Path(os.path.realpath(path))
-
-
 def _share_a_file(first: Path, second: Path) -> bool:
-    files = [with_sidecars(path) + with_sidecars(_followed(path)) for path in (first, second)]
+    files = [with_sidecars(path) + with_sidecars(followed(path)) for path in (first, second)]
     return any(one.samefile(other) for one, other in product(*files))
 
 
