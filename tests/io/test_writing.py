@@ -129,6 +129,7 @@ def test_a_failed_move_puts_the_old_sidecars_back(tmp_path, rows, monkeypatch):
         ("is no report", "report m.fit --out grid.csv"),
         ("is no saved fit", "fit sites.shp F --save grid.gpkg"),
         ("Two outputs", "compare sites.shp F --out x.csv --save x.csv"),
+        ("cannot be called", "predict m.fit grid.gpkg --out (new).gpkg"),
         ("needs coordinates", "predict m.fit grid.csv --out x.shp"),
     ],
 )

@@ -2,6 +2,7 @@
 
 import os
 import sqlite3
+import string
 import zipfile
 from collections.abc import Iterable, Sequence
 from contextlib import closing
@@ -17,6 +18,8 @@ from spatialcoda.runtime.hints import FilePath
 SHEET_NAME = "Sheet1"
 
 _SQLITE_SIGNATURE = b"SQLite format 3"
+# GDAL and SQLite refuse a layer whose name starts with one of these.
+_RESERVED_LAYER_STARTS = ("gpkg", "sqlite_", *string.punctuation.replace("_", ""))
 # A file's own mark lies within so many bytes of its start.
 _MARK_BYTES = 64
 # A file with one of these suffixes is taken to hold somebody's data.
@@ -82,8 +85,11 @@ def check_target(path: FilePath, kind: Kind) -> Path:
             check_choice(f"file type for a {kind.name}", suffix, kind.suffixes)
         if suffix == ".shp" and target.suffix.lower() != suffix:
             raise DataError(f"{named} is a link to {target}, which is no shapefile's name.")
-        if suffix == ".gpkg" and named.stem.lower().startswith(("gpkg", "sqlite_")):
-            raise DataError(f"A GeoPackage reserves the name {named.stem!r}. Choose another.")
+        if suffix == ".gpkg" and named.stem.lower().startswith(_RESERVED_LAYER_STARTS):
+            raise DataError(
+                f"A GeoPackage's layer cannot be called {named.stem!r}. Start the file's name "
+                "with another word."
+            )
         if target.exists():
             _check_replaceable(target, named, kind)
         # Only a trial shows whether the folder takes a new file.
