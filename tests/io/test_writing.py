@@ -1,5 +1,6 @@
 """No output destroys data, and a failed write leaves the old file."""
 
+import json
 import os
 import sqlite3
 import sys
@@ -245,6 +246,19 @@ def test_awkward_columns_are_written_and_changes_reported(suffix, folder, rows, 
     assert written["zinc_mean"].max() < 1 and "'zinc_mean' replaced" in report
     assert ("Y to Y_2" in report) == (renamed == "Y_2")
     assert ("control characters" in report) == (suffix == "xlsx")
+
+
+def test_lists_and_objects_are_written_in_full(tmp_path, rows):
+    series = np.arange(1200) / 7
+    nested = rows[:2].assign(series=[series, None], tags=[{"é": [True]}, {}])
+    for name in ("a.csv", "a.geojson"):
+        with pytest.warns(sc.SpatialCodaWarning, match="'series', 'tags' as JSON"):
+            write_table(nested, tmp_path / name)
+    cells = pd.read_csv(tmp_path / "a.csv").loc[0, ["series", "tags"]].map(json.loads)
+    properties = json.loads((tmp_path / "a.geojson").read_bytes())["features"][0]["properties"]
+    for written in (cells, properties):
+        np.testing.assert_allclose(written["series"], series, rtol=1e-15)
+        assert written["tags"] == {"é": [True]}
 
 
 def test_spreadsheets_get_text_as_text(tmp_path):

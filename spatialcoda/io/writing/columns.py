@@ -1,5 +1,6 @@
 """Fitting a table's names and cells to a format. Whatever changes is reported."""
 
+import json
 from collections.abc import Callable, Collection, Hashable
 from itertools import count
 
@@ -22,10 +23,12 @@ _SHAPEFILE_NAME_BYTES = 10
 _LONGEST_SHAPEFILE_CELL = 254
 _LARGEST_SHAPEFILE_NUMBER = 1e22
 
+_Nested = np.ndarray | list | dict
+
 
 def fitted_to(suffix: str, frame: pd.DataFrame) -> pd.DataFrame:
     """Return the table as a file with this suffix can hold it, or refuse it."""
-    frame = frame.rename(columns=str).reset_index(drop=True)
+    frame = _with_lists_as_json(frame.rename(columns=str).reset_index(drop=True))
     if suffix == ".csv":
         return _with_text(_flat(frame), _with_apostrophe, "Put an apostrophe before formula signs")
     if suffix == ".xlsx":
@@ -110,6 +113,28 @@ def _text_cells(table: pd.DataFrame) -> dict[str, pd.Series]:
         name: column[[isinstance(cell, str) for cell in column]] for name, column in columns.items()
     }
     return {name: text for name, text in cells.items() if len(text)}
+
+
+def _with_lists_as_json(table: pd.DataFrame) -> pd.DataFrame:
+    """Spell out lists and objects, as GeoJSON has them. NumPy's own text would round and omit."""
+    names = [
+        name
+        for name, column in table.items()
+        if column.dtype == object and any(isinstance(cell, _Nested) for cell in column)
+    ]
+    if not names:
+        return table
+    warn(f"Wrote the lists or objects in {listing(names)} as JSON.")
+    table = table.copy()
+    for name in names:
+        table[name] = table[name].map(_json_text)
+    return table
+
+
+def _json_text(cell: object) -> object:
+    if not isinstance(cell, _Nested):
+        return cell
+    return json.dumps(cell.tolist() if isinstance(cell, np.ndarray) else cell, ensure_ascii=False)
 
 
 def _with_dates_as_text(
