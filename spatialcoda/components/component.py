@@ -1,6 +1,7 @@
 """What structures, sharings and likelihoods have in common: options and hyperparameters."""
 
 from dataclasses import dataclass
+from numbers import Real
 from types import UnionType
 from typing import TypeAlias, TypeVar, cast, get_args
 
@@ -75,9 +76,9 @@ class Component(Copyable):
             value = getattr(self, name)
             if not isinstance(value, kind):
                 wanted = get_args(kind)[0] if isinstance(kind, UnionType) else kind
+                noun = "number" if wanted is Real else wanted.__name__
                 raise DataError(
-                    f"{type(self).__name__} needs a {wanted.__name__} for {name}, "
-                    f"not {value!r:.60}."
+                    f"{type(self).__name__} needs a {noun} for {name}, not {value!r:.60}."
                 )
 
 

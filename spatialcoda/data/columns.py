@@ -90,7 +90,10 @@ def _refuse_text(column: pd.Series, is_text: np.ndarray) -> NoReturn:
         )
     elif holds_word.any():
         reported = holds_word
-        remedy = "Correct those cells, or list them in read_sites(missing=)."
+        remedy = (
+            "Correct those cells, and write a value below a detection limit as '<0.05'. If they "
+            "were not measured, list them in read_sites(missing=)."
+        )
     else:
         reported = is_text
         remedy = "read_sites understands decimal commas, '12%', '<0.05' and 'n.d.'."

@@ -124,7 +124,8 @@ def _check_size(cells: int, band_count: int, *, is_lazy: bool) -> None:
     if cells > _MOST_CELLS:
         raise DataError(f"The raster has {cells:.2g} cells; the limit is 2e+09.")
     if not is_lazy:
-        check_result_size(cells * band_count, "The raster", "Open the layers with chunks=True.")
+        remedy = "Cut or coarsen the layers, or open them in Python with chunks=True."
+        check_result_size(cells * band_count, "The raster", remedy)
 
 
 def _aligned_layers(

@@ -79,7 +79,12 @@ def test_a_limit_after_a_word_is_read(cell, tmp_path):
 
 @pytest.mark.parametrize(
     ("cell", "remedy"),
-    [(-10, "below 10.* 'a_limit'.* bias"), (-9999, "use NaN"), (">120", "above the limit.* bias")],
+    [
+        (-10, "below 10.* 'a_limit'.* bias"),
+        (-9999, "use NaN"),
+        (">120", "above the limit.* bias"),
+        ("<0.3 U", "detection limit as '<0.05'. If they were not measured"),
+    ],
 )
 def test_codes_for_limits_get_their_remedy(cell, remedy):
     data = simulate().astype({"a": object})
@@ -175,7 +180,7 @@ def test_messages_name_the_cause(meuse):
             "IV", METALS + "1", meuse.sites, field=lines
         ),
         "cannot be transformed": lambda: sc.Model("log(copper) + lead ~ 1", meuse.sites),
-        "needs a Real for step": lambda: sc.Model(
+        "needs a number for step": lambda: sc.Model(
             FORMULA, simulate(), effects=sc.Shared(sc.AR1("year", step="1"))
         ),
         "holds no polygon": lambda: sc.build_mesh(boundary=shapely.LineString([(0, 0), (1, 1)])),
