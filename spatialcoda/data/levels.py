@@ -12,6 +12,9 @@ import pandas as pd
 
 from spatialcoda.runtime.errors import listing, warn
 
+# Pasted text brings these along: soft hyphens, joiners, marks of direction and of byte order.
+_ZERO_WIDTH = dict.fromkeys([0xAD, *range(0x200B, 0x2010), 0x2060, 0xFEFF])
+
 
 def level_numbers(levels: pd.Index, column: pd.Series) -> np.ndarray:
     """Return each row's position among the levels, or -1 if it is missing or matches none.
@@ -79,7 +82,10 @@ def _as_visible_text(values: Iterable[object]) -> pd.Index:
 
 def _as_loose_text(values: Iterable[object]) -> pd.Index:
     """Also ignore case, the letters' width, and stray punctuation. "A+" and "A-" still differ."""
-    narrow = (unicodedata.normalize("NFKC", text) for text in _as_visible_text(values))
+    narrow = (
+        unicodedata.normalize("NFKC", text.translate(_ZERO_WIDTH))
+        for text in _as_visible_text(values)
+    )
     loose = (re.sub(r"(?<=[^\W\d])[-_ ](?=[^\W\d])|[.,;:。、 ]+$", "", text) for text in narrow)
     return pd.Index([text.casefold().strip('"“”') for text in loose], dtype=object)
 

@@ -95,7 +95,7 @@ def test_codes_for_limits_get_their_remedy(cell, remedy):
 
 def test_levels_that_look_alike_are_named():
     data = simulate()
-    for typed in ("grass.", "ｇｒａｓｓ"):
+    for typed in ("grass.", "ｇｒａｓｓ", "grass\u200b"):
         cover = np.where(data.index == 0, typed, np.where(data.u > 0, "grass", "wood"))
         with pytest.warns(sc.SpatialCodaWarning, match="differ only in case, width or punctuation"):
             sc.Model("a + b + c ~ cover", data.assign(cover=cover))
