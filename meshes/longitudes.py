@@ -123,7 +123,8 @@ def _unbroken_ring(ring: shapely.LinearRing, places: np.ndarray | None) -> shape
     jumps = np.abs(steps) > _TURN / 2
     if places is not None:
         jumps = (np.abs(steps) > _LONGEST_PLAIN_EDGE) & (np.abs(steps) < _TURN - _ROUNDING)
-        if not (jumps.any() and _is_crossing(*corners[jumps.argmax() :][:2, 0], places)):
+        first = jumps.argmax()
+        if not (jumps.any() and _is_crossing(corners[first, 0], corners[first + 1, 0], places)):
             return ring
     turns = np.cumsum(np.sign(steps) * jumps)
     corners[1:, 0] -= _TURN * turns
