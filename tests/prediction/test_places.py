@@ -4,6 +4,7 @@ import geopandas
 import numpy as np
 import pandas as pd
 import pytest
+import rioxarray  # noqa: F401
 import shapely
 from matplotlib import pyplot
 from support import expects, with_parts
