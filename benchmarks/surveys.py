@@ -28,8 +28,6 @@ def type_viii(parts, terms, sites, **options):
 
 def geochemistry(zeros):
     sites = sc.read_sites(DATA / "geochemistry.csv")
-    # In the few rows with hardly any metal, replacements could exceed the sum of what was measured.
-    sites = sites[sites[METALS].sum(axis=1) > 30]
     return type_viii(METALS, "medium", sites, family=sc.LNDM(zeros=zeros))
 
 
@@ -106,7 +104,7 @@ SWEEPS = {
     "parts": [{"parts": parts} for parts in (3, 8, 16, 24, 30, 31, 40)],
     "terms": [{"terms": terms} for terms in (2, 10, 39, 41, 100, 200)],
     "gaps": [{"gaps": gaps} for gaps in (0, 1, 15, 60, 120, 160, 200, 500)],
-    "censored": [{"censored": share} for share in (0.005, 0.05, 0.2, 0.5)],
+    "censored": [{"censored": share} for share in (0, 0.001, 0.02, 0.05, 0.12, 0.15, 0.5)],
 }
 
 

@@ -10,6 +10,8 @@ from spatialcoda.inference.settings import Allowance, Budget
 # assembling an entry of S⁻¹ as much as so many coefficients in its factor, for each coordinate.
 _INTERPOLATION = 100
 _ASSEMBLY = 10
+# A censored cell's site costs so many of those operations, for each entry of S.
+_BOUNDING = 20
 # A mixed point's moments take so many units of work for each entry of its couplings.
 _PER_POINT = 2
 
@@ -47,7 +49,8 @@ def table_work(model: LatentModel) -> tuple[float, float]:
     terms, width, coefficients = model.selection.shape
     regressions = width * terms * (terms + width) * (terms + _INTERPOLATION)
     factor = coefficients**2 * (coefficients + _ASSEMBLY * width)
-    weighing = parts**2.5 + (regressions + factor) / settings.TABLE_DENSE_SPEED
+    bounds = _BOUNDING * len(model.positive_coefficients) * coefficients**2
+    weighing = parts**2.5 + (regressions + factor + bounds) / settings.TABLE_DENSE_SPEED
     couplings = (width * terms) ** 2
     mixing = rows * parts**2 + couplings * (_PER_POINT + rows / settings.TABLE_COUPLING_SPEED)
     return weighing, mixing

@@ -75,7 +75,8 @@ class Plan:
         budget = budgets.for_a_solver(self.solver.operations, self.model.hyper.size)
         if self.tabulated:
             on_table = budgets.for_a_table(self.tabulated.exact.model)
-            if not self.mixes_on_table(holds_out=holds_out):
+            # A censored row is scored at one point after another, as a solver's rows are.
+            if self.tabulated.gaps.censored.any() or not self.mixes_on_table(holds_out=holds_out):
                 on_table = budgets.mixing_as(budget, on_table)
             budget = on_table
         if holds_out:
@@ -160,22 +161,26 @@ def plan_for(model: LatentModel, table: EvidenceTable | None = None) -> Plan:
 
 def solver_for(model: LatentModel, correction: Correction | None = None) -> Solver:
     """Return the cheapest solver that suits the model."""
-    is_normal = model.likelihood.is_gaussian(model.rows)
-    if not (is_normal and _effects_decouple(model) and _gaps_are_worth_filling(model)):
-        is_dense = dense.factor_operations(model) < sparse.factor_operations(model)
+    is_normal = model.likelihood.is_gaussian(model.rows.without_zeros)
+    # A saved fit that holds a correction came from the general solver.
+    can_decouple = is_normal and correction is None and _effects_decouple(model)
+    if not (can_decouple and _gaps_are_worth_filling(model)):
+        dense_cost = settings.DENSE_MOMENTS_COST * dense.factor_operations(model)
+        is_dense = dense_cost < sparse.factor_operations(model)
         general = dense.DenseLaplace(model) if is_dense else sparse.SparseLaplace(model)
         return general.corrected(correction)
-    return Decoupled(model) if model.rows.not_missing.all() else Filled(model)
+    return Decoupled(model) if model.rows.positive.all() else Filled(model)
 
 
 def cost_of_a_node(likelihood: Likelihood, rows: Observations, effects: int) -> float:
     """Estimate what a structure's node will cost. With three decoupled coordinates it costs one."""
     width = len(likelihood.predictors)
     coupled = (width * max(effects, 1)) ** 1.5 / 2
-    if effects != 1 or not likelihood.is_gaussian(rows):
+    if effects != 1 or not likelihood.is_gaussian(rows.without_zeros):
         return coupled
     # The cost follows the gaps smoothly, so that a change of solver never changes the mesh.
-    with_gaps = (~rows.not_missing).any(axis=1).sum()
+    # A censored cell costs as much again as a gap.
+    with_gaps = (~rows.positive).any(axis=1).sum() + (rows.values == 0).sum()
     decoupled = (width / 3) ** (2 / 3)
     return max(decoupled, min(decoupled * with_gaps / settings.FREE_ROWS_WITH_GAPS, coupled))
 

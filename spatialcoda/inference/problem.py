@@ -10,7 +10,7 @@ loadings and each column of U, a *unit field*, has the structure's precision Q. 
 of nodes whose posterior covariance is computed.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -56,6 +56,8 @@ class LatentModel:
         A, over the nodes of all effects. Each node has a row of F, one value for each predictor.
     extra_links : Pattern, optional
         More pairs of nodes whose covariance is wanted.
+    positive_coefficients : optional
+        The numbers of coefficients whose prior is cut off below zero, and not scaled up again.
     """
 
     likelihood: Likelihood
@@ -67,6 +69,7 @@ class LatentModel:
     sharings: tuple[Sharing, ...]
     projector: sparse.csr_array
     extra_links: Pattern | None = None
+    positive_coefficients: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=np.int64))
 
     def take(self, rows: np.ndarray) -> "LatentModel":
         """Return the model of some of the rows, with the same nodes and priors."""
@@ -169,7 +172,7 @@ class LatentModel:
         """
         greatest = np.zeros(len(self.rows))
         columns = np.linalg.qr(self.covariates * self.rows.root_weights[:, None])[0]
-        for has_part in {mask.tobytes(): mask for mask in self.rows.not_missing.T}.values():
+        for has_part in {mask.tobytes(): mask for mask in self.rows.positive.T}.values():
             gram = columns[has_part].T @ columns[has_part] + _RIDGE * np.eye(columns.shape[1])
             variances = (columns @ np.linalg.inv(gram) * columns).sum(axis=1)
             leverages = np.where(has_part, variances, variances / (1 + variances))

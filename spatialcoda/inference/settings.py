@@ -82,6 +82,9 @@ UNTABULATED_GAP_COST = 3
 # The general solver is charged this beside its factor, and twice as much with so few rows.
 GENERAL_OPERATIONS = 3.6e8
 FEW_ROWS = 500
+# Where their factors cost the same, the dense solver's gradients and moments make a fit so many
+# times longer than the sparse one's (surveys.py).
+DENSE_MOMENTS_COST = 2
 # Memory limits the gaps that are filled. Each takes an array on the rows, and so many on the nodes.
 MOST_GAPS = 500
 MOST_GAP_CELLS = 1e8

@@ -23,12 +23,10 @@ import math
 
 import numpy as np
 
+from spatialcoda.numerics.truncation import LOG_ROOT_TWO_PI, log_cdf
 from spatialcoda.runtime.compiling import compiled
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
-# Below this z, Φ comes from its asymptotic series, since it would soon underflow.
-_FAR_TAIL = -20.0
 _NEWTON_STEPS = 6
 # The peak is found once a step is below this fraction of its width.
 _LAST_STEP = 0.01
@@ -81,7 +79,7 @@ def _of_rows(
             log_probabilities[row] = _integral(m, s, gradients[row], hessians[row], slopes, ends)
             continue
         total_sd = math.sqrt(1 + s[0] ** 2)
-        log_probabilities[row], first, second = _log_cdf(m[0] / total_sd, with_derivatives)
+        log_probabilities[row], first, second = log_cdf(m[0] / total_sd, with_derivatives)
         if with_derivatives:
             gradients[row, 0] = first / total_sd
             hessians[row, 0, 0] = second / total_sd**2
@@ -130,7 +128,7 @@ def _integral(
         for d in range(c + 1):
             hessian[c, d] = hessian[c, d] / total - gradient[c] * gradient[d]
             hessian[d, c] = hessian[c, d]
-    return math.log(total) + log_height - _LOG_ROOT_TWO_PI
+    return math.log(total) + log_height - LOG_ROOT_TWO_PI
 
 
 @compiled
@@ -147,8 +145,8 @@ def _add_node(
     """Return a node's mass, relative to the height, and add its share to the raw moments."""
     log_mass = -t * t / 2 - log_height
     for c in range(len(m)):
-        log_cdf, first, _ = _log_cdf((m[c] - t) / s[c], len(gradient) > 0)
-        log_mass += log_cdf
+        log_below, first, _ = log_cdf((m[c] - t) / s[c], len(gradient) > 0)
+        log_mass += log_below
         slopes[c] = first / s[c]
     mass = weight * math.exp(log_mass)
     for c in range(min(len(m), len(gradient))):
@@ -204,25 +202,11 @@ def _peak(m: np.ndarray, s: np.ndarray) -> tuple[float, float, float]:
         log_height, slope, curvature = -peak * peak / 2, -peak, 1.0
         for c in range(len(m)):
             # A literal `True` would have Numba compile a second version.
-            log_cdf, first, second = _log_cdf((m[c] - peak) / s[c], len(m) > 0)
-            log_height += log_cdf
+            log_below, first, second = log_cdf((m[c] - peak) / s[c], len(m) > 0)
+            log_height += log_below
             slope -= first / s[c]
             curvature -= second / s[c] ** 2
         peak += slope / curvature
         if slope**2 < _LAST_STEP**2 * curvature:
             break
     return peak, curvature, log_height
-
-
-@compiled
-def _log_cdf(z: float, with_derivatives: bool) -> tuple[float, float, float]:
-    """Return lnΦ, lnΦ′ = φ/Φ, and lnΦ″ = −lnΦ′ (z + lnΦ′), which lies between −1 and 0."""
-    log_density = -z * z / 2 - _LOG_ROOT_TWO_PI
-    if z < _FAR_TAIL:
-        x = 1 / (z * z)
-        deficit = 1 - x * (3 - x * (15 - x * (105 - x * 945)))
-        series = 1 - x * deficit
-        return log_density + math.log(series / -z), -z / series, -deficit / series**2
-    cdf = math.erfc(-z / math.sqrt(2)) / 2
-    first = math.exp(log_density) / cdf if with_derivatives else 0.0
-    return math.log(cdf), first, -first * (z + first)

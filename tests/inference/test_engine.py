@@ -343,6 +343,7 @@ def test_the_corrected_solver_has_its_own_gradient(family, monkeypatch):
     data = simulate(family=family if isinstance(family, str) else "lndm")
     data[PARTS] = data[PARTS].where(data[PARTS] > 0.2, 0)
     monkeypatch.setattr(settings, "SLIGHT_SKEW", 0)
+    monkeypatch.setattr(settings, "MOST_GAPS", 0)
     plan = plan_for(sc.Model.of_type("VIII", FORMULA, data, family=family, field=FIELD).latent)
     # The gradient is checked some way from where the correction was measured.
     corrected, variational = plan.corrected(plan.solver.solve(starting_points(plan.model)[0]))

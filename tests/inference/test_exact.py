@@ -11,10 +11,11 @@ from exact_errors import errors_of
 from support import expects
 
 import spatialcoda as sc
+from spatialcoda.inference import settings
 from spatialcoda.inference.run import infer
 from spatialcoda.runtime.progress import no_tick
 
-QUICK = ["collapsed", "twenty-i", "twenty-vi", "grouper", "petrel"]
+QUICK = ["collapsed", "twenty-i", "twenty-vi", "grouper", "petrel", "censored"]
 
 
 @pytest.mark.parametrize(
@@ -24,6 +25,13 @@ QUICK = ["collapsed", "twenty-i", "twenty-vi", "grouper", "petrel"]
 @expects("Censored", "Replaced", "Reprojected", "remote row")
 def test_the_default_fit_is_as_close_as_promised(name):
     assert_as_promised(CASES[name]().fit(), name)
+
+
+@pytest.mark.slow
+@expects("Censored")
+def test_censoring_is_as_close_with_the_general_solver(monkeypatch):
+    monkeypatch.setattr(settings, "MOST_GAPS", 0)
+    assert_as_promised(CASES["censored"]().fit(), "censored")
 
 
 @pytest.mark.parametrize("seed", [2, 4, 5])

@@ -49,7 +49,8 @@ def test_gradients_of_the_hurdle(family, optional):
 
 
 def test_patterns_of_presence_against_enumeration():
-    family = sc.Model(FORMULA, with_absences(optional=3), family=ABSENT[0]).family
+    model = sc.Model(FORMULA, with_absences(optional=3), family=ABSENT[0])
+    family, one_row = model.family, model.latent.rows.take([0])
     eta, patterns = (
         np.array([[0.4, -3, 1, -1, 0.3]]),
         np.array(list(itertools.product([0, 1], repeat=3)))[1:],
@@ -61,7 +62,7 @@ def test_patterns_of_presence_against_enumeration():
     np.testing.assert_allclose(family.mean_shares(eta)[0], means, atol=1e-3)
     np.testing.assert_allclose(family.chances_present(eta)[0], chances @ patterns)
     normals = np.random.default_rng(0).normal(size=(100_000, 1, 6))
-    there = np.isfinite(family.observe(None, eta, np.zeros(3), normals))[:, 0]
+    there = np.isfinite(family.observe(one_row, eta, np.zeros(3), normals))[:, 0]
     # Four standard errors.
     np.testing.assert_allclose(
         np.bincount(there @ [4, 2, 1], minlength=8) / 1e5, [0, *chances], atol=0.006

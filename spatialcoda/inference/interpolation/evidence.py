@@ -17,6 +17,9 @@ Coordinate k is then a regression, with unit errors, of z_k = G_kᵀ R_Z t_k on 
 β̄ minimises that, so the gradient may hold it fixed; and d log det S⁻¹ = tr(S dS⁻¹). So central
 differences need only the regressions at each of their points, and no factor of S⁻¹.
 
+If some coefficients must be positive, p(Z | theta) gains their chance of that, and β̄ and S become
+the moments given that. The gradient is an expectation over β, and so keeps its form.
+
 A coordinate is *active* if the effect enters it. Those come first, and the rest have Ω_k = I.
 Every array has the thetas along its first axis.
 """
@@ -34,6 +37,7 @@ from spatialcoda.numerics.batches import (
     cholesky_solve,
     log_determinants,
 )
+from spatialcoda.numerics.truncation import truncated
 from spatialcoda.runtime.compiling import compiled
 from spatialcoda.runtime.threads import blocks, thread_map
 
@@ -69,6 +73,7 @@ class Conditionals(NamedTuple):
     coefficient_maps: np.ndarray  # J_k: K × terms × coefficients
     coefficient_means: np.ndarray  # β̄
     coefficient_covariances: np.ndarray  # S
+    site_precisions: np.ndarray  # what each positive coefficient gains from its bound
 
     def contrasts(self) -> np.ndarray:
         """Return for each k the vector that takes [X Z] to the residual Z t_k − X J_k β̄."""
@@ -96,11 +101,20 @@ class _Regressions(NamedTuple):
 
 
 class _CoefficientPosterior(NamedTuple):
-    """This is N(β̄, S) at each theta."""
+    """This is N(β̄, S) at each theta, before any coefficient is bounded."""
 
     means: np.ndarray
     precision_roots: np.ndarray  # the Cholesky factor of S⁻¹
     values: np.ndarray  # the log posterior of theta, or -inf where there is none
+
+
+class _Bounded(NamedTuple):
+    """This is the same, given the bounds."""
+
+    means: np.ndarray
+    covariances: np.ndarray
+    site_precisions: np.ndarray
+    values: np.ndarray
 
 
 class Evidence(NamedTuple):
@@ -112,9 +126,15 @@ class Evidence(NamedTuple):
 
     def values(self, thetas: np.ndarray) -> np.ndarray:
         """Return the log posterior at each theta, or -inf where the table has no value."""
-        coordinates = _coordinates(self.model, thetas)
-        by_batch = self._map(lambda batch: self._posterior(batch).values, thetas, coordinates)
-        return np.concatenate(by_batch)
+
+        def values_of(batch: _Regressions) -> np.ndarray:
+            posterior = self._posterior(batch)
+            # Without bounds, a value needs no S.
+            if len(self.model.positive_coefficients):
+                return self._bounded(posterior, rough=True).values
+            return posterior.values
+
+        return np.concatenate(self._map(values_of, thetas, _coordinates(self.model, thetas)))
 
     def gradients(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the log posterior at each theta, and its gradient by central differences."""
@@ -123,9 +143,9 @@ class Evidence(NamedTuple):
         stepped = (thetas[:, None] + steps).reshape(-1, size)
 
         def differences(batch: _Regressions) -> np.ndarray:
-            posterior = self._posterior(batch.take(slice(None, None, len(steps))))
+            posterior = self._bounded(self._posterior(batch.take(slice(None, None, len(steps)))))
             squares = self._squares(batch, np.repeat(posterior.means, len(steps), axis=0))
-            traces = self._traces(cholesky_inverse(posterior.precision_roots), batch)
+            traces = self._traces(posterior.covariances, batch)
             values = (batch.offsets - (squares + traces) / 2).reshape(-1, len(steps))
             above, below = np.split(values[:, 1:], 2, axis=1)
             return np.column_stack([posterior.values, (above - below) / (2 * _DIFFERENCE_STEP)])
@@ -137,10 +157,10 @@ class Evidence(NamedTuple):
     def conditionals(self, thetas: np.ndarray) -> Conditionals:
         """Return the coordinates and the coefficients' posterior at each theta."""
 
-        def moments(batch: _Regressions) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            posterior = self._posterior(batch)
+        def moments(batch: _Regressions) -> tuple[np.ndarray, ...]:
+            posterior = self._bounded(self._posterior(batch))
             maps = batch.multipliers[:, :, None] * self.model.selection.any(axis=1)
-            return maps, posterior.means, cholesky_inverse(posterior.precision_roots)
+            return maps, posterior.means, posterior.covariances, posterior.site_precisions
 
         coordinates = _coordinates(self.model, thetas)
         by_batch = self._map(moments, thetas, coordinates)
@@ -228,6 +248,13 @@ class Evidence(NamedTuple):
         values = regressions.offsets - (deviances - model.prior_log_determinant) / 2
         values = np.where(solvable & np.isfinite(values), values, -np.inf)
         return _CoefficientPosterior(means, roots, values)
+
+    def _bounded(self, posterior: _CoefficientPosterior, *, rough: bool = False) -> _Bounded:
+        """Condition on the coefficients that must be positive."""
+        covariances = cholesky_inverse(posterior.precision_roots)
+        cut = truncated(posterior.means, covariances, self.model.positive_coefficients, rough=rough)
+        values = np.where(np.isfinite(cut.log_chances), posterior.values + cut.log_chances, -np.inf)
+        return _Bounded(cut.means, cut.covariances, cut.site_precisions, values)
 
     def _traces(self, covariances: np.ndarray, runs: _Regressions) -> np.ndarray:
         """Return Σ_k tr(X_kᵀX_k Cov(B t_k)), with one S for each run of regressions."""

@@ -32,14 +32,14 @@ class BlockGaps(NamedTuple):
     unscored: np.ndarray  # marks the coordinates that a gap leaves undefined: K × rows
 
 
-def gaps_in(block: slice, gaps: Gaps, term_count: int, root_weights: np.ndarray) -> BlockGaps:
-    """Describe the gaps in one block of rows."""
-    numbers = np.flatnonzero((gaps.rows >= block.start) & (gaps.rows < block.stop))
+def gaps_in(block: np.ndarray, gaps: Gaps, term_count: int, root_weights: np.ndarray) -> BlockGaps:
+    """Describe the gaps in one block of rows, whose numbers are in order."""
+    numbers = np.flatnonzero(np.isin(gaps.rows, block))
     missing = gaps.missing[numbers]
     parts = np.argsort(~missing, axis=1, kind="stable")[:, : missing.sum(axis=1).max(initial=0)]
     is_gap = np.take_along_axis(missing, parts, axis=1)
     return BlockGaps(
-        positions=gaps.rows[numbers] - block.start,
+        positions=np.searchsorted(block, gaps.rows[numbers]),
         terms=term_count - len(gaps.rows) + numbers,
         root_weights=root_weights[gaps.rows[numbers]],
         directions=(alr_of_parts(missing.shape[1] - 1)[parts] * is_gap[..., None]).T,

@@ -7,6 +7,7 @@ the posterior mean of eta, and its precision Λ given the other rows, are
     e_k = [Ω_k⁻¹ (Z t_k − X J_k β̄)]_i,        Λ_kl = δ_kl d_k − g_kᵀ J_k S J_lᵀ g_l.
 
 `closed_forms` turns those two into the scores, and `gap_scores` does so for rows with gaps.
+`censored_scores` goes on from there.
 
 Arrays have the thetas first and the rows last. In `einsum`, those axes are s and n.
 """
@@ -17,14 +18,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spatialcoda.data.observations import Observations
 from spatialcoda.inference.contracts import Replicates, Scores
+from spatialcoda.inference.interpolation.censored_scores import CensoredRows
 from spatialcoda.inference.interpolation.closed_forms import TableRows, closed_form
 from spatialcoda.inference.interpolation.evidence import Conditionals
 from spatialcoda.inference.interpolation.gap_scores import fill_gaps, gaps_in, scores_with_gaps
 from spatialcoda.inference.interpolation.table import EvidenceTable, InverseAtRows, Location
 from spatialcoda.inference.latent.gaps import Gaps
 from spatialcoda.inference.mixture.sums import Sums
-from spatialcoda.inference.problem import LatentModel
 from spatialcoda.numerics.lattice import Stencils
 from spatialcoda.runtime.progress import Tick
 from spatialcoda.runtime.threads import blocks, thread_map
@@ -50,6 +52,7 @@ class _LatticeTerms(NamedTuple):
 def score_rows(
     table: EvidenceTable,
     gaps: Gaps,
+    thetas: np.ndarray,
     conditionals: Conditionals,
     weights: np.ndarray,
     inverse_at_rows: InverseAtRows,
@@ -67,11 +70,17 @@ def score_rows(
     couplings = _couplings(conditionals)
     constants = -(conditionals.noise_log_determinants[:, None] + width * np.log(2 * np.pi)) / 2
 
-    def score_block(block: slice) -> tuple[Scores, Replicates]:
+    def score_block(block: np.ndarray) -> tuple[Scores, Replicates]:
         tick()
         lattice_terms = _lattice_terms(table, inverse_at_rows, block)
         observed = table.reduced[:, terms:].T @ table.orthonormal[block].T  # Zᵀ
         checked = model.checked_rows[block]
+        observations = gaps.observations.take(block)
+        censored = None
+        if not model.likelihood.is_gaussian(observations):
+            sites = gaps.by_part(conditionals.site_precisions)[:, np.isin(gaps.rows, block)]
+            psis = thetas[:, model.psi]
+            censored = CensoredRows(model.likelihood, observations, psis, conditionals.basis, sites)
         block_gaps = gaps_in(block, gaps, terms, model.rows.root_weights)
         cells_per_theta = observed.shape[1] * width * (width + terms)
         sums = []
@@ -90,45 +99,43 @@ def score_rows(
                 scores = scores_with_gaps(rows, block_gaps, directions)
             else:
                 scores = closed_form(rows)
-            eta_means = filled[..., checked] - dual_basis @ residuals[..., checked]
-            sums.append(Sums.of(weights[:, chunk], scores, eta_means))
+            scores = _unscaled(scores, observations)
+            eta_means = (filled - dual_basis @ residuals) / observations.root_weights
+            if censored is not None:
+                scores = censored.scores(chunk, scores, eta_means, residuals)
+            sums.append(Sums.of(weights[:, chunk], scores, eta_means[..., checked]))
         return reduce(Sums.plus, sums).finished()
 
-    by_block = thread_map(score_block, _even_blocks(len(table.orthonormal)), waiting=8)
-    scores, replicates = zip(*by_block, strict=True)
-    return _unscaled(*_join_blocks(scores, replicates), model, gaps)
+    row_blocks = _row_blocks(len(model.rows), gaps.censored_rows)
+    scores, replicates = zip(*thread_map(score_block, row_blocks, waiting=8), strict=True)
+    return _join_blocks(scores, replicates, np.concatenate(row_blocks), model.checked_rows)
 
 
-def _unscaled(
-    scores: Scores, replicates: Replicates, model: LatentModel, gaps: Gaps
-) -> tuple[Scores, Replicates]:
-    """Turn the results for rows that were scaled by their weights into those for the rows."""
-    if model.rows.weights is None:
-        return scores, replicates
-    roots = model.rows.root_weights[:, None]
-    contrast_counts = model.rows.contrast_counts.copy()
-    contrast_counts[gaps.rows] -= gaps.missing.sum(axis=1)
-    log_jacobians = contrast_counts * model.rows.log_weights / 2
-    unscaled_scores = Scores(
+def _unscaled(scores: Scores, rows: Observations) -> Scores:
+    """Turn the scores of rows that were scaled by their weights into those of the rows."""
+    if rows.weights is None:
+        return scores
+    log_jacobians = rows.contrast_counts * rows.log_weights / 2
+    return Scores(
         mean=scores.mean + log_jacobians,
         variance=scores.variance,
         predictive=scores.predictive + log_jacobians,
         left_out=scores.left_out + log_jacobians,
-        left_out_pairs=scores.left_out_pairs + np.log(roots),
-        left_out_mean=scores.left_out_mean / roots,
-        left_out_covariance=scores.left_out_covariance / roots[..., None] ** 2,
-    )
-    return unscaled_scores, replicates._replace(
-        waic=replicates.waic - 2 * log_jacobians.sum(),
-        left_out=replicates.left_out + log_jacobians,
-        means=replicates.means / roots[model.checked_rows],
+        left_out_pairs=scores.left_out_pairs + rows.log_weights / 2,
+        left_out_mean=scores.left_out_mean / rows.root_weights,
+        left_out_covariance=scores.left_out_covariance / rows.weights,
     )
 
 
-def _even_blocks(row_count: int) -> list[slice]:
-    """Divide the rows into the fewest blocks that are allowed, of nearly equal size."""
-    block_count = math.ceil(row_count / _MOST_ROWS_PER_BLOCK)
-    return blocks(row_count, math.ceil(row_count / block_count))
+def _row_blocks(row_count: int, censored_rows: np.ndarray) -> list[np.ndarray]:
+    """Divide the rows into the fewest blocks that are allowed. Censored rows get their own."""
+    groups = np.delete(np.arange(row_count), censored_rows), censored_rows
+    return [
+        block
+        for group in groups
+        if len(group)
+        for block in np.array_split(group, math.ceil(len(group) / _MOST_ROWS_PER_BLOCK))
+    ]
 
 
 def _with_inactive_coordinates(location: Location, width: int) -> Stencils:
@@ -151,7 +158,7 @@ def _couplings(conditionals: Conditionals) -> np.ndarray:
 
 
 def _lattice_terms(
-    table: EvidenceTable, inverse_at_rows: InverseAtRows, rows: slice
+    table: EvidenceTable, inverse_at_rows: InverseAtRows, rows: np.ndarray
 ) -> _LatticeTerms:
     """Return the rows' terms at each lattice point, and last at λ = 0, where Ω_λ = I."""
     diagonals, products = inverse_at_rows(rows)
@@ -189,15 +196,19 @@ def _precisions(diagonals: np.ndarray, solved: np.ndarray, couplings: np.ndarray
 
 
 def _join_blocks(
-    scores: tuple[Scores, ...], replicates: tuple[Replicates, ...]
+    scores: tuple[Scores, ...],
+    replicates: tuple[Replicates, ...],
+    rows: np.ndarray,
+    checked_rows: np.ndarray,
 ) -> tuple[Scores, Replicates]:
-    """Join the results of the blocks of rows. WAIC is a sum over the blocks."""
-    joined_scores = Scores(*map(np.concatenate, zip(*scores, strict=True)))
+    """Join the results of the blocks, which hold these `rows` in turn. WAIC is their sum."""
+    order, checked_order = np.argsort(rows), np.argsort(rows[checked_rows[rows]])
+    joined_scores = Scores(*(np.concatenate(score)[order] for score in zip(*scores, strict=True)))
     joined_replicates = Replicates(
         waic=np.sum([block.waic for block in replicates], axis=0),
-        left_out=np.hstack([block.left_out for block in replicates]),
-        means=np.hstack([block.means for block in replicates]),
-        left_out_points=np.hstack([block.left_out_points for block in replicates]),
-        reweighting=np.hstack([block.reweighting for block in replicates]),
+        left_out=np.hstack([block.left_out for block in replicates])[:, order],
+        means=np.hstack([block.means for block in replicates])[:, checked_order],
+        left_out_points=np.hstack([block.left_out_points for block in replicates])[order],
+        reweighting=np.hstack([block.reweighting for block in replicates])[order],
     )
     return joined_scores, joined_replicates

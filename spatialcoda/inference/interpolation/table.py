@@ -39,7 +39,7 @@ StructureTheta = tuple[float, ...]
 LatticePoint = tuple[float, ...]
 # This takes a block of n rows to their part of Ω_λ⁻¹'s diagonal (lattice points × n), and to
 # their part of Ω_λ⁻¹O (lattice points × r × n).
-InverseAtRows = Callable[[slice], tuple[np.ndarray, np.ndarray]]
+InverseAtRows = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class NodeMoments(NamedTuple):
@@ -180,7 +180,7 @@ class EvidenceTable:
         means, covariances = node_moments()
         flat_means = means.reshape(len(lattice_points) * len(self.reduced), means.shape[2])
 
-        def at_rows(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        def at_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             projector = model.scaled_projector[rows]
             orthonormal = self.orthonormal[rows]
             smoothed = (projector @ flat_means.T).T.reshape(-1, *orthonormal.T.shape)

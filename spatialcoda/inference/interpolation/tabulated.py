@@ -84,7 +84,7 @@ class Tabulated(Surface):
         location = lookup.location
         inverse_at_rows = self.table.inverse_at_rows(location.lattice_points, lookup.node_moments)
         scores, replicates = score_rows(
-            self.table, self.gaps, conditionals, weights, inverse_at_rows, location, tick
+            self.table, self.gaps, thetas, conditionals, weights, inverse_at_rows, location, tick
         )
 
         mixture_weights = weights[0]

@@ -13,6 +13,9 @@ N(β̄, S). With the residuals taken at β̄,
     −2 log p(y | θ) = N log det 2πΣ + Σ_k log det Ω_k + log det S⁻¹ − log det Π
                       + Σ_k r_kᵀ Ω_k⁻¹ r_k + (β̄ − β₀)ᵀ Π (β̄ − β₀).
 
+If some coefficients must be positive, p(y | θ) gains their chance of that, and β̄ and S become the
+moments given that. The gradient is an expectation over β, and so keeps its form.
+
 With weights, each row of X, Z and A is first multiplied by the root of its weight.
 """
 
@@ -25,6 +28,7 @@ from spatialcoda.inference.contracts import Point, Solver
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.linalg import Cholesky
 from spatialcoda.numerics.calculus import jacobian
+from spatialcoda.numerics.truncation import truncated
 from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.threads import thread_map
 
@@ -108,9 +112,9 @@ class Decoupled(Solver):
 
     def solve(
         self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False
-    ) -> NodeConditional:
+    ) -> "DecoupledSolution":
         """Solve at `theta`. The solution is direct, so `near` and `rough` change nothing."""
-        return _DecoupledSolution(self, theta)
+        return DecoupledSolution(self, theta)
 
 
 class _ResidualRoots(NamedTuple):
@@ -125,7 +129,7 @@ class _ResidualRoots(NamedTuple):
     fields: np.ndarray  # of w_k, for the coordinates that have a field
 
 
-class _DecoupledSolution(NodeConditional):
+class DecoupledSolution(NodeConditional):
     """The exact posterior at one theta.
 
     The coordinates that have a field come first. Coordinate k reads the columns Y_k = [X, Z t_k].
@@ -142,8 +146,8 @@ class _DecoupledSolution(NodeConditional):
         B t_k is ``coefficient_maps[k] @ β``.
     projected, factors, solved
         AᵀY_k for every coordinate; and the factor of P_k and P_k⁻¹AᵀY_k for those with a field.
-    contrasts
-        The residual r_k at β̄ is ``Y_k @ contrasts[k]``.
+    site_precisions
+        The precision that each positive coefficient gains from its bound.
     """
 
     def __init__(self, solver: Decoupled, theta: np.ndarray) -> None:
@@ -169,6 +173,7 @@ class _DecoupledSolution(NodeConditional):
             + np.einsum("ka,kab,kb", self.contrasts, whitened_gram, self.contrasts)
             + deviation @ model.prior_precision @ deviation
         )
+        self._bound_coefficients()
 
     def _find_basis(self, noise_root: np.ndarray) -> None:
         """Find T and λ, by the singular value decomposition of L whitened by the noise."""
@@ -227,8 +232,23 @@ class _DecoupledSolution(NodeConditional):
         )
         self._coefficient_covariance = covariance
         self.coefficients = covariance @ (score + model.prior_precision @ model.prior_mean)
-        self.contrasts = np.column_stack([-maps @ self.coefficients, np.ones(len(maps))])
         return log_determinant
+
+    def _bound_coefficients(self) -> None:
+        """Condition on the coefficients that must be positive."""
+        moments = self.coefficients[None], self._coefficient_covariance[None]
+        cut = truncated(*moments, self.model.positive_coefficients)
+        if not np.isfinite(cut.log_chances[0]):
+            raise np.linalg.LinAlgError("The censored cells have no chance of being so low.")
+        self.coefficients, self._coefficient_covariance = cut.means[0], cut.covariances[0]
+        self.site_precisions = cut.site_precisions[0]
+        self.log_evidence += float(cut.log_chances[0])
+
+    @property
+    def contrasts(self) -> np.ndarray:
+        """The residual r_k at β̄ is ``Y_k @ contrasts[k]``."""
+        maps = self.coefficient_maps
+        return np.column_stack([-maps @ self.coefficients, np.ones(len(maps))])
 
     @property
     def coefficient_mean(self) -> np.ndarray:

@@ -31,6 +31,7 @@ from spatialcoda.runtime.threads import blocks, thread_map
 
 # A row with full leverage has no leave-one-out distribution; this keeps it finite.
 _MOST_LEVERAGE = 1 - 1e-9
+# Near a leverage of −1 the quadratic's E exp ℓ is infinite, and below this its estimate is noisy.
 _LEAST_CONTROLLED_LEVERAGE = -0.25
 # The rows are taken in blocks, whose working arrays have about so many entries.
 _BLOCK_CELLS = 200_000
@@ -94,6 +95,19 @@ def score_new_rows(
 
     scores = _in_blocks(score_block, new_rows, points)
     return scores._replace(predictive=scores.left_out)
+
+
+def score_expanded_rows(
+    likelihood: Likelihood,
+    rows: Observations,
+    psi: np.ndarray,
+    covariance: np.ndarray,
+    expansion: Expansion,
+    seed: int,
+) -> Scores:
+    """Score a few fitted rows, whose expansion was made at the posterior mean of their eta."""
+    points = _points(rows, covariance.shape[1], seed, is_normal=False)
+    return _quadrature_scores(likelihood, rows, psi, expansion.eta, covariance, expansion, points)
 
 
 def _in_blocks(
@@ -169,8 +183,13 @@ def _normal_scores(
     log_density = likelihood.log_density(rows, mean, psi)
     score, curvature = likelihood.derivatives(rows, mean, psi)
     scores = _closed_form(log_density, score, curvature, mean, covariance)
+    return _with_normal_pairs(scores, likelihood, rows, psi)
 
-    # Given the other rows, each coordinate is normal with the variance of η plus the noise's.
+
+def _with_normal_pairs(
+    scores: Scores, likelihood: Likelihood, rows: Observations, psi: np.ndarray
+) -> Scores:
+    """Given the other rows, each coordinate is normal with the variance of η plus the noise's."""
     noise = likelihood.noise(psi) / rows.root_weights[:, None, None] ** 2
     variances = np.diagonal(scores.left_out_covariance + noise, axis1=1, axis2=2)
     squares = (likelihood.coordinates(rows) - scores.left_out_mean) ** 2 / variances
@@ -223,19 +242,23 @@ def _quadrature_scores(
     log_weights = -np.logaddexp(0, quadratic - closed.left_out)
     of_true = _estimated_scores(likelihood.log_density(rows, etas, psi), log_weights)
     of_quadratic = _estimated_scores(quadratic, log_weights)
-    pair_terms = likelihood.pair_log_densities(rows, etas, psi) + log_weights[..., None]
     # A heavy tail's W can be so negative that the quadratic has no log E exp ℓ to lend.
     has_control = leverages.min(axis=1) > _LEAST_CONTROLLED_LEVERAGE
     control = np.where(has_control, closed.predictive - of_quadratic.predictive, 0)
-    return Scores(
+    scores = Scores(
         mean=closed.mean + (of_true.mean - of_quadratic.mean),
         variance=np.maximum(closed.variance + (of_true.variance - of_quadratic.variance), 0),
         predictive=of_true.predictive + control,
         left_out=closed.left_out + (of_true.left_out - of_quadratic.left_out),
-        left_out_pairs=log_sum(pair_terms) - log_sum(log_weights)[:, None],
+        left_out_pairs=np.empty(0),
         left_out_mean=mean + times_rows(to_eta, closed.left_out_mean),
         left_out_covariance=to_eta @ closed.left_out_covariance @ to_eta.mT,
     )
+    # Censoring leaves the coordinates that were seen normal.
+    if likelihood.is_gaussian(rows.without_zeros):
+        return _with_normal_pairs(scores, likelihood, rows, psi)
+    pair_terms = likelihood.pair_log_densities(rows, etas, psi) + log_weights[..., None]
+    return scores._replace(left_out_pairs=log_sum(pair_terms) - log_sum(log_weights)[:, None])
 
 
 def _recentred(
