@@ -36,6 +36,13 @@ class Expansion(NamedTuple):
         return Expansion(self.eta[rows], self.skew[rows], self.score[rows], self.curvature[rows])
 
 
+class Cavities(NamedTuple):
+    """The moments of each row's eta, given the other rows."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+
+
 class Conditional(ABC):
     """The posterior of the latent values at one theta. A subclass sets the three attributes."""
 
@@ -67,6 +74,10 @@ class Conditional(ABC):
 
     def expansion(self) -> Expansion | None:
         """Return the quadratics that stand for the rows' log densities; None for normal rows."""
+        return None
+
+    def cavities(self) -> Cavities | None:
+        """Return the rows' cavities, if the solver has found them."""
         return None
 
     def summand(self, weight: float) -> Summand:

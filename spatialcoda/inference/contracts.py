@@ -37,6 +37,8 @@ class Solver(ABC):
     """A solver finds the latent values for any theta."""
 
     model: LatentModel
+    # Whether its cost grows with the number of nodes.
+    works_on_nodes: bool = True
 
     @property
     @abstractmethod

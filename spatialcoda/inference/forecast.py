@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from spatialcoda.inference import settings
 from spatialcoda.inference.budgets import table_work
-from spatialcoda.inference.latent.dense.solver import DenseLaplace
 from spatialcoda.inference.plan import Plan
 from spatialcoda.inference.settings import Budget
 from spatialcoda.runtime.threads import available_threads
@@ -100,7 +99,7 @@ def _by_solutions(plan: Plan, budget: Budget) -> Forecast:
         search=gradient * (_CLIMB_GRADIENTS + size),
         polish=gradient * (_CLIMB_GRADIENTS + size) / threads,
         integration=gradient * sampled / threads,
-        node_share=0 if isinstance(plan.solver, DenseLaplace) else max(1 - row_share, 0),
+        node_share=max(1 - row_share, 0) if plan.solver.works_on_nodes else 0,
     )
 
 

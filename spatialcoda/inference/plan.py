@@ -23,6 +23,7 @@ from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.inference.latent.dense import solver as dense
 from spatialcoda.inference.latent.gaps import Filled, Gaps
 from spatialcoda.inference.latent.laplace import Laplace
+from spatialcoda.inference.latent.propagation import Propagation
 from spatialcoda.inference.latent.sparse import solver as sparse
 from spatialcoda.inference.latent.surface import SolverSurface
 from spatialcoda.inference.latent.variational import Variational, variational_correction
@@ -168,7 +169,7 @@ def solver_for(model: LatentModel, correction: Correction | None = None) -> Solv
         dense_cost = settings.DENSE_MOMENTS_COST * dense.factor_operations(model)
         is_dense = dense_cost < sparse.factor_operations(model)
         general = dense.DenseLaplace(model) if is_dense else sparse.SparseLaplace(model)
-        return general.corrected(correction)
+        return Propagation(general) if model.likelihood.convolves else general.corrected(correction)
     return Decoupled(model) if model.rows.positive.all() else Filled(model)
 
 

@@ -53,6 +53,24 @@ class RowTerms(NamedTuple):
 RowTermsAt: TypeAlias = Callable[[np.ndarray], RowTerms]
 
 
+class Convolution(NamedTuple):
+    """Each row's log ∫ exp ℓ(η) N(η; m, V) dη, with its gradient and negative Hessian in m."""
+
+    log_density: np.ndarray
+    score: np.ndarray
+    curvature: np.ndarray
+
+
+class ConvolvedScores(NamedTuple):
+    """The moments of ℓ under that integrand; and the log integral, also for each coordinate."""
+
+    mean: np.ndarray  # E ℓ
+    variance: np.ndarray  # Var ℓ
+    predictive: np.ndarray  # log E exp ℓ
+    log_density: np.ndarray
+    pair_log_densities: np.ndarray
+
+
 class FamilyOptions(NamedTuple):
     """The options of a family that decide how the data are read.
 
@@ -98,6 +116,8 @@ class Likelihood(Component, ABC):
     counts: ClassVar[bool] = False
     # Whether `mean_shares` is the mean of new rows. If not, the noise must add to the log-ratios.
     mean_is_expected: ClassVar[bool] = False
+    # Whether it writes `convolved` and `convolved_scores`, and so needs no Laplace approximation.
+    convolves: ClassVar[bool] = False
     normals_per_part: ClassVar[int] = 1
     zero_treatments: ClassVar[tuple[str, ...]] = ("replace", "shrink", "absent", "error")
     parts: tuple[str, ...] = field(default=(), init=False, repr=False)
@@ -267,6 +287,23 @@ class Likelihood(Component, ABC):
     def noise(self, psi: np.ndarray) -> np.ndarray | None:
         """Return the covariance Σ of an observation around `eta`, or None if it is not normal."""
         return None
+
+    def convolved(
+        self, rows: Observations, psi: np.ndarray, mean: np.ndarray, covariance: np.ndarray
+    ) -> Convolution:
+        """Integrate each row's density against a normal for its `eta`, with these moments."""
+        raise TypeError("A likelihood that `convolves` must write `convolved`.")
+
+    def convolved_scores(
+        self,
+        rows: Observations,
+        psi: np.ndarray,
+        mean: np.ndarray,
+        covariance: np.ndarray,
+        points: np.ndarray,
+    ) -> ConvolvedScores:
+        """Score each row given such a normal, with the help of these standard normal points."""
+        raise TypeError("A likelihood that `convolves` must write `convolved_scores`.")
 
     def pair_log_densities(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray

@@ -4,15 +4,15 @@ A row shows m contrasts. Let P be the W of the normal family in `gaussian`, r th
 and a = 1 / (ν + rᵀu), for ν degrees of freedom. With n = ν + m,
 
     ℓ = lnΓ(n/2) − lnΓ(ν/2) − (m/2) log(ν/2) − ½ log|2π CΣCᵀ| + (n/2) log νa,
-    ∂ℓ/∂η = n a u,    W = n a (P − 2a uuᵀ),
-    skew = n a² [(tr VP − 4a uᵀVu) u + 2 PVu].
+    ∂ℓ/∂η = n a u,    W = n a (P − 2a uuᵀ).
 
-A far row has a small a, and so pulls little. Along u its W is then negative.
+A far row has a small a, and so pulls little. Along u its W is then negative, which Laplace's
+approximation serves badly. So `scale_mixture` integrates ℓ, for expectation propagation.
 """
 
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 from scipy import special
@@ -21,10 +21,12 @@ from spatialcoda.components.priors import DEFAULT_SD, DegreesOfFreedom, PCSd, Pr
 from spatialcoda.data.limits import DetectionLimits
 from spatialcoda.data.observations import Observations
 from spatialcoda.formula.terms import Terms
-from spatialcoda.likelihoods.base import Likelihood, RowTerms, RowTermsAt
+from spatialcoda.likelihoods.base import Convolution, ConvolvedScores, Likelihood
 from spatialcoda.likelihoods.gaussian import residuals_of, times_precision
 from spatialcoda.likelihoods.lndm import LNDM
+from spatialcoda.likelihoods.scale_mixture import WhitenedRows, log_t_constant
 from spatialcoda.numerics.batches import times_rows
+from spatialcoda.numerics.points import symmetric_power
 from spatialcoda.runtime.errors import DataError
 
 _DF_PRIOR = DegreesOfFreedom()
@@ -43,17 +45,18 @@ class LogisticT(Likelihood):
         As for `LNDM`.
     df : float, optional
         The degrees of freedom, above 2. Default: estimated, as the hyperparameter `df`.
-    zeros, sd, detection_limits, presence
-        As for `LNDM`, but zeros cannot be censored. `sigma2` and `gamma` are the t's scales: its
-        variances are df / (df − 2) times those.
+    zeros, sd, detection_limits
+        As for `LNDM`, but zeros can be neither censored nor absent. `sigma2` and `gamma` are the
+        t's scales: its variances are df / (df − 2) times those.
     """
 
+    convolves: ClassVar[bool] = True
+    zero_treatments: ClassVar[tuple[str, ...]] = ("replace", "shrink", "error")
     reference: str | None = None
     df: float | None = None
-    zeros: Literal["replace", "shrink", "absent", "error"] = "replace"
+    zeros: Literal["replace", "shrink", "error"] = "replace"
     sd: PCSd = DEFAULT_SD
     detection_limits: DetectionLimits | None = None
-    presence: str | None = None
     _normal: LNDM = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -81,49 +84,56 @@ class LogisticT(Likelihood):
         df, precision, constants = self._given(rows, psi)
         residuals = residuals_of(rows, eta)
         squares = np.einsum("...p,...p", residuals, times_precision(precision, residuals))
+        constants = constants + log_t_constant(df, rows.contrast_counts)
         return constants - (df + rows.contrast_counts) / 2 * np.log1p(squares / df)
 
     def derivatives(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        return self.terms_given(rows, psi)(eta)[1:]
-
-    def terms_given(self, rows: Observations, psi: np.ndarray) -> RowTermsAt:
-        df, precision, constants = self._given(rows, psi)
-        coordinates, constant = residuals_of(rows, 0), constants.sum()
-        n = df + rows.contrast_counts
-
-        def terms_at(eta: np.ndarray) -> RowTerms:
-            residuals = coordinates - eta
-            u = times_precision(precision, residuals)
-            squares = np.einsum("np,np->n", residuals, u)
-            a = 1 / (df + squares)
-            gradient = (n * a)[:, None] * u
-            curvature = (n * a)[:, None, None] * precision
-            curvature -= (2 * a[:, None] * gradient)[:, :, None] * u[:, None]
-            return RowTerms(constant - n @ np.log1p(squares / df) / 2, gradient, curvature)
-
-        return terms_at
-
-    def skew(
-        self, rows: Observations, eta: np.ndarray, psi: np.ndarray, covariance: np.ndarray
-    ) -> np.ndarray:
         df, precision, _ = self._given(rows, psi)
         residuals = residuals_of(rows, eta)
         u = times_precision(precision, residuals)
-        a = 1 / (df + (residuals * u).sum(axis=1))
-        v_u = times_rows(covariance, u)
-        along_u = (covariance * precision).sum(axis=(1, 2)) - 4 * a * (u * v_u).sum(axis=1)
-        direction = along_u[:, None] * u + 2 * times_precision(precision, v_u)
-        return ((df + rows.contrast_counts) * a**2)[:, None] * direction
+        a = 1 / (df + (residuals * u).sum(axis=1, keepdims=True))
+        n_a = (df + rows.contrast_counts[:, None]) * a
+        return n_a * u, n_a[..., None] * (precision - 2 * (a * u)[..., None] * u[:, None])
 
-    def pair_log_densities(
-        self, rows: Observations, eta: np.ndarray, psi: np.ndarray
-    ) -> np.ndarray:
-        scales, df = self._split(psi)
-        variances = np.diagonal(self._normal.noise(scales)) / rows.root_weights[:, None] ** 2
-        constants = _log_t_constant(df, 1) - np.log(2 * np.pi * variances) / 2
-        return constants - (df + 1) / 2 * np.log1p(residuals_of(rows, eta) ** 2 / variances / df)
+    def convolved(
+        self, rows: Observations, psi: np.ndarray, mean: np.ndarray, covariance: np.ndarray
+    ) -> Convolution:
+        df, precision, constants = self._given(rows, psi)
+        whitened, axes = _whitened(rows, precision, mean, covariance)
+        integrals = whitened.integrals(df)
+        return Convolution(
+            log_density=constants + integrals.log_density,
+            score=times_rows(axes, integrals.score),
+            curvature=axes @ integrals.curvature @ axes.mT,
+        )
+
+    def convolved_scores(
+        self,
+        rows: Observations,
+        psi: np.ndarray,
+        mean: np.ndarray,
+        covariance: np.ndarray,
+        points: np.ndarray,
+    ) -> ConvolvedScores:
+        df, precision, constants = self._given(rows, psi)
+        whitened, _ = _whitened(rows, precision, mean, covariance)
+        integrals = whitened.integrals(df, points)
+        # Each coordinate alone is a t too.
+        scales, _ = self._split(psi)
+        noise = np.diagonal(self._normal.noise(scales)) / rows.root_weights[:, None] ** 2
+        residuals = (residuals_of(rows, mean) / np.sqrt(noise)).reshape(-1, 1)
+        variances = (np.diagonal(covariance, axis1=1, axis2=2) / noise).reshape(-1, 1)
+        pairs = WhitenedRows(residuals, variances, np.ones(noise.size)).integrals(df)
+        return ConvolvedScores(
+            mean=constants + integrals.mean,
+            variance=integrals.variance.clip(0),
+            predictive=constants + whitened.log_integral_of_square(df) - integrals.log_density,
+            log_density=constants + integrals.log_density,
+            pair_log_densities=pairs.log_density.reshape(noise.shape)
+            - np.log(2 * np.pi * noise) / 2,
+        )
 
     def observe(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray, normals: np.ndarray
@@ -139,14 +149,17 @@ class LogisticT(Likelihood):
         return scales, min(float(df), _LARGEST_DF)
 
     def _given(self, rows: Observations, psi: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """Return ν, P, and each row's terms of ℓ that do not depend on η."""
+        """Return ν, P, and the log of each row's normal density at its centre."""
         scales, df = self._split(psi)
-        precision, normal_constants = self._normal.precision_and_constant(rows, scales)
-        constants = _log_t_constant(df, np.arange(len(self.parts)))[rows.contrast_counts]
-        return df, precision, normal_constants + constants
+        return df, *self._normal.precision_and_constant(rows, scales)
 
 
-def _log_t_constant(df: float, dimensions: np.ndarray | int) -> np.ndarray:
-    """Return the log of a t's density at its centre, less that of the normal with its scale."""
-    log_ratio = special.gammaln((df + dimensions) / 2) - special.gammaln(df / 2)
-    return log_ratio - dimensions * np.log(df / 2) / 2
+def _whitened(
+    rows: Observations, precision: np.ndarray, mean: np.ndarray, covariance: np.ndarray
+) -> tuple[WhitenedRows, np.ndarray]:
+    """Return the rows along the axes that make P and η's covariance diagonal, and those axes."""
+    root = symmetric_power(precision, 0.5)
+    variances, rotations = np.linalg.eigh(root @ covariance @ root)
+    axes = root @ rotations
+    residuals = times_rows(axes.mT, residuals_of(rows, mean))
+    return WhitenedRows(residuals, variances.clip(0), rows.contrast_counts), axes

@@ -44,11 +44,11 @@ def one_intercept_for_unlike_parts(fitted: FittedModel) -> list[str]:
 
 
 def heavy_tails(fitted: FittedModel) -> list[str]:
-    """Test the kurtosis of a normal family's left-out residuals."""
+    """Test the kurtosis of a normal family's left-out residuals, if the t could take its place."""
     from scipy import stats
 
     family = fitted.likelihood.given_presence
-    if family.noise(fitted.psi) is None or family.options.zeros == "censor":
+    if family.noise(fitted.psi) is None or family.options.zeros in ("censor", "absent"):
         return []
     scores = residuals(fitted, "quantile", np.random.default_rng(0))
     heavy = {}

@@ -7,7 +7,10 @@ from scipy import stats
 from support import FORMULA, PARTS, coarse_field, expects, simulate, with_parts
 
 import spatialcoda as sc
-from spatialcoda.likelihoods import Likelihood
+from spatialcoda.inference.hyper.start import starting_points
+from spatialcoda.inference.mixture.scores import score_fitted_rows
+from spatialcoda.inference.plan import solver_for
+from spatialcoda.numerics.points import normal_points
 from spatialcoda.runtime.threads import single_threaded_blas
 
 PSI = np.log([0.4, 0.3, 0.5, 3])
@@ -36,7 +39,10 @@ def test_the_density_is_scipys_and_a_gap_drops_out(model):
     ]
     pairs = stats.t(5, scale=np.sqrt(np.diag(SCALE) / rows.weights[:, None])).logpdf(residuals)
     np.testing.assert_allclose(family.log_density(rows, eta, PSI), [pairs[0, 1], *exact[1:]])
-    np.testing.assert_allclose(family.pair_log_densities(rows, eta, PSI)[1:], pairs[1:])
+    # Where eta is known, the integral is the density itself. Its quadrature has six digits.
+    known = family.convolved_scores(rows, PSI, eta, np.zeros((12, 2, 2)), normal_points(4, 2))
+    np.testing.assert_allclose(known.log_density, family.log_density(rows, eta, PSI), atol=1e-6)
+    np.testing.assert_allclose(known.pair_log_densities[1:], pairs[1:], atol=1e-6)
 
 
 def test_the_derivatives_are_those_of_the_density(model):
@@ -51,9 +57,47 @@ def test_the_derivatives_are_those_of_the_density(model):
         )
         np.testing.assert_allclose(gradient[:, k], rise / 2e-6, atol=1e-6)
         np.testing.assert_allclose(curvature[:, k], bend / 2e-6, atol=1e-6)
-    covariance = np.broadcast_to(SCALE, curvature.shape)
-    by_differences = Likelihood.skew(family, rows, eta, PSI, covariance)
-    np.testing.assert_allclose(family.skew(rows, eta, PSI, covariance), by_differences, atol=1e-4)
+
+
+@pytest.mark.parametrize("df_excess, offset", [(0.1, 0), (3, 4), (1e5, 1)])
+def test_the_integral_over_eta_against_a_fine_grid(model, df_excess, offset):
+    family, rows, psi = model.family, model.latent.rows, np.append(PSI[:3], np.log(df_excess))
+    mean, covariance = np.full((12, 2), offset), np.array([[0.5, 0.2], [0.2, 0.3]])
+    grid = np.mgrid[-6:6:0.04, -6:6:0.04].reshape(2, -1).T
+    log_densities = family.log_density(rows, mean + grid[:, None], psi)
+    masses = np.exp(log_densities).T * stats.multivariate_normal(cov=covariance).pdf(grid) * 0.04**2
+    totals, weights = masses.sum(axis=1), masses / masses.sum(axis=1, keepdims=True)
+    shifts = weights @ grid
+    variances = weights @ grid**2 - shifts**2
+
+    arguments = rows, psi, mean, np.broadcast_to(covariance, (12, 2, 2))
+    log_density, score, curvature = family.convolved(*arguments)
+    np.testing.assert_allclose(log_density, np.log(totals), atol=1e-6)
+    np.testing.assert_allclose(score @ covariance, shifts, atol=1e-6)
+    ours = np.diagonal(covariance - covariance @ curvature @ covariance, 0, 1, 2)
+    np.testing.assert_allclose(ours, variances, atol=1e-6)
+
+    # These two take 256 points, which give two or three digits.
+    scores = family.convolved_scores(*arguments, normal_points(256, 2))
+    expected = (weights * log_densities.T).sum(axis=1)
+    np.testing.assert_allclose(scores.mean, expected, atol=0.01)
+    squares = (weights * log_densities.T**2).sum(axis=1)
+    np.testing.assert_allclose(scores.variance, squares - expected**2, rtol=0.1)
+    predictive = np.log((weights * np.exp(log_densities.T)).sum(axis=1))
+    np.testing.assert_allclose(scores.predictive, predictive, atol=1e-6)
+
+
+@expects("missing")
+def test_the_evidence_has_its_own_gradient():
+    data = heavy(60)
+    data.loc[0, "a"] = np.nan
+    effects = [sc.Correlated(coarse_field()), sc.Shared(sc.IID("group"))]
+    solver = solver_for(sc.Model(FORMULA, data, family="logistic-t", effects=effects).latent)
+    theta = starting_points(solver.model)[0]
+    solution, steps = solver.solve(theta), 1e-3 * np.eye(len(theta))
+    rises = [solver.solve(theta + h).value - solver.solve(theta - h, solution).value for h in steps]
+    # That is the error of the differences.
+    np.testing.assert_allclose(solution.gradient, np.array(rises) / 2e-3, atol=1e-3)
 
 
 def test_new_rows_are_t(model):
@@ -72,21 +116,35 @@ def test_check_suggests_it_for_heavy_tails_alone():
 
 
 def test_options_that_it_cannot_take_are_refused():
-    for options in ({"df": 2}, {"df": "4"}, {"zeros": "censor"}):
+    for options in ({"df": 2}, {"df": "4"}, {"zeros": "censor"}, {"zeros": "absent"}):
         with pytest.raises(sc.DataError):
             sc.LogisticT(**options)
 
 
 @pytest.mark.slow
-@expects("Replaced")
 def test_against_a_markov_chain():
-    fit = sc.Model.of_type(
-        "VIII", FORMULA, heavy(80), field=coarse_field(), family="logistic-t"
-    ).fit()
+    """The field follows these few rows closely, so it is in doubt which of them are outliers."""
+    sites = sc.datasets.load_meuse().sites.sample(50, random_state=2)
+    field = sc.Matern(sc.build_mesh(sites, max_edge=250))
+    formula = "cadmium + copper + lead + zinc ~ dist"
+    fit = sc.Model.of_type("VIII", formula, sites, field=field, family="logistic-t").fit()
     with single_threaded_blas():
-        means, sds, *_, dfs = chain(fit, 4000)
+        means, sds, eta_means, eta_sds, dfs = chain(fit, 8000)
+    errors = (fit.predict(scale="alr").filter(like="_mean").to_numpy() - eta_means) / eta_sds
+    assert np.sqrt((errors**2).mean()) < 0.05
     # These are the accuracies that the manual promises. The chain's own errors are a third of them.
     np.testing.assert_allclose((fit.coefficients["mean"] - means) / sds, 0, atol=0.1)
     np.testing.assert_allclose(fit.coefficients["sd"], sds, rtol=0.1)
     assert 0.35 < np.mean(dfs < fit.hyperparameters.loc["df", "median"]) < 0.65
-    assert abs(fit.criteria["waic"] / 160 - fit.criteria["lcpo_joint"]) < 0.02
+
+
+def test_a_rows_left_out_score_is_that_of_a_refit():
+    data, family = heavy(60), sc.LogisticT("c", df=4)
+    model = sc.Model.of_type("VIII", FORMULA, data, field=coarse_field(), family=family).latent
+    theta = starting_points(model)[0]
+    whole = solver_for(model).solve(theta)
+    left_out = score_fitted_rows(whole).left_out
+    for row in (left_out.argmin(), 0, 1):
+        rest = solver_for(model.take(np.arange(60) != row)).solve(theta)
+        # A cavity holds the other rows' sites fixed, which a refit would move a little.
+        assert left_out[row] == pytest.approx(whole.log_evidence - rest.log_evidence, abs=0.05)

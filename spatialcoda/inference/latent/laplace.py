@@ -81,6 +81,10 @@ class Laplace(Solver, Copyable):
         """Return a copy that adds this correction to the rows' terms."""
         return self._with(correction=correction)
 
+    def for_normal_terms(self) -> Self:
+        """Return a copy whose `solve_with` will be given only quadratics."""
+        return self._with(exact=True)
+
     def solve(
         self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False
     ) -> "LaplaceSolution":
@@ -158,7 +162,7 @@ class LaplaceSolution(Conditional, Generic[SomeJoint, SomeSystem]):
         """V for each row."""
 
     @abstractmethod
-    def _gradient_by_effects(self, eta_step: np.ndarray) -> np.ndarray:
+    def gradient_by_effects(self, eta_step: np.ndarray) -> np.ndarray:
         """Return the evidence's derivatives by all of theta but ψ, given Jδ."""
 
     @cached_property
@@ -200,7 +204,7 @@ class LaplaceSolution(Conditional, Generic[SomeJoint, SomeSystem]):
         )
         if self.solver.correction is not None:
             by_psi = by_psi + self.solver.correction.psi_gradient(psi)
-        gradient = self._gradient_by_effects(eta_step)
+        gradient = self.gradient_by_effects(eta_step)
         gradient[model.psi] = by_psi
         return gradient
 
@@ -218,6 +222,8 @@ class LaplaceSolution(Conditional, Generic[SomeJoint, SomeSystem]):
         """The skew s, less what the correction already holds."""
         model, correction = self.model, self.solver.correction
         eta = self.point.eta
+        if self.solver.exact:
+            return np.zeros_like(eta)
         skew = model.likelihood.skew(model.rows, eta, self.joint.psi, self.row_covariance)
         if correction is None:
             return skew

@@ -31,8 +31,6 @@ from spatialcoda.runtime.threads import blocks, thread_map
 
 # A row with full leverage has no leave-one-out distribution; this keeps it finite.
 _MOST_LEVERAGE = 1 - 1e-9
-# Near a leverage of −1 the quadratic's E exp ℓ is infinite, and below this its estimate is noisy.
-_LEAST_CONTROLLED_LEVERAGE = -0.25
 # The rows are taken in blocks, whose working arrays have about so many entries.
 _BLOCK_CELLS = 200_000
 # The values of theta take turns with so many sets of quadrature points.
@@ -57,6 +55,8 @@ def score_fitted_rows(solution: Conditional, seed: int = 0) -> Scores:
     """
     model = solution.model
     psi = solution.theta[model.psi]
+    if (cavities := solution.cavities()) is not None:
+        return _convolved_scores(model.likelihood, model.rows, psi, *cavities, seed)
     expansion = solution.expansion()
     points = _points(model.rows, model.selection.shape[1], seed, is_normal=expansion is None)
 
@@ -83,6 +83,9 @@ def score_new_rows(
 
     Their `predictive` and their `left_out` are then the same.
     """
+    if likelihood.convolves:
+        scores = _convolved_scores(likelihood, new_rows, psi, means, covariances, seed)
+        return scores._replace(predictive=scores.left_out)
     is_normal = likelihood.is_gaussian(new_rows)
     points = _points(new_rows, means.shape[1], seed, is_normal=is_normal)
 
@@ -108,6 +111,20 @@ def score_expanded_rows(
     """Score a few fitted rows, whose expansion was made at the posterior mean of their eta."""
     points = _points(rows, covariance.shape[1], seed, is_normal=False)
     return _quadrature_scores(likelihood, rows, psi, expansion.eta, covariance, expansion, points)
+
+
+def _convolved_scores(
+    likelihood: Likelihood,
+    rows: Observations,
+    psi: np.ndarray,
+    mean: np.ndarray,
+    covariance: np.ndarray,
+    seed: int,
+) -> Scores:
+    """Let the family score its rows, given the moments of their eta without them."""
+    points = _points(rows, mean.shape[1], seed, is_normal=False)
+    scores = likelihood.convolved_scores(rows, psi, mean, covariance, points)
+    return Scores(*scores, left_out_mean=mean, left_out_covariance=covariance)
 
 
 def _in_blocks(
@@ -242,13 +259,10 @@ def _quadrature_scores(
     log_weights = -np.logaddexp(0, quadratic - closed.left_out)
     of_true = _estimated_scores(likelihood.log_density(rows, etas, psi), log_weights)
     of_quadratic = _estimated_scores(quadratic, log_weights)
-    # A heavy tail's W can be so negative that the quadratic has no log E exp ℓ to lend.
-    has_control = leverages.min(axis=1) > _LEAST_CONTROLLED_LEVERAGE
-    control = np.where(has_control, closed.predictive - of_quadratic.predictive, 0)
     scores = Scores(
         mean=closed.mean + (of_true.mean - of_quadratic.mean),
         variance=np.maximum(closed.variance + (of_true.variance - of_quadratic.variance), 0),
-        predictive=of_true.predictive + control,
+        predictive=closed.predictive + (of_true.predictive - of_quadratic.predictive),
         left_out=closed.left_out + (of_true.left_out - of_quadratic.left_out),
         left_out_pairs=np.empty(0),
         left_out_mean=mean + times_rows(to_eta, closed.left_out_mean),

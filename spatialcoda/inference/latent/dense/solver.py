@@ -49,6 +49,8 @@ def factor_operations(model: LatentModel) -> float:
 class DenseLaplace(Laplace):
     """The solver for few rows, whose cost hardly depends on the number of nodes."""
 
+    works_on_nodes = False
+
     def __init__(self, model: LatentModel) -> None:
         super().__init__(model, factor_operations(model))
         self.runs = Runs(model)
@@ -98,7 +100,7 @@ class _DenseSolution(LaplaceSolution[DenseJoint, DenseSystem]):
             )
         return x[: len(model.prior_mean)], nodes
 
-    def _gradient_by_effects(self, eta_step: np.ndarray) -> np.ndarray:
+    def gradient_by_effects(self, eta_step: np.ndarray) -> np.ndarray:
         joint, point, runs = self.joint, self.point, self.joint.runs
         pulls = point.score - self._skew - times_rows(point.curvature, eta_step)
         by_directions = pulls.T @ joint.amounts(self.mode.x)

@@ -123,7 +123,7 @@ class _SparseSolution(LaplaceSolution[SparseJoint, SparseSystem], NodeConditiona
         slopes = slopes.reshape(row_count, width, coefficient_count)
         return from_fields.reshape(-1, width, width) + slopes @ slopes.mT
 
-    def _gradient_by_effects(self, eta_step: np.ndarray) -> np.ndarray:
+    def gradient_by_effects(self, eta_step: np.ndarray) -> np.ndarray:
         model = self.model
         coefficient_root = np.linalg.cholesky(self.coefficient_covariance)
         roots = _CovarianceRoots(coefficient_root, self.system.solved_cross @ coefficient_root)
