@@ -43,8 +43,7 @@ def checked_shapes(polygons: ShapesLike, name: str = "boundary") -> np.ndarray:
             f"The {name} holds no polygon, only points or lines. Close an outline with "
             "polygonize(), or give a line its width with buffer()."
         )
-    if not np.isfinite(shapely.get_coordinates(shapes)).all():
-        raise MeshError(f"The {name} has missing or infinite coordinates.")
+    _check_finite(shapes, name)
     return shapes
 
 
@@ -72,6 +71,7 @@ def in_crs(
 ) -> np.ndarray:
     """Return each shape, valid and in the target CRS. Without one of the CRS, the other serves."""
     source, target = source or target, target or source
+    _check_finite(shapes, "table of polygons")
     shapes = _read(shapes, source, target, near).copy()
     # A valid collection's members may overlap, and their common ground must count once.
     collections = shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION
@@ -103,6 +103,11 @@ def region(
     # Pieces that meet at the date line are joined while their edges still coincide.
     union = np.array([shapely.union_all(pieces[is_polygonal(pieces)])])
     return _transformed(union, source, target, near)[0]
+
+
+def _check_finite(shapes: np.ndarray, name: str) -> None:
+    if not np.isfinite(shapely.get_coordinates(shapes)).all():
+        raise MeshError(f"The {name} has missing or infinite coordinates.")
 
 
 def _read(

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import shapely
+from pyproj import CRS
 from scipy import sparse
 
 from meshes import longitudes
@@ -25,7 +26,7 @@ from spatialcoda.prediction import summaries
 from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.prediction.points import check_result_size, units_of
 from spatialcoda.prediction.request import Request
-from spatialcoda.prediction.tiles import tiles_of
+from spatialcoda.prediction.tiles import tiles_about
 from spatialcoda.runtime.errors import DataError, check_choice, warn
 from spatialcoda.runtime.hints import Polygons, TableLike
 
@@ -131,10 +132,22 @@ def _tile_points(fitted: FittedModel, areas: Table) -> tuple[Table, _Membership]
     if in_degrees(areas.crs):
         xy = longitudes.wrapped_points(xy)
     side = extent(xy) / _TILES_ACROSS_SITES if len(xy) else np.inf
-    tiles = tiles_of(in_crs(np.asarray(areas.shapes), areas.crs, areas.crs, xy), side)
+    shapes = in_crs(np.asarray(areas.shapes), areas.crs, areas.crs, xy)
+    tiles = tiles_about(shapes, side, _box_of_meshes(fitted, areas.crs, xy))
     tile_xy = longitudes.wrapped_points(tiles.xy, 0) if in_degrees(areas.crs) else tiles.xy
     points = Table(areas.frame.iloc[tiles.polygon], tile_xy, areas.crs)
     return points, _Membership(tiles.polygon, np.arange(len(points)), tiles.area)
+
+
+def _box_of_meshes(fitted: FittedModel, crs: CRS | None, sites: np.ndarray) -> shapely.Geometry:
+    """Return a box that holds the flat meshes. Without any, it is empty."""
+    meshes = [mesh for effect in fitted.latent.effects for mesh in effect.structure.meshes()]
+    vertices = [reproject(mesh.vertices, mesh.crs, crs) for mesh in meshes if not mesh.spherical]
+    xy = np.vstack([np.empty((0, 2)), *vertices])
+    xy = xy[np.isfinite(xy).all(axis=1)]
+    if in_degrees(crs) and len(xy):
+        xy = longitudes.wrapped_points(xy, longitudes.centre_of(sites[:, 0]))
+    return shapely.multipoints(xy).envelope if len(xy) else shapely.Polygon()
 
 
 def _point_weights(points: Table, column: str | None) -> np.ndarray:

@@ -26,7 +26,17 @@ class Tiles(NamedTuple):
     area: np.ndarray
 
 
-def tiles_of(shapes: np.ndarray, side: float) -> Tiles:
+def tiles_about(shapes: np.ndarray, side: float, focus: shapely.Geometry) -> Tiles:
+    """Cut shapes into tiles. What a polygon has within `focus` gets as many as if it were all."""
+    has_both = (shapely.area(shapely.intersection(shapes, focus)) > 0) & ~focus.covers(shapes)
+    crossing = np.flatnonzero(has_both)
+    within = shapes.copy()
+    within[crossing] = shapely.intersection(shapes[crossing], focus)
+    tiles = _tiles_of(np.append(within, shapely.difference(shapes[crossing], focus)), side)
+    return tiles._replace(polygon=np.append(np.arange(len(shapes)), crossing)[tiles.polygon])
+
+
+def _tiles_of(shapes: np.ndarray, side: float) -> Tiles:
     """Cut valid shapes into tiles of about this side. A point or a line gets one, of area 1."""
     pieces, polygon = _polygons_in(shapes, np.arange(len(shapes)))
     areas = np.nan_to_num(shapely.area(shapes))

@@ -207,3 +207,23 @@ def test_tiles_count_by_their_ground_in_any_crs():
     ]
     # All have the same draws, so only their tiles differ. By map area, Mercator's is off by 0.1.
     assert np.ptp(means) < 0.002
+
+
+@pytest.mark.parametrize("crs", [28992, 4326])
+@expects("partly outside the mesh", "Reprojected")
+def test_a_polygon_far_larger_than_the_mesh_gets_the_meshs_mean(crs):
+    sites = sc.datasets.load_meuse().sites
+    field = sc.Matern(sc.build_mesh(sites, max_edge=400))
+    fit = sc.Model.of_type("VIII", "cadmium + lead + zinc ~ 1", sites, field=field)
+    fit = fit.fit(integration="mode")
+    discs = geopandas.GeoSeries(2 * [shapely.Point(180_000, 331_500)], crs=28992)
+    x, y = np.mgrid[174_000:186_000:100, 325_000:338_000:100].reshape(2, -1)
+    with pytest.warns(sc.SpatialCodaWarning, match="outside"):
+        exact = fit.predict({"x": x, "y": y})["lead_mean"].mean()
+    means = fit.predict_areas(discs.buffer([10e3, 300e3]).to_crs(crs), draws=500)["lead_mean"]
+    # The draws leave an error of about 0.0005.
+    np.testing.assert_allclose(means, exact, atol=0.002)
+
+    endless = shapely.Polygon([(180_000, 331_000), (np.inf, 331_000), (180_000, 332_000)])
+    with pytest.raises(ValueError, match="infinite"), np.errstate(invalid="ignore"):
+        fit.predict_areas(geopandas.GeoSeries([endless], crs=28992))
