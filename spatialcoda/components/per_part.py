@@ -31,7 +31,9 @@ class PerPart(Sharing):
     _references: tuple[str, ...] = field(default=(), init=False, repr=False)
 
     def bind(self, structure: Structure, target: Target) -> Self:
-        references = (target.reference,) if target.ratios else ()
+        # With two parts only the sum of the variances is identified, so their ratio has one sd.
+        has_reference = target.ratios and target.residuals.shape[1] > 1
+        references = (target.reference,) if has_reference else ()
         return super().bind(structure, target)._with(_references=references)
 
     def priors(self) -> dict[str, Prior]:

@@ -104,3 +104,13 @@ def test_many_zeros_get_advice_and_the_prior_no_blame(zeros, advised):
     for text in (fit.model.notes[0], " ".join(fit.check())):
         assert ("60% of 'a'" in text and "'censor'" in text and "'absent'" in text) == advised
     assert ("prior" in " ".join(fit.check())) != advised
+
+
+def test_two_parts_have_one_sd():
+    data = simulate()
+    ours, replicated = (
+        sc.Model("a + b ~ u", data, effects=sharing(sc.IID("group"))).fit()
+        for sharing in (sc.PerPart, sc.Replicated)
+    )
+    assert ours.converged
+    np.testing.assert_allclose(ours.hyperparameters, replicated.hyperparameters, rtol=1e-3)
