@@ -27,13 +27,13 @@ def check_whole(whole: object) -> None:
 
 
 def wholes_of(table: Table, whole: Whole) -> np.ndarray:
-    """Return each row's whole, with NaN where it is missing."""
+    """Return each row's whole, with NaN where it is missing. A place may hold none at all."""
     if not isinstance(whole, str):
         return np.full(len(table), float(whole))
     wholes = table.numbers(whole)
-    if (wholes <= 0).any():
+    if (wholes < 0).any():
         raise DataError(
-            f"The whole {whole!r} is not positive in {table.name_rows(wholes <= 0)}. Correct or "
+            f"The whole {whole!r} is negative in {table.name_rows(wholes < 0)}. Correct or "
             "drop those rows."
         )
     return wholes
@@ -46,6 +46,11 @@ def with_rest(
     if REST in parts:
         raise DataError(f"With whole=, the part {REST!r} is added. Rename yours, or leave it out.")
     wholes = wholes_of(table, whole)
+    if (wholes == 0).any():
+        raise DataError(
+            f"The whole {whole!r} is zero in {table.name_rows(wholes == 0)}, so there are no "
+            "shares to fit. Drop those rows."
+        )
     rest = wholes - np.nansum(amounts, axis=1)
     rest[np.abs(rest) < _ROUNDING * wholes] = 0
     if (rest < 0).any():

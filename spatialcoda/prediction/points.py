@@ -238,7 +238,7 @@ class _Summariser:
     def _chances_among(self, draws: np.ndarray, units: np.ndarray) -> Columns:
         parts = self.likelihood.parts
         columns = {
-            f"{part}_prob_above": (draws[:, parts.index(part)] > threshold / units).mean(axis=-1)
+            f"{part}_prob_above": (units * draws[:, parts.index(part)] > threshold).mean(axis=-1)
             for part, threshold in self.request.above.items()
         }
         if self.request.largest:

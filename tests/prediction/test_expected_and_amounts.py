@@ -164,3 +164,16 @@ def test_mistakes_about_the_whole(fit):
     for message, mistake in mistakes.items():
         with pytest.raises(sc.DataError, match=message):
             mistake()
+
+
+def test_a_place_whose_whole_is_zero_has_shares_and_no_amounts():
+    data = in_ppm()
+    fit = sc.Model("As + Zn ~ u", data, whole="mass").fit()
+    grid = data[:2].assign(u=0.0, mass=[0, 1e6])
+    shares = fit.predict(grid)["As_mean"]
+    assert shares[0] == shares[1]
+    amounts = fit.predict(grid, scale="amount", above={"As": 1})
+    assert amounts["As_mean"].tolist() == [0, 1e6 * shares[1]]
+    assert amounts["As_prob_above"].tolist() == [0, 1]
+    with pytest.raises(sc.DataError, match="'mass' is zero in row 0"):
+        sc.Model("As + Zn ~ u", data.assign(mass=data.mass * (data.index > 0)), whole="mass")
