@@ -220,11 +220,13 @@ class Survey:
         if complaint:
             raise DataError(f"{complaint} Recode or drop those rows.")
 
-    def blank_rows(self, table: Table) -> Observations:
-        """Return new rows as a likelihood needs them for prediction, each with the median total."""
-        total = np.round(np.median(self.observations.filled.sum(axis=1)))
+    def blank_rows(self, table: Table, totals: np.ndarray | None = None) -> Observations:
+        """Return new rows as a likelihood needs them. One without a total gets the median."""
+        median = np.median(self.observations.filled.sum(axis=1))
         values = np.zeros((len(table), len(self.parts)))
-        values[:, -1] = total
+        values[:, -1] = np.round(
+            median if totals is None else np.where(totals >= 1, totals, median)
+        )
         limits = np.full_like(values, np.nan)
         return Observations(values, limits, self.precision.matrix(table), self._weights_of(table))
 

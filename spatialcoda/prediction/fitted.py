@@ -231,7 +231,11 @@ class FittedModel:
     def rows(self, table: Table) -> RowArrays:
         """Turn a table that has passed `admit` into arrays."""
         covariates = self.survey.design.matrix(table)
-        observations = self.survey.blank_rows(table)
+        whole = self.survey.whole
+        is_absent = isinstance(whole, str) and not table.has(whole)
+        wholes = None if whole is None or is_absent else wholes_of(table, whole)
+        # Counts sum to their whole, which so decides a new row's sampling noise.
+        observations = self.survey.blank_rows(table, wholes if self.likelihood.counts else None)
         projections = [self._projection(effect, table) for effect in self.latent.effects]
 
         valid = np.isfinite(covariates).all(axis=1)
@@ -239,9 +243,6 @@ class FittedModel:
         for projection in projections:
             valid &= projection.valid
         observations = replace(observations, covariates=np.nan_to_num(observations.covariates))
-        whole = self.survey.whole
-        is_absent = isinstance(whole, str) and not table.has(whole)
-        wholes = None if whole is None or is_absent else wholes_of(table, whole)
         return RowArrays(np.nan_to_num(covariates), projections, observations, valid, wholes)
 
     def effect_rows(self, table: Table, number: int) -> RowArrays:

@@ -177,3 +177,15 @@ def test_a_place_whose_whole_is_zero_has_shares_and_no_amounts():
     assert amounts["As_prob_above"].tolist() == [0, 1]
     with pytest.raises(sc.DataError, match="'mass' is zero in row 0"):
         sc.Model("As + Zn ~ u", data.assign(mass=data.mass * (data.index > 0)), whole="mass")
+
+
+def test_new_counts_are_drawn_from_their_own_whole():
+    data = simulate(200, family="multinomial", field_sd=0).assign(n=40)
+    fit = sc.Model("a ~ u", data, family="multinomial", whole="n").fit()
+    new = pd.DataFrame({"u": 0.0, "n": [4, 40, 400]})
+    share = fit.predict(new)
+    table = fit.predict(new, scale="amount", kind="observation")
+    binomial = new.n * share.a_mean * (1 - share.a_mean)
+    exact = np.sqrt(binomial + new.n * (new.n - 1) * share.a_sd**2)
+    # The sd comes from fixed points, which err by about 1%.
+    np.testing.assert_allclose(table["a_sd"], exact, rtol=0.03)
