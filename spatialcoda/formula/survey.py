@@ -164,6 +164,11 @@ class Survey:
         covariates = self.precision.matrix(self.rows)
         return Observations(values, limits, covariates, self._weights_of(self.rows))
 
+    @property
+    def typical_weight(self) -> float:
+        """Return the geometric mean of the fitted rows' weights."""
+        return float(np.exp(self.observations.log_weights.mean()))
+
     @cached_property
     def selection(self) -> np.ndarray:
         """Return the design's selection, with the predictors in the likelihood's order."""

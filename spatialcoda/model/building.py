@@ -48,7 +48,7 @@ def built_record(
         reading = _survey_options(family, weights, whole)
         survey = _read_survey(formula, source, reading, effects, coefficients)
         if weights is not None:
-            family = family.for_weights(np.exp(survey.observations.log_weights.mean()))
+            family = family.for_weights(survey.typical_weight)
         family = bound_family(family, survey, has_effects=bool(effects))
         if not family.counts:
             rows = survey.observations

@@ -78,7 +78,7 @@ def predict_areas(
     fitted.check_new_rows(points)
     rows = fitted.rows(points)
 
-    request.check_whole(fitted, points.frame.columns)
+    request.check_offered(fitted, points.frame.columns)
     units = units_of(rows, request)
     point_weights = _point_weights(points, weight_column)
     valid = rows.valid & np.isfinite(point_weights * units)

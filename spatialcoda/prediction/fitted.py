@@ -41,6 +41,8 @@ from spatialcoda.runtime.threads import blocks
 
 # An array in a batch of joint draws holds about this many numbers.
 _BATCH_CELLS = 4_000_000
+# A weight is unusual beyond this factor from the typical one, where the noise's sd is doubled.
+_UNUSUAL_WEIGHT = 4
 
 
 @dataclass(frozen=True)
@@ -184,6 +186,19 @@ class FittedModel:
             if isinstance(name, str)
             and (name in self._required_columns or matching_labels(offered, name))
         ]
+
+    def warn_of_absent_weights(self, offered: Collection[str]) -> None:
+        """Warn if new rows get the weight 1 for lack of the column, and that is no usual one."""
+        name = self.survey.weights
+        if name is None or matching_labels(offered, name):
+            return
+        typical = self.survey.typical_weight
+        if not 1 / _UNUSUAL_WEIGHT < typical < _UNUSUAL_WEIGHT:
+            warn(
+                f"The rows have no column {name!r}, so they get the noise of weight 1, though a "
+                f"typical fitted row has {typical:.3g}. For samples like the fitted ones, add "
+                "the column with that value."
+            )
 
     def checked_rows(self, data: TableLike | Table | None) -> tuple[Table, RowArrays]:
         """Return the caller's rows, or else the model's, after every check and warning."""

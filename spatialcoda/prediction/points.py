@@ -159,8 +159,7 @@ class _Summariser:
         # Log-ratios and a family's further scales are those of parts that are present.
         self.eta_given_presence = eta.marginal(fitted.likelihood.shares_at)
         self.normal_alr = _normal_alr(fitted, request.kind, rows, eta)
-        is_mean = request.kind == "expected" and self.likelihood.given_presence.mean_is_expected
-        self.kind = "mean" if is_mean else request.kind
+        self.kind = request.kind_for(fitted.likelihood)
 
     def columns(self) -> Columns:
         """Return all that the request asks for, by name."""

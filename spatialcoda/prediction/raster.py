@@ -61,7 +61,7 @@ def predict_raster(
     )
     sources = rasters.named_sources(covariates)
     first_raster, layers = rasters.select(sources, fitted.needed_columns(sources))
-    request.check_whole(fitted, layers)
+    request.check_offered(fitted, layers)
     if unknown := set(categories) - set(layers):
         raise DataError(f"categories names {sorted(unknown)}, which the model does not use.")
 

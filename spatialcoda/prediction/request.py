@@ -61,12 +61,19 @@ class Request:
             names += [f"{part}_prob_largest" for part in parts]
         return names
 
-    def check_whole(self, fitted: FittedModel, columns: Collection[str]) -> None:
-        """Refuse amounts for rows that lack the column of their wholes."""
+    def check_offered(self, fitted: FittedModel, columns: Collection[str]) -> None:
+        """Refuse amounts for rows that lack their wholes, and warn if they lack their weights."""
         whole = fitted.survey.whole
         is_absent = isinstance(whole, str) and not matching_labels(columns, whole)
         if self.scale == "amount" and is_absent:
             raise DataError(f"scale='amount' needs the column {whole!r}, which whole= names.")
+        if self.kind_for(fitted.likelihood) != "mean":
+            fitted.warn_of_absent_weights(columns)
+
+    def kind_for(self, likelihood: Likelihood) -> Kind:
+        """Return the kind to compute, which is "mean" if this family expects just that."""
+        is_mean = self.kind == "expected" and likelihood.given_presence.mean_is_expected
+        return "mean" if is_mean else self.kind
 
     def _check_options(self, likelihood: Likelihood) -> None:
         family_scales = likelihood.quantities()

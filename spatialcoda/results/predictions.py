@@ -287,6 +287,7 @@ class Predictions(Estimates):
         """Draw new compositions, as draw × row × part. Counts keep the fitted rows' totals."""
         with single_threaded_blas():
             table, rows = self._rows_to_draw_at(data)
+            self.fitted.warn_of_absent_weights(table.frame.columns)
             return new_compositions(self.fitted, table, rows, n, np.random.default_rng(rng))
 
     def to_arviz(self, n: int = 1000, *, rng: Seed = None) -> "xr.DataTree | InferenceData":
@@ -300,7 +301,7 @@ class Predictions(Estimates):
         request.columns(self.fitted)
         with single_threaded_blas():
             table, rows = self.fitted.checked_rows(data)
-            request.check_whole(self.fitted, table.frame.columns)
+            request.check_offered(self.fitted, table.frame.columns)
             columns = predict_rows(self.fitted, rows, request)
         if extrapolation:
             columns["extrapolated"] = self.fitted.ranges.marks(table)

@@ -145,3 +145,24 @@ def test_bad_weights():
         model_of(data.assign(w=data.w.mask(data.index == 3, -1)))
     with pytest.raises(sc.DataError, match="dirichlet-multinomial"):
         model_of(weighted(family="multinomial"), "multinomial")
+
+
+def test_new_rows_without_weights_are_warned_of_if_one_is_unusual():
+    data = weighted()
+    grid = data[:2].drop(columns="w")
+    usual = sc.Model(FORMULA, data, weights="w").fit()
+    fit = sc.Model(FORMULA, data.assign(w=1024 * data.w), weights="w").fit()
+    # The unit of the weights changes nothing, once the grid has them in that unit.
+    np.testing.assert_allclose(
+        fit.predict(grid.assign(w=1024), kind="expected")["a_mean"],
+        usual.predict(grid, kind="expected")["a_mean"],
+        atol=0.002,
+    )
+    fit.predict(grid)
+    for call in (
+        lambda: fit.predict(grid, kind="expected"),
+        lambda: fit.predict_raster({"u": 0}, resolution=0.5, kind="observation"),
+        lambda: fit.simulate(1, grid),
+    ):
+        with pytest.warns(sc.SpatialCodaWarning, match="no column 'w'.* weight 1"):
+            call()
