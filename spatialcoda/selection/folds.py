@@ -1,6 +1,6 @@
 """Dividing a model's rows into folds: by spatial blocks, by groups, or as the user gives them."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, ValuesView
 from typing import NamedTuple, Protocol, TypeAlias, cast, runtime_checkable
 
 import numpy as np
@@ -57,13 +57,13 @@ def splits(
     if isinstance(folds, Splitter):
         folds = _pairs_from(folds, model, groups)
         groups = None
-    if isinstance(folds, Iterator):
+    if isinstance(folds, Iterator | ValuesView):
         folds = list(folds)
 
     if isinstance(folds, list | tuple) and _are_pairs(folds):
         if block_size is not None or groups is not None:
             raise DataError("Folds of your own take neither block_size nor groups.")
-        fold_splits = [_split_of(pair, model.survey.kept) for pair in folds]
+        fold_splits = [_split_of(pair, model) for pair in folds]
         names = pd.RangeIndex(len(fold_splits))
     else:
         labels = _fold_labels(model, cast(int | Labels, folds), block_size, groups, rng)
@@ -90,31 +90,39 @@ def _pairs_from(
         return list(splitter.split(model.source.frame, None, codes))
     except (TypeError, ValueError) as error:
         raise DataError(
-            f"The splitter failed: {error} Give groups=, or pass list(splitter.split(...))."
+            f"The splitter failed: {error} It gets the table and any groups=, but no y. If it "
+            "needs more, pass list(splitter.split(...))."
         ) from error
 
 
 def _are_pairs(folds: Iterable[object]) -> bool:
-    sequences = (fold for fold in folds if isinstance(fold, list | tuple) and len(fold) == 2)
-    return any(np.ndim(training) == 1 for training, _ in sequences)
+    """Tell pairs, even faulty ones, from labels, which are scalars."""
+    return any(pd.api.types.is_list_like(fold) for fold in folds)
 
 
-def _split_of(pair: Iterable[ArrayLike], kept: np.ndarray) -> Split:
+def _split_of(pair: Iterable[ArrayLike], model: ModelRecord) -> Split:
     """Turn positions in the user's table, or masks of it, into masks of the fitted rows."""
+    table = model.source
     try:
-        training, test = (np.isin(np.flatnonzero(kept), _positions(one, len(kept))) for one in pair)
+        training, test = (_mask_of(rows, table)[model.survey.kept] for rows in pair)
     except (IndexError, TypeError, ValueError) as error:
         raise DataError(
-            f"Each fold must be a pair of training and test positions, from 0 to {len(kept) - 1}."
+            f"Each fold must be a pair of training and test positions, from 0 to {len(table) - 1}, "
+            "as in folds=[(training, test)]."
         ) from error
     if (training & test).any():
         raise DataError("A fold has rows both for training and for testing. Keep the two apart.")
     return Split(training, test)
 
 
-def _positions(rows: ArrayLike, count: int) -> np.ndarray:
-    chosen = np.asarray(rows)
-    return np.arange(count)[chosen] if chosen.size else chosen
+def _mask_of(rows: ArrayLike, table: Table) -> np.ndarray:
+    chosen = np.asarray(table.aligned(rows))
+    if chosen.ndim != 1:
+        raise ValueError("The rows are no sequence.")
+    mask = np.zeros(len(table), dtype=bool)
+    if chosen.size:
+        mask[chosen] = True
+    return mask
 
 
 def _scorable(survey: Survey, split: Split, fold: Hashable) -> Split:

@@ -78,3 +78,16 @@ def test_a_table_without_a_groups_column_is_predicted_from_the_population():
     also_a_term = sc.Model("a + b + c ~ year", data, effects=sc.Shared(sc.IID("year"))).fit()
     with pytest.raises(sc.DataError, match="no column 'year'"):
         also_a_term.predict({"u": [0]})
+
+
+def test_masks_are_aligned_by_their_index():
+    data = simulate()
+    early = (data.year < 2003).iloc[::-1]
+    table = sc.cross_validate(sc.Model(FORMULA, data), folds=[(early, ~early)], predictions=True)
+    assert table.index.equals(data.index[data.year >= 2003])
+
+
+@pytest.mark.parametrize("folds", [(range(40), range(40, 60)), [np.arange(2), np.arange(2, 60)]])
+def test_a_pair_outside_a_list_is_refused(folds):
+    with pytest.raises(sc.DataError, match=r"folds=\[\(training, test\)\]"):
+        sc.cross_validate(sc.Model(FORMULA, simulate()), folds=folds)
