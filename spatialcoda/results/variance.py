@@ -38,6 +38,8 @@ def variance_shares(
     if by_term:
         # Terms are correlated, so each takes its part of what they explain together.
         of_all = of_all * of_each / of_each.sum(axis=0)
+        # An effect is named after its column, which may be a term too.
+        terms = [f"{term} (term)" if term in names else term for term in terms]
     table = pd.DataFrame(np.vstack([of_all, others]), [*(terms if by_term else ["terms"]), *names])
     table /= table.sum()
     return table.set_axis(survey.parts, axis="columns") if by_part else table[0].rename("share")

@@ -114,3 +114,9 @@ def test_two_parts_have_one_sd():
     )
     assert ours.converged
     np.testing.assert_allclose(ours.hyperparameters, replicated.hyperparameters, rtol=1e-3)
+
+
+def test_a_term_and_an_effect_of_one_column_have_a_share_each():
+    fit = sc.Model("a + b + c ~ year", simulate(), effects=sc.Shared(sc.IID("year"))).fit()
+    together = fit.variance_shares().rename({"terms": "year (term)"})
+    assert fit.variance_shares(by_term=True).to_dict() == pytest.approx(together.to_dict())
