@@ -60,6 +60,8 @@ def predict_areas(
     check_choice("kind", request.kind, ("mean", "expected"))
     check_choice("scale", request.scale, ("simplex", "amount"))
     request.columns(fitted)
+    if not isinstance(weight_column, str | None):
+        raise DataError("weights must be the name of a column. Add one to the grid.")
     if weight_column is not None and grid is None:
         raise DataError("weights names a column of the grid, so give a grid= of points too.")
     areas = Table.of(polygons)

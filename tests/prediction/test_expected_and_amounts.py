@@ -189,3 +189,9 @@ def test_new_counts_are_drawn_from_their_own_whole():
     exact = np.sqrt(binomial + new.n * (new.n - 1) * share.a_sd**2)
     # The sd comes from fixed points, which err by about 1%.
     np.testing.assert_allclose(table["a_sd"], exact, rtol=0.03)
+
+
+def test_an_areas_weights_must_be_a_name(fit):
+    data, square = simulate(), geopandas.GeoSeries([shapely.box(0, 0, 1, 1)])
+    with pytest.raises(sc.DataError, match="name of a column"):
+        fit.predict_areas(square, data, weights=data.year)
