@@ -196,7 +196,7 @@ def _warn_if_nearly_constant(part: str, column: np.ndarray, *, counts: bool) -> 
         )
 
 
-def warn_of_suspect_totals(table: Table, values: np.ndarray) -> None:
+def warn_of_suspect_totals(table: Table, parts: Sequence[str], values: np.ndarray) -> None:
     """If most complete rows have one total, such as 100, warn of those that do not."""
     totals = values.sum(axis=1)
     complete = ~np.isnan(totals)
@@ -207,7 +207,10 @@ def warn_of_suspect_totals(table: Table, values: np.ndarray) -> None:
     most_rows_agree = np.mean(errors[complete] < _SAME_TOTAL) > 0.5
     median_error = np.median(errors[complete])
     tolerance = np.clip(_SUSPECT_TOTAL_MULTIPLE * median_error, *_SUSPECT_TOTAL_BOUNDS)
-    suspect = complete & (errors > tolerance)
+    # A row may fall short by what its zeros hide below their detection limits.
+    hidden = np.nansum(np.where(values == 0, limits_of(table, parts), 0), axis=1)
+    nearest_totals = np.clip(usual_total, totals, totals + hidden)
+    suspect = complete & (np.abs(nearest_totals / usual_total - 1) > tolerance)
     if most_rows_agree and suspect.any():
         suspect_totals = listing(f"{total:.4g}" for total in totals[suspect])
         warn(

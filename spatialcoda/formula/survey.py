@@ -128,7 +128,7 @@ class Survey:
         raw = raw[kept]
         composition.check_parts(rows, parts, raw, counts=reading.counts)
         if not reading.counts and reading.whole is None:
-            composition.warn_of_suspect_totals(rows, raw)
+            composition.warn_of_suspect_totals(rows, parts, raw)
         lacks_parts = np.isnan(raw).any(axis=1)
         if lacks_parts.any():
             warn(f"Some parts are missing in {rows.name_rows(lacks_parts)}; the rest are used.")

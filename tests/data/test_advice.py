@@ -196,3 +196,12 @@ def test_a_name_may_hold_a_tilde():
     np.testing.assert_allclose(
         renamed.fit().coefficients, sc.Model(FORMULA, data).fit().coefficients
     )
+
+
+def test_a_total_may_lack_what_lies_below_a_detection_limit():
+    data = simulate()
+    data["b"] = data.b.where(data.b > 0.15, 0)
+    data.loc[data.b.idxmax(), "b"] += 1
+    with pytest.warns(sc.SpatialCodaWarning) as caught:
+        sc.Model(FORMULA, data, family=sc.LNDM(zeros="censor", detection_limits={"b": 0.15}))
+    assert f"Most rows sum to 1, but not row {data.b.idxmax()} " in str(caught[0].message)
