@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import rasterio
+import rioxarray  # noqa: F401
 import shapely
 from support import FORMULA, PARTS, coarse_field, expects, numbers, shared, simulate
 
