@@ -12,8 +12,8 @@ from spatialcoda.runtime.threads import single_threaded_blas
 # Mean and expected shares differ if some part's do by this much, on average over so many rows.
 _NOTABLE_SHARE, _MOST_ROWS = 0.02, 100
 # Tails are heavy above this excess kurtosis, if normal ones would reach it with less than this
-# chance. The test needs so many rows.
-_HEAVY_KURTOSIS, _FALSE_ALARMS, _FEWEST_ROWS = 1.5, 0.001, 20
+# chance. The test needs so many rows. Arabidopsis has 0.9, and the t serves it (heavy_tails.py).
+_HEAVY_KURTOSIS, _FALSE_ALARMS, _FEWEST_ROWS = 0.7, 0.001, 20
 # A shared intercept is off if a coordinate's mean misses it by so many of that coordinate's sds.
 _OFF_CENTRE = 1.0
 
@@ -45,26 +45,39 @@ def one_intercept_for_unlike_parts(fitted: FittedModel) -> list[str]:
 
 def heavy_tails(fitted: FittedModel) -> list[str]:
     """Test the kurtosis of a normal family's left-out residuals, if the t could take its place."""
-    from scipy import stats
-
     family = fitted.likelihood.given_presence
     if family.noise(fitted.psi) is None or family.options.zeros in ("censor", "absent"):
         return []
     scores = residuals(fitted, "quantile", np.random.default_rng(0))
-    heavy = {}
-    for part, column in scores.items():
-        values = column[np.isfinite(column)]
-        if len(values) >= _FEWEST_ROWS and stats.kurtosis(values) > _HEAVY_KURTOSIS:
-            chance = stats.kurtosistest(values, alternative="greater").pvalue
-            if chance * scores.shape[1] < _FALSE_ALARMS:
-                heavy[part] = stats.kurtosis(values)
-    if not heavy:
+    scores = scores[np.isfinite(scores).all(axis=1)]
+    if not has_heavy_tails(scores.to_numpy()):
         return []
-    part = max(heavy, key=lambda name: heavy[name])
+    kurtoses = scores.kurtosis()
     return [
-        f"The residuals have heavy tails: the excess kurtosis of {part!r} is {heavy[part]:.1f}, "
-        "where a normal has 0. Try family='logistic-t', and compare."
+        f"The residuals have heavy tails: the excess kurtosis of {kurtoses.idxmax()!r} is "
+        f"{kurtoses.max():.1f}, where a normal has 0. Try family='logistic-t', and compare."
     ]
+
+
+def has_heavy_tails(values: np.ndarray) -> bool:
+    """Test Mardia's kurtosis: the mean fourth power of the rows' Mahalanobis distances.
+
+    An outlying row shows in several columns at once, which a test of each column would waste.
+    """
+    from scipy import stats
+
+    count, width = values.shape
+    if count < max(_FEWEST_ROWS, 2 * width):
+        return False
+    whitened = np.sqrt(count) * np.linalg.qr(values - values.mean(axis=0))[0]
+    kurtosis = np.mean((whitened**2).sum(axis=1) ** 2)
+    # For normal rows it has about this mean, sd and skewness.
+    limit = width * (width + 2)
+    mean, sd = limit * (count - 1) / (count + 1), np.sqrt(8 * limit / count)
+    chance = stats.pearson3.sf(kurtosis, (width + 8) * sd / limit, mean, sd)
+    # For a t, this is the excess kurtosis of each column.
+    excess = 3 * (kurtosis / mean - 1)
+    return bool(excess > _HEAVY_KURTOSIS and chance < _FALSE_ALARMS)
 
 
 def mean_is_not_expected(fitted: FittedModel) -> list[str]:

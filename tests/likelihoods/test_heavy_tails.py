@@ -11,6 +11,7 @@ from spatialcoda.inference.hyper.start import starting_points
 from spatialcoda.inference.mixture.scores import score_fitted_rows
 from spatialcoda.inference.plan import solver_for
 from spatialcoda.numerics.points import normal_points
+from spatialcoda.results.adequacy import has_heavy_tails
 from spatialcoda.runtime.threads import single_threaded_blas
 
 PSI = np.log([0.4, 0.3, 0.5, 3])
@@ -113,6 +114,19 @@ def test_check_suggests_it_for_heavy_tails_alone():
         for one in (heavy(300), simulate(300))
     ]
     assert suggests == [True, False]
+
+
+def test_check_suggests_it_for_the_demo():
+    sites = sc.datasets.load_meuse().sites
+    fit = sc.Model.of_type("VIII", "cadmium + copper + lead + zinc ~ dist", sites).fit()
+    assert "logistic-t" in str(fit.check())
+
+
+@pytest.mark.parametrize("shape", [(20, 1), (30, 6), (100, 1), (100, 3)])
+def test_normal_rows_seldom_look_heavy(shape):
+    samples = np.random.default_rng(0).normal(size=(1500, *shape))
+    # One or two are expected.
+    assert sum(map(has_heavy_tails, samples)) <= 5
 
 
 def test_options_that_it_cannot_take_are_refused():
