@@ -165,7 +165,14 @@ def _polish(search: Search, method: str, tick: Tick, steps: int) -> tuple[Plan, 
         return plan, modes_from(ends, stand_in), 0.0
     except np.linalg.LinAlgError:
         # The table's search ended where the solver itself has no solution.
-        return plan, modes_from(climber.search(plan.model)), 0.0
+        ends = climber.search(plan.model)
+    try:
+        return plan, modes_from(ends), 0.0
+    except np.linalg.LinAlgError as error:
+        raise DataError(
+            f"The model cannot be solved at its best hyperparameters. {error} Try fewer terms or "
+            "effects, or another family."
+        ) from error
 
 
 def _reevaluate_modes(plan: Plan, modes: list[Mode], tick: Tick) -> list[Mode]:

@@ -59,6 +59,8 @@ class Convolution(NamedTuple):
     log_density: np.ndarray
     score: np.ndarray
     curvature: np.ndarray
+    # This W is never negative. It is the mean precision of a row's noise, under the integrand.
+    safe_curvature: np.ndarray
 
 
 class ConvolvedScores(NamedTuple):
@@ -287,6 +289,10 @@ class Likelihood(Component, ABC):
     def noise(self, psi: np.ndarray) -> np.ndarray | None:
         """Return the covariance Σ of an observation around `eta`, or None if it is not normal."""
         return None
+
+    def parts_ruled_by_tails(self, rows: Observations, psi: np.ndarray) -> list[str]:
+        """Name the trace parts whose mean is ruled by new rows too rare to be simulated."""
+        return []
 
     def convolved(
         self, rows: Observations, psi: np.ndarray, mean: np.ndarray, covariance: np.ndarray

@@ -31,6 +31,9 @@ from spatialcoda.runtime.errors import DataError
 
 _DF_PRIOR = DegreesOfFreedom()
 _STARTING_DF = 6.0
+# Below this share, a prediction's fixed points miss the rows in which a part takes the whole. That
+# matters if those rows give this fraction of its mean.
+_TRACE_SHARE, _RULING_FRACTION = 0.02, 0.1
 # Beyond this ν the t is normal for all purposes, and the difference of lnΓ loses its digits.
 _LARGEST_DF = 1e7
 
@@ -80,6 +83,21 @@ class LogisticT(Likelihood):
         scales = self._normal.start(rows, eta, covariance * max(1 - 2 / df, 0.5))
         return scales if self.df else np.append(scales, _DF_PRIOR.unbounded(df))
 
+    def average(self, psis: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Average the scale as the LNDM does its covariance, so that their DICs compare."""
+        size = len(self._normal.priors())
+        return np.append(self._normal.average(psis[:, :size], weights), weights @ psis[:, size:])
+
+    def parts_ruled_by_tails(self, rows: Observations, psi: np.ndarray) -> list[str]:
+        """A t's exponential has no mean, so only the whole bounds a trace part's."""
+        scales, df = self._split(psi)
+        shares = np.nanmedian(rows.values / rows.totals[:, None], axis=0)
+        variances = np.diagonal(self._normal.noise(scales)) / np.median(rows.root_weights) ** 2
+        sds = np.sqrt(np.append(variances, variances.min()))
+        chances_of_all = special.stdtr(df, np.log(shares) / sds)
+        is_ruled = (shares < _TRACE_SHARE) & (chances_of_all > _RULING_FRACTION * shares)
+        return [part for part, ruled in zip(self.parts, is_ruled, strict=True) if ruled]
+
     def log_density(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> np.ndarray:
         df, precision, constants = self._given(rows, psi)
         residuals = residuals_of(rows, eta)
@@ -107,6 +125,7 @@ class LogisticT(Likelihood):
             log_density=constants + integrals.log_density,
             score=times_rows(axes, integrals.score),
             curvature=axes @ integrals.curvature @ axes.mT,
+            safe_curvature=integrals.weight[:, None, None] * precision,
         )
 
     def convolved_scores(

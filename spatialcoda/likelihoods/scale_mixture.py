@@ -44,6 +44,7 @@ class MixtureIntegrals(NamedTuple):
     curvature: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
+    weight: np.ndarray  # E w
 
 
 class WhitenedRows(NamedTuple):
@@ -66,9 +67,11 @@ class WhitenedRows(NamedTuple):
         log_density, score, curvature, moments = _integrate(
             residuals, variances, counts, dfs, points
         )
-        mean, square = moments.T
+        mean, square, weight = moments.T
         constants = log_t_constant(df, counts)
-        return MixtureIntegrals(log_density, score, curvature, constants + mean, square - mean**2)
+        return MixtureIntegrals(
+            log_density, score, curvature, constants + mean, square - mean**2, weight
+        )
 
     def log_integral_of_square(self, df: float) -> np.ndarray:
         """Return log Z for the square of the t's density, which is a narrower t's."""
@@ -97,7 +100,7 @@ def _integrate(
     log_densities = np.empty(row_count)
     scores = np.zeros((row_count, width))
     curvatures = np.zeros((row_count, width, width))
-    moments = np.zeros((row_count, 2))
+    moments = np.zeros((row_count, 3))
     weights, log_masses = np.empty(_MOST_NODES), np.empty(_MOST_NODES)
     a = np.empty(width)
     for row in range(row_count):
@@ -110,6 +113,7 @@ def _integrate(
 
         score, curvature = scores[row], curvatures[row]
         for node in range(node_count):
+            moments[row, 2] += shares[node] * weights[node]
             for k in range(width):
                 a[k] = weights[node] / (1 + weights[node] * variance[k])
             for k in range(width):

@@ -35,7 +35,7 @@ from spatialcoda.prediction.expectation import expected_shares
 from spatialcoda.prediction.extrapolation import Ranges
 from spatialcoda.prediction.summaries import NoiseMixture
 from spatialcoda.runtime.caching import cached_property
-from spatialcoda.runtime.errors import warn
+from spatialcoda.runtime.errors import listing, warn
 from spatialcoda.runtime.hints import TableLike
 from spatialcoda.runtime.threads import blocks
 
@@ -186,6 +186,18 @@ class FittedModel:
             if isinstance(name, str)
             and (name in self._required_columns or matching_labels(offered, name))
         ]
+
+    @property
+    def doubt_on_means(self) -> str:
+        """Say which parts' new samples have no useful mean. It is empty if all have one."""
+        parts = self.likelihood.parts_ruled_by_tails(self.latent.rows, self.psi)
+        if not parts:
+            return ""
+        return (
+            f"With tails so heavy, the mean of new samples of {listing(parts)} is ruled by rare, "
+            "huge values, and cannot be computed. Use kind='mean'; or the median, interval and "
+            "chances of kind='observation'."
+        )
 
     def warn_of_absent_weights(self, offered: Collection[str]) -> None:
         """Warn if new rows get the weight 1 for lack of the column, and that is no usual one."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -10,7 +11,7 @@ from spatialcoda.data.columns import matching_labels
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.prediction.summaries import STATISTICS
-from spatialcoda.runtime.errors import DataError, check_choice, check_level
+from spatialcoda.runtime.errors import DataError, check_choice, check_level, warn
 from spatialcoda.simplex.classes import Classifier
 
 Scale = Literal["simplex", "alr", "both", "amount", "alpha", "precision"]
@@ -62,13 +63,15 @@ class Request:
         return names
 
     def check_offered(self, fitted: FittedModel, columns: Collection[str]) -> None:
-        """Refuse amounts for rows that lack their wholes, and warn if they lack their weights."""
+        """Refuse amounts for rows that lack their wholes, and warn where the noise is in doubt."""
         whole = fitted.survey.whole
         is_absent = isinstance(whole, str) and not matching_labels(columns, whole)
         if self.scale == "amount" and is_absent:
             raise DataError(f"scale='amount' needs the column {whole!r}, which whole= names.")
         if self.kind_for(fitted.likelihood) != "mean":
             fitted.warn_of_absent_weights(columns)
+            if self.wants_shares and fitted.doubt_on_means:
+                warn(fitted.doubt_on_means)
 
     def kind_for(self, likelihood: Likelihood) -> Kind:
         """Return the kind to compute, which is "mean" if this family expects just that."""
@@ -88,6 +91,8 @@ class Request:
             raise DataError("above must be a dict from part to share, such as {'clay': 0.3}.")
         for part, threshold in self.above.items():
             check_choice("part", part, parts)
+            if not isinstance(threshold, Real):
+                raise DataError(f"The threshold for {part!r} must be a number, not {threshold!r}.")
             if self.scale == "amount" and not threshold > 0:
                 raise DataError(f"The threshold for {part!r} must be a positive amount.")
             if self.scale != "amount" and not 0 < threshold < 1:

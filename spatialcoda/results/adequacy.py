@@ -6,14 +6,18 @@ from spatialcoda.data.composition import advice_on_zeros
 from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.prediction.points import predict_rows
 from spatialcoda.prediction.request import Request
-from spatialcoda.results.residuals import residuals
+from spatialcoda.results.residuals import fitted_coordinates, residuals
 from spatialcoda.runtime.threads import single_threaded_blas
 
 # Mean and expected shares differ if some part's do by this much, on average over so many rows.
 _NOTABLE_SHARE, _MOST_ROWS = 0.02, 100
+# Amounts differ if they do by this fraction.
+_NOTABLE_RATIO = 0.1
 # Tails are heavy above this excess kurtosis, if normal ones would reach it with less than this
 # chance. The test needs so many rows. Arabidopsis has 0.9, and the t serves it (heavy_tails.py).
 _HEAVY_KURTOSIS, _FALSE_ALARMS, _FEWEST_ROWS = 0.7, 0.001, 20
+# The rows of a level of two conflict if their errors are so many times the median one.
+_CONFLICT = 5
 # A shared intercept is off if a coordinate's mean misses it by so many of that coordinate's sds.
 _OFF_CENTRE = 1.0
 
@@ -80,24 +84,49 @@ def has_heavy_tails(values: np.ndarray) -> bool:
     return bool(excess > _HEAVY_KURTOSIS and chance < _FALSE_ALARMS)
 
 
+def pairs_in_conflict(fitted: FittedModel) -> list[str]:
+    """Find rows that disagree where a heavy tail cannot tell which of them is the outlier."""
+    if not fitted.likelihood.convolves or not fitted.latent.paired_rows.any():
+        return []
+    is_paired = fitted.latent.paired_rows
+    errors = fitted.likelihood.coordinates(fitted.latent.rows) - fitted_coordinates(fitted)
+    others = np.nanmedian(np.abs(errors[~is_paired]), axis=0) if not is_paired.all() else np.inf
+    in_conflict = is_paired & (np.abs(errors) > _CONFLICT * others).any(axis=1)
+    if not in_conflict.any():
+        return []
+    return [
+        f"The values in {fitted.survey.rows.name_rows(in_conflict)} disagree within a level of "
+        "few rows, so the t cannot tell which is the outlier, and that level's intervals are "
+        "rough. Pool such levels, or give them an IID effect."
+    ]
+
+
 def mean_is_not_expected(fitted: FittedModel) -> list[str]:
     """Say whether the noise is so large that the default prediction is not the mean of samples."""
     if fitted.likelihood.given_presence.mean_is_expected:
         return []
+    if fitted.doubt_on_means:
+        return [fitted.doubt_on_means]
     survey = fitted.survey
     some = np.random.default_rng(0).permutation(len(survey.rows))[:_MOST_ROWS]
     rows = fitted.rows(survey.rows.take(some))
     with single_threaded_blas():
         mean = predict_rows(fitted, rows, Request(kind="mean"))
         expected = predict_rows(fitted, rows, Request(kind="expected"))
-    gaps = {
-        part: np.abs(expected[f"{part}_mean"] - mean[f"{part}_mean"]).mean()
-        for part in survey.parts
-    }
-    part = max(gaps, key=lambda name: gaps[name])
-    if not gaps[part] > _NOTABLE_SHARE:
-        return []
+    means, expectations = (
+        np.array([columns[f"{part}_mean"] for part in survey.parts]) for columns in (mean, expected)
+    )
+    # Two parts have one gap but for rounding, and the first is the one to name.
+    gaps = np.abs(expectations - means).mean(axis=1).round(4)
+    if gaps.max() > _NOTABLE_SHARE:
+        part, gap = survey.parts[gaps.argmax()], f"{gaps.max():.2f}"
+    else:
+        # Trace amounts are all tiny shares, so they are compared by their ratios.
+        ratios = np.abs(means / expectations - 1).mean(axis=1)
+        if survey.whole is None or not ratios.max() > _NOTABLE_RATIO:
+            return []
+        part, gap = survey.parts[ratios.argmax()], f"{ratios.max():.0%}"
     return [
-        f"The noise is large, so the default prediction of {part!r} differs by {gaps[part]:.2f} on "
+        f"The noise is large, so the default prediction of {part!r} differs by {gap} on "
         "average from the mean share of new samples. To map that mean, use kind='expected'."
     ]

@@ -53,6 +53,7 @@ def all_problems(fitted: FittedModel) -> list[str]:
         _hyperparameters_against_priors(fitted) + adequacy.heavy_tails(fitted)
     )
     problems += _coefficients_against_prior(fitted) + _heavy_rows(fitted)
+    problems += adequacy.pairs_in_conflict(fitted)
     return problems + adequacy.mean_is_not_expected(fitted)
 
 

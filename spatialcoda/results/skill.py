@@ -83,9 +83,10 @@ def variogram(fitted: FittedModel, points: np.ndarray) -> pd.DataFrame:
 def _scores_of_parts(fitted: FittedModel, level: float) -> pd.DataFrame:
     survey = fitted.survey
     predicted = predict_left_out(fitted, Request(kind="observation", level=level))
+    centre = "median" if fitted.doubt_on_means else "mean"
     mean, lower, upper = (
         pd.DataFrame({part: predicted[f"{part}_{statistic}"] for part in survey.parts})
-        for statistic in ("mean", "lower", "upper")
+        for statistic in (centre, "lower", "upper")
     )
     # A row with a gap, or a censored part, is a subcomposition.
     unknown = np.isnan(survey.values)

@@ -3,19 +3,22 @@
 from collections.abc import Mapping
 from typing import cast
 
+import pandas as pd
 import xarray as xr
 
 from spatialcoda import plot
+from spatialcoda.data.columns import matching_labels
 from spatialcoda.io.writing.formats import write_bytes
 from spatialcoda.io.writing.targets import REPORT, check_target
 from spatialcoda.plot.canvas import figure_of, off_screen
+from spatialcoda.prediction.request import Kind
 from spatialcoda.report.description import fit_blocks
 from spatialcoda.report.document import Maps, Ranking, Report
 from spatialcoda.report.opening import Choice
 from spatialcoda.results.figures import Mappable, is_prediction
 from spatialcoda.results.fit import Fit, main_tables
 from spatialcoda.runtime.errors import recording
-from spatialcoda.runtime.hints import FilePath, Polygons
+from spatialcoda.runtime.hints import FilePath, Polygons, TableLike
 from spatialcoda.selection.comparison import Comparison, compare
 from spatialcoda.selection.pairing import Name
 
@@ -83,12 +86,7 @@ def _maps(fit: Fit, data: Mappable, boundary: Polygons | None) -> Maps:
     """Map the expected shares, or amounts; or else the prediction that the user has made."""
     caption = "These are the means of the prediction that was given, and then their sds."
     if not is_prediction(data, fit.model.parts):
-        has_amounts = not isinstance(fit.model.survey.whole, str | None)
-        data = fit.predict(data, scale="amount" if has_amounts else "simplex", kind="expected")
-        caption = (
-            f"These are the expected {'amounts' if has_amounts else 'shares'}: the mean of new "
-            "samples at each place. The maps below them show how uncertain that mean is."
-        )
+        data, caption = _prediction(fit, data)
     elif isinstance(data, xr.Dataset):
         # A lazy raster is computed once for both figures.
         data = data[[name for name in data if str(name).endswith(("_mean", "_sd"))]].compute()
@@ -96,3 +94,19 @@ def _maps(fit: Fit, data: Mappable, boundary: Polygons | None) -> Maps:
         fit.plot_maps(data, statistics=[one], boundary=boundary) for one in ("mean", "sd")
     )
     return Maps(caption, means, sds)
+
+
+def _prediction(fit: Fit, grid: TableLike) -> tuple[pd.DataFrame, str]:
+    """Predict for samples like the fitted ones, and say in a caption what that shows."""
+    survey = fit.model.survey
+    has_amounts = not isinstance(survey.whole, str | None)
+    unit = "amounts" if has_amounts else "shares"
+    kind: Kind = "expected"
+    shown = f"expected {unit}: the mean of new samples at each place"
+    if fit.fitted.doubt_on_means:
+        kind, shown = "mean", f"{unit} of a typical sample at each place"
+    if survey.weights is not None and not matching_labels(list(grid), survey.weights):
+        frame = grid if isinstance(grid, pd.DataFrame) else pd.DataFrame(grid)
+        grid = frame.assign(**{survey.weights: survey.typical_weight})
+    prediction = fit.predict(grid, scale="amount" if has_amounts else "simplex", kind=kind)
+    return prediction, f"These are the {shown}. The maps below them show how uncertain those are."

@@ -1,12 +1,14 @@
 """The logistic t, against SciPy's density and a Markov chain."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from heavy_tail_chain import chain
 from scipy import stats
-from support import FORMULA, PARTS, coarse_field, expects, simulate, with_parts
+from support import FORMULA, PARTS, coarse_field, expects, shared, simulate, with_parts
 
 import spatialcoda as sc
+from meshes.errors import recording
 from spatialcoda.inference.hyper.start import starting_points
 from spatialcoda.inference.mixture.scores import score_fitted_rows
 from spatialcoda.inference.plan import solver_for
@@ -72,7 +74,7 @@ def test_the_integral_over_eta_against_a_fine_grid(model, df_excess, offset):
     variances = weights @ grid**2 - shifts**2
 
     arguments = rows, psi, mean, np.broadcast_to(covariance, (12, 2, 2))
-    log_density, score, curvature = family.convolved(*arguments)
+    log_density, score, curvature, _ = family.convolved(*arguments)
     np.testing.assert_allclose(log_density, np.log(totals), atol=1e-6)
     np.testing.assert_allclose(score @ covariance, shifts, atol=1e-6)
     ours = np.diagonal(covariance - covariance @ curvature @ covariance, 0, 1, 2)
@@ -127,6 +129,40 @@ def test_normal_rows_seldom_look_heavy(shape):
     samples = np.random.default_rng(0).normal(size=(1500, *shape))
     # One or two are expected.
     assert sum(map(has_heavy_tails, samples)) <= 5
+
+
+def test_two_rows_that_disagree_are_fitted_and_reported():
+    logs = 0.3 * np.random.default_rng(0).normal(size=(60, 3))
+    logs[59, 0] += 5
+    data = pd.DataFrame(np.exp(logs), columns=PARTS).assign(g=["p"] * 58 + ["q"] * 2)
+    fit = sc.Model("a + b + c ~ g", data, family=sc.LogisticT("c")).fit(integration="mode")
+    pair, level = np.log(data.a / data.c)[58:], fit.predict(data[59:], scale="alr").iloc[0]
+    # By symmetry the exact mean lies midway.
+    assert fit.converged and level["alr_a_mean"] == pytest.approx(pair.mean(), abs=0.1)
+    assert level["alr_a_sd"] > 1 and "rows 58, 59 disagree" in str(fit.check())
+
+
+@expects("Replaced")
+def test_small_levels_of_real_soils_are_fitted():
+    soils = pd.read_csv(shared("data/gemas.csv")).dropna(subset="sand")[::10]
+    fit = sc.Model("sand + silt + clay ~ COUNTRY", soils, family="logistic-t").fit(
+        integration="mode"
+    )
+    assert fit.converged and np.isfinite(fit.criteria).all()
+
+
+@pytest.mark.parametrize("df, is_ruled", [(3, True), (100, False)])
+@expects("cannot be computed")
+def test_a_trace_part_has_no_mean_under_heavy_tails(df, is_ruled):
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=200)
+    data = pd.DataFrame({"u": u, "ppm": np.exp(3 + u + 0.7 * rng.standard_t(df, 200).clip(-4, 4))})
+    fit = sc.Model("ppm ~ u", data, family=sc.LogisticT(df=df), whole=1e6).fit(integration="mode")
+    with recording() as warnings:
+        fit.predict(kind="expected", scale="amount")
+    assert bool(warnings) == is_ruled
+    assert ("cannot be computed" if is_ruled else "% on average") in str(fit.check())
+    assert fit.scores()["r2"]["ppm"] > 0
 
 
 def test_options_that_it_cannot_take_are_refused():

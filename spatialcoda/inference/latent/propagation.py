@@ -17,6 +17,12 @@ negative Hessian A in m₋. Then the site that gives η the moments that the tru
 Each sweep solves with the sites, and then renews them all. The evidence is that of the sites, with
 each one's own integral against its cavity exchanged for Z. Once they have converged, its gradient
 may hold both the sites and the cavities fixed.
+
+Where rows disagree and little else informs them, their η has modes of like size. Their negative W
+then leave others without a cavity, and the sweeps do not converge. Such sites are *frozen*, as
+normals about their rows' own peaks with the family's safe W. Their η's variance is then too small.
+In the evidence, such a site's posterior mean is exchanged for that of ℓ, which errs low.
+The rows of a level of two are always frozen, as each one's cavity would be a single, unsteady site.
 """
 
 from typing import NamedTuple
@@ -29,6 +35,7 @@ from spatialcoda.inference.latent.laplace import Laplace, LaplaceSolution
 from spatialcoda.inference.moments import Moments, RawMoments
 from spatialcoda.likelihoods.base import Convolution, RowTerms, differences
 from spatialcoda.numerics.batches import times_rows
+from spatialcoda.numerics.points import symmetric_power
 from spatialcoda.runtime.caching import cached_property
 
 _MOST_SWEEPS = 100
@@ -39,9 +46,15 @@ _ROUGH_TOLERANCE = 0.3
 # Rounding can stall the last digits. A sum that has stopped falling is accepted below this.
 _STALLED_TOLERANCE = 1e-7
 # The sites take this share of their step. It is halved, down to the second number, when the moves
-# do not shrink, or when the step leaves a posterior or a cavity that is no distribution.
+# do not shrink.
 _DAMPING = 0.85
-_LEAST_DAMPING = 0.02
+_LEAST_DAMPING = 0.05
+# A step that leaves a posterior or a cavity that is no distribution is halved, down to this share.
+_LEAST_SHARE = 1e-3
+# After so many of those two setbacks, rows are frozen.
+_SETBACKS = 4
+# A variance of zero can come out as minus this share of the greatest.
+_ROUNDING = 1e-9
 # A solution costs so many times the operations of one sweep's factor.
 _OPERATIONS_IN_FACTORS = 4
 
@@ -63,6 +76,9 @@ class _Sites(NamedTuple):
         new_mean = mean + times_rows(covariance, convolution.score)
         return cls(convolution.score + times_rows(curvature, new_mean), curvature)
 
+    def with_rows_of(self, other: "_Sites", rows: np.ndarray) -> "_Sites":
+        return _Sites(*(np.where(rows, b.T, a.T).T for a, b in zip(self, other, strict=True)))
+
     def towards(self, other: "_Sites", share: float) -> "_Sites":
         return _Sites(*(a + share * (b - a) for a, b in zip(self, other, strict=True)))
 
@@ -77,6 +93,7 @@ class Propagation(Solver):
     def __init__(self, general: Laplace) -> None:
         self.model = general.model
         self._general = general.for_normal_terms()
+        self._peaks = self.model.likelihood.rough_eta(self.model.rows)
         self.works_on_nodes = general.works_on_nodes
 
     @property
@@ -93,37 +110,51 @@ class Propagation(Solver):
         self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False
     ) -> Conditional:
         """Solve at `theta`, from the cavities of `near` if that is a solution of this kind."""
-        sites = self._cautious_sites(theta)
-        wanted, share = sites, 1.0
-        if isinstance(near, _Sweep):
-            wanted = _Sites.matching(near.cavities(), near.convolution_at(theta[self.model.psi]))
+        psi = theta[self.model.psi]
+        _, at_peaks = self.model.likelihood.derivatives(self.model.rows, self._peaks, psi)
+        sites = wanted = self._centred(at_peaks)
+        frozen, safe = self.model.paired_rows, None
+        # Solving again at one theta starts afresh, which frees rows that were frozen on the way.
+        if isinstance(near, _Sweep) and not np.array_equal(near.theta, theta):
+            frozen, convolution = near.frozen, near.convolution_at(psi)
+            safe = self._centred(convolution.safe_curvature).with_rows_of(near.sites, frozen)
+            wanted = _Sites.matching(near.cavities(), convolution).with_rows_of(safe, frozen)
 
         tolerance = _ROUGH_TOLERANCE if rough else _TOLERANCE
-        damping, last_moves = _DAMPING, np.inf
+        share, damping, last_moves, setbacks = 1.0, _DAMPING, np.inf, 0
         for _ in range(_MOST_SWEEPS):
             trial = sites.towards(wanted, share)
+            if safe is not None:
+                trial = trial.with_rows_of(safe, frozen)
             try:
-                sweep = _Sweep(self._general.solve_with(trial.terms_at, theta, None), trial)
+                sweep = _Sweep(self._general.solve_with(trial.terms_at, theta, None), trial, frozen)
             except np.linalg.LinAlgError:
                 share /= 2
-                if share < _LEAST_DAMPING:
+                setbacks += 1
+                if share < _LEAST_SHARE:
                     raise
                 continue
-            has_stalled = sweep.moves > last_moves
-            if sweep.moves < (_STALLED_TOLERANCE if has_stalled else tolerance):
+            moves = sweep.moves.sum()
+            has_stalled = moves > last_moves
+            is_ready = safe is not None or not frozen.any()
+            if is_ready and moves < (_STALLED_TOLERANCE if has_stalled else tolerance):
                 return sweep
+
+            safe = safe or self._centred(sweep.convolution.safe_curvature)
+            sites, wanted = trial, _Sites.matching(sweep.cavities(), sweep.convolution)
+            last_moves = moves
             if has_stalled:
                 damping = max(damping / 2, _LEAST_DAMPING)
-            sites, wanted = trial, _Sites.matching(sweep.cavities(), sweep.convolution)
-            share, last_moves = damping, sweep.moves
+                setbacks += 1
+            if setbacks >= _SETBACKS:
+                frozen = frozen | sweep.widened_most_by(wanted)
+                damping, last_moves, setbacks = _DAMPING, np.inf, 0
+            share = damping
         raise np.linalg.LinAlgError("Expectation propagation did not converge.")
 
-    def _cautious_sites(self, theta: np.ndarray) -> _Sites:
-        """Expand each row at its own peak, where W is not negative."""
-        likelihood, rows = self.model.likelihood, self.model.rows
-        eta = likelihood.rough_eta(rows)
-        score, curvature = likelihood.derivatives(rows, eta, theta[self.model.psi])
-        return _Sites(score + times_rows(curvature, eta), curvature)
+    def _centred(self, curvature: np.ndarray) -> _Sites:
+        """Return sites with this W, whose peaks are those of the rows."""
+        return _Sites(times_rows(curvature, self._peaks), curvature)
 
 
 class _Sweep(Conditional):
@@ -134,34 +165,59 @@ class _Sweep(Conditional):
     convolution
         The true densities' integrals against the cavities.
     moves
-        The sum of squares of the changes that those ask of the rows' means and sds, in sds.
+        For each row that is not `frozen`, the sum of squares of the changes that those ask of its
+        means and sds, in sds.
     """
 
-    def __init__(self, normal: LaplaceSolution, sites: _Sites) -> None:
+    def __init__(self, normal: LaplaceSolution, sites: _Sites, frozen: np.ndarray) -> None:
         self.model = normal.model
         self.theta = normal.theta
+        self.sites = sites
+        self.frozen = frozen
         self._normal = normal
         point, covariance = normal.point, normal.row_covariance
         remainders = np.eye(covariance.shape[1]) - covariance @ sites.curvature
-        signs, log_determinants = np.linalg.slogdet(remainders)
-        if not (signs > 0).all():
-            raise np.linalg.LinAlgError("A row's cavity has a negative variance.")
+        _, log_determinants = np.linalg.slogdet(remainders)
         cavity_covariance = np.linalg.solve(remainders, covariance)
+        least, greatest = np.linalg.eigvalsh(cavity_covariance)[:, [0, -1]].T
+        if not (least >= -_ROUNDING * greatest).all():
+            raise np.linalg.LinAlgError("A row's cavity has a negative variance.")
         shifts = times_rows(cavity_covariance, point.score)
         self._cavities = Cavities(point.eta - shifts, cavity_covariance)
         self.convolution = self.convolution_at(self.theta[self.model.psi])
 
-        of_sites = sites.terms_at(point.eta).value
-        of_sites += (log_determinants.sum() - np.vdot(point.score, shifts)) / 2
-        self.log_evidence = normal.log_evidence - of_sites + self.convolution.log_density.sum()
+        integrals = (log_determinants - (point.score * shifts).sum(axis=1)) / 2
+        means = -np.einsum("npq,npq->n", covariance, sites.curvature) / 2
+        of_sites = sites.terms_at(point.eta).value + np.where(frozen, means, integrals).sum()
+        of_rows = self._of_rows(self.convolution, self.theta[self.model.psi])
+        self.log_evidence = normal.log_evidence - of_sites + of_rows
 
         variances = np.diagonal(covariance, axis1=1, axis2=2)
         mean_moves = times_rows(cavity_covariance, self.convolution.score) - shifts
         new = cavity_covariance - cavity_covariance @ self.convolution.curvature @ cavity_covariance
         sd_moves = (np.diagonal(new, axis1=1, axis2=2) / variances - 1) / 2
-        self.moves = float((mean_moves**2 / variances + sd_moves**2).sum())
-        if not np.isfinite(self.moves + self.log_evidence):
+        self.moves = np.where(frozen, 0, (mean_moves**2 / variances + sd_moves**2).sum(axis=1))
+        if not np.isfinite(self.moves.sum() + self.log_evidence):
             raise np.linalg.LinAlgError("A row's cavity has no digits left.")
+
+    def widened_most_by(self, sites: _Sites) -> np.ndarray:
+        """Mark the rows, not yet frozen, whose negative W would widen their cavities most."""
+        ratios = np.linalg.eigvals(self._cavities.covariance @ sites.curvature).real.min(axis=1)
+        ratios[self.frozen] = 0
+        return ratios < min(ratios.min() / 2, 0)
+
+    def _of_rows(self, convolution: Convolution, psi: np.ndarray) -> float:
+        """Sum log Z, or for a frozen row the posterior mean of ℓ, from two points on each axis."""
+        total = convolution.log_density[~self.frozen].sum()
+        if not self.frozen.any():
+            return total
+        covariance = self._normal.row_covariance[self.frozen]
+        steps = symmetric_power(covariance.shape[1] * covariance, 0.5).swapaxes(0, 1)
+        etas = self._normal.point.eta[self.frozen] + np.concatenate([steps, -steps])
+        log_densities = self.model.likelihood.log_density(
+            self.model.rows.take(self.frozen), etas, psi
+        )
+        return total + log_densities.mean(axis=0).sum()
 
     def convolution_at(self, psi: np.ndarray) -> Convolution:
         """Integrate the true densities, with this psi, against the cavities."""
@@ -195,6 +251,6 @@ class _Sweep(Conditional):
         psi = self.theta[self.model.psi]
         gradient = self._normal.gradient_by_effects(np.zeros_like(self.eta_mean))
         gradient[self.model.psi] = differences(
-            lambda step: self.convolution_at(psi + step).log_density.sum(), len(psi)
+            lambda step: self._of_rows(self.convolution_at(psi + step), psi + step), len(psi)
         )
         return gradient
