@@ -50,7 +50,7 @@ def mcmc():
     field = sc.Matern(sc.build_mesh(sites, max_edge=250))
     fit = sc.Model.of_type("VIII", MEUSE, sites, field=field, family="logistic-t").fit()
     with single_threaded_blas():
-        means, sds, eta_means, eta_sds, dfs = chain(fit, 4000)
+        means, sds, eta_means, eta_sds, dfs = chain(fit, 9000)
     table, eta = fit.coefficients, fit.predict(scale="alr")
     errors = (eta.filter(like="_mean").to_numpy() - eta_means) / eta_sds
     ratios = eta.filter(like="_sd").to_numpy() / eta_sds
@@ -60,7 +60,7 @@ def mcmc():
     print(f"df: {fit.hyperparameters.loc['df', 'median']:.2f} against {np.median(dfs):.2f}")
 
 
-def coverage(repeats=30, count=100):
+def coverage(repeats=100, count=100):
     field, hits = coarse_field(), []
     for seed in range(repeats):
         rng, rows = np.random.default_rng(seed), simulate(2 * count, seed)
