@@ -140,7 +140,8 @@ def test_ctrl_c_stops_a_long_fit():
     )
     with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE) as run:
         shown = b""
-        while b"Fitting: measuring" not in shown and (more := run.stderr.read1()):
+        # An earlier stage can be over before the bar is drawn again.
+        while b"Fitting: integrating" not in shown and (more := run.stderr.read1()):
             shown += more
         run.send_signal(signal.SIGINT)
         try:
