@@ -26,7 +26,7 @@ def for_a_table(model: LatentModel) -> Budget:
         settings.TABLE_FIRST_SCORED / len(model.rows), *settings.TABLE_FIRST_MIXED
     )
     is_ample = most_points >= settings.TABLE_POINTS.enough
-    return Budget(
+    budget = Budget(
         matched_points=max(4 * size, 32) if is_ample else 2 * size + 4,
         tolerated_mismatch=settings.MISMATCH_POINTS / most_points,
         first_round=min(settings.TABLE_FIRST_ROUND, _power_of_two(most_points / 8)),
@@ -38,6 +38,11 @@ def for_a_table(model: LatentModel) -> Budget:
         points_per_mixed=8,
         tight_waic_aim=True,
     )
+    if most_mixed < settings.TABLE_MIXED.most:
+        return budget
+    # Thinning spoils the evenness of quasi-random points: 5,000 of those score a small survey
+    # better than 8,000 that are picked from 23,000. So where it is affordable, all are mixed.
+    return budget._replace(first_mixed=budget.least_points, points_per_mixed=1)
 
 
 def table_work(model: LatentModel) -> tuple[float, float]:
@@ -90,6 +95,7 @@ def mixing_as(solver_budget: Budget, table_budget: Budget) -> Budget:
     return table_budget._replace(
         first_mixed=solver_budget.first_mixed,
         most_mixed=solver_budget.most_mixed,
+        points_per_mixed=solver_budget.points_per_mixed,
         tight_waic_aim=solver_budget.tight_waic_aim,
     )
 

@@ -1,7 +1,8 @@
 """The table stands in for the decoupled solver, so that a value of theta costs microseconds.
 
 `table` and `spectra` do the sparse work at the points of a lattice. From those, `evidence`
-interpolates the log posterior, `scores` the rows' scores and `moments` the latent values' moments.
+interpolates the log posterior; and through a `patch`, `scores` the rows' scores and `moments` the
+latent values' moments.
 `tabulated` offers all three to the engine, and `refinement` checks the result against the solver.
 
 In this folder a *node* is always one of a structure's M nodes, and never a lattice point.

@@ -24,68 +24,68 @@ import numpy as np
 from scipy import sparse
 
 from spatialcoda.inference.interpolation.evidence import Conditionals
-from spatialcoda.inference.interpolation.table import EvidenceTable, Location, NodeMoments
+from spatialcoda.inference.interpolation.patch import Patch
+from spatialcoda.inference.interpolation.table import EvidenceTable, Location
 from spatialcoda.inference.moments import Covariances, Moments
 from spatialcoda.runtime.threads import thread_map
 
 # At most so many directions are added to those of the coefficients.
 _MOST_DIRECTIONS = 32
-# They are chosen from about so many values of F.
-_PROBED_VALUES = 192
 # A direction with a smaller share of the sum of squares is rounding, and would not be orthogonal
 # to the others.
 _LEAST_SHARE = 1e-10
 
 
 class _FieldMeans(NamedTuple):
-    """This holds E(F | theta_s, β) for all points s, as factors that are never multiplied out."""
+    """With a patch's means, these factors give E(F | theta_s, β) for all points s."""
 
-    node_means: np.ndarray  # (λ P_λ⁻¹AᵀO)ᵀ: lattice points × r × M
     interpolator: sparse.csr_array  # (points · active) × lattice points
     residuals: np.ndarray  # Oᵀ(Z t_k − X J_k β), by 1 and ε: points × active × r × (1 + b)
     dual_basis: np.ndarray  # u_k: points × K × active
 
-    def combine(self, combinations: np.ndarray) -> np.ndarray:
-        """Sum F over the points, with a weight for each one's 1 and ε.
+    def on_lattice(self, combinations: np.ndarray) -> np.ndarray:
+        """Return the weights of a patch's means that sum F over the points.
 
-        `combinations` is points × (1 + b) × n, and the result is M × K × n.
+        `combinations` weighs each point's 1 and ε, and is points × (1 + b) × n. The result is
+        lattice points × r × (K · n).
         """
-        lattice_size, rank, nodes = self.node_means.shape
-        count, _, active = self.dual_basis.shape
+        count, active, rank, _ = self.residuals.shape
+        lattice_size, width = self.interpolator.shape[1], self.dual_basis.shape[1]
         residuals = (self.residuals @ combinations[:, None]).reshape(count * active, -1)
-        flat_means = self.node_means.reshape(-1, nodes).T
+        weights = np.empty((lattice_size, rank, width, combinations.shape[2]))
 
-        def of_predictor(loadings: np.ndarray) -> np.ndarray:
-            # The sum is taken on the lattice first, so that the nodes enter one product only.
-            on_lattice = self.interpolator.multiply(loadings.reshape(-1, 1)).T.tocsr() @ residuals
-            return flat_means @ on_lattice.reshape(lattice_size * rank, -1)
+        def fill(predictor: int) -> None:
+            loadings = self.dual_basis[:, predictor].reshape(-1, 1)
+            sums = self.interpolator.multiply(loadings).T.tocsr() @ residuals
+            weights[:, :, predictor] = sums.reshape(lattice_size, rank, -1)
 
-        return np.stack(list(thread_map(of_predictor, self.dual_basis.swapaxes(0, 1))), axis=1)
+        list(thread_map(fill, range(width)))
+        return weights.reshape(lattice_size, rank, -1)
 
-    def probe(self, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return the rows of D that belong to these nodes."""
-        lattice_size, rank, _ = self.node_means.shape
+    def probe(self, probed_means: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the rows of D that belong to the probed nodes."""
+        lattice_size, rank, nodes = probed_means.shape
         count, width, active = self.dual_basis.shape
-        interpolated = self.interpolator @ self.node_means[..., nodes].mT.reshape(lattice_size, -1)
-        decoupled = interpolated.reshape(count, active, len(nodes), rank) @ self.residuals
+        interpolated = self.interpolator @ probed_means.mT.reshape(lattice_size, -1)
+        decoupled = interpolated.reshape(count, active, nodes, rank) @ self.residuals
         fields = self.dual_basis @ decoupled.reshape(count, active, -1)
-        fields = fields.reshape(count, width * len(nodes), -1)
+        fields = fields.reshape(count, width * nodes, -1)
         fields[..., 0] -= weights @ fields[..., 0]
         fields *= np.sqrt(weights)[:, None, None]
-        return fields.swapaxes(0, 1).reshape(width * len(nodes), -1)
+        return fields.swapaxes(0, 1).reshape(width * nodes, -1)
 
 
 def mixed_moments(
     table: EvidenceTable,
     conditionals: Conditionals,
     weights: np.ndarray,
-    node_moments: NodeMoments,
+    patch: Patch,
     location: Location,
     selection: np.ndarray,
 ) -> Moments:
     """Return the means and covariances of B and F, over points of theta with these weights.
 
-    `node_moments` are those at the location's lattice points.
+    The `patch` has the location's lattice points.
     """
     model = table.solver.model
     _, width, coefficients = selection.shape
@@ -101,15 +101,18 @@ def mixed_moments(
 
     if active:
         residuals = _linear_residuals(table, conditionals, covariance_roots, active)
-        field_means = _FieldMeans(node_moments.means, interpolator, residuals, dual_basis)
-        probed_rows = field_means.probe(_probed_nodes(model.projector, width), weights)
+        field_means = _FieldMeans(interpolator, residuals, dual_basis)
+        probed_rows = field_means.probe(patch.probed_means(), weights)
         directions = np.hstack([directions, _leading_directions(probed_rows, directions)])
-        field_mean, field_root = _mean_and_root(field_means, directions, weights)
+        covariance_weights = _covariance_weights(location, conditionals, weights)
+        field_mean, field_root, on_links = _field_moments(
+            patch, field_means, directions, weights, covariance_weights
+        )
     else:
         field_mean = np.zeros((0, width))
         field_root = np.zeros((0, width, coefficients))
+        on_links = np.zeros((0, width, width))
 
-    on_links = _mean_covariance(node_moments, location, conditionals, weights)
     on_links += model.links.products(field_root, field_root)
     # The coefficients' directions come first, and Γ is zero along the others.
     cross = field_root[..., :coefficients] @ coefficient_root.T
@@ -137,13 +140,6 @@ def _linear_residuals(
     return np.concatenate([at_mean[..., None], slopes], axis=-1)
 
 
-def _probed_nodes(projector: sparse.csr_array, width: int) -> np.ndarray:
-    """Return an even spread of the nodes that the data touch."""
-    touched = np.unique(projector.indices)
-    stride = len(touched) * width // _PROBED_VALUES + 1
-    return touched[::stride]
-
-
 def _leading_directions(rows: np.ndarray, known: np.ndarray) -> np.ndarray:
     """Return the leading right singular vectors of what the `known` orthonormal ones leave."""
     remainder = rows - (rows @ known) @ known.T
@@ -152,23 +148,34 @@ def _leading_directions(rows: np.ndarray, known: np.ndarray) -> np.ndarray:
     return remainder.T @ (left_vectors[:, kept] / np.sqrt(squares[kept]))
 
 
-def _mean_and_root(
-    field_means: _FieldMeans, directions: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean of F, and D times the directions. One pass over the table gives both."""
+def _field_moments(
+    patch: Patch,
+    field_means: _FieldMeans,
+    directions: np.ndarray,
+    weights: np.ndarray,
+    covariance_weights: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the mean of F; D times the directions; and Σ_s w_s Cov(F | theta_s, β) on the links.
+
+    One pass over the patch gives all three.
+    """
     count, _, _, columns = field_means.residuals.shape
+    width = field_means.dual_basis.shape[1]
     averaging = weights[:, None, None] * np.eye(columns, 1)
     projecting = np.sqrt(weights)[:, None, None] * directions.reshape(count, columns, -1)
-    combined = field_means.combine(np.concatenate([averaging, projecting], axis=-1))
-    mean = combined[..., 0]
+    mean_weights = field_means.on_lattice(np.concatenate([averaging, projecting], axis=-1))
+    combined, on_links = patch.sums(mean_weights, covariance_weights)
+    combined = combined.reshape(len(combined), width, -1)
+    mean = combined[..., 0].copy()
     # D measures each point's mean from the overall one, which was not known until now.
-    return mean, combined[..., 1:] - mean[..., None] * projecting[:, 0].sum(axis=0)
+    root = combined[..., 1:] - mean[..., None] * projecting[:, 0].sum(axis=0)
+    return mean, root, on_links.reshape(-1, width, width)
 
 
-def _mean_covariance(
-    node_moments: NodeMoments, location: Location, conditionals: Conditionals, weights: np.ndarray
+def _covariance_weights(
+    location: Location, conditionals: Conditionals, weights: np.ndarray
 ) -> np.ndarray:
-    """Return Σ_s w_s Cov(F | theta_s, β) on the links: links × K × K."""
+    """Return the weights of a patch's covariances in the mixture: lattice points × K²."""
     # A weak field's covariances are in proportion to λ. Half of that growth is taken out, by
     # dividing them by √λ on the lattice and multiplying by √λ again at the thetas.
     roots = np.sqrt(conditionals.signal_to_noise.clip(0))
@@ -177,6 +184,4 @@ def _mean_covariance(
     width = loadings.shape[1]
     outer_products = np.einsum("sk,spk,sqk->skpq", weights[:, None] * roots, loadings, loadings)
     interpolator = location.stencils.matrix(len(lattice_roots))
-    on_lattice = interpolator.T @ outer_products.reshape(-1, width**2) / lattice_roots[:, None]
-    on_links = node_moments.covariances.T @ on_lattice
-    return on_links.reshape(len(on_links), width, width)
+    return interpolator.T @ outer_products.reshape(-1, width**2) / lattice_roots[:, None]

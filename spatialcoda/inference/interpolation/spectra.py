@@ -14,21 +14,23 @@ from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from spatialcoda.inference.interpolation.patch import Patch
 from spatialcoda.inference.interpolation.table import (
     MOST_CACHED_NUMBERS,
     EvidenceTable,
-    InverseAtRows,
     LatticePoint,
-    NodeMoments,
     StructureTheta,
 )
 from spatialcoda.inference.latent.decoupled import Decoupled
+from spatialcoda.linalg import Pattern
 from spatialcoda.runtime.threads import blocks, thread_map
 
 # This is 10,000 times the rounding error of h, in units of Q's largest entry over the sum of AᵀA.
 _ROUNDING_MARGIN = 1e-11
-_LINKS_PER_BLOCK = 512
+# The links are taken in blocks with about so many products, to stay in the cache.
+_PRODUCTS_PER_BLOCK = 60_000
 
 
 class _Line(NamedTuple):
@@ -36,6 +38,7 @@ class _Line(NamedTuple):
 
     structure_theta: StructureTheta
     signal_to_noise: np.ndarray  # λ, as a column
+    run: slice  # its place among the lattice points
 
 
 class _Spectrum(NamedTuple):
@@ -44,6 +47,7 @@ class _Spectrum(NamedTuple):
     leverages: np.ndarray  # h
     eigenvectors: np.ndarray  # E
     rotated: np.ndarray  # EᵀO
+    probed_fields: np.ndarray  # J, at the probed nodes
     log_determinant: float  # log det V_1, or NaN if P_1 has no factor
     # At long ranges 1 − h cancels, and a smaller s than this has no digits left.
     least_relative_eigenvalue: float
@@ -56,46 +60,91 @@ class _Spectrum(NamedTuple):
         """Return the eigenvalues of Ω_λ⁻¹, with a row for each λ."""
         return (1 - self.leverages) / self.relative_eigenvalues(signal_to_noise)
 
+    def gains(self, signal_to_noise: np.ndarray) -> np.ndarray:
+        """Return λ / s, with a row for each λ."""
+        return signal_to_noise / self.relative_eigenvalues(signal_to_noise)
+
+    def loadings(self, signal_to_noise: np.ndarray) -> np.ndarray:
+        """Return what takes Jᵀ to the means, for each λ: r × N."""
+        return self.rotated.T * self.gains(signal_to_noise)[:, None]
+
+
+class _SpectralPatch(NamedTuple):
+    """This patch works line by line."""
+
+    lines: list[_Line]
+    spectra: list[_Spectrum]
+    links: Pattern
+    # This gives J, and P_1⁻¹ on the links.
+    node_arrays: Callable[[StructureTheta], tuple[np.ndarray, np.ndarray]]
+
+    def inverse_at_rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        diagonals, products = [], []
+        for line, spectrum in zip(self.lines, self.spectra, strict=True):
+            eigenvalues = spectrum.inverse_eigenvalues(line.signal_to_noise)
+            at_rows = spectrum.eigenvectors[rows].T
+            diagonals.append(eigenvalues @ at_rows**2)
+            products.append((eigenvalues[:, None] * spectrum.rotated.T) @ at_rows)
+        return np.concatenate(diagonals), np.concatenate(products)
+
+    def probed_means(self) -> np.ndarray:
+        by_line = [
+            spectrum.loadings(line.signal_to_noise) @ spectrum.probed_fields.T
+            for line, spectrum in zip(self.lines, self.spectra, strict=True)
+        ]
+        return np.concatenate(by_line)
+
+    def sums(
+        self, mean_weights: np.ndarray, covariance_weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        def along_line(number: int) -> tuple[np.ndarray, np.ndarray]:
+            run = self.lines[number].run
+            return self._sums_along(number, mean_weights[run], covariance_weights[run])
+
+        by_line = thread_map(along_line, range(len(self.lines)))
+        means, covariances = next(by_line)
+        for more_means, more_covariances in by_line:
+            means += more_means
+            covariances += more_covariances
+        return means, covariances
+
+    def _sums_along(
+        self, number: int, mean_weights: np.ndarray, covariance_weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return one line's share of the sums. `multi_dot` finds the cheaper order of a product."""
+        structure_theta, signal_to_noise, _ = self.lines[number]
+        spectrum, links = self.spectra[number], self.links
+        eigenfields, inverse_on_links = self.node_arrays(structure_theta)
+        loadings = np.concatenate(spectrum.loadings(signal_to_noise))
+        means = np.linalg.multi_dot([eigenfields, loadings.T, np.concatenate(mean_weights)])
+
+        covariances = np.outer(inverse_on_links, signal_to_noise.T @ covariance_weights)
+        reductions = spectrum.gains(signal_to_noise) * (signal_to_noise - 1)
+        for block in blocks(len(links), _PRODUCTS_PER_BLOCK // eigenfields.shape[1]):
+            products = eigenfields.take(links.rows[block], axis=0)
+            products *= eigenfields.take(links.columns[block], axis=0)
+            covariances[block] -= np.linalg.multi_dot([products, reductions.T, covariance_weights])
+        return means, covariances
+
 
 class Spectra(EvidenceTable):
     """This table takes one eigensystem for each value of the structure's theta."""
 
     def __init__(self, solver: Decoupled) -> None:
         super().__init__(solver)
+        projector = solver.model.scaled_projector
+        probes = sparse.eye_array(projector.shape[1], format="csr")[self.probed_nodes]
+        self._rows_and_probes = sparse.vstack([projector, probes]).T
         self._spectra: dict[StructureTheta, _Spectrum] = {}
         self._on_nodes: dict[StructureTheta, tuple[np.ndarray, np.ndarray]] = {}
 
-    def inverse_at_rows(
-        self, lattice_points: list[LatticePoint], node_moments: Callable[[], NodeMoments]
-    ) -> InverseAtRows:
-        """Read Ω_λ⁻¹ from its eigensystem, which needs no moments on the nodes."""
-        diagonals_by_line = []
-        products_by_line = []
-        for line in _lines(lattice_points):
-            spectrum = self._spectrum(line.structure_theta)
-            if np.isnan(spectrum.log_determinant):
-                raise np.linalg.LinAlgError("The table has no value here.")
-            eigenvalues = spectrum.inverse_eigenvalues(line.signal_to_noise)
-            eigenvectors = spectrum.eigenvectors
-            diagonals_by_line.append(eigenvalues @ (eigenvectors**2).T)
-            products_by_line.append((eigenvalues[:, None] * spectrum.rotated.T) @ eigenvectors.T)
-        diagonals = np.concatenate(diagonals_by_line)
-        products = np.concatenate(products_by_line)
-        return lambda rows: (diagonals[:, rows], products[..., rows])
-
-    def node_moments(self, lattice_points: list[LatticePoint]) -> NodeMoments:
-        """Return the field's moments, from one sparse factor for each line."""
-        count, links = len(lattice_points), len(self.solver.link_indices)
-        moments = NodeMoments(np.empty((count, *self._projected.T.shape)), np.empty((count, links)))
+    def patch(self, lattice_points: list[LatticePoint]) -> Patch:
+        """Return a patch that sums in the eigensystems, and forms no lattice point's moments."""
         lines = _lines(lattice_points)
-        ends = np.cumsum([len(line.signal_to_noise) for line in lines])
-
-        def fill(number: int) -> None:
-            run = slice(ends[number] - len(lines[number].signal_to_noise), ends[number])
-            self._fill_moments(lines[number], moments.means[run], moments.covariances[run])
-
-        list(thread_map(fill, range(len(lines)), waiting=4))
-        return moments
+        spectra = [self._spectrum(line.structure_theta) for line in lines]
+        if any(np.isnan(spectrum.log_determinant) for spectrum in spectra):
+            raise np.linalg.LinAlgError("The table has no value here.")
+        return _SpectralPatch(lines, spectra, self.solver.model.links, self._node_arrays)
 
     def _compute_evidence(self, lattice_points: list[LatticePoint]) -> np.ndarray:
         # The eigensystems are the costly part, so the new ones are cached first, in parallel.
@@ -107,13 +156,16 @@ class Spectra(EvidenceTable):
         """Return the eigensystem of A P_1⁻¹Aᵀ, which is computed once."""
         if structure_theta in self._spectra:
             return self._spectra[structure_theta]
+        rows = len(self.orthonormal)
         try:
             factor, log_determinant = self._factor(structure_theta, 1.0)
-            whitened = factor.whiten(self.solver.model.scaled_projector.T.toarray())
-            leverages, eigenvectors = np.linalg.eigh(whitened.T @ whitened)
+            whitened = factor.whiten(self._rows_and_probes.toarray())
+            covariances = whitened.T @ whitened
+            leverages, eigenvectors = np.linalg.eigh(covariances[:rows, :rows])
+            probed_fields = covariances[rows:, :rows] @ eigenvectors
         except np.linalg.LinAlgError:
-            leverages = np.zeros(len(self.orthonormal))
-            eigenvectors = np.eye(len(self.orthonormal))
+            leverages, eigenvectors = np.zeros(rows), np.eye(rows)
+            probed_fields = np.zeros((len(self.probed_nodes), rows))
             log_determinant = np.nan
         prior_precision, _ = self._prior(structure_theta)
         least = _ROUNDING_MARGIN * prior_precision.max() / self.solver.projector_gram.sum()
@@ -121,6 +173,7 @@ class Spectra(EvidenceTable):
             leverages=leverages.clip(0, 1),
             eigenvectors=eigenvectors,
             rotated=eigenvectors.T @ self.orthonormal,
+            probed_fields=probed_fields,
             log_determinant=log_determinant,
             least_relative_eigenvalue=least,
         )
@@ -135,23 +188,6 @@ class Spectra(EvidenceTable):
         inverse_eigenvalues = spectrum.inverse_eigenvalues(line.signal_to_noise)
         grams = (spectrum.rotated.T * inverse_eigenvalues[:, None]) @ spectrum.rotated
         return self._packed(spectrum.log_determinant + increments, grams)
-
-    def _fill_moments(self, line: _Line, means: np.ndarray, covariances: np.ndarray) -> None:
-        """Write λ P_λ⁻¹AᵀO, and λ P_λ⁻¹ on the links, for each λ of the line."""
-        links = self.solver.model.links
-        signal_to_noise = line.signal_to_noise
-        spectrum = self._spectrum(line.structure_theta)
-        eigenfields, inverse_on_links = self._node_arrays(line.structure_theta)
-        gains = signal_to_noise / spectrum.relative_eigenvalues(signal_to_noise)  # λ / s
-        loadings = (spectrum.rotated.T * gains[:, None]).reshape(-1, gains.shape[1])
-        np.matmul(loadings, eigenfields.T, out=means.reshape(len(loadings), -1))
-
-        np.multiply(signal_to_noise, inverse_on_links, out=covariances)
-        reductions = gains * (signal_to_noise - 1)
-        for block in blocks(len(links), _LINKS_PER_BLOCK):
-            products = eigenfields.take(links.rows[block], axis=0)
-            products *= eigenfields.take(links.columns[block], axis=0)
-            covariances[:, block] -= reductions @ products.T
 
     def _node_arrays(self, structure_theta: StructureTheta) -> tuple[np.ndarray, np.ndarray]:
         """Return J, and P_1⁻¹ on the links. Small ones are kept for other fits."""
@@ -168,5 +204,9 @@ class Spectra(EvidenceTable):
 
 def _lines(lattice_points: list[LatticePoint]) -> list[_Line]:
     """Group consecutive lattice points that have the same value of the structure's theta."""
-    runs = groupby(lattice_points, key=lambda point: point[:-1])
-    return [_Line(theta, np.exp([point[-1:] for point in run])) for theta, run in runs]
+    lines, start = [], 0
+    for theta, points in groupby(lattice_points, key=lambda point: point[:-1]):
+        signal_to_noise = np.exp([point[-1:] for point in points])
+        lines.append(_Line(theta, signal_to_noise, slice(start, start + len(signal_to_noise))))
+        start += len(signal_to_noise)
+    return lines

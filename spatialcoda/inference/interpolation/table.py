@@ -12,11 +12,11 @@ Neither depends on the sharing, the family or the coordinate, so one table serve
 A lattice point is computed when it is first needed. Its values depend on nothing but its position.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from spatialcoda.inference.interpolation.patch import Patch, StoredPatch
 from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.linalg import Cholesky
 from spatialcoda.numerics.batches import cholesky
@@ -32,24 +32,13 @@ _SPACINGS = np.array([0.35, 0.7])
 MOST_CACHED_NUMBERS = 200_000
 # A column of Y is redundant if the earlier columns leave less than this fraction of its norm.
 _RANK_TOLERANCE = 1e-11
+# The probed nodes hold about so many values of the fields.
+_PROBED_VALUES = 192
 
 # This holds the structure's one hyperparameter, or nothing if it has none.
 StructureTheta = tuple[float, ...]
 # This holds the structure's theta, and then log λ.
 LatticePoint = tuple[float, ...]
-# This takes a block of n rows to their part of Ω_λ⁻¹'s diagonal (lattice points × n), and to
-# their part of Ω_λ⁻¹O (lattice points × r × n).
-InverseAtRows = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-
-
-class NodeMoments(NamedTuple):
-    """These are a field's posterior moments, with each column of O taken in turn as its data.
-
-    The moments of several lattice points are stacked along a further, first axis.
-    """
-
-    means: np.ndarray  # (λ P_λ⁻¹AᵀO)ᵀ: r × M
-    covariances: np.ndarray  # λ P_λ⁻¹, on the model's links
 
 
 class Location(NamedTuple):
@@ -83,6 +72,8 @@ class EvidenceTable:
         O.
     reduced : r × the columns of Y
         R, which is OᵀY.
+    probed_nodes
+        An even spread of the nodes that the data touch.
     """
 
     def __init__(self, solver: Decoupled) -> None:
@@ -92,6 +83,9 @@ class EvidenceTable:
         self.orthonormal = _orthonormal_basis(columns)
         self.reduced = self.orthonormal.T @ columns
         self._projected = model.scaled_projector.T @ self.orthonormal
+        touched = np.unique(model.projector.indices)
+        stride = len(touched) * model.selection.shape[1] // _PROBED_VALUES + 1
+        self.probed_nodes = touched[::stride]
 
         # Below the least λ, Ω_λ is the identity for all purposes. Above the greatest, its inverse
         # is lost in rounding.
@@ -101,7 +95,7 @@ class EvidenceTable:
 
         self._priors: dict[StructureTheta, tuple[np.ndarray, float]] = {}
         self._evidence: dict[LatticePoint, np.ndarray] = {}
-        self._moments: dict[LatticePoint, NodeMoments] = {}
+        self._moments: dict[LatticePoint, tuple[np.ndarray, np.ndarray]] = {}
 
     def locate(
         self,
@@ -152,42 +146,19 @@ class EvidenceTable:
         columns = rows[..., 1 + rank :].reshape(*rows.shape[:-1], column_count, rank)
         return rows[..., 0], np.exp(rows[..., 1 : 1 + rank]), columns
 
-    def node_moments(self, lattice_points: list[LatticePoint]) -> NodeMoments:
-        """Return the field's moments at each lattice point."""
-        count = len(lattice_points)
+    def patch(self, lattice_points: list[LatticePoint]) -> Patch:
+        """Return what a mixture reads at these lattice points."""
         nodes, rank = self._projected.shape
-        # In memory each node's numbers lie together, since the rows read a few nodes each.
-        moments = NodeMoments(
-            np.empty((nodes, count, rank)).transpose(1, 2, 0),
-            np.empty((len(self.solver.link_indices), count)).T,
-        )
+        means = np.empty((nodes, len(lattice_points), rank))
+        covariances = np.empty((len(self.solver.link_indices), len(lattice_points)))
 
         def fill(index: int) -> None:
-            at_point = self._moments_at(lattice_points[index])
-            moments.means[index], moments.covariances[index] = at_point
+            means[:, index], covariances[:, index] = self._moments_at(lattice_points[index])
 
-        batched_map(fill, range(count))
-        return moments
-
-    def inverse_at_rows(
-        self, lattice_points: list[LatticePoint], node_moments: Callable[[], NodeMoments]
-    ) -> InverseAtRows:
-        """Return a function that gives the diagonal of Ω_λ⁻¹, and Ω_λ⁻¹O, for a block of rows.
-
-        `node_moments` gives those of the same lattice points. A table may have no need to call it.
-        """
-        model = self.solver.model
-        means, covariances = node_moments()
-        flat_means = means.reshape(len(lattice_points) * len(self.reduced), means.shape[2])
-
-        def at_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            projector = model.scaled_projector[rows]
-            orthonormal = self.orthonormal[rows]
-            smoothed = (projector @ flat_means.T).T.reshape(-1, *orthonormal.T.shape)
-            leverages = (model.links.pairs(projector) @ covariances.T).T
-            return 1 - leverages, orthonormal.T - smoothed
-
-        return at_rows
+        batched_map(fill, range(len(lattice_points)))
+        return StoredPatch(
+            self.solver.model, self.orthonormal, self.probed_nodes, means, covariances
+        )
 
     def _compute_evidence(self, lattice_points: list[LatticePoint]) -> np.ndarray:
         """Compute the rows of `evidence` for lattice points that are not yet cached."""
@@ -228,16 +199,16 @@ class EvidenceTable:
         whitened = factor.whiten(self._projected)
         return log_determinant, identity - signal_to_noise * whitened.T @ whitened
 
-    def _moments_at(self, point: LatticePoint) -> NodeMoments:
-        """Return the field's moments at one lattice point, and cache them if they are small."""
+    def _moments_at(self, point: LatticePoint) -> tuple[np.ndarray, np.ndarray]:
+        """Return λ P_λ⁻¹AᵀO, and λ P_λ⁻¹ on the links. Small ones are kept for other fits."""
         if point in self._moments:
             return self._moments[point]
         signal_to_noise = np.exp(point[-1])
         factor, _ = self._factor(point[:-1], signal_to_noise)
         inverse_on_links = factor.selected_inverse[self.solver.link_indices]
-        moments = NodeMoments(
-            means=signal_to_noise * factor.solve(self._projected).T,
-            covariances=signal_to_noise * inverse_on_links,
+        moments = (
+            signal_to_noise * factor.solve(self._projected),
+            signal_to_noise * inverse_on_links,
         )
         if self._projected.size + len(inverse_on_links) < MOST_CACHED_NUMBERS:
             self._moments[point] = moments

@@ -13,8 +13,9 @@ from spatialcoda.inference import settings
 from spatialcoda.inference.contracts import Mixture, Point, Surface
 from spatialcoda.inference.interpolation.evidence import Conditionals, Evidence
 from spatialcoda.inference.interpolation.moments import mixed_moments
+from spatialcoda.inference.interpolation.patch import Patch
 from spatialcoda.inference.interpolation.scores import score_rows
-from spatialcoda.inference.interpolation.table import EvidenceTable, Location, NodeMoments
+from spatialcoda.inference.interpolation.table import EvidenceTable, Location
 from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.inference.latent.gaps import Gaps
 from spatialcoda.inference.moments import Moments
@@ -37,8 +38,8 @@ class _Lookup(NamedTuple):
     """A lookup says where some thetas read the table, for their scores and moments."""
 
     location: Location
-    # The moments at its lattice points are computed when they are first called for.
-    node_moments: Callable[[], NodeMoments]
+    # The patch of its lattice points is made when it is first called for.
+    patch: Callable[[], Patch]
 
 
 class Tabulated(Surface):
@@ -81,10 +82,15 @@ class Tabulated(Surface):
         """
         conditionals = self._evidence.conditionals(thetas)
         lookup = self._lookup(thetas, conditionals)
-        location = lookup.location
-        inverse_at_rows = self.table.inverse_at_rows(location.lattice_points, lookup.node_moments)
         scores, replicates = score_rows(
-            self.table, self.gaps, thetas, conditionals, weights, inverse_at_rows, location, tick
+            self.table,
+            self.gaps,
+            thetas,
+            conditionals,
+            weights,
+            lookup.patch(),
+            lookup.location,
+            tick,
         )
 
         mixture_weights = weights[0]
@@ -106,7 +112,7 @@ class Tabulated(Surface):
                 self.table,
                 conditionals,
                 mixture_weights,
-                lookup.node_moments(),
+                lookup.patch(),
                 lookup.location,
                 selection[terms],
             )
@@ -126,7 +132,7 @@ class Tabulated(Surface):
         """Find the lattice points that these thetas read. Without an effect there are none."""
         structure_thetas = thetas[:, self.exact.model.structure_theta]
         location = self.table.locate(structure_thetas, conditionals.signal_to_noise, _MIXING_ORDER)
-        return _Lookup(location, cache(partial(self.table.node_moments, location.lattice_points)))
+        return _Lookup(location, cache(partial(self.table.patch, location.lattice_points)))
 
 
 def _thin_for_moments(
