@@ -6,14 +6,12 @@ where g(w; p) = log(1 + p w) / p. A variance that piles up at zero has a long ta
 scale, and lies on a curved ridge with the other variances. A power of it has neither.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from spatialcoda.numerics.points import symmetric_power
-from spatialcoda.runtime.compiling import compiled
 
 # g ends at a wall, where 1 + p w is zero. A softplus of this sharpness turns the wall into a tail.
 _SHARPNESS = 5.0
@@ -98,22 +96,15 @@ def _power_limits(scale: np.ndarray) -> np.ndarray:
     return np.minimum(_STRONGEST_POWER, _STRONGEST_EXPONENT * scale)
 
 
-@compiled
 def _box_cox(offsets: np.ndarray, powers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the inverse of g at these standardised offsets (points × axes), and its slope."""
-    inverses = np.empty(offsets.shape)
-    slopes = np.empty(offsets.shape)
-    for point in range(len(offsets)):
-        for axis, power in enumerate(powers):
-            # This recovers the softplus in g from g's value.
-            exponent = min(max(power * offsets[point, axis], -200.0), 30.0)
-            softplus = _SOFTPLUS_AT_CENTRE * math.exp(exponent)
-            logistic = 1 - math.exp(-softplus) if softplus > 1 else -math.expm1(-softplus)
-            inverses[point, axis] = (
-                (softplus + math.log(logistic) - _SHARPNESS) / _SHARPNESS / power
-            )
-            slopes[point, axis] = softplus / logistic / _SHARPNESS
-    return inverses, slopes
+    # NumPy is quickest with the long axis last.
+    offsets, powers = np.ascontiguousarray(offsets.T), powers[:, None]
+    # This recovers the softplus in g from g's value.
+    softplus = _SOFTPLUS_AT_CENTRE * np.exp((powers * offsets).clip(-200, 30))
+    logistic = -np.expm1(-softplus)
+    inverses = (softplus + np.log(logistic) - _SHARPNESS) / (_SHARPNESS * powers)
+    return inverses.T, (softplus / (_SHARPNESS * logistic)).T
 
 
 def _nonzero(powers: np.ndarray) -> np.ndarray:
