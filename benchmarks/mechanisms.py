@@ -56,6 +56,7 @@ MECHANISMS = {
     "tempering": ({"settings.TEMPERED_FITS": 0}, [TABLE, SOLVER]),
     "pooling": ({"settings.POOLED_ROUNDS": 1}, [TABLE, SOLVER]),
     "score-matching": ({"hyper.matching._matched": unchanged}, [TABLE, SOLVER]),
+    "surrogate": ({"settings.MOST_SURROGATE_POINTS": 0}, [SOLVER]),
     "thinning-emphasis": ({"hyper.thinning._emphasis": evenly}, [TABLE]),
     "balancing": ({"settings.THINNED_CANDIDATES": 1}, [SOLVER, MANY]),
     "calibration": ({"hyper.thinning.calibrated": uncalibrated}, [TABLE, MANY]),

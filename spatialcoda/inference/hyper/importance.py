@@ -4,6 +4,9 @@ Each round draws quasi-random points from a proposal q, which is then refitted t
 points. The last few rounds are pooled, as in adaptive multiple importance sampling:
 
     weight(theta) = p(theta | y) / Σ_r n_r q_r(theta),    for rounds r of n_r points.
+
+Where the posterior has a plain shape, a few solved points tell all of it. The sample is then
+weighed by the first proposal, or by a `surrogate` that mends that, and needs no more solutions.
 """
 
 from collections import deque
@@ -16,10 +19,11 @@ from scipy import special
 
 from spatialcoda.inference import settings
 from spatialcoda.inference.contracts import Surface
-from spatialcoda.inference.hyper.matching import score_matched
+from spatialcoda.inference.hyper.matching import Match, lowest_useful_value, score_matched
 from spatialcoda.inference.hyper.mode import Mode
 from spatialcoda.inference.hyper.proposal import Proposal
 from spatialcoda.inference.hyper.sample import GROUPS, WeightedSample
+from spatialcoda.inference.hyper.surrogate import Surrogate
 from spatialcoda.inference.settings import Budget
 from spatialcoda.numerics.points import replicates
 from spatialcoda.numerics.weights import log_sum, tempered
@@ -51,7 +55,7 @@ def importance_samples(
             yield sample._replace(log_evidence=match.log_evidence, value_error=match.error)
 
     proposal = match.proposal
-    points = match.points
+    points = len(match.thetas)
     rounds: deque[_Round] = deque(maxlen=settings.POOLED_ROUNDS)
     for number in counting():
         # Every second round doubles the number of points.
@@ -61,8 +65,43 @@ def importance_samples(
         _add_round(rounds, defensive, thetas, surface.values(thetas, modes[0].point))
         points += count
         sample = _pooled(rounds, points)
+        if len(modes) == 1 and points <= settings.MOST_SURROGATE_POINTS:
+            yield from _by_a_surrogate(match, rounds, modes[0], rng)
         yield sample
         proposal = _refitted(proposal, sample)
+
+
+def _by_a_surrogate(
+    match: Match, rounds: Sequence[_Round], mode: Mode, rng: np.random.Generator
+) -> Iterator[WeightedSample]:
+    """Yield ever larger samples that a surrogate has weighed; or none, if it is not accurate.
+
+    Its error has two shares: the one at the solved points when each is left out, and the one
+    that kriging expects at the sample's points, which may lie beyond them.
+    """
+    thetas = np.concatenate([match.thetas, *(solved.thetas for solved in rounds)])
+    values = np.concatenate([match.values, *(solved.values for solved in rounds)])
+    floor, proposal = lowest_useful_value(mode), rounds[-1].proposal
+    if np.mean(values > floor) < settings.LEAST_USABLE_SHARE:
+        return
+    surrogate = Surrogate.fitted(match.proposal, thetas, values, floor)
+    true, guessed = np.fmax(values, floor), np.fmax(surrogate.left_out_values, floor)
+    # An error matters where either of the two puts mass.
+    masses = special.softmax(np.maximum(true, guessed) - proposal.log_density(thetas))
+    left_out_variance = masses @ (true - guessed) ** 2
+    if not left_out_variance < settings.SURROGATE_ERROR**2:
+        return
+
+    for doublings in counting():
+        thetas = _draw(proposal, settings.KEPT_POINTS * 2**doublings, rng)
+        values, variances = surrogate.predict(thetas)
+        drawn: deque[_Round] = deque()
+        _add_round(drawn, proposal, thetas, values)
+        sample = _pooled(drawn, len(thetas))
+        error = float(np.sqrt(left_out_variance + sample.weights @ variances))
+        if doublings == 0 and not error < settings.SURROGATE_ERROR:
+            return
+        yield sample._replace(value_error=error)
 
 
 def drawn_from(proposal: Proposal, count: int, rng: np.random.Generator) -> WeightedSample:

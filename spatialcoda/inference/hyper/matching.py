@@ -24,8 +24,6 @@ _WIDEST = 10.0
 _FARTHEST = 2.5
 # This penalty holds a power at zero where the gradients say nothing of it.
 _POWER_PENALTY = 0.03
-# A match's error is measured only if more than this share of its points could be used.
-_LEAST_USABLE_SHARE = 0.8
 
 
 class Match(NamedTuple):
@@ -36,14 +34,15 @@ class Match(NamedTuple):
     error, log_evidence
         The sd and the mean of the log ratio of the posterior to the proposal. They are inf and
         NaN if they could not be measured.
-    points
-        How many points were evaluated.
+    thetas, values
+        The points that were evaluated, and the log posterior there.
     """
 
     proposal: Proposal
     error: float
     log_evidence: float
-    points: int
+    thetas: np.ndarray
+    values: np.ndarray
 
 
 def score_matched(
@@ -62,8 +61,7 @@ def score_matched(
     values, gradients = surface.gradients(thetas, modes[0].point, rough=True)
 
     usable = np.isfinite(values + gradients.sum(axis=1))
-    # Far out in a tail the gradient is steep, and would rule the regression for no purpose.
-    usable &= values > modes[0].point.value - proposal.size - settings.DEEPEST_MATCH
+    usable &= values > lowest_useful_value(modes[0])
     owners = np.where(usable, proposal.log_densities(thetas).argmax(axis=0), -1)
     components = tuple(
         _matched(component, thetas[owners == number], gradients[owners == number])
@@ -72,9 +70,15 @@ def score_matched(
     proposal = replace(proposal, components=components)
 
     log_ratios = (values - proposal.log_density(thetas))[usable]
-    if len(modes) == 1 and usable.mean() > _LEAST_USABLE_SHARE:
-        return Match(proposal, float(log_ratios.std(ddof=1)), float(log_ratios.mean()), len(thetas))
-    return Match(proposal, np.inf, np.nan, len(thetas))
+    if len(modes) == 1 and usable.mean() > settings.LEAST_USABLE_SHARE:
+        error, log_evidence = float(log_ratios.std(ddof=1)), float(log_ratios.mean())
+        return Match(proposal, error, log_evidence, thetas, values)
+    return Match(proposal, np.inf, np.nan, thetas, values)
+
+
+def lowest_useful_value(mode: Mode) -> float:
+    """Below this the log posterior is steep, and would rule a regression for no purpose."""
+    return mode.point.value - len(mode.point.theta) - settings.DEEPEST_MATCH
 
 
 def _matched(normal: BoxCoxNormal, thetas: np.ndarray, gradients: np.ndarray) -> BoxCoxNormal:
