@@ -45,8 +45,11 @@ def meuse_with_gaps(count):
 
 
 def eight_types(rows):
-    sites = sc.datasets.load_meuse().sites.sample(rows, random_state=0)
-    return sc.fit_types(f"{' + '.join(MEUSE)} ~ dist", sites)["VIII"]
+    """On four subsets, since one outlying row can add a refit to either size."""
+    for seed in range(4):
+        sites = sc.datasets.load_meuse().sites.sample(rows, random_state=seed)
+        fits = sc.fit_types(f"{' + '.join(MEUSE)} ~ dist", sites)
+    return fits["VIII"]
 
 
 def simulated(parts):

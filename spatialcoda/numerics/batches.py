@@ -7,8 +7,8 @@ from spatialcoda.runtime.compiling import compiled
 
 # A smaller pivot is rounding error, in matrices whose entries are about one at most.
 _LEAST_PIVOT = 1e-13
-# From this size on, a call of LAPACK for each matrix beats NumPy's batch, which does more work.
-_LARGE_SIZE = 32
+# From this size on, a call of LAPACK for each matrix beats a plain loop.
+_LARGE_SIZE = 96
 
 
 def cholesky(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -44,11 +44,31 @@ def times_rows(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 def cholesky_inverse(roots: np.ndarray) -> np.ndarray:
     """Return (R Rᵀ)⁻¹ for each lower Cholesky factor R."""
-    if roots.shape[-1] < _LARGE_SIZE:
-        inverse_roots = np.linalg.inv(roots)
-    else:
-        inverse_roots = np.array([lapack.dtrtri(root.T)[0].T for root in roots])
+    inverse_roots = triangular_inverse(roots)
     return inverse_roots.mT @ inverse_roots
+
+
+def triangular_inverse(roots: np.ndarray) -> np.ndarray:
+    """Return the inverse of each lower triangular matrix."""
+    if roots.shape[-1] < _LARGE_SIZE:
+        return _substituted(np.ascontiguousarray(roots))
+    return np.array([lapack.dtrtri(root.T)[0].T for root in roots])
+
+
+@compiled
+def _substituted(roots: np.ndarray) -> np.ndarray:
+    """Solve R X = I by forward substitution, for each R."""
+    inverses = np.zeros(roots.shape)
+    for number in range(len(roots)):
+        root, inverse = roots[number], inverses[number]
+        for i in range(len(root)):
+            reciprocal = 1 / root[i, i]
+            inverse[i, i] = reciprocal
+            for k in range(i):
+                multiplier = root[i, k] * reciprocal
+                for j in range(k + 1):
+                    inverse[i, j] -= multiplier * inverse[k, j]
+    return inverses
 
 
 @compiled

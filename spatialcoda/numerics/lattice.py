@@ -104,13 +104,15 @@ def _weighted_rows(nodes: np.ndarray, weights: np.ndarray, values: np.ndarray) -
 def _tensor_weights(fractions: np.ndarray, order: int) -> np.ndarray:
     """Return each point's weights on its stencil, with the last axis running fastest."""
     count, dimension = fractions.shape
-    powers = np.vander(fractions.ravel(), order, increasing=True)
-    axis_weights = (powers @ _WEIGHT_COEFFICIENTS[order]).reshape(count, dimension, order)
-    weights = np.ones((count, 1))
+    # NumPy is quickest with the long axis last.
+    powers = np.ones((order, dimension, count))
+    for power in range(1, order):
+        powers[power] = powers[power - 1] * fractions.T
+    axis_weights = _WEIGHT_COEFFICIENTS[order].T @ powers.swapaxes(0, 1)
+    weights = np.ones((1, count))
     for axis in range(dimension):
-        outer_products = weights[:, :, None] * axis_weights[:, axis, None]
-        weights = outer_products.reshape(count, order ** (axis + 1))
-    return weights
+        weights = (weights[:, None] * axis_weights[axis]).reshape(order ** (axis + 1), count)
+    return np.ascontiguousarray(weights.T)
 
 
 def _stencil_steps(order: int, dimension: int) -> np.ndarray:

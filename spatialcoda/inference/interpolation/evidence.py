@@ -36,6 +36,7 @@ from spatialcoda.numerics.batches import (
     cholesky_inverse,
     cholesky_solve,
     log_determinants,
+    triangular_inverse,
 )
 from spatialcoda.numerics.truncation import truncated
 from spatialcoda.runtime.compiling import compiled
@@ -281,7 +282,7 @@ def _coordinates(model: LatentModel, thetas: np.ndarray) -> Coordinates:
     """Find T and λ. Without an effect, T only whitens the noise."""
     noise_roots, valid = cholesky(model.noise(thetas[:, model.psi]))
     noise_log_determinants = log_determinants(noise_roots)
-    whitening = np.linalg.inv(noise_roots)
+    whitening = triangular_inverse(noise_roots)
     if not model.effects:
         no_ratios = np.zeros((len(thetas), 0))
         return Coordinates(whitening.mT, noise_roots, noise_log_determinants, no_ratios, valid)
