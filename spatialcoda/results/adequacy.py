@@ -16,8 +16,11 @@ _NOTABLE_RATIO = 0.1
 # Tails are heavy above this excess kurtosis, if normal ones would reach it with less than this
 # chance. The test needs so many rows. Arabidopsis has 0.9, and the t serves it (heavy_tails.py).
 _HEAVY_KURTOSIS, _FALSE_ALARMS, _FEWEST_ROWS = 0.7, 0.001, 20
-# The rows of a level of two conflict if their errors are so many times the median one.
-_CONFLICT = 5
+# The rows of a level of two conflict if their errors are so many times the median one, which
+# for normal errors is 4.7 sds. Rows of this leverage or more have no say in that median.
+_CONFLICT, _LONE_LEVERAGE = 7, 0.9
+# A median of few errors may be far too small. With so many degrees of freedom the limit doubles.
+_UNSTEADY_FREEDOM = 8
 # A shared intercept is off if a coordinate's mean misses it by so many of that coordinate's sds.
 _OFF_CENTRE = 1.0
 
@@ -88,10 +91,13 @@ def pairs_in_conflict(fitted: FittedModel) -> list[str]:
     """Find rows that disagree where a heavy tail cannot tell which of them is the outlier."""
     if not fitted.likelihood.convolves or not fitted.latent.paired_rows.any():
         return []
-    is_paired = fitted.latent.paired_rows
-    errors = fitted.likelihood.coordinates(fitted.latent.rows) - fitted_coordinates(fitted)
-    others = np.nanmedian(np.abs(errors[~is_paired]), axis=0) if not is_paired.all() else np.inf
-    in_conflict = is_paired & (np.abs(errors) > _CONFLICT * others).any(axis=1)
+    model = fitted.latent
+    errors = np.abs(fitted.likelihood.coordinates(model.rows) - fitted_coordinates(fitted))
+    # A row pulls the fit towards itself, and one that is alone in its level has no error left.
+    errors /= np.sqrt(1 - model.leverages.clip(max=_LONE_LEVERAGE))[:, None]
+    typical = np.nanmedian(errors[model.leverages < _LONE_LEVERAGE], axis=0)
+    limit = _CONFLICT * (1 + _UNSTEADY_FREEDOM / (1 - model.leverages).sum()) * typical
+    in_conflict = model.paired_rows & (errors > limit).any(axis=1)
     if not in_conflict.any():
         return []
     return [

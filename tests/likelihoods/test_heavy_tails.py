@@ -142,6 +142,20 @@ def test_two_rows_that_disagree_are_fitted_and_reported():
     assert level["alr_a_sd"] > 1 and "rows 58, 59 disagree" in str(fit.check())
 
 
+@pytest.mark.parametrize("lone_rows", [0, 50])
+def test_a_duplicate_that_disagrees_is_named_among_other_duplicates(lone_rows):
+    levels = np.concatenate([np.repeat(range(20), 2), 20 + np.arange(lone_rows)])
+    logs = 0.3 * np.random.default_rng(0).normal(size=(len(levels), 3))
+
+    def problems(blunder):
+        shares = np.exp(logs + blunder * np.eye(len(levels), 3, -39))
+        data = pd.DataFrame(shares, columns=PARTS).assign(g=levels)
+        fit = sc.Model("a + b + c ~ C(g)", data, family=sc.LogisticT("c")).fit(integration="mode")
+        return str(fit.check())
+
+    assert "disagree" not in problems(0) and "rows 38, 39 disagree" in problems(np.log(1000))
+
+
 @expects("Replaced")
 def test_small_levels_of_real_soils_are_fitted():
     soils = pd.read_csv(shared("data/gemas.csv")).dropna(subset="sand")[::10]
