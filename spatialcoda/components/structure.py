@@ -240,6 +240,10 @@ class Structure(Component, ABC):
         """Return the `theta` at which the search begins."""
         return np.zeros(len(self.priors()))
 
+    def rough_start(self) -> np.ndarray:
+        """Return a `theta` at which the rows are nearly independent, as noise would leave them."""
+        return self.start()
+
     def check_new_rows(self, table: Table) -> None:
         """Judge new rows as a whole: report a reprojection, or refuse a likely mistake."""
 

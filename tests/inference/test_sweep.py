@@ -10,6 +10,9 @@ from support import expects, shared
 import spatialcoda as sc
 from spatialcoda.inference.mixture.scores import score_fitted_rows
 from spatialcoda.inference.plan import plan_for
+from spatialcoda.inference.run import Search
+from spatialcoda.runtime.progress import no_tick
+from spatialcoda.runtime.threads import numerical_work
 
 METALS = "cadmium + copper + lead + zinc"
 # Seeds that fit in a second or two. In 63 and 87, the areas form several pieces.
@@ -100,3 +103,13 @@ def test_the_election_raises_no_alarm_though_its_waic_is_rough():
     table, parts, *_ = election()
     fit = sc.Model.of_type("VIII", f"{' + '.join(parts)} ~ 1", table, field=sc.BYM2()).fit()
     assert fit.integration["error"] > np.sqrt(len(table)) / 4 and not list(faults_of(fit))
+
+
+def test_a_rough_field_is_found_where_it_beats_a_dirichlets_noise():
+    """The first guess climbs to a long range and a precision of five, which is the lower mode."""
+    sites = sc.datasets.fetch_arabidopsis(shared("data/arabidopsis/ath_accessions.csv"))
+    formula = "gc1 + gc2 + gc3 + gc4 ~ scale(bio1) + scale(bio12)"
+    model = sc.Model.of_type("VIII", formula, sites.sample(45, random_state=18), family="dirichlet")
+    with numerical_work():
+        best, smooth, *_ = Search.of(model.latent, no_tick).ends
+    assert best.theta[0] > 5 > smooth.theta[0] and best.value > smooth.value + 2

@@ -42,6 +42,8 @@ from spatialcoda.runtime.hints import Polygons
 
 # So many ranges span the sites at the default prior's median, and where the search begins.
 _RANGES_ACROSS = 5
+# A rough start has a range that is so many times shorter.
+_ROUGHNESS = 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,6 +168,11 @@ class Matern(Structure):
         # Any anisotropy starts at v = 0.
         theta = np.zeros(len(self.priors()))
         theta[0] = self._range_prior.unbounded(self._diameter / _RANGES_ACROSS)
+        return theta
+
+    def rough_start(self) -> np.ndarray:
+        theta = self.start()
+        theta[0] -= np.log(_ROUGHNESS)
         return theta
 
     def precision(self, theta: np.ndarray) -> np.ndarray:

@@ -103,7 +103,7 @@ class Climber(NamedTuple):
         return [best.state, *rivals]
 
     def distinct_modes(self, ends: Sequence[Point]) -> list[Mode]:
-        """Polish the ends into modes. The first is the best end's; any other may be a shoulder."""
+        """Polish the ends into modes. The first is the highest; any other may be a shoulder."""
         modes = [self.polish(ends[0], FOR_SAMPLING)]
 
         def is_known(point: Point) -> bool:
@@ -115,7 +115,10 @@ class Climber(NamedTuple):
                 if mode.failure or is_known(mode.point):
                     mode = Mode(end, modes[0].covariance, "It is a shoulder, where a climb slowed.")
                 modes.append(mode)
-        return modes
+        if modes[0].failure:
+            return modes
+        # A climb that slowed on a flat stretch may yet have led to the highest mode.
+        return sorted(modes, key=lambda mode: (bool(mode.failure), -mode.point.value))
 
     def polish(self, point: Point, tolerance: Tolerance, stand_in: Surface | None = None) -> Mode:
         """Measure the curvature, and use it to finish the climb.

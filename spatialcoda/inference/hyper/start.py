@@ -23,6 +23,8 @@ _LEAST_FRACTION = 0.03
 _GREATEST_FRACTION = 0.9
 # An effect looks weak if smoothing explains a smaller fraction of the variance than this.
 _WEAK_FRACTION = 0.2
+# With more rows, some are too near to each other for a field to pass through them all (sweep.py).
+_MOST_INTERPOLATED_ROWS = 100
 # Shared coefficients fit badly if they leave so many times the squares that separate ones leave.
 _POOR_FIT_RATIO = 1.5
 # When a fit follows one coordinate, the others keep this weight.
@@ -42,11 +44,26 @@ class _Smoothing(NamedTuple):
 def starting_points(model: LatentModel) -> list[np.ndarray]:
     """Return values of theta to search from: several, where there may be several modes."""
     rough_eta = model.likelihood.rough_eta(model.rows)
-    return [
+    # Many terms leave small residuals. With too little noise, all rows would look like outliers.
+    rows, terms = model.covariates.shape
+    inflation = np.sqrt(rows / max(rows - terms, 1))
+    candidates = [inflation * residuals for residuals in _candidate_residuals(model, rough_eta)]
+    starts = [
         theta
-        for residuals in _candidate_residuals(model, rough_eta)
+        for residuals in candidates
         for theta in _starts_from_residuals(model, rough_eta, residuals)
     ]
+    # A rough field is normal noise, which few rows may prefer to a family's own.
+    has_other_noise = len(starts[0][model.psi]) and not model.likelihood.is_gaussian(
+        model.rows.without_zeros
+    )
+    if has_other_noise and rows <= _MOST_INTERPOLATED_ROWS:
+        starts += [
+            _start_without_noise(model, effect, rough_eta, candidates[0], starts[0])
+            for effect in model.effects
+            if effect.structure.pattern.size >= rows
+        ]
+    return starts
 
 
 def rough_information(model: LatentModel) -> np.ndarray:
@@ -126,6 +143,25 @@ def _starts_from_residuals(
         )
         starts.append(start)
     return starts
+
+
+def _start_without_noise(
+    model: LatentModel,
+    effect: Effect,
+    rough_eta: np.ndarray,
+    residuals: np.ndarray,
+    best_guess: np.ndarray,
+) -> np.ndarray:
+    """Change the best guess, so that one effect is rough and passes through the residuals."""
+    theta, total = best_guess.copy(), _regularised_covariance(residuals)
+    row_variance = _smooth(model, effect, residuals).row_variance
+    theta[effect.structure_theta] = effect.structure.rough_start()
+    theta[effect.sharing_theta] = _sharing_starts(effect, total, total, row_variance)[0]
+    left = 1 - _GREATEST_FRACTION
+    theta[model.psi] = model.likelihood.start(
+        model.rows, rough_eta - left * residuals, left**2 * total
+    )
+    return theta
 
 
 def _regularised_covariance(residuals: np.ndarray) -> np.ndarray:
