@@ -100,7 +100,7 @@ def variant(rows=600, parts=4, terms=2, gaps=0, censored=0.0, family="lndm"):
 
 
 SWEEPS = {
-    "rows": [{"rows": rows} for rows in (30, 100, 230, 260, 1000, 3000)],
+    "rows": [{"rows": rows} for rows in (30, 55, 60, 100, 230, 260, 1000, 3000)],
     "dirichlet-rows": [
         {"rows": rows, "family": "dirichlet"} for rows in (30, 100, 200, 300, 350, 500, 1000)
     ],

@@ -24,6 +24,8 @@ _LATTICE_POINTS = 80, 300
 _CLIMB_GRADIENTS = 10
 # With so many rows for each hyperparameter, the first proposal usually stands for the posterior.
 _ROWS_FOR_A_MATCH = 100
+# With fewer rows and few hyperparameters, a surrogate usually does so after so many more points.
+_POINTS_FOR_A_SURROGATE = 100
 # "precise" takes this multiple of the default's integration.
 _PRECISE = 6
 # Edges of twice the length make a sparse factor so many times cheaper.
@@ -91,6 +93,8 @@ def _by_solutions(plan: Plan, budget: Budget) -> Forecast:
         sampled = float(budget.most_points)
     elif len(model.rows) > _ROWS_FOR_A_MATCH * size:
         sampled = budget.matched_points
+    elif size <= settings.PLAIN_SIZE:
+        sampled = budget.matched_points + _VALUE * _POINTS_FOR_A_SURROGATE
     else:
         sampled = budget.matched_points + _VALUE * budget.most_points
     # Each of a solution's rounds also reads the rows.

@@ -204,8 +204,8 @@ INFLATION = 0.7
 DEEPEST_MATCH = 10.0
 # A proposal or a surrogate stands for the posterior only if this share of its points lie higher.
 LEAST_USABLE_SHARE = 0.8
-# A surrogate is fitted to so many points at most, and is taken if its log posterior errs by less
-# than the second number. Its tails are then closer than those of 1,000 solved points.
+# A surrogate is fitted to so many points at most. Its log posterior may err as a proposal's may,
+# up to the second number. Its quantiles are then closer than those of 1,000 solved points.
 MOST_SURROGATE_POINTS = 300
 SURROGATE_ERROR = 0.05
 

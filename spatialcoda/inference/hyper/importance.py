@@ -66,13 +66,14 @@ def importance_samples(
         points += count
         sample = _pooled(rounds, points)
         if len(modes) == 1 and points <= settings.MOST_SURROGATE_POINTS:
-            yield from _by_a_surrogate(match, rounds, modes[0], rng)
+            tolerance = min(budget.tolerated_mismatch, settings.SURROGATE_ERROR)
+            yield from _by_a_surrogate(match, rounds, modes[0], tolerance, rng)
         yield sample
         proposal = _refitted(proposal, sample)
 
 
 def _by_a_surrogate(
-    match: Match, rounds: Sequence[_Round], mode: Mode, rng: np.random.Generator
+    match: Match, rounds: Sequence[_Round], mode: Mode, tolerance: float, rng: np.random.Generator
 ) -> Iterator[WeightedSample]:
     """Yield ever larger samples that a surrogate has weighed; or none, if it is not accurate.
 
@@ -89,7 +90,7 @@ def _by_a_surrogate(
     # An error matters where either of the two puts mass.
     masses = special.softmax(np.maximum(true, guessed) - proposal.log_density(thetas))
     left_out_variance = masses @ (true - guessed) ** 2
-    if not left_out_variance < settings.SURROGATE_ERROR**2:
+    if not left_out_variance < tolerance**2:
         return
 
     for doublings in counting():
@@ -99,7 +100,7 @@ def _by_a_surrogate(
         _add_round(drawn, proposal, thetas, values)
         sample = _pooled(drawn, len(thetas))
         error = float(np.sqrt(left_out_variance + sample.weights @ variances))
-        if doublings == 0 and not error < settings.SURROGATE_ERROR:
+        if doublings == 0 and not error < tolerance:
             return
         yield sample._replace(value_error=error)
 
