@@ -67,7 +67,7 @@ def _affordable(work: float, allowance: Allowance) -> float:
     return float(np.clip(allowance.work / work, least, allowance.most))
 
 
-def for_a_solver(operations: float, size: int) -> Budget:
+def for_a_solver(operations: float, size: int, rows: int) -> Budget:
     """Return the budget for `size` hyperparameters, if a solution takes so many operations."""
     affordable = settings.SOLVER_OPERATIONS / operations
     least, most = settings.SOLVER_MIXED
@@ -87,6 +87,7 @@ def for_a_solver(operations: float, size: int) -> Budget:
         first_mixed=_power_of_two(first_mixed, least, most_mixed),
         most_mixed=most_mixed,
         points_per_mixed=2,
+        surrogate_error=settings.surrogate_error(rows),
     )
 
 

@@ -73,7 +73,8 @@ class Plan:
 
     def budget(self, *, holds_out: bool = False) -> Budget:
         """Return what the integration may spend, with this surface, mixer and sampler."""
-        budget = budgets.for_a_solver(self.solver.operations, self.model.hyper.size)
+        rows = len(self.model.rows)
+        budget = budgets.for_a_solver(self.solver.operations, self.model.hyper.size, rows)
         if self.tabulated:
             on_table = budgets.for_a_table(self.tabulated.exact.model)
             # A censored row is scored at one point after another, as a solver's rows are.
@@ -81,7 +82,7 @@ class Plan:
                 on_table = budgets.mixing_as(budget, on_table)
             budget = on_table
         if holds_out:
-            budget = budgets.for_new_rows(budget, len(self.model.rows))
+            budget = budgets.for_new_rows(budget, rows)
         return budgets.for_chains(budget) if self.uses_chains else budget
 
     @property

@@ -29,6 +29,8 @@ class Budget(NamedTuple):
     matched_points, tolerated_mismatch
         How many gradients the first proposal is fitted to; and the error in the log posterior
         below which that proposal is taken for the posterior.
+    surrogate_error
+        The error below which a surrogate is taken for the posterior. Zero allows none.
     first_round, least_points, most_points
         A sample grows from the first number of points. It passes the second, and ends when it
         has passed the third.
@@ -48,6 +50,7 @@ class Budget(NamedTuple):
     points_per_mixed: int
     aims: Aims
     tight_waic_aim: bool = False
+    surrogate_error: float = 0.0
 
 
 class Allowance(NamedTuple):
@@ -204,10 +207,17 @@ INFLATION = 0.7
 DEEPEST_MATCH = 10.0
 # A proposal or a surrogate stands for the posterior only if this share of its points lie higher.
 LEAST_USABLE_SHARE = 0.8
-# A surrogate is fitted to so many points at most. Its log posterior may err as a proposal's may,
-# up to the second number. Its quantiles are then closer than those of 1,000 solved points.
+# A surrogate is fitted to so many points at most.
 MOST_SURROGATE_POINTS = 300
-SURROGATE_ERROR = 0.05
+
+
+def surrogate_error(rows: int) -> float:
+    """The error that a surrogate may have in the log posterior (mechanisms.py).
+
+    It errs most in the tails. The fewer the rows, the farther a left-out one moves theta there.
+    """
+    return min(rows / 2000, 0.05)
+
 
 # Hamiltonian Monte Carlo (mechanisms.py). Lengths are in posterior sds.
 

@@ -17,8 +17,8 @@ _NOTABLE_RATIO = 0.1
 # chance. The test needs so many rows. Arabidopsis has 0.9, and the t serves it (heavy_tails.py).
 _HEAVY_KURTOSIS, _FALSE_ALARMS, _FEWEST_ROWS = 0.7, 0.001, 20
 # The rows of a level of two conflict if their errors are so many times the median one, which
-# for normal errors is 4.7 sds. Rows of this leverage or more have no say in that median.
-_CONFLICT, _LONE_LEVERAGE = 7, 0.9
+# for normal errors is four sds. Rows of this leverage or more have no say in that median.
+_CONFLICT, _LONE_LEVERAGE = 6, 0.9
 # A median of few errors may be far too small. With so many degrees of freedom the limit doubles.
 _UNSTEADY_FREEDOM = 8
 # A shared intercept is off if a coordinate's mean misses it by so many of that coordinate's sds.
@@ -94,7 +94,8 @@ def pairs_in_conflict(fitted: FittedModel) -> list[str]:
     model = fitted.latent
     errors = np.abs(fitted.likelihood.coordinates(model.rows) - fitted_coordinates(fitted))
     # A row pulls the fit towards itself, and one that is alone in its level has no error left.
-    errors /= np.sqrt(1 - model.leverages.clip(max=_LONE_LEVERAGE))[:, None]
+    spreads = np.sqrt(1 - model.leverages.clip(max=_LONE_LEVERAGE)) / model.rows.root_weights
+    errors /= spreads[:, None]
     typical = np.nanmedian(errors[model.leverages < _LONE_LEVERAGE], axis=0)
     limit = _CONFLICT * (1 + _UNSTEADY_FREEDOM / (1 - model.leverages).sum()) * typical
     in_conflict = model.paired_rows & (errors > limit).any(axis=1)

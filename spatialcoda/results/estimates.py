@@ -37,9 +37,9 @@ class Estimates:
 
         `error` and `lcpo_error` are the Monte Carlo standard errors of WAIC and `lcpo_joint`.
         `mean_error` is that of the rows' means, in posterior sds and in root mean square. Each
-        is NaN if nothing measured it. `points` counts the values of the hyperparameters, and
-        `modes` those modes that hold 1% of the mass. `interpolation` is the error in the log
-        posterior, where an approximation stood in for it. `correction` is the largest move of a
+        is NaN if nothing measured it. `modes` counts the modes that hold 1% of the mass, and
+        `points` the values of the hyperparameters. Those may be weighed by an approximation of the
+        log posterior, whose error is `interpolation`. `correction` is the largest move of a
         predictor from Laplace's approximation, in its sds.
         """
         entries = pd.Series(self.fitted.posterior.integration, dtype=float)

@@ -45,7 +45,7 @@ class Bent(Surface):
 def sample_of(surface, seed):
     """The sample at which a fit with a cheap solver would stop."""
     mode = Mode(surface.at(np.zeros(3)), np.diag([1 / surface.shape, 1, 1]), "")
-    budget = budgets.for_a_solver(1e7, 3)
+    budget = budgets.for_a_solver(1e7, size=3, rows=60)
     with np.errstate(invalid="ignore"):
         return next(
             sample

@@ -156,6 +156,19 @@ def test_a_duplicate_that_disagrees_is_named_among_other_duplicates(lone_rows):
     assert "disagree" not in problems(0) and "rows 38, 39 disagree" in problems(np.log(1000))
 
 
+@pytest.mark.parametrize("seed", [2, 9])
+def test_clean_duplicates_of_unlike_weights_are_fitted_without_alarm(seed):
+    rng = np.random.default_rng(seed)
+    levels = np.concatenate([np.repeat(range(6), 2), np.full(20, 6)])
+    noise = 0.2 * rng.normal(size=(32, 3))
+    weights = rng.choice([1, 25], 32, p=[0.3, 0.7])
+    logs = noise / np.sqrt(weights)[:, None] + rng.normal(size=(7, 3))[levels]
+    data = pd.DataFrame(np.exp(logs), columns=PARTS).assign(g=levels, w=weights)
+    model = sc.Model("a + b + c ~ C(g)", data, family=sc.LogisticT("c"), weights="w")
+    fit = model.fit(integration="mode")
+    assert fit.converged and not fit.check()
+
+
 @expects("Replaced")
 def test_small_levels_of_real_soils_are_fitted():
     soils = pd.read_csv(shared("data/gemas.csv")).dropna(subset="sand")[::10]

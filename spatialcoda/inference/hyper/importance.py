@@ -65,9 +65,8 @@ def importance_samples(
         _add_round(rounds, defensive, thetas, surface.values(thetas, modes[0].point))
         points += count
         sample = _pooled(rounds, points)
-        if len(modes) == 1 and points <= settings.MOST_SURROGATE_POINTS:
-            tolerance = min(budget.tolerated_mismatch, settings.SURROGATE_ERROR)
-            yield from _by_a_surrogate(match, rounds, modes[0], tolerance, rng)
+        if budget.surrogate_error and len(modes) == 1 and points <= settings.MOST_SURROGATE_POINTS:
+            yield from _by_a_surrogate(match, rounds, modes[0], budget.surrogate_error, rng)
         yield sample
         proposal = _refitted(proposal, sample)
 

@@ -1,7 +1,7 @@
 """The table stands in for the decoupled solver, so that a value of theta costs microseconds.
 
 `table` and `spectra` do the sparse work at the points of a lattice. From those, `evidence`
-interpolates the log posterior; and through a `patch`, `scores` the rows' scores and `moments` the
+interpolates the log posterior; and through a `window`, `scores` the rows' scores and `moments` the
 latent values' moments.
 `tabulated` offers all three to the engine, and `refinement` checks the result against the solver.
 

@@ -24,8 +24,8 @@ import numpy as np
 from scipy import sparse
 
 from spatialcoda.inference.interpolation.evidence import Conditionals
-from spatialcoda.inference.interpolation.patch import Patch
 from spatialcoda.inference.interpolation.table import EvidenceTable, Location
+from spatialcoda.inference.interpolation.window import Window
 from spatialcoda.inference.moments import Covariances, Moments
 from spatialcoda.runtime.threads import thread_map
 
@@ -37,14 +37,14 @@ _LEAST_SHARE = 1e-10
 
 
 class _FieldMeans(NamedTuple):
-    """With a patch's means, these factors give E(F | theta_s, β) for all points s."""
+    """With a window's means, these factors give E(F | theta_s, β) for all points s."""
 
     interpolator: sparse.csr_array  # (points · active) × lattice points
     residuals: np.ndarray  # Oᵀ(Z t_k − X J_k β), by 1 and ε: points × active × r × (1 + b)
     dual_basis: np.ndarray  # u_k: points × K × active
 
     def on_lattice(self, combinations: np.ndarray) -> np.ndarray:
-        """Return the weights of a patch's means that sum F over the points.
+        """Return the weights of a window's means that sum F over the points.
 
         `combinations` weighs each point's 1 and ε, and is points × (1 + b) × n. The result is
         lattice points × r × (K · n).
@@ -79,13 +79,13 @@ def mixed_moments(
     table: EvidenceTable,
     conditionals: Conditionals,
     weights: np.ndarray,
-    patch: Patch,
+    window: Window,
     location: Location,
     selection: np.ndarray,
 ) -> Moments:
     """Return the means and covariances of B and F, over points of theta with these weights.
 
-    The `patch` has the location's lattice points.
+    The `window` has the location's lattice points.
     """
     model = table.solver.model
     _, width, coefficients = selection.shape
@@ -102,11 +102,11 @@ def mixed_moments(
     if active:
         residuals = _linear_residuals(table, conditionals, covariance_roots, active)
         field_means = _FieldMeans(interpolator, residuals, dual_basis)
-        probed_rows = field_means.probe(patch.probed_means(), weights)
+        probed_rows = field_means.probe(window.probed_means(), weights)
         directions = np.hstack([directions, _leading_directions(probed_rows, directions)])
         covariance_weights = _covariance_weights(location, conditionals, weights)
         field_mean, field_root, on_links = _field_moments(
-            patch, field_means, directions, weights, covariance_weights
+            window, field_means, directions, weights, covariance_weights
         )
     else:
         field_mean = np.zeros((0, width))
@@ -149,7 +149,7 @@ def _leading_directions(rows: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 
 def _field_moments(
-    patch: Patch,
+    window: Window,
     field_means: _FieldMeans,
     directions: np.ndarray,
     weights: np.ndarray,
@@ -157,14 +157,14 @@ def _field_moments(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the mean of F; D times the directions; and Σ_s w_s Cov(F | theta_s, β) on the links.
 
-    One pass over the patch gives all three.
+    One pass over the window gives all three.
     """
     count, _, _, columns = field_means.residuals.shape
     width = field_means.dual_basis.shape[1]
     averaging = weights[:, None, None] * np.eye(columns, 1)
     projecting = np.sqrt(weights)[:, None, None] * directions.reshape(count, columns, -1)
     mean_weights = field_means.on_lattice(np.concatenate([averaging, projecting], axis=-1))
-    combined, on_links = patch.sums(mean_weights, covariance_weights)
+    combined, on_links = window.sums(mean_weights, covariance_weights)
     combined = combined.reshape(len(combined), width, -1)
     mean = combined[..., 0].copy()
     # D measures each point's mean from the overall one, which was not known until now.
@@ -175,7 +175,7 @@ def _field_moments(
 def _covariance_weights(
     location: Location, conditionals: Conditionals, weights: np.ndarray
 ) -> np.ndarray:
-    """Return the weights of a patch's covariances in the mixture: lattice points × K²."""
+    """Return the weights of a window's covariances in the mixture: lattice points × K²."""
     # A weak field's covariances are in proportion to λ. Half of that growth is taken out, by
     # dividing them by √λ on the lattice and multiplying by √λ again at the thetas.
     roots = np.sqrt(conditionals.signal_to_noise.clip(0))

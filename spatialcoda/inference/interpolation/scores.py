@@ -24,8 +24,8 @@ from spatialcoda.inference.interpolation.censored_scores import CensoredRows
 from spatialcoda.inference.interpolation.closed_forms import TableRows, closed_form
 from spatialcoda.inference.interpolation.evidence import Conditionals
 from spatialcoda.inference.interpolation.gap_scores import fill_gaps, gaps_in, scores_with_gaps
-from spatialcoda.inference.interpolation.patch import Patch
 from spatialcoda.inference.interpolation.table import EvidenceTable, Location
+from spatialcoda.inference.interpolation.window import Window
 from spatialcoda.inference.latent.gaps import Gaps
 from spatialcoda.inference.mixture.sums import Sums
 from spatialcoda.numerics.lattice import Stencils
@@ -56,13 +56,13 @@ def score_rows(
     thetas: np.ndarray,
     conditionals: Conditionals,
     weights: np.ndarray,
-    patch: Patch,
+    window: Window,
     location: Location,
     tick: Tick,
 ) -> tuple[Scores, Replicates]:
     """Score every row at every theta, and average over theta with each row of `weights`.
 
-    The `patch` has the location's lattice points.
+    The `window` has the location's lattice points.
     """
     model = table.solver.model
     count, width, terms, _ = conditionals.coefficient_maps.shape
@@ -73,7 +73,7 @@ def score_rows(
 
     def score_block(block: np.ndarray) -> tuple[Scores, Replicates]:
         tick()
-        lattice_terms = _lattice_terms(table, patch, block)
+        lattice_terms = _lattice_terms(table, window, block)
         observed = table.reduced[:, terms:].T @ table.orthonormal[block].T  # Zᵀ
         checked = model.checked_rows[block]
         observations = gaps.observations.take(block)
@@ -158,9 +158,9 @@ def _couplings(conditionals: Conditionals) -> np.ndarray:
     return couplings.reshape(count, width, terms, width, terms)
 
 
-def _lattice_terms(table: EvidenceTable, patch: Patch, rows: np.ndarray) -> _LatticeTerms:
+def _lattice_terms(table: EvidenceTable, window: Window, rows: np.ndarray) -> _LatticeTerms:
     """Return the rows' terms at each lattice point, and last at λ = 0, where Ω_λ = I."""
-    diagonals, products = patch.inverse_at_rows(rows)
+    diagonals, products = window.inverse_at_rows(rows)
     orthonormal = table.orthonormal[rows]
     diagonals = np.vstack([np.maximum(diagonals, _LEAST_DIAGONAL), np.ones(len(orthonormal))])
     products = np.concatenate([products, orthonormal.T[None]])

@@ -14,15 +14,14 @@ from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from spatialcoda.inference.interpolation.patch import Patch
 from spatialcoda.inference.interpolation.table import (
     MOST_CACHED_NUMBERS,
     EvidenceTable,
     LatticePoint,
     StructureTheta,
 )
+from spatialcoda.inference.interpolation.window import Window
 from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.linalg import Pattern
 from spatialcoda.runtime.threads import blocks, thread_map
@@ -47,7 +46,6 @@ class _Spectrum(NamedTuple):
     leverages: np.ndarray  # h
     eigenvectors: np.ndarray  # E
     rotated: np.ndarray  # EᵀO
-    probed_fields: np.ndarray  # J, at the probed nodes
     log_determinant: float  # log det V_1, or NaN if P_1 has no factor
     # At long ranges 1 − h cancels, and a smaller s than this has no digits left.
     least_relative_eigenvalue: float
@@ -69,12 +67,14 @@ class _Spectrum(NamedTuple):
         return self.rotated.T * self.gains(signal_to_noise)[:, None]
 
 
-class _SpectralPatch(NamedTuple):
-    """This patch works line by line."""
+class _SpectralWindow(NamedTuple):
+    """This window works line by line."""
 
     lines: list[_Line]
     spectra: list[_Spectrum]
     links: Pattern
+    # This gives J at the probed nodes.
+    probed_fields: Callable[[StructureTheta], np.ndarray]
     # This gives J, and P_1⁻¹ on the links.
     node_arrays: Callable[[StructureTheta], tuple[np.ndarray, np.ndarray]]
 
@@ -88,9 +88,10 @@ class _SpectralPatch(NamedTuple):
         return np.concatenate(diagonals), np.concatenate(products)
 
     def probed_means(self) -> np.ndarray:
+        fields = thread_map(self.probed_fields, [line.structure_theta for line in self.lines])
         by_line = [
-            spectrum.loadings(line.signal_to_noise) @ spectrum.probed_fields.T
-            for line, spectrum in zip(self.lines, self.spectra, strict=True)
+            spectrum.loadings(line.signal_to_noise) @ probed.T
+            for line, spectrum, probed in zip(self.lines, self.spectra, fields, strict=True)
         ]
         return np.concatenate(by_line)
 
@@ -132,19 +133,17 @@ class Spectra(EvidenceTable):
 
     def __init__(self, solver: Decoupled) -> None:
         super().__init__(solver)
-        projector = solver.model.scaled_projector
-        probes = sparse.eye_array(projector.shape[1], format="csr")[self.probed_nodes]
-        self._rows_and_probes = sparse.vstack([projector, probes]).T
         self._spectra: dict[StructureTheta, _Spectrum] = {}
         self._on_nodes: dict[StructureTheta, tuple[np.ndarray, np.ndarray]] = {}
 
-    def patch(self, lattice_points: list[LatticePoint]) -> Patch:
-        """Return a patch that sums in the eigensystems, and forms no lattice point's moments."""
+    def window(self, lattice_points: list[LatticePoint]) -> Window:
+        """Return a window that sums in the eigensystems, and forms no lattice point's moments."""
         lines = _lines(lattice_points)
         spectra = [self._spectrum(line.structure_theta) for line in lines]
         if any(np.isnan(spectrum.log_determinant) for spectrum in spectra):
             raise np.linalg.LinAlgError("The table has no value here.")
-        return _SpectralPatch(lines, spectra, self.solver.model.links, self._node_arrays)
+        links = self.solver.model.links
+        return _SpectralWindow(lines, spectra, links, self._probed_fields, self._node_arrays)
 
     def _compute_evidence(self, lattice_points: list[LatticePoint]) -> np.ndarray:
         # The eigensystems are the costly part, so the new ones are cached first, in parallel.
@@ -156,16 +155,13 @@ class Spectra(EvidenceTable):
         """Return the eigensystem of A P_1⁻¹Aᵀ, which is computed once."""
         if structure_theta in self._spectra:
             return self._spectra[structure_theta]
-        rows = len(self.orthonormal)
         try:
             factor, log_determinant = self._factor(structure_theta, 1.0)
-            whitened = factor.whiten(self._rows_and_probes.toarray())
-            covariances = whitened.T @ whitened
-            leverages, eigenvectors = np.linalg.eigh(covariances[:rows, :rows])
-            probed_fields = covariances[rows:, :rows] @ eigenvectors
+            whitened = factor.whiten(self.solver.model.scaled_projector.T.toarray())
+            leverages, eigenvectors = np.linalg.eigh(whitened.T @ whitened)
         except np.linalg.LinAlgError:
-            leverages, eigenvectors = np.zeros(rows), np.eye(rows)
-            probed_fields = np.zeros((len(self.probed_nodes), rows))
+            leverages = np.zeros(len(self.orthonormal))
+            eigenvectors = np.eye(len(self.orthonormal))
             log_determinant = np.nan
         prior_precision, _ = self._prior(structure_theta)
         least = _ROUNDING_MARGIN * prior_precision.max() / self.solver.projector_gram.sum()
@@ -173,7 +169,6 @@ class Spectra(EvidenceTable):
             leverages=leverages.clip(0, 1),
             eigenvectors=eigenvectors,
             rotated=eigenvectors.T @ self.orthonormal,
-            probed_fields=probed_fields,
             log_determinant=log_determinant,
             least_relative_eigenvalue=least,
         )
@@ -188,6 +183,16 @@ class Spectra(EvidenceTable):
         inverse_eigenvalues = spectrum.inverse_eigenvalues(line.signal_to_noise)
         grams = (spectrum.rotated.T * inverse_eigenvalues[:, None]) @ spectrum.rotated
         return self._packed(spectrum.log_determinant + increments, grams)
+
+    def _probed_fields(self, structure_theta: StructureTheta) -> np.ndarray:
+        """Return J at the probed nodes. Where J is too large to keep, it is not formed for this."""
+        projector = self.solver.model.scaled_projector
+        rows, nodes = projector.shape
+        if rows * nodes < MOST_CACHED_NUMBERS:
+            return self._node_arrays(structure_theta)[0][self.probed_nodes]
+        factor, _ = self._factor(structure_theta, 1.0)
+        covariances = factor.solve(np.equal.outer(np.arange(nodes), self.probed_nodes))
+        return (projector @ covariances).T @ self._spectrum(structure_theta).eigenvectors
 
     def _node_arrays(self, structure_theta: StructureTheta) -> tuple[np.ndarray, np.ndarray]:
         """Return J, and P_1⁻¹ on the links. Small ones are kept for other fits."""

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatialcoda.inference.interpolation.patch import Patch, StoredPatch
+from spatialcoda.inference.interpolation.window import StoredWindow, Window
 from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.linalg import Cholesky
 from spatialcoda.numerics.batches import cholesky
@@ -146,7 +146,7 @@ class EvidenceTable:
         columns = rows[..., 1 + rank :].reshape(*rows.shape[:-1], column_count, rank)
         return rows[..., 0], np.exp(rows[..., 1 : 1 + rank]), columns
 
-    def patch(self, lattice_points: list[LatticePoint]) -> Patch:
+    def window(self, lattice_points: list[LatticePoint]) -> Window:
         """Return what a mixture reads at these lattice points."""
         nodes, rank = self._projected.shape
         means = np.empty((nodes, len(lattice_points), rank))
@@ -156,7 +156,7 @@ class EvidenceTable:
             means[:, index], covariances[:, index] = self._moments_at(lattice_points[index])
 
         batched_map(fill, range(len(lattice_points)))
-        return StoredPatch(
+        return StoredWindow(
             self.solver.model, self.orthonormal, self.probed_nodes, means, covariances
         )
 

@@ -13,9 +13,9 @@ from spatialcoda.inference import settings
 from spatialcoda.inference.contracts import Mixture, Point, Surface
 from spatialcoda.inference.interpolation.evidence import Conditionals, Evidence
 from spatialcoda.inference.interpolation.moments import mixed_moments
-from spatialcoda.inference.interpolation.patch import Patch
 from spatialcoda.inference.interpolation.scores import score_rows
 from spatialcoda.inference.interpolation.table import EvidenceTable, Location
+from spatialcoda.inference.interpolation.window import Window
 from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.inference.latent.gaps import Gaps
 from spatialcoda.inference.moments import Moments
@@ -38,8 +38,8 @@ class _Lookup(NamedTuple):
     """A lookup says where some thetas read the table, for their scores and moments."""
 
     location: Location
-    # The patch of its lattice points is made when it is first called for.
-    patch: Callable[[], Patch]
+    # The window of its lattice points is made when it is first called for.
+    window: Callable[[], Window]
 
 
 class Tabulated(Surface):
@@ -88,7 +88,7 @@ class Tabulated(Surface):
             thetas,
             conditionals,
             weights,
-            lookup.patch(),
+            lookup.window(),
             lookup.location,
             tick,
         )
@@ -112,7 +112,7 @@ class Tabulated(Surface):
                 self.table,
                 conditionals,
                 mixture_weights,
-                lookup.patch(),
+                lookup.window(),
                 lookup.location,
                 selection[terms],
             )
@@ -132,7 +132,7 @@ class Tabulated(Surface):
         """Find the lattice points that these thetas read. Without an effect there are none."""
         structure_thetas = thetas[:, self.exact.model.structure_theta]
         location = self.table.locate(structure_thetas, conditionals.signal_to_noise, _MIXING_ORDER)
-        return _Lookup(location, cache(partial(self.table.patch, location.lattice_points)))
+        return _Lookup(location, cache(partial(self.table.window, location.lattice_points)))
 
 
 def _thin_for_moments(

@@ -147,7 +147,7 @@ class Propagation(Solver):
                 damping = max(damping / 2, _LEAST_DAMPING)
                 setbacks += 1
             if setbacks >= _SETBACKS:
-                frozen = frozen | sweep.widened_most_by(wanted)
+                frozen = frozen | sweep.unsteady_rows(wanted)
                 damping, last_moves, setbacks = _DAMPING, np.inf, 0
             share = damping
         raise np.linalg.LinAlgError("Expectation propagation did not converge.")
@@ -200,11 +200,14 @@ class _Sweep(Conditional):
         if not np.isfinite(self.moves.sum() + self.log_evidence):
             raise np.linalg.LinAlgError("A row's cavity has no digits left.")
 
-    def widened_most_by(self, sites: _Sites) -> np.ndarray:
-        """Mark the rows, not yet frozen, whose negative W would widen their cavities most."""
+    def unsteady_rows(self, sites: _Sites) -> np.ndarray:
+        """Mark the rows, not yet frozen, whose negative W would widen their cavities most.
+
+        If there is none, mark the row that moves most.
+        """
         ratios = np.linalg.eigvals(self._cavities.covariance @ sites.curvature).real.min(axis=1)
         ratios[self.frozen] = 0
-        return ratios < min(ratios.min() / 2, 0)
+        return ratios < ratios.min() / 2 if ratios.min() < 0 else self.moves == self.moves.max()
 
     def _of_rows(self, convolution: Convolution, psi: np.ndarray) -> float:
         """Sum log Z, or for a frozen row the posterior mean of ℓ, from two points on each axis."""

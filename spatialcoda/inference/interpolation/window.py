@@ -1,8 +1,8 @@
-"""A patch is the part of a table that one mixture reads: a few hundred lattice points.
+"""A window is the part of a table that one mixture reads: a few hundred lattice points.
 
 The symbols are those of `table`. At a lattice point, and with each column of O taken in turn as
 its data, a field has the posterior means λ P_λ⁻¹AᵀO and the covariance λ P_λ⁻¹. A mixture needs
-only weighted sums of those, so a patch need not hold them.
+only weighted sums of those, so a window need not hold them.
 """
 
 from typing import NamedTuple, Protocol
@@ -16,8 +16,8 @@ from spatialcoda.runtime.threads import blocks, thread_map
 _SUMS_PER_THREAD = 64
 
 
-class Patch(Protocol):
-    """A patch has n lattice points, in a fixed order."""
+class Window(Protocol):
+    """A window has n lattice points, in a fixed order."""
 
     def inverse_at_rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return these rows of Ω_λ⁻¹'s diagonal (n × rows), and of Ω_λ⁻¹O (n × r × rows)."""
@@ -28,14 +28,14 @@ class Patch(Protocol):
     def sums(
         self, mean_weights: np.ndarray, covariance_weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return a sums of the means (M × a), and b of the covariances (links × b).
+        """Return weighted sums of the means (M × sums), and of the covariances (links × sums).
 
-        The weights are n × r × a, and n × b.
+        The weights are n × r × sums, and n × sums.
         """
 
 
-class StoredPatch(NamedTuple):
-    """This patch holds the moments at each of its lattice points."""
+class StoredWindow(NamedTuple):
+    """This window holds the moments at each of its lattice points."""
 
     model: LatentModel
     orthonormal: np.ndarray  # O
