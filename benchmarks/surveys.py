@@ -37,11 +37,14 @@ def pollock(terms):
 
 
 def meuse_with_gaps(count):
-    sites = sc.datasets.load_meuse().sites.astype(dict.fromkeys(MEUSE, float))
-    rng = np.random.default_rng(0)
-    for row in rng.permutation(sites.index)[:count]:
-        sites.loc[row, rng.choice(MEUSE)] = np.nan
-    return type_viii(MEUSE, "dist", sites)
+    """On eight subsets, since chance decides on a second round, which nearly doubles a time."""
+    meuse = sc.datasets.load_meuse().sites.astype(dict.fromkeys(MEUSE, float))
+    for seed in range(8):
+        sites, rng = meuse.sample(150, random_state=seed), np.random.default_rng(seed)
+        for row in rng.permutation(sites.index)[:count]:
+            sites.loc[row, rng.choice(MEUSE)] = np.nan
+        fit = type_viii(MEUSE, "dist", sites)
+    return fit
 
 
 def eight_types(rows):

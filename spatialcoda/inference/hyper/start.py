@@ -61,7 +61,7 @@ def starting_points(model: LatentModel) -> list[np.ndarray]:
         starts += [
             _start_without_noise(model, effect, rough_eta, candidates[0], starts[0])
             for effect in model.effects
-            if effect.structure.pattern.size >= rows
+            if effect.structure.pattern.size >= rows and effect.sharing.copies >= rough_eta.shape[1]
         ]
     return starts
 

@@ -214,14 +214,11 @@ class Evidence(NamedTuple):
         # A lattice point that failed shows in the first numbers of its row.
         has_value = np.isfinite(offsets) & np.isfinite(packed[..., :2]).all(axis=(1, 2))
         packed[~has_value] = 0
-        covariance_log_determinants, scales, unscaled = self.table.unpacked(packed)
+        covariance_log_determinants, columns = self.table.unpacked(packed, width)
         offsets = np.where(
             has_value, offsets - covariance_log_determinants.sum(axis=1) / 2, -np.inf
         )
 
-        columns = np.empty((count, width, *self.table.reduced.T.shape))
-        np.multiply(unscaled, scales[:, :, None], out=columns[:, :active])
-        columns[:, active:] = self.table.reduced.T
         designs = columns[:, :, :-width]
         responses = np.einsum("nkpr,npk->nkr", columns[:, :, -width:], basis)
         multipliers = (basis.mT.reshape(-1, width) @ model.coefficient_directions).reshape(

@@ -21,6 +21,7 @@ from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.linalg import Cholesky
 from spatialcoda.numerics.batches import cholesky
 from spatialcoda.numerics.lattice import Stencils, stencils
+from spatialcoda.runtime.compiling import compiled
 from spatialcoda.runtime.threads import batched_map
 
 # The table reaches this far in the structure's theta, on either side of zero.
@@ -82,6 +83,8 @@ class EvidenceTable:
         self.solver = solver
         self.orthonormal = _orthonormal_basis(columns)
         self.reduced = self.orthonormal.T @ columns
+        # Each column of Y is spanned by the columns of O up to its own.
+        self._triangle = np.tri(*self.reduced.T.shape, dtype=bool)
         self._projected = model.scaled_projector.T @ self.orthonormal
         touched = np.unique(model.projector.indices)
         stride = len(touched) * model.selection.shape[1] // _PROBED_VALUES + 1
@@ -138,13 +141,18 @@ class EvidenceTable:
             self._evidence.update(zip(missing, self._compute_evidence(missing), strict=True))
         rows = np.array([self._evidence[point] for point in lattice_points])
         # The shape is spelled out for a model with no effect, which reads no lattice point.
-        return rows.reshape(len(lattice_points), 1 + len(self.reduced) + self.reduced.size)
+        return rows.reshape(len(lattice_points), 1 + len(self.reduced) + self._triangle.sum())
 
-    def unpacked(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return log det Ω_λ, D and RᵀU, from rows of `evidence` along the last axis."""
-        rank, column_count = self.reduced.shape
-        columns = rows[..., 1 + rank :].reshape(*rows.shape[:-1], column_count, rank)
-        return rows[..., 0], np.exp(rows[..., 1 : 1 + rank]), columns
+    def unpacked(self, rows: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return log det Ω_λ and RᵀUD, from rows of `evidence` (thetas × active × numbers).
+
+        The second has `width` coordinates. Those that are not active have Ω_λ = I, and so get Rᵀ.
+        """
+        rank = len(self.reduced)
+        columns = np.empty((len(rows), width, *self.reduced.T.shape))
+        _unpack_triangles(rows, np.exp(rows[..., 1 : 1 + rank]), columns)
+        columns[:, rows.shape[1] :] = self.reduced.T
+        return rows[..., 0], columns
 
     def window(self, lattice_points: list[LatticePoint]) -> Window:
         """Return what a mixture reads at these lattice points."""
@@ -218,14 +226,31 @@ class EvidenceTable:
         """Put each log det Ω_λ and OᵀΩ_λ⁻¹O into one row of numbers, which can be interpolated.
 
         Write that matrix as U D² Uᵀ, with D diagonal, and U lower triangular with a diagonal of
-        ones. A row holds log det Ω_λ, or NaN if the matrix is singular; then log D; and last RᵀU.
-        Any such row stands for a positive definite matrix.
+        ones. A row holds log det Ω_λ, or NaN if the matrix is singular; then log D; and last the
+        lower triangle of RᵀU. Any such row stands for a positive definite matrix.
         """
         roots, valid = cholesky(grams)
         diagonals = np.diagonal(roots, 0, 1, 2)
-        columns = (self.reduced.T @ (roots / diagonals[:, None])).reshape(len(roots), -1)
+        columns = (self.reduced.T @ (roots / diagonals[:, None]))[:, self._triangle]
         log_determinants = np.where(valid, log_determinants, np.nan)
         return np.column_stack([log_determinants, np.log(diagonals), columns])
+
+
+@compiled
+def _unpack_triangles(rows: np.ndarray, scales: np.ndarray, columns: np.ndarray) -> None:
+    """Write RᵀUD into the active coordinates of `columns`. `scales` holds D."""
+    count, active, rank = scales.shape
+    for theta in range(count):
+        for k in range(active):
+            scale, start = scales[theta, k], 1 + rank
+            for i in range(columns.shape[2]):
+                length = min(i + 1, rank)
+                column, entries = columns[theta, k, i], rows[theta, k, start : start + length]
+                for j in range(length):
+                    column[j] = entries[j] * scale[j]
+                for j in range(length, rank):
+                    column[j] = 0.0
+                start += length
 
 
 def _orthonormal_basis(columns: np.ndarray) -> np.ndarray:
