@@ -130,11 +130,14 @@ def test_a_new_observation_has_weight_one_unless_its_table_says_otherwise():
         for rows in (new.drop(columns="w"), new)
     )
     np.testing.assert_allclose(without / given, new.w)
-    drawn = fit.simulate(4000, new, rng=0).std("draw")
+    drawn = fit.simulate(4000, new, rng=0).to_numpy()
+    found = fit.predict(new, scale="both", kind="observation")
     # The sd of 4,000 draws has an error of 1%.
-    np.testing.assert_allclose(
-        fit.predict(new, kind="observation").filter(like="_sd"), drawn, rtol=0.05
-    )
+    of_ratios = np.log(drawn[..., :2] / drawn[..., 2:]).std(axis=0)
+    np.testing.assert_allclose(found[["alr_a_sd", "alr_b_sd"]], of_ratios, rtol=0.05)
+    # Shares take eta as normal. That does not show in the light rows, where the noise rules.
+    of_shares = found[["a_sd", "b_sd", "c_sd"]].to_numpy()
+    np.testing.assert_allclose(of_shares[1:], drawn.std(axis=0)[1:], rtol=0.05)
 
 
 def test_bad_weights():
