@@ -135,9 +135,6 @@ def integrate(
     With rows `held_out`, the scores are theirs. A failure raises `LinAlgError`.
     """
     budget = plan.budget(holds_out=held_out is not None)
-    if precise:
-        # More draws would not mend a surrogate's own error.
-        budget = budget._replace(surrogate_error=budget.surrogate_error / 2)
     samples = plan.sampler(plan.surface(tick), modes, budget, rng)
     mixer = plan.mixer(modes[0].point, held_out)
     sample, count = next(samples), budget.first_mixed
