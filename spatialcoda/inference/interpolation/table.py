@@ -84,7 +84,7 @@ class EvidenceTable:
         self.orthonormal = _orthonormal_basis(columns)
         self.reduced = self.orthonormal.T @ columns
         # Each column of Y is spanned by the columns of O up to its own.
-        self._triangle = np.tri(*self.reduced.T.shape, dtype=bool)
+        self._triangle = np.tri(columns.shape[1], len(self.reduced), dtype=bool)
         self._projected = model.scaled_projector.T @ self.orthonormal
         touched = np.unique(model.projector.indices)
         stride = len(touched) * model.selection.shape[1] // _PROBED_VALUES + 1
