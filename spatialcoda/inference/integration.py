@@ -85,12 +85,16 @@ class Integral:
         )
         return replace(self, mixture=self.mixture._replace(scores=scores, replicates=replicates))
 
-    def with_left_out(self, row: int, log_density: float) -> "Integral":
-        """Return a copy with one row's left-out log density, which is known from elsewhere."""
+    def with_left_out(self, row: int, rest: WeightedSample) -> "Integral":
+        """Return a copy that scores one row by a sample for the `rest`, as p(y) / p(the rest).
+
+        The replicates then hold the errors of both evidences.
+        """
+        log_densities = self.sample.log_evidences - rest.log_evidences
         scores, replicates = self.mixture.scores, self.mixture.replicates
         chosen = np.arange(len(scores.left_out)) == row
         replicates = replicates._replace(
-            left_out=np.where(chosen, log_density, replicates.left_out),
+            left_out=np.where(chosen, log_densities[:, None], replicates.left_out),
             left_out_points=np.where(chosen, np.nan, replicates.left_out_points),
         )
         scores = scores._replace(left_out=replicates.left_out[0])
@@ -160,13 +164,13 @@ def integrate(
     return integral
 
 
-def log_evidence(plan: Plan, modes: Sequence[Mode], tick: Tick, rng: np.random.Generator) -> float:
-    """Estimate the log evidence from a sample alone. A total needs fewer points than a tail."""
+def sample_for_evidence(
+    plan: Plan, modes: Sequence[Mode], tick: Tick, rng: np.random.Generator
+) -> WeightedSample:
+    """Draw a sample for its log evidence alone. A total needs fewer points than a tail."""
     budget = plan.budget()
     samples = plan.sampler(plan.surface(tick), modes, budget, rng)
-    return next(
-        sample for sample in samples if sample.points >= budget.most_points / 4
-    ).log_evidence
+    return next(sample for sample in samples if sample.points >= budget.most_points / 4)
 
 
 def at_the_mode(plan: Plan, mode: Mode, held_out: LatentModel | None, tick: Tick) -> Integral:
@@ -174,7 +178,8 @@ def at_the_mode(plan: Plan, mode: Mode, held_out: LatentModel | None, tick: Tick
     sample = drawn_from(Proposal.around([mode]), settings.KEPT_POINTS, np.random.default_rng(0))
     mixer = Plan(plan.solver).mixer(mode.point, held_out)
     mixture = mixer.mix(mode.point.theta[None], np.ones((1, 1)), tick)
-    return Integral(plan, sample._replace(log_evidence=mode.log_mass, points=1), mixture)
+    sample = sample._replace(log_evidences=sample.log_evidences + mode.log_mass, points=1)
+    return Integral(plan, sample, mixture)
 
 
 def _grow_sample(

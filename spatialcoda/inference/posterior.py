@@ -118,7 +118,7 @@ def posterior_of(
         psi=likelihood.natural(psi),
         psis=likelihood.natural(psis),
         integration=integration,
-        log_evidence=float(sample.log_evidence),
+        log_evidence=sample.log_evidence,
         failure=modes[0].failure or ("" if finite else "Some of its numbers are not finite."),
         correction=variational.correction,
     )

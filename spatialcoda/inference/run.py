@@ -9,7 +9,7 @@ import numpy as np
 from spatialcoda.inference import settings
 from spatialcoda.inference.contracts import Point, Surface
 from spatialcoda.inference.hyper.mode import FOR_THE_MODE, MAX_ITERATIONS, Climber, Mode
-from spatialcoda.inference.integration import Integral, at_the_mode, integrate, log_evidence
+from spatialcoda.inference.integration import Integral, at_the_mode, integrate, sample_for_evidence
 from spatialcoda.inference.interpolation.refinement import is_accurate, refined
 from spatialcoda.inference.interpolation.table import EvidenceTable
 from spatialcoda.inference.latent.laplace import Laplace
@@ -101,7 +101,7 @@ def _with_measured_cavities(integral: Integral, mode: Mode, tick: Tick) -> Integ
 
 
 def _with_refits(integral: Integral, tick: Tick, steps: int, rng: np.random.Generator) -> Integral:
-    """Score the worst unreached rows by refitting: p(y_i | the rest) = p(y) / p(the rest)."""
+    """Score the worst unreached rows by fitting the model without each."""
     model = integral.model
     tried: list[int] = []
     # Among many rows, a few such terms cannot move the mean, and a refit would cost much.
@@ -119,10 +119,7 @@ def _with_refits(integral: Integral, tick: Tick, steps: int, rng: np.random.Gene
             if integral.plan.needs_chains:
                 plan = plan.with_chains()
             if not modes[0].failure:
-                rest_log_evidence = log_evidence(plan, modes, tick, rng)
-                integral = integral.with_left_out(
-                    row, integral.sample.log_evidence - rest_log_evidence
-                )
+                integral = integral.with_left_out(row, sample_for_evidence(plan, modes, tick, rng))
     return integral
 
 

@@ -1,6 +1,7 @@
 """The table, and the integration's knowledge of its own error."""
 
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,8 @@ from scipy import special, stats
 from support import FORMULA, coarse_field, expects, shared, simulate
 
 import spatialcoda as sc
-from spatialcoda.inference import settings
+from spatialcoda.inference import run, settings
+from spatialcoda.inference.hyper.sample import jackknife
 from spatialcoda.inference.interpolation.refinement import interpolation_error
 from spatialcoda.inference.interpolation.spectra import Spectra
 from spatialcoda.inference.interpolation.table import EvidenceTable
@@ -165,6 +167,22 @@ def test_an_outliers_left_out_score_against_quadrature(factor):
     exact = log_evidence(np.delete(logits, 3)) - log_evidence(logits)
     # The promised 0.01 in the mean is 0.25 in one of 25 rows.
     assert fit.pointwise["lcpo_joint"][3] == pytest.approx(exact, abs=0.25)
+
+
+@pytest.mark.slow
+def test_the_error_of_a_refit_is_stated():
+    parts = ["cadmium", "copper", "lead", "zinc"]
+    sites = sc.datasets.load_meuse().sites.sample(60, random_state=2)
+    sites["lead"] *= np.where(np.arange(60) == 3, 1000, 1)
+    latent = sc.Model.of_type("VI", f"{' + '.join(parts)} ~ dist", sites).latent
+    integrals = []
+    with mock.patch.object(run, "posterior_of", lambda integral, *_: integrals.append(integral)):
+        for seed in range(12):
+            infer(latent, "auto", no_tick, seed=seed)
+    scores = np.array([integral.mixture.replicates.left_out[:, 3] for integral in integrals])
+    stated = np.sqrt(np.mean(jackknife(scores.T) ** 2))
+    # Twelve seeds give an sd to 21%.
+    assert 0.5 < stated / scores[:, 0].std(ddof=1) < 2
 
 
 @pytest.mark.slow

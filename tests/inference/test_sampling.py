@@ -1,4 +1,4 @@
-"""The importance sampler, on posteriors whose quantiles and evidence have closed forms."""
+"""The samplers, on posteriors whose quantiles and evidence have closed forms."""
 
 import numpy as np
 import pytest
@@ -6,8 +6,10 @@ from scipy import special, stats
 
 from spatialcoda.inference import budgets
 from spatialcoda.inference.contracts import Surface
+from spatialcoda.inference.hyper.hamiltonian import hamiltonian_samples
 from spatialcoda.inference.hyper.importance import importance_samples
 from spatialcoda.inference.hyper.mode import Mode
+from spatialcoda.inference.hyper.sample import jackknife
 from spatialcoda.inference.interpolation.tabulated import _Point
 from spatialcoda.numerics.batches import triangular_inverse
 
@@ -74,6 +76,25 @@ def test_no_surrogate_stands_for_a_posterior_that_ends_at_a_wall(seed):
     assert sample.value_error == 0 and not sample.weights[sample.thetas[:, 0] > 0.4].any()
     # Some hundreds of points count, so the evidence has a relative error of about 0.03.
     assert sample.log_evidence == pytest.approx(surface.first.logcdf(0.4), abs=0.09)
+
+
+@pytest.mark.parametrize("sampler", [importance_samples, hamiltonian_samples])
+def test_the_evidence_is_off_by_its_stated_error(sampler):
+    surface = Bent(shape=3, bend=0.3)
+    mode = Mode(surface.at(np.zeros(3)), np.diag([1 / 3, 1, 1]), "")
+    budget = budgets.for_a_solver(1e7, size=3, rows=60)._replace(first_round=64, surrogate_error=0)
+    with np.errstate(all="ignore"):
+        samples = [
+            next(sampler(surface, [mode], budget, np.random.default_rng(seed)))
+            for seed in range(30)
+        ]
+    # The true log evidence is zero.
+    errors = np.array(
+        [(sample.log_evidence, jackknife(sample.log_evidences)) for sample in samples]
+    )
+    true, stated = np.sqrt((errors**2).mean(axis=0))
+    # Thirty seeds give a normal error's size to 13%, and these errors have heavier tails.
+    assert 0.6 < stated / true < 1.6
 
 
 @pytest.mark.parametrize("size", [1, 5, 120])

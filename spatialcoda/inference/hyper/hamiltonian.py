@@ -18,7 +18,7 @@ from spatialcoda.inference.hyper.boxcox import BoxCoxNormal
 from spatialcoda.inference.hyper.importance import drawn_from
 from spatialcoda.inference.hyper.mode import Mode
 from spatialcoda.inference.hyper.proposal import Proposal
-from spatialcoda.inference.hyper.sample import GROUPS, WeightedSample
+from spatialcoda.inference.hyper.sample import GROUPS, WeightedSample, jackknife_weights
 from spatialcoda.inference.settings import Budget
 from spatialcoda.numerics.points import symmetric_power
 from spatialcoda.numerics.weights import resampled
@@ -76,8 +76,8 @@ def hamiltonian_samples(
         thetas, values, weights, _ = _joined(runs)
         if bridge is None:
             bridge = _Bridge(chains, weights @ thetas)
-        log_evidence = bridge.log_evidence(thetas, values, weights)
-        yield WeightedSample(thetas, weights, values, log_evidence, chains.points)
+        log_evidences = bridge.log_evidences(thetas, values, weights)
+        yield WeightedSample(thetas, weights, values, log_evidences, chains.points)
 
 
 class _Chains:
@@ -188,12 +188,19 @@ class _Bridge:
         draws = drawn_from(self.proposal, settings.BRIDGE_POINTS, chains.rng)
         self.log_ratios = chains.surface.values(draws.thetas, chains.near) - draws.values
 
-    def log_evidence(self, thetas: np.ndarray, values: np.ndarray, weights: np.ndarray) -> float:
-        """Run Meng and Wong's iteration, with both samples given equal worth."""
+    def log_evidences(
+        self, thetas: np.ndarray, values: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        """Run Meng and Wong's iteration, with both samples given equal worth.
+
+        It is repeated without each group of both.
+        """
         log_ratios = values - self.proposal.log_density(thetas)
-        estimate = weights @ log_ratios
+        chain_weights = jackknife_weights(weights)
+        normal_weights = jackknife_weights(np.ones(len(self.log_ratios)))
+        estimates = chain_weights @ log_ratios
         for _ in range(_BRIDGE_STEPS):
-            from_normal = special.expit(self.log_ratios - estimate).mean()
-            from_chains = weights @ special.expit(estimate - log_ratios)
-            estimate += np.log(from_normal / from_chains)
-        return float(estimate)
+            from_normal = normal_weights * special.expit(self.log_ratios - estimates[:, None])
+            from_chains = chain_weights * special.expit(estimates[:, None] - log_ratios)
+            estimates += np.log(from_normal.sum(axis=1) / from_chains.sum(axis=1))
+        return estimates

@@ -22,7 +22,7 @@ from spatialcoda.inference.contracts import Surface
 from spatialcoda.inference.hyper.matching import Match, lowest_useful_value, score_matched
 from spatialcoda.inference.hyper.mode import Mode
 from spatialcoda.inference.hyper.proposal import Proposal
-from spatialcoda.inference.hyper.sample import GROUPS, WeightedSample
+from spatialcoda.inference.hyper.sample import GROUPS, WeightedSample, jackknife_weights
 from spatialcoda.inference.hyper.surrogate import Surrogate
 from spatialcoda.inference.settings import Budget
 from spatialcoda.numerics.points import replicates
@@ -52,7 +52,7 @@ def importance_samples(
         # The proposal is the posterior for all purposes, so its own draws need no solutions.
         for doublings in counting():
             sample = drawn_from(match.proposal, settings.KEPT_POINTS * 2**doublings, rng)
-            yield sample._replace(log_evidence=match.log_evidence, value_error=match.error)
+            yield sample._replace(log_evidences=match.log_evidences, value_error=match.error)
 
     proposal = match.proposal
     points = len(match.thetas)
@@ -107,7 +107,10 @@ def _by_a_surrogate(
 def drawn_from(proposal: Proposal, count: int, rng: np.random.Generator) -> WeightedSample:
     """Draw a sample of the proposal itself, with equal weights."""
     thetas = _draw(proposal, count, rng)
-    return WeightedSample(thetas, np.full(count, 1 / count), proposal.log_density(thetas), 0, count)
+    weights = np.full(count, 1 / count)
+    return WeightedSample(
+        thetas, weights, proposal.log_density(thetas), np.zeros(GROUPS + 1), count
+    )
 
 
 def _draw(proposal: Proposal, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -137,7 +140,9 @@ def _pooled(rounds: Sequence[_Round], points: int) -> WeightedSample:
     log_evidence = float(special.logsumexp(log_ratios))
     if not np.isfinite(log_evidence):
         raise np.linalg.LinAlgError("No point of theta has a solution.")
-    return WeightedSample(thetas, np.exp(log_ratios - log_evidence), values, log_evidence, points)
+    weights = np.exp(log_ratios - log_evidence)
+    shares = jackknife_weights(np.ones(len(weights))) @ weights * len(weights)
+    return WeightedSample(thetas, weights, values, log_evidence + np.log(shares + 1e-300), points)
 
 
 def _refitted(proposal: Proposal, sample: WeightedSample) -> Proposal:

@@ -16,6 +16,7 @@ from spatialcoda.inference.contracts import Surface
 from spatialcoda.inference.hyper.boxcox import BoxCoxNormal
 from spatialcoda.inference.hyper.mode import Mode
 from spatialcoda.inference.hyper.proposal import Proposal
+from spatialcoda.inference.hyper.sample import GROUPS, jackknife_weights
 from spatialcoda.inference.settings import Budget
 from spatialcoda.numerics.points import replicates, symmetric_power
 
@@ -31,16 +32,16 @@ class Match(NamedTuple):
 
     Attributes
     ----------
-    error, log_evidence
-        The sd and the mean of the log ratio of the posterior to the proposal. They are inf and
-        NaN if they could not be measured.
+    error, log_evidences
+        The sd of the log ratio of the posterior to the proposal; and its mean, with the jackknife's
+        replicates. They are inf and NaN if they could not be measured.
     thetas, values
         The points that were evaluated, and the log posterior there.
     """
 
     proposal: Proposal
     error: float
-    log_evidence: float
+    log_evidences: np.ndarray
     thetas: np.ndarray
     values: np.ndarray
 
@@ -71,9 +72,9 @@ def score_matched(
 
     log_ratios = (values - proposal.log_density(thetas))[usable]
     if len(modes) == 1 and usable.mean() > settings.LEAST_USABLE_SHARE:
-        error, log_evidence = float(log_ratios.std(ddof=1)), float(log_ratios.mean())
-        return Match(proposal, error, log_evidence, thetas, values)
-    return Match(proposal, np.inf, np.nan, thetas, values)
+        log_evidences = jackknife_weights(np.ones(len(log_ratios))) @ log_ratios
+        return Match(proposal, float(log_ratios.std(ddof=1)), log_evidences, thetas, values)
+    return Match(proposal, np.inf, np.full(GROUPS + 1, np.nan), thetas, values)
 
 
 def lowest_useful_value(mode: Mode) -> float:

@@ -22,6 +22,8 @@ class WeightedSample(NamedTuple):
     ----------
     values
         The log posterior at each point, less a constant.
+    log_evidences
+        The log evidence by all groups, and then without each.
     points
         How many points were drawn, with those that only tuned the sampler.
     value_error
@@ -31,14 +33,18 @@ class WeightedSample(NamedTuple):
     thetas: np.ndarray
     weights: np.ndarray
     values: np.ndarray
-    log_evidence: float
+    log_evidences: np.ndarray
     points: int
     value_error: float = 0.0
 
     @property
+    def log_evidence(self) -> float:
+        return float(self.log_evidences[0])
+
+    @property
     def groups(self) -> np.ndarray:
         """Return the number of each point's group."""
-        return np.arange(len(self.weights)) * GROUPS // len(self.weights)
+        return groups_of(len(self.weights))
 
     @property
     def effective_size(self) -> float:
@@ -48,8 +54,7 @@ class WeightedSample(NamedTuple):
     @property
     def jackknife_weights(self) -> np.ndarray:
         """Return a row of the weights, and then a row of weights without each group."""
-        weights = leaving_out(self.groups) * (self.weights + 1e-300)
-        return weights / weights.sum(axis=1, keepdims=True)
+        return jackknife_weights(self.weights)
 
     def tail_error(self) -> float:
         """Return the root mean square error of the masses beyond the 2.5% and 97.5% limits."""
@@ -70,6 +75,17 @@ class WeightedSample(NamedTuple):
         depths = np.zeros(len(counted))
         depths[counted] = weights @ values - values
         return depths / np.sqrt(self.weights @ depths**2 + 1e-12)
+
+
+def groups_of(count: int) -> np.ndarray:
+    """Number the groups of so many points, in runs of about equal length."""
+    return np.arange(count) * GROUPS // count
+
+
+def jackknife_weights(weights: np.ndarray) -> np.ndarray:
+    """Return the points' weights for each row of `leaving_out`, with sums of one."""
+    kept = leaving_out(groups_of(len(weights))) * (weights + 1e-300)
+    return kept / kept.sum(axis=1, keepdims=True)
 
 
 def leaving_out(groups: np.ndarray) -> np.ndarray:
