@@ -36,6 +36,15 @@ def pollock(terms):
     return type_viii(AGES, terms, hauls[hauls[AGES].sum(axis=1) > 0])
 
 
+def censored_hauls(share):
+    """250 hauls, with this share of two ages censored. Near 0.63 they leave the table."""
+    hauls, ages = sc.read_sites(DATA / "pollock.csv.gz"), AGES[3:8]
+    hauls = hauls[(hauls.year == 2015) & (hauls[ages] > 0).all(axis=1)].sample(250, random_state=0)
+    limits = {age: hauls[age].quantile(share) for age in ("a4", "a8")}
+    hauls = hauls.assign(**{age: hauls[age].mask(hauls[age] < limits[age], 0) for age in limits})
+    return type_viii(ages, "1", hauls, family=sc.LNDM(zeros="censor", detection_limits=limits))
+
+
 def meuse_with_gaps(count):
     """On eight subsets, since chance decides on a second round, which nearly doubles a time."""
     meuse = sc.datasets.load_meuse().sites.astype(dict.fromkeys(MEUSE, float))
@@ -75,6 +84,7 @@ def dense_kriging():
 # Each case has the fit, the work that it is timed against, and the ratio that it should stay below.
 CASES = {
     "censoring": (partial(geochemistry, "censor"), partial(geochemistry, "replace"), 12),
+    "censored-hauls": (partial(censored_hauls, 0.66), partial(censored_hauls, 0.6), 2),
     "years": (partial(pollock, "C(year)"), partial(pollock, "1"), 4),
     "one-gap": (partial(meuse_with_gaps, 1), partial(meuse_with_gaps, 0), 1.5),
     "fifty-gaps": (partial(meuse_with_gaps, 50), partial(meuse_with_gaps, 0), 4),
@@ -110,7 +120,7 @@ SWEEPS = {
     "parts": [{"parts": parts} for parts in (3, 8, 16, 24, 30, 31, 40)],
     "terms": [{"terms": terms} for terms in (2, 10, 39, 41, 100, 200)],
     "gaps": [{"gaps": gaps} for gaps in (0, 1, 15, 60, 120, 160, 200, 500)],
-    "censored": [{"censored": share} for share in (0, 0.001, 0.02, 0.05, 0.12, 0.15, 0.5)],
+    "censored": [{"censored": share} for share in (0, 0.001, 0.02, 0.05, 0.12, 0.18, 0.21, 0.5)],
 }
 
 

@@ -41,7 +41,8 @@ def for_a_table(model: LatentModel) -> Budget:
     if most_mixed < settings.TABLE_MIXED.most:
         return budget
     # Thinning spoils the evenness of quasi-random points: 5,000 of those score a small survey
-    # better than 8,000 that are picked from 23,000. So where it is affordable, all are mixed.
+    # better than 8,000 that are picked from 23,000. So where it is affordable, as many are mixed
+    # as a sample starts with.
     return budget._replace(first_mixed=budget.least_points, points_per_mixed=1)
 
 
@@ -87,7 +88,7 @@ def for_a_solver(operations: float, size: int, rows: int) -> Budget:
         first_mixed=_power_of_two(first_mixed, least, most_mixed),
         most_mixed=most_mixed,
         points_per_mixed=2,
-        surrogate_error=settings.surrogate_error(rows),
+        surrogate_tolerance=settings.surrogate_tolerance(rows),
     )
 
 

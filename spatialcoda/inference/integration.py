@@ -90,7 +90,7 @@ class Integral:
 
         The replicates then hold the errors of both evidences.
         """
-        log_densities = self.sample.log_evidences - rest.log_evidences
+        log_densities = self.sample.evidence_replicates - rest.evidence_replicates
         scores, replicates = self.mixture.scores, self.mixture.replicates
         chosen = np.arange(len(scores.left_out)) == row
         replicates = replicates._replace(
@@ -170,6 +170,7 @@ def sample_for_evidence(
     """Draw a sample for its log evidence alone. A total needs fewer points than a tail."""
     budget = plan.budget()
     samples = plan.sampler(plan.surface(tick), modes, budget, rng)
+    # A first round that misses some mass also understates its error, so that cannot end the sample.
     return next(sample for sample in samples if sample.points >= budget.most_points / 4)
 
 
@@ -178,7 +179,9 @@ def at_the_mode(plan: Plan, mode: Mode, held_out: LatentModel | None, tick: Tick
     sample = drawn_from(Proposal.around([mode]), settings.KEPT_POINTS, np.random.default_rng(0))
     mixer = Plan(plan.solver).mixer(mode.point, held_out)
     mixture = mixer.mix(mode.point.theta[None], np.ones((1, 1)), tick)
-    sample = sample._replace(log_evidences=sample.log_evidences + mode.log_mass, points=1)
+    sample = sample._replace(
+        evidence_replicates=sample.evidence_replicates + mode.log_mass, points=1
+    )
     return Integral(plan, sample, mixture)
 
 

@@ -207,7 +207,8 @@ def _gaps_are_worth_filling(model: LatentModel) -> bool:
         filling *= settings.UNTABULATED_GAP_COST
     factor = min(dense.factor_operations(model), sparse.factor_operations(model))
     # Few rows leave theta uncertain, and the general solver then needs many more solutions.
-    return filling < settings.GENERAL_OPERATIONS * (1 + settings.FEW_ROWS / rows) + factor
+    general = settings.GENERAL_OPERATIONS * (1 + settings.FEW_ROWS / rows) + factor
+    return filling < general * (settings.CENSORED_GENERAL_COST if gaps.censored.any() else 1)
 
 
 def _effects_decouple(model: LatentModel) -> bool:

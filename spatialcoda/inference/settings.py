@@ -29,7 +29,7 @@ class Budget(NamedTuple):
     matched_points, tolerated_mismatch
         How many gradients the first proposal is fitted to; and the error in the log posterior
         below which that proposal is taken for the posterior.
-    surrogate_error
+    surrogate_tolerance
         The error below which a surrogate is taken for the posterior. Zero allows none.
     first_round, least_points, most_points
         A sample grows from the first number of points. It passes the second, and ends when it
@@ -50,7 +50,7 @@ class Budget(NamedTuple):
     points_per_mixed: int
     aims: Aims
     tight_waic_aim: bool = False
-    surrogate_error: float = 0.0
+    surrogate_tolerance: float = 0.0
 
 
 class Allowance(NamedTuple):
@@ -85,6 +85,8 @@ UNTABULATED_GAP_COST = 3
 # The general solver is charged this beside its factor, and twice as much with so few rows.
 GENERAL_OPERATIONS = 3.6e8
 FEW_ROWS = 500
+# With censored cells it must iterate, and is charged so many times more (surveys.py).
+CENSORED_GENERAL_COST = 1.3
 # Where their factors cost the same, the dense solver's gradients and moments make a fit so many
 # times longer than the sparse one's (surveys.py).
 DENSE_MOMENTS_COST = 2
@@ -205,13 +207,13 @@ INFLATION = 0.7
 # Score matching ignores points whose log posterior is lower than the mode's by this, and by one
 # more for each hyperparameter.
 DEEPEST_MATCH = 10.0
-# A proposal or a surrogate stands for the posterior only if this share of its points lie higher.
+# No proposal or surrogate stands for the posterior if a smaller share of its points can be matched.
 LEAST_USABLE_SHARE = 0.8
 # A surrogate is fitted to so many points at most.
 MOST_SURROGATE_POINTS = 300
 
 
-def surrogate_error(rows: int) -> float:
+def surrogate_tolerance(rows: int) -> float:
     """The error that a surrogate may have in the log posterior (mechanisms.py).
 
     It errs most in the tails. The fewer the rows, the farther a left-out one moves theta there.

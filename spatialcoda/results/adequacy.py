@@ -102,9 +102,9 @@ def pairs_in_conflict(fitted: FittedModel) -> list[str]:
     if not in_conflict.any():
         return []
     return [
-        f"The values in {fitted.survey.rows.name_rows(in_conflict)} disagree within a level of "
-        "few rows, so the t cannot tell which is the outlier, and that level's intervals are "
-        "rough. Pool such levels, or give them an IID effect."
+        f"The values in {fitted.survey.rows.name_rows(in_conflict)} disagree with others in a "
+        "level of few rows, so the t cannot tell which is the outlier, and that level's intervals "
+        "are rough. Pool such levels, or give them an IID effect."
     ]
 
 

@@ -12,6 +12,7 @@ from support import FORMULA, coarse_field, expects, shared, simulate
 import spatialcoda as sc
 from spatialcoda.inference import run, settings
 from spatialcoda.inference.hyper.sample import jackknife
+from spatialcoda.inference.interpolation import spectra
 from spatialcoda.inference.interpolation.refinement import interpolation_error
 from spatialcoda.inference.interpolation.spectra import Spectra
 from spatialcoda.inference.interpolation.table import EvidenceTable
@@ -67,6 +68,14 @@ def test_sharing_the_table_changes_no_number(rows):
     for name, fit in together.items():
         alone = sc.Model.of_type(name, FORMULA, simulate(rows), field=FIELD).fit()
         assert alone.criteria.equals(fit.criteria) and alone.predict().equals(fit.predict())
+
+
+def test_eigenfields_too_large_to_keep_give_the_same_predictions(monkeypatch):
+    model = sc.Model.of_type("VIII", FORMULA, simulate(40), field=FIELD)
+    kept = model.fit().predict(scale="alr").filter(regex="_mean|_sd")
+    monkeypatch.setattr(spectra, "_MOST_CACHED_NUMBERS", 0)
+    # The two differ only in the order of their products.
+    np.testing.assert_allclose(model.fit().predict(scale="alr")[kept.columns], kept, atol=1e-8)
 
 
 @pytest.mark.parametrize("family", ["lndm", pytest.param("dirichlet", marks=pytest.mark.slow)])

@@ -82,7 +82,9 @@ def test_no_surrogate_stands_for_a_posterior_that_ends_at_a_wall(seed):
 def test_the_evidence_is_off_by_its_stated_error(sampler):
     surface = Bent(shape=3, bend=0.3)
     mode = Mode(surface.at(np.zeros(3)), np.diag([1 / 3, 1, 1]), "")
-    budget = budgets.for_a_solver(1e7, size=3, rows=60)._replace(first_round=64, surrogate_error=0)
+    budget = budgets.for_a_solver(1e7, size=3, rows=60)._replace(
+        first_round=64, surrogate_tolerance=0
+    )
     with np.errstate(all="ignore"):
         samples = [
             next(sampler(surface, [mode], budget, np.random.default_rng(seed)))
@@ -90,7 +92,7 @@ def test_the_evidence_is_off_by_its_stated_error(sampler):
         ]
     # The true log evidence is zero.
     errors = np.array(
-        [(sample.log_evidence, jackknife(sample.log_evidences)) for sample in samples]
+        [(sample.log_evidence, jackknife(sample.evidence_replicates)) for sample in samples]
     )
     true, stated = np.sqrt((errors**2).mean(axis=0))
     # Thirty seeds give a normal error's size to 13%, and these errors have heavier tails.

@@ -76,8 +76,8 @@ def hamiltonian_samples(
         thetas, values, weights, _ = _joined(runs)
         if bridge is None:
             bridge = _Bridge(chains, weights @ thetas)
-        log_evidences = bridge.log_evidences(thetas, values, weights)
-        yield WeightedSample(thetas, weights, values, log_evidences, chains.points)
+        evidence_replicates = bridge.evidence_replicates(thetas, values, weights)
+        yield WeightedSample(thetas, weights, values, evidence_replicates, chains.points)
 
 
 class _Chains:
@@ -188,7 +188,7 @@ class _Bridge:
         draws = drawn_from(self.proposal, settings.BRIDGE_POINTS, chains.rng)
         self.log_ratios = chains.surface.values(draws.thetas, chains.near) - draws.values
 
-    def log_evidences(
+    def evidence_replicates(
         self, thetas: np.ndarray, values: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
         """Run Meng and Wong's iteration, with both samples given equal worth.

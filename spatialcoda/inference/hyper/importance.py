@@ -52,7 +52,9 @@ def importance_samples(
         # The proposal is the posterior for all purposes, so its own draws need no solutions.
         for doublings in counting():
             sample = drawn_from(match.proposal, settings.KEPT_POINTS * 2**doublings, rng)
-            yield sample._replace(log_evidences=match.log_evidences, value_error=match.error)
+            yield sample._replace(
+                evidence_replicates=match.evidence_replicates, value_error=match.error
+            )
 
     proposal = match.proposal
     points = len(match.thetas)
@@ -65,8 +67,12 @@ def importance_samples(
         _add_round(rounds, defensive, thetas, surface.values(thetas, modes[0].point))
         points += count
         sample = _pooled(rounds, points)
-        if budget.surrogate_error and len(modes) == 1 and points <= settings.MOST_SURROGATE_POINTS:
-            yield from _by_a_surrogate(match, rounds, modes[0], budget.surrogate_error, rng)
+        if (
+            budget.surrogate_tolerance
+            and len(modes) == 1
+            and points <= settings.MOST_SURROGATE_POINTS
+        ):
+            yield from _by_a_surrogate(match, rounds, modes[0], budget.surrogate_tolerance, rng)
         yield sample
         proposal = _refitted(proposal, sample)
 

@@ -32,7 +32,7 @@ class Match(NamedTuple):
 
     Attributes
     ----------
-    error, log_evidences
+    error, evidence_replicates
         The sd of the log ratio of the posterior to the proposal; and its mean, with the jackknife's
         replicates. They are inf and NaN if they could not be measured.
     thetas, values
@@ -41,7 +41,7 @@ class Match(NamedTuple):
 
     proposal: Proposal
     error: float
-    log_evidences: np.ndarray
+    evidence_replicates: np.ndarray
     thetas: np.ndarray
     values: np.ndarray
 
@@ -72,8 +72,8 @@ def score_matched(
 
     log_ratios = (values - proposal.log_density(thetas))[usable]
     if len(modes) == 1 and usable.mean() > settings.LEAST_USABLE_SHARE:
-        log_evidences = jackknife_weights(np.ones(len(log_ratios))) @ log_ratios
-        return Match(proposal, float(log_ratios.std(ddof=1)), log_evidences, thetas, values)
+        evidence_replicates = jackknife_weights(np.ones(len(log_ratios))) @ log_ratios
+        return Match(proposal, float(log_ratios.std(ddof=1)), evidence_replicates, thetas, values)
     return Match(proposal, np.inf, np.full(GROUPS + 1, np.nan), thetas, values)
 
 

@@ -22,7 +22,7 @@ class WeightedSample(NamedTuple):
     ----------
     values
         The log posterior at each point, less a constant.
-    log_evidences
+    evidence_replicates
         The log evidence by all groups, and then without each.
     points
         How many points were drawn, with those that only tuned the sampler.
@@ -33,13 +33,13 @@ class WeightedSample(NamedTuple):
     thetas: np.ndarray
     weights: np.ndarray
     values: np.ndarray
-    log_evidences: np.ndarray
+    evidence_replicates: np.ndarray
     points: int
     value_error: float = 0.0
 
     @property
     def log_evidence(self) -> float:
-        return float(self.log_evidences[0])
+        return float(self.evidence_replicates[0])
 
     @property
     def groups(self) -> np.ndarray:

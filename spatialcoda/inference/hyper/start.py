@@ -54,12 +54,11 @@ def starting_points(model: LatentModel) -> list[np.ndarray]:
         for theta in _starts_from_residuals(model, rough_eta, residuals)
     ]
     # A rough field is normal noise, which few rows may prefer to a family's own.
-    has_other_noise = len(starts[0][model.psi]) and not model.likelihood.is_gaussian(
-        model.rows.without_zeros
-    )
-    if has_other_noise and rows <= _MOST_INTERPOLATED_ROWS:
+    has_noise = starts[0][model.psi].size > 0
+    is_normal = model.likelihood.is_gaussian(model.rows.without_zeros)
+    if has_noise and not is_normal and rows <= _MOST_INTERPOLATED_ROWS:
         starts += [
-            _start_without_noise(model, effect, rough_eta, candidates[0], starts[0])
+            _start_with_little_noise(model, effect, rough_eta, candidates[0], starts[0])
             for effect in model.effects
             if effect.structure.pattern.size >= rows and effect.sharing.copies >= rough_eta.shape[1]
         ]
@@ -145,21 +144,21 @@ def _starts_from_residuals(
     return starts
 
 
-def _start_without_noise(
+def _start_with_little_noise(
     model: LatentModel,
     effect: Effect,
     rough_eta: np.ndarray,
     residuals: np.ndarray,
     best_guess: np.ndarray,
 ) -> np.ndarray:
-    """Change the best guess, so that one effect is rough and passes through the residuals."""
+    """Change the best guess, so that one effect is rough and nearly passes through the rows."""
     theta, total = best_guess.copy(), _regularised_covariance(residuals)
     row_variance = _smooth(model, effect, residuals).row_variance
     theta[effect.structure_theta] = effect.structure.rough_start()
     theta[effect.sharing_theta] = _sharing_starts(effect, total, total, row_variance)[0]
-    left = 1 - _GREATEST_FRACTION
+    noise_share = 1 - _GREATEST_FRACTION
     theta[model.psi] = model.likelihood.start(
-        model.rows, rough_eta - left * residuals, left**2 * total
+        model.rows, rough_eta - noise_share * residuals, noise_share**2 * total
     )
     return theta
 

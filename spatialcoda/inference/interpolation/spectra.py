@@ -16,7 +16,6 @@ from typing import NamedTuple
 import numpy as np
 
 from spatialcoda.inference.interpolation.table import (
-    MOST_CACHED_NUMBERS,
     EvidenceTable,
     LatticePoint,
     StructureTheta,
@@ -30,6 +29,8 @@ from spatialcoda.runtime.threads import blocks, thread_map
 _ROUNDING_MARGIN = 1e-11
 # The links are taken in blocks with about so many products, to stay in the cache.
 _PRODUCTS_PER_BLOCK = 60_000
+# A line's J is kept if it has fewer numbers than this. A fit reads 5 to 25 lines (surveys.py).
+_MOST_CACHED_NUMBERS = 2_000_000
 
 
 class _Line(NamedTuple):
@@ -188,7 +189,7 @@ class Spectra(EvidenceTable):
         """Return J at the probed nodes. Where J is too large to keep, it is not formed for this."""
         projector = self.solver.model.scaled_projector
         rows, nodes = projector.shape
-        if rows * nodes < MOST_CACHED_NUMBERS:
+        if rows * nodes < _MOST_CACHED_NUMBERS:
             return self._node_arrays(structure_theta)[0][self.probed_nodes]
         factor, _ = self._factor(structure_theta, 1.0)
         covariances = factor.solve(np.equal.outer(np.arange(nodes), self.probed_nodes))
@@ -202,7 +203,7 @@ class Spectra(EvidenceTable):
         eigenvectors = self._spectrum(structure_theta).eigenvectors
         eigenfields = factor.solve(self.solver.model.scaled_projector.T @ eigenvectors)
         arrays = eigenfields, factor.selected_inverse[self.solver.link_indices]
-        if eigenfields.size < MOST_CACHED_NUMBERS:
+        if eigenfields.size < _MOST_CACHED_NUMBERS:
             self._on_nodes[structure_theta] = arrays
         return arrays
 

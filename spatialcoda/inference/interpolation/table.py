@@ -30,7 +30,7 @@ _LARGEST_THETA = 12.0
 # more than its integration does.
 _SPACINGS = np.array([0.35, 0.7])
 # A lattice point's moments are kept for other fits, if they take fewer numbers than this.
-MOST_CACHED_NUMBERS = 200_000
+_MOST_CACHED_NUMBERS = 200_000
 # A column of Y is redundant if the earlier columns leave less than this fraction of its norm.
 _RANK_TOLERANCE = 1e-11
 # The probed nodes hold about so many values of the fields.
@@ -218,7 +218,7 @@ class EvidenceTable:
             signal_to_noise * factor.solve(self._projected),
             signal_to_noise * inverse_on_links,
         )
-        if self._projected.size + len(inverse_on_links) < MOST_CACHED_NUMBERS:
+        if self._projected.size + len(inverse_on_links) < _MOST_CACHED_NUMBERS:
             self._moments[point] = moments
         return moments
 
