@@ -149,15 +149,22 @@ def test_a_new_observation_against_quadrature():
 
 
 @pytest.mark.slow
-def test_the_sampler_is_not_drawn_to_where_the_table_is_rounding():
+def test_the_table_ends_before_it_is_rounding():
     areas = sc.read_sites(shared("data/dublin.geojson"))
     formula = "Age18_24 + Age25_44 + Age45_64 + AgeOther ~ scale(Unempl) + scale(SC1)"
     latent = sc.Model.of_type("V", formula, areas, field=sc.BYM2()).latent
-    # Two variances vanish together here, and this seed reaches far into that corner.
+    search = Search.of(latent, no_tick)
+    # Two variances can vanish together here. The evidence then tends to a limit.
+    thetas = np.tile(search.ends[0].theta, (20, 1))
+    thetas[:, [0, 2]] = -np.arange(6, 26)[:, None]
+    evidences = search.plan.tabulated.values(thetas) - latent.hyper.log_prior(thetas)
+    evidences = evidences[np.isfinite(evidences)]
+    assert len(evidences) >= 5 and np.ptp(evidences) < settings.table_tolerance(cells=0)
+
     posterior = infer(latent, "auto", no_tick, seed=5)
     waic = 2 * (posterior.scores.variance - posterior.scores.predictive).sum()
     # A dense Metropolis run gives 244, with a standard error of 7.
-    assert posterior.integration["error"] < 5 and waic == pytest.approx(244, abs=21)
+    assert waic == pytest.approx(244, abs=21)
 
 
 @pytest.mark.parametrize("factor", [2, 10, 10_000])
