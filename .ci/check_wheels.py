@@ -16,8 +16,8 @@ PLATFORMS = {
 
 
 def resolve(platform, python):
-    command = [sys.executable, "-m", "uv", "pip", "compile", "-q", "--native-tls", "pyproject.toml"]
-    command += ["--extra=test", "--only-binary=:all:", "--prerelease=disallow"]
+    command = [sys.executable, "-m", "uv", "pip", "compile", "-q", "pyproject.toml"]
+    command += ["--system-certs", "--extra=test", "--only-binary=:all:", "--prerelease=disallow"]
     command += [f"--python-platform={platform}", f"--python-version={python}"]
     environment = os.environ | {"MACOSX_DEPLOYMENT_TARGET": "15.0"}
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=environment)
