@@ -1,12 +1,19 @@
 """What must hold of every fit, whatever its data. Each check yields the faults that it finds."""
 
+import html
+import re
+import tempfile
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import spatialcoda as sc
 from spatialcoda.results.checks import integration_doubts, waic_doubt
+
+# Refits lack a few places each, which alone costs them 0.01 or 0.02.
+R2_TOLERANCE = 0.05
 
 
 def fitted(subset):
@@ -29,8 +36,9 @@ def faults_of(fit):
 
     # WAIC is a series for the left-out score. Its penalty is the first term, and so bounds the
     # rest, unless the fit says that it follows its rows too closely for that.
-    gap = criteria["lcpo_joint"] - criteria["waic"] / 2 / rows
-    allowed = 0.02 + criteria["p_waic"] / rows
+    terms = fit.pointwise[fit.fitted.left_out(np.arange(rows)).is_scored].mean()
+    gap = terms["lcpo_joint"] - terms["waic"] / 2
+    allowed = 0.02 + terms["p_waic"]
     most = 10 * len(fit.model.parts) if waic_doubt(fit.fitted) else allowed
     if not (-allowed < gap < most or is_flagged(fit)):
         yield f"lcpo_joint is {gap:.3g} from WAIC / 2N, whose penalty is {allowed:.3g}"
@@ -62,3 +70,55 @@ def differences_between(fit, twin):
     gap = np.sqrt(((moves / first.filter(regex="_sd$").to_numpy()) ** 2).mean())
     if not gap <= 5 * errors["mean_error"] + 0.005:
         yield f"the means move by {gap:.3g} sd, with an error of {errors['mean_error']:.3g}"
+
+
+def opening_of(fits, *arguments, **options):
+    """The text under the report's first heading."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "report.html"
+        sc.write_report(fits, path, *arguments, **options)
+        section = path.read_text(encoding="utf-8").split("<h2>")[1]
+    return html.unescape(re.sub("<.*?>", " ", section))
+
+
+def headline_r2(opening):
+    share, number = re.search(r"It predicts (?:(\d+)%|.*?R² is (-?\d+\.\d+))", opening).groups()
+    return float(number) if share is None else int(share) / 100
+
+
+def r2_of_refits(fit, folds, integration="mode"):
+    """The shares' pooled R², from refits that each lack a few whole places.
+
+    Complete rows without limits are scored here from the predictions, apart from the scorer.
+    """
+    survey = fit.model.survey
+    xy = survey.rows.xy
+    places = np.arange(len(survey.rows)) if xy is None else pd.factorize(xy @ [1, 1j])[0]
+    fold = np.random.default_rng(0).permutation(places.max() + 1)[places] % folds
+    options = {"folds": fold, "integration": integration}
+    if np.isnan(survey.raw).any() or (survey.limits > 0).any():
+        return sc.cross_validate(fit, by_part=True, **options).loc["shares", "r2"]
+    predicted = sc.cross_validate(fit, predictions=True, **options)
+    rows = survey.rows.index.get_indexer(predicted.index)
+    observed, weights = sc.closure(survey.raw)[rows], survey.observations.root_weights[rows] ** 2
+    errors = predicted[[f"{part}_mean" for part in survey.parts]].to_numpy() - observed
+    deviations = observed - np.average(observed, axis=0, weights=weights)
+    return 1 - (weights @ errors**2).sum() / (weights @ deviations**2).sum()
+
+
+def stated_and_true_r2(fit, folds):
+    """The shares' R² in scores(), in the report's headline, and by refits."""
+    with warnings.catch_warnings(action="ignore", category=sc.SpatialCodaWarning):
+        stated = fit.scores().loc["shares", "r2"]
+        true = r2_of_refits(fit, folds)
+        # Refits at the mode are quick, but a dispute needs those that are made as the fit was.
+        if not abs(stated - true) < R2_TOLERANCE:
+            true = r2_of_refits(fit, folds, "auto")
+        return stated, headline_r2(opening_of(fit)), true
+
+
+def misstatements(stated, headline, true):
+    if not abs(stated - true) < R2_TOLERANCE:
+        yield f"scores() has an R² of {stated:.3f}, and refits {true:.3f}"
+    if not abs(headline - stated) < 0.0051:
+        yield f"the report opens with an R² of {headline}, and scores() has {stated:.3f}"

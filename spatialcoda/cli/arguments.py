@@ -66,9 +66,8 @@ def _add_compare_arguments(parser: ArgumentParser) -> None:
     _add_sites_file(parser)
     _add_model_options(parser, formula_required=True)
     parser.add_argument("--types", nargs="+", metavar="T", help="default: all eight")
-    parser.add_argument(
-        "--by", default="lcpo_joint", help="lcpo_joint, lcpo, waic, dic or log_evidence"
-    )
+    parser.add_argument("--by", help="lcpo_group, lcpo_joint, lcpo, waic, dic or log_evidence")
+    _add_groups_option(parser)
     parser.add_argument("--out", metavar="FILE", help="write the table, as .csv or .xlsx")
     parser.add_argument("--save", metavar="MODEL", help="write the best fit, for predict")
 
@@ -77,6 +76,7 @@ def _add_report_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", nargs="+", help="saved fits; or the sites")
     _add_model_options(parser, formula_required=False)
     parser.add_argument("--types", nargs="+", metavar="T", help="default: all eight")
+    _add_groups_option(parser)
     parser.add_argument("--grid", "--data", metavar="FILE", help="places and covariates, for maps")
     parser.add_argument("--out", default="report.html", metavar="FILE", help="default: %(default)s")
 
@@ -101,6 +101,12 @@ def _add_predict_arguments(parser: ArgumentParser) -> None:
         "--level", type=float, default=0.95, help="of the intervals (default: 0.95)"
     )
     _add_reading_options(parser)
+
+
+def _add_groups_option(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--groups", metavar="COLUMN", help="the rows to leave out together (default: a place's)"
+    )
 
 
 def _add_sites_file(parser: ArgumentParser) -> None:

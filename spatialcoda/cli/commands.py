@@ -69,8 +69,8 @@ def demo(options: Namespace) -> None:
             flush=True,
         )
     fits = fit_types("cadmium + copper + lead + zinc ~ dist", meuse.sites)
-    ranking = comparison.compare(fits)
-    choice = choice_among(fits, ranking)
+    ranked = comparison.rank(fits, by=None, grouping=None)
+    ranking, choice = ranked.table, choice_among(fits, ranked)
     best = fits[cast(TypeName, choice.chosen)]
     _print_ranking(ranking, f"{choice_in_words(choice)}\n\nBest model: Type {choice.chosen}", best)
 
@@ -103,11 +103,11 @@ def fit(options: Namespace) -> None:
 
 def compare(options: Namespace) -> None:
     """Fit several types, and print their ranking and the summary of the best."""
-    check_choice("criterion", options.by, comparison.CRITERIA)
+    check_choice("criterion", options.by or "lcpo_joint", comparison.CRITERIA)
     _guard(options, out=SPREADSHEET, save=SAVED_FIT)
 
     fits = _fit_types(options.file, _requested_types(options), options)
-    ranking = comparison.compare(fits, by=options.by)
+    ranking = comparison.compare(fits, by=options.by, groups=options.groups)
     best = fits[ranking.index[0]]
     _print_ranking(ranking, f"Best model: Type {ranking.index[0]}", best)
     if options.out:
@@ -127,9 +127,7 @@ def report(options: Namespace) -> None:
         fits = _fit_types(options.file[0], _requested_types(options), options)
     else:
         raise DataError("With --formula, give one file of sites.")
-    # A lone fit has nothing to be compared with.
-    subject = fits if len(fits) > 1 else next(iter(fits.values()))
-    write_report(subject, options.out, grid, boundary=boundary)
+    write_report(fits, options.out, grid, boundary=boundary, groups=options.groups)
     print(f"Wrote {options.out}")
 
 

@@ -68,6 +68,10 @@ class Factors(Sharing):
                 f"The rank of Factors must be a whole number from 1, not {self.rank!r}."
             )
 
+    @property
+    def learns_correlations(self) -> bool:
+        return self.copies > 1
+
     def bind(self, structure: Structure, target: Target) -> Self:
         size = target.residuals.shape[1]
         # The logits of presence come after the shares' predictors. They may be fewer than the

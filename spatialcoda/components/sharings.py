@@ -146,6 +146,11 @@ class Sharing(Component, ABC):
         """The number of independent copies of the structure, which are the columns of L."""
         return self.loadings(np.zeros(len(self.priors()))).shape[1]
 
+    @property
+    def learns_correlations(self) -> bool:
+        """Whether the data set the correlations in LLᵀ. Otherwise its form does."""
+        return False
+
     def project(self, table: Table, structure_theta: np.ndarray) -> Projection:
         """Return the structure's projection, multiplied by the column `by`."""
         projection = self.structure.project(table, structure_theta)
@@ -272,6 +277,10 @@ class Correlated(Sharing):
 
     def unbounded(self, values: np.ndarray) -> np.ndarray:
         return correlation.from_sds_and_correlations(values, len(self.predictors))
+
+    @property
+    def learns_correlations(self) -> bool:
+        return self.copies > 1
 
     def starts(self, explained: np.ndarray, total: np.ndarray) -> list[np.ndarray]:
         return [correlation.covariance_parameters(explained)]

@@ -20,6 +20,7 @@ from spatialcoda.components.priors import DEFAULT_SD, PCSd
 from spatialcoda.data.table import Table
 from spatialcoda.linalg import Cholesky, Pattern
 from spatialcoda.linalg.pattern import row_kron
+from spatialcoda.runtime.findings import Finding
 
 # What a saved file holds of a structure's nodes. Each structure has its own keys and types.
 SavedNodes: TypeAlias = dict[str, Any]
@@ -222,6 +223,11 @@ class Structure(Component, ABC):
         return ()
 
     @property
+    def place_columns(self) -> tuple[str, ...]:
+        """Those of the columns that name a row's place."""
+        return self.columns if self.spatial else ()
+
+    @property
     def covariates(self) -> tuple[str, ...]:
         """Those of the columns along which it continues a trend beyond the data."""
         return ()
@@ -260,8 +266,8 @@ class Structure(Component, ABC):
         """Offer a version that reaches farther beyond the rows, if the fitted `theta` needs one."""
         return Remeshing()
 
-    def problems(self, rows: Table, theta: np.ndarray) -> list[str]:
-        """List doubts about the fitted `theta`, each with its remedy, for `Fit.check`."""
+    def problems(self, rows: Table, theta: np.ndarray) -> list[Finding]:
+        """List doubts about the fitted `theta`, for `Fit.check`."""
         return []
 
     def obstacles(self, rows: Table) -> list[str]:

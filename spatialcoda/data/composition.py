@@ -262,7 +262,8 @@ def treat_zeros(
     shares = values / np.nansum(values, axis=1, keepdims=True)
     is_zero = values == 0
     zeros_in_words = _describe_zeros(parts, is_zero)
-    advice = advice_on_zeros(parts, values)
+    advice = many_zeros(parts, values)
+    advice = advice and f"{advice} {advice_on_zeros(values)}"
     if treatment == "shrink":
         shrunk = shrink_zeros(values, threshold)
         if not np.array_equal(shrunk, shares, equal_nan=True):
@@ -295,18 +296,24 @@ def treat_zeros(
     return replaced
 
 
-def advice_on_zeros(parts: Sequence[str], values: np.ndarray) -> str:
-    """Name the treatments that suit parts with many zeros. It is empty if there is no such part."""
+def many_zeros(parts: Sequence[str], values: np.ndarray) -> str:
+    """Name the parts whose zeros are too many to replace. It is empty if there is no such part."""
     fractions = (values == 0).sum(axis=0) / (~np.isnan(values)).sum(axis=0)
     many = [position for position in np.argsort(-fractions) if fractions[position] > _MANY_ZEROS]
     if not many:
         return ""
     named = [f"{fractions[position]:.0%} of {parts[position]!r}" for position in many[:3]]
-    others = f" and of {len(many) - 3} more parts over a tenth" if len(many) > 3 else ""
+    others = f" (and over 10% of {len(many) - 3} more of the parts)" if len(many) > 3 else ""
+    return f"Zeros are {', '.join(named)}{others}, so the value that replaces them shapes the fit."
+
+
+def advice_on_zeros(values: np.ndarray) -> str:
+    """Name the treatments that can take the place of replacement."""
+    are_whole = not (np.nan_to_num(values) % 1).any()
+    of_counts = "If these are counts, use family='multinomial' or 'dirichlet-multinomial'. "
     return (
-        f"Zeros are {', '.join(named)}{others}, so the value that stands in for them shapes the "
-        "fit. If they lie below a detection limit, use family=LNDM(zeros='censor'). If the part is "
-        "truly not there, use zeros='absent'."
+        f"{of_counts * are_whole}If the zeros lie below detection limits, use "
+        "family=LNDM(zeros='censor') with those. If a part is truly not there, use zeros='absent'."
     )
 
 

@@ -181,6 +181,11 @@ class Survey:
         return np.hstack([selection[:, self.order], selection[:, part_count:]])
 
     @property
+    def given_parts(self) -> list[str]:
+        """Return the parts that are the user's columns, and no rest or complement."""
+        return [part for part in self.parts if part in self.table.frame]
+
+    @property
     def ordered_parts(self) -> tuple[str, ...]:
         """Return the parts' names in the likelihood's order."""
         return tuple(self.parts[position] for position in self.order)

@@ -172,6 +172,16 @@ class Terms:
         return [name for name, is_kept in zip(names, self._is_kept, strict=True) if is_kept]
 
     @property
+    def term_columns(self) -> dict[str, set[str]]:
+        """Return the table's columns that each term reads."""
+        return {
+            self._syntax.restore_names(str(term)): self._syntax.columns_in(
+                ast.parse(factor.expr) for factor in term.factors
+            )
+            for term in self._spec.term_indices
+        }
+
+    @property
     def compared_columns(self) -> set[str]:
         """Return the columns that terms test, as in I(soil == 2)."""
         comparisons = (node for node in self._nodes() if isinstance(node, ast.Compare))

@@ -16,6 +16,7 @@ import numpy as np
 
 from spatialcoda.inference.moments import Covariances, Moments
 from spatialcoda.inference.problem import LatentModel
+from spatialcoda.numerics.batches import times_rows
 from spatialcoda.numerics.calculus import jacobian
 from spatialcoda.runtime.caching import cached_property
 
@@ -31,9 +32,18 @@ class Expansion(NamedTuple):
     score: np.ndarray  # the gradient there
     curvature: np.ndarray  # the negative Hessian W there
 
-    def take(self, rows: slice) -> "Expansion":
+    def take(self, rows: slice | np.ndarray) -> "Expansion":
         """Return the expansion of some of the rows."""
         return Expansion(self.eta[rows], self.skew[rows], self.score[rows], self.curvature[rows])
+
+    def recentred(
+        self, log_density: np.ndarray, centre: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the quadratics' values and gradients at `centre`, given their values at `eta`."""
+        shift = centre - self.eta
+        score_drop = times_rows(self.curvature, shift)
+        rise = ((self.score - score_drop / 2) * shift).sum(axis=1)
+        return log_density + rise, self.score - score_drop
 
 
 class Cavities(NamedTuple):

@@ -52,6 +52,22 @@ class Integral:
         return self._error(self.mixture.replicates.left_out.mean(axis=1))
 
     @property
+    def unseen_waic_error(self) -> float:
+        """Return the error that WAIC has where the noise can vanish, and no replicate shows.
+
+        A row's mean density is then ruled by rare points of tiny noise, which a sample mostly
+        lacks.
+        """
+        return max(self.deviance_sd / 2 - settings.STEADY_LOG_SCALE * len(self.model.rows), 0)
+
+    @property
+    def evidence_error(self) -> float:
+        """Return the error of the log evidence."""
+        if self.sample.points == 1:
+            return np.nan if self.model.hyper.size else 0.0
+        return float(np.hypot(jackknife(self.sample.evidence_replicates), self.sample.value_error))
+
+    @property
     def unreached_rows(self) -> np.ndarray:
         """Return the rows that the sample cannot leave out, with the worst score first.
 

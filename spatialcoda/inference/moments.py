@@ -26,16 +26,27 @@ class Covariances(NamedTuple):
         self, covariates: np.ndarray, projector: sparse.csr_array, pairs: sparse.csr_array
     ) -> np.ndarray:
         """Return V for each row, as N × P × P. `pairs` is ``links.pairs(projector)``."""
-        row_count, term_count = covariates.shape
+        return self.of_groups(covariates[:, None], projector, pairs)
+
+    def of_groups(
+        self, covariates: np.ndarray, projector: sparse.csr_array, pairs: sparse.csr_array
+    ) -> np.ndarray:
+        """Return V for the stacked rows of each of G groups of n, as G × nP × nP.
+
+        `covariates` is G × n × p, and `pairs` has a row for each pair of rows within a group.
+        """
+        count, size, term_count = covariates.shape
         width = self.nodes.shape[-1]
         # This is Cov(XB, B) / 2 + Cov(AF, B). Times X, and added to its own transpose, it gives
         # the first three terms of V.
-        half = covariates @ self.coefficients.reshape(term_count, -1) / 2
+        half = covariates.reshape(-1, term_count) @ self.coefficients.reshape(term_count, -1) / 2
         half += projector @ self.cross.reshape(-1, half.shape[1])
-        half = half.reshape(row_count, width, term_count, width)
-        half = np.einsum("npcq,nc->npq", half, covariates)
+        half = half.reshape(count, size * width, term_count, width)
+        shape = count, size * width, size * width
+        half = np.einsum("gicq,gjc->gijq", half, covariates).reshape(shape)
         from_nodes = pairs @ self.nodes.reshape(-1, width**2)
-        return half + half.mT + from_nodes.reshape(row_count, width, width)
+        from_nodes = from_nodes.reshape(count, size, size, width, width).swapaxes(2, 3)
+        return half + half.mT + from_nodes.reshape(shape)
 
 
 class RawMoments(NamedTuple):

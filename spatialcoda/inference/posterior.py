@@ -93,14 +93,16 @@ def posterior_of(
     eta = moments.mean_of_rows(model.covariates, model.projector)
     finite = np.isfinite(mixture.scores.mean).all() and np.isfinite(eta).all()
     value_error = max(table_error, sample.value_error)
+    waic_error = np.hypot(integral.waic_error, integral.unseen_waic_error)
     integration = {
-        "error": float(np.hypot(integral.waic_error, _TILT * value_error * integral.deviance_sd)),
+        "error": float(np.hypot(waic_error, _TILT * value_error * integral.deviance_sd)),
         "points": sample.points,
         "modes": _count_modes(modes, natural_sample, sample_weights),
         "interpolation": value_error,
         "correction": variational.size,
         "lcpo_error": float(np.hypot(integral.lcpo_error, integral.unreached_error)),
         "mean_error": integral.mean_error,
+        "evidence_error": integral.evidence_error,
         "correction_settled": float(variational.converged),
     }
     return Posterior(

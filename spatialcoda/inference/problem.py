@@ -82,6 +82,11 @@ class LatentModel:
             projector=self.projector[rows],
         )
 
+    def split(self, training: np.ndarray, test: np.ndarray) -> tuple["LatentModel", "LatentModel"]:
+        """Return the models of two sets of rows. Both keep the links that either one needs."""
+        whole = replace(self, extra_links=self.links)
+        return whole.take(training), whole.take(test)
+
     def row_moments(self, moments: Moments, rows: slice) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and the covariance of eta in a run of the rows."""
         if rows.start == 0 and rows.stop >= len(self.rows):

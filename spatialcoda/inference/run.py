@@ -1,5 +1,6 @@
 """A fit takes these steps: plan, search, polish, correct, integrate, and mend left-out scores."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Literal, NamedTuple, get_args
@@ -40,6 +41,7 @@ class Search(NamedTuple):
         tick: Tick,
         steps: int = MAX_ITERATIONS,
         table: EvidenceTable | None = None,
+        more_starts: Sequence[np.ndarray] = (),
     ) -> "Search":
         """Plan the model's fit, and climb to near its modes.
 
@@ -47,7 +49,7 @@ class Search(NamedTuple):
         """
         plan = plan_for(model, table)
         with stage("search", plan):
-            return cls(plan, Climber(plan.surface(tick), tick, steps).search(model))
+            return cls(plan, Climber(plan.surface(tick), tick, steps).search(model, more_starts))
 
     @property
     def table(self) -> EvidenceTable | None:

@@ -188,6 +188,11 @@ def waic_tolerance(rows: int) -> float:
     return max(1.0, 0.25 * rows**0.5)
 
 
+# Beyond this posterior sd of half log det Σ, WAIC's error grows by the rows times the excess
+# (stated_errors.py).
+STEADY_LOG_SCALE = 0.7
+
+
 # The importance sampler (mechanisms.py).
 
 # The proposal's t has so many degrees of freedom, and one more for each hyperparameter while it
@@ -255,6 +260,25 @@ SOLUTIONS_PER_CAVITY = 10
 def least_left_out_points(typical: float) -> float:
     """With fewer effective points than this, a row's left-out score is not believed."""
     return min(0.15 * typical, 2 * typical**0.5)
+
+
+# Leaving out groups (left_out.py).
+
+# A group is divided out of the solution if its rows times the predictors are no more than this.
+MOST_DIVIDED_CELLS = 300
+# Rows that are not normal are solved without a group, if its absence moves them by this share of
+# the data's sum of squares (sweep.py).
+LEAST_SWAY = 0.02
+
+
+def points_for_predictions(groups: int) -> int:
+    """The points of theta to mix over. The more groups there are, the less one moves theta."""
+    return int(np.clip(4000 / groups, 4, 16))
+
+
+def points_for_ranking(hyperparameters: int) -> int:
+    """A mean log density needs more: thinning keeps one mean of theta for every three points."""
+    return int(np.clip(4 * hyperparameters, 24, 64))
 
 
 # Warnings (sweep.py).

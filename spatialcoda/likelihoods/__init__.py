@@ -4,15 +4,16 @@
 `hurdle` wraps a family whose zeros mean that a part is absent.
 """
 
+from dataclasses import replace
 from typing import Literal
 
-from spatialcoda.likelihoods.base import Likelihood
+from spatialcoda.likelihoods.base import FamilyOptions, Likelihood, ZeroTreatment
 from spatialcoda.likelihoods.counts import DirichletMultinomial, Multinomial
 from spatialcoda.likelihoods.dirichlet import Dirichlet
 from spatialcoda.likelihoods.lndm import LNDM
 from spatialcoda.likelihoods.logistic_normal import LogisticNormal
 from spatialcoda.likelihoods.logistic_t import LogisticT
-from spatialcoda.runtime.errors import check_choice
+from spatialcoda.runtime.errors import DataError, check_choice
 
 FamilyName = Literal[
     "lndm", "logistic-normal", "logistic-t", "dirichlet", "multinomial", "dirichlet-multinomial"
@@ -27,9 +28,15 @@ FAMILIES: dict[str, type[Likelihood]] = {
 }
 
 
-def as_likelihood(family: str | Likelihood) -> Likelihood:
-    """Return the family that a name stands for, with its defaults. An object passes through."""
-    if isinstance(family, Likelihood):
+def as_likelihood(family: str | Likelihood, zeros: ZeroTreatment | None = None) -> Likelihood:
+    """Return the family that a name or an object stands for, with any treatment of `zeros`."""
+    if not isinstance(family, Likelihood):
+        check_choice("family", family, FAMILIES)
+        family = FAMILIES[family]()
+    if zeros is None:
         return family
-    check_choice("family", family, FAMILIES)
-    return FAMILIES[family]()
+    if not hasattr(family, "zeros"):
+        raise DataError(f"{type(family).__name__} takes zeros as they are. Leave out zeros=.")
+    if family.zeros not in (zeros, FamilyOptions().zeros):
+        raise DataError(f"The family has zeros={family.zeros!r}, and not {zeros!r}. Give only one.")
+    return replace(family, zeros=zeros)  # type: ignore[call-arg]

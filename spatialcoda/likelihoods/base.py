@@ -26,14 +26,13 @@ from spatialcoda.data.observations import Observations
 from spatialcoda.formula.terms import Terms
 from spatialcoda.runtime.errors import DataError, check_choice
 from spatialcoda.simplex import alr_inverse
+from spatialcoda.simplex.zeros import FRACTION_OF_LIMIT
 
 _DIFFERENCE_STEP = 1e-4
 # An entry of a row's W costs about this many operations of a sparse factorisation.
 _CELL_OPERATIONS = 1500
 # This is added to every count, so that a zero has a logarithm.
 _PSEUDOCOUNT = 0.5
-# A first guess puts a censored share at this fraction of its detection limit.
-_FRACTION_OF_LIMIT = 0.65
 
 ZeroTreatment: TypeAlias = Literal["replace", "shrink", "censor", "absent", "error"]
 
@@ -264,7 +263,7 @@ class Likelihood(Component, ABC):
     def rough_eta(self, rows: Observations) -> np.ndarray:
         """Return a rough `eta` for each row, from its own parts. A gap takes its part's mean."""
         values = rows.values + _PSEUDOCOUNT if self.counts else rows.values
-        values = np.where(values == 0, _FRACTION_OF_LIMIT * rows.limits, values)
+        values = np.where(values == 0, FRACTION_OF_LIMIT * rows.limits, values)
         masked_logs = np.ma.log(np.ma.masked_invalid(values))
         mean_logs = masked_logs.mean(axis=0).filled(0)
         logs = np.where(np.ma.getmaskarray(masked_logs), mean_logs, masked_logs.filled(0))

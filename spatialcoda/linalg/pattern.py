@@ -96,9 +96,17 @@ class Pattern:
 
         A is the projector. Row i of the map holds AᵢⱼAᵢₖ at the position of entry (j, k).
         """
-        products = _row_products(projector, projector)
+        return self._bilinear_map(projector, projector)
+
+    def pairs_within(self, projector: sparse.csr_array, groups: np.ndarray) -> sparse.csr_array:
+        """Return the map to the diagonal blocks of A C Aᵀ. `groups` has a line of rows for each."""
+        first, second = np.broadcast_arrays(groups[:, :, None], groups[:, None])
+        return self._bilinear_map(projector[first.ravel()], projector[second.ravel()])
+
+    def _bilinear_map(self, left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
+        products = _row_products(left, right)
         positions = self.find(products.left_columns, products.right_columns)
-        shape = (projector.shape[0], len(self))
+        shape = (left.shape[0], len(self))
         return sparse.csr_array((products.values, positions, products.row_starts), shape=shape)
 
     def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from spatialcoda.likelihoods import Dirichlet
 from spatialcoda.numerics.points import normal_points
 from spatialcoda.prediction import covariates, summaries
 from spatialcoda.prediction.extrapolation import Ranges
-from spatialcoda.prediction.fitted import report_invalid
+from spatialcoda.prediction.rows import report_invalid
 from spatialcoda.report.summary import Summary
 from spatialcoda.runtime.errors import DataError, check_choice, check_level, warn
 from spatialcoda.runtime.hints import TableLike

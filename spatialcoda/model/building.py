@@ -1,6 +1,8 @@
 """From a user's table and options to a model's record. All input is checked here, once."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,16 +13,16 @@ from spatialcoda.data.table import Table
 from spatialcoda.data.wholes import Whole, check_whole
 from spatialcoda.formula.survey import Survey, SurveyOptions
 from spatialcoda.likelihoods import Likelihood, as_likelihood
+from spatialcoda.likelihoods.base import ZeroTreatment
 from spatialcoda.model.assembly import latent_model
 from spatialcoda.model.binding import bound_effects, bound_family
 from spatialcoda.model.eight_types import Coefficients
 from spatialcoda.model.screening import (
     checked_effects,
     refuse_levels_as_multiplier,
-    shared_places,
     warn_if_no_share_moves,
 )
-from spatialcoda.runtime.errors import DataError, recording, warn
+from spatialcoda.runtime.errors import DataError, recording
 from spatialcoda.runtime.hints import TableLike
 from spatialcoda.storage.record import ModelRecord
 
@@ -34,9 +36,10 @@ def built_record(
     coefficient_prior: Normal | None,
     weights: str | None,
     whole: Whole | None,
+    zeros: ZeroTreatment | None,
 ) -> ModelRecord:
     """Read the rows, bind the components to them, and keep every warning as a note."""
-    family, effects = as_likelihood(family), checked_effects(effects)
+    family, effects = as_likelihood(family, zeros), checked_effects(effects)
     if not isinstance(coefficient_prior, Normal | None):
         raise DataError("coefficient_prior must be a Normal(mean, sd).")
     if not isinstance(weights, str | None):
@@ -59,8 +62,6 @@ def built_record(
         bound = bound_effects(effects, family, survey)
         for effect in bound:
             warn_if_no_share_moves(effect, family)
-        if sisters := shared_places(survey, bound):
-            warn(sisters)
         latent = latent_model(survey, family, bound, coefficient_prior)
     return ModelRecord(formula, survey, family, bound, coefficient_prior, notes, source, latent)
 
@@ -93,6 +94,16 @@ def _read_survey(
     survey = Survey.read(formula, table, reading, coefficients, effect_columns)
     if needs_coordinates:
         _require_coordinates(table.take(survey.kept))
+    return _with_places(survey, table)
+
+
+def _with_places(survey: Survey, table: Table) -> Survey:
+    """Keep any coordinates that the columns give, since scores leave out whole places."""
+    if table.xy is None:
+        others = replace(table, frame=table.frame.drop(columns=survey.parts, errors="ignore"))
+        with suppress(DataError), recording(silent=True):
+            located = others.located()
+            return replace(survey, table=replace(survey.table, xy=located.xy, crs=located.crs))
     return survey
 
 

@@ -15,6 +15,7 @@ from spatialcoda.inference.problem import LatentModel
 from spatialcoda.inference.run import METHODS, Integration, infer
 from spatialcoda.inference.timetable import timetable
 from spatialcoda.likelihoods import FamilyName, Likelihood
+from spatialcoda.likelihoods.base import ZeroTreatment
 from spatialcoda.model.adaptation import adapt_mesh
 from spatialcoda.model.assembly import latent_model
 from spatialcoda.model.binding import bound_family, on_structures
@@ -22,7 +23,7 @@ from spatialcoda.model.building import built_record
 from spatialcoda.model.eight_types import TYPES, Coefficients, TypeName
 from spatialcoda.model.identification import missing_maximum
 from spatialcoda.report.description import model_summary
-from spatialcoda.results.checks import grave_problems
+from spatialcoda.results.checks import urgent_findings
 from spatialcoda.results.fit import Fit
 from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.errors import DataError, check_choice, warn
@@ -60,6 +61,8 @@ class Model(ModelRecord):
     whole : number or str, optional
         What the parts are amounts of, such as 1e6 for ppm; or a column. A part `rest` fills the
         whole, and is the default reference. Predictions then offer ``scale="amount"``.
+    zeros : {"replace", "shrink", "censor", "absent", "error"}, optional
+        The family's treatment of zeros, as in ``LNDM(zeros="absent")``.
 
     Attributes
     ----------
@@ -86,11 +89,20 @@ class Model(ModelRecord):
         coefficient_prior: Normal | None = None,
         weights: str | None = None,
         whole: float | str | None = None,
+        zeros: ZeroTreatment | None = None,
     ) -> None:
         # A plain record comes from a saved file, and was checked when its model was built.
         if type(data) is not ModelRecord:
             data = built_record(
-                formula, data, family, effects, coefficients, coefficient_prior, weights, whole
+                formula,
+                data,
+                family,
+                effects,
+                coefficients,
+                coefficient_prior,
+                weights,
+                whole,
+                zeros,
             )
         super().__init__(**vars(data))
 
@@ -123,6 +135,7 @@ class Model(ModelRecord):
         coefficient_prior: Normal | None = None,
         weights: str | None = None,
         whole: float | str | None = None,
+        zeros: ZeroTreatment | None = None,
     ) -> Self:
         """Build one of Types "I" to "VIII". `field` is any structure; the default is `Matern()`."""
         check_choice("type", type, TYPES)
@@ -139,6 +152,7 @@ class Model(ModelRecord):
             coefficient_prior=coefficient_prior,
             weights=weights,
             whole=whole,
+            zeros=zeros,
         )
 
     def fit(
@@ -176,8 +190,8 @@ def fit_with_warnings(model: Model, posterior: Posterior, label: str = "") -> Fi
     if reason := missing_maximum(model.survey, model.family):
         posterior = replace(posterior, failure=f"Its posterior has no mode: {reason}.")
     fit = Fit(model, posterior)
-    for problem in grave_problems(fit.fitted):
-        warn(label + problem)
+    for finding in urgent_findings(fit.fitted):
+        warn(f"{label}{finding}")
     return fit
 
 

@@ -3,16 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 
 from spatialcoda.components import Sharing
 from spatialcoda.formula.survey import Survey
 from spatialcoda.formula.terms import is_factor
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.runtime.errors import DataError, listing, warn
-
-# With more places than this share of the rows, too few rows have sisters to matter.
-_MOSTLY_DISTINCT = 0.9
 
 
 def checked_effects(effects: Sharing | Sequence[Sharing]) -> list[Sharing]:
@@ -52,33 +48,3 @@ def warn_if_no_share_moves(effect: Sharing, family: Likelihood) -> None:
             f"With parametrization='alpha', the shared effect {effect.name!r} moves only "
             "the precision, and no share. Use parametrization='mean'."
         )
-
-
-def shared_places(survey: Survey, effects: Sequence[Sharing]) -> str:
-    """Return a warning of rows that a field predicts from others at the same place.
-
-    It is empty if such rows are few, or if an effect already has a level for each place.
-    """
-    rows, structures = survey.rows, [effect.structure for effect in effects]
-    if not any(one.needs_coordinates and not one.columns for one in structures):
-        return ""
-    # As complex numbers, the coordinates can be counted in one pass.
-    place_of_row, distinct = pd.factorize(rows.coordinates(None) @ np.array([1, 1j]))
-    places = len(distinct)
-    columns = [rows.column(name) for one in structures for name in one.columns]
-    if places > _MOSTLY_DISTINCT * len(rows) or any(
-        _names_the_place(column, place_of_row) for column in columns
-    ):
-        return ""
-    return (
-        f"The {len(rows)} rows share {places} places. A row that is left out is predicted from "
-        "its sisters, which flatters a field. Add an IID effect for the place, and compare by "
-        "cross_validate(groups=)."
-    )
-
-
-def _names_the_place(column: pd.Series, place_of_row: np.ndarray) -> bool:
-    """Say whether a column's levels repeat, mostly each at one place, as a profile's id does."""
-    level_of_row, levels = pd.factorize(column)
-    pairs = len(pd.unique(level_of_row + 1j * place_of_row))
-    return _MOSTLY_DISTINCT * pairs <= len(levels) <= _MOSTLY_DISTINCT * len(column)

@@ -12,19 +12,20 @@ B and F from their normal distribution given that point.
 """
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from spatialcoda.components.structure import Projection
 from spatialcoda.data.columns import matching_labels
-from spatialcoda.data.observations import Observations
+from spatialcoda.data.observations import RowSelection
 from spatialcoda.data.table import Table
 from spatialcoda.data.wholes import wholes_of
 from spatialcoda.formula.survey import Survey
 from spatialcoda.formula.terms import columns_of
+from spatialcoda.inference.leaving_out import LeftOut, leave_out
 from spatialcoda.inference.moments import Moments
 from spatialcoda.inference.posterior import FEW_POINTS, Posterior
 from spatialcoda.inference.problem import Effect, LatentModel
@@ -33,6 +34,14 @@ from spatialcoda.linalg import Pattern
 from spatialcoda.numerics.weights import resampled, thinned
 from spatialcoda.prediction.expectation import expected_shares
 from spatialcoda.prediction.extrapolation import Ranges
+from spatialcoda.prediction.rows import (
+    InnovationCovariance,
+    JointDraws,
+    RowArrays,
+    RowMoments,
+    effect_draws,
+    report_invalid,
+)
 from spatialcoda.prediction.summaries import NoiseMixture
 from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.errors import listing, warn
@@ -43,66 +52,6 @@ from spatialcoda.runtime.threads import blocks
 _BATCH_CELLS = 4_000_000
 # A weight is unusual beyond this factor from the typical one, where the noise's sd is doubled.
 _UNUSUAL_WEIGHT = 4
-
-
-@dataclass(frozen=True)
-class RowArrays:
-    """Holds new rows as arrays: X, each effect's A, and what the likelihood reads.
-
-    A row is not `valid` if it cannot be predicted, and zeros then stand for what it lacks. The
-    `wholes` are what the rows' parts are amounts of, if the model and the table say so.
-    """
-
-    covariates: np.ndarray
-    projections: list[Projection]
-    observations: Observations
-    valid: np.ndarray
-    wholes: np.ndarray | None = None
-
-    @property
-    def projector(self) -> sparse.csr_array:
-        """Return all effects' projectors side by side. Without effects it has no columns."""
-        no_columns = sparse.csr_array((len(self.valid), 0))
-        projectors = [projection.weights for projection in self.projections]
-        return sparse.hstack([no_columns, *projectors], format="csr")
-
-
-class JointDraws(NamedTuple):
-    """Holds joint draws at the integration point numbered `point`. They run along the first axis.
-
-    Each array in `effects` is one effect's part of `eta`, and is draws × rows × P like it.
-    """
-
-    point: int
-    coefficients: np.ndarray
-    effects: list[np.ndarray]
-    eta: np.ndarray
-
-
-class _InnovationCovariance(NamedTuple):
-    """One effect's innovation adds `variances[i] * between_predictors` to the V of row i."""
-
-    variances: np.ndarray
-    between_predictors: np.ndarray
-
-
-@dataclass(frozen=True)
-class RowMoments:
-    """Computes the moments of η for a slice of rows at a time, which bounds the memory."""
-
-    moments: Moments
-    covariates: np.ndarray
-    projector: sparse.csr_array
-    extras: list[_InnovationCovariance]
-
-    def __call__(self, block: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean (rows × P) and the covariance V (rows × P × P) of η."""
-        projector = self.projector[block]
-        pairs = self.moments.links.pairs(projector)
-        mean, covariance = self.moments.of_rows(self.covariates[block], projector, pairs)
-        for innovation in self.extras:
-            covariance += innovation.variances[block, None, None] * innovation.between_predictors
-        return mean, covariance
 
 
 class FittedModel:
@@ -129,6 +78,7 @@ class FittedModel:
         self.psis = model.likelihood.unbounded(posterior.psis)
         # These gain covariances whenever new rows pair nodes that no earlier row did.
         self._extended_moments = posterior.moments
+        self._left_out: dict[tuple[bytes, bool], LeftOut] = {}
 
     @cached_property
     def theta_sample(self) -> np.ndarray:
@@ -187,7 +137,7 @@ class FittedModel:
             and (name in self._required_columns or matching_labels(offered, name))
         ]
 
-    @property
+    @cached_property
     def doubt_on_means(self) -> str:
         """Say which parts' new samples have no useful mean. It is empty if all have one."""
         parts = self.likelihood.parts_ruled_by_tails(self.latent.rows, self.psi)
@@ -198,6 +148,10 @@ class FittedModel:
             "huge values, and cannot be computed. Use kind='mean'; or the median, interval and "
             "chances of kind='observation'."
         )
+
+    def centre(self, samples: np.ndarray) -> np.ndarray:
+        """Return the mean of new samples along the first axis, or the median if they have none."""
+        return np.median(samples, axis=0) if self.doubt_on_means else samples.mean(axis=0)
 
     def warn_of_absent_weights(self, offered: Collection[str]) -> None:
         """Warn if new rows get the weight 1 for lack of the column, and that is no usual one."""
@@ -272,6 +226,11 @@ class FittedModel:
         observations = replace(observations, covariates=np.nan_to_num(observations.covariates))
         return RowArrays(np.nan_to_num(covariates), projections, observations, valid, wholes)
 
+    def fitted_rows(self, positions: RowSelection = slice(None)) -> RowArrays:
+        """Return some of the fitted rows, with their own totals."""
+        rows = self.rows(self.survey.rows.take(positions))
+        return replace(rows, observations=self.survey.observations.take(positions))
+
     def effect_rows(self, table: Table, number: int) -> RowArrays:
         """Return rows whose η is one effect alone, because X and every other A are zero."""
         row_count = len(table)
@@ -296,7 +255,7 @@ class FittedModel:
                 loadings = effect.sharing.embedded_loadings(self.thetas[:, effect.sharing_theta])
                 between_predictors = np.tensordot(self.posterior.weights, loadings @ loadings.mT, 1)
                 variances = projection.innovation.variance()
-                innovations.append(_InnovationCovariance(variances, between_predictors))
+                innovations.append(InnovationCovariance(variances, between_predictors))
         return RowMoments(moments, rows.covariates, projector, innovations)
 
     def draws(self, rows: RowArrays, count: int, rng: np.random.Generator) -> Iterator[JointDraws]:
@@ -320,6 +279,26 @@ class FittedModel:
                     yield self._draws_at_rows(
                         rows, int(point), coefficients[..., piece], nodes[..., piece], rng
                     )
+
+    def new_samples(
+        self, rows: RowArrays, draws: JointDraws, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return what the likelihood observes about each draw, in the formula's order of parts."""
+        likelihood = self.likelihood
+        shape = *draws.eta.shape[:2], likelihood.normals_per_part * len(likelihood.parts)
+        psi = self.thetas[draws.point, self.latent.psi]
+        observed = likelihood.observe(rows.observations, draws.eta, psi, rng.standard_normal(shape))
+        return observed[..., np.argsort(self.survey.order)]
+
+    def left_out(self, groups: np.ndarray, *, for_ranking: bool = False) -> LeftOut:
+        """Return each fitted row's η and density without its group, for these group numbers."""
+        groups = pd.factorize(groups)[0]
+        key = groups.tobytes(), for_ranking
+        if key not in self._left_out:
+            self._left_out[key] = leave_out(
+                self.latent, self.posterior, groups, for_ranking=for_ranking
+            )
+        return self._left_out[key]
 
     def shares(self, eta: np.ndarray) -> np.ndarray:
         """Return the mean composition that η stands for, with the parts in the formula's order."""
@@ -356,36 +335,9 @@ class FittedModel:
     ) -> JointDraws:
         """Carry draws of the coefficients and of F, which run along the last axis, to the rows."""
         effects = [
-            _effect_draws(effect, projection, self.thetas[point], nodes, rng)
+            effect_draws(effect, projection, self.thetas[point], nodes, rng)
             for effect, projection in zip(self.latent.effects, rows.projections, strict=True)
         ]
         coefficient_matrices = (self.latent.selection @ coefficients).transpose(2, 0, 1)
         eta = rows.covariates @ coefficient_matrices + sum(effects)
         return JointDraws(point, coefficients.T, effects, eta)
-
-
-def _effect_draws(
-    effect: Effect,
-    projection: Projection,
-    theta: np.ndarray,
-    nodes: np.ndarray,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Return A F + e Lᵀ as draws × rows × P, from all effects' F as nodes × P × draws."""
-    _, predictor_count, draw_count = nodes.shape
-    at_nodes = nodes[effect.nodes].reshape(-1, predictor_count * draw_count)
-    at_rows = (projection.weights @ at_nodes).reshape(-1, predictor_count, draw_count)
-    if projection.innovation is not None:
-        loadings = effect.sharing.embedded_loadings(theta[effect.sharing_theta])
-        innovations = projection.innovation.draw(loadings.shape[1] * draw_count, rng)
-        at_rows += loadings @ innovations.reshape(len(innovations), -1, draw_count)
-    return at_rows.transpose(2, 0, 1)
-
-
-def report_invalid(table: Table, valid: np.ndarray) -> None:
-    """Warn of the rows that cannot be predicted, and name them."""
-    if not valid.all():
-        warn(
-            f"{(~valid).sum()} of {len(valid)} rows get NaN, because they lie outside the mesh or "
-            f"the areas, or have a missing covariate: {table.name_rows(~valid)}."
-        )

@@ -1,33 +1,51 @@
 """Fitted rows as new observations, from a posterior of η that has not seen them."""
 
-from dataclasses import replace
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from spatialcoda.data.observations import Observations
 from spatialcoda.prediction.fitted import FittedModel
-from spatialcoda.prediction.points import Columns, predict_rows
+from spatialcoda.prediction.points import Columns, observation_draws, predict_rows
+from spatialcoda.prediction.predictive import NormalRows
 from spatialcoda.prediction.request import Request
 from spatialcoda.runtime.threads import single_threaded_blas
 
 
-def predict_left_out(fitted: FittedModel, request: Request) -> Columns:
-    """Predict each fitted row from all the others."""
-    scores = fitted.posterior.scores
-    every_row = np.arange(len(fitted.latent.rows))
-    return predict_unseen(
-        fitted, request, every_row, scores.left_out_mean, scores.left_out_covariance
-    )
+class Unseen(NamedTuple):
+    """Some of the survey's rows, by position, and their η given other groups or other folds."""
 
+    fitted: FittedModel
+    positions: np.ndarray
+    mean: np.ndarray
+    covariance: np.ndarray
 
-def predict_unseen(
-    fitted: FittedModel,
-    request: Request,
-    positions: np.ndarray,
-    mean: np.ndarray,
-    covariance: np.ndarray,
-) -> Columns:
-    """Predict some of the survey's rows, with their own totals, from these moments of their η."""
-    rows = fitted.rows(fitted.survey.rows.take(positions))
-    rows = replace(rows, observations=fitted.survey.observations.take(positions))
-    with single_threaded_blas():
-        return predict_rows(fitted, rows, request, lambda block: (mean[block], covariance[block]))
+    @classmethod
+    def left_out(cls, fitted: FittedModel, groups: np.ndarray) -> "Unseen":
+        """Return the rows that the other groups can predict."""
+        left_out = fitted.left_out(groups)
+        rows = np.flatnonzero(left_out.is_scored)
+        return cls(fitted, rows, left_out.mean[rows], left_out.covariance[rows])
+
+    def take(self, rows: np.ndarray | slice) -> "Unseen":
+        return Unseen(self.fitted, self.positions[rows], self.mean[rows], self.covariance[rows])
+
+    def predict(self, request: Request) -> Columns:
+        """Summarise each row as a new observation, with its own total and weight."""
+        rows = self.fitted.fitted_rows(self.positions)
+        with single_threaded_blas():
+            return predict_rows(
+                self.fitted, rows, request, lambda block: (self.mean[block], self.covariance[block])
+            )
+
+    def draws(self, rows: Observations, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield a few positions at a time, with their predicted shares: points × rows × parts.
+
+        The samples have the totals and weights that the survey's `rows` have.
+        """
+        survey, positions = self.fitted.survey, self.positions
+        eta = NormalRows(self.mean, self.covariance)
+        for draws in observation_draws(self.fitted, rows.take(positions), eta, count):
+            batch, positions = np.split(positions, [len(draws)])
+            yield batch, draws[:, np.argsort(survey.order)].transpose(2, 0, 1)

@@ -19,12 +19,12 @@ from scipy import special
 
 from spatialcoda.data.observations import Observations
 from spatialcoda.inference.posterior import FEW_POINTS
-from spatialcoda.likelihoods import Likelihood
 from spatialcoda.numerics.weights import weighted_quantiles
 from spatialcoda.prediction import summaries
 from spatialcoda.prediction.expectation import expected_shares
-from spatialcoda.prediction.fitted import FittedModel, RowArrays
+from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.prediction.predictive import (
+    DEFAULT_POINTS,
     NormalRows,
     closed,
     eta_draws,
@@ -32,6 +32,7 @@ from spatialcoda.prediction.predictive import (
     new_observations,
 )
 from spatialcoda.prediction.request import Request, alr_labels, has_absences
+from spatialcoda.prediction.rows import RowArrays
 from spatialcoda.runtime.errors import DataError
 from spatialcoda.runtime.threads import blocks, thread_map
 from spatialcoda.simplex.classes import Classifier
@@ -94,6 +95,18 @@ def predict_rows(
     block_size = _block_size(row_count, len(fitted.likelihood.parts))
     list(thread_map(fill, blocks(row_count, block_size)))
     return columns
+
+
+def observation_draws(
+    fitted: FittedModel, rows: Observations, eta: NormalRows, count: int
+) -> Iterator[np.ndarray]:
+    """Yield new samples' shares for a few rows at a time, as rows × parts × fixed points."""
+    likelihood, normal = fitted.likelihood, _normal_alr(fitted, "observation", rows, eta)
+    if normal is not None and not has_absences(likelihood):
+        batches = summaries.share_draws(normal.mean, normal.covariance, count, normal.noise)
+        return (draws for _, draws in batches)
+    batches = new_observations(likelihood, rows, _some_psis(fitted), eta, count)
+    return (_points_last(closed(likelihood, observed)) for _, observed in batches)
 
 
 def units_of(rows: RowArrays, request: Request) -> np.ndarray:
@@ -211,10 +224,9 @@ class _Summariser:
             mean, covariance, noise = self.normal_alr
             return summaries.summarise_normal(mean, covariance, self.request.level, noise)
         family = self.likelihood.given_presence
-        return self._summarised(
-            _points_last(log_ratios(family, observed))
-            for observed in self._new_observations(family, self.eta_given_presence)
-        )
+        psis = _some_psis(self.fitted)
+        batches = new_observations(family, self.rows, psis, self.eta_given_presence)
+        return self._summarised(_points_last(log_ratios(family, one)) for _, one in batches)
 
     def _family_scale_columns(self) -> Columns:
         """Summarise a function of η and ψ, such as α. It takes ψ as independent of η."""
@@ -259,14 +271,11 @@ class _Summariser:
             mean, covariance, noise = self.normal_alr
             batches = summaries.share_draws(mean, covariance, _CHANCE_POINTS, noise)
             return (draws for _, draws in batches)
-        return (
-            _points_last(closed(self.likelihood, observed))
-            for observed in self._new_observations(self.likelihood, self.eta)
-        )
+        return observation_draws(self.fitted, self.rows, self.eta, DEFAULT_POINTS)
 
     def _expected_draws(self, count: int) -> Iterator[np.ndarray]:
         """Yield the expected shares at fixed points of η. Each ψ takes an equal part of them."""
-        psis = self._some_psis()
+        psis = _some_psis(self.fitted)
         for block, eta, _ in eta_draws(self.eta, count=count):
             rows = self.rows.take(block)
             by_psi = [
@@ -275,11 +284,6 @@ class _Summariser:
             ]
             yield _points_last(np.concatenate(by_psi))
 
-    def _some_psis(self) -> np.ndarray:
-        # There is one ψ, or FEW_POINTS sorted ones. Take the middle of each equal run of those.
-        psis = self.fitted.psis
-        return psis[len(psis) // (2 * _OBSERVED_PSIS) :: FEW_POINTS // _OBSERVED_PSIS]
-
     def _draws_of(
         self, function: Callable[[np.ndarray], np.ndarray], count: int
     ) -> Iterator[np.ndarray]:
@@ -287,14 +291,15 @@ class _Summariser:
         for _, eta, _ in eta_draws(self.eta, count=count):
             yield _points_last(function(eta))
 
-    def _new_observations(self, likelihood: Likelihood, eta: NormalRows) -> Iterator[np.ndarray]:
-        """Yield what the likelihood observes at fixed points: points × rows × parts."""
-        for _, observed in new_observations(likelihood, self.rows, self._some_psis(), eta):
-            yield observed
-
     def _summarised(self, batches: Iterable[np.ndarray]) -> np.ndarray:
         level = self.request.level
         return np.concatenate([summaries.summarise_draws(draws, level) for draws in batches])
+
+
+def _some_psis(fitted: FittedModel) -> np.ndarray:
+    # There is one ψ, or FEW_POINTS sorted ones. Take the middle of each equal run of those.
+    psis = fitted.psis
+    return psis[len(psis) // (2 * _OBSERVED_PSIS) :: FEW_POINTS // _OBSERVED_PSIS]
 
 
 def _psi_draws(fitted: FittedModel, normals: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from spatialcoda.numerics.points import normal_points
 from spatialcoda.prediction.summaries import lower_root
 from spatialcoda.runtime.threads import blocks
 
-_DEFAULT_POINTS = 8192
+DEFAULT_POINTS = 8192
 # The values of η in a block of rows come to about this many numbers.
 _BLOCK_CELLS = 250_000
 
@@ -37,7 +37,7 @@ class NormalRows(NamedTuple):
 
 
 def eta_draws(
-    eta: NormalRows, extra_normals: int = 0, count: int = _DEFAULT_POINTS
+    eta: NormalRows, extra_normals: int = 0, count: int = DEFAULT_POINTS
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
     """Yield blocks of rows, each with η (points × rows × P) and u′ (points × 1 × extra_normals)."""
     row_count, predictor_count = eta.mean.shape
@@ -51,14 +51,18 @@ def eta_draws(
 
 
 def new_observations(
-    likelihood: Likelihood, rows: Observations, psis: np.ndarray, eta: NormalRows
+    likelihood: Likelihood,
+    rows: Observations,
+    psis: np.ndarray,
+    eta: NormalRows,
+    count: int = DEFAULT_POINTS,
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """Yield blocks of rows, each with what `Likelihood.observe` gives: points × rows × parts.
 
     The `psis` are equally likely, so each takes an equal part of the points.
     """
     normals_per_row = likelihood.normals_per_part * len(likelihood.parts)
-    for block, draws, normals in eta_draws(eta, normals_per_row):
+    for block, draws, normals in eta_draws(eta, normals_per_row, count):
         block_rows = rows.take(block)
         draws_by_psi = np.split(draws, len(psis))
         normals_by_psi = np.split(normals, len(psis))

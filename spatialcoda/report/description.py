@@ -14,12 +14,13 @@ from spatialcoda.storage.record import ModelRecord
 
 
 class FitTables(NamedTuple):
-    """A fit's main tables, and the reason why its WAIC is rough, if there is one."""
+    """A fit's main tables, any reason why its WAIC is rough, and whether rows share places."""
 
     coefficients: pd.DataFrame
     hyperparameters: pd.DataFrame
     criteria: pd.Series
     waic_doubt: str
+    shares_places: bool
 
 
 def model_summary(model: ModelRecord) -> Summary:
@@ -40,6 +41,8 @@ def fit_blocks(model: ModelRecord, posterior: Posterior, tables: FitTables) -> l
         ("Hyperparameters", _with_units(tables.hyperparameters, model.mesh)),
         ("Criteria", tables.criteria.to_frame("").T),
     ]
+    if tables.shares_places:
+        blocks.append("These take single rows. For a new place, see scores() and compare().")
     if tables.waic_doubt:
         blocks.append(f"WAIC and DIC are rough here: {tables.waic_doubt}.")
     return blocks

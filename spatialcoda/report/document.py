@@ -4,26 +4,29 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
-from spatialcoda.report.opening import Choice, choice_in_words, next_step, skill_in_words
+from spatialcoda.report.opening import Choice, Skill, choice_in_words, next_step, skill_in_words
 from spatialcoda.report.page import image, page
 from spatialcoda.report.summary import Block, Summary
+from spatialcoda.report.wording import unit_of_shares
+from spatialcoda.runtime.findings import Finding
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Each table is followed by a line on its columns.
 _COMPARISON = (
-    "lcpo_joint is minus the mean log density of a left-out site, and lcpo that of one log-ratio. "
-    "dic and waic estimate the same, summed and doubled, with the penalties p_dic and p_waic. "
+    "lcpo_joint is minus the mean log density of a left-out row, and lcpo that of one log-ratio. "
+    "lcpo_group, if it is there, leaves out the row's whole group, and ranks the models. "
+    "dic and waic estimate lcpo_joint, summed and doubled, with the penalties p_dic and p_waic. "
     "Lower is better, but for log_evidence. delta is the distance from the best, with its "
     "standard error."
 )
 _SCORES = (
-    "Each row is predicted from all the others. r2 is the share of the variance that is predicted, "
-    "rmse the typical error, bias the mean error, and coverage that of 95% intervals. The last "
-    "row is for the whole composition, in Aitchison distance."
+    "r2 is the share of the variance that is predicted, and coverage that of 95% intervals. rmse "
+    "is the typical error and bias the mean error, both in {unit}. The row 'shares' pools the "
+    "parts. The row 'all' is in Aitchison distance, unless zeros are fitted as they are."
 )
-_SHARES = "share is each source's part of the variation between the sites."
+_SHARES = "share is each source's part of the variation between the rows."
 _LEGENDS = {
     "Coefficients (log scale)": (
         "Each is the change in a part's log-ratio to the reference, per unit of a term: its mean, "
@@ -64,9 +67,9 @@ class Report(NamedTuple):
     ranking: Ranking | None
     description: list[Block]
     coefficients: "Figure"
-    problems: list[str]
+    findings: list[Finding]
     residuals: "Figure"
-    scores: pd.DataFrame
+    skill: Skill
     variance_shares: pd.Series
     maps: Maps | None
 
@@ -79,10 +82,10 @@ class Report(NamedTuple):
                 + image(self.maps.means, "Maps of the means", fills_page=True)
                 + image(self.maps.sds, "Maps of their uncertainty", fills_page=True)
             )
-        problems = _lines(self.problems, "No problem was found.")
+        problems = _lines(list(map(str, self.findings)), "No problem was found.")
         sections["Checks"] = problems + image(self.residuals, "Residuals")
         shares = self.variance_shares.to_frame().rename_axis(None)
-        scores: list[Block] = [("", self.scores), _SCORES, ("Shares of variance", shares), _SHARES]
+        scores: list[Block] = [*self._scores(), ("Shares of variance", shares), _SHARES]
         sections["Scores"] = Summary.of(scores).html
 
         heading = "Model"
@@ -97,8 +100,14 @@ class Report(NamedTuple):
 
     def _opening(self) -> list[str]:
         lines = [] if self.ranking is None else [choice_in_words(self.ranking.choice)]
-        lines.append(skill_in_words(self.scores))
-        return [*lines, next_step(self.problems, has_maps=self.maps is not None)]
+        lines += skill_in_words(self.skill, self.findings)
+        return [*lines, next_step(self.findings, self.skill, has_maps=self.maps is not None)]
+
+    def _scores(self) -> list[Block]:
+        factor, unit = unit_of_shares(self.skill.whole)
+        table = pd.DataFrame(self.skill.scores, copy=True)
+        table.iloc[:-1, table.columns.get_indexer(["rmse", "bias"])] *= factor
+        return [("", table), self.skill.scores.remarks, _SCORES.format(unit=unit)]
 
 
 def _with_legends(blocks: list[Block]) -> list[Block]:

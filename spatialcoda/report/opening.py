@@ -7,10 +7,58 @@ import numpy as np
 import pandas as pd
 
 from spatialcoda.report.remarks import names_in_words
+from spatialcoda.report.summary import RemarkedTable
+from spatialcoda.report.wording import unit_of_shares
 from spatialcoda.runtime.errors import rounded
+from spatialcoda.runtime.findings import Finding
 
 # With a smaller R², a model does little better than the mean.
 _LEAST_R2 = 0.05
+# A grid's skill is stated if its R², or the log of its error, differs from the sites' by this much.
+_NOTABLE_R2, _NOTABLE_LOG_RATIO = 0.05, 0.1
+
+
+class GridSkill(NamedTuple):
+    """The pooled R² to expect at new rows, with its 90% limits; and each part's error there."""
+
+    r2: float
+    lower: float
+    upper: float
+    rmse: np.ndarray
+
+
+class Skill(NamedTuple):
+    """How well a fit predicts.
+
+    Attributes
+    ----------
+    scores
+        The table of `Fit.scores`.
+    parts, whole
+        The user's own parts, and what they are amounts of.
+    group, remarks
+        What one left-out group is called, and what a reader must know of the groups.
+    on_grid
+        What the model expects on the report's grid, if it has one.
+    """
+
+    scores: RemarkedTable
+    parts: list[str]
+    whole: float | str | None
+    group: str
+    remarks: list[str]
+    on_grid: GridSkill | None
+
+    @property
+    def pooled(self) -> pd.Series:
+        """The row "shares". It goes by position, as a part may have that name too."""
+        return self.scores.iloc[-2]
+
+    @property
+    def of_parts(self) -> pd.DataFrame:
+        """The scores of the user's own parts, with any error on the grid as `grid_rmse`."""
+        table = self.scores.iloc[:-2].assign(grid_rmse=self.on_grid and self.on_grid.rmse)
+        return table.loc[self.parts].dropna(subset="r2")
 
 
 class Choice(NamedTuple):
@@ -27,38 +75,65 @@ def choice_in_words(choice: Choice) -> str:
     if len(tied) < 2:
         return (
             f"{first} predicts best: no other model is within two standard errors of its "
-            "leave-one-out score. So it is shown."
+            "left-out score. So it is shown."
         )
-    tie = f"{names_in_words(tied)} tie: their leave-one-out scores are within two standard errors."
+    tie = f"{names_in_words(tied)} tie: their left-out scores are within two standard errors."
     if chosen == first:
-        return f"{tie} {chosen} is shown, as it ranks first and no other has fewer problems."
+        return f"{tie} {chosen} is shown, as it ranks first and no other has less against it."
     return f"{tie} {first} ranks first, but {chosen} is shown, as the checks have less against it."
 
 
-def skill_in_words(scores: pd.DataFrame) -> str:
-    """Say how well each row is predicted from the others, given the table of `Fit.scores`."""
-    of_parts = scores.iloc[:-1]
-    r2, coverage = scores["r2"].iloc[-1], of_parts["coverage"].mean()
-    if not np.isfinite(r2) or of_parts["r2"].isna().all():
-        return "How well it predicts could not be computed."
-    best, worst = of_parts["r2"].idxmax(), of_parts["r2"].idxmin()
-    if r2 < _LEAST_R2:
-        text = "It predicts a left-out site hardly better than the mean composition does"
+def skill_in_words(skill: Skill, findings: Sequence[Finding]) -> list[str]:
+    """Say how well the shares are predicted: at the sites, on the grid, and part by part."""
+    r2, of_parts = skill.pooled["r2"], skill.of_parts
+    if not np.isfinite(r2) or of_parts.empty:
+        return ["How well it predicts could not be computed. The checks say why."]
+    new = f"a new {skill.group}"
+    if any(finding.about == "skill" for finding in findings):
+        headline = f"It predicts {new} worse than the mean composition does: R² is {r2:.2f}."
+    elif r2 < _LEAST_R2:
+        headline = f"It predicts {new} no better than the mean composition: R² is {r2:z.2f}."
     else:
-        text = f"It predicts {r2:.0%} of the variation in left-out compositions"
-    error = rounded(100 * of_parts["rmse"][best], 2)
-    text += f". It does best for {best}, with a typical error of {error} percentage points"
-    text += "." if best == worst else f", and worst for {worst}."
-    if np.isfinite(coverage):
-        text += f" Its 95% intervals hold {coverage:.0%} of those sites' shares."
-    return text
+        headline = f"It predicts {r2:.0%} of the variation in the shares, for {new}."
+
+    factor, unit = unit_of_shares(skill.whole)
+    best, worst = (of_parts.iloc[rank] for rank in of_parts["r2"].round(2).argsort().iloc[[-1, 0]])
+    error = f"a typical error of {rounded(factor * best['rmse'], 2)} {unit}"
+    details = f"At the sites, {best.name} has {error}."
+    if best["r2"] >= _LEAST_R2 and round(best["r2"], 2) > round(worst["r2"], 2):
+        details = (
+            f"At the sites it does best for {best.name}, with an R² of {best['r2']:.2f} and "
+            f"{error}, and worst for {worst.name}, with {worst['r2']:z.2f}."
+        )
+    details += f" Its 95% intervals hold {skill.pooled['coverage']:.0%} of the left-out shares."
+    return [" ".join([headline, *skill.remarks]), *_grid_in_words(skill, best), details]
 
 
-def next_step(problems: Sequence[str], *, has_maps: bool) -> str:
-    """Give the first problem with its remedy, or else the step that follows a sound fit."""
-    if problems:
-        others = f" The checks below list {len(problems) - 1} more." if problems[1:] else ""
-        return f"Next: {problems[0]}{others}"
+def _grid_in_words(skill: Skill, part: pd.Series) -> list[str]:
+    """State the skill on the grid, with one part's error, if it differs from the sites'."""
+    grid, (factor, unit) = skill.on_grid, unit_of_shares(skill.whole)
+    if grid is None:
+        return []
+    expected = f"an error of {rounded(factor * part['grid_rmse'], 2)} {unit} for {part.name}"
+    ratio = np.sqrt(np.mean(grid.rmse**2)) / skill.pooled["rmse"]
+    if abs(max(grid.r2, 0) - max(skill.pooled["r2"], 0)) > _NOTABLE_R2:
+        limits = f"likely {grid.lower:z.0%} to {grid.upper:z.0%}"
+        expected = f"about {max(grid.r2, 0):.0%} of the variation ({limits}), and {expected}"
+    elif abs(np.log(ratio)) < _NOTABLE_LOG_RATIO:
+        return []
+    return [
+        f"On the grid that is mapped, expect {expected}. That is the model's own estimate, and "
+        "holds only if the model does there."
+    ]
+
+
+def next_step(findings: Sequence[Finding], skill: Skill, *, has_maps: bool) -> str:
+    """Give the gravest finding with its remedy, or else the step that follows a sound fit."""
+    if findings:
+        others = f" The checks below list {len(findings) - 1} more." if findings[1:] else ""
+        return f"Next: {findings[0]}{others}"
+    if skill.pooled["r2"] < _LEAST_R2:
+        return "Next: this model says little of a new sample. Look for covariates that say more."
     if not has_maps:
-        return "Next: the checks found nothing, so give the report a grid to map."
-    return "Next: the checks found nothing. To judge maps far from any site, use cross_validate."
+        return "Next: the fit passed its checks. For maps, give the report a grid."
+    return "Next: the fit passed its checks. To test it far from any site, use cross_validate."

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 
-class Findings(NamedTuple):
+class Standings(NamedTuple):
     """The names of the fits that call for each remark, when they are ranked `by` a criterion.
 
     Attributes
@@ -32,48 +32,48 @@ class Findings(NamedTuple):
     swappable: Sequence[tuple[Hashable, Hashable]]
 
 
-def remarks(findings: Findings) -> str:
-    """Word the findings, with one on each line."""
-    by, lines = findings.by, []
-    if len(findings.tied) > 1:
+def remarks(standings: Standings) -> list[str]:
+    """Word each remark that applies."""
+    by, lines = standings.by, []
+    if len(standings.tied) > 1:
         margin = "odds of 3 to 1" if by == "log_evidence" else "two standard errors"
         lines.append(
-            f"{names_in_words(findings.tied)} cannot be told apart: by {by}, they are within "
+            f"{names_in_words(standings.tied)} cannot be told apart: by {by}, they are within "
             f"{margin} of the best."
         )
-    if findings.unranked:
+    if standings.unranked:
         lines.append(
-            f"{names_in_words(findings.unranked)} cannot be ranked: {by} could not be computed."
+            f"{names_in_words(standings.unranked)} cannot be ranked: {by} could not be computed."
         )
-    if findings.flattered:
+    if standings.flattered:
         lines.append(
-            f"integration='mode' flatters {names_in_words(findings.flattered)}, as it takes the "
+            f"integration='mode' flatters {names_in_words(standings.flattered)}, as it takes the "
             "hyperparameters as known. Fit all in one way before you compare them."
         )
-    if findings.misfitted:
+    if standings.misfitted:
         lines.append(
-            f"In {names_in_words(findings.misfitted)} the parts share one intercept, which fits "
+            f"In {names_in_words(standings.misfitted)} the parts share one intercept, which fits "
             "badly: their mean log-ratios differ."
         )
-    if findings.rough:
+    if standings.rough:
         lines.append(
-            f"WAIC and DIC are rough for {names_in_words(findings.rough)}: those fits follow many "
+            f"WAIC and DIC are rough for {names_in_words(standings.rough)}: those fits follow many "
             "rows closely."
         )
-    if findings.swappable:
-        lines.append(_open_order(findings))
-    return "\n".join(lines)
+    if standings.swappable:
+        lines.append(_open_order(standings))
+    return lines
 
 
-def open_order_warning(findings: Findings) -> str:
+def open_order_warning(standings: Standings) -> str:
     """Word the pairs that could swap, with the remedy."""
-    alternative = "" if "lcpo" in findings.by else ", or rank by lcpo_joint"
-    return f"{_open_order(findings)} Fit those with integration='precise'{alternative}."
+    alternative = "" if "lcpo" in standings.by else ", or leave out by="
+    return f"{_open_order(standings)} Fit those with integration='precise'{alternative}."
 
 
-def _open_order(findings: Findings) -> str:
-    pairs = "; ".join(f"{better} and {worse}" for better, worse in findings.swappable)
-    return f"The integration's error in {findings.by} could change the order of {pairs}."
+def _open_order(standings: Standings) -> str:
+    pairs = "; ".join(f"{better} and {worse}" for better, worse in standings.swappable)
+    return f"The integration's error in {standings.by} could change the order of {pairs}."
 
 
 def names_in_words(labels: Iterable[Hashable]) -> str:

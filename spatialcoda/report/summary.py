@@ -16,7 +16,8 @@ _HEADINGS = {"lower": "2.5%", "upper": "97.5%", "prob_negative": "P(<0)"}
 _DECIMALS = {
     **dict.fromkeys(["dic", "p_dic", "waic", "p_waic", "log_evidence"], 1),
     "z": 2,
-    **dict.fromkeys(["lcpo", "lcpo_joint", "prob_negative", "r2", "coverage", "share", "p"], 3),
+    **dict.fromkeys(["lcpo", "lcpo_joint", "lcpo_group"], 3),
+    **dict.fromkeys(["prob_negative", "r2", "coverage", "share", "p"], 3),
 }
 _LEFT = 'style="text-align:left;vertical-align:top;white-space:normal"'
 
@@ -43,6 +44,28 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         return self.html
+
+
+class RemarkedTable(pd.DataFrame):
+    """A DataFrame that prints in plain numbers, with remarks. Its slices are plain ones."""
+
+    _metadata = ["remarks"]
+    remarks: str = ""
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, remarks: Sequence[str]) -> Self:
+        remarked = cls(table)
+        remarked.remarks = "\n".join(filter(None, remarks))
+        return remarked
+
+    def summary(self) -> Summary:
+        return Summary.of([("", pd.DataFrame(self)), self.remarks or " "])
+
+    def __repr__(self) -> str:
+        return self.summary().rstrip()
+
+    def _repr_html_(self) -> str:
+        return self.summary().html
 
 
 def in_plain_numbers(table: pd.DataFrame) -> pd.DataFrame:

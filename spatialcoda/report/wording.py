@@ -84,6 +84,18 @@ def prior_in_words(name: str, prior: Prior) -> str:
     return f"{name} with P(below 2) = {prior.cdf(2.0):.2f}"
 
 
+def unit_of_shares(whole: float | str | None) -> tuple[float, str]:
+    """Return the factor that takes shares to the unit that users think in, and its name."""
+    if isinstance(whole, str | None) or whole == 100:
+        return 100, "percentage points"
+    return whole, "ppm" if whole == 1e6 else f"parts of {whole:,.10g}"
+
+
+def share_in_words(share: float, whole: float | str | None) -> str:
+    factor, unit = unit_of_shares(whole)
+    return rounded(factor * share, 2) + ("%" if factor == 100 else f" {unit}")
+
+
 def _structure_in_words(structure: Structure) -> str:
     if isinstance(structure, SpaceTime):
         space, time = _structure_in_words(structure.space), _structure_in_words(structure.time)

@@ -1,4 +1,4 @@
-"""The problems that a fit may have. Each check returns a message with a remedy, or nothing."""
+"""A fit's findings, gravest first; and the checks of its computation, effects and priors."""
 
 import numpy as np
 import pandas as pd
@@ -9,9 +9,14 @@ from spatialcoda.inference.posterior import Posterior
 from spatialcoda.inference.problem import Effect
 from spatialcoda.numerics.weights import weighted_quantiles
 from spatialcoda.prediction.fitted import FittedModel
+from spatialcoda.prediction.left_out import Unseen
 from spatialcoda.report.description import failure_message
-from spatialcoda.results import adequacy, tables
+from spatialcoda.results import adequacy, noise, tables
+from spatialcoda.results.groups import Groups, unscored_rows
+from spatialcoda.results.outliers import far_rows
+from spatialcoda.results.replicates import predictive_checks
 from spatialcoda.runtime.errors import listing, rounded
+from spatialcoda.runtime.findings import Finding, Gravity, Subject
 
 # A prior is at odds with an estimate that lies in a tail of this mass, or so many sds away.
 _SURPRISING_TAIL, _SURPRISING_SDS = 1e-4, 3.5
@@ -32,29 +37,57 @@ _WAIC_VARIANCE = 0.4
 # WAIC is rough if it fails for this share of the rows, and unreliable if one row's variance is
 # above the second number for each part.
 _ROUGH_SHARE, _HEAVY_VARIANCE = 0.1, 10
+# One cause can set off other checks, whose advice would then not help. It alone is named.
+_SYMPTOMS: dict[Subject, set[Subject]] = {
+    "unit": {"skill", "misfit", "prior", "tails"},
+    "intercept": {"misfit"},
+    "zeros": {"prior", "tails", "outliers"},
+    "spread": {"outliers"},
+    "weights": {"prior", "tails", "outliers"},
+    "places": {"mesh"},
+}
 
 
-def grave_problems(fitted: FittedModel) -> list[str]:
-    """List the problems that a fit warns of unasked."""
+def urgent_findings(fitted: FittedModel) -> list[Finding]:
+    """List what a fit warns of unasked. These checks take no time."""
     if fitted.posterior.failure:
-        return [failure_message(fitted.posterior.failure)]
-    problems = _rows_without_a_score(fitted) + _rough_integration(fitted)
-    return problems + _separation(fitted) + _floor_too_high(fitted)
+        return [Finding("failure", Gravity.FAILED, failure_message(fitted.posterior.failure))]
+    findings = _rows_without_a_score(fitted) + _rough_integration(fitted)
+    return findings + _separation(fitted) + _floor_too_high(fitted)
 
 
-def all_problems(fitted: FittedModel) -> list[str]:
-    problems = grave_problems(fitted) + _large_correction(fitted) + _no_noise(fitted)
-    for effect in fitted.latent.effects:
-        name = effect.sharing.name
-        problems += [f"Effect {name!r}: {problem}" for problem in _of_effect(fitted, effect)]
-    problems += adequacy.one_intercept_for_unlike_parts(fitted)
-    # Many replaced zeros inflate the variances and bend the tails, so they alone are blamed.
-    problems += adequacy.many_replaced_zeros(fitted) or (
-        _hyperparameters_against_priors(fitted) + adequacy.heavy_tails(fitted)
-    )
-    problems += _coefficients_against_prior(fitted) + _heavy_rows(fitted)
-    problems += adequacy.pairs_in_conflict(fitted)
-    return problems + adequacy.mean_is_not_expected(fitted)
+def all_findings(fitted: FittedModel, groups: Groups) -> list[Finding]:
+    """List all findings, gravest first. Those on left-out predictions take these `groups`."""
+    urgent = urgent_findings(fitted)
+    if fitted.posterior.failure:
+        return urgent
+    unseen, checks = Unseen.left_out(fitted, groups.numbers), predictive_checks(fitted, level=0.95)
+    of_effects = _of_effects(fitted)
+    has_short_range = any(finding.about == "mesh" for finding in of_effects)
+    findings = [
+        *urgent,
+        *adequacy.worse_than_a_constant(unseen, groups),
+        *adequacy.one_intercept_for_unlike_parts(fitted),
+        *adequacy.missed_statistics(fitted, checks),
+        *noise.weights_are_no_precisions(fitted),
+        *noise.sisters_are_alike(fitted, has_short_range=has_short_range),
+        *_large_correction(fitted),
+        *_no_noise(fitted),
+        *of_effects,
+        *_hyperparameters_against_priors(fitted),
+        *_coefficients_against_prior(fitted),
+        *noise.heavy_tails(fitted),
+        *far_rows(unseen),
+        *noise.pairs_in_conflict(fitted),
+        *unscored_rows(fitted, groups),
+        *_heavy_rows(fitted),
+    ]
+    # The mean of new samples is worth mapping only if those are like the data.
+    if not any(one.about != "weights" and one.gravity <= Gravity.MISFIT for one in findings):
+        findings += adequacy.mean_is_not_expected(fitted, checks)
+    symptoms = {subject for finding in findings for subject in _SYMPTOMS.get(finding.about, ())}
+    causes = (finding for finding in findings if finding.about not in symptoms)
+    return sorted(causes, key=lambda finding: finding.gravity)
 
 
 def integration_doubts(posterior: Posterior) -> list[str]:
@@ -86,26 +119,30 @@ def waic_doubt(fitted: FittedModel) -> str:
     return f"the fit follows {share:.0%} of the rows closely" if share >= _ROUGH_SHARE else ""
 
 
-def _rows_without_a_score(fitted: FittedModel) -> list[str]:
+def _rows_without_a_score(fitted: FittedModel) -> list[Finding]:
     lost = np.isnan(fitted.posterior.scores.left_out)
     if not lost.any():
         return []
-    return [
+    problem = (
         "lcpo and lcpo_joint cannot be computed: without "
-        f"{fitted.survey.rows.name_rows(lost)}, the other rows say almost nothing of it. Look "
-        "for a level or an extreme covariate that only that row has, or use cross_validate."
-    ]
+        f"{fitted.survey.rows.name_rows(lost)}, the other rows say almost nothing of it."
+    )
+    remedy = (
+        "Look for a level or an extreme covariate that only that row has, or use cross_validate."
+    )
+    return [Finding("criteria", Gravity.DOUBT, problem, remedy, lost)]
 
 
-def _rough_integration(fitted: FittedModel) -> list[str]:
+def _rough_integration(fitted: FittedModel) -> list[Finding]:
     doubts = integration_doubts(fitted.posterior)
     if not doubts:
         return []
     points = fitted.posterior.integration["points"]
-    return [
+    problem = (
         f"The integration over the hyperparameters ended its budget at {points:.0f} points: "
-        f"{'; '.join(doubts)}. {_remedy_for_integration(fitted)}"
-    ]
+        f"{'; '.join(doubts)}."
+    )
+    return [Finding("integration", Gravity.DOUBT, problem, _remedy_for_integration(fitted))]
 
 
 def _remedy_for_integration(fitted: FittedModel) -> str:
@@ -121,7 +158,7 @@ def _remedy_for_integration(fitted: FittedModel) -> str:
     return "Use integration='precise', or fewer hyperparameters."
 
 
-def _large_correction(fitted: FittedModel) -> list[str]:
+def _large_correction(fitted: FittedModel) -> list[Finding]:
     integration = fitted.posterior.integration
     size = integration["correction"]
     if not integration.get("correction_settled", True):
@@ -130,13 +167,12 @@ def _large_correction(fitted: FittedModel) -> list[str]:
         doubt = f"was large, up to {size:.2g} sds, and intervals may be too narrow"
     else:
         return []
-    return [
-        f"The correction of Laplace's approximation {doubt}. Pool rare parts or levels"
-        f"{_advice_on_prior(fitted)}."
-    ]
+    problem = f"The correction of Laplace's approximation {doubt}."
+    remedy = f"Pool rare parts or levels{_advice_on_prior(fitted)}."
+    return [Finding("correction", Gravity.DOUBT, problem, remedy)]
 
 
-def _separation(fitted: FittedModel) -> list[str]:
+def _separation(fitted: FittedModel) -> list[Finding]:
     """Find coefficients that are bound from one side only, as by a level whose counts are all 0."""
     model, posterior, labels = fitted.latent, fitted.posterior, fitted.survey.design.labels
     if fitted.likelihood.is_gaussian(model.rows):
@@ -147,11 +183,12 @@ def _separation(fitted: FittedModel) -> list[str]:
     loose &= labels.get_level_values("term") != "Intercept"
     if not loose.any():
         return []
-    return [
+    problem = (
         f"The data barely bound the coefficients {listing(labels[loose], 3)}, as when a part never "
-        "occurs in a level. Their intervals are then too narrow: pool those parts or levels"
-        f"{_advice_on_prior(fitted)}."
-    ]
+        "occurs in a level. Their intervals are then too narrow."
+    )
+    remedy = f"Pool those parts or levels{_advice_on_prior(fitted)}."
+    return [Finding("separation", Gravity.DOUBT, problem, remedy)]
 
 
 def _advice_on_prior(fitted: FittedModel) -> str:
@@ -172,40 +209,75 @@ def _noise_at_floor(fitted: FittedModel) -> float | None:
     return None if family.counts else family.noise_at_floor(fitted.latent.rows, fitted.psi)
 
 
-def _floor_too_high(fitted: FittedModel) -> list[str]:
+def _floor_too_high(fitted: FittedModel) -> list[Finding]:
     sd = _noise_at_floor(fitted)
     if sd is None or sd <= _HARMLESS_NOISE:
         return []
-    return [
+    problem = (
         "The precision is beyond what can be computed, so the smallest part keeps a noise with an "
-        f"sd of {rounded(sd, 2)}, which may be too much. Use family='lndm' for trace parts."
-    ]
+        f"sd of {rounded(sd, 2)}, which may be too much."
+    )
+    return [Finding("floor", Gravity.MISFIT, problem, "Use family='lndm' for trace parts.")]
 
 
-def _no_noise(fitted: FittedModel) -> list[str]:
+def _no_noise(fitted: FittedModel) -> list[Finding]:
     if _noise_at_floor(fitted) is None:
         return []
-    return [
+    problem = (
         "The effects can take the place of the noise, so the data set no upper limit to the "
-        "precision. DIC and WAIC then mean nothing: rank by lcpo_joint, or use family='lndm'."
-    ]
+        "precision. DIC and WAIC then mean nothing."
+    )
+    remedy = "Rank by compare's default, or use family='lndm'."
+    return [Finding("precision", Gravity.HINT, problem, remedy)]
 
 
-def _of_effect(fitted: FittedModel, effect: Effect) -> list[str]:
-    """Say that the effect has collapsed, or else what its structure has against the fit."""
+def _of_effects(fitted: FittedModel) -> list[Finding]:
+    """Say which effects have collapsed, and what the others' structures have against the fit."""
     rows, weights = fitted.survey.rows, fitted.posterior.sample_weights
+    effects = {effect.sharing.name: effect for effect in fitted.latent.effects}
+    collapsed = {name for name, effect in effects.items() if _has_collapsed(fitted, effect)}
+    findings = []
+    for name, effect in effects.items():
+        if name in collapsed:
+            of_effect = _collapse(fitted, effect, effects.keys() - collapsed)
+        else:
+            sample = fitted.posterior.natural_sample[:, effect.structure_theta]
+            medians = [weighted_quantiles(column, weights, np.array([0.5])) for column in sample.T]
+            of_effect = effect.structure.problems(
+                rows, effect.structure.unbounded(np.ravel(medians))
+            )
+        findings += [one._replace(problem=f"Effect {name!r}: {one.problem}") for one in of_effect]
+    return findings
+
+
+def _has_collapsed(fitted: FittedModel, effect: Effect) -> bool:
     loadings = effect.sharing.loadings(fitted.theta_sample[:, effect.sharing_theta])
-    sizes = np.linalg.norm(loadings, axis=(1, 2))
+    sizes, weights = np.linalg.norm(loadings, axis=(1, 2)), fitted.posterior.sample_weights
     lower, median = weighted_quantiles(sizes, weights, np.array([0.025, 0.5]))
     # An sd that is too large for its prior is merely uncertain.
     names = list(fitted.latent.hyper.priors)[effect.sharing_theta]
-    if lower < _COLLAPSED * median and _surprising_medians(fitted).index.intersection(names).empty:
-        obstacles = " ".join(effect.structure.obstacles(rows))
-        remedy = obstacles or "Drop it, or share it in another way, and compare."
-        return [f"It has collapsed: the data cannot tell its sd from zero. {remedy}"]
-    sample = fitted.posterior.natural_sample[:, effect.structure_theta]
-    medians = [weighted_quantiles(values, weights, np.array([0.5]))[0] for values in sample.T]
-    return effect.structure.problems(rows, effect.structure.unbounded(np.array(medians)))
+    return (
+        lower < _COLLAPSED * median and _surprising_medians(fitted).index.intersection(names).empty
+    )
+
+
+def _collapse(fitted: FittedModel, effect: Effect, sound: set[str | None]) -> list[Finding]:
+    """Advise on a collapsed effect. With true zeros, it goes only with its twin on presence."""
+    problem, name = "It has collapsed: the data cannot tell its sd from zero.", effect.sharing.name
+    if not effect.sharing.embedding[fitted.likelihood.shares_at].any():
+        # Only the twin can go alone, and only all twins together.
+        is_needed = any(str(other).startswith("presence_") for other in sound)
+        if is_needed or str(name).removeprefix("presence_") not in sound:
+            return []
+        terms = next(iter(fitted.survey.design.presence.values()))
+        remedy = f"Give the family presence={terms!r}, which leaves it out, and compare."
+        return [Finding("collapse", Gravity.HINT, problem, remedy)]
+    if f"presence_{name}" in sound:
+        return []
+    if obstacles := effect.structure.obstacles(fitted.survey.rows):
+        return [Finding("collapse", Gravity.MISFIT, problem, " ".join(obstacles))]
+    remedy = "Drop it, or share it in another way, and compare."
+    return [Finding("collapse", Gravity.HINT, problem, remedy)]
 
 
 def _surprising_medians(fitted: FittedModel) -> pd.Series:
@@ -219,37 +291,41 @@ def _surprising_medians(fitted: FittedModel) -> pd.Series:
     return medians[np.array(is_surprising, dtype=bool)]
 
 
-def _hyperparameters_against_priors(fitted: FittedModel) -> list[str]:
+def _hyperparameters_against_priors(fitted: FittedModel) -> list[Finding]:
     meshes = (mesh for effect in fitted.latent.effects for mesh in effect.structure.meshes())
     mesh = next(meshes, None)
-    problems = []
+    findings = []
     for name, median in _surprising_medians(fitted).items():
         value = length_in_words(mesh, median) if name.endswith(".range") else rounded(median)
-        problems.append(
+        problem = (
             f"The prior on {name} is at odds with the data: the median, {value}, lies in its "
-            "farthest 0.01%. Choose a wider prior, and check its unit."
+            "farthest 0.01%."
         )
-    return problems
+        remedy = "Choose a wider prior, and check its unit."
+        findings.append(Finding("prior", Gravity.DOUBT, problem, remedy))
+    return findings
 
 
-def _coefficients_against_prior(fitted: FittedModel) -> list[str]:
+def _coefficients_against_prior(fitted: FittedModel) -> list[Finding]:
     model, posterior, design = fitted.latent, fitted.posterior, fitted.survey.design
     offsets = design.to_raw @ (posterior.weights @ posterior.coefficient_means - model.prior_mean)
     far = np.abs(offsets) > _SURPRISING_SDS * _prior_sds(fitted)
     if not far.any():
         return []
-    return [
-        "The prior on the coefficients is at odds with the data for "
-        f"{listing(design.labels[far])}. Widen coefficient_prior, or centre the covariates."
-    ]
+    problem = (
+        f"The prior on the coefficients is at odds with the data for {listing(design.labels[far])}."
+    )
+    remedy = "Widen coefficient_prior, or centre the covariates."
+    return [Finding("coefficients", Gravity.MISFIT, problem, remedy)]
 
 
-def _heavy_rows(fitted: FittedModel) -> list[str]:
+def _heavy_rows(fitted: FittedModel) -> list[Finding]:
     heavy = fitted.posterior.scores.variance > _HEAVY_VARIANCE * len(fitted.likelihood.parts)
     if not heavy.any():
         return []
-    return [
+    problem = (
         "WAIC and DIC are unreliable: the fit leans heavily on "
-        f"{fitted.survey.rows.name_rows(heavy)}. Look for outliers there, and "
-        "rank models by lcpo_joint or cross_validate."
-    ]
+        f"{fitted.survey.rows.name_rows(heavy)}."
+    )
+    remedy = "Rank models by compare's default, or by cross_validate."
+    return [Finding("criteria", Gravity.HINT, problem, remedy, heavy)]

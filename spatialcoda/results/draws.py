@@ -12,9 +12,10 @@ import xarray as xr
 
 from spatialcoda.data.table import Table
 from spatialcoda.numerics.points import symmetric_power
-from spatialcoda.prediction.fitted import FittedModel, JointDraws, RowArrays
+from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.prediction.points import check_result_size
 from spatialcoda.prediction.predictive import closed
+from spatialcoda.prediction.rows import JointDraws, RowArrays
 from spatialcoda.results import tables
 from spatialcoda.runtime.errors import DataError
 
@@ -97,12 +98,8 @@ def new_compositions(
     check_draw_count(count, len(table) * parts)
     values = np.empty((count, len(table), parts))
     for positions, batch in _shuffled_batches(fitted, rows, count, rng):
-        shape = len(positions), len(table), likelihood.normals_per_part * parts
-        psi = fitted.thetas[batch.point, fitted.latent.psi]
-        observed = likelihood.observe(rows.observations, batch.eta, psi, rng.standard_normal(shape))
-        if not likelihood.counts:
-            observed = closed(likelihood, observed)
-        values[positions] = observed[..., np.argsort(fitted.survey.order)]
+        observed = fitted.new_samples(rows, batch, rng)
+        values[positions] = observed if likelihood.counts else closed(likelihood, observed)
     values[:, ~rows.valid] = np.nan
     coordinates = _draw_row_and_part(fitted, table, count)
     return xr.DataArray(values, coordinates, ("draw", "row", "part"), "composition")

@@ -5,11 +5,16 @@ import pandas as pd
 
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.prediction.fitted import FittedModel
-from spatialcoda.results import checks, skill, tables
+from spatialcoda.results import checks, tables
+from spatialcoda.results.groups import Grouping, Groups
 from spatialcoda.results.ordination import correlations, loading_intervals, principal_axes
+from spatialcoda.results.replicates import predictive_checks
 from spatialcoda.results.residuals import ResidualKind, residuals
+from spatialcoda.results.scoring import left_out_scores
 from spatialcoda.results.variance import variance_shares
-from spatialcoda.runtime.errors import check_choice, check_level
+from spatialcoda.runtime.caching import cached_property
+from spatialcoda.runtime.errors import DataError, check_choice, check_level, warn
+from spatialcoda.runtime.findings import Finding
 from spatialcoda.runtime.hints import Seed
 from spatialcoda.storage.record import ModelRecord
 
@@ -35,7 +40,8 @@ class Estimates:
     def integration(self) -> pd.Series:
         """How well the hyperparameters were integrated out.
 
-        `error` and `lcpo_error` are the Monte Carlo standard errors of WAIC and `lcpo_joint`.
+        `error`, `lcpo_error` and `evidence_error` are the Monte Carlo standard errors of WAIC,
+        `lcpo_joint` and the log evidence.
         `mean_error` is that of the rows' means, in posterior sds and in root mean square. Each
         is NaN if nothing measured it. `modes` counts the modes that hold 1% of the mass, and
         `points` the values of the hyperparameters. Those may be weighed by an approximation of the
@@ -43,6 +49,7 @@ class Estimates:
         predictor from Laplace's approximation, in its sds.
         """
         entries = pd.Series(self.fitted.posterior.integration, dtype=float)
+        entries["evidence_error"] = entries.get("evidence_error", np.nan)
         return entries.drop(["settled", "correction_settled"], errors="ignore")
 
     @property
@@ -68,9 +75,23 @@ class Estimates:
         """
         return tables.criteria(self.fitted)
 
+    @cached_property
+    def findings(self) -> list[Finding]:
+        """The records behind `check`."""
+        return checks.all_findings(self.fitted, Groups.of_places(self.fitted))
+
     def check(self) -> list[str]:
-        """List the problems with the fit, each with its remedy. An empty list is good news."""
-        return checks.all_problems(self.fitted)
+        """List the fit's problems and their remedies, gravest first. An empty list is good news."""
+        return list(map(str, self.findings))
+
+    def predictive_checks(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Hold the survey beside surveys that the fit simulates at the same rows.
+
+        Each part has four rows: its `mean` share, the `sd`, the share of `zeros`, and the `largest`
+        share. The columns are `observed`; and the mean, `lower` and `upper` of the `simulated`.
+        """
+        check_level(level)
+        return predictive_checks(self.fitted, level)
 
     def residuals(self, kind: ResidualKind = "quantile", *, rng: Seed = 0) -> pd.DataFrame:
         """Compute the residuals of the fitted rows.
@@ -86,14 +107,21 @@ class Estimates:
         """
         return residuals(self.fitted, kind, np.random.default_rng(rng))
 
-    def scores(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Score how well each row is predicted from all the others, with no refit.
+    def scores(self, *, level: float = 0.95, groups: Grouping = None) -> pd.DataFrame:
+        """Score how well each place is predicted from all the others, with no refit.
 
         Each part's share gets `r2`, `rmse`, `bias` (predicted less observed) and the `coverage`
-        of intervals at `level`. The last row, "all", has `r2` and `rmse` in Aitchison distance.
+        of intervals at `level`. The row "shares" pools the parts, and compares any families and
+        treatments of zeros. The last row, "all", is in Aitchison distance, and is NaN if zeros
+        are fitted as they are. Printing the table also says what was left out.
+
+        Parameters
+        ----------
+        groups : column name, labels or False, optional
+            The rows to leave out together. Default: those of one place. False takes single rows.
         """
         check_level(level)
-        return skill.scores(self.fitted, level)
+        return left_out_scores(self.fitted, Groups.of(self.model, self.fitted, groups), level)
 
     def variance_shares(
         self, *, by_term: bool = False, by_part: bool = False
@@ -103,6 +131,8 @@ class Estimates:
         `by_term` gives each term of the formula its own share. `by_part` gives a table, with a
         column for each part's clr.
         """
+        if any(finding.about == "separation" for finding in checks.urgent_findings(self.fitted)):
+            warn("The terms' share may be too large, as the data barely bound some coefficients.")
         return variance_shares(self.fitted, by_term=by_term, by_part=by_part)
 
     def ratio_effects(self) -> pd.DataFrame:
@@ -126,12 +156,15 @@ class Estimates:
     def correlations(self, name: str = "spatial", *, level: float = 0.95) -> pd.DataFrame:
         """Give the `mean`, `lower` and `upper` of the parts' clr correlations within an effect.
 
-        Each pair has a row. A clr sums to zero, so D unrelated parts have about −1 / (D − 1).
+        The effect must be `Correlated` or `Factors`. Each pair has a row.
+        A clr sums to zero, so D unrelated parts have about −1 / (D − 1).
         """
         check_level(level)
         return correlations(self.fitted, self._effect_number(name), level)
 
     def _effect_number(self, name: str) -> int:
         names = [effect.name for effect in self.model.effects]
+        if not names:
+            raise DataError("This model has no effects. Give it effects=, or a type from III.")
         check_choice("effect", name, names)
         return names.index(name)

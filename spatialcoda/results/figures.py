@@ -15,7 +15,7 @@ from spatialcoda.plot.basemap import Sites
 from spatialcoda.prediction.request import Kind
 from spatialcoda.results.predictions import Predictions
 from spatialcoda.results.residuals import fitted_coordinates
-from spatialcoda.results.skill import variogram
+from spatialcoda.results.variogram import variogram
 from spatialcoda.runtime.errors import DataError
 from spatialcoda.runtime.hints import Polygons, TableLike
 

@@ -10,6 +10,7 @@ from spatialcoda.report.description import FitTables, fit_blocks, notes_block
 from spatialcoda.report.summary import Summary
 from spatialcoda.results.checks import waic_doubt
 from spatialcoda.results.figures import Figures
+from spatialcoda.results.groups import Groups
 from spatialcoda.runtime.hints import FilePath
 from spatialcoda.storage import archive
 
@@ -49,4 +50,7 @@ class Fit(Figures):
 
 def main_tables(fit: Fit) -> FitTables:
     """Gather what a summary or a report shows of a fit."""
-    return FitTables(fit.coefficients, fit.hyperparameters, fit.criteria, waic_doubt(fit.fitted))
+    shares_places = not Groups.of_places(fit.fitted).are_single
+    return FitTables(
+        fit.coefficients, fit.hyperparameters, fit.criteria, waic_doubt(fit.fitted), shares_places
+    )

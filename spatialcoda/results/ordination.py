@@ -13,7 +13,9 @@ import pandas as pd
 from spatialcoda.components import Sharing
 from spatialcoda.numerics.weights import weighted_quantiles
 from spatialcoda.prediction import summaries
-from spatialcoda.prediction.fitted import FittedModel, report_invalid
+from spatialcoda.prediction.fitted import FittedModel
+from spatialcoda.prediction.rows import report_invalid
+from spatialcoda.runtime.errors import DataError
 from spatialcoda.runtime.hints import TableLike
 
 
@@ -57,7 +59,14 @@ def loading_intervals(fitted: FittedModel, number: int, level: float) -> pd.Data
 
 def correlations(fitted: FittedModel, number: int, level: float) -> pd.DataFrame:
     """Summarise the correlation in L Lᵀ of each pair of parts."""
-    labels = np.array(_onto_parts(fitted, fitted.latent.sharings[number])[0], dtype=object)
+    sharing = fitted.latent.sharings[number]
+    if not sharing.learns_correlations:
+        raise DataError(
+            f"The correlations in {sharing.name!r} are set by the form of "
+            f"{type(sharing).__name__}, and not by the data. To estimate them, fit three parts or "
+            "more with Correlated, or with Factors of rank 2 or more."
+        )
+    labels = np.array(_onto_parts(fitted, sharing)[0], dtype=object)
     draws = _drawn_loadings(fitted, number)
     directions = draws / np.linalg.norm(draws, axis=-1, keepdims=True).clip(np.finfo(float).tiny)
     first, second = np.triu_indices(len(labels), 1)

@@ -1,7 +1,6 @@
 """What a fit predicts at any rows: points, rasters, areas, effects and joint draws."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Literal, TypedDict, Unpack, cast
 
@@ -12,10 +11,9 @@ import xarray as xr
 from spatialcoda.data.table import Table
 from spatialcoda.prediction.areas import predict_areas
 from spatialcoda.prediction.covariates import EffectKind, marginal_effects
-from spatialcoda.prediction.fitted import RowArrays
-from spatialcoda.prediction.left_out import predict_left_out
 from spatialcoda.prediction.points import predict_rows
 from spatialcoda.prediction.request import Categories, Kind, Request, Scale
+from spatialcoda.prediction.rows import RowArrays
 from spatialcoda.results.draws import (
     check_draw_count,
     joint_draws,
@@ -23,6 +21,7 @@ from spatialcoda.results.draws import (
     to_arviz,
 )
 from spatialcoda.results.estimates import Estimates
+from spatialcoda.results.groups import Grouping, Groups, unseen_rows
 from spatialcoda.results.ordination import effect_table, principal_axes
 from spatialcoda.runtime.errors import check_level
 from spatialcoda.runtime.hints import FilePath, Polygons, Seed, TableLike
@@ -102,14 +101,22 @@ class Predictions(Estimates):
         level: float = 0.95,
         above: Mapping[str, float] | None = None,
         largest: bool = False,
+        groups: Grouping = None,
     ) -> pd.DataFrame:
-        """Predict each fitted row as a new observation, from all the others and with no refit.
+        """Predict each fitted row as a new observation, from all other places and with no refit.
 
-        The arguments and the columns are those of `predict`. Counts keep their own totals.
+        `groups` is as in `scores`, and ``attrs["left_out"]`` says what was left out. The other
+        arguments and the columns are those of `predict`. Counts keep their own totals. A row that
+        only the vague prior could predict gets NaN.
         """
         request = Request(scale, "observation", level, above or {}, largest)
-        columns = predict_left_out(self.fitted, request)
-        return _labelled(self.model.survey.rows.to_frame(columns), request)
+        together = Groups.of(self.model, self.fitted, groups)
+        unseen = unseen_rows(self.fitted, together)
+        rows = self.model.survey.rows
+        columns = pd.DataFrame(unseen.predict(request), unseen.positions).reindex(range(len(rows)))
+        prediction = _labelled(rows.to_frame(columns), request)
+        prediction.attrs["left_out"] = together.in_words()
+        return prediction
 
     def predict_raster(
         self,
@@ -319,8 +326,7 @@ class Predictions(Estimates):
         """Return the caller's rows, or else the fitted ones with their own totals."""
         if data is not None:
             return self.fitted.checked_rows(data)
-        table = self.fitted.survey.rows
-        return table, replace(self.fitted.rows(table), observations=self.fitted.latent.rows)
+        return self.fitted.survey.rows, self.fitted.fitted_rows()
 
 
 def _labelled(prediction: pd.DataFrame, request: Request) -> pd.DataFrame:

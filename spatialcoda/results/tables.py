@@ -82,14 +82,19 @@ def pointwise(fitted: FittedModel) -> pd.DataFrame:
 
 
 def criteria(fitted: FittedModel) -> pd.Series:
+    table = totals(pointwise(fitted))
+    table["log_evidence"] = fitted.posterior.log_evidence
+    return table
+
+
+def totals(rows: pd.DataFrame) -> pd.Series:
     """Sum the rows' terms of DIC and WAIC, and average those of the LCPOs."""
-    rows = pointwise(fitted)
-    totals = rows.sum(skipna=False)
-    totals["lcpo_joint"] /= len(rows)
+    table = rows.sum(skipna=False, min_count=1)
     # A row without the reference has no coordinate, and so no term of lcpo.
-    totals["lcpo"] = rows["lcpo"].mean() if np.isfinite(totals["lcpo_joint"]) else np.nan
-    totals["log_evidence"] = fitted.posterior.log_evidence
-    return totals
+    table.update(rows.filter(like="lcpo").mean())
+    if not np.isfinite(rows["lcpo_joint"]).all():
+        table[["lcpo", "lcpo_joint"]] = np.nan
+    return table
 
 
 def _all_of_theta(fitted: FittedModel) -> pd.DataFrame:

@@ -1,48 +1,116 @@
 """Shares of variance: how much the clr at the sites varies with each source.
 
-The sources are the terms, each effect, and the noise. Each one's variance over the rows is averaged
-over joint draws. Covariances between sources are left out, so the shares sum to one.
+The sources are the terms, each effect on the shares, and the noise. Variances over the rows are
+averaged over joint draws. The noise is set against the variance of η as a whole, which the other
+sources divide in proportion to their own.
+
+The shares follow the predictions, and not their coding. So an effect first gives the terms on its
+own columns what they can express, and a term gives the same to earlier terms on its columns. What
+is left of the terms' columns is then turned into the nearest orthonormal ones, as for Zuber and
+Strimmer's CAR scores, and each term gets the variance along its own.
 """
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
+from spatialcoda.inference.estimable import estimable_without_group
 from spatialcoda.prediction.fitted import FittedModel
-from spatialcoda.results.skill import replicates, subset_of_rows
+from spatialcoda.results.replicates import replicates, some_rows
+
+# A standardised column adds nothing to others if less than this is left of it.
+_RANK_TOLERANCE = 1e-9
 
 
 def variance_shares(
     fitted: FittedModel, *, by_term: bool, by_part: bool
 ) -> pd.Series | pd.DataFrame:
     """Divide the variance of the whole composition, or of each part's clr, among the sources."""
-    model, survey, subset = fitted.latent, fitted.survey, subset_of_rows(fitted)
-    covariates, from_eta = model.covariates[subset], fitted.likelihood.to_alr.T
-    term_of_column = np.array(
-        [name for terms in survey.design.terms.values() for name in terms.term_names]
-    )
-    terms = [name for name in dict.fromkeys(term_of_column.tolist()) if by_term and name != "1"]
+    model, survey = fitted.latent, fitted.survey
+    # A row with a coefficient to itself would bring in the vague prior's variance.
+    rows = np.flatnonzero(estimable_without_group(model, np.arange(len(model.rows))))
+    rows = rows if len(rows) > 1 else np.arange(len(model.rows))
+    subset = rows[some_rows(len(rows))]
+    from_eta, terms = fitted.likelihood.to_alr.T, _Terms(fitted, subset)
+    # An effect on presence moves no log-ratio.
+    effects = {
+        number: sharing
+        for number, sharing in enumerate(model.sharings)
+        if sharing.embedding[fitted.likelihood.shares_at].any()
+    }
+    spans = {number: terms.span(set(sharing.columns)) for number, sharing in effects.items()}
+    axes = terms.axes()
 
-    totals = np.zeros((len(terms) + len(model.effects) + 2, len(survey.parts)))
-    for draws, _, noise in replicates(fitted, subset):
-        coefficients = (model.selection @ draws.coefficients.T).transpose(2, 0, 1)
-        masks = (term_of_column == name for name in terms)
-        of_each = (covariates[:, mask] @ coefficients[:, mask] for mask in masks)
-        sources = (*of_each, covariates @ coefficients, *draws.effects)
-        for number, eta in enumerate(sources):
-            totals[number] += _clr_squares((eta - eta.mean(axis=1, keepdims=True)) @ from_eta)
-        totals[-1] += _clr_squares(noise)
+    totals = np.zeros((len(axes) + len(effects) + 2, len(survey.parts)))
+    for draws, observed, simulated in replicates(fitted, subset):
+        # Gaps and zeros hide some of the data's residuals, and simulated ones then stand in.
+        noise = observed if np.isfinite(observed).all() else simulated
+        whole = _centred(draws.eta @ from_eta)
+        of_terms = whole - _centred(sum(draws.effects, 0 * draws.eta) @ from_eta)
+        of_effects = []
+        for number, span in spans.items():
+            effect = _centred(draws.effects[number] @ from_eta)
+            expressed = span @ (span.T @ effect)
+            of_terms += expressed
+            of_effects.append(effect - expressed)
+        sources = (*(columns.T @ of_terms for columns in axes.values()), *of_effects, whole, noise)
+        totals += [_clr_squares(source) for source in sources]
 
     totals = totals[:, np.argsort(survey.order)] if by_part else totals.sum(axis=1, keepdims=True)
-    of_each, of_all, others = np.split(totals, [len(terms), len(terms) + 1])
-    names = [*(effect.name for effect in model.sharings), "noise"]
-    if by_term:
-        # Terms are correlated, so each takes its part of what they explain together.
-        of_all = of_all * of_each / of_each.sum(axis=0)
-        # An effect is named after its column, which may be a term too.
-        terms = [f"{term} (term)" if term in names else term for term in terms]
-    table = pd.DataFrame(np.vstack([of_all, others]), [*(terms if by_term else ["terms"]), *names])
-    table /= table.sum()
+    signals, (of_whole, of_noise) = totals[:-2], totals[-2:]
+    signals = signals * of_whole / signals.sum(axis=0).clip(np.finfo(float).tiny)
+    of_each, others = np.split(np.vstack([signals, of_noise]) / (of_whole + of_noise), [len(axes)])
+    names = [*(str(sharing.name) for sharing in effects.values()), "noise"]
+    # An effect is named after its column, which may be a term too.
+    labels = [f"{term} (term)" if term in names else term for term in axes]
+    if not by_term:
+        of_each, labels = of_each.sum(axis=0, keepdims=True), ["terms"]
+    table = pd.DataFrame(np.vstack([of_each, others]), [*labels, *names])
     return table.set_axis(survey.parts, axis="columns") if by_part else table[0].rename("share")
+
+
+class _Terms:
+    """The terms of the shares, each with its centred columns of X and the table's that it reads."""
+
+    def __init__(self, fitted: FittedModel, subset: np.ndarray) -> None:
+        model, sides = fitted.latent, fitted.survey.design.terms.values()
+        names = np.array([name for side in sides for name in side.term_names])
+        is_used = model.selection[:, fitted.likelihood.shares_at].any(axis=(1, 2)) & (names != "1")
+        self._covariates = _centred(model.covariates[subset])
+        self._columns = {name: is_used & (names == name) for name in names[is_used].tolist()}
+        self._reads = {name: reads for side in sides for name, reads in side.term_columns.items()}
+
+    def span(self, columns: set[str], before: str | None = None) -> np.ndarray:
+        """Return an orthonormal basis of the terms that read only these columns."""
+        names = list(self._columns)
+        chosen = np.zeros(self._covariates.shape[1], dtype=bool)
+        for name in names if before is None else names[: names.index(before)]:
+            if self._reads[name] <= columns:
+                chosen |= self._columns[name]
+        return _basis(self._covariates[:, chosen])
+
+    def axes(self) -> dict[str, np.ndarray]:
+        """Return columns for each term, which all together are orthonormal."""
+        bases = {}
+        for name, columns in self._columns.items():
+            earlier, values = self.span(self._reads[name], name), self._covariates[:, columns]
+            bases[name] = _basis(values - earlier @ (earlier.T @ values))
+        if not bases:
+            return {}
+        left, sizes, right = np.linalg.svd(np.hstack(list(bases.values())), full_matrices=False)
+        nearest = (left * (sizes > _RANK_TOLERANCE)) @ right
+        ends = np.cumsum([basis.shape[1] for basis in bases.values()])
+        return dict(zip(bases, np.split(nearest, ends[:-1], axis=1), strict=True))
+
+
+def _basis(columns: np.ndarray) -> np.ndarray:
+    left, sizes, _ = linalg.svd(columns, full_matrices=False)
+    return left[:, sizes > _RANK_TOLERANCE]
+
+
+def _centred(values: np.ndarray) -> np.ndarray:
+    """Subtract the mean over the rows, which run along the last axis but one."""
+    return values - values.mean(axis=-2, keepdims=True)
 
 
 def _clr_squares(ratios: np.ndarray) -> np.ndarray:

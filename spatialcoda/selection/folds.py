@@ -1,6 +1,6 @@
 """Dividing a model's rows into folds: by spatial blocks, by groups, or as the user gives them."""
 
-from collections.abc import Hashable, Iterable, Iterator, ValuesView
+from collections.abc import Iterable, Iterator, ValuesView
 from typing import NamedTuple, Protocol, TypeAlias, cast, runtime_checkable
 
 import numpy as np
@@ -8,20 +8,18 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from meshes.coordinates import extent, in_lengths, remote, unit_hint
-from spatialcoda.data.levels import level_numbers
 from spatialcoda.data.table import Table
-from spatialcoda.formula.survey import Survey
-from spatialcoda.runtime.errors import DataError, listing, warn
+from spatialcoda.inference.estimable import estimable
+from spatialcoda.results.groups import Labels, labels_of, only_the_prior
+from spatialcoda.runtime.errors import DataError, recording, warn
 from spatialcoda.storage.record import ModelRecord
-
-# A column's name, or one label for each row.
-Labels: TypeAlias = str | ArrayLike
 
 _LEAST_TRAINING_ROWS = 3
 # By default, so many blocks lie across the sites.
 _BLOCKS_ACROSS = 10
 # With fewer distinct sites than this to a block, blocks are no better than random folds.
 _LEAST_SITES_PER_BLOCK = 1.3
+_NO_TRAINING = only_the_prior("the training rows")
 
 
 @runtime_checkable
@@ -63,7 +61,10 @@ def splits(
     if isinstance(folds, list | tuple) and _are_pairs(folds):
         if block_size is not None or groups is not None:
             raise DataError("Folds of your own take neither block_size nor groups.")
-        fold_splits = [_split_of(pair, model) for pair in folds]
+        with recording(silent=True) as notes:
+            fold_splits = [_split_of(pair, model) for pair in folds]
+        for message in dict.fromkeys(notes):
+            warn(message)
         names = pd.RangeIndex(len(fold_splits))
     else:
         labels = _fold_labels(model, cast(int | Labels, folds), block_size, groups, rng)
@@ -71,9 +72,7 @@ def splits(
         fold_splits = [Split(numbers != number, numbers == number) for number in range(len(names))]
     if min(split.training.sum() for split in fold_splits) < _LEAST_TRAINING_ROWS:
         raise DataError("Cross-validation needs two folds or more, and 3 rows outside each.")
-    return pd.Index(names, name="fold"), [
-        _scorable(model.survey, split, name) for name, split in zip(names, fold_splits, strict=True)
-    ]
+    return pd.Index(names, name="fold"), _scorable(model, fold_splits)
 
 
 def _pairs_from(
@@ -81,13 +80,12 @@ def _pairs_from(
 ) -> list[tuple[ArrayLike, ArrayLike]]:
     """Have a splitter divide all the rows of the user's table."""
     kept = model.survey.kept
-    codes = None
+    labels = None
     if groups is not None:
-        # A dropped row is in no fold, so any group serves it.
-        codes = np.zeros(len(kept), dtype=int)
-        codes[kept] = pd.factorize(_labels(model, groups, "groups"), sort=True)[0]
+        # A dropped row is in no fold, so a neighbour's group serves it.
+        labels = labels_of(model, groups, "groups")[(np.cumsum(kept) - 1).clip(0)]
     try:
-        return list(splitter.split(model.source.frame, None, codes))
+        return list(splitter.split(model.source.frame, None, labels))
     except (TypeError, ValueError) as error:
         raise DataError(
             f"The splitter failed: {error} It gets the table and any groups=, but no y. If it "
@@ -117,6 +115,10 @@ def _split_of(pair: Iterable[ArrayLike], model: ModelRecord) -> Split:
 
 def _mask_of(rows: ArrayLike, table: Table) -> np.ndarray:
     chosen = np.asarray(table.aligned(rows))
+    is_labels = isinstance(rows, pd.Index) and chosen.dtype != bool and rows.isin(table.index).all()
+    if is_labels and not table.index.equals(pd.RangeIndex(len(table))):
+        warn("Took the folds' pd.Index as labels of the table's rows. For positions, pass arrays.")
+        return table.index.isin(rows)
     if chosen.ndim != 1:
         raise ValueError("The rows are no sequence.")
     mask = np.zeros(len(table), dtype=bool)
@@ -125,19 +127,16 @@ def _mask_of(rows: ArrayLike, table: Table) -> np.ndarray:
     return mask
 
 
-def _scorable(survey: Survey, split: Split, fold: Hashable) -> Split:
-    """Take out of the test rows those of a level that the training rows lack."""
-    scorable = split.test.copy()
-    for name, levels in survey.levels.items():
-        codes = level_numbers(levels, survey.rows.column(name))
-        unseen = split.test & ~np.isin(codes, codes[split.training])
-        if unseen.any():
-            warn(
-                f"Fold {fold} alone has {listing(levels[np.unique(codes[unseen])])} of {name!r}; "
-                f"those {unseen.sum()} rows are not scored."
-            )
-            scorable &= ~unseen
-    return split._replace(test=scorable)
+def _scorable(model: ModelRecord, splits: list[Split]) -> list[Split]:
+    """Take out of the test rows those that the training rows cannot predict, and name them."""
+    scorable = [split._replace(test=estimable(model.latent, *split)) for split in splits]
+    unscored = np.any([old.test & ~new.test for old, new in zip(splits, scorable, strict=True)], 0)
+    if not any(split.test.any() for split in scorable):
+        cause = f": {_NO_TRAINING}" if unscored.any() else ""
+        raise DataError(f"No fold has a row to score{cause}. Choose other folds.")
+    if unscored.any():
+        warn(f"The scores leave out {model.survey.rows.name_rows(unscored)}: {_NO_TRAINING}.")
+    return scorable
 
 
 def _fold_labels(
@@ -151,11 +150,11 @@ def _fold_labels(
     if sum(choices) > 1:
         raise DataError("Give only one of: each row's fold, block_size, groups.")
     if not isinstance(folds, int | np.integer):
-        return _labels(model, folds, "folds")
+        return labels_of(model, folds, "folds")
     if groups is None:
         units = _blocks(model.source.take(model.survey.kept), block_size)
     else:
-        units = _labels(model, groups, "groups")
+        units = labels_of(model, groups, "groups")
     return _dealt(pd.factorize(units, sort=True)[0], int(folds), rng)
 
 
@@ -171,21 +170,6 @@ def _dealt(units: np.ndarray, folds: int, rng: np.random.Generator) -> np.ndarra
     order = np.argsort(-sizes * rng.uniform(1, 1.5, len(sizes)))
     turn = np.argsort(order) % (2 * folds)
     return np.minimum(turn, 2 * folds - 1 - turn)[units]
-
-
-def _labels(model: ModelRecord, labels: Labels, argument: str) -> np.ndarray:
-    """Return one label for each fitted row. The user may give one for each row of the table."""
-    kept, source = model.survey.kept, model.source
-    values = np.asarray(
-        source.column(labels) if isinstance(labels, str) else source.aligned(labels)
-    )
-    if values.shape == kept.shape:
-        values = values[kept]
-    if values.shape != (kept.sum(),) or pd.isna(values).any():
-        raise DataError(
-            f"{argument} needs one label for each of the {len(kept)} rows, none missing."
-        )
-    return values
 
 
 def _blocks(sites: Table, size: float | None) -> np.ndarray:

@@ -1,8 +1,9 @@
 """Writing the report of a fit, or of the best of several. `report.document` lays it out."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import cast
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -14,13 +15,22 @@ from spatialcoda.plot.canvas import figure_of, off_screen
 from spatialcoda.prediction.request import Kind
 from spatialcoda.report.description import fit_blocks
 from spatialcoda.report.document import Maps, Ranking, Report
-from spatialcoda.report.opening import Choice
+from spatialcoda.report.opening import Choice, GridSkill, Skill
+from spatialcoda.results.checks import all_findings
 from spatialcoda.results.figures import Mappable, is_prediction
 from spatialcoda.results.fit import Fit, main_tables
+from spatialcoda.results.groups import Grouping, Groups
+from spatialcoda.results.replicates import expected_skill, some_rows
+from spatialcoda.results.scoring import left_out_scores
 from spatialcoda.runtime.errors import recording
+from spatialcoda.runtime.findings import Gravity
 from spatialcoda.runtime.hints import FilePath, Polygons, TableLike
-from spatialcoda.selection.comparison import Comparison, compare
+from spatialcoda.selection.comparison import Comparison, by_name, rank
 from spatialcoda.selection.pairing import Name
+
+_GIVEN = "These are the means of the prediction that was given, and then their sds."
+# Fewer rows have too little variation for an R².
+_FEWEST_GRID_ROWS = 20
 
 
 def write_report(
@@ -29,6 +39,7 @@ def write_report(
     data: Mappable | None = None,
     *,
     boundary: Polygons | None = None,
+    groups: Grouping = None,
 ) -> None:
     """Write one self-contained HTML page: the answer in short, maps, checks, scores and the model.
 
@@ -38,75 +49,127 @@ def write_report(
         Several are compared, and the best is shown in full. Of those that tie, that is the one
         that `Fit.check` has least against.
     data, boundary : optional
-        As for `Fit.plot_maps`; a table gets its expected shares. Without `data` there are no
-        maps.
+        As for `Fit.plot_maps`; a table gets its expected shares. The page then also states the
+        skill to expect at its rows. Without `data` there are no maps.
+    groups : optional
+        As for `Fit.scores`.
     """
     check_target(path, REPORT)
     with off_screen():
-        html = _report(fits, data, boundary).html()
+        html = _report(fits, data, boundary, groups).html()
     write_bytes(html.encode(), path, REPORT)
 
 
-def choice_among(fits: Mapping[Name, Fit], table: Comparison) -> Choice:
+def choice_among(fits: Mapping[Name, Fit], comparison: Comparison) -> Choice:
     """Choose, of the fits that tie with the best, the first that `check` has least against."""
-    first = table.index[0]
-    tied = list(table.index[table["delta"] <= 2 * table["delta_se"]]) or [first]
-    chosen = min(tied, key=lambda name: (not fits[name].converged, len(fits[name].check())))
-    return Choice(chosen, first, tied)
+
+    def count_by_gravity(name: Hashable) -> list[int]:
+        gravities = [finding.gravity for finding in fits[cast(Name, name)].findings]
+        return [gravities.count(gravity) for gravity in Gravity if gravity < Gravity.HINT]
+
+    first, tied = comparison.table.index[0], comparison.tied
+    return Choice(min(tied or [first], key=count_by_gravity), first, tied)
 
 
 def _report(
-    fits: Fit | Mapping[Name, Fit], data: Mappable | None, boundary: Polygons | None
+    fits: Fit | Mapping[Name, Fit],
+    data: Mappable | None,
+    boundary: Polygons | None,
+    grouping: Grouping,
 ) -> Report:
+    named = by_name([fits] if isinstance(fits, Fit) else fits)
     with recording() as warnings:
-        if isinstance(fits, Fit):
-            best, ranking = fits, None
+        if len(named) == 1:
+            (best,), ranking = named.values(), None
+            groups = Groups.of(best.model, best.fitted, grouping)
         else:
-            table = compare(fits)
-            choice = choice_among(fits, table)
-            best = fits[cast(Name, choice.chosen)]
-            ranking = Ranking(table.summary(), figure_of(plot.comparison(table)), choice)
-        maps = None if data is None else _maps(best, data, boundary)
+            comparison = rank(named, None, grouping)
+            choice = choice_among(named, comparison)
+            best, groups = named[choice.chosen], comparison.groups[choice.chosen]
+            chart = figure_of(plot.comparison(comparison.table))
+            ranking = Ranking(comparison.table.summary(), chart, choice)
+        maps, on_grid = None, None
+        if data is not None and is_prediction(data, best.model.parts):
+            maps = _maps(best, data, _GIVEN, boundary)
+        elif data is not None:
+            grid = _with_typical_weight(best, data)
+            maps = _maps(best, *_prediction(best, grid), boundary)
+            on_grid = _expected_on(best, grid)
+        variance_shares = best.variance_shares(by_term=True)
 
+    fitted, survey = best.fitted, best.model.survey
+    scores = left_out_scores(fitted, groups, level=0.95)
+    findings = best.findings if grouping is None else all_findings(fitted, groups)
+    # A model that is in doubt may not promise more on the grid than it has shown at the sites.
+    is_in_doubt = any(finding.gravity < Gravity.HINT for finding in findings)
+    if on_grid and is_in_doubt and on_grid.r2 > scores["r2"].iloc[-2]:
+        on_grid = None
+    skill = Skill(
+        scores=scores,
+        parts=survey.given_parts,
+        whole=survey.whole,
+        group=groups.noun,
+        remarks=groups.known_levels(fitted) if groups.are_single else [groups.in_words()],
+        on_grid=on_grid,
+    )
     return Report(
         title=best.model.formula,
         notes=list(dict.fromkeys([*best.model.notes, *warnings])),
         ranking=ranking,
-        description=fit_blocks(best.model, best.fitted.posterior, main_tables(best)),
+        description=fit_blocks(best.model, fitted.posterior, main_tables(best)),
         coefficients=best.plot_coefficients(),
-        problems=best.check(),
+        findings=findings,
         residuals=best.plot_residuals(),
-        scores=best.scores(),
-        variance_shares=best.variance_shares(by_term=True),
+        skill=skill,
+        variance_shares=variance_shares,
         maps=maps,
     )
 
 
-def _maps(fit: Fit, data: Mappable, boundary: Polygons | None) -> Maps:
-    """Map the expected shares, or amounts; or else the prediction that the user has made."""
-    caption = "These are the means of the prediction that was given, and then their sds."
-    if not is_prediction(data, fit.model.parts):
-        data, caption = _prediction(fit, data)
-    elif isinstance(data, xr.Dataset):
+def _maps(fit: Fit, prediction: Mappable, caption: str, boundary: Polygons | None) -> Maps:
+    if isinstance(prediction, xr.Dataset):
         # A lazy raster is computed once for both figures.
-        data = data[[name for name in data if str(name).endswith(("_mean", "_sd"))]].compute()
+        names = [name for name in prediction if str(name).endswith(("_mean", "_sd"))]
+        prediction = prediction[names].compute()
     means, sds = (
-        fit.plot_maps(data, statistics=[one], boundary=boundary) for one in ("mean", "sd")
+        fit.plot_maps(prediction, statistics=[one], boundary=boundary) for one in ("mean", "sd")
     )
     return Maps(caption, means, sds)
 
 
-def _prediction(fit: Fit, grid: TableLike) -> tuple[pd.DataFrame, str]:
-    """Predict for samples like the fitted ones, and say in a caption what that shows."""
+def _with_typical_weight(fit: Fit, grid: TableLike) -> TableLike:
+    """Make the grid's samples like the fitted ones, unless it has weights of its own."""
     survey = fit.model.survey
-    has_amounts = not isinstance(survey.whole, str | None)
+    if survey.weights is None or matching_labels(list(grid), survey.weights):
+        return grid
+    frame = grid if isinstance(grid, pd.DataFrame) else pd.DataFrame(grid)
+    return frame.assign(**{survey.weights: survey.typical_weight})
+
+
+def _prediction(fit: Fit, grid: TableLike) -> tuple[pd.DataFrame, str]:
+    """Predict the expected shares, or amounts, and say in a caption what that shows."""
+    has_amounts = not isinstance(fit.model.survey.whole, str | None)
     unit = "amounts" if has_amounts else "shares"
     kind: Kind = "expected"
     shown = f"expected {unit}: the mean of new samples at each place"
     if fit.fitted.doubt_on_means:
         kind, shown = "mean", f"{unit} of a typical sample at each place"
-    if survey.weights is not None and not matching_labels(list(grid), survey.weights):
-        frame = grid if isinstance(grid, pd.DataFrame) else pd.DataFrame(grid)
-        grid = frame.assign(**{survey.weights: survey.typical_weight})
     prediction = fit.predict(grid, scale="amount" if has_amounts else "simplex", kind=kind)
     return prediction, f"These are the {shown}. The maps below them show how uncertain those are."
+
+
+def _expected_on(fit: Fit, grid: TableLike) -> GridSkill | None:
+    """Return the skill to expect on a grid, unless it only holds the fitted places again."""
+    fitted, sites = fit.fitted, fit.model.survey.rows
+    # The maps have given the grid's warnings.
+    with recording(silent=True):
+        table = fitted.admit(grid)
+        table = table.take(some_rows(len(table)))
+        rows = fitted.rows(table)
+        if table.xy is not None and sites.xy is not None:
+            is_new = ~np.isin(table.coordinates(sites.crs) @ [1, 1j], sites.xy @ [1, 1j])
+        else:
+            is_new = np.ones(len(table), dtype=bool)
+    return (
+        expected_skill(fitted, rows) if (rows.valid & is_new).sum() >= _FEWEST_GRID_ROWS else None
+    )

@@ -9,6 +9,7 @@ from spatialcoda.inference.problem import LatentModel
 from spatialcoda.inference.run import METHODS, Integration, Search, infer
 from spatialcoda.inference.timetable import timetable
 from spatialcoda.likelihoods import FamilyName, Likelihood
+from spatialcoda.likelihoods.base import ZeroTreatment
 from spatialcoda.model.adaptation import adapt_mesh, widen
 from spatialcoda.model.eight_types import TYPES, TypeName
 from spatialcoda.model.model import Model, fit_with_warnings
@@ -43,6 +44,7 @@ def fit_types(
     coefficient_prior: Normal | None = None,
     weights: str | None = None,
     whole: float | str | None = None,
+    zeros: ZeroTreatment | None = None,
     integration: Integration = "auto",
     progress: bool | None = None,
 ) -> dict[TypeName, Fit]:
@@ -67,6 +69,7 @@ def fit_types(
         coefficient_prior=coefficient_prior,
         weights=weights,
         whole=whole,
+        zeros=zeros,
     )
     richest, *others = (name for name in reversed(TYPES) if name in names)
     if not others:

@@ -1,7 +1,6 @@
 """Cross-validation: refitting without each fold, and scoring the rows that were left out."""
 
 from collections.abc import Hashable
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,22 +10,26 @@ from scipy import special
 
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.inference.problem import LatentModel
-from spatialcoda.inference.run import METHODS, Integration, infer
+from spatialcoda.inference.run import METHODS, Integration, Search, infer
 from spatialcoda.inference.timetable import timetable
 from spatialcoda.model.adaptation import adapt_mesh
 from spatialcoda.model.model import Model
 from spatialcoda.prediction.calibration import normal_scores
 from spatialcoda.prediction.fitted import FittedModel
-from spatialcoda.prediction.left_out import predict_unseen
+from spatialcoda.prediction.left_out import Unseen
+from spatialcoda.prediction.predictive import NormalRows
 from spatialcoda.prediction.request import Request
+from spatialcoda.report.summary import RemarkedTable
+from spatialcoda.results import scoring
 from spatialcoda.results.checks import integration_doubts
 from spatialcoda.results.fit import Fit
-from spatialcoda.results.skill import mean_squared_distance
+from spatialcoda.results.groups import Labels
+from spatialcoda.results.recorded import Recorder
 from spatialcoda.runtime.errors import DataError, check_choice, check_level, listing, warn
 from spatialcoda.runtime.hints import ExecutorLike, Seed
 from spatialcoda.runtime.progress import Tick, no_tick
 from spatialcoda.runtime.threads import executor_map, numerical_work
-from spatialcoda.selection.folds import Folds, Labels, Split, splits
+from spatialcoda.selection.folds import Folds, Split, splits
 
 
 class _FoldScores(NamedTuple):
@@ -40,20 +43,12 @@ class _FoldScores(NamedTuple):
     rough: bool = False
 
 
-class _Unseen(NamedTuple):
-    """A refit's posterior, and its test rows' positions among the fitted rows and moments of η."""
-
-    posterior: Posterior
-    positions: np.ndarray
-    mean: np.ndarray
-    covariance: np.ndarray
-
-
 class _Refit(NamedTuple):
     """What a fold sends back. A posterior is large, so it comes only if predictions need it."""
 
     scores: _FoldScores
-    unseen: _Unseen | None = None
+    posterior: Posterior | None = None
+    eta: NormalRows | None = None
 
 
 def cross_validate(
@@ -63,6 +58,7 @@ def cross_validate(
     block_size: float | None = None,
     groups: Labels | None = None,
     predictions: bool = False,
+    by_part: bool = False,
     executor: ExecutorLike | None = None,
     level: float = 0.95,
     integration: Integration = "auto",
@@ -82,8 +78,11 @@ def cross_validate(
     groups : column name or one label for each row, optional
         Rows that stay together, in place of blocks. A splitter gets them too.
     predictions : bool
-        Return each tested row's `fold`, and its prediction as a new observation, in place of the
-        scores.
+        Return each tested row's prediction as a new observation, its shares as
+        ``<part>_observed`` and its `fold`, in place of the scores.
+    by_part : bool
+        Return the table of `Fit.scores` for all tested rows, in place of each fold's scores.
+        `predictions` goes before it.
     executor : optional
         Any `concurrent.futures` executor, or a Dask client.
 
@@ -105,11 +104,14 @@ def cross_validate(
         numerical_work(),
         timetable(progress, "Cross-validating", integration, len(names), holds_out=True) as tick,
     ):
-        # A fit's mesh has been adapted already.
-        latent = whole.latent if isinstance(model, Fit) else adapt_mesh(whole, tick)[0].latent
+        if isinstance(model, Fit):
+            latent, mode = whole.latent, whole.latent.hyper.unbounded(model.fitted.posterior.mode)
+        else:
+            adapted, search = adapt_mesh(whole, tick)
+            latent, mode = adapted.latent, search.ends[0].theta
         # A progress bar cannot be sent to another process.
         fold_tick = tick if executor is None else no_tick
-        work = partial(_refit, latent, level, integration, predictions, fold_tick)
+        work = partial(_refit, latent, mode, level, integration, predictions or by_part, fold_tick)
         refits = list(executor_map(executor, work, fold_splits))
 
     table = pd.DataFrame([refit.scores for refit in refits], names)
@@ -122,41 +124,48 @@ def cross_validate(
             f"The integration over the hyperparameters did not settle without folds "
             f"{listing(names[rough])}, so their scores are rough. Use {remedy}."
         )
-    if not predictions:
+    if not (predictions or by_part):
         return table
-    return _predictions(whole, dict(zip(names, refits, strict=True)), level)
+    positions = [np.flatnonzero(split.test) for split in fold_splits]
+    unseen = {
+        name: Unseen(FittedModel(whole.survey, whole.latent, refit.posterior), rows, *refit.eta)
+        for name, refit, rows in zip(names, refits, positions, strict=True)
+        if refit.posterior and refit.eta
+    }
+    if predictions:
+        return _predictions(whole, unseen, level)
+    remarks = ["Each row is predicted from its fold's training rows."]
+    return RemarkedTable.of(scoring.scores(list(unseen.values()), level), remarks)
 
 
-def _predictions(model: Model, refits: dict[Hashable, _Refit], level: float) -> pd.DataFrame:
+def _predictions(model: Model, by_fold: dict[Hashable, Unseen], level: float) -> pd.DataFrame:
     """Predict the tested rows, in the table's order. A row that several folds test is repeated."""
     request = Request(kind="observation", level=level)
+    names = [f"{part}_observed" for part in model.parts]
+    observed = pd.DataFrame(Recorder(model.survey).observed, columns=names)
     tables = []
-    for name, refit in refits.items():
-        if refit.unseen is not None:
-            posterior, positions, mean, covariance = refit.unseen
-            fitted = FittedModel(model.survey, model.latent, posterior)
-            columns = predict_unseen(fitted, request, positions, mean, covariance)
-            tables.append(pd.DataFrame({**columns, "fold": [name] * len(positions)}, positions))
-    if not tables:
-        raise DataError("No fold has a row to predict.")
+    for name, unseen in by_fold.items():
+        predicted = pd.DataFrame(unseen.predict(request), unseen.positions)
+        tables.append(predicted.join(observed).assign(fold=[name] * len(predicted)))
     table = pd.concat(tables).sort_index(kind="stable")
     return model.survey.rows.take(table.index.to_numpy()).to_frame(table)
 
 
 def _refit(
     whole: LatentModel,
+    mode: np.ndarray,
     level: float,
     integration: Integration,
-    predictions: bool,
+    keeps_posterior: bool,
     tick: Tick,
     split: Split,
 ) -> _Refit:
     if not split.test.any():
         return _Refit(_FoldScores())
-    # The refit must keep the covariances of the nodes that the test rows lie between.
-    whole = replace(whole, extra_links=whole.links)
-    training, test = whole.take(split.training), whole.take(split.test)
-    posterior = infer(training, integration, tick, test)
+    training, test = whole.split(*split)
+    # The usual starts can all lead to a far lower mode than the one that the whole data have.
+    search = Search.of(training, tick, more_starts=[mode])
+    posterior = infer(search, integration, tick, test)
     likelihood = test.likelihood
     mean, covariance = posterior.moments.of_rows(test.covariates, test.projector, test.pairs)
     alr = mean @ likelihood.to_alr.T
@@ -166,15 +175,16 @@ def _refit(
     fold_scores = _FoldScores(
         n=len(mean),
         log_score=-posterior.scores.predictive.mean(),
-        aitchison_rmse=mean_squared_distance(likelihood, test.rows, alr) ** 0.5,
-        coverage=_mean_of_known(inside),
+        aitchison_rmse=scoring.mean_squared_distance(likelihood, test.rows, alr) ** 0.5,
+        coverage=_mean_of_unmasked(inside),
         failed=bool(posterior.failure),
         rough=bool(integration_doubts(posterior)),
     )
-    unseen = _Unseen(posterior, np.flatnonzero(split.test), mean, covariance)
-    return _Refit(fold_scores, unseen if predictions else None)
+    if not keeps_posterior:
+        return _Refit(fold_scores)
+    return _Refit(fold_scores, posterior, NormalRows(mean, covariance))
 
 
-def _mean_of_known(values: np.ndarray) -> float:
+def _mean_of_unmasked(values: np.ndarray) -> float:
     """Return the mean of the entries that are not masked, or NaN if all are."""
     return float(values.mean()) if np.ma.count(values) else np.nan

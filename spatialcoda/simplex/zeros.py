@@ -18,7 +18,7 @@ from spatialcoda.runtime.errors import DataError
 from spatialcoda.simplex.checks import checked_parts, refuse
 
 SHRINK_THRESHOLD = 1.5e-8
-_FRACTION_OF_LIMIT = 0.65
+FRACTION_OF_LIMIT = 0.65
 # Rows have a common total if theirs differ by less than this fraction. Without one, keeping a
 # row's total may take up to the second fraction from what was measured.
 _SAME_TOTAL, _MOST_TAKEN = 0.1, 0.2
@@ -58,7 +58,7 @@ def replace_zeros(parts: ArrayLike, limits: ArrayLike | None = None) -> np.ndarr
     rule = "A zero needs a positive limit, or other rows with its part"
     refuse((is_zero & ~has_limit).any(axis=1), parts, rule)
 
-    replacements = np.where(is_zero, limit_shares, 0.0) * _FRACTION_OF_LIMIT
+    replacements = np.where(is_zero, limit_shares, 0.0) * FRACTION_OF_LIMIT
     added = replacements.sum(axis=1, keepdims=True)
     has_common_total = np.ptp(np.quantile(totals, [0.1, 0.9])) < _SAME_TOTAL * np.median(totals)
     keeps_total = added < (1 if has_common_total else _MOST_TAKEN)

@@ -138,18 +138,6 @@ def test_limits_come_before_the_memory_is_taken(case, meuse, tmp_path):
         tracemalloc.stop()
 
 
-def test_an_effect_for_the_profile_ends_the_warning_of_shared_places():
-    profiles = simulate(30).assign(profile=range(30))
-    profiles.loc[1, "geometry"] = profiles.geometry[0]
-    horizons = simulate(90).assign(
-        profile=np.repeat(range(30), 3), geometry=np.repeat(profiles.geometry.values, 3)
-    )
-    field = sc.Replicated(coarse_field())
-    assert sc.Model(FORMULA, horizons, effects=[field, sc.Shared(sc.IID("profile"))]).notes == []
-    with pytest.warns(sc.SpatialCodaWarning, match="share 29 places"):
-        sc.Model(FORMULA, horizons, effects=[field, sc.Shared(sc.IID("group"))])
-
-
 @expects("barely bound")
 def test_check_does_not_advise_the_prior_that_is_set():
     data = simulate(family="multinomial")

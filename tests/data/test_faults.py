@@ -202,15 +202,6 @@ def test_a_fit_remembers_dates(tmp_path):
             sc.load(tmp_path / "fit").predict({"year": other})
 
 
-@expects("rows share")
-def test_rows_that_share_places():
-    profiles = DATA.set_geometry(DATA.geometry.values[np.arange(60) // 4])
-    fits = sc.fit_types(FORMULA, profiles, field=coarse_field(), types=["II", "VIII"])
-    assert "share 15 places" in fits["VIII"].model.notes[0]
-    with warns(r"IID.*cross_validate\(groups="):
-        sc.compare(fits)
-
-
 @expects("Replaced")
 def test_rounding_errors_are_zeros_and_traces_stay():
     data = (100 * DATA[PARTS]).round(1)

@@ -222,7 +222,8 @@ def test_a_levels_only_row_is_scored_by_the_solver():
     assert fit.pointwise["lcpo_joint"][7] == pytest.approx(
         at_mode.pointwise["lcpo_joint"][7], abs=0.05
     )
-    assert "integration='mode' flatters 1" in sc.compare([fit, at_mode]).remarks
+    with pytest.warns(sc.SpatialCodaWarning, match="without row 7"):
+        assert "integration='mode' flatters 1" in sc.compare([fit, at_mode]).remarks
 
 
 @pytest.mark.parametrize("feature", ["lone level", "far covariate", "level without a part"])

@@ -3,7 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
-from invariants import differences_between, faults_of, fitted, is_flagged
+from awkward import Awkward
+from invariants import (
+    differences_between,
+    faults_of,
+    fitted,
+    is_flagged,
+    misstatements,
+    stated_and_true_r2,
+)
 from subsets import Subset, election, sites
 from support import expects, shared
 
@@ -19,6 +27,9 @@ METALS = "cadmium + copper + lead + zinc"
 QUICK = [76, 20, 78, 41, 4, 24, 63, 26, 27, 29, 87, 32, 33, 15, 92, 17, 75]
 # In these counts, the sampler visits precisions of 1e24.
 SLOW = [pytest.param(164, marks=pytest.mark.slow)]
+# These have repeated plots, counts, lone levels, gaps, censoring, true zeros and many terms.
+# In seed 8, a refit's usual starts miss its mode.
+AWKWARD = [1, 14, 15, 20, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (8, 25, 30, 45))]
 
 
 @pytest.mark.parametrize("seed", QUICK + SLOW)
@@ -28,6 +39,20 @@ def test_what_must_always_hold(seed):
     assert not is_flagged(fit) and not list(faults_of(fit)), subset
     if seed % 3 == 0:
         assert not list(differences_between(fit, fitted(subset.restated()))), subset
+
+
+@pytest.mark.parametrize("seed", AWKWARD)
+def test_what_is_said_of_an_awkward_survey_holds_in_refits(seed):
+    survey = Awkward.drawn(seed)
+    assert not list(misstatements(*stated_and_true_r2(fitted(survey), folds=25))), survey
+
+
+@pytest.mark.slow
+def test_an_outlier_that_sways_a_dirichlet_is_solved_without():
+    """Dividing it out gives its log-ratios a mean of 1e9."""
+    fit = fitted(Subset.drawn(45))
+    assert not list(misstatements(*stated_and_true_r2(fit, folds=25)))
+    assert 0.1 < fit.scores()["r2"]["all"] < 0.25
 
 
 def test_a_field_that_takes_the_place_of_a_dirichlets_noise():

@@ -13,7 +13,7 @@ from spatialcoda.inference.hyper.start import starting_points
 from spatialcoda.inference.mixture.scores import score_fitted_rows
 from spatialcoda.inference.plan import solver_for
 from spatialcoda.numerics.points import normal_points
-from spatialcoda.results.adequacy import has_heavy_tails
+from spatialcoda.results.noise import has_heavy_tails
 from spatialcoda.runtime.threads import single_threaded_blas
 
 PSI = np.log([0.4, 0.3, 0.5, 3])

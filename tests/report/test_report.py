@@ -90,5 +90,7 @@ def test_the_report_prefers_the_tied_type_with_fewer_problems(readme_fits, meuse
     html = (tmp_path / "report.html").read_text(encoding="utf-8")
     opening, maps, *_ = html.split("<h2>")[1:]
     assert re.search("VIII? and VIII? tie.* VIII is shown", opening) and "logistic-t" in opening
-    assert f"predicts {readme_fits['VIII'].scores()['r2']['all']:.0%} of the variation" in opening
+    assert (
+        f"predicts {readme_fits['VIII'].scores()['r2']['shares']:.0%} of the variation" in opening
+    )
     assert maps.startswith("Maps") and "expected shares" in maps

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import FORMULA, PARTS, expects, simulate
+from support import FORMULA, PARTS, expects, shared, simulate
 
 import spatialcoda as sc
 from spatialcoda.inference.plan import plan_for
@@ -120,3 +120,68 @@ def test_a_term_and_an_effect_of_one_column_have_a_share_each():
     fit = sc.Model("a + b + c ~ year", simulate(), effects=sc.Shared(sc.IID("year"))).fit()
     together = fit.variance_shares().rename({"terms": "year (term)"})
     assert fit.variance_shares(by_term=True).to_dict() == pytest.approx(together.to_dict())
+
+
+def test_shares_of_variance_do_not_follow_the_coding():
+    rng = np.random.default_rng(0)
+    temp, rain, noise = rng.normal(size=(3, 300))
+    logit = 0.4 * temp + 0.2 * temp**2 + rain + 0.3 * noise
+    data = pd.DataFrame({"a": 1 / (1 + np.exp(-logit)), "rain": rain})
+    celsius, kelvin = (
+        sc.Model("a ~ temp + I(temp**2) + rain + temp:rain", data.assign(temp=3 * temp + zero))
+        .fit()
+        .variance_shares(by_term=True)
+        for zero in (0, 273)
+    )
+    # Only the vague prior and the draws differ.
+    np.testing.assert_allclose(celsius, kelvin, atol=0.005)
+    # Chance correlations of the columns, of about 0.06, move a share by 0.03.
+    assert kelvin["rain"] == pytest.approx(rain.var() / logit.var(), abs=0.05)
+
+
+def test_a_curve_and_its_slope_do_not_cancel_in_the_shares(meuse):
+    curve = sc.Replicated(sc.RW2("elev"))
+    alone, with_slope = (
+        sc.Model(f"cadmium + copper + lead + zinc ~ {terms}", meuse.sites, effects=curve)
+        .fit()
+        .variance_shares()["noise"]
+        for terms in ("1", "elev")
+    )
+    # The two models differ only in a vague prior, and 200 draws leave an error of 0.005.
+    assert with_slope == pytest.approx(alone, abs=0.02) and 0.6 < alone < 0.7
+
+
+def test_an_effect_on_presence_has_no_share_of_the_log_ratios():
+    data = simulate()
+    data.loc[data.u > 0.5, "a"] = 0
+    data[PARTS] = sc.closure(data[PARTS])
+    model = sc.Model("a + b + c ~ 1", data, effects=sc.Shared(sc.IID("group")), zeros="absent")
+    assert list(model.fit(integration="mode").variance_shares().index) == [
+        "terms",
+        "group",
+        "noise",
+    ]
+
+
+@pytest.mark.parametrize("sharing", [sc.Shared, sc.Scaled, sc.Replicated, sc.PerPart])
+def test_correlations_that_the_sharing_fixes_are_refused(sharing):
+    fit = sc.Model(FORMULA, simulate(), effects=sharing(sc.IID("group"))).fit(integration="mode")
+    with pytest.raises(sc.DataError, match="Correlated, or with Factors"):
+        fit.correlations("group")
+
+
+def test_the_noises_share_is_that_of_the_residuals_whatever_the_family():
+    lake = pd.read_csv(shared("data/dirichletreg/ArcticLake.csv"))
+    logs, terms = sc.clr(lake.iloc[:, :3]), np.column_stack([np.ones(39), lake.depth])
+    least = np.linalg.lstsq(terms, logs)[1].sum() / (39 * np.var(logs, axis=0).sum())
+    share = sc.Model("sand + silt + clay ~ depth", lake, family="dirichlet").fit().variance_shares()
+    # A Dirichlet fits the large shares first, and so leaves more of the logs than least squares.
+    assert least < share["noise"] < least + 0.15
+
+
+@expects("Censored", "Most rows sum", "barely bound")
+def test_a_lone_censored_row_does_not_rule_the_shares():
+    data = simulate(100).assign(level=["lone", *np.resize(["p", "q"], 99)], a_limit=0.1)
+    data.loc[(data.a < 0.1) | (data.index == 0), "a"] = 0
+    fit = sc.Model("a + b + c ~ level", data, zeros="censor").fit(integration="mode")
+    assert fit.variance_shares()["terms"] < 0.1

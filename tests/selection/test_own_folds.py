@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import FORMULA, PARTS, expects, numbers, simulate
+from support import FORMULA, PARTS, expects, numbers, simulate, statistic
 
 import spatialcoda as sc
 
@@ -15,7 +15,7 @@ class LeaveGroupsOut:
 
     def split(self, X, y=None, groups=None):
         assert len(X) == len(groups)
-        return ((np.flatnonzero(groups != g), np.flatnonzero(groups == g)) for g in range(4))
+        return ((np.flatnonzero(groups != g), np.flatnonzero(groups == g)) for g in "pqrs")
 
 
 @expects("Dropped")
@@ -30,7 +30,10 @@ def test_forward_in_time_is_a_refit_on_the_past():
     past = sc.Model(FORMULA, data[data.year < 2003], family=sc.LNDM("c")).fit()
     exact = past.predict(tested[tested.year == 2003], kind="observation")
     # The two integrations take different points.
-    np.testing.assert_allclose(numbers(table[table.fold == 0])[:, :-1], numbers(exact), atol=0.005)
+    np.testing.assert_allclose(
+        numbers(table[table.fold == 0][exact.columns]), numbers(exact), atol=0.005
+    )
+    np.testing.assert_allclose(statistic(table, "observed"), tested[PARTS])
     assert (
         sc.cross_validate(model, folds=pairs)["n"].tolist()
         == table.fold.value_counts(sort=False).sort_index().tolist()
@@ -91,3 +94,48 @@ def test_masks_are_aligned_by_their_index():
 def test_a_pair_outside_a_list_is_refused(folds):
     with pytest.raises(sc.DataError, match=r"folds=\[\(training, test\)\]"):
         sc.cross_validate(sc.Model(FORMULA, simulate()), folds=folds)
+
+
+@pytest.mark.parametrize("term", ["I(u > 1)", "group:I(u > 1)", "bs(u, knots=[1.05])"])
+def test_rows_that_no_training_row_can_predict_are_not_scored(term):
+    data = simulate(200)
+    is_far = (data.u > 1) & ((data.group == "q") | ("group" not in term))
+    is_tested = is_far | (data.index < 40)
+    model = sc.Model(f"{FORMULA} + {term}".replace("u + bs", "bs"), data)
+    with pytest.warns(sc.SpatialCodaWarning, match="leave out rows.*the training rows"):
+        table = sc.cross_validate(model, folds=[(~is_tested, is_tested)], predictions=True)
+    assert data.index[is_tested & ~is_far].isin(table.index).all()
+    # A spline's basis is still near zero just past its knot. The usual error is 0.1 to 0.2.
+    assert not data.index[is_far & (data.u > 1.5)].isin(table.index).any()
+    assert (table["a_mean"] - table["a_observed"]).std() < 0.2
+
+
+def test_an_index_holds_labels():
+    data = simulate().set_axis(np.arange(60)[::-1])
+    model, is_early = sc.Model(FORMULA, data), data.year < 2003
+    with pytest.warns(sc.SpatialCodaWarning, match="pd.Index as labels") as caught:
+        table = sc.cross_validate(model, folds=[(data.index[is_early], data.index[~is_early])])
+    assert len(caught) == 1 and table.equals(
+        sc.cross_validate(model, folds=[(is_early, ~is_early)])
+    )
+
+
+def test_folds_that_test_nothing_are_refused():
+    with pytest.raises(sc.DataError, match="No fold has a row to score"):
+        sc.cross_validate(sc.Model(FORMULA, simulate()), folds=[(range(60), [])])
+
+
+def test_folds_by_part_are_scored_from_their_predictions():
+    model = sc.Model(FORMULA, simulate())
+    table = sc.cross_validate(model, folds="group", by_part=True)
+    rows = sc.cross_validate(model, folds="group", predictions=True)
+    observed = statistic(rows, "observed")
+    squares = ((statistic(rows, "mean") - observed) ** 2).mean(axis=0)
+    assert table.index.equals(model.fit().scores().index)
+    # The two take their means at different fixed points.
+    np.testing.assert_allclose(
+        table["rmse"][:4], np.append(squares, squares.mean()) ** 0.5, atol=5e-4
+    )
+    assert table["r2"]["shares"] == pytest.approx(
+        1 - squares.sum() / observed.var(0).sum(), abs=0.002
+    )

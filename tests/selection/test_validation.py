@@ -100,7 +100,7 @@ def test_blocks_and_groups_stay_together():
 
 def test_a_level_in_one_fold_alone_is_named_and_not_scored():
     data = DATA.assign(group=["rare", *DATA.group[1:]])
-    with pytest.warns(sc.SpatialCodaWarning, match="'rare' of 'group'"):
+    with pytest.warns(sc.SpatialCodaWarning, match="leave out row 0: the training rows"):
         scores = sc.cross_validate(sc.Model("a + b + c ~ group", data), folds=np.arange(60) % 3)
     assert list(scores["n"]) == [19, 20, 20]
 

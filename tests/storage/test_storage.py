@@ -43,7 +43,6 @@ EFFECTS = {
 
 @pytest.mark.parametrize(("name", "family"), list(zip(EFFECTS, FAMILIES * 2, strict=True)))
 @pytest.mark.slow
-@expects("rows share")
 def test_every_piece_survives(name, family, tmp_path):
     data = simulate(family=family) if name == "car" else districts(family)
     fit = sc.Model(FORMULA, data, family=family, effects=[EFFECTS[name]()]).fit()

@@ -12,6 +12,7 @@ from spatialcoda.components.fields.default_mesh import ENOUGH_EDGES, resolves
 from spatialcoda.components.priors import PCRange
 from spatialcoda.data.table import Table
 from spatialcoda.runtime.errors import rounded
+from spatialcoda.runtime.findings import Finding, Gravity
 
 # With a range of more diameters than this, a field acts as a trend.
 LONGEST_RANGE = 2.0
@@ -33,7 +34,7 @@ def range_problems(
     diameter: float,
     ranges: tuple[float, float],
     edge_at_budget: float | None,
-) -> list[str]:
+) -> list[Finding]:
     """List the ways in which the fitted ranges do not suit the mesh or the sites' diameter.
 
     The `ranges` are those of the short and the long axis.
@@ -45,33 +46,38 @@ def range_problems(
     short_name, long_name = "median range", "median range"
     if short_range != long_range:
         short_name, long_name = "range along the short axis", "range along the long axis"
-    problems = []
+    finer = f"max_edge={rounded(short_range / ENOUGH_EDGES)}"
+    findings = []
     if short_range < _FEWEST_EDGES_IN_RANGE * edge:
-        problems.append(
+        problem = (
             f"The {short_name}, {length(short_range)}, is below the mesh's resolution: its "
-            f"edges are {length(edge)} long. Build a finer mesh, with "
-            f"max_edge={rounded(short_range / ENOUGH_EDGES)}."
+            f"edges are {length(edge)} long."
         )
+        remedy = f"Build a finer mesh, with {finer}."
+        findings.append(Finding("mesh", Gravity.DOUBT, problem, remedy))
     elif edge_at_budget is not None and not resolves(edge_at_budget, short_range):
-        problems.append(
+        problem = (
             f"The mesh is too coarse for the {short_name}, {length(short_range)}: the budget "
             f"left it {len(mesh.vertices):,} vertices, with edges of up to "
-            f"{length(edge_at_budget)}. "
-            "The range may then be too long, and maps too smooth. For a slower fit, build a "
-            f"finer mesh with max_edge={rounded(short_range / ENOUGH_EDGES)}."
+            f"{length(edge_at_budget)}. The range may then be too long, and maps too smooth."
         )
+        remedy = f"For a slower fit, build a finer mesh with {finer}."
+        findings.append(Finding("mesh", Gravity.HINT, problem, remedy))
     if long_range > LONGEST_RANGE * diameter:
-        problems.append(
+        problem = (
             f"The {long_name}, {length(long_range)}, is far beyond the domain, {length(diameter)} "
-            "across, so the field acts as a trend. Add covariates, or the coordinates, as terms."
+            "across, so the field acts as a trend."
         )
+        remedy = "Add covariates, or the coordinates, as terms."
+        findings.append(Finding("trend", Gravity.HINT, problem, remedy))
     elif buffer < _THINNEST_BUFFER * long_range:
-        problems.append(
+        problem = (
             f"The mesh's buffer, {length(buffer)}, is thin for a {long_name} of "
-            f"{length(long_range)}, which inflates the variance at the edge. Build the mesh with "
-            f"offset={rounded(long_range)}."
+            f"{length(long_range)}, which inflates the variance at the edge."
         )
-    return problems
+        remedy = f"Build the mesh with offset={rounded(long_range)}."
+        findings.append(Finding("buffer", Gravity.HINT, problem, remedy))
+    return findings
 
 
 def range_obstacles(mesh: Mesh, rows: Table, diameter: float, prior: PCRange) -> list[str]:

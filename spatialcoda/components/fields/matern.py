@@ -38,6 +38,7 @@ from spatialcoda.components.structure import (
 from spatialcoda.data.table import Table
 from spatialcoda.linalg import Pattern
 from spatialcoda.runtime.errors import DataError, note, rounded
+from spatialcoda.runtime.findings import Finding
 from spatialcoda.runtime.hints import Polygons
 
 # So many ranges span the sites at the default prior's median, and where the search begins.
@@ -202,8 +203,8 @@ class Matern(Structure):
         lengths = default_mesh.finer(self._lengths, short_range, vertex_count, context.budget)
         if lengths is None:
             note(
-                f"The budget of {context.budget:,} vertices ended the mesh's refinement, with "
-                f"{short_range / self._lengths.edge:.2g} edges to a range."
+                f"The budget of time ended the mesh's refinement at {vertex_count:,} vertices, "
+                f"with {short_range / self._lengths.edge:.2g} edges to a range."
             )
             return Remeshing(over_budget=True)
         finer = self._remeshed(context, lengths)
@@ -225,7 +226,7 @@ class Matern(Structure):
         note(f"Widened the mesh's buffer to {rounded(lengths.offset)}, for a long range.")
         return Remeshing(self._remeshed(context, lengths))
 
-    def problems(self, rows: Table, theta: np.ndarray) -> list[str]:
+    def problems(self, rows: Table, theta: np.ndarray) -> list[Finding]:
         short_range, long_range = self._axis_ranges(theta)
         return diagnostics.range_problems(
             self._mesh, rows, self._diameter, (short_range, long_range), self._edge_at_budget

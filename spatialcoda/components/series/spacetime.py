@@ -26,6 +26,7 @@ from spatialcoda.data.table import Table
 from spatialcoda.linalg import Pattern
 from spatialcoda.linalg.pattern import row_kron
 from spatialcoda.runtime.errors import DataError
+from spatialcoda.runtime.findings import Finding
 
 _MOST_NODES = 500_000
 # Times thicken every separator of the mesh, so they cost more than their number: this power of it.
@@ -61,6 +62,10 @@ class SpaceTime(Structure):
     @property
     def columns(self) -> tuple[str, ...]:
         return self.space.columns + self.time.columns
+
+    @property
+    def place_columns(self) -> tuple[str, ...]:
+        return self.space.place_columns
 
     @property
     def needs_coordinates(self) -> bool:
@@ -149,7 +154,7 @@ class SpaceTime(Structure):
         space_theta, _ = self._split(theta)
         return self._with_time(self.space.widened(context, space_theta))
 
-    def problems(self, rows: Table, theta: np.ndarray) -> list[str]:
+    def problems(self, rows: Table, theta: np.ndarray) -> list[Finding]:
         space_theta, _ = self._split(theta)
         return self.space.problems(rows, space_theta)
 

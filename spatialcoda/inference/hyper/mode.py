@@ -72,10 +72,10 @@ class Climber(NamedTuple):
     tick: Tick
     steps: int = MAX_ITERATIONS
 
-    def search(self, model: LatentModel) -> list[Point]:
+    def search(self, model: LatentModel, more_starts: Sequence[np.ndarray] = ()) -> list[Point]:
         """Climb from each start to near a mode. Return the ends that may matter, best first."""
         variances = 1 / rough_information(model)
-        starts = np.array(starting_points(model))
+        starts = np.array([*starting_points(model), *more_starts])
         if len(starts) > _MOST_STARTS:
             starts = starts[np.argsort(-self.surface.values(starts))[:_MOST_STARTS]]
 

@@ -42,6 +42,11 @@ class Correction(NamedTuple):
     skew: np.ndarray
     psi_slopes: np.ndarray
 
+    def take(self, rows: np.ndarray) -> "Correction":
+        """Return the correction of some of the rows."""
+        by_row = ("eta", "widths", "score", "curvature", "skew")
+        return self._replace(**{name: getattr(self, name)[rows] for name in by_row})
+
     def added_to(self, terms: RowTerms, eta: np.ndarray) -> RowTerms:
         """Add the excess to the exact terms at `eta`."""
         score, curvature = np.array(terms.score, order="C"), np.array(terms.curvature, order="C")

@@ -29,7 +29,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatialcoda.inference.conditional import Cavities, Conditional, Summand
+from spatialcoda.inference.conditional import Cavities, Conditional, Expansion, Summand
 from spatialcoda.inference.contracts import Point, Solver
 from spatialcoda.inference.latent.laplace import Laplace, LaplaceSolution
 from spatialcoda.inference.moments import Moments, RawMoments
@@ -225,6 +225,10 @@ class _Sweep(Conditional):
     def convolution_at(self, psi: np.ndarray) -> Convolution:
         """Integrate the true densities, with this psi, against the cavities."""
         return self.model.likelihood.convolved(self.model.rows, psi, *self._cavities)
+
+    def expansion(self) -> Expansion:
+        point = self._normal.point
+        return Expansion(point.eta, np.zeros_like(point.eta), point.score, self.sites.curvature)
 
     def cavities(self) -> Cavities:
         return self._cavities

@@ -176,6 +176,10 @@ def _updated_by_row(
     """
     identity = np.eye(mean.shape[1])
     eta = mean
+    if likelihood.is_gaussian(rows):
+        score, curvature = likelihood.derivatives(rows, mean, psi)
+        updated = np.linalg.solve(identity + covariance @ curvature, covariance)
+        return mean + times_rows(updated, score), updated
     for _ in range(_MOST_STEPS):
         # Newton's step solves (I + VW) step = Vg + m − η, which needs no inverse of V.
         score, curvature = likelihood.derivatives(rows, eta, psi)
@@ -225,9 +229,7 @@ def _quadrature_scores(
     """Score any rows, by the closed forms for their expansion and a correction from `points`."""
     # The row's own skew comes back through its true likelihood, so take it out of the mean.
     mean = mean + times_rows(covariance, expansion.skew)
-    log_density, score = _recentred(
-        expansion, likelihood.log_density(rows, expansion.eta, psi), mean
-    )
+    log_density, score = expansion.recentred(likelihood.log_density(rows, expansion.eta, psi), mean)
 
     # With η = mean + to_eta z, the posterior of z is standard normal and the quadratic is diagonal.
     root = symmetric_power(covariance, 0.5)
@@ -273,16 +275,6 @@ def _quadrature_scores(
         return _with_normal_pairs(scores, likelihood, rows, psi)
     pair_terms = likelihood.pair_log_densities(rows, etas, psi) + log_weights[..., None]
     return scores._replace(left_out_pairs=log_sum(pair_terms) - log_sum(log_weights)[:, None])
-
-
-def _recentred(
-    expansion: Expansion, log_density: np.ndarray, centre: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the quadratic's value and gradient at `centre`, given its value where it was made."""
-    shift = centre - expansion.eta
-    score_drop = times_rows(expansion.curvature, shift)
-    rise = ((expansion.score - score_drop / 2) * shift).sum(axis=1)
-    return log_density + rise, expansion.score - score_drop
 
 
 def _row_rotations(rows: Observations, width: int) -> np.ndarray:

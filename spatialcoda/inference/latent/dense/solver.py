@@ -83,6 +83,10 @@ class _DenseSolution(LaplaceSolution[DenseJoint, DenseSystem]):
         return kriging.summand(self.joint, self.mean, self.system.inverse, weight)
 
     def moments(self) -> Moments:
+        return self._moments
+
+    @cached_property
+    def _moments(self) -> Moments:
         return Moments.from_raw(self.model.links, self.solver.raw_moments(self.summand(1)))
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
