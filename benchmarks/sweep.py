@@ -1,7 +1,9 @@
 """Fit seeded subsets of every real data set, and print what breaks an invariant.
 
-Usage: sweep.py [FIRST [END]], for the seeds. Every third subset is fitted again, shuffled and in
-other units. The exit code is the number of subsets with a fault, up to 100.
+Usage: sweep.py [FIRST [END]], for the seeds. Those below 418 are plain subsets, of which every
+third is fitted again, shuffled and in other units. The rest are awkward surveys. Each fit of 100
+places or more, and each awkward one, has its R² held against refits. The exit code is the number
+of subsets with a fault, up to 100.
 """
 
 import sys
@@ -13,24 +15,44 @@ from pathlib import Path
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 
-from invariants import differences_between, faults_of, fitted, is_flagged
+from awkward import Awkward
+from invariants import (
+    differences_between,
+    faults_of,
+    fitted,
+    is_flagged,
+    misstatements,
+    stated_and_true_r2,
+)
 from subsets import Subset
 
 import spatialcoda as sc
+from spatialcoda.results.checks import integration_doubts
+from spatialcoda.results.groups import Groups
+
+SUBSETS, AWKWARD = 418, 50
+# Each refit lacks one of these folds of places, which costs it about 0.01 of R².
+FOLDS = 25
 
 
 def trial(seed):
     """A line on one subset, the number of its fits, and its faults."""
-    subset, start, fits = Subset.drawn(seed), time.perf_counter(), []
+    subset = Subset.drawn(seed) if seed < SUBSETS else Awkward.drawn(seed - SUBSETS)
+    start, fits = time.perf_counter(), []
     try:
         fits.append(fitted(subset))
         errors = fits[0].integration
         outcome = f"{time.perf_counter() - start:.1f} s, {errors['points']:.0f} points, errors "
         outcome += f"{errors['lcpo_error']:.4f} and {errors['mean_error']:.3f}"
         if is_flagged(fits[0]):
-            outcome += f"; it warns: {fits[0].check()[0]}"
+            outcome += f"; it warns: {'; '.join(integration_doubts(fits[0].fitted.posterior))}"
         faults = list(faults_of(fits[0]))
-        if seed % 3 == 0:
+        if seed >= SUBSETS or Groups.of_places(fits[0].fitted).numbers.max() >= 99:
+            figures = stated_and_true_r2(fits[0], FOLDS)
+            outcome += f"; R² {figures[0]:.3f}, by refits {figures[2]:.3f}"
+            faults += misstatements(*figures)
+        outcome += f"; finds {[finding.about for finding in fits[0].findings]}"
+        if seed % 3 == 0 and seed < SUBSETS:
             fits.append(fitted(subset.restated()))
             faults += differences_between(*fits)
     except sc.DataError as error:
@@ -47,7 +69,7 @@ def on_one_core(seed):
 
 
 if __name__ == "__main__":
-    first, end = [*map(int, sys.argv[1:]), *(0, 418)[len(sys.argv) - 1 :]]
+    first, end = [*map(int, sys.argv[1:]), *(0, SUBSETS + AWKWARD)[len(sys.argv) - 1 :]]
     total, faulty = 0, 0
     with ProcessPoolExecutor(cpu_count()) as pool:
         for line, fits, faults in pool.map(on_one_core, range(first, end)):
