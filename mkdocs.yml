@@ -24,6 +24,7 @@ nav:
   - data.md
   - meshes.md
   - choosing.md
+  - checking.md
   - effects.md
   - maps.md
   - command-line.md
