@@ -8,7 +8,7 @@ drawn in turn. The coefficients' moments are averaged from their normals given t
 from functools import cache
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import linalg, special, stats
 from support import dense_field
 
 # The range moves on a fine lattice, so that its covariances can be kept.
@@ -81,3 +81,52 @@ def chain(fit, sweeps, seed=0):
     by_predictor = np.arange(means.shape[1]).reshape(-1, width).T.ravel()
     sds = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
     return means.mean(axis=0)[by_predictor], sds[by_predictor], etas.mean(0), etas.std(0), dfs
+
+
+def regression_chain(model, sweeps, seed=0):
+    """The coefficients' means and sds for a model with no effect, by Gibbs steps.
+
+    Jumps carry a row's fit by its difference from a like row, and so from one mode to another.
+    """
+    rng, x = np.random.default_rng(seed), model.latent.covariates
+    z, given = model.family.coordinates(model.latent.rows), model.latent.rows.root_weights**2
+    (count, width), to_raw = z.shape, model.survey.design.to_raw
+
+    def scale_of(theta):
+        return np.diag(np.exp(2 * theta[:width])) + np.exp(2 * theta[width])
+
+    def density(theta, residuals):
+        """theta holds the logs of each part's sd, and of df - 2."""
+        df, scale = model.family.df or 2 + np.exp(theta[-1]), scale_of(theta)
+        squares = given * (residuals @ np.linalg.inv(scale) * residuals).sum(axis=1)
+        constant = special.gammaln((df + width) / 2) - special.gammaln(df / 2)
+        constant -= (width * np.log(df) + np.linalg.slogdet(scale)[1]) / 2
+        prior = theta.sum() + np.log(0.01) * np.exp(theta[:-1]).sum() - np.exp(theta[-1]) / 10
+        value = prior + count * constant - (df + width) / 2 * np.log1p(squares / df).sum()
+        return value, df, squares
+
+    pulls = np.linalg.pinv(x)
+    hat = x @ pulls
+    pairs = np.argwhere((hat > 0.1) & ~np.eye(count, dtype=bool))
+    theta, weights, draws = np.append(np.full(width + 1, -1.0), 1), given, []
+    for _ in range(sweeps):
+        inverse = np.linalg.inv(scale_of(theta))
+        precision = np.kron(inverse, (x.T * weights) @ x) + np.eye(len(to_raw)) / 1000
+        root = np.linalg.cholesky(precision)
+        white = linalg.solve_triangular(root, (inverse @ (z.T * weights) @ x).ravel(), lower=True)
+        beta = linalg.solve_triangular(root.T, white + rng.normal(size=len(white)))
+        residuals = z - x @ beta.reshape(width, -1).T
+        current = density(theta, residuals)
+        for i, j in rng.permutation(pairs)[:4]:
+            jump = rng.choice([-1, 1]) * np.outer(pulls[:, i] / hat[i, i], z[j] - z[i])
+            proposed = density(theta, residuals - x @ jump)
+            if np.log(rng.random()) < proposed[0] - current[0]:
+                beta, residuals, current = beta + jump.T.ravel(), residuals - x @ jump, proposed
+        for step in np.diag(np.append(np.full(width + 1, 0.4), 1) * rng.normal(size=width + 2)):
+            proposed = density(theta + step, residuals)
+            if np.log(rng.random()) < proposed[0] - current[0]:
+                theta, current = theta + step, proposed
+        _, df, squares = current
+        weights = given * rng.gamma((df + width) / 2, 2 / (df + squares))
+        draws.append(to_raw @ beta)
+    return np.mean(draws[sweeps // 10 :], axis=0), np.std(draws[sweeps // 10 :], axis=0)

@@ -12,7 +12,7 @@ An exponential distribution is written with its rate.
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from numbers import Real
-from typing import ClassVar, TypeVar
+from typing import ClassVar, Literal, TypeAlias, TypeVar
 
 import numpy as np
 from scipy import special
@@ -262,3 +262,7 @@ def _invalid(prior: Prior, remedy: str) -> DataError:
 DEFAULT_SD = PCSd(1.0, 0.01)
 # This one is for the coefficients of centred, standardised columns.
 VAGUE = Normal(0.0, 1000**0.5)
+# By default, a level moves the log of a counted part with this sd (benchmarks/counts.py).
+FIRM_SD = 3
+# None stands for the family's default.
+CoefficientPrior: TypeAlias = Normal | Literal["vague"] | None

@@ -13,6 +13,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.sparse.linalg import spsolve_triangular
 
 from meshes import Mesh
 from spatialcoda.components.component import Component, Scalar, resolved
@@ -62,14 +63,16 @@ class Remeshing(NamedTuple):
 class Innovation:
     """What the nodes leave open in new rows, such as a new level or a time not observed.
 
-    Row i gets ``basis[i] @ z[group[i]]``. Each group has an independent normal vector z, whose
-    precision has the values `precision` on `pattern`.
+    Row i gets ``basis[i] @ z[group[i]]``. Each group has a normal vector z, whose precision has
+    the values `precision` on `pattern`. The groups are independent, unless they form a path: then
+    ``steps @ z`` are, for a lower triangle `steps` that leaves each row's z its variance.
     """
 
     basis: sparse.csr_array
     group: np.ndarray
     pattern: Pattern
     precision: np.ndarray
+    steps: sparse.csr_array | None = None
 
     @classmethod
     def independent(cls, variance: np.ndarray, labels: np.ndarray) -> "Innovation | None":
@@ -99,8 +102,12 @@ class Innovation:
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return joint draws of all rows' innovations, as an array of rows × count."""
-        group_count = self.group.max() + 1
+        group_count = self.group.max() + 1 if self.steps is None else self.steps.shape[0]
         z = Cholesky(self.pattern, self.precision).draw(group_count * count, rng)
+        if self.steps is not None:
+            by_group = z.reshape(-1, group_count, count).swapaxes(0, 1)
+            path = spsolve_triangular(self.steps, by_group.reshape(group_count, -1))
+            z = path.reshape(by_group.shape).swapaxes(0, 1)
         to_rows = row_kron(self.basis, indicator(self.group, group_count))
         return to_rows @ z.reshape(-1, count)
 
@@ -172,7 +179,7 @@ class Structure(Component, ABC):
     """
 
     spatial: ClassVar[bool] = False
-    sd: PCSd | None = field(default=DEFAULT_SD, kw_only=True)
+    sd: PCSd | None = field(default=None, kw_only=True)
     pattern: Pattern = field(init=False, repr=False)
 
     def __post_init__(self) -> None:

@@ -23,6 +23,8 @@ MOST_PARTS = 200
 _FEWEST_ROWS = 3
 # Past this fraction of a part, a value that stands in for its zeros biases slopes and variances.
 _MANY_ZEROS = 0.1
+# If shrinkage multiplies a part's mean by more than this, the fit is mostly of what it added.
+_MOST_SHRINKAGE = 2
 
 # A part says little if one value fills this fraction of its rows, and at least so many.
 _REPEATED_FRACTION_OF_COUNTS = 0.97
@@ -267,9 +269,10 @@ def treat_zeros(
     if treatment == "shrink":
         shrunk = shrink_zeros(values, threshold)
         if not np.array_equal(shrunk, shares, equal_nan=True):
+            change = _checked_shrinkage(parts, shares, shrunk)
             warn(
                 f"Shrank all {len(values)} rows towards equal shares, because of {zeros_in_words} "
-                f"or shares within {threshold:g} of 0 or 1. {advice}".strip()
+                f"or shares within {threshold:g} of 0 or 1. That takes {change}. {advice}".strip()
             )
         return shrunk
     if treatment == "absent":
@@ -290,10 +293,20 @@ def treat_zeros(
     _refuse_zeros_without_limit(table, parts, is_zero & (limits <= 0))
     replaced = replace_zeros(values, limits)
     warn(
-        f"Replaced {zeros_in_words} by 0.65 of the detection limit, or else of the part's "
-        f"smallest share. {advice}".strip()
+        f"Replaced {zeros_in_words} by 0.65 of the detection limit, or else of the 5% quantile of "
+        f"the part's positive shares. {advice}".strip()
     )
     return replaced
+
+
+def _checked_shrinkage(parts: Sequence[str], shares: np.ndarray, shrunk: np.ndarray) -> str:
+    """Describe the greatest relative rise of a part's mean. Refuse one that swamps the data."""
+    before, after = np.nanmean(shares, axis=0), np.nanmean(shrunk, axis=0)
+    part = (after / before).argmax()
+    change = f"the mean share of {parts[part]!r} from {before[part]:.3g} to {after[part]:.3g}"
+    if after[part] > _MOST_SHRINKAGE * before[part]:
+        raise DataError(f"zeros='shrink' would take {change}. Use zeros='replace'.")
+    return change
 
 
 def many_zeros(parts: Sequence[str], values: np.ndarray) -> str:

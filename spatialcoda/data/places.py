@@ -174,3 +174,13 @@ def angles(column: pd.Series, axis: int) -> np.ndarray | None:
 def _as_floats(text: pd.Series, default: float) -> np.ndarray:
     """Read numbers with either decimal mark, and put `default` where there is none."""
     return text.str.replace(",", ".").astype("Float64").to_numpy(float, na_value=default)
+
+
+def warn_of_repeated_places(xy: np.ndarray, consequence: str) -> None:
+    """Warn if most rows share their place with another, as those of a grid for two years do."""
+    places = pd.Series(xy[np.isfinite(xy).all(axis=1)] @ [1, 1j])
+    if places.duplicated(keep=False).mean() > 0.5:
+        warn(
+            f"The {len(places)} rows repeat {places.nunique()} places, and {consequence}. If they "
+            "differ in time or depth, select one first."
+        )

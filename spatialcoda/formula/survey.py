@@ -162,7 +162,8 @@ class Survey:
         """Return the fitted rows as a likelihood needs them."""
         values, limits = self.values[:, self.order], self.limits[:, self.order]
         covariates = self.precision.matrix(self.rows)
-        return Observations(values, limits, covariates, self._weights_of(self.rows))
+        weights = None if self.weights is None else self.rows.numbers(self.weights)
+        return Observations(values, limits, covariates, weights)
 
     @property
     def typical_weight(self) -> float:
@@ -241,11 +242,13 @@ class Survey:
         return Observations(values, limits, self.precision.matrix(table), self._weights_of(table))
 
     def _weights_of(self, table: Table) -> np.ndarray | None:
-        """Return the rows' weights, if the table has that column. A row without one counts as 1."""
-        if self.weights is None or not table.has(self.weights):
+        """Return new rows' weights. A row without a positive one has the typical weight."""
+        if self.weights is None:
             return None
+        if not table.has(self.weights):
+            return np.full(len(table), self.typical_weight)
         weights = composition.checked_weights(table, self.weights)
-        return np.where(weights > 0, weights, 1.0)
+        return np.where(weights > 0, weights, self.typical_weight)
 
 
 def _design_sides(formula: Formula, reading: SurveyOptions) -> list[str]:

@@ -27,8 +27,6 @@ from spatialcoda.linalg import Pattern
 _MOST_CHECKED_ROWS = 1000
 # This keeps a least-squares fit defined where no row of a level has some part.
 _RIDGE = 1e-9
-# Covariates raise a leverage a little, and a level of three rows has a third.
-_PAIRED_MARGIN = 0.1
 
 
 class Effect(NamedTuple):
@@ -185,11 +183,6 @@ class LatentModel:
             leverages = np.where(has_part, variances, variances / (1 + variances))
             greatest = np.maximum(greatest, leverages)
         return greatest
-
-    @cached_property
-    def paired_rows(self) -> np.ndarray:
-        """A mask of the rows whose leverage is about a half, as in a level of two."""
-        return np.abs(self.leverages - 0.5) < _PAIRED_MARGIN
 
     @cached_property
     def links(self) -> Pattern:

@@ -14,12 +14,12 @@ The Dirichlet-multinomial has α = φμ. So
 
 import math
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import special
 
-from spatialcoda.components.priors import Normal
+from spatialcoda.components.priors import Normal, Prior
 from spatialcoda.data.observations import Observations
 from spatialcoda.likelihoods.concentration import Concentration
 from spatialcoda.likelihoods.special import (
@@ -79,9 +79,21 @@ class DirichletMultinomial(Concentration):
     precision: str = "1"
     reference: str | None = None
     precision_prior: Normal = field(default=_PRECISION_PRIOR, kw_only=True)
+    _intercept_shift: float = field(default=0.0, init=False, repr=False)
 
     def __post_init__(self) -> None:
         self._expect(precision=str, precision_prior=Normal)
+
+    def for_weights(self, typical: float) -> Self:
+        """Put the default prior on the precision of a typical row."""
+        is_default = self.precision_prior == _PRECISION_PRIOR
+        return self._with(_intercept_shift=-np.log(typical)) if is_default else self
+
+    def priors(self) -> dict[str, Prior]:
+        priors, prior = super().priors(), self.precision_prior
+        if "precision[Intercept]" in priors:
+            priors["precision[Intercept]"] = Normal(prior.mean + self._intercept_shift, prior.sd)
+        return priors
 
     @property
     def _coefficient_prior(self) -> Normal:

@@ -22,6 +22,7 @@ import numpy as np
 from spatialcoda.components.priors import DEFAULT_SD, PCSd
 from spatialcoda.data.limits import DetectionLimits
 from spatialcoda.data.observations import Observations
+from spatialcoda.formula.terms import Terms
 from spatialcoda.likelihoods.base import Likelihood, RowTerms, RowTermsAt, ZeroTreatment
 from spatialcoda.numerics.calculus import jacobian
 
@@ -32,13 +33,16 @@ class Gaussian(Likelihood, ABC):
 
     reference: str | None = None
     zeros: ZeroTreatment = "replace"
-    sd: PCSd = DEFAULT_SD
+    sd: PCSd | None = None
     detection_limits: DetectionLimits | None = None
     presence: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._expect(sd=PCSd)
+        self._expect(sd=PCSd | None)
+
+    def bind(self, parts: tuple[str, ...], terms: Terms) -> Self:
+        return super().bind(parts, terms)._with(sd=self.sd or DEFAULT_SD)
 
     @abstractmethod
     def noise(self, psi: np.ndarray) -> np.ndarray:
@@ -52,11 +56,8 @@ class Gaussian(Likelihood, ABC):
         return self.parameters(covariance / np.mean(rows.root_weights**-2))
 
     def for_weights(self, typical: float) -> Self:
-        """Put the default prior on the noise of a typical row, to within a power of two."""
-        if self.sd is not DEFAULT_SD:
-            return self
-        factor = 2.0 ** round(np.log2(typical) / 2)
-        return self._with(sd=replace(self.sd, upper=factor * self.sd.upper))
+        """Put the default prior on the noise of a typical row."""
+        return self._with(sd=self.sd or replace(DEFAULT_SD, upper=DEFAULT_SD.upper * typical**0.5))
 
     def average(self, psis: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return the `psi` of the posterior mean of Σ."""

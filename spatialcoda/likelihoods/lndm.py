@@ -19,6 +19,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from spatialcoda.components.component import resolved
 from spatialcoda.components.priors import Prior, Variance
 from spatialcoda.data.observations import Observations
 from spatialcoda.likelihoods.base import RowTerms, RowTermsAt
@@ -58,8 +59,8 @@ class LNDM(Gaussian):
         fewest zeros and gaps.
     zeros : {"replace", "shrink", "censor", "absent", "error"}
         With "absent", a zero means that the part is not there, and presence is modelled too.
-    sd : PCSd
-        The prior on each σ and on √γ.
+    sd : PCSd, optional
+        The prior on each σ and on √γ. Default: PCSd(1, 0.01), for a row of typical weight.
     detection_limits : optional
         In the data's unit: a dict from part to a number or column name, one number for each
         part, or one for each cell. Default: the columns called ``<part>_limit``.
@@ -74,7 +75,7 @@ class LNDM(Gaussian):
         names = [f"sigma2[{name}]" for name in self.predictors]
         if len(self.parts) > 2:
             names.append("gamma")
-        return dict.fromkeys(names, Variance(self.sd))
+        return dict.fromkeys(names, Variance(resolved(self.sd)))
 
     def noise(self, psi: np.ndarray) -> np.ndarray:
         variances = self._part_variances(psi)

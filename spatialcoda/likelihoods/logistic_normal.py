@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialcoda.components import correlation
+from spatialcoda.components.component import resolved
 from spatialcoda.components.priors import Prior, Variance
 from spatialcoda.likelihoods.gaussian import Gaussian
 
@@ -28,7 +29,7 @@ class LogisticNormal(Gaussian):
     """
 
     def priors(self) -> dict[str, Prior]:
-        variances = {f"sigma2[{name}]": Variance(self.sd) for name in self.predictors}
+        variances = {f"sigma2[{name}]": Variance(resolved(self.sd)) for name in self.predictors}
         return {**variances, **correlation.correlation_priors(self.predictors)}
 
     def natural(self, theta: np.ndarray) -> np.ndarray:

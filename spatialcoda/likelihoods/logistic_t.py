@@ -17,7 +17,7 @@ from typing import ClassVar, Literal, Self
 import numpy as np
 from scipy import special
 
-from spatialcoda.components.priors import DEFAULT_SD, DegreesOfFreedom, PCSd, Prior
+from spatialcoda.components.priors import DegreesOfFreedom, PCSd, Prior
 from spatialcoda.data.limits import DetectionLimits
 from spatialcoda.data.observations import Observations
 from spatialcoda.formula.terms import Terms
@@ -58,19 +58,19 @@ class LogisticT(Likelihood):
     reference: str | None = None
     df: float | None = None
     zeros: Literal["replace", "shrink", "error"] = "replace"
-    sd: PCSd = DEFAULT_SD
+    sd: PCSd | None = None
     detection_limits: DetectionLimits | None = None
     _normal: LNDM = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._expect(sd=PCSd, df=Real | None)
+        self._expect(sd=PCSd | None, df=Real | None)
         if self.df is not None and not self.df > 2:
             raise DataError(f"df={self.df} must be above 2, or the noise would have no variance.")
 
     def bind(self, parts: tuple[str, ...], terms: Terms) -> Self:
         normal = LNDM(sd=self.sd).bind(parts, terms)
-        return super().bind(parts, terms)._with(_normal=normal)
+        return super().bind(parts, terms)._with(sd=normal.sd, _normal=normal)
 
     def for_weights(self, typical: float) -> Self:
         return self._with(sd=LNDM(sd=self.sd).for_weights(typical).sd)

@@ -3,15 +3,23 @@
     η = X B + A F,    B = selection · β,    β ~ N(prior mean, prior precision⁻¹),
 
 where X holds the standardised covariates, and A puts the effects' projectors side by side.
+
+Where a part never occurs in a level, counts and presence bound its coefficient on one side alone,
+and a vague prior would leave a posterior that no normal describes. So their default is firmer. A
+term with the columns X, whose rows have the leverages h, adds to a part's log or logit
+
+    d = (X − its h-weighted mean) b,    with the log prior −½ Σ h d² / 3².
+
+A level's leverages sum to one, so each level has an sd of 3, whatever its size or its coding.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from spatialcoda.components import Normal, Sharing
-from spatialcoda.components.priors import VAGUE
+from spatialcoda.components.priors import FIRM_SD, VAGUE, CoefficientPrior
 from spatialcoda.formula.checks import MOST_CELLS
 from spatialcoda.formula.survey import Survey
 from spatialcoda.inference.problem import LatentModel
@@ -23,7 +31,7 @@ def latent_model(
     survey: Survey,
     family: Likelihood,
     effects: Sequence[Sharing],
-    coefficient_prior: Normal | None,
+    coefficient_prior: CoefficientPrior,
 ) -> LatentModel:
     """Build the latent model. Refuse one whose largest array would not fit in memory."""
     projector = _projector(survey, effects)
@@ -34,6 +42,8 @@ def latent_model(
             "Pool parts, drop terms or use a coarser mesh."
         )
     prior_mean, prior_precision = _prior_of_coefficients(survey, coefficient_prior)
+    if coefficient_prior is None and (family.counts or survey.design.presence):
+        prior_precision = prior_precision + _firm_precision(survey, family)
     return LatentModel(
         family,
         survey.observations,
@@ -53,13 +63,39 @@ def _projector(survey: Survey, effects: Sequence[Sharing]) -> sparse.csr_array:
     return sparse.hstack(blocks, format="csr")
 
 
-def _prior_of_coefficients(survey: Survey, prior: Normal | None) -> tuple[np.ndarray, np.ndarray]:
+def _prior_of_coefficients(
+    survey: Survey, prior: CoefficientPrior
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and precision of β, the coefficients of the standardised columns.
 
-    A user's prior is on the coefficients of the raw columns. The default is on β itself.
+    A user's prior is on the coefficients of the raw columns. The vague one is on β itself.
     """
     scaling = survey.design.to_raw
-    if prior is None:
+    if not isinstance(prior, Normal):
         prior, scaling = VAGUE, np.eye(len(scaling))
     mean = np.linalg.solve(scaling, np.full(len(scaling), float(prior.mean)))
     return mean, scaling.T @ scaling / prior.sd**2
+
+
+def _firm_precision(survey: Survey, family: Likelihood) -> np.ndarray:
+    """Return what the terms of counts, or of presence, add to the precision of β."""
+    terms = [
+        f"{side}: {name}" for side, one in survey.design.terms.items() for name in one.term_names
+    ]
+    grams = []
+    for term in dict.fromkeys(terms):
+        columns = survey.covariates[:, np.equal(terms, term)]
+        span = linalg.orth(np.column_stack([np.ones(len(columns)), columns]))
+        leverages = (span**2).sum(axis=1)
+        centred = columns - np.average(columns, axis=0, weights=leverages)
+        grams.append(centred.T * leverages @ centred)
+
+    count = len(family.predictors)
+    if family.counts:
+        # The parts' logs are independent, so the reference is like any other.
+        between_predictors = np.eye(count) - 1 / (count + 1)
+    else:
+        between_predictors = np.diag(np.arange(count) >= family.shares_at.stop)
+    selection = sparse.csr_array(survey.selection.reshape(-1, survey.selection.shape[2]))
+    of_entries = sparse.kron(sparse.block_diag(grams), between_predictors / FIRM_SD**2)
+    return (selection.T @ of_entries @ selection).toarray()

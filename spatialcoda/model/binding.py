@@ -22,6 +22,8 @@ _LEAST_NODES, _NODES_PER_ROW, _MOST_NODES = 10_000, 5, 200_000
 
 
 def bound_family(family: Likelihood, survey: Survey, *, has_effects: bool) -> Likelihood:
+    if survey.weights is not None:
+        family = family.for_weights(survey.typical_weight)
     bound = family.bind(survey.ordered_parts, survey.precision)
     if has_effects:
         bound = bound.with_noise_floor(survey.observations)

@@ -8,6 +8,7 @@ import numpy as np
 
 from meshes.coordinates import describe_placeless
 from spatialcoda.components import Normal, Sharing
+from spatialcoda.components.priors import CoefficientPrior
 from spatialcoda.data.composition import check_ratios
 from spatialcoda.data.table import Table
 from spatialcoda.data.wholes import Whole, check_whole
@@ -33,15 +34,15 @@ def built_record(
     family: str | Likelihood,
     effects: Sharing | Sequence[Sharing],
     coefficients: Coefficients,
-    coefficient_prior: Normal | None,
+    coefficient_prior: CoefficientPrior,
     weights: str | None,
     whole: Whole | None,
     zeros: ZeroTreatment | None,
 ) -> ModelRecord:
     """Read the rows, bind the components to them, and keep every warning as a note."""
     family, effects = as_likelihood(family, zeros), checked_effects(effects)
-    if not isinstance(coefficient_prior, Normal | None):
-        raise DataError("coefficient_prior must be a Normal(mean, sd).")
+    if not isinstance(coefficient_prior, Normal | None) and str(coefficient_prior) != "vague":
+        raise DataError("coefficient_prior must be a Normal(mean, sd), or 'vague'.")
     if not isinstance(weights, str | None):
         raise DataError("weights must be the name of a column. Add one to the data.")
     check_whole(whole)
@@ -50,8 +51,6 @@ def built_record(
         source = Table.of(data)
         reading = _survey_options(family, weights, whole)
         survey = _read_survey(formula, source, reading, effects, coefficients)
-        if weights is not None:
-            family = family.for_weights(survey.typical_weight)
         family = bound_family(family, survey, has_effects=bool(effects))
         if not family.counts:
             rows = survey.observations

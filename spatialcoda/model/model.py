@@ -8,7 +8,8 @@ from dataclasses import replace
 from numbers import Real
 from typing import Self
 
-from spatialcoda.components import Matern, Normal, Sharing, Structure
+from spatialcoda.components import Matern, Sharing, Structure
+from spatialcoda.components.priors import CoefficientPrior
 from spatialcoda.inference.hyper.mode import MAX_ITERATIONS
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.inference.problem import LatentModel
@@ -53,8 +54,9 @@ class Model(ModelRecord):
         Such as ``[Replicated(Matern()), Shared(IID("lab"))]``.
     coefficients : {"separate", "shared"}
         "shared" gives all coordinates one set, the intercept included.
-    coefficient_prior : Normal, optional
-        On the raw scale. Default: variance 1000 on centred, standardised columns.
+    coefficient_prior : Normal or "vague", optional
+        A Normal is on the raw scale. "vague", the default, has variance 1000 on centred,
+        standardised columns. Counts and presence default to an sd of 3 for each level.
     weights : str, optional
         A column that says how much each row is worth, as a horizon's thickness does. The noise's
         covariance is divided by it, and a Dirichlet's precision multiplied.
@@ -86,7 +88,7 @@ class Model(ModelRecord):
         family: FamilyName | Likelihood = "lndm",
         effects: Sharing | Sequence[Sharing] = (),
         coefficients: Coefficients = "separate",
-        coefficient_prior: Normal | None = None,
+        coefficient_prior: CoefficientPrior = None,
         weights: str | None = None,
         whole: float | str | None = None,
         zeros: ZeroTreatment | None = None,
@@ -132,7 +134,7 @@ class Model(ModelRecord):
         *,
         field: Structure | None = None,
         family: FamilyName | Likelihood = "lndm",
-        coefficient_prior: Normal | None = None,
+        coefficient_prior: CoefficientPrior = None,
         weights: str | None = None,
         whole: float | str | None = None,
         zeros: ZeroTreatment | None = None,

@@ -9,6 +9,7 @@ import shapely
 
 from meshes import longitudes, polygons
 from meshes.coordinates import as_crs, describe_unit, in_degrees, point_coordinates, reproject
+from spatialcoda.data.places import warn_of_repeated_places
 from spatialcoda.data.table import Table
 from spatialcoda.runtime.errors import DataError, recording
 from spatialcoda.runtime.hints import Polygons, TableLike
@@ -88,6 +89,7 @@ class Basemap:
             self.crs = prediction.crs
             xy = self._in_range(point_coordinates(prediction))
             self.x, self.y = xy.T
+            warn_of_repeated_places(xy, "are drawn over each other")
             if (shapely.get_dimensions(prediction.geometry.values) == 2).any():
                 # A repair changes no value, and so needs no warning.
                 with recording(silent=True):

@@ -9,6 +9,7 @@ that point i stands for.
 The draws are joint because the errors at nearby points are correlated, and do not average out.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,13 +21,14 @@ from scipy import sparse
 from meshes import longitudes
 from meshes.coordinates import extent, ground_areas, in_degrees, report_reprojection, reproject
 from meshes.polygons import in_crs
+from meshes.tiles import tiles_about
 from spatialcoda.data.composition import checked_weights
+from spatialcoda.data.places import warn_of_repeated_places
 from spatialcoda.data.table import Table
 from spatialcoda.prediction import summaries
 from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.prediction.points import check_result_size, units_of
 from spatialcoda.prediction.request import Request
-from spatialcoda.prediction.tiles import tiles_about
 from spatialcoda.runtime.errors import DataError, check_choice, warn
 from spatialcoda.runtime.hints import Polygons, TableLike
 
@@ -79,6 +81,15 @@ def predict_areas(
     points = fitted.admit(points)
     fitted.check_new_rows(points)
     rows = fitted.rows(points)
+    if request.reads_noise(fitted.likelihood) and (doubt := fitted.doubt_on_weights(rows)):
+        if weight_column == fitted.survey.weights:
+            doubt = (
+                f"The grid's {weight_column!r} lies far beyond the fitted weights of that name. It "
+                "weighs the points in their areas, and their samples are taken as typical ones."
+            )
+            typical = np.full(len(points), fitted.survey.typical_weight)
+            rows = replace(rows, observations=replace(rows.observations, weights=typical))
+        warn(doubt)
 
     request.check_offered(fitted, points.frame.columns)
     units = units_of(rows, request)
@@ -117,6 +128,7 @@ def _grid_points(fitted: FittedModel, areas: Table, grid: TableLike) -> tuple[Ta
     shapes = in_crs(np.asarray(areas.shapes), crs, crs, xy)
     area, grid_row = shapely.STRtree(shapely.points(xy)).query(shapes, "intersects")
     used_rows, point = np.unique(grid_row, return_inverse=True)
+    warn_of_repeated_places(xy[used_rows], "each counts in its area's mean")
     return points.take(used_rows), _Membership(area, point, np.ones(len(area)))
 
 
@@ -137,8 +149,8 @@ def _tile_points(fitted: FittedModel, areas: Table) -> tuple[Table, _Membership]
     shapes = in_crs(np.asarray(areas.shapes), areas.crs, areas.crs, xy)
     tiles = tiles_about(shapes, side, _box_of_meshes(fitted, areas.crs, xy))
     tile_xy = longitudes.wrapped_points(tiles.xy, 0) if in_degrees(areas.crs) else tiles.xy
-    points = Table(areas.frame.iloc[tiles.polygon], tile_xy, areas.crs)
-    return points, _Membership(tiles.polygon, np.arange(len(points)), tiles.area)
+    points = Table(areas.frame.iloc[tiles.owner], tile_xy, areas.crs)
+    return points, _Membership(tiles.owner, np.arange(len(points)), tiles.area)
 
 
 def _box_of_meshes(fitted: FittedModel, crs: CRS | None, sites: np.ndarray) -> shapely.Geometry:

@@ -7,13 +7,17 @@ If the noise e adds to the logs of the parts, and z says which parts are present
 The softmax is curved, so with much noise this is far from the share at the noise's centre, e = 0.
 It is averaged over fixed points for e and z. All values of η share those, which leaves no
 exponential in the inner loop.
+
+A trace part's mean is ruled by rare, large n_d, which few points reach. So each noisy part adds
+points whose normal numbers u are moved by t = ∂(e_d − ē)/∂u, where ē is the noise of the whole.
+The points then come from a mixture of normals, and each weighs φ(u) over that mixture's density.
 """
 
 import numpy as np
 from scipy import special
 
 from spatialcoda.data.observations import Observations
-from spatialcoda.likelihoods import Likelihood
+from spatialcoda.inference.problem import LatentModel
 from spatialcoda.numerics.points import normal_points
 from spatialcoda.runtime.compiling import compiled
 from spatialcoda.runtime.threads import blocks
@@ -22,6 +26,9 @@ from spatialcoda.runtime.threads import blocks
 # give a share to about 0.002 (benchmarks/expectation.py).
 _FEWEST_POINTS = 512
 _DOUBLING_PARTS = (4, 8)
+# A part whose noise has an sd above the first number adds the second number of points. They give
+# a trace part's mean to 2% (benchmarks/expectation.py).
+_NOISY_SD, _TILTED_POINTS = 0.8, 256
 # A log is kept within this of its row's largest, so that single precision holds every product.
 _DEEPEST_LOG = -40
 # The noise of a block of weighted rows has about so many numbers.
@@ -29,13 +36,13 @@ _BLOCK_CELLS = 500_000
 
 
 def expected_shares(
-    likelihood: Likelihood, rows: Observations, eta: np.ndarray, psi: np.ndarray
+    model: LatentModel, rows: Observations, eta: np.ndarray, psi: np.ndarray
 ) -> np.ndarray:
     """Return the expected shares (draws × rows × parts) for draws of η, with the reference last."""
-    family = likelihood.given_presence
-    if family.mean_is_expected:
+    likelihood = model.likelihood
+    if likelihood.given_presence.mean_is_expected:
         return likelihood.mean_shares(eta)
-    errors, uniforms = _fixed_points(likelihood, rows, psi)
+    errors, uniforms, weights = _fixed_points(model, psi)
     centres = _exponentials(np.pad(eta @ likelihood.to_alr.T, [(0, 0), (0, 0), (0, 1)]), axis=-1)
     chances = likelihood.independent_chances(eta)
     with np.errstate(divide="ignore"):
@@ -48,26 +55,36 @@ def expected_shares(
         scales = 1 / rows.root_weights[block] if is_weighted else np.ones(1)
         noise = _exponentials(scales[:, None, None] * errors, axis=1)
         shares[:, block] = _averaged(
-            centres[:, block].copy(), thresholds[:, block].copy(), noise, uniforms
+            centres[:, block].copy(), thresholds[:, block].copy(), noise, uniforms, weights
         )
     return shares
 
 
-def _fixed_points(
-    likelihood: Likelihood, rows: Observations, psi: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return e for a row of weight one, and uniform numbers for z. Both are parts × points."""
+def _fixed_points(model: LatentModel, psi: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return e at weight one and uniform numbers for z, as parts × points; and the weights."""
+    likelihood, rows = model.likelihood, model.rows
     family, part_count = likelihood.given_presence, len(likelihood.parts)
     doublings = np.searchsorted(_DOUBLING_PARTS, part_count) + (family is not likelihood)
     count = _FEWEST_POINTS << int(doublings)
     for_noise = family.normals_per_part * part_count
-    normals = normal_points(count, for_noise + part_count, seed=1)
     one_row = Observations(rows.values[:1], rows.limits[:1], rows.covariates[:1])
-    no_eta = np.zeros((count, 1, len(family.predictors)))
-    errors = family.observe(one_row, no_eta, psi, normals[:, None, :for_noise])[:, 0]
+
+    def errors_at(normals: np.ndarray) -> np.ndarray:
+        no_eta = np.zeros((len(normals), 1, len(family.predictors)))
+        return family.observe(one_row, no_eta, psi, normals[:, None, :for_noise])[:, 0].T
+
+    plain = normal_points(count, for_noise + part_count, seed=1)
+    typical_scale = np.exp(-rows.log_weights.mean() / 2)
+    slopes = typical_scale * errors_at(plain) @ plain / count
+    tilts = slopes - np.average(slopes, axis=0, weights=rows.filled.sum(axis=0))
+    tilts = tilts[np.linalg.norm(tilts, axis=1) > _NOISY_SD]
+    tilted = normal_points(_TILTED_POINTS, plain.shape[1], seed=2) + tilts[:, None]
+    normals = np.vstack([plain, *tilted])
+    density_ratios = np.exp(normals @ tilts.T - (tilts**2).sum(axis=1) / 2)
+    weights = 1 / (count + _TILTED_POINTS * density_ratios.sum(axis=1))
     # A part that is always present has the chance one, which no uniform number may reach.
     uniforms = special.ndtr(normals[:, for_noise:]).clip(max=1 - 1e-6)
-    return errors.T, uniforms.T.astype(np.float32, order="C")
+    return errors_at(normals), uniforms.T.astype(np.float32, order="C"), weights.astype(np.float32)
 
 
 def _exponentials(logs: np.ndarray, axis: int) -> np.ndarray:
@@ -78,7 +95,11 @@ def _exponentials(logs: np.ndarray, axis: int) -> np.ndarray:
 
 @compiled
 def _averaged(
-    centres: np.ndarray, thresholds: np.ndarray, noise: np.ndarray, uniforms: np.ndarray
+    centres: np.ndarray,
+    thresholds: np.ndarray,
+    noise: np.ndarray,
+    uniforms: np.ndarray,
+    weights: np.ndarray,
 ) -> np.ndarray:
     """Average the shares over the points. `noise` is for one row, or for each.
 
@@ -103,7 +124,7 @@ def _averaged(
                     terms[d, i] = term if uniforms[d, i] < threshold else np.float32(0)
                     totals[i] += terms[d, i]
             for i in range(point_count):
-                totals[i] = np.float32(1) / totals[i]
+                totals[i] = weights[i] / totals[i]
             for d in range(part_count):
                 total = np.float32(0)
                 for i in range(point_count):

@@ -50,7 +50,7 @@ from spatialcoda.runtime.threads import blocks
 
 # An array in a batch of joint draws holds about this many numbers.
 _BATCH_CELLS = 4_000_000
-# A weight is unusual beyond this factor from the typical one, where the noise's sd is doubled.
+# A weight is unusual beyond this factor from the fitted ones, where the noise's sd is doubled.
 _UNUSUAL_WEIGHT = 4
 
 
@@ -149,22 +149,28 @@ class FittedModel:
             "chances of kind='observation'."
         )
 
+    def warn_of_absent_means(self) -> None:
+        """Warn of `doubt_on_means`. Whatever reports the mean of new samples calls this."""
+        if self.doubt_on_means:
+            warn(self.doubt_on_means)
+
     def centre(self, samples: np.ndarray) -> np.ndarray:
         """Return the mean of new samples along the first axis, or the median if they have none."""
         return np.median(samples, axis=0) if self.doubt_on_means else samples.mean(axis=0)
 
-    def warn_of_absent_weights(self, offered: Collection[str]) -> None:
-        """Warn if new rows get the weight 1 for lack of the column, and that is no usual one."""
-        name = self.survey.weights
-        if name is None or matching_labels(offered, name):
-            return
-        typical = self.survey.typical_weight
-        if not 1 / _UNUSUAL_WEIGHT < typical < _UNUSUAL_WEIGHT:
-            warn(
-                f"The rows have no column {name!r}, so they get the noise of weight 1, though a "
-                f"typical fitted row has {typical:.3g}. For samples like the fitted ones, add "
-                "the column with that value."
-            )
+    def doubt_on_weights(self, rows: RowArrays) -> str:
+        """Say whether some rows' weights are far from all the fitted ones, as in another unit."""
+        fitted, new = self.latent.rows.weights, rows.observations.weights
+        if fitted is None or new is None:
+            return ""
+        is_usual = (new > fitted.min() / _UNUSUAL_WEIGHT) & (new < fitted.max() * _UNUSUAL_WEIGHT)
+        if is_usual[rows.valid].all():
+            return ""
+        return (
+            f"Some weights {self.survey.weights!r} lie far beyond the fitted {fitted.min():.3g} "
+            f"to {fitted.max():.3g}, and so does their rows' noise. Check their unit, or leave "
+            "the column out for typical samples."
+        )
 
     def checked_rows(self, data: TableLike | Table | None) -> tuple[Table, RowArrays]:
         """Return the caller's rows, or else the model's, after every check and warning."""
@@ -307,7 +313,7 @@ class FittedModel:
     def expected_shares(self, rows: RowArrays, draws: JointDraws) -> np.ndarray:
         """Return the mean of new samples in each draw, with the parts in the formula's order."""
         psi = self.thetas[draws.point, self.latent.psi]
-        shares = expected_shares(self.likelihood, rows.observations, draws.eta, psi)
+        shares = expected_shares(self.latent, rows.observations, draws.eta, psi)
         return shares[..., np.argsort(self.survey.order)]
 
     def _projection(self, effect: Effect, table: Table) -> Projection:

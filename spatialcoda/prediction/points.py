@@ -33,7 +33,7 @@ from spatialcoda.prediction.predictive import (
 )
 from spatialcoda.prediction.request import Request, alr_labels, has_absences
 from spatialcoda.prediction.rows import RowArrays
-from spatialcoda.runtime.errors import DataError
+from spatialcoda.runtime.errors import DataError, warn
 from spatialcoda.runtime.threads import blocks, thread_map
 from spatialcoda.simplex.classes import Classifier
 
@@ -77,6 +77,8 @@ def predict_rows(
     row_count = len(rows.valid)
     check_result_size(len(names) * row_count, "The result", "Use predict_raster, with Dask.")
     columns = {name: np.full(row_count, np.nan) for name in names}
+    if request.reads_noise(fitted.likelihood) and (doubt := fitted.doubt_on_weights(rows)):
+        warn(doubt)
     moments_of = moments or fitted.moments(rows)
     units = units_of(rows, request)
     is_valid = rows.valid & np.isfinite(units)
@@ -279,7 +281,7 @@ class _Summariser:
         for block, eta, _ in eta_draws(self.eta, count=count):
             rows = self.rows.take(block)
             by_psi = [
-                expected_shares(self.likelihood, rows, draws, psi)
+                expected_shares(self.fitted.latent, rows, draws, psi)
                 for draws, psi in zip(np.split(eta, len(psis)), psis, strict=True)
             ]
             yield _points_last(np.concatenate(by_psi))

@@ -11,7 +11,7 @@ from spatialcoda.data.columns import matching_labels
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.prediction.summaries import STATISTICS
-from spatialcoda.runtime.errors import DataError, check_choice, check_level, warn
+from spatialcoda.runtime.errors import DataError, check_choice, check_level
 from spatialcoda.simplex.classes import Classifier
 
 Scale = Literal["simplex", "alr", "both", "amount", "alpha", "precision"]
@@ -63,15 +63,17 @@ class Request:
         return names
 
     def check_offered(self, fitted: FittedModel, columns: Collection[str]) -> None:
-        """Refuse amounts for rows that lack their wholes, and warn where the noise is in doubt."""
+        """Refuse amounts for rows that lack their wholes, and warn of means that do not exist."""
         whole = fitted.survey.whole
         is_absent = isinstance(whole, str) and not matching_labels(columns, whole)
         if self.scale == "amount" and is_absent:
             raise DataError(f"scale='amount' needs the column {whole!r}, which whole= names.")
-        if self.kind_for(fitted.likelihood) != "mean":
-            fitted.warn_of_absent_weights(columns)
-            if self.wants_shares and fitted.doubt_on_means:
-                warn(fitted.doubt_on_means)
+        if self.classes is None and self.wants_shares and self.reads_noise(fitted.likelihood):
+            fitted.warn_of_absent_means()
+
+    def reads_noise(self, likelihood: Likelihood) -> bool:
+        """Say whether the result depends on the rows' noise, and so on their weights."""
+        return self.kind_for(likelihood) != "mean" or self.scale in likelihood.quantities()
 
     def kind_for(self, likelihood: Likelihood) -> Kind:
         """Return the kind to compute, which is "mean" if this family expects just that."""

@@ -6,6 +6,7 @@ import pandas as pd
 
 from meshes import Mesh
 from spatialcoda.components.fields.diagnostics import unit_of
+from spatialcoda.components.priors import FIRM_SD, Normal
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.report import wording
 from spatialcoda.report.summary import Block, Summary
@@ -75,7 +76,10 @@ def _model_lines(model: ModelRecord) -> dict[str, str]:
         lines["Lengths"] = mesh.units
 
     on_coefficients = "coefficients with variance 1000 on standardised columns"
-    if model.coefficient_prior is not None:
+    if model.coefficient_prior is None and (model.family.counts or survey.design.presence):
+        bounded = "a part's log" if model.family.counts else "a logit of presence"
+        on_coefficients += f", and sd {FIRM_SD} for what a term adds to {bounded}"
+    if isinstance(model.coefficient_prior, Normal):
         on_coefficients = wording.prior_in_words("coefficients", model.coefficient_prior)
     lines["Priors"] = "; ".join(
         [on_coefficients, *wording.priors_in_words(model.latent.hyper.priors)]

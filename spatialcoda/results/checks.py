@@ -78,7 +78,7 @@ def all_findings(fitted: FittedModel, groups: Groups) -> list[Finding]:
         *_coefficients_against_prior(fitted),
         *noise.heavy_tails(fitted),
         *far_rows(unseen),
-        *noise.pairs_in_conflict(fitted),
+        *noise.rows_in_conflict(fitted),
         *unscored_rows(fitted, groups),
         *_heavy_rows(fitted),
     ]

@@ -2,20 +2,23 @@
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.results.groups import Groups
-from spatialcoda.results.residuals import fitted_coordinates, residuals
+from spatialcoda.results.residuals import residuals
 from spatialcoda.runtime.findings import Finding, Gravity
 
 # Tails are heavy above this excess kurtosis, if normal ones would reach it with less than this
 # chance. The test needs so many rows. Arabidopsis has 0.9, and the t serves it (heavy_tails.py).
 _HEAVY_KURTOSIS, _FALSE_ALARMS, _FEWEST_ROWS = 0.7, 0.001, 20
-# The rows of a level of two conflict if their errors are so many times the median one, which
-# for normal errors is four sds. Rows of this leverage or more have no say in that median.
-_CONFLICT, _LONE_LEVERAGE = 6, 0.9
-# A median of few errors may be far too small. With so many degrees of freedom the limit doubles.
-_UNSTEADY_FREEDOM = 8
+# Only a row of this leverage, whose log density is this far below its peak, can hold another mode.
+# The farthest of those are tested, up to the third number.
+_LEAST_LEVERAGE, _LEAST_DROP, _MOST_TESTED = 0.1, 1.5, 50
+# These are the multiples of a row's residual by which its η is moved.
+_MOVES = np.linspace(-1.5, 1.5, 181)
+# Rows conflict if the density along that line has this multiple of the fit's sd (defaults.py).
+_WIDER = 1.25
 # Weights are no precisions if the squared residuals rise with more than this power of them, by
 # this many standard errors. Beyond a half, equal weights are nearer to the truth.
 _WEIGHT_POWER, _WEIGHT_ERRORS = 0.5, 3.5
@@ -86,26 +89,41 @@ def has_heavy_tails(values: np.ndarray) -> bool:
     return bool(excess > _HEAVY_KURTOSIS and chance < _FALSE_ALARMS)
 
 
-def pairs_in_conflict(fitted: FittedModel) -> list[Finding]:
-    """Find rows that disagree where a heavy tail cannot tell which of them is the outlier."""
-    if not fitted.likelihood.convolves or not fitted.latent.paired_rows.any():
+def rows_in_conflict(fitted: FittedModel) -> list[Finding]:
+    """Find rows that disagree where a heavy tail cannot tell which of them is the outlier.
+
+    Their η then has several modes, which the fit's normal may not span. So the coefficients are
+    moved towards each far row, as least squares would move them, and the density is measured.
+    """
+    model, family = fitted.latent, fitted.likelihood
+    if not family.convolves:
         return []
-    model = fitted.latent
-    errors = np.abs(fitted.likelihood.coordinates(model.rows) - fitted_coordinates(fitted))
-    # A row pulls the fit towards itself, and one that is alone in its level has no error left.
-    spreads = np.sqrt(1 - model.leverages.clip(max=_LONE_LEVERAGE)) / model.rows.root_weights
-    errors /= spreads[:, None]
-    typical = np.nanmedian(errors[model.leverages < _LONE_LEVERAGE], axis=0)
-    limit = _CONFLICT * (1 + _UNSTEADY_FREEDOM / (1 - model.leverages).sum()) * typical
-    in_conflict = model.paired_rows & (errors > limit).any(axis=1)
+    eta, covariances = model.row_moments(fitted.posterior.moments, slice(0, len(model.rows)))
+    errors = np.nan_to_num(family.coordinates(model.rows) - eta)
+    at_fit, at_peaks = family.log_density(model.rows, np.stack([eta, eta + errors]), fitted.psi)
+    roots = model.rows.root_weights
+    columns = np.linalg.qr(model.covariates * roots[:, None])[0]
+    drops = np.where((columns**2).sum(axis=1) > _LEAST_LEVERAGE, at_peaks - at_fit, 0)
+
+    in_conflict = np.zeros(len(eta), dtype=bool)
+    for row in np.argsort(-drops)[: min((drops > _LEAST_DROP).sum(), _MOST_TESTED)]:
+        pulls = columns @ columns[row] / roots
+        pulls /= pulls[row]
+        moved = eta + _MOVES[:, None, None] * np.outer(pulls, errors[row])
+        density = special.softmax(family.log_density(model.rows, moved, fitted.psi).sum(axis=1))
+        fitted_variance = (
+            errors[row] @ covariances[row] @ errors[row] / (errors[row] ** 2).sum() ** 2
+        )
+        if density @ _MOVES**2 > _WIDER**2 * fitted_variance:
+            in_conflict |= pulls > 0.5
     if not in_conflict.any():
         return []
     problem = (
-        f"The values in {fitted.survey.rows.name_rows(in_conflict)} disagree with others in a "
-        "level of few rows, so the t cannot tell which is the outlier, and that level's intervals "
-        "are rough."
+        f"The values in {fitted.survey.rows.name_rows(in_conflict)} disagree, and the terms set "
+        "those rows apart, as a small level does. The t cannot tell which is the outlier, so "
+        "their intervals come out too narrow."
     )
-    remedy = "Pool such levels, or give them an IID effect instead."
+    remedy = "Check those values, pool such levels, or give them an IID effect in place of a term."
     return [Finding("conflict", Gravity.DOUBT, problem, remedy, in_conflict)]
 
 

@@ -23,7 +23,7 @@ from spatialcoda.results.draws import (
 from spatialcoda.results.estimates import Estimates
 from spatialcoda.results.groups import Grouping, Groups, unseen_rows
 from spatialcoda.results.ordination import effect_table, principal_axes
-from spatialcoda.runtime.errors import check_level
+from spatialcoda.runtime.errors import check_level, warn
 from spatialcoda.runtime.hints import FilePath, Polygons, Seed, TableLike
 from spatialcoda.runtime.threads import single_threaded_blas
 from spatialcoda.simplex.classes import Corners, classifier
@@ -79,7 +79,7 @@ class Predictions(Estimates):
         kind : {"mean", "expected", "observation"}
             "mean" is the share at the noise's centre, and "expected" the mean share of new samples.
             "observation" is one new sample; counts get the data's median total. A new sample has
-            weight 1, unless `data` has the model's column of weights.
+            the typical weight, unless `data` has the model's column of weights.
         level : float
             The probability between lower and upper.
         above : dict, optional
@@ -110,6 +110,7 @@ class Predictions(Estimates):
         only the vague prior could predict gets NaN.
         """
         request = Request(scale, "observation", level, above or {}, largest)
+        request.check_offered(self.fitted, self.model.survey.rows.frame.columns)
         together = Groups.of(self.model, self.fitted, groups)
         unseen = unseen_rows(self.fitted, together)
         rows = self.model.survey.rows
@@ -170,7 +171,7 @@ class Predictions(Estimates):
         data: TableLike | Layers | None = None,
         classes: Classes | None = None,
         *,
-        kind: Kind = "mean",
+        kind: Kind = "observation",
         **raster: Unpack[RasterOptions],
     ) -> pd.DataFrame | xr.Dataset:
         """Predict the likeliest `class`, and each class's probability as ``prob_<class>``.
@@ -184,8 +185,8 @@ class Predictions(Estimates):
             The twelve soil textures, for parts called sand, silt and clay, and then the default;
             or the largest part. For three parts, a dict from name to a polygon's corners, each
             as three shares; whatever they leave is the class "other".
-        kind : {"mean", "expected", "observation"}
-            The class of the mean or the expected composition, or of a new sample.
+        kind : {"observation", "mean", "expected"}
+            The class of a new sample, or of the mean or the expected composition.
         **raster
             Those of `predict_raster` that say where: `resolution`, `boundary` and so on.
         """
@@ -271,6 +272,8 @@ class Predictions(Estimates):
             own values.
         """
         fitted, generator = self.fitted, np.random.default_rng(rng)
+        if kind == "expected":
+            fitted.warn_of_absent_means()
 
         def draw_shares(table: Table) -> Iterator[np.ndarray]:
             rows = fitted.rows(table)
@@ -294,7 +297,8 @@ class Predictions(Estimates):
         """Draw new compositions, as draw × row × part. Counts keep the fitted rows' totals."""
         with single_threaded_blas():
             table, rows = self._rows_to_draw_at(data)
-            self.fitted.warn_of_absent_weights(table.frame.columns)
+            if doubt := self.fitted.doubt_on_weights(rows):
+                warn(doubt)
             return new_compositions(self.fitted, table, rows, n, np.random.default_rng(rng))
 
     def to_arviz(self, n: int = 1000, *, rng: Seed = None) -> "xr.DataTree | InferenceData":

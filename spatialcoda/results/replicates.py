@@ -12,6 +12,7 @@ from spatialcoda.prediction.rows import JointDraws, RowArrays
 from spatialcoda.report.opening import GridSkill
 from spatialcoda.results.recorded import Recorder
 from spatialcoda.runtime.threads import single_threaded_blas
+from spatialcoda.simplex.zeros import assumed_limits
 
 _DRAWS = 200
 # A summary that needs no more digits than a check does takes at most this many rows.
@@ -59,10 +60,10 @@ def simulated_shares(fitted: FittedModel, rows: RowArrays) -> Iterator[np.ndarra
 def predictive_checks(fitted: FittedModel, level: float) -> pd.DataFrame:
     """Hold each part's statistics beside those of simulated surveys, with the same gaps."""
     survey, recorder = fitted.survey, Recorder(fitted.survey)
-    # Where zeros without a limit were replaced, they are taken for shares below all that were seen.
+    # Zeros that had no limit are taken for their fraction of the shares below the assumed one.
     were_replaced = (survey.raw == 0) & (survey.values > 0) & (recorder.limits == 0)
-    smallest = np.where(survey.raw > 0, recorder.observed, 1).min(axis=0)
-    floors = np.where(were_replaced.any(axis=0), smallest, 0)
+    floors = assumed_limits(survey.raw / np.nansum(survey.raw, axis=1, keepdims=True))
+    zeros_below = were_replaced.sum(axis=0) / (recorder.observed < floors).sum(axis=0).clip(1)
 
     def statistics(recorded: np.ndarray, is_zero: np.ndarray) -> np.ndarray:
         zeros = np.where(np.isnan(recorded), np.nan, is_zero)
@@ -73,7 +74,8 @@ def predictive_checks(fitted: FittedModel, level: float) -> pd.DataFrame:
     simulated = []
     for shares in simulated_shares(fitted, fitted.fitted_rows()):
         recorded = recorder.of(shares)
-        simulated.append(statistics(recorded, recorder.is_zero(shares) | (recorded < floors)))
+        zeros = np.maximum(recorder.is_zero(shares), zeros_below * (recorded < floors))
+        simulated.append(statistics(recorded, zeros))
     by_survey = np.concatenate(simulated).reshape(_DRAWS, -1)
     lower, upper = np.quantile(by_survey, [(1 - level) / 2, (1 + level) / 2], axis=0)
     columns = {

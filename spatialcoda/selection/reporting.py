@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 
 from spatialcoda import plot
-from spatialcoda.data.columns import matching_labels
 from spatialcoda.io.writing.formats import write_bytes
 from spatialcoda.io.writing.targets import REPORT, check_target
 from spatialcoda.plot.canvas import figure_of, off_screen
@@ -92,9 +91,8 @@ def _report(
         if data is not None and is_prediction(data, best.model.parts):
             maps = _maps(best, data, _GIVEN, boundary)
         elif data is not None:
-            grid = _with_typical_weight(best, data)
-            maps = _maps(best, *_prediction(best, grid), boundary)
-            on_grid = _expected_on(best, grid)
+            maps = _maps(best, *_prediction(best, data), boundary)
+            on_grid = _expected_on(best, data)
         variance_shares = best.variance_shares(by_term=True)
 
     fitted, survey = best.fitted, best.model.survey
@@ -135,15 +133,6 @@ def _maps(fit: Fit, prediction: Mappable, caption: str, boundary: Polygons | Non
         fit.plot_maps(prediction, statistics=[one], boundary=boundary) for one in ("mean", "sd")
     )
     return Maps(caption, means, sds)
-
-
-def _with_typical_weight(fit: Fit, grid: TableLike) -> TableLike:
-    """Make the grid's samples like the fitted ones, unless it has weights of its own."""
-    survey = fit.model.survey
-    if survey.weights is None or matching_labels(list(grid), survey.weights):
-        return grid
-    frame = grid if isinstance(grid, pd.DataFrame) else pd.DataFrame(grid)
-    return frame.assign(**{survey.weights: survey.typical_weight})
 
 
 def _prediction(fit: Fit, grid: TableLike) -> tuple[pd.DataFrame, str]:

@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple, Protocol, cast
 
-from spatialcoda.components import Normal, Structure
+from spatialcoda.components import Structure
+from spatialcoda.components.priors import CoefficientPrior
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.inference.run import METHODS, Integration, Search, infer
 from spatialcoda.inference.timetable import timetable
@@ -41,7 +42,7 @@ def fit_types(
     family: FamilyName | Likelihood = "lndm",
     types: TypeName | Iterable[TypeName | str] = tuple(TYPES),
     executor: ExecutorLike | None = None,
-    coefficient_prior: Normal | None = None,
+    coefficient_prior: CoefficientPrior = None,
     weights: str | None = None,
     whole: float | str | None = None,
     zeros: ZeroTreatment | None = None,

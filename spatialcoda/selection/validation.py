@@ -143,6 +143,10 @@ def _predictions(model: Model, by_fold: dict[Hashable, Unseen], level: float) ->
     request = Request(kind="observation", level=level)
     names = [f"{part}_observed" for part in model.parts]
     observed = pd.DataFrame(Recorder(model.survey).observed, columns=names)
+    if doubts := [
+        one.fitted.doubt_on_means for one in by_fold.values() if one.fitted.doubt_on_means
+    ]:
+        warn(doubts[0])
     tables = []
     for name, unseen in by_fold.items():
         predicted = pd.DataFrame(unseen.predict(request), unseen.positions)

@@ -3,6 +3,7 @@
 A class's probability at a row is the fraction of that row's draws that fall in it.
 """
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple, TypeAlias
@@ -80,10 +81,11 @@ def classifier(classes: str | Mapping[str, Corners] | None, parts: Sequence[str]
     if classes == "dominant":
         return Classifier(list(parts), _largest_part)
     parts_of_separates = [_parts_called(separate, parts) for separate in _SOIL_SEPARATES]
-    if not all(parts_of_separates):
+    named = [position for positions in parts_of_separates for position in positions]
+    if not all(parts_of_separates) or len(set(named)) < len(named):
         raise DataError(
             f"The USDA classes need parts called sand, silt and clay, not {listing(parts)}. "
-            "Rename them."
+            "Rename them, so that no name holds two of those words."
         )
     return Classifier(_TEXTURES, partial(_usda_texture, parts_of_separates))
 
@@ -93,10 +95,13 @@ def _largest_part(shares: np.ndarray) -> np.ndarray:
 
 
 def _parts_called(word: str, parts: Sequence[str]) -> list[int]:
-    """Return the position of the part with this name, or else of all whose names contain it."""
-    names = [part.casefold() for part in parts]
-    exact = [position for position, name in enumerate(names) if name == word]
-    return exact or [position for position, name in enumerate(names) if word in name]
+    """Return the positions of the parts with this word, as "coarse_sand" and not "sandstone".
+
+    Failing those, any name serves that holds its letters.
+    """
+    patterns = f"(?i:{word})(?![a-z])", f"(?i:{word})"
+    found = ([k for k, part in enumerate(parts) if re.search(one, part)] for one in patterns)
+    return next(filter(None, found), [])
 
 
 def _usda_texture(parts_of_separates: list[list[int]], shares: np.ndarray) -> np.ndarray:

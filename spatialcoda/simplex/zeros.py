@@ -19,6 +19,9 @@ from spatialcoda.simplex.checks import checked_parts, refuse
 
 SHRINK_THRESHOLD = 1.5e-8
 FRACTION_OF_LIMIT = 0.65
+# Without a limit, this quantile of a part's positive shares stands in. The smallest would let one
+# stray value make outliers of all the zeros (benchmarks/defaults.py).
+_LIMIT_QUANTILE = 0.05
 # Rows have a common total if theirs differ by less than this fraction. Without one, keeping a
 # row's total may take up to the second fraction from what was measured.
 _SAME_TOTAL, _MOST_TAKEN = 0.1, 0.2
@@ -35,7 +38,7 @@ def replace_zeros(parts: ArrayLike, limits: ArrayLike | None = None) -> np.ndarr
         A table of rows by parts.
     limits : array_like, optional
         A detection limit for each part or for each cell, in the unit of `parts`. Where one is NaN,
-        or none is given, the part's smallest positive share stands in.
+        or none is given, the 5% quantile of the part's positive shares stands in.
 
     Examples
     --------
@@ -50,8 +53,7 @@ def replace_zeros(parts: ArrayLike, limits: ArrayLike | None = None) -> np.ndarr
         limit_shares = np.broadcast_to(np.asarray(limits, dtype=float), values.shape) / totals
     except (TypeError, ValueError) as error:
         raise DataError("limits must hold one number for each part, or for each cell.") from error
-    smallest_positive = np.where(shares > 0, shares, np.inf).min(axis=0)
-    limit_shares = np.where(np.isnan(limit_shares), smallest_positive, limit_shares)
+    limit_shares = np.where(np.isnan(limit_shares), assumed_limits(shares), limit_shares)
 
     is_zero = shares == 0
     has_limit = (limit_shares > 0) & np.isfinite(limit_shares)
@@ -64,6 +66,12 @@ def replace_zeros(parts: ArrayLike, limits: ArrayLike | None = None) -> np.ndarr
     keeps_total = added < (1 if has_common_total else _MOST_TAKEN)
     closed_again = (shares + replacements) / (1 + added)
     return np.where(keeps_total, shares * (1 - added) + replacements, closed_again)
+
+
+def assumed_limits(shares: np.ndarray) -> np.ndarray:
+    """Return the share that serves as each part's limit. It is NaN if none is positive."""
+    positive = (part[part > 0] for part in shares.T)
+    return np.array([np.quantile(one, _LIMIT_QUANTILE) if len(one) else np.nan for one in positive])
 
 
 def shrink_zeros(parts: ArrayLike, threshold: float = SHRINK_THRESHOLD) -> np.ndarray:

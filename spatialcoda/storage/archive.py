@@ -13,7 +13,7 @@ from spatialcoda.io.writing.formats import write_bytes
 from spatialcoda.io.writing.targets import SAVED_FIT, check_target
 from spatialcoda.runtime.errors import DataError, existing_file, recording
 from spatialcoda.runtime.hints import FilePath
-from spatialcoda.storage import format_1, format_2, format_3
+from spatialcoda.storage import format_1, format_2, format_3, format_4
 from spatialcoda.storage.codec import Content, decode, encode, known_builders
 from spatialcoda.storage.content import model_content, posterior_content, restore_posterior
 from spatialcoda.storage.record import ModelRecord
@@ -21,7 +21,7 @@ from spatialcoda.version import __version__
 
 # A change to the meaning of what is stored needs a new number here, a migration, and saved
 # files in the tests.
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _FORMAT = "spatialcoda fit"
 _LARGEST_CONTENT = 16_000_000_000
 
@@ -98,4 +98,6 @@ def _migrated_content(
         content = format_2.migrated(content)
     if version <= 3:
         content = format_3.migrated(content)
+    if version <= 4:
+        content = format_4.migrated(content)
     return content

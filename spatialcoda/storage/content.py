@@ -1,4 +1,4 @@
-"""A model and its posterior as the content of a format 4 file, and back.
+"""A model and its posterior as the content of a format 5 file, and back.
 
 `docs/saved-files.md` defines each key. The keys are spelled out here, so that renaming an
 attribute cannot change the format. Hyperparameters are stored by name, in their natural units.

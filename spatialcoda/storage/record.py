@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import Self
 
 from meshes import Mesh
-from spatialcoda.components import Normal, Sharing
+from spatialcoda.components import Sharing
+from spatialcoda.components.priors import CoefficientPrior
 from spatialcoda.data.table import Table
 from spatialcoda.formula.survey import Survey
 from spatialcoda.inference.problem import LatentModel
@@ -30,7 +31,7 @@ class ModelRecord(Copyable):
     survey: Survey
     family: Likelihood
     effects: tuple[Sharing, ...]
-    coefficient_prior: Normal | None
+    coefficient_prior: CoefficientPrior
     notes: list[str]
     source: Table
     latent: LatentModel

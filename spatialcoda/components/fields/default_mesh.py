@@ -12,6 +12,7 @@ import shapely
 from meshes import Mesh, build_mesh
 from meshes.coordinates import extent
 from meshes.settings import DEFAULT_EDGE
+from spatialcoda.components.fields.support import places_to_mesh
 from spatialcoda.data.table import Table
 
 # The fine zone reaches this far beyond the sites, and the buffer at first this far beyond that.
@@ -88,15 +89,14 @@ def wider(lengths: MeshLengths, long_range: float) -> MeshLengths | None:
 
 def rebuilt(old: Mesh, rows: Table, land: shapely.Geometry | None, lengths: MeshLengths) -> Mesh:
     """Build a mesh with these lengths, in the old one's CRS. A wider buffer has longer edges."""
-    xy = rows.coordinates(old.crs)
-    diameter = extent(old.in_space(xy))
+    diameter = extent(old.in_space(rows.coordinates(old.crs)))
     outer_edge = max(
         lengths.edge,
         _OUTER_EDGE_FACTOR * DEFAULT_EDGE * diameter,
         lengths.offset / _EDGES_ACROSS_BUFFER,
     )
     mesh = build_mesh(
-        xy,
+        places_to_mesh(rows, old),
         max_edge=(lengths.edge, outer_edge),
         offset=(_INNER_OFFSET * diameter, lengths.offset),
         barrier=land,

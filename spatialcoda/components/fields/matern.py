@@ -1,6 +1,7 @@
 """The Matérn field of smoothness 1, as the solution of an SPDE on a mesh.
 
-The nodes are the mesh's vertices, and A interpolates within its triangles. With the mass matrix C
+The nodes are the mesh's vertices, and A interpolates within its triangles, or
+averages over a row's shape as `support.py` says. With the mass matrix C
 and the stiffness matrix G,
 
     Q = S C⁻¹ S / 4πκ²,    S = κ²C + G,    κ = √8 / range.
@@ -24,7 +25,7 @@ from pyproj import CRS
 
 from meshes import Mesh, build_mesh, coordinates, polygons
 from spatialcoda.components.component import Scalar, resolved
-from spatialcoda.components.fields import anisotropy, default_mesh, diagnostics, siting
+from spatialcoda.components.fields import anisotropy, default_mesh, diagnostics, siting, support
 from spatialcoda.components.fields.default_mesh import MeshLengths
 from spatialcoda.components.fields.operator import Operator, operator_for
 from spatialcoda.components.priors import PCRange, Prior
@@ -83,6 +84,8 @@ class Matern(Structure):
     _diameter: float = field(init=False, repr=False)
     # New rows are moved to this CRS: the mesh's, or else the fitted sites'.
     _crs: CRS | None = field(init=False, repr=False)
+    # A fit that was saved in format 4 or earlier took each shape as its centroid.
+    _over_shapes: bool = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -100,6 +103,7 @@ class Matern(Structure):
         is_users_mesh = self.mesh is not None and lengths is None
         if is_users_mesh:
             siting.check_new_rows(rows, mesh, mesh.crs, _mesh_diameter(mesh))
+            support.warn_of_cut_shapes(rows, mesh, mesh.crs)
         xy = siting.checked_sites(rows, mesh)
         land = self._checked_land(rows, mesh)
         diameter = _sites_diameter(xy, mesh)
@@ -109,15 +113,16 @@ class Matern(Structure):
         if self.mesh is None:
             coarsening = default_mesh.coarsening(mesh, context.budget)
             lengths = default_mesh.first_lengths(diameter, coarsening)
-            if coarsening > 1 or land is not None:
+            has_shapes = len(support.places_to_mesh(rows, mesh)) > len(rows)
+            if coarsening > 1 or land is not None or has_shapes:
                 mesh = default_mesh.rebuilt(mesh, rows, land, lengths)
         if land is not None:
             siting.review_barrier(rows, mesh, land, is_users_mesh=is_users_mesh)
         bound = self._with(mesh=mesh, range=range_prior, barrier=barrier, _lengths=lengths)
-        return bound.restore(context, {})
+        return bound.restore(context, {"over_shapes": True})
 
     def nodes(self) -> SavedNodes:
-        return {} if self._edge_at_budget is None else {"edge_at_budget": self._edge_at_budget}
+        return {"edge_at_budget": self._edge_at_budget, "over_shapes": self._over_shapes}
 
     def restore(self, context: BindingContext, nodes: SavedNodes) -> Self:
         mesh = self._mesh
@@ -135,6 +140,7 @@ class Matern(Structure):
             pattern=operator.pattern,
             _edge_at_budget=edge_at_budget,
             _operator=operator,
+            _over_shapes=nodes.get("over_shapes", False),
             _diameter=_sites_diameter(rows.coordinates(mesh.crs), mesh),
             _crs=mesh.crs or rows.crs,
         )
@@ -183,11 +189,14 @@ class Matern(Structure):
         return self._operator.log_determinant(self._log_kappa(theta), v=theta[1:])
 
     def project(self, table: Table, theta: np.ndarray) -> Projection:
-        triangles, weights = self._mesh.locate(table.coordinates(self._crs))
-        return Projection(weights, valid=triangles >= 0)
+        if self._over_shapes:
+            return support.means_over_shapes(table, self._mesh, self._crs)
+        return support.at_points(table.coordinates(self._crs), self._mesh)
 
     def check_new_rows(self, table: Table) -> None:
         siting.check_new_rows(table.located(), self._mesh, self._crs, self._diameter)
+        if self._over_shapes:
+            support.warn_of_cut_shapes(table, self._mesh, self._crs)
 
     @property
     def may_refine(self) -> bool:
@@ -282,7 +291,7 @@ class Matern(Structure):
     def _remeshed(self, context: BindingContext, lengths: MeshLengths) -> Self:
         """Return a bound copy on a default mesh with these lengths."""
         mesh = default_mesh.rebuilt(self._mesh, context.rows, self._land, lengths)
-        return self._with(mesh=mesh, _lengths=lengths).restore(context, {})
+        return self._with(mesh=mesh, _lengths=lengths).restore(context, {"over_shapes": True})
 
 
 def _sites_diameter(xy: np.ndarray, mesh: Mesh) -> float:

@@ -13,6 +13,7 @@ A new time has the correlations a and b with the nodes on its left and right. Gi
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Real
 from typing import Self
 
@@ -21,9 +22,9 @@ import numpy as np
 from spatialcoda.components.component import Scalar, resolved
 from spatialcoda.components.priors import Beta, Prior
 from spatialcoda.components.series.knots import axis_values, bracket, distinct_values
+from spatialcoda.components.series.paths import bridges
 from spatialcoda.components.structure import (
     BindingContext,
-    Innovation,
     Projection,
     SavedNodes,
     Structure,
@@ -114,7 +115,9 @@ class AR1(Structure):
         on_right = b * (1 - a**2) / denominator
         variance = (1 - a**2) * (1 - b**2) / denominator
         weights = intervals.projector(on_left, on_right, len(self.times))
-        return Projection(weights, ~np.isnan(times), Innovation.independent(variance, times))
+        rho = partial(self._correlation, theta=theta)
+        innovation = bridges(times, self.times, variance, 1 - a**2, 1 - b**2, rho)
+        return Projection(weights, ~np.isnan(times), innovation)
 
     def _correlation(self, lags: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """Return the correlation of times that lie these lags apart."""

@@ -13,10 +13,9 @@ import numpy as np
 
 from meshes import Mesh
 from spatialcoda.components.component import Scalar
-from spatialcoda.components.priors import DEFAULT_SD, Prior
+from spatialcoda.components.priors import Prior
 from spatialcoda.components.structure import (
     BindingContext,
-    Innovation,
     Projection,
     Remeshing,
     SavedNodes,
@@ -52,12 +51,12 @@ class SpaceTime(Structure):
     _links: Pattern = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        super().__post_init__()
         self._expect(space=Structure, time=Structure)
         if not self.space.spatial or self.time.spatial:
             raise DataError("SpaceTime takes a spatial structure first, and then one of time.")
-        if self.sd is DEFAULT_SD:
+        if self.sd is None:
             object.__setattr__(self, "sd", self.space.sd)
+        super().__post_init__()
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -128,9 +127,9 @@ class SpaceTime(Structure):
         innovation = None
         if in_time.innovation is not None:
             # What is new at an unobserved time is itself a spatial field.
-            innovation = Innovation(
+            innovation = replace(
+                in_time.innovation,
                 basis=row_kron(in_space.weights, in_time.innovation.basis),
-                group=in_time.innovation.group,
                 pattern=self.space.pattern,
                 precision=self.space.precision(space_theta),
             )

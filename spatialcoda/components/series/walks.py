@@ -23,10 +23,10 @@ from scipy import sparse
 
 from spatialcoda.components.intrinsic import intrinsic_variances, zero_sum_basis
 from spatialcoda.components.series.knots import Intervals, axis_values, bracket, distinct_values
+from spatialcoda.components.series.paths import bridges, integrated_walks
 from spatialcoda.components.structure import (
     BindingContext,
     FixedStructure,
-    Innovation,
     Projection,
     SavedNodes,
 )
@@ -156,7 +156,12 @@ class RW1(_Walk):
             unscaled_variance = unscaled_variance + fractions * (1 - fractions) * intervals.widths
         variance = unscaled_variance / np.ptp(self.places) / self._nodes["scale"]
         weights = self._interpolation(intervals, fractions)
-        return Projection(weights, ~np.isnan(values), Innovation.independent(variance, values))
+        # Beyond an end, the walk is tied on one side alone.
+        tied_on_left, tied_on_right = values > self.places[0], values < self.places[-1]
+        f = np.where(tied_on_right, intervals.from_left, intervals.overshoot)
+        g = np.where(tied_on_left, intervals.to_right, intervals.overshoot)
+        f, g = np.where(tied_on_left, f, 1), np.where(tied_on_right, g, 1)
+        return Projection(weights, ~np.isnan(values), bridges(values, self.places, variance, f, g))
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,10 +196,10 @@ class RW2(_Walk):
         # Beyond the ends the curve continues its last slope. At a distance t, it departs from that
         # line as an integrated Brownian motion does, with variance t³ / 3.
         fractions = intervals.from_left / intervals.widths
-        distance = intervals.overshoot / np.ptp(self.places)
-        variance = distance**3 / 3 / self._nodes["scale"]
+        overshoots = np.sign(intervals.from_left) * intervals.overshoot / np.ptp(self.places)
         weights = self._interpolation(intervals, fractions)
-        return Projection(weights, ~np.isnan(values), Innovation.independent(variance, values))
+        innovation = integrated_walks(overshoots, self._nodes["scale"])
+        return Projection(weights, ~np.isnan(values), innovation)
 
 
 def _differences(size: int) -> sparse.csr_array:

@@ -22,7 +22,7 @@ Where rows disagree and little else informs them, their η has modes of like siz
 then leave others without a cavity, and the sweeps do not converge. Such sites are *frozen*, as
 normals about their rows' own peaks with the family's safe W. Their η's variance is then too small.
 In the evidence, such a site's posterior mean is exchanged for that of ℓ, which errs low.
-The rows of a level of two are always frozen, as each one's cavity would be a single, unsteady site.
+`results.noise` measures whether that matters.
 """
 
 from typing import NamedTuple
@@ -113,7 +113,7 @@ class Propagation(Solver):
         psi = theta[self.model.psi]
         _, at_peaks = self.model.likelihood.derivatives(self.model.rows, self._peaks, psi)
         sites = wanted = self._centred(at_peaks)
-        frozen, safe = self.model.paired_rows, None
+        frozen, safe = np.zeros(len(self._peaks), dtype=bool), None
         # Solving again at one theta starts afresh, which frees rows that were frozen on the way.
         if isinstance(near, _Sweep) and not np.array_equal(near.theta, theta):
             frozen, convolution = near.frozen, near.convolution_at(psi)
@@ -136,8 +136,7 @@ class Propagation(Solver):
                 continue
             moves = sweep.moves.sum()
             has_stalled = moves > last_moves
-            is_ready = safe is not None or not frozen.any()
-            if is_ready and moves < (_STALLED_TOLERANCE if has_stalled else tolerance):
+            if moves < (_STALLED_TOLERANCE if has_stalled else tolerance):
                 return sweep
 
             safe = safe or self._centred(sweep.convolution.safe_curvature)
