@@ -5,12 +5,14 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from meshpy import triangle
 
 from meshes.outline import PlanarGraph
+
+if TYPE_CHECKING:
+    from meshpy.triangle import MeshInfo
 
 _MOST_ROUNDS = 40
 # The locale belongs to the whole process, so threads take turns to change it.
@@ -60,8 +62,11 @@ def triangulate(
 
 def _run_triangle(
     vertices: np.ndarray, segments: np.ndarray, holes: np.ndarray, min_angle: float, most_added: int
-) -> triangle.MeshInfo:
+) -> "MeshInfo":
     """Call Triangle once, and let it add at most `most_added` vertices."""
+    # MeshPy's binary is under stricter licences, so only those who build a mesh load it.
+    from meshpy import triangle
+
     graph = triangle.MeshInfo()
     graph.set_points(vertices.tolist())
     graph.set_facets(segments.tolist())

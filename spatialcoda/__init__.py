@@ -3,6 +3,7 @@
 import lazy_loader as _lazy_loader
 
 from spatialcoda import aliases as _aliases
+from spatialcoda.runtime import environment as _environment  # noqa: F401 - reads its variables now
 from spatialcoda.version import __version__ as __version__
 
 # The names in __init__.pyi load on first use, so that importing and `--help` are instant.

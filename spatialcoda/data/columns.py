@@ -1,4 +1,4 @@
-"""Finds a table's columns by name, and reads numbers from them."""
+"""Finds a table's columns by name, says what they hold, and reads numbers from them."""
 
 import difflib
 import unicodedata
@@ -9,11 +9,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from spatialcoda.data.numerals import is_above_limit, is_word
+from spatialcoda.data.numerals import DATE, is_above_limit, is_word
 from spatialcoda.data.places import axis_of
 from spatialcoda.runtime.errors import DataError, listing
 
-_ISO_DATE_START = r"\d{4}-\d"
+Kind = Literal["dates", "durations", "numbers", "levels"]
+
+# These are pandas' names for what the cells of a column hold.
+_KINDS: dict[str, Kind] = {
+    **dict.fromkeys(["datetime64", "datetime", "date"], "dates"),
+    **dict.fromkeys(["timedelta64", "timedelta"], "durations"),
+    **dict.fromkeys(["integer", "floating", "mixed-integer-float", "decimal", "empty"], "numbers"),
+}
 
 
 def normalised_name(name: object) -> str:
@@ -103,17 +110,14 @@ def _refuse_text(column: pd.Series, is_text: np.ndarray) -> NoReturn:
     )
 
 
-def kind_of(column: pd.Series) -> Literal["dates", "durations", "numbers", "text"]:
-    """Say what a column holds. Dates and numbers count as such when they are written as text."""
-    if column.dtype.kind == "M":
-        return "dates"
-    if column.dtype.kind == "m":
-        return "durations"
-    if column.dtype.kind not in "OUS":
+def kind_of(column: pd.Series) -> Kind:
+    """Say what a column means, wherever it came from. Text is levels, unless it spells dates."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return "levels"
+    if column.dtype.kind in "biuf":
         return "numbers"
-    distinct = pd.Series(column.dropna().unique(), dtype=object).astype(str)
-    if distinct.str.match(_ISO_DATE_START).any():
-        return "dates"
-    if pd.to_numeric(distinct, errors="coerce").notna().all():
-        return "numbers"
-    return "text"
+    distinct = pd.Series(column.dropna().unique())
+    kind = _KINDS.get(pd.api.types.infer_dtype(distinct))
+    if kind is not None:
+        return kind
+    return "dates" if distinct.astype(str).str.fullmatch(DATE).mean() > 0.5 else "levels"

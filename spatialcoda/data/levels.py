@@ -70,8 +70,9 @@ def checked_levels(column: pd.Series) -> pd.Index:
 
 
 def _as_text(values: Iterable[object]) -> pd.Index:
-    """Spell the values so that 3, 3.0 and '3' agree."""
-    return pd.Index([str(value).removesuffix(".0") for value in values], dtype=object)
+    """Spell the values so that 3, 3.0 and '3' agree, and so do a date and its midnight."""
+    texts = [str(value).removesuffix(".0").removesuffix(" 00:00:00") for value in values]
+    return pd.Index(texts, dtype=object)
 
 
 def _as_visible_text(values: Iterable[object]) -> pd.Index:

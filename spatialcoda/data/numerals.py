@@ -1,4 +1,4 @@
-"""Recognises numbers as people write them: "1 234,5", "12%", "<0.05" or "n.d."."""
+"""Recognises numbers and dates as people write them: "1 234,5", "<0.05" or "15.04.2016"."""
 
 import re
 
@@ -34,6 +34,13 @@ NON_DETECT = f"(?i){_NON_DETECT}"
 DECORATION = r"^[<≤]\s*|\s*[%°]$"
 # A limit may also follow a word, as in "ND<0.3", "n.d. (<0.3)" or "<LOD (0.3)". It is the group.
 LIMIT_AFTER_WORD = rf"(?i)^(?:{_NON_DETECT})[\s,:]*(?:\(\s*[<≤]?|[<≤])\s*([^()]+?)\s*\)?$"
+# A date begins with its year, or ends with it, and a time may follow. The groups of the latter are
+# its first number, its separator, its second number and its year.
+_YEAR = r"(?:1[6-9]|2[0-2])\d\d"
+YEAR_LAST = rf"^\s*([0-3]?\d)([-./]) ?([0-3]?\d)[-./] ?({_YEAR})"
+_YEAR_FIRST = rf"\s*{_YEAR}[-./](?:0?[1-9]|1[0-2])[-./][0-3]?\d"
+_NAMED_MONTH = rf"[0-3]?\d-[A-Z][a-z][a-z]-{_YEAR}"
+DATE = rf"(?:{_YEAR_FIRST}|{YEAR_LAST}|{_NAMED_MONTH})(?:[T ]\d\d?:\d.*)?\s*"
 # These numbers often stand for a missing value.
 MISSING_CODES = (-999, -9999, -99999, -32768)
 # These stand for a missing value, in any letter case.

@@ -7,13 +7,15 @@ identified.
 import ast
 import math
 import re
+from collections.abc import Callable
 
 import formulaic
 import numpy as np
 import pandas as pd
 
-from spatialcoda.data.columns import numbers
-from spatialcoda.data.numerals import MISSING_CODES
+from spatialcoda.data.columns import kind_of, numbers
+from spatialcoda.data.levels import level_numbers
+from spatialcoda.data.numerals import MISSING_CODES, is_above_limit, looks_numeric
 from spatialcoda.data.table import Table
 from spatialcoda.runtime.errors import DataError, listing, warn
 
@@ -26,6 +28,37 @@ _CONSTANT_TOLERANCE = 1e-12
 # A column takes part in a collinearity if its entry in a null vector exceeds this.
 _NULL_VECTOR_TOLERANCE = 1e-4
 _NATURAL_OR_CYCLIC_SPLINE = r"\bc[rcs]\("
+
+
+def is_factor_term(column: pd.Series) -> bool:
+    """Say whether a column is a factor without C(). Refuse dates, and measurements as text."""
+    kind, name = kind_of(column), column.name
+    if kind in ("dates", "durations"):
+        raise DataError(
+            f"{name!r} holds {kind}. Turn them into numbers, such as years; or write C({name}) "
+            f"for a level each, or add the effect Replicated(RW2({name!r})) for a smooth trend."
+        )
+    if kind == "levels" and not isinstance(column.dtype, pd.CategoricalDtype):
+        _check_numerals(column)
+    return kind == "levels"
+
+
+def _check_numerals(column: pd.Series) -> None:
+    """Codes repeat, and are mostly whole. Other numerals were probably meant as numbers."""
+    cells = pd.Series(column.unique()).astype(str).str.strip()
+    if (cells.map(looks_numeric) | cells.map(is_above_limit)).mean() <= 0.5:
+        return
+    remedy = (
+        f"For a slope, convert it with pd.to_numeric. If they are codes, write C({column.name})."
+    )
+    if len(cells) > len(column) / 2 or cells.str.match("[<>≤≥]").any():
+        # This names any cell that is no number.
+        numbers(column)
+        raise DataError(
+            f"{column.name!r} is text, which hardly repeats, so it is no factor. {remedy}"
+        )
+    if cells.str.contains(r"\d[.,]\d").any():
+        warn(f"{column.name!r} is text, so each of its {len(cells)} values is a level. {remedy}")
 
 
 def check_covariates(table: Table, names: list[str], levels: dict[str, pd.Index]) -> None:
@@ -136,7 +169,36 @@ def check_size(raw: np.ndarray, side: str) -> None:
         )
 
 
-def check_rank(raw: np.ndarray, names: list[str], centre: np.ndarray, scale: np.ndarray) -> None:
+def empty_cells(
+    table: Table, term_columns: dict[str, set[str]], levels: dict[str, pd.Index]
+) -> str:
+    """Name the combinations of levels that a term needs and no row has. It is empty if none."""
+    for term, columns in term_columns.items():
+        names = [name for name in levels if name in columns]
+        if len(names) < 2:
+            continue
+        is_seen = np.zeros([len(levels[name]) for name in names], dtype=bool)
+        is_seen[tuple(level_numbers(levels[name], table.column(name)) for name in names)] = True
+        cells = [
+            " and ".join(f"{name}={levels[name][k]}" for name, k in zip(names, cell, strict=True))
+            for cell in np.argwhere(~is_seen)
+        ]
+        if cells:
+            return (
+                f"No row has {listing(cells, 3)}, so the term {term!r} cannot be fitted. Join "
+                f"{listing(names)} into one column and use that, which fits the cells that occur; "
+                "or use + for their main effects alone."
+            )
+    return ""
+
+
+def check_rank(
+    raw: np.ndarray,
+    names: list[str],
+    centre: np.ndarray,
+    scale: np.ndarray,
+    likely_cause: Callable[[], str],
+) -> None:
     """Refuse a design matrix whose columns cannot be standardised, or are then collinear."""
     varies = scale > _CONSTANT_TOLERANCE * np.abs(centre)
     aliased = ~varies | np.isinf(scale)
@@ -144,7 +206,8 @@ def check_rank(raw: np.ndarray, names: list[str], centre: np.ndarray, scale: np.
         aliased = _collinear_columns((raw - centre) / scale)
     if aliased.any():
         raise DataError(
-            f"The columns {listing(np.array(names)[aliased], 12)} are aliased: collinear "
+            likely_cause()
+            or f"The columns {listing(np.array(names)[aliased], 12)} are aliased: collinear "
             "with each other or with the intercept. Leave one of them out."
         )
 

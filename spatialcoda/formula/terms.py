@@ -13,7 +13,7 @@ the model. Coefficients β of X are coefficients T β of R, where e marks the in
 import ast
 import re
 from collections.abc import Collection, Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import TypedDict
 
 import formulaic
@@ -29,11 +29,8 @@ from spatialcoda.runtime.errors import DataError
 
 # This bound on standardised values keeps the squares of no-data codes finite.
 _LARGEST_VALUE = 1e30
-# Whole numbers that are written as text are a factor's codes if there are no more than this.
-_MOST_CODES = 20
 # New terms are tried again on about so many of their own rows, in reverse order.
 _MOST_TRIED_ROWS = 50
-_NUMBER_AS_TEXT = r"[<>]?\s*[-+]?[\d.,]*\d([eE][-+]?\d+)?\s*%?"
 
 
 class LearnedTerms(TypedDict):
@@ -121,7 +118,7 @@ class Terms:
         formula, syntax = _parse(side, table)
         uses = list(syntax.columns.values())
         undeclared = dict.fromkeys(use.name for use in uses if not use.declared_factor)
-        factors = [name for name in undeclared if is_factor(table.column(name))]
+        factors = [name for name in undeclared if checks.is_factor_term(table.column(name))]
         categorical = [use.name for use in uses if use.declared_factor or use.name in factors]
         levels = {name: checked_levels(table.column(name)) for name in dict.fromkeys(categorical)}
         checks.check_covariates(table, columns_of(side, table), levels)
@@ -139,7 +136,10 @@ class Terms:
             terms = cls(side, table, levels, factors, omitted=redundant)
         checks.check_finite(terms.training_columns, terms.names, table)
         checks.check_size(terms.training_columns, side)
-        checks.check_rank(terms.training_columns, terms.names, terms.centre, terms.scale)
+        empty_cells = partial(checks.empty_cells, table, terms.term_columns, levels)
+        checks.check_rank(
+            terms.training_columns, terms.names, terms.centre, terms.scale, empty_cells
+        )
         if _python_expressions(formula):
             some = np.arange(len(table) // 2 + 1)[_MOST_TRIED_ROWS::-1]
             checks.check_row_by_row(terms.training_columns[some], terms.raw(table.take(some)), side)
@@ -276,26 +276,6 @@ def _scales(centred: np.ndarray, is_intercept: np.ndarray) -> np.ndarray:
 def columns_of(side: str, table: Table) -> list[str]:
     """Return the names of the columns that a set of terms uses."""
     return list(dict.fromkeys(use.name for use in _column_uses(side, table)))
-
-
-def is_factor(column: pd.Series) -> bool:
-    """Say whether a column is a factor without C(). Refuse dates.
-
-    Text is a factor, unless it is mostly numbers: then any other text is a mistake. A few whole
-    numbers that are written as text, and that repeat, are a factor's codes.
-    """
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return True
-    if column.dtype.kind in "mM":
-        raise DataError(f"{column.name!r} holds dates. Turn them into numbers, such as years.")
-    if column.dtype.kind in "biuf":
-        return False
-    distinct = pd.Series(column.dropna().unique())
-    text = distinct.astype(str).str.strip()
-    mostly_words = text.str.fullmatch(_NUMBER_AS_TEXT).mean() <= 0.5
-    digits_as_text = text.str.fullmatch(r"\d+").all() and distinct.map(type).eq(str).all()
-    few_and_repeated = len(distinct) <= min(_MOST_CODES, len(column) / 2)
-    return bool(mostly_words or (digits_as_text and few_and_repeated))
 
 
 def _column_uses(side: str, table: Table) -> list[ColumnUse]:

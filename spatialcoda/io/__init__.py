@@ -2,7 +2,7 @@
 
 `reader` takes a table through these steps:
 
-1. `decoding` and `delimited`, or else `workbooks`, turn the bytes into rows of cells.
+1. `delimited`, or else `workbooks`, turn the bytes into rows of cells.
 2. `header_and_body` finds the table among titles, units and notes.
 3. `cells` turns its columns of text into numbers or labels.
 

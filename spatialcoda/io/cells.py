@@ -2,6 +2,9 @@
 
 A column holds numbers if every cell is a number, a blank or a non-detect, such as "<0.05" or
 "n.d.". The hard part is the decimal mark: "1,234" reads either way.
+
+Workbooks and vector files declare their types. Their text stays text, unless it holds something
+that a field of numbers could not, such as "<0.05".
 """
 
 from collections.abc import Collection
@@ -23,6 +26,7 @@ from spatialcoda.runtime.errors import DataError, listing, warn
 
 # Whichever of these marks the decimals, the other may separate thousands.
 _OTHER_MARK = {".": ",", ",": "."}
+_USUAL_MARK_BY_DELIMITER = {",": ".", ";": ","}
 # A number would not keep a leading zero, or more than 15 digits.
 _IDENTIFIER = r"0\d+|\d{16,}"
 # In a column without a number these are labels, and not blanks or non-detects.
@@ -45,16 +49,28 @@ class WorkbookNumber(str):
         return cell
 
 
+class WorkbookDate(str):
+    """A workbook's date, as ISO text."""
+
+
+class WorkbookError(str):
+    """A workbook's error, such as #N/A, as an empty cell."""
+
+
 def typed_columns(
-    frame: pd.DataFrame, decimal: str | None, usual_mark: str | None, missing: Collection[str]
+    frame: pd.DataFrame, decimal: str | None, missing: Collection[str], delimiter: str | None = None
 ) -> pd.DataFrame:
     """Convert each column of text that holds only numbers, and mask the codes in `missing`.
 
-    `decimal` is the mark that the user named. `usual_mark` is the one that goes with the file's
-    delimiter; it settles "1,234" if nothing else does.
+    `decimal` is the mark that the user named. The `delimiter` of a text file settles "1,234" if
+    nothing else does. A file without one has declared its types.
     """
+    usual_mark = _USUAL_MARK_BY_DELIMITER.get(delimiter or "")
+    keeps_text = delimiter is None and decimal is None
     text_columns = {
-        name: _TextColumn(name, frame[name], missing) for name in frame if _holds_text(frame[name])
+        name: _TextColumn(name, frame[name], missing, keeps_text=keeps_text)
+        for name in frame
+        if pd.api.types.infer_dtype(frame[name]) == "string"
     }
     # A column that reads in only one way is evidence for the others.
     proven_marks = {
@@ -67,16 +83,14 @@ def typed_columns(
         column = text_columns.get(name)
         if column is None:
             columns[name] = _mask_missing_codes(frame[name], missing)
-        elif column.holds_numbers(decimal):
+        elif column.holds_dates:
+            columns[name] = pd.to_datetime(frame[name], format="ISO8601", errors="coerce")
+        elif decimal in column.possible_marks if decimal else column.possible_marks:
             mark = decimal or column.choose_mark(proven_marks, usual_mark)
             columns |= _with_limits(name, column.as_numbers(mark), column.below_limit(), frame)
         else:
             columns[name] = column.as_labels()
     return pd.DataFrame(columns, index=frame.index)
-
-
-def _holds_text(column: pd.Series) -> bool:
-    return pd.api.types.infer_dtype(column) == "string"
 
 
 class _TextColumn:
@@ -94,10 +108,15 @@ class _TextColumn:
         The decimal marks with which all `numerals` are numbers. A column of labels has none.
     """
 
-    def __init__(self, name: str, column: pd.Series, missing: Collection[str]) -> None:
+    def __init__(
+        self, name: str, column: pd.Series, missing: Collection[str], *, keeps_text: bool
+    ) -> None:
         self.name = name
         rows = column.astype(object).fillna("").to_numpy()
-        self.is_workbook_number = np.array([type(cell) is WorkbookNumber for cell in rows], bool)
+        types = np.array(list(map(type, rows)))
+        self.is_workbook_number = types == WorkbookNumber
+        if error_count := (types == WorkbookError).sum():
+            warn(f"Read {error_count} cells with errors, such as #N/A, in {name!r} as missing.")
         self.workbook_numbers: list[WorkbookNumber] = list(rows[self.is_workbook_number])
 
         self.cell_of_row, distinct = pd.factorize(rows)
@@ -106,15 +125,15 @@ class _TextColumn:
             self.cells[self.cells.isin(missing) | _is_missing_code(self.cells, missing)] = ""
         self.is_blank = self.cells.str.casefold().isin(BLANKS)
         self.is_non_detect = self.cells.str.fullmatch(NON_DETECT).astype(bool)
+        is_date, is_blank = types == WorkbookDate, self.is_blank.to_numpy()[self.cell_of_row]
+        self.holds_dates = is_date.any() and (is_date | is_blank).all()
 
         self.numerals = self._find_numerals()
-        self.possible_marks = self._find_possible_marks()
-
-    def holds_numbers(self, decimal: str | None) -> bool:
-        """Tell whether all cells read as numbers: with this decimal mark, or else with any."""
-        if decimal:
-            return decimal in self.possible_marks
-        return bool(self.possible_marks)
+        plain_cells = pd.to_numeric(self.cells[self.cells != ""], errors="coerce").notna()
+        is_text = (
+            keeps_text and plain_cells.any() and plain_cells.all() and not self.workbook_numbers
+        )
+        self.possible_marks = [] if is_text else self._find_possible_marks()
 
     def choose_mark(self, proven_marks: set[str], usual_mark: str | None) -> str:
         """Return the decimal mark, and warn if it is in doubt.

@@ -1,4 +1,4 @@
-"""Splitting delimited text into rows of cells. The delimiter is detected unless it is given."""
+"""From a text file to rows of cells. Encoding and delimiter are detected unless they are given."""
 
 import csv
 import io
@@ -28,6 +28,30 @@ _DECLARATION = r'"?sep=(.)"?[\r\n]'
 _SENTINEL = "\0"
 
 
+def decode(content: bytes, encoding: str | None) -> str:
+    """Return the text of a file, in the given encoding or the one that it seems to have."""
+    import chardet
+
+    chosen = (
+        encoding
+        or chardet.detect(content, max_bytes=len(content) + 1, prefer_superset=True)["encoding"]
+    )
+    try:
+        # A byte order mark may stand before the text, and padding or DOS's end mark after it.
+        text = content.decode(chosen or "latin-1").lstrip("\ufeff").rstrip("\0\x1a")
+    except (UnicodeError, LookupError) as error:
+        raise DataError(f"The file is not {chosen} text. Name its encoding=.") from error
+    if chosen is None or "\0" in text:
+        raise DataError("The file is not a text table. Save it as CSV, Excel or GeoPackage.")
+    word = re.search(r"\w{0,20}[^\0-\x7f]\w{0,20}", "" if text.isascii() else text)
+    if word and encoding is None and not chosen.lower().startswith("utf"):
+        warn(
+            f"The file is not UTF-8; read it as {chosen}, which gives {word[0]!r}. If that looks "
+            "wrong, pass encoding=."
+        )
+    return text
+
+
 def split_rows(text: str, delimiter: str | None) -> tuple[list[list[str]], str]:
     """Return the rows of cells, and the delimiter between the cells."""
     declaration = re.match(_DECLARATION, text)
@@ -48,18 +72,14 @@ def split_rows(text: str, delimiter: str | None) -> tuple[list[list[str]], str]:
 
 
 def _parse(text: str, delimiter: str, most_rows: int | None = None) -> list[list[str]]:
-    """Parse the whole text, or a sample of `most_rows`. An error only cuts a sample short."""
+    """Parse the whole text, or a sample of `most_rows`."""
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-    rows = []
+    # A cell may hold a long polygon. The limit is the process's, so it is put back.
+    usual_limit = csv.field_size_limit(max(len(text), csv.field_size_limit()))
     try:
-        for row in islice(reader, most_rows):
-            rows.append(row)
-    except csv.Error as error:
-        if most_rows is None:
-            raise DataError(
-                f"Cannot read line {reader.line_num}: {error}. Look for an unclosed quotation mark."
-            ) from error
-    return rows
+        return list(islice(reader, most_rows))
+    finally:
+        csv.field_size_limit(usual_limit)
 
 
 def _warn_of_swallowed_lines(rows: list[list[str]], delimiter: str) -> None:

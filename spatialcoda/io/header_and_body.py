@@ -31,6 +31,13 @@ _SUMMARY_LABEL = (
 # These could be the names of sites, and count only beside one of the above.
 _SHORT_SUMMARY_LABEL = r"n|count|m(in|ax)|s\.?[de]|sem|r?sd ?%?|cv ?%?|var|range|iqr|q[13]|\d\d ?%"
 _METADATA_LABEL = r"units?|method|lo[dq]|m?dl|detection limits?|limit of detection"
+# Each of these matches the spellings of one unit.
+_CONCENTRATIONS = (
+    r"(wt\.?|mass)?-?%|pct|percent|g/100g",
+    r"‰|g/?kg|mg/g",
+    r"ppm|mg/?kg|ug/g|g/t|mg/l",
+    r"ppb|ug/?kg|ng/g|ug/l",
+)
 
 
 class _Line(NamedTuple):
@@ -52,6 +59,7 @@ def frame_from_rows(
         raise DataError("The file holds no table: it needs a header and at least one row.")
 
     dropped: list[_Line] = []
+    remark = ""
     if header_row is None:
         header_row = _guess_header_row([line.cells for line in lines[:_SAMPLE_ROWS]])
         dropped = lines[:header_row]
@@ -62,11 +70,12 @@ def frame_from_rows(
     if not isinstance(skip, Collection):
         start, stop = _data_span([line.cells for line in body], _count_filled(header))
         dropped += body[:start] + body[stop:]
+        remark = "".join(_unlike_units(header, line.cells) for line in body[:start])
         body = body[start:stop]
     if not body:
         raise DataError("The file holds a header but no rows.")
     if dropped:
-        _warn_of_dropped_lines(dropped)
+        _warn_of_dropped_lines(dropped, remark)
     _check_widths(header, body)
     return _as_frame(header, [line.cells for line in body])
 
@@ -94,11 +103,25 @@ def _wanted_lines(rows: list[Row], skip: int | Collection[int] | None) -> list[_
     return lines
 
 
-def _warn_of_dropped_lines(lines: list[_Line]) -> None:
+def _unlike_units(header: Row, row: Row) -> str:
+    """Say so if a row gives concentrations in units that differ."""
+    column_by_size: dict[str, str] = {}
+    for name, cell in zip(header, row, strict=False):
+        unit = re.sub(r"[\s()\[\]]", "", cell).casefold().replace("μ", "u")
+        for pattern in _CONCENTRATIONS:
+            if re.match(pattern, unit):
+                column_by_size.setdefault(pattern, f"{name!r} is in {cell.strip()}")
+    if len(column_by_size) < 2:
+        return ""
+    examples = ", ".join(column_by_size.values())
+    return f" The columns' units differ: {examples}. Convert a composition's parts to one unit."
+
+
+def _warn_of_dropped_lines(lines: list[_Line], remark: str) -> None:
     quotes = [" ".join(filter(None, line.cells))[:_QUOTED_CHARACTERS] for line in lines]
     warn(
         f"Skipped lines that are not part of the table: {listing(quotes, 3)}. If that is "
-        "wrong, give header= and a list in skip=."
+        f"wrong, give header= and a list in skip=.{remark}"
     )
 
 

@@ -67,6 +67,11 @@ def checked_raster(name: str, raster: xr.DataArray) -> xr.DataArray:
     crs = raster.rio.crs
     if not crs:
         crs = "EPSG:4326" if _is_longitude(x_axis, unit) else None
+        if not crs and raster.attrs.get("grid_mapping") not in (None, *raster.coords):
+            raise DataError(
+                f"Layer {name!r} has left its CRS behind, in {raster.attrs['grid_mapping']!r}. "
+                'Open its file with decode_coords="all", or pass the whole Dataset.'
+            )
     elif unit == "km" and crs.linear_units in ("metre", "meter"):
         raster = raster.assign_coords({axis: raster[axis] * 1000.0 for axis in axes})
 
@@ -103,12 +108,12 @@ def regular(
     crs: pyproj.CRS | rasterio.CRS | str | None,
     sizes: tuple[float, float],
 ) -> xr.DataArray:
-    """Put in a layer's missing rows and columns, and write its transform and its CRS.
+    """Turn a layer north up, put in its missing rows and columns, and write its transform and CRS.
 
-    `sizes` are signed steps in x and y. They serve only for an axis that has one cell.
+    `sizes` are the steps in x and y. They serve only for an axis that has one cell.
     """
-    layer, x_step = _evenly_spaced(name, layer, "x", sizes[0])
-    layer, y_step = _evenly_spaced(name, layer, "y", sizes[1])
+    layer, x_step = _evenly_spaced(name, layer, "x", abs(sizes[0]))
+    layer, y_step = _evenly_spaced(name, layer, "y", -abs(sizes[1]))
     if layer.size == 0:
         raise DataError(f"Layer {name!r} has no cells. Check how it was cut.")
     x_corner = float(layer["x"][0]) - x_step / 2
@@ -121,10 +126,12 @@ def regular(
 def _evenly_spaced(
     name: str, layer: xr.DataArray, axis: str, default_step: float
 ) -> tuple[xr.DataArray, float]:
-    """Return the layer in order along one axis and with no cell skipped, and that axis's step."""
-    gaps = np.diff(layer[axis].to_numpy().astype(float))
-    if not ((gaps > 0).all() or (gaps < 0).all()):
-        layer = layer.sortby(axis)
+    """Return the layer in the direction of `default_step` with no cell skipped, and its step."""
+    gaps = np.diff(layer[axis].to_numpy().astype(float)) * default_step
+    if (gaps < 0).all():
+        layer = layer.isel({axis: slice(None, None, -1)})
+    elif not (gaps > 0).all():
+        layer = layer.sortby(axis, ascending=default_step > 0)
     if layer.sizes[axis] < 2:
         return layer, default_step
 

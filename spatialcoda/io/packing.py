@@ -33,10 +33,8 @@ def physical_values(name: str, layer: xr.DataArray) -> xr.DataArray:
     if layer.dtype.kind not in "iuf":
         return layer
     values = _mask_no_data(layer)
-    if str(layer.attrs.get("_Unsigned")).lower() == "true" and layer.dtype.kind == "i":
-        # Classic netCDF has no unsigned types, so the upper half of the values reads as negative.
-        bits = 8 * layer.dtype.itemsize
-        values = values.astype(float) % 2.0**bits
+    if "_Unsigned" in layer.attrs and (modulus := _unsigned_modulus(layer)):
+        values = values.astype(float) % modulus
 
     is_as_read = _is_as_read(layer)
     if is_as_read:
@@ -52,6 +50,13 @@ def physical_values(name: str, layer: xr.DataArray) -> xr.DataArray:
         )
         return values
     return values.astype(float) * pending.scale + pending.offset
+
+
+def _unsigned_modulus(layer: xr.DataArray) -> float | None:
+    """Classic netCDF has no unsigned types, so the upper half of such values reads as negative."""
+    stored = np.dtype(layer.encoding.get("dtype", layer.dtype))
+    is_unsigned = str((layer.encoding | layer.attrs).get("_Unsigned")).lower() == "true"
+    return 2.0 ** (8 * stored.itemsize) if is_unsigned and stored.kind == "i" else None
 
 
 def _is_as_read(layer: xr.DataArray) -> bool:
@@ -83,6 +88,8 @@ def _mask_outside_valid_range(values: xr.DataArray, layer: xr.DataArray) -> xr.D
     stored_range = np.ravel(layer.attrs.get("valid_range", min_and_max))
     if not np.isfinite(stored_range).any():
         return values
+    if modulus := _unsigned_modulus(layer):
+        stored_range = stored_range + modulus * (stored_range < 0)
     # The range is in stored numbers, so it needs whatever unpacking the values have had.
     applied = _packing_in(layer.encoding, layer)
     ends = np.sort(stored_range * applied.scale + applied.offset)

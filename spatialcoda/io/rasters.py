@@ -136,10 +136,8 @@ def aligned(layer: Layer, grid: xr.DataArray, name: str, *, discrete: bool) -> L
         layer = _wrap_longitudes(name, layer, grid)
 
     may_share_crs = layer_crs is None or grid_crs is None or layer.rio.crs == grid.rio.crs
-    if may_share_crs and layer.shape == grid.shape:
-        oriented = _orient_like(layer, grid)
-        if _have_same_centres(oriented, grid):
-            return oriented
+    if may_share_crs and layer.shape == grid.shape and _have_same_centres(layer, grid):
+        return layer
 
     only_one_has_crs = (layer_crs is None) != (grid_crs is None)
     if only_one_has_crs or layer.dtype.kind not in "biuf":
@@ -262,16 +260,6 @@ def _wrap_longitudes(name: str, layer: xr.DataArray, grid: xr.DataArray) -> xr.D
     # After rounding, a column that the layer holds at both ends has one longitude.
     moved = layer.assign_coords(x=(longitudes + shifts).round(9)).drop_duplicates("x")
     return regular(name, moved, layer.rio.crs, (transform.a, transform.e))
-
-
-def _orient_like(layer: xr.DataArray, grid: xr.DataArray) -> xr.DataArray:
-    """Reverse each axis of the layer that runs against the grid's."""
-    slices = {}
-    for axis in ("x", "y"):
-        layer_ascends = layer[axis][0] < layer[axis][-1]
-        grid_ascends = grid[axis][0] < grid[axis][-1]
-        slices[axis] = slice(None, None, 1 if layer_ascends == grid_ascends else -1)
-    return layer.isel(slices)
 
 
 def _have_same_centres(layer: xr.DataArray, grid: xr.DataArray) -> bool:

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import shutil
 import tempfile
 import zipfile
@@ -22,8 +23,7 @@ from spatialcoda.data.places import coordinate_columns
 from spatialcoda.data.table import Table
 from spatialcoda.io import workbooks
 from spatialcoda.io.cells import typed_columns
-from spatialcoda.io.decoding import decode
-from spatialcoda.io.delimited import split_rows
+from spatialcoda.io.delimited import decode, split_rows
 from spatialcoda.io.header_and_body import clean_names, frame_from_rows
 from spatialcoda.io.sidecars import is_plain, plain_name, with_sidecars
 from spatialcoda.runtime.errors import DataError, check_choice, existing_file, listing, warn
@@ -36,7 +36,6 @@ _GZIP_SIGNATURE = b"\x1f\x8b"
 _ZIPPED_VECTOR_SUFFIXES = {".gpkg", ".geojson", ".shp", ".fgb", ".kml", ".gml"}
 _VECTOR_SUFFIXES = _ZIPPED_VECTOR_SUFFIXES | {".zip", ".json"}
 _GEOMETRY_COLUMN_NAMES = ("geometry", "geom", "wkt")
-_USUAL_DECIMAL_MARK_BY_DELIMITER = {",": ".", ";": ","}
 
 MissingCodes: TypeAlias = str | float | Iterable[str | float]
 
@@ -113,19 +112,16 @@ def read_table(
     _check_line_counts(header, skip)
     _check_size(path.stat().st_size, path)
     if path.suffix.lower() in _VECTOR_SUFFIXES:
-        return _read_vector(path, layer, decimal, missing_codes)
+        return _read_vector(path, layer, encoding, decimal, missing_codes)
 
     content = path.read_bytes()
     if content.startswith(_GZIP_SIGNATURE):
         content = _decompress(content, path)
     if workbooks.is_workbook(content):
-        rows = _workbook_rows(content, path, layer)
-        usual_mark = None
-    else:
-        rows, delimiter = split_rows(decode(content, encoding), delimiter)
-        usual_mark = _USUAL_DECIMAL_MARK_BY_DELIMITER.get(delimiter)
-    text_frame = frame_from_rows(rows, header, skip)
-    return typed_columns(text_frame, decimal, usual_mark, missing_codes)
+        cells = frame_from_rows(_workbook_rows(content, path, layer), header, skip)
+        return typed_columns(cells, decimal, missing_codes)
+    rows, delimiter = split_rows(decode(content, encoding), delimiter)
+    return typed_columns(frame_from_rows(rows, header, skip), decimal, missing_codes, delimiter)
 
 
 def place(
@@ -230,17 +226,20 @@ def _workbook_rows(content: bytes, path: Path, layer: str | None) -> list[list[s
         sheets = workbooks.read_sheets(content)
     except Exception as error:
         raise DataError(f"Cannot read {path.name} as an Excel workbook: {error}.") from error
-    sizes = {name: sheet.size for name, sheet in sheets.items()}
-    sheet_name = _choose_layer(sizes, layer, path)
-    return workbooks.sheet_rows(content, sheet_name, sheets[sheet_name])
+    sizes = {name: sum(bool(cell) for row in rows for cell in row) for name, rows in sheets.items()}
+    return sheets[_choose_layer(sizes, layer, path)]
 
 
 def _read_vector(
-    path: Path, layer: str | None, decimal: str | None, missing: Collection[str]
+    path: Path,
+    layer: str | None,
+    encoding: str | None,
+    decimal: str | None,
+    missing: Collection[str],
 ) -> pd.DataFrame:
     """Read a vector file, and treat its attributes as the columns of any other table."""
     with _under_a_plain_name(path) as source:
-        frame = _read_vector_layer(source, layer)
+        frame = _read_vector_layer(source, layer, encoding)
     # A GeoJSON file that names no CRS passes for degrees.
     crs = crs_of(frame)
     if crs and crs.is_geographic and (np.abs(frame.total_bounds) > 360).any():
@@ -248,7 +247,7 @@ def _read_vector(
         frame = frame.set_crs(None, allow_override=True)
     table = Table.of(frame)
     attributes = table.frame.set_axis(clean_names(list(table.frame.columns)), axis=1)
-    return table.to_frame(typed_columns(attributes, decimal, usual_mark=None, missing=missing))
+    return table.to_frame(typed_columns(attributes, decimal, missing))
 
 
 @contextmanager
@@ -263,7 +262,7 @@ def _under_a_plain_name(path: Path) -> Iterator[Path]:
         yield Path(folder, plain_name(path.name))
 
 
-def _read_vector_layer(path: Path, layer: str | None) -> pd.DataFrame:
+def _read_vector_layer(path: Path, layer: str | None, encoding: str | None) -> pd.DataFrame:
     import pyogrio
 
     try:
@@ -272,14 +271,17 @@ def _read_vector_layer(path: Path, layer: str | None) -> pd.DataFrame:
             for source in _vector_sources(path)
             for name, _geometry_type in pyogrio.list_layers(source)
         }
-        sizes = {
-            name: pyogrio.read_info(source, name)["features"]
-            for name, source in source_of_layer.items()
-        }
-        layer = _choose_layer(sizes, layer, path)
-        return geopandas.read_file(source_of_layer[layer], layer=layer)
-    except (RuntimeError, IndexError, UnicodeError, zipfile.BadZipFile) as error:
+        infos = {name: pyogrio.read_info(source, name) for name, source in source_of_layer.items()}
+        layer = _choose_layer({name: info["features"] for name, info in infos.items()}, layer, path)
+        source, key = source_of_layer[layer], infos[layer]["fid_column"]
+        frame = geopandas.read_file(source, layer=layer, encoding=encoding, fid_as_index=True)
+    except (RuntimeError, LookupError, UnicodeError, zipfile.BadZipFile) as error:
         raise DataError(f"Cannot read {path.name} as a vector file: {error}") from error
+    # A GeoPackage's primary key is the user's, unless it is the format's own count of the rows.
+    is_count = re.fullmatch(r"(fid(_\d+)?)?", key) and frame.index.max() == len(frame)
+    if key and not is_count and key not in frame:
+        frame.insert(0, key, frame.index)
+    return frame.reset_index(drop=True)
 
 
 def _vector_sources(path: Path) -> list[str]:

@@ -20,6 +20,7 @@ from spatialcoda.model.binding import bound_effects, bound_family
 from spatialcoda.model.eight_types import Coefficients
 from spatialcoda.model.screening import (
     checked_effects,
+    refuse_alpha_without_noise,
     refuse_levels_as_multiplier,
     warn_if_no_share_moves,
 )
@@ -62,6 +63,7 @@ def built_record(
         for effect in bound:
             warn_if_no_share_moves(effect, family)
         latent = latent_model(survey, family, bound, coefficient_prior)
+        refuse_alpha_without_noise(latent)
     return ModelRecord(formula, survey, family, bound, coefficient_prior, notes, source, latent)
 
 

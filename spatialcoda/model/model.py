@@ -26,6 +26,7 @@ from spatialcoda.model.identification import missing_maximum
 from spatialcoda.report.description import model_summary
 from spatialcoda.results.checks import urgent_findings
 from spatialcoda.results.fit import Fit
+from spatialcoda.results.noise import rows_in_conflict
 from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.errors import DataError, check_choice, warn
 from spatialcoda.runtime.hints import FilePath, TableLike
@@ -192,6 +193,10 @@ def fit_with_warnings(model: Model, posterior: Posterior, label: str = "") -> Fi
     if reason := missing_maximum(model.survey, model.family):
         posterior = replace(posterior, failure=f"Its posterior has no mode: {reason}.")
     fit = Fit(model, posterior)
+    # A fit at the mode is a quick look, whose intervals promise nothing.
+    if posterior.method != "mode" and not posterior.failure:
+        for conflict in rows_in_conflict(fit.fitted):
+            raise DataError(f"{label}{conflict}")
     for finding in urgent_findings(fit.fitted):
         warn(f"{label}{finding}")
     return fit

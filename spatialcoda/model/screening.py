@@ -3,12 +3,18 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from spatialcoda.components import Sharing
+from spatialcoda.data.columns import kind_of
 from spatialcoda.formula.survey import Survey
-from spatialcoda.formula.terms import is_factor
+from spatialcoda.inference.problem import LatentModel
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.runtime.errors import DataError, listing, warn
+
+# A few repeated rows say too little of the noise to lead the search (benchmarks/defaults.py).
+_NEARLY_ALL_ROWS = 0.9
 
 
 def checked_effects(effects: Sharing | Sequence[Sharing]) -> list[Sharing]:
@@ -31,10 +37,11 @@ def checked_effects(effects: Sharing | Sequence[Sharing]) -> list[Sharing]:
 
 def refuse_levels_as_multiplier(effect: Sharing, survey: Survey) -> None:
     """Refuse a `by` column that holds levels, even if those look like numbers."""
-    if effect.by is not None and is_factor(survey.rows.column(effect.by)):
+    kind = "numbers" if effect.by is None else kind_of(survey.rows.column(effect.by))
+    if kind != "numbers":
         structure = type(effect.structure).__name__
         raise DataError(
-            f"by={effect.by!r} multiplies the effect by a number, but that column holds levels. "
+            f"by={effect.by!r} multiplies the effect by a number, but that column holds {kind}. "
             f"For a field at each level, use SpaceTime({structure}(), IID({effect.by!r})). If "
             "they are amounts, convert them with astype(float)."
         )
@@ -42,9 +49,36 @@ def refuse_levels_as_multiplier(effect: Sharing, survey: Survey) -> None:
 
 def warn_if_no_share_moves(effect: Sharing, family: Likelihood) -> None:
     """Warn of an effect that adds the same to every log α, which leaves the shares as they are."""
-    loadings = effect.embedded_loadings(np.ones(len(effect.priors())))
-    if family.per_part and loadings[0].any() and np.allclose(family.to_alr @ loadings, 0):
+    if family.per_part and effect.embedding[0].any() and not _moves_shares(effect, family):
         warn(
             f"With parametrization='alpha', the shared effect {effect.name!r} moves only "
             "the precision, and no share. Use parametrization='mean'."
         )
+
+
+def refuse_alpha_without_noise(model: LatentModel) -> None:
+    """Refuse log α as predictors, where the effects can take the place of each row's noise.
+
+    The precision is then among the latent values, whose mode lies at infinity. A search stops at a
+    local one, with too small an effect. "mean" integrates over the precision instead.
+    """
+    if not model.likelihood.per_part:
+        return
+    moving = [one for one in model.effects if _moves_shares(one.sharing, model.likelihood)]
+    if not moving:
+        return
+    projector = sparse.hstack([model.projector[:, one.nodes] for one in moving], format="csr")
+    # Rows that see the same nodes in the same way can only be followed together.
+    keys = projector @ np.random.default_rng(0).random(projector.shape[1])
+    followed = min(csgraph.structural_rank(projector), len(np.unique(keys)))
+    if followed >= _NEARLY_ALL_ROWS * len(model.rows):
+        raise DataError(
+            f"The effects {listing(one.sharing.name for one in moving)} can follow nearly every "
+            "row, and parametrization='alpha' would then understate them. Use family='dirichlet', "
+            "or Dirichlet(precision=...) for a precision that varies."
+        )
+
+
+def _moves_shares(effect: Sharing, family: Likelihood) -> bool:
+    loadings = effect.embedded_loadings(np.ones(len(effect.priors())))
+    return not np.allclose(family.to_alr @ loadings, 0)

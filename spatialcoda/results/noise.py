@@ -121,7 +121,7 @@ def rows_in_conflict(fitted: FittedModel) -> list[Finding]:
     problem = (
         f"The values in {fitted.survey.rows.name_rows(in_conflict)} disagree, and the terms set "
         "those rows apart, as a small level does. The t cannot tell which is the outlier, so "
-        "their intervals come out too narrow."
+        "their intervals would be too narrow."
     )
     remedy = "Check those values, pool such levels, or give them an IID effect in place of a term."
     return [Finding("conflict", Gravity.DOUBT, problem, remedy, in_conflict)]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from pickle import UnpicklingError
 from typing import TypeVar, cast
 
 import numba
@@ -10,17 +11,22 @@ from numba.core.registry import CPUDispatcher
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
+_UNUSABLE = (OSError, EOFError, UnpicklingError)
+
 
 class _OptionalCache(FunctionCache):
-    """A full disk, or a file that another user wrote, only costs the time to compile."""
+    """A full disk, a truncated file or another user's only costs the time to compile."""
 
     def load_overload(self, sig: object, target_context: object) -> object:
-        with suppress(OSError, EOFError):
+        with suppress(*_UNUSABLE):
             return super().load_overload(sig, target_context)
+        # A broken index would stop every later save too.
+        with suppress(OSError):
+            self.flush()
         return None
 
     def save_overload(self, sig: object, data: object) -> None:
-        with suppress(OSError, EOFError):
+        with suppress(*_UNUSABLE):
             super().save_overload(sig, data)
 
 

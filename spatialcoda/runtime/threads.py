@@ -16,6 +16,7 @@ from typing import TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from spatialcoda.runtime import environment
 from spatialcoda.runtime.hints import ExecutorLike
 
 Item = TypeVar("Item")
@@ -25,15 +26,6 @@ Result = TypeVar("Result")
 _MOST_THREADS = 8
 # A batch cannot be interrupted, so it holds at most so many items.
 _LONGEST_BATCH = 20
-# Users and schedulers set these to hold a process to some of the cores. The least one counts.
-THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-    "NUMBA_NUM_THREADS",
-)
 
 
 def thread_map(
@@ -152,7 +144,9 @@ def without_openmp() -> Iterator[None]:
 @cache
 def _openmp_libraries() -> list[CDLL]:
     """Return the loaded OpenMP runtimes whose parallel regions can be switched off."""
-    loaded = [pool.dynlib for pool in _controller().select(user_api="openmp").lib_controllers]
+    # A controller knows only what was loaded before it, and the cached one is older than CHOLMOD.
+    pools = ThreadpoolController().select(user_api="openmp").lib_controllers
+    loaded = [pool.dynlib for pool in pools]
     return [library for library in loaded if hasattr(library, "omp_get_max_active_levels")]
 
 
@@ -167,7 +161,4 @@ def available_threads() -> int:
     if threading.current_thread() is not threading.main_thread():
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    # OpenMP's variable may be a list, with a number for each level of nesting.
-    settings = [os.environ.get(name, "").partition(",")[0].strip() for name in THREAD_VARIABLES]
-    limits = [int(setting) for setting in settings if setting.isdecimal() and int(setting) > 0]
-    return min(cores or 1, _MOST_THREADS, *limits)
+    return min(cores or 1, _MOST_THREADS, *environment.THREAD_LIMITS)

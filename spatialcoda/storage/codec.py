@@ -9,8 +9,10 @@ Decoding can build only the kinds that `known_builders` lists. docs/saved-files.
 parts of each.
 """
 
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import fields
+from datetime import timedelta, timezone
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import geopandas
@@ -244,7 +246,15 @@ def _build_numbers(values: np.ndarray) -> np.ndarray:
 
 
 def _build_times(values: np.ndarray, zone: str) -> pd.arrays.DatetimeArray:
-    return pd.DatetimeIndex(values, tz="UTC").tz_convert(zone).array
+    """The `zone` is as its library prints it. One that is unknown here gives the times in UTC."""
+    times = pd.DatetimeIndex(values, tz="UTC")
+    if offset := re.fullmatch(r"(pytz.FixedOffset|tzoffset)\(.*?(-?\d+)\)", zone):
+        seconds = int(offset[2]) * (1 if offset[1] == "tzoffset" else 60)
+        return times.tz_convert(timezone(timedelta(seconds=seconds))).array
+    try:
+        return times.tz_convert(re.sub(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", r"\1", zone)).array
+    except (KeyError, ValueError, OSError):
+        return times.array
 
 
 def _build_categories(codes: np.ndarray, levels: ArrayLike, ordered: bool) -> pd.Categorical:

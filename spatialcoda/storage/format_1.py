@@ -17,7 +17,7 @@ from spatialcoda.components.structure import BindingContext, Structure
 from spatialcoda.data import composition
 from spatialcoda.data.table import Table
 from spatialcoda.formula.syntax import Formula, Side
-from spatialcoda.formula.terms import Terms, columns_of, is_factor
+from spatialcoda.formula.terms import Terms, columns_of
 from spatialcoda.numerics.weights import effective_size
 from spatialcoda.simplex import choose_reference
 from spatialcoda.storage.codec import ArrayReader, Builder, Content, decode, known_builders
@@ -146,6 +146,19 @@ def _used_columns(sides: Iterable[str], effects: Sequence[Sharing], table: Table
     return list(dict.fromkeys(in_terms + in_effects))
 
 
+def _was_factor(column: pd.Series) -> bool:
+    """Text was a factor if it was mostly words, or a few whole numbers that repeat."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    if column.dtype.kind in "biuf":
+        return False
+    distinct = pd.Series(column.dropna().unique())
+    text = distinct.astype(str).str.strip()
+    mostly_words = text.str.fullmatch(r"[<>]?\s*[-+]?[\d.,]*\d([eE][-+]?\d+)?\s*%?").mean() <= 0.5
+    digits_as_text = text.str.fullmatch(r"\d+").all() and distinct.map(type).eq(str).all()
+    return bool(mostly_words or (digits_as_text and len(distinct) <= min(20, len(column) / 2)))
+
+
 def _terms(side: str, rows: Table) -> Content:
     """Return what one set of terms learned, but for what can be learned again from the rows."""
     mentions = Side(side, rows.frame.columns).columns.values()
@@ -154,7 +167,7 @@ def _terms(side: str, rows: Table) -> Content:
     factors = [
         name
         for name, inside_c in mentions
-        if name in used and (inside_c or is_factor(rows.column(name)))
+        if name in used and (inside_c or _was_factor(rows.column(name)))
     ]
     levels = {name: _levels(rows.column(name)) for name in factors}
 

@@ -21,7 +21,7 @@ import numpy as np
 
 from spatialcoda.components.component import Scalar, resolved
 from spatialcoda.components.priors import Beta, Prior
-from spatialcoda.components.series.knots import axis_values, bracket, distinct_values
+from spatialcoda.components.series.knots import Axis, bracket
 from spatialcoda.components.series.paths import bridges
 from spatialcoda.components.structure import (
     BindingContext,
@@ -44,7 +44,7 @@ class AR1(Structure):
     Parameters
     ----------
     column : str
-        Numbers, or dates, which count in days.
+        Numbers; dates, which count in days; or an ordered factor, whose levels are one apart.
     step : float, optional
         The lag at which the correlation is `rho`. Default: the median gap between times.
     rho : Beta, optional
@@ -56,10 +56,11 @@ class AR1(Structure):
     step: float | None = field(default=None, kw_only=True)
     rho: Beta | None = field(default=None, kw_only=True)
     times: np.ndarray = field(init=False, repr=False)
+    _axis: Axis = field(init=False, repr=False)
 
     def bind(self, context: BindingContext) -> Self:
         self._expect(rho=Beta | None, step=Real | None)
-        times = distinct_values(context.rows, self.column, least=2)
+        times = Axis.of(context.rows, self.column).distinct(context.rows, least=2)
         gaps = np.diff(times)
         step = float(np.quantile(gaps, 0.5, method="lower")) if self.step is None else self.step
         if not step > 0:
@@ -80,7 +81,7 @@ class AR1(Structure):
         times = nodes["times"]
         earlier = np.arange(len(times) - 1)
         pattern = Pattern.from_entries(len(times), earlier, earlier + 1)
-        return self._with(times=times, pattern=pattern)
+        return self._with(times=times, pattern=pattern, _axis=Axis.of(context.rows, self.column))
 
     def priors(self) -> dict[str, Prior]:
         return {"rho": resolved(self.rho)}
@@ -101,7 +102,7 @@ class AR1(Structure):
         return -np.log(1 - r**2).sum()
 
     def project(self, table: Table, theta: np.ndarray) -> Projection:
-        times = axis_values(table, self.column)
+        times = self._axis.values(table)
         intervals = bracket(self.times, times)
         # The process is Markov, so only the nodes on either side matter. For a time at or beyond
         # one end of its interval, that end's node screens off the other.

@@ -7,8 +7,13 @@ import pandas as pd
 from scipy import sparse
 
 from spatialcoda.data.columns import kind_of
+from spatialcoda.data.levels import level_numbers
+from spatialcoda.data.numerals import YEAR_LAST, is_word
 from spatialcoda.data.table import Table
 from spatialcoda.runtime.errors import DataError
+
+_MONTH = r"\d{4}-\d"
+_MONTHS = 12
 
 
 class Intervals(NamedTuple):
@@ -41,25 +46,88 @@ class Intervals(NamedTuple):
         return projector
 
 
-def axis_values(table: Table, name: str) -> np.ndarray:
-    """Read a column as numbers. Dates, also as ISO text, count in days."""
-    column = table.column(name)
-    if kind_of(column) != "dates":
-        return table.numbers(name)
-    dates = pd.to_datetime(column, utc=True, format="ISO8601", errors="coerce")
-    unreadable = dates.isna() & column.notna()
-    if unreadable.any():
-        raise DataError(f"{name!r} is not a date like 2020-12-31 in {table.name_rows(unreadable)}.")
-    days = (dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
-    return days.to_numpy(dtype=float)
+class Axis(NamedTuple):
+    """How a column is read as places, as learned from the fitted rows. Dates count in days."""
+
+    name: str
+    # These are the levels of an ordered factor, which lie one step apart.
+    order: pd.Index | None = None
+    # This says whether a date such as 03/04/2020 begins with its day, if the fitted rows show it.
+    day_first: bool | None = None
+
+    @classmethod
+    def of(cls, rows: Table, name: str) -> "Axis":
+        column = rows.column(name)
+        if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
+            levels = column.cat.categories.to_series()
+            if not _holds_dates(levels) and pd.to_numeric(levels, errors="coerce").isna().any():
+                return cls(name, order=column.cat.categories)
+        return cls(name, day_first=_day_first(column))
+
+    def values(self, table: Table) -> np.ndarray:
+        """Return each row's place, or NaN."""
+        column = table.column(self.name)
+        if self.order is not None:
+            steps = level_numbers(self.order, column)
+            return np.where(steps < 0, np.nan, steps)
+        if _holds_dates(column):
+            return self._days(table)
+        if kind_of(column) == "levels" and all(map(is_word, map(str, column.dropna().unique()))):
+            raise DataError(
+                f"{self.name!r} holds levels that have no order. Give them one with "
+                "pd.Categorical(values, levels, ordered=True), or use IID."
+            )
+        return table.numbers(self.name)
+
+    def distinct(self, rows: Table, least: int) -> np.ndarray:
+        """Return the sorted places that occur. Refuse fewer than `least`."""
+        values = np.unique(self.values(rows))
+        if len(values) < least:
+            raise DataError(
+                f"{self.name!r} needs at least {least} distinct values, and has {len(values)}."
+            )
+        return values
+
+    def _days(self, table: Table) -> np.ndarray:
+        column = table.column(self.name)
+        codes, distinct = pd.factorize(column)
+        cells = pd.Series(distinct).astype(str).str.strip()
+        day_first = _day_first(cells) if self.day_first is None else self.day_first
+        if day_first is None and cells.str.match(YEAR_LAST).any():
+            raise DataError(
+                f"In {self.name!r}, {cells[0]!r} may begin with its day or its month. Convert the "
+                "column with pd.to_datetime(..., dayfirst=)."
+            )
+        order = r"\4-\3-\1" if day_first else r"\4-\1-\3"
+        cells = cells.str.replace(YEAR_LAST, order, regex=True)
+        dates = pd.to_datetime(cells, utc=True, format="ISO8601", errors="coerce")
+        dates = dates.fillna(pd.to_datetime(cells, utc=True, format="%d-%b-%Y", errors="coerce"))
+        days = ((dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)).to_numpy(dtype=float)
+        # A missing row has the code -1, and so takes the entry that is appended here.
+        days = np.append(days, np.nan)[codes]
+        unreadable = np.isnan(days) & (codes >= 0)
+        if unreadable.any():
+            raise DataError(
+                f"{self.name!r} is not a date like 2020-12-31 in {table.name_rows(unreadable)}."
+            )
+        return days
 
 
-def distinct_values(table: Table, name: str, least: int) -> np.ndarray:
-    """Return the sorted values that occur in a column. Refuse fewer than `least`."""
-    values = np.unique(axis_values(table, name))
-    if len(values) < least:
-        raise DataError(f"{name!r} needs at least {least} distinct values, and has {len(values)}.")
-    return values
+def _holds_dates(column: pd.Series) -> bool:
+    """Along an axis, a month such as "2020-12" is a date too, and so is a categorical's date."""
+    cells = pd.Series(np.asarray(column.dropna().unique()))
+    kind = kind_of(cells)
+    return kind == "dates" or (kind == "levels" and cells.astype(str).str.match(_MONTH).any())
+
+
+def _day_first(column: pd.Series) -> bool | None:
+    """Say whether dates that end with their year begin with their day. None stands for doubt."""
+    if kind_of(column) == "numbers":
+        return None
+    fields = pd.Series(column.dropna().unique()).astype(str).str.extract(YEAR_LAST).dropna()
+    if (fields[2].astype(int) > _MONTHS).any():
+        return False
+    return True if ((fields[0].astype(int) > _MONTHS) | (fields[1] == ".")).any() else None
 
 
 def bracket(knots: np.ndarray, values: np.ndarray) -> Intervals:

@@ -22,7 +22,7 @@ import numpy as np
 from scipy import sparse
 
 from spatialcoda.components.intrinsic import intrinsic_variances, zero_sum_basis
-from spatialcoda.components.series.knots import Intervals, axis_values, bracket, distinct_values
+from spatialcoda.components.series.knots import Axis, Intervals, bracket
 from spatialcoda.components.series.paths import bridges, integrated_walks
 from spatialcoda.components.structure import (
     BindingContext,
@@ -58,6 +58,7 @@ class _Walk(FixedStructure, ABC):
     knots: int | None = field(default=None, kw_only=True)
     places: np.ndarray = field(init=False, repr=False)
     _nodes: SavedNodes = field(init=False, repr=False)
+    _axis: Axis = field(init=False, repr=False)
 
     @abstractmethod
     def _penalty(self, gaps: np.ndarray) -> sparse.sparray:
@@ -89,14 +90,16 @@ class _Walk(FixedStructure, ABC):
         places = nodes["knots"]
         # A row combines two neighbouring knots, and so all the nodes that either depends on.
         supports = abs(_differences(len(places))) @ abs(nodes["basis"])
-        return self._with_precision(nodes["precision"], supports)._with(places=places, _nodes=nodes)
+        return self._with_precision(nodes["precision"], supports)._with(
+            places=places, _nodes=nodes, _axis=Axis.of(context.rows, self.column)
+        )
 
     def _choose_knots(self, rows: Table) -> tuple[np.ndarray, bool]:
         """Return the knots' positions, and whether an even grid has replaced the data's values."""
         most_allowed = _MOST_TIMES_DEFAULT * self._default_knots
         if self.knots is not None and not _FEWEST_KNOTS <= self.knots <= most_allowed:
             raise DataError(f"knots must lie between {_FEWEST_KNOTS} and {most_allowed}.")
-        values = distinct_values(rows, self.column, least=self.order + 1)
+        values = Axis.of(rows, self.column).distinct(rows, least=self.order + 1)
         count = self.knots or self._default_knots
         shortest_allowed = np.ptp(values) / (_MOST_CROWDING * count)
         if len(values) > count or np.diff(values).min() < shortest_allowed:
@@ -130,7 +133,7 @@ class RW1(_Walk):
     Parameters
     ----------
     column : str
-        Numbers or dates.
+        Numbers, dates or an ordered factor.
     knots : int, optional
         With more distinct values than this (default 1000), or nearly equal ones, the walk
         runs on that many even knots.
@@ -145,7 +148,7 @@ class RW1(_Walk):
         return steps.T @ sparse.diags_array(1 / gaps) @ steps
 
     def project(self, table: Table, theta: np.ndarray) -> Projection:
-        values = axis_values(table, self.column)
+        values = self._axis.values(table)
         intervals = bracket(self.places, values)
         # Beyond the ends the walk keeps its last value, and its variance grows with the distance.
         fractions = np.clip(intervals.from_left / intervals.widths, 0, 1)
@@ -171,7 +174,7 @@ class RW2(_Walk):
     Parameters
     ----------
     column : str
-        Numbers or dates.
+        Numbers, dates or an ordered factor.
     knots : int, optional
         As for `RW1`, with a default of 50.
     sd : PCSd
@@ -191,7 +194,7 @@ class RW2(_Walk):
         return slope_changes.T @ sparse.diags_array(2 / (gaps[1:] + gaps[:-1])) @ slope_changes
 
     def project(self, table: Table, theta: np.ndarray) -> Projection:
-        values = axis_values(table, self.column)
+        values = self._axis.values(table)
         intervals = bracket(self.places, values)
         # Beyond the ends the curve continues its last slope. At a distance t, it departs from that
         # line as an integrated Brownian motion does, with variance t³ / 3.

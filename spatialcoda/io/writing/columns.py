@@ -39,7 +39,7 @@ def fitted_to(suffix: str, frame: pd.DataFrame) -> pd.DataFrame:
     if suffix == ".shp":
         return _for_shapefile(frame)
     if suffix == ".geojson":
-        frame = _in_a_named_crs(frame)
+        frame = _in_degrees(frame)
     return _with_distinct_names(frame)
 
 
@@ -71,7 +71,7 @@ def _flat(frame: pd.DataFrame) -> pd.DataFrame:
     table = pd.DataFrame(frame, copy=True)
     if not isinstance(frame, geopandas.GeoDataFrame):
         return table
-    shapes = table.pop(frame.geometry.name).to_numpy()
+    shapes = table.pop(frame.geometry.name).mask(frame.is_empty).to_numpy()
     # Only a missing shape has a lower type than a point.
     if (shapely.get_type_id(shapes) > shapely.GeometryType.POINT).any():
         table[unused_name("geometry", table)] = shapely.to_wkt(shapes, rounding_precision=-1)
@@ -194,11 +194,11 @@ def _for_shapefile(frame: geopandas.GeoDataFrame) -> geopandas.GeoDataFrame:
     return _with_distinct_names(frame, _SHAPEFILE_NAME_BYTES)
 
 
-def _in_a_named_crs(frame: geopandas.GeoDataFrame) -> geopandas.GeoDataFrame:
-    """GeoJSON can name a CRS only by its EPSG code. Without one, readers take it as degrees."""
+def _in_degrees(frame: geopandas.GeoDataFrame) -> geopandas.GeoDataFrame:
+    """By RFC 7946, GeoJSON holds the longitudes and latitudes of WGS 84."""
     if frame.crs is None:
         warn("The rows have no CRS, and other programs will read a GeoJSON file as degrees.")
-    elif frame.crs.to_epsg() is None:
+    elif not frame.crs.equals(4326, ignore_axis_order=True):
         warn(f"Reprojected the rows from {describe_crs(frame.crs)} to longitude and latitude.")
         return frame.to_crs(4326)
     return frame

@@ -25,7 +25,7 @@ from spatialcoda.io.writing.targets import (
     check_target,
     is_database,
 )
-from spatialcoda.runtime.errors import recording
+from spatialcoda.runtime.errors import DataError, recording
 from spatialcoda.runtime.hints import FilePath
 
 if TYPE_CHECKING:
@@ -59,7 +59,10 @@ def write_table(frame: pd.DataFrame, path: FilePath) -> None:
         # On a full disk GDAL says this of every cell. Reading back gives one error for them all.
         warnings.filterwarnings("ignore", "Value .* not successfully written")
         if suffix in (".gpkg", ".shp"):
+            before = _stamp(target)
             _write_layer(frame, layer, suffix, staged, old=target)
+            if _stamp(check_target(path, TABLE)) != before:
+                raise DataError(f"Another program changed {target} meanwhile. Write it again.")
             return
         encode = {".csv": _as_csv, ".xlsx": _as_workbook, ".geojson": _as_geojson}[suffix]
         content = encode(frame, layer)
@@ -80,6 +83,10 @@ def write_raster(bands: "xr.Dataset", path: FilePath) -> None:
             _require_intact(bool(file.crs) == bool(bands.rio.crs))
             for number, band in enumerate(bands.data_vars.values(), start=1):
                 _require_intact(np.array_equal(file.read(number), band, equal_nan=True))
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    return (path.stat().st_mtime_ns, path.stat().st_size) if path.exists() else None
 
 
 def _require_intact(is_intact: bool) -> None:

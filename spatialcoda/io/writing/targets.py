@@ -20,6 +20,7 @@ SHEET_NAME = "Sheet1"
 _SQLITE_SIGNATURE = b"SQLite format 3"
 # GDAL and SQLite refuse a layer whose name starts with one of these.
 _RESERVED_LAYER_STARTS = ("gpkg", "sqlite_", *string.punctuation.replace("_", ""))
+_GRIDS_WITH_PRJ = (".asc", ".bil", ".bip", ".bsq", ".flt", ".sdat", ".grd")
 # A file's own mark lies within so many bytes of its start.
 _MARK_BYTES = 64
 # A file with one of these suffixes is taken to hold somebody's data.
@@ -90,6 +91,7 @@ def check_target(path: FilePath, kind: Kind) -> Path:
                 f"A GeoPackage's layer cannot be called {named.stem!r}. Start the file's name "
                 "with another word."
             )
+        _check_neighbours(target, suffix)
         if target.exists():
             _check_replaceable(target, named, kind)
         # Only a trial shows whether the folder takes a new file.
@@ -104,6 +106,22 @@ def _expanded(path: FilePath) -> Path:
 def _share_a_file(first: Path, second: Path) -> bool:
     files = [with_sidecars(path) + with_sidecars(followed(path)) for path in (first, second)]
     return any(one.samefile(other) for one, other in product(*files))
+
+
+def _check_neighbours(target: Path, suffix: str) -> None:
+    """Refuse a name whose sidecars belong to another program, or to another file."""
+    for journal in (Path(f"{target}-wal"), Path(f"{target}-journal")):
+        if suffix == ".gpkg" and journal.exists():
+            raise DataError(
+                f"{target} is open in another program, or one left {journal.name} behind. Close "
+                "it there first; if the GeoPackage is gone, delete that file too."
+            )
+    for ending in _GRIDS_WITH_PRJ if suffix == ".shp" else ():
+        if any(target.with_suffix(spelling).exists() for spelling in (ending, ending.upper())):
+            raise DataError(
+                f"{target} would share its .prj file with {target.stem}{ending}, and change that "
+                "grid's CRS. Choose another name."
+            )
 
 
 def _check_replaceable(target: Path, named: Path, kind: Kind) -> None:
@@ -147,9 +165,7 @@ def _check_workbook(target: Path, named: Path) -> None:
 
 
 def _check_geopackage(target: Path, named: Path) -> None:
-    """Refuse a GeoPackage that is in use, or in which our layer's name belongs to other data."""
-    if any(Path(f"{target}{journal}").exists() for journal in ("-wal", "-journal")):
-        raise DataError(f"{named} is open in another program. Close it there first.")
+    """Refuse a GeoPackage in which our layer's name belongs to other data."""
     with closing(sqlite3.connect(target)) as database:
         rows = database.execute("SELECT name FROM pragma_table_info(?)", [named.stem])
         columns = {name for (name,) in rows}
