@@ -51,7 +51,7 @@ def chains(model, rng, count=32, steps=800):
 
 if __name__ == "__main__":
     parts, sites = mites(13)
-    for prior in (None, sc.Normal(0, 3)):
+    for prior in (None, "vague"):
         model = sc.Model(
             f"{parts} ~ Substrate", sites, family="multinomial", coefficient_prior=prior
         )

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 import spatialcoda as sc
-from spatialcoda.prediction.expectation import expected_shares
+from spatialcoda.prediction.expectation import expected_shares, noise_points
 
 
 def simulated(rng, count, sds):
@@ -30,8 +30,20 @@ if __name__ == "__main__":
         model, exact = simulated(rng, 50, np.full(parts, sd))
         eta = np.linspace(2, 0, parts)[:-1] + np.outer(PLACES, np.eye(parts - 1)[0])
         rows, psi = model.latent.rows.take(slice(3)), np.full(parts, np.log(sd))
-        error = np.abs(expected_shares(model.family, rows, eta[None], psi) - exact).max()
+        points = noise_points(model.latent, psi)
+        error = np.abs(expected_shares(model.family, rows, eta[None], points) - exact).max()
         print(f"{parts} parts with an sd of {sd}: the largest error is {error:.4f}")
+
+    for parts, sd in [(3, 1), (3, 2), (3, 2.5), (3, 3), (7, 2.5)]:
+        # The first part is a trace, whose expected share has a closed form but for the whole.
+        sds = np.append(sd, np.full(parts - 1, 0.5))
+        model, _ = simulated(rng, 50, sds)
+        eta, rows = np.append(-25.0, np.zeros(parts - 2)), model.latent.rows.take(slice(1))
+        wholes = np.exp(0.5 * rng.normal(size=(1_000_000, parts - 1))).sum(axis=1)
+        exact = np.exp(-25 + sd**2 / 2) * np.mean(1 / wholes)
+        points = noise_points(model.latent, np.log(sds))
+        found = expected_shares(model.family, rows, eta[None, None], points)[0, 0, 0]
+        print(f"A trace among {parts} parts, with an sd of {sd}: {found / exact - 1:+.1%}")
 
     hits = []
     for _ in range(200):

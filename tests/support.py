@@ -2,12 +2,14 @@
 
 import os
 import re
+from functools import cache
 from pathlib import Path
 
 import geopandas
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 from scipy import special
 from scipy.spatial.distance import cdist
 
@@ -103,3 +105,27 @@ def condition(prior, noise, seen):
     misfit = seen.ravel() @ np.linalg.solve(total, seen.ravel())
     evidence = -(np.linalg.slogdet(2 * np.pi * total)[1] + misfit) / 2
     return (gain @ seen.ravel()).reshape(-1, width), variance.reshape(-1, width), evidence
+
+
+@cache
+def _lattice_field():
+    """The root of a field with range 200 at 40 × 40 points, in a square of side 1,000."""
+    xy = (np.indices((40, 40)).reshape(2, -1).T + 0.5) * 25
+    return xy, np.linalg.cholesky(matern(cdist(xy, xy), 200) + 1e-9 * np.eye(len(xy)))
+
+
+def over_shapes(kind, seed):
+    """Rows that hold a field's means over 64 squares or 80 lines; and points, with the field."""
+    rng, (xy, root) = np.random.default_rng(seed), _lattice_field()
+    field = root @ rng.normal(size=len(xy))
+    if kind == "squares":
+        corners = np.indices((8, 8)).reshape(2, -1).T * 125
+        shapes = shapely.box(*corners.T, *(corners + 125).T)
+    else:
+        starts = 25.0 * rng.integers(0, [25, 40], (80, 2)) + [0, 12.5]
+        ends = np.stack([starts, starts + np.array([400, 0])], axis=1)
+        shapes = shapely.linestrings(np.vstack([ends[:40], ends[40:, :, ::-1]]))
+    holds = shapely.intersects_xy(shapes[:, None], *xy.T)
+    logits = holds @ field / holds.sum(axis=1) + 0.1 * rng.normal(size=len(shapes))
+    rows = geopandas.GeoDataFrame({"share": special.expit(logits)}, geometry=shapes)
+    return rows, geopandas.GeoDataFrame(geometry=shapely.points(xy)), field

@@ -263,6 +263,6 @@ DEFAULT_SD = PCSd(1.0, 0.01)
 # This one is for the coefficients of centred, standardised columns.
 VAGUE = Normal(0.0, 1000**0.5)
 # By default, a level moves the log of a counted part with this sd (benchmarks/counts.py).
-FIRM_SD = 3
+FIRM_SD = 2.5
 # None stands for the family's default.
 CoefficientPrior: TypeAlias = Normal | Literal["vague"] | None

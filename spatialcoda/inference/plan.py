@@ -224,12 +224,16 @@ def _effects_decouple(model: LatentModel) -> bool:
 
 
 def _can_be_tabulated(model: LatentModel, more_terms: int = 0) -> bool:
-    """Say whether the table has two axes at most, and its moments fit in memory."""
+    """Say whether the table has two axes at most, and its moments and gradients fit in memory."""
     terms, width, _ = model.selection.shape
+    columns = terms + more_terms + width
+    # A gradient holds each coordinate's regression at two steps along each axis.
+    of_gradient = 2 * model.hyper.size * width * columns**2
     return (
         len(model.effects) <= 1
         and all(len(effect.structure.priors()) <= 1 for effect in model.effects)
-        and model.projector.shape[1] * (terms + more_terms + width) <= settings.MOST_TABULATED_CELLS
+        and model.projector.shape[1] * columns <= settings.MOST_TABULATED_CELLS
+        and of_gradient <= settings.MOST_GRADIENT_CELLS
     )
 
 

@@ -4,11 +4,17 @@ import csv
 import io
 import re
 from collections import Counter
+from functools import partial
 from itertools import islice
 
 from spatialcoda.data.numerals import looks_numeric
 from spatialcoda.runtime.errors import DataError, warn
 
+# Among all that it knows, the detector takes a few Western accents for Chinese.
+_ENCODINGS = (
+    *("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
+    *("cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp932", "cp949", "gb18030"),
+)
 # The evidence for each candidate is multiplied by its weight, and a tie goes to the first.
 # Commas and spaces also occur inside cells, so they need more evidence.
 _DELIMITER_WEIGHTS = {"\t": 1.0, ";": 1.0, ",": 0.6, "|": 1.0, " ": 0.2}
@@ -32,10 +38,8 @@ def decode(content: bytes, encoding: str | None) -> str:
     """Return the text of a file, in the given encoding or the one that it seems to have."""
     import chardet
 
-    chosen = (
-        encoding
-        or chardet.detect(content, max_bytes=len(content) + 1, prefer_superset=True)["encoding"]
-    )
+    detect = partial(chardet.detect, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)
+    chosen = encoding or detect(content, compat_names=False)["encoding"]
     try:
         # A byte order mark may stand before the text, and padding or DOS's end mark after it.
         text = content.decode(chosen or "latin-1").lstrip("\ufeff").rstrip("\0\x1a")

@@ -6,11 +6,11 @@ where X holds the standardised covariates, and A puts the effects' projectors si
 
 Where a part never occurs in a level, counts and presence bound its coefficient on one side alone,
 and a vague prior would leave a posterior that no normal describes. So their default is firmer. A
-term with the columns X, whose rows have the leverages h, adds to a part's log or logit
+term with the columns X, whose rows have the leverages h, adds to the log of each outcome's chance
 
-    d = (X − its h-weighted mean) b,    with the log prior −½ Σ h d² / 3².
+    d = (X − its h-weighted mean) b,    with the log prior −½ Σ h d² / 2.5².
 
-A level's leverages sum to one, so each level has an sd of 3, whatever its size or its coding.
+A level's leverages sum to one, so each level has an sd of 2.5, whatever its size or its coding.
 """
 
 from collections.abc import Sequence
@@ -95,7 +95,8 @@ def _firm_precision(survey: Survey, family: Likelihood) -> np.ndarray:
         # The parts' logs are independent, so the reference is like any other.
         between_predictors = np.eye(count) - 1 / (count + 1)
     else:
-        between_predictors = np.diag(np.arange(count) >= family.shares_at.stop)
+        # A logit is the difference of two such logs, of presence and of absence.
+        between_predictors = np.diag(np.arange(count) >= family.shares_at.stop) / 2
     selection = sparse.csr_array(survey.selection.reshape(-1, survey.selection.shape[2]))
     of_entries = sparse.kron(sparse.block_diag(grams), between_predictors / FIRM_SD**2)
     return (selection.T @ of_entries @ selection).toarray()

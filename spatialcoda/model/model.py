@@ -57,7 +57,7 @@ class Model(ModelRecord):
         "shared" gives all coordinates one set, the intercept included.
     coefficient_prior : Normal or "vague", optional
         A Normal is on the raw scale. "vague", the default, has variance 1000 on centred,
-        standardised columns. Counts and presence default to an sd of 3 for each level.
+        standardised columns. Counts and presence default to an sd of 2.5 for each level.
     weights : str, optional
         A column that says how much each row is worth, as a horizon's thickness does. The noise's
         covariance is divided by it, and a Dirichlet's precision multiplied.

@@ -9,15 +9,18 @@ It is averaged over fixed points for e and z. All values of η share those, whic
 exponential in the inner loop.
 
 A trace part's mean is ruled by rare, large n_d, which few points reach. So each noisy part adds
-points whose normal numbers u are moved by t = ∂(e_d − ē)/∂u, where ē is the noise of the whole.
+points whose normal numbers u are moved by t = ∂(e_d − ē)/∂u, with ē the noise of the other parts.
 The points then come from a mixture of normals, and each weighs φ(u) over that mixture's density.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from spatialcoda.data.observations import Observations
 from spatialcoda.inference.problem import LatentModel
+from spatialcoda.likelihoods import Likelihood
 from spatialcoda.numerics.points import normal_points
 from spatialcoda.runtime.compiling import compiled
 from spatialcoda.runtime.threads import blocks
@@ -35,14 +38,19 @@ _DEEPEST_LOG = -40
 _BLOCK_CELLS = 500_000
 
 
+class NoisePoints(NamedTuple):
+    """These are e at weight one and uniform numbers for z, as parts × points; and the weights."""
+
+    errors: np.ndarray
+    uniforms: np.ndarray
+    weights: np.ndarray
+
+
 def expected_shares(
-    model: LatentModel, rows: Observations, eta: np.ndarray, psi: np.ndarray
+    likelihood: Likelihood, rows: Observations, eta: np.ndarray, points: NoisePoints
 ) -> np.ndarray:
     """Return the expected shares (draws × rows × parts) for draws of η, with the reference last."""
-    likelihood = model.likelihood
-    if likelihood.given_presence.mean_is_expected:
-        return likelihood.mean_shares(eta)
-    errors, uniforms, weights = _fixed_points(model, psi)
+    errors, uniforms, weights = points
     centres = _exponentials(np.pad(eta @ likelihood.to_alr.T, [(0, 0), (0, 0), (0, 1)]), axis=-1)
     chances = likelihood.independent_chances(eta)
     with np.errstate(divide="ignore"):
@@ -60,8 +68,8 @@ def expected_shares(
     return shares
 
 
-def _fixed_points(model: LatentModel, psi: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return e at weight one and uniform numbers for z, as parts × points; and the weights."""
+def noise_points(model: LatentModel, psi: np.ndarray) -> NoisePoints:
+    """Return the fixed points for this ψ. The model's rows say which parts make up the whole."""
     likelihood, rows = model.likelihood, model.rows
     family, part_count = likelihood.given_presence, len(likelihood.parts)
     doublings = np.searchsorted(_DOUBLING_PARTS, part_count) + (family is not likelihood)
@@ -76,7 +84,8 @@ def _fixed_points(model: LatentModel, psi: np.ndarray) -> tuple[np.ndarray, np.n
     plain = normal_points(count, for_noise + part_count, seed=1)
     typical_scale = np.exp(-rows.log_weights.mean() / 2)
     slopes = typical_scale * errors_at(plain) @ plain / count
-    tilts = slopes - np.average(slopes, axis=0, weights=rows.filled.sum(axis=0))
+    others = (1 - np.eye(part_count)) * rows.filled.sum(axis=0)
+    tilts = slopes - others @ slopes / others.sum(axis=1, keepdims=True)
     tilts = tilts[np.linalg.norm(tilts, axis=1) > _NOISY_SD]
     tilted = normal_points(_TILTED_POINTS, plain.shape[1], seed=2) + tilts[:, None]
     normals = np.vstack([plain, *tilted])
@@ -84,7 +93,9 @@ def _fixed_points(model: LatentModel, psi: np.ndarray) -> tuple[np.ndarray, np.n
     weights = 1 / (count + _TILTED_POINTS * density_ratios.sum(axis=1))
     # A part that is always present has the chance one, which no uniform number may reach.
     uniforms = special.ndtr(normals[:, for_noise:]).clip(max=1 - 1e-6)
-    return errors_at(normals), uniforms.T.astype(np.float32, order="C"), weights.astype(np.float32)
+    return NoisePoints(
+        errors_at(normals), uniforms.T.astype(np.float32, order="C"), weights.astype(np.float32)
+    )
 
 
 def _exponentials(logs: np.ndarray, axis: int) -> np.ndarray:

@@ -32,7 +32,7 @@ from spatialcoda.inference.problem import Effect, LatentModel
 from spatialcoda.inference.resolving import moments_with, solver_and_mode
 from spatialcoda.linalg import Pattern
 from spatialcoda.numerics.weights import resampled, thinned
-from spatialcoda.prediction.expectation import expected_shares
+from spatialcoda.prediction.expectation import NoisePoints, expected_shares, noise_points
 from spatialcoda.prediction.extrapolation import Ranges
 from spatialcoda.prediction.rows import (
     InnovationCovariance,
@@ -117,6 +117,11 @@ class FittedModel:
         if mean_covariance is None or len(self.psis) == 1:
             return None
         return NoiseMixture(np.array([family.noise(psi) for psi in self.psis]), mean_covariance)
+
+    @cached_property
+    def noise_points(self) -> list[NoisePoints]:
+        """Return the points that average out the noise, for each of `psis`."""
+        return [noise_points(self.latent, psi) for psi in self.psis]
 
     @cached_property
     def _required_columns(self) -> list[str]:
@@ -312,8 +317,10 @@ class FittedModel:
 
     def expected_shares(self, rows: RowArrays, draws: JointDraws) -> np.ndarray:
         """Return the mean of new samples in each draw, with the parts in the formula's order."""
-        psi = self.thetas[draws.point, self.latent.psi]
-        shares = expected_shares(self.latent, rows.observations, draws.eta, psi)
+        if self.likelihood.given_presence.mean_is_expected:
+            return self.shares(draws.eta)
+        points = noise_points(self.latent, self.thetas[draws.point, self.latent.psi])
+        shares = expected_shares(self.likelihood, rows.observations, draws.eta, points)
         return shares[..., np.argsort(self.survey.order)]
 
     def _projection(self, effect: Effect, table: Table) -> Projection:

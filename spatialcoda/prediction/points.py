@@ -52,6 +52,8 @@ _PRESENCE_POINTS = 2048
 _MEAN_SHARE_POINTS = 512
 # Expected shares are summarised at so many points of η, and their chances taken at so many.
 _EXPECTED_POINTS, _EXPECTED_CHANCE_POINTS = 256, 1024
+# A share is raised to this before its log is taken.
+_TINY_SHARE = 1e-30
 # New observations mix over only this many values of ψ, since each is a call of the likelihood.
 _OBSERVED_PSIS = 16
 
@@ -206,14 +208,39 @@ class _Summariser:
 
     def _share_summary(self) -> np.ndarray:
         if self.kind == "expected":
-            count = max(_EXPECTED_POINTS, summaries.enough_points(self.request.level))
-            return self._summarised(self._expected_draws(count)).clip(0, 1)
+            return self._expected_summary().clip(0, 1)
         if self.normal_alr is not None and not self.has_absences:
             mean, covariance, noise = self.normal_alr
             if self.kind == "mean":
                 return summaries.summarise_mean_shares(mean, covariance, self.request.level)
             return summaries.summarise_shares(mean, covariance, self.request.level, noise)
         return np.clip(self._summarised(self._share_draws()), 0, 1)
+
+    def _expected_summary(self) -> np.ndarray:
+        """Summarise the expected shares, with the shares at the noise's centre as control variates.
+
+        Few points of η miss the tail that rules a trace part's mean, and miss it alike in both.
+        """
+        level, to_alr = self.request.level, self.likelihood.to_alr
+        count = max(_EXPECTED_POINTS, summaries.enough_points(level))
+        centre = _normal_alr(self.fitted, "mean", self.rows, self.eta)
+        assert centre is not None
+        true_means = summaries.summarise_mean_shares(centre.mean, centre.covariance, level)[..., 0]
+        by_block = []
+        for block, eta, _ in eta_draws(self.eta, count=count):
+            expected = self._expected_at(block, eta)
+            controls = special.softmax(np.pad(eta @ to_alr.T, [(0, 0), (0, 0), (0, 1)]), axis=-1)
+            found_means = controls.mean(axis=0).clip(_TINY_SHARE)
+            # This is the power of the control by which the expected share changes.
+            logs = np.log(controls.clip(_TINY_SHARE))
+            logs -= logs.mean(axis=0)
+            rises = (logs * np.log(expected.clip(_TINY_SHARE))).sum(axis=0)
+            powers = (rises / (logs**2).sum(axis=0).clip(_TINY_SHARE)).clip(0, 1)
+            summary = summaries.summarise_draws(_points_last(expected), level)
+            summary[..., 0] *= (true_means[block].clip(_TINY_SHARE) / found_means) ** powers
+            summary[..., 0] /= summary[..., 0].sum(axis=1, keepdims=True)
+            by_block.append(summary)
+        return np.concatenate(by_block)
 
     def _presence_columns(self) -> Columns:
         """Return the chance that each part is present, averaged over η."""
@@ -265,7 +292,8 @@ class _Summariser:
     def _share_draws(self) -> Iterator[np.ndarray]:
         """Return draws of the shares of the request's kind."""
         if self.kind == "expected":
-            return self._expected_draws(_EXPECTED_CHANCE_POINTS)
+            blocks_of_eta = eta_draws(self.eta, count=_EXPECTED_CHANCE_POINTS)
+            return (_points_last(self._expected_at(block, eta)) for block, eta, _ in blocks_of_eta)
         if self.has_absences and self.kind == "mean":
             count = max(_MEAN_SHARE_POINTS, summaries.enough_points(self.request.level))
             return self._draws_of(self.likelihood.mean_shares, count)
@@ -275,16 +303,11 @@ class _Summariser:
             return (draws for _, draws in batches)
         return observation_draws(self.fitted, self.rows, self.eta, DEFAULT_POINTS)
 
-    def _expected_draws(self, count: int) -> Iterator[np.ndarray]:
-        """Yield the expected shares at fixed points of η. Each ψ takes an equal part of them."""
-        psis = _some_psis(self.fitted)
-        for block, eta, _ in eta_draws(self.eta, count=count):
-            rows = self.rows.take(block)
-            by_psi = [
-                expected_shares(self.fitted.latent, rows, draws, psi)
-                for draws, psi in zip(np.split(eta, len(psis)), psis, strict=True)
-            ]
-            yield _points_last(np.concatenate(by_psi))
+    def _expected_at(self, block: slice, eta: np.ndarray) -> np.ndarray:
+        """Return a block's expected shares at points of η. Each ψ takes an equal part of them."""
+        points, rows = self.fitted.noise_points, self.rows.take(block)
+        by_psi = zip(np.split(eta, len(points)), points, strict=True)
+        return np.concatenate([expected_shares(self.likelihood, rows, *one) for one in by_psi])
 
     def _draws_of(
         self, function: Callable[[np.ndarray], np.ndarray], count: int

@@ -77,8 +77,8 @@ def _model_lines(model: ModelRecord) -> dict[str, str]:
 
     on_coefficients = "coefficients with variance 1000 on standardised columns"
     if model.coefficient_prior is None and (model.family.counts or survey.design.presence):
-        bounded = "a part's log" if model.family.counts else "a logit of presence"
-        on_coefficients += f", and sd {FIRM_SD} for what a term adds to {bounded}"
+        bounded = "a part" if model.family.counts else "presence or absence"
+        on_coefficients += f", and sd {FIRM_SD} for what a term adds to the log of {bounded}"
     if isinstance(model.coefficient_prior, Normal):
         on_coefficients = wording.prior_in_words("coefficients", model.coefficient_prior)
     lines["Priors"] = "; ".join(

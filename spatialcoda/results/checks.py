@@ -177,24 +177,35 @@ def _separation(fitted: FittedModel) -> list[Finding]:
     model, posterior, labels = fitted.latent, fitted.posterior, fitted.survey.design.labels
     if fitted.likelihood.is_gaussian(model.rows):
         return []
-    variances = posterior.weights @ np.diagonal(posterior.coefficient_covariances, 0, 1, 2)
-    largest_covariates = np.abs(model.covariates).max(axis=0) @ model.selection.max(axis=1)
-    loose = np.sqrt(variances) * largest_covariates > _LOOSE_SD
-    loose &= labels.get_level_values("term") != "Intercept"
+    loose = _are_loose(
+        fitted, np.tensordot(posterior.weights, posterior.coefficient_covariances, 1)
+    )
     if not loose.any():
         return []
     problem = (
         f"The data barely bound the coefficients {listing(labels[loose], 3)}, as when a part never "
-        "occurs in a level. Their intervals are then too narrow."
+        "occurs in a level. Their intervals then rest on the prior, and may be too narrow."
     )
     remedy = f"Pool those parts or levels{_advice_on_prior(fitted)}."
     return [Finding("separation", Gravity.DOUBT, problem, remedy)]
 
 
+def _are_loose(fitted: FittedModel, covariance: np.ndarray) -> np.ndarray:
+    """Mark the coefficients, but for intercepts, that could move a row's logs beyond reason."""
+    model, terms = fitted.latent, fitted.survey.design.labels.get_level_values("term")
+    largest_covariates = np.abs(model.covariates).max(axis=0) @ model.selection.max(axis=1)
+    return (np.sqrt(covariance.diagonal()) * largest_covariates > _LOOSE_SD) & (
+        terms != "Intercept"
+    )
+
+
 def _advice_on_prior(fitted: FittedModel) -> str:
     """Offer a firm prior on the coefficients, unless the model has one."""
-    is_firm = _prior_sds(fitted).max() < 1.01 * _FIRM_SD
-    return "" if is_firm else f", or set coefficient_prior=Normal(0, {_FIRM_SD})"
+    is_loose = _are_loose(fitted, np.linalg.inv(fitted.latent.prior_precision) / 2).any()
+    is_advised = _prior_sds(fitted).max() < 1.01 * _FIRM_SD
+    return (
+        f", or set coefficient_prior=Normal(0, {_FIRM_SD})" if is_loose and not is_advised else ""
+    )
 
 
 def _prior_sds(fitted: FittedModel) -> np.ndarray:

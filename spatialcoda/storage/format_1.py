@@ -19,7 +19,7 @@ from spatialcoda.data.table import Table
 from spatialcoda.formula.syntax import Formula, Side
 from spatialcoda.formula.terms import Terms, columns_of
 from spatialcoda.numerics.weights import effective_size
-from spatialcoda.simplex import choose_reference
+from spatialcoda.simplex import choose_reference, replace_zeros, shrink_zeros
 from spatialcoda.storage.codec import ArrayReader, Builder, Content, decode, known_builders
 from spatialcoda.storage.record import ModelRecord
 
@@ -105,10 +105,7 @@ def _model(arguments: Content, notes: list[str]) -> Content:
     raw = raw[kept]
 
     limits = composition.limits_of(rows, parts)
-    if family.counts:
-        treated = raw
-    else:
-        treated = composition.treat_zeros(rows, parts, raw, limits, family.options.zeros)
+    treated = raw if family.counts else _treated(raw, limits, family.options.zeros)
     default_reference = parts[0] if len(formula.parts) == 1 else parts[choose_reference(raw)]
     context = BindingContext(rows, table, 0)
 
@@ -128,6 +125,17 @@ def _model(arguments: Content, notes: list[str]) -> Content:
         "precision_terms": _terms(precision_side, rows),
         "nodes": [_nodes(effect.structure, context) for effect in effects],
     }
+
+
+def _treated(raw: np.ndarray, limits: np.ndarray, zeros: str) -> np.ndarray:
+    """Return the shares that were fitted. A part's smallest share stood in for a missing limit."""
+    totals = np.nansum(raw, axis=1, keepdims=True)
+    if zeros == "shrink":
+        return shrink_zeros(raw)
+    if zeros != "replace":
+        return raw / totals
+    smallest = np.where(raw > 0, raw / totals, np.inf).min(axis=0)
+    return replace_zeros(raw, np.where(np.isnan(limits), smallest * totals, limits))
 
 
 def _parts(formula: Formula, table: Table) -> tuple[list[str], np.ndarray]:

@@ -42,7 +42,7 @@ def folder(meuse, tmp_path, monkeypatch):
     return tmp_path
 
 
-@expects("Shortened the names", "Put an apostrophe")
+@expects("Shortened the names", "Put an apostrophe", "Reprojected the rows")
 def test_fit_and_predict_tables(folder, meuse):
     expected = sc.load("model").predict(meuse.grid[:40])
     for suffix in ("csv", "xlsx", "gpkg", "geojson", "shp"):

@@ -142,7 +142,7 @@ def test_limits_come_before_the_memory_is_taken(case, meuse, tmp_path):
 def test_check_does_not_advise_the_prior_that_is_set():
     data = simulate(family="multinomial")
     data.loc[data.group == "q", "a"] = 0
-    for prior, advises in [(None, True), (sc.Normal(0, 3), False)]:
+    for prior, advises in [("vague", True), (None, False), (sc.Normal(0, 3), False)]:
         model = sc.Model("a + b + c ~ group", data, family="multinomial", coefficient_prior=prior)
         assert ("coefficient_prior" in " ".join(model.fit().check())) == advises
 

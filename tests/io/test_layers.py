@@ -169,3 +169,25 @@ def test_numbers_are_no_dates():
     fit = sc.Model("a + b + c ~ u", data, effects=[sc.Shared(sc.AR1("year"))]).fit()
     with pytest.raises(sc.DataError, match="'year' held dates"):
         fit.predict_raster({"u": FIELD, "year": 2003})
+
+
+def test_a_crs_that_was_left_behind_is_asked_for(tmp_path):
+    projected = FIELD.assign_coords(x=X * 1e5, y=Y * 1e5).rio.write_crs(3857)
+    projected.to_netcdf(tmp_path / "u.nc")
+    with (
+        xr.open_dataset(tmp_path / "u.nc") as file,
+        pytest.raises(sc.DataError, match="decode_coords"),
+    ):
+        fitted("u").predict_raster({"u": file["u"]})
+
+
+@pytest.mark.parametrize("options", [{}, {"mask_and_scale": False}])
+def test_an_unsigned_valid_range(options, tmp_path):
+    stored = np.resize(np.arange(0, 256, 3), VALUES.shape).astype(np.uint8)
+    attributes = {"_Unsigned": "true", "valid_range": np.int8([0, -6]), "scale_factor": 0.01}
+    xr.DataArray(stored.view(np.int8), {"y": Y, "x": X}, name="u", attrs=attributes).to_netcdf(
+        tmp_path / "u.nc"
+    )
+    with xr.open_dataset(tmp_path / "u.nc", **options) as file:
+        found = fitted("u").predict_raster(file)["a_mean"]
+    np.testing.assert_array_equal(found.notnull(), stored <= 250)

@@ -31,7 +31,7 @@ EXPECTED = pd.DataFrame(
 SAVINGS = {
     **{
         name: CLEAN.encode(name)
-        for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
+        for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be")
     },
     "semicolons": SEMICOLONS.encode("cp1252"),
     "tabs": SEMICOLONS.replace(";", "\t").encode("utf-16"),
@@ -48,7 +48,6 @@ SAVINGS = {
     .replace(",,", ",NA,")
     .encode(),
     "thousands": SEMICOLONS.replace("1000,5", "1.000,5").replace("2100,75", "2 100,75").encode(),
-    "stray byte": CLEAN.encode().replace("Ö".encode(), b"\xd6"),
     "dashes as units": CLEAN.replace("cover\n", "cover\n,-,-,-,-,\n").encode(),
     "total": (CLEAN + "Total,3031.5,6301.5,53.625,147.5,\n").encode(),
     "gzip": gzip.compress(CLEAN.encode()),
@@ -91,13 +90,16 @@ def test_other_formats(suffix, tmp_path):
 @pytest.mark.parametrize(
     ("encoding", "names"),
     [
+        ("cp1252", ["Grünland am Südhang", "Lössböden"]),
         ("cp1251", ["Чернозём южный", "Подзолистая почва"]),
         ("cp1250", ["Łódź północ", "Białystok wschód"]),
     ],
 )
 def test_other_code_pages(encoding, names, tmp_path):
     text = "soil,x,y\n" + "".join(f"{name},1,2\n" for name in names)
-    with pytest.warns(sc.SpatialCodaWarning, match=encoding):
+    with pytest.warns(
+        sc.SpatialCodaWarning, match=f"{encoding}, which gives '{names[0].split()[0]}'"
+    ):
         assert list(read(tmp_path, text.encode(encoding)).soil) == names
 
 
@@ -181,3 +183,9 @@ def test_a_download_is_checked(tmp_path, monkeypatch):
         monkeypatch.setattr(sc.datasets, "_ARABIDOPSIS_HASH", f"sha256:{digest}")
         assert_clean(sc.datasets.fetch_arabidopsis())
         server.shutdown()
+
+
+def test_a_few_accents_may_mislead_the_detector_and_the_encoding_settles_it(tmp_path):
+    with pytest.warns(sc.SpatialCodaWarning, match="gives 'argilé'.*encoding="):
+        read(tmp_path, CLEAN.encode("cp1252"))
+    assert_clean(read(tmp_path, CLEAN.encode("cp1252"), encoding="cp1252"))

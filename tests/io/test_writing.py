@@ -76,6 +76,7 @@ def files_limited_to(size):
 
 @posix_only
 @pytest.mark.parametrize("suffix", "csv xlsx geojson gpkg shp tif png fit html".split())  # noqa: SIM905
+@expects("Reprojected the rows")
 def test_a_write_that_fails_at_any_tenth_leaves_the_old_file(
     suffix, tmp_path, fit, rows, river, monkeypatch
 ):
@@ -210,6 +211,7 @@ def test_sidecars_beside_a_link_go_unless_they_lead_to_the_new_ones(tmp_path, ro
 
 
 @pytest.mark.parametrize("name", ["big!grid.gpkg", "run;2.geojson", "a!b/c;1.shp", "a!b/c.gpkg"])
+@expects("Reprojected the rows")
 def test_names_that_look_like_urls_are_the_named_files(name, tmp_path, rows, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("a!b").mkdir()
@@ -250,7 +252,7 @@ def test_awkward_columns_are_written_and_changes_reported(suffix, folder, rows, 
 
 def test_lists_and_objects_are_written_in_full(tmp_path, rows):
     series = np.arange(1200) / 7
-    nested = rows[:2].assign(series=[series, None], tags=[{"é": [True]}, {}])
+    nested = rows[:2].to_crs(4326).assign(series=[series, None], tags=[{"é": [True]}, {}])
     for name in ("a.csv", "a.geojson"):
         with pytest.warns(sc.SpatialCodaWarning, match="'series', 'tags' as JSON"):
             write_table(nested, tmp_path / name)
@@ -278,3 +280,40 @@ def test_a_report_needs_no_pyplot(tmp_path, fit, meuse, monkeypatch):
     with ThreadPoolExecutor(1) as thread:
         thread.submit(sc.write_report, fit, tmp_path / "a.html", meuse.grid[:50]).result()
     assert (tmp_path / "a.html").read_text(encoding="utf-8").count("<img") == 4
+
+
+@pytest.mark.parametrize(
+    ("neighbour", "name", "cause"),
+    [("out.gpkg-wal", "out.gpkg", "left out.gpkg-wal behind"), ("dem.asc", "dem.shp", ".prj file")],
+)
+def test_a_name_whose_sidecars_are_anothers_is_refused(neighbour, name, cause, tmp_path, rows):
+    (tmp_path / neighbour).write_text("theirs")
+    with pytest.raises(sc.DataError, match=cause):
+        write_table(rows, tmp_path / name)
+    assert contents(tmp_path) == {neighbour: b"theirs"}
+
+
+def test_a_layer_that_another_program_adds_meanwhile_is_kept(tmp_path, rows, monkeypatch):
+    path = tmp_path / "out.gpkg"
+    write_table(rows, path)
+    monkeypatch.setattr(
+        "spatialcoda.io.writing.formats._check_layer", lambda *_: rows.to_file(path, layer="theirs")
+    )
+    with pytest.raises(sc.DataError, match="Another program changed"):
+        write_table(rows, path)
+    assert set(pyogrio.list_layers(path)[:, 0]) == {"out", "theirs"}
+
+
+def test_geojson_is_in_degrees(tmp_path, rows):
+    with pytest.warns(sc.SpatialCodaWarning, match="Reprojected the rows"):
+        write_table(rows, tmp_path / "a.geojson")
+    first = json.loads((tmp_path / "a.geojson").read_bytes())["features"][0]["geometry"]
+    np.testing.assert_allclose(first["coordinates"], rows.to_crs(4326).get_coordinates().iloc[0])
+
+
+def test_a_raster_is_north_up_whichever_way_its_layer_ran(tmp_path, fit, river):
+    fit.predict_raster({"dist": river.sortby("y")}).rio.to_raster(tmp_path / "a.tif")
+    with rasterio.open(tmp_path / "a.tif") as file:
+        assert file.transform.e == -40
+        north_first = fit.predict_raster({"dist": river.sortby("y", ascending=False)})
+        np.testing.assert_array_equal(file.read(1), north_first[file.descriptions[0]])

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from heavy_tail_chain import chain
+from heavy_tail_chain import chain, regression_chain
 from scipy import stats
 from support import FORMULA, PARTS, coarse_field, expects, shared, simulate, with_parts
 
@@ -131,15 +131,32 @@ def test_normal_rows_seldom_look_heavy(shape):
     assert sum(map(has_heavy_tails, samples)) <= 5
 
 
-def test_two_rows_that_disagree_are_fitted_and_reported():
+@pytest.mark.parametrize("size", [2, 4])
+def test_rows_that_disagree_in_a_small_level_are_refused_with_a_remedy(size):
     logs = 0.3 * np.random.default_rng(0).normal(size=(60, 3))
-    logs[59, 0] += 5
-    data = pd.DataFrame(np.exp(logs), columns=PARTS).assign(g=["p"] * 58 + ["q"] * 2)
-    fit = sc.Model("a + b + c ~ g", data, family=sc.LogisticT("c")).fit(integration="mode")
-    pair, level = np.log(data.a / data.c)[58:], fit.predict(data[59:], scale="alr").iloc[0]
-    # By symmetry the exact mean lies midway.
-    assert fit.converged and level["alr_a_mean"] == pytest.approx(pair.mean(), abs=0.1)
-    assert level["alr_a_sd"] > 1 and "rows 58, 59 disagree" in str(fit.check())
+    logs[-size // 2 :, 0] += 5
+    data = pd.DataFrame(np.exp(logs), columns=PARTS).assign(g=["p"] * (60 - size) + ["q"] * size)
+    with pytest.raises(sc.DataError, match="58, 59 disagree.*IID"):
+        sc.Model("a + b + c ~ g", data, family=sc.LogisticT("c")).fit()
+    effects = [sc.Replicated(sc.IID("g"))]
+    fit = sc.Model("a + b + c ~ 1", data, family="logistic-t", effects=effects).fit()
+    assert fit.converged and "disagree" not in str(fit.check())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(40, 18), (60, 1)], ids=["many covariates", "one far value"])
+def test_rows_of_high_leverage_against_a_markov_chain(shape):
+    rng = np.random.default_rng(0)
+    covariates = pd.DataFrame(rng.normal(size=shape)).add_prefix("x")
+    covariates.loc[0, "x0"] = 8
+    logs = 0.3 * rng.normal(size=(shape[0], 3)) / np.sqrt(rng.chisquare(4, (shape[0], 1)) / 4)
+    data = covariates.assign(**dict(zip(PARTS, np.exp(logs).T, strict=True)))
+    model = sc.Model(f"a + b + c ~ {' + '.join(covariates)}", data, family=sc.LogisticT("c"))
+    means, sds = regression_chain(model, 4000)
+    found = model.fit().coefficients
+    # The chain's own errors are 0.03 sd and 3%.
+    np.testing.assert_allclose((found["mean"] - means) / sds, 0, atol=0.15)
+    np.testing.assert_allclose(found["sd"], sds, rtol=0.15)
 
 
 @pytest.mark.parametrize("lone_rows", [0, 50])
@@ -187,7 +204,10 @@ def test_a_trace_part_has_no_mean_under_heavy_tails(df, is_ruled):
     fit = sc.Model("ppm ~ u", data, family=sc.LogisticT(df=df), whole=1e6).fit(integration="mode")
     with recording() as warnings:
         fit.predict(kind="expected", scale="amount")
-    assert bool(warnings) == is_ruled
+        fit.predict_left_out()
+        fit.marginal_effects("u", [0], kind="expected")
+        sc.cross_validate(fit, folds=2, predictions=True, integration="mode")
+    assert sum("cannot be computed" in warning for warning in warnings) == 4 * is_ruled
     assert ("cannot be computed" if is_ruled else "% on average") in str(fit.check())
     assert fit.scores()["r2"]["ppm"] > 0
 

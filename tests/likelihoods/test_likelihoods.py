@@ -300,9 +300,8 @@ def test_a_part_that_never_occurs_in_a_level_is_reported():
     data = simulate(family="multinomial", field_sd=0)
     data["a"] *= data.group != "q"
     with pytest.warns(sc.SpatialCodaWarning, match="barely bound"):
-        sc.Model("a + b + c ~ group", data, family="multinomial").fit()
-    remedy = {"family": "multinomial", "coefficient_prior": sc.Normal(0, 3)}
-    fit = sc.Model("a + b + c ~ group", data, **remedy).fit()
+        sc.Model("a + b + c ~ group", data, family="multinomial", coefficient_prior="vague").fit()
+    fit = sc.Model("a + b + c ~ group", data, family="multinomial").fit()
     assert "barely bound" not in " ".join(fit.check())
     assert fit.predict(data[data.group == "q"])["a_mean"].max() < 0.03
 
@@ -325,3 +324,25 @@ def test_a_huge_precision_gives_the_multinomial(log_precision):
         strict=True,
     ):
         np.testing.assert_allclose(ours, exact, atol=1e-3)
+
+
+@pytest.mark.parametrize("structure", [sc.IID("row"), sc.Matern()])
+def test_log_alpha_is_refused_where_an_effect_can_follow_each_row(structure):
+    data = simulate(family="dirichlet").assign(row=np.arange(60))
+    options = {"family": sc.Dirichlet("alpha"), "effects": [sc.Replicated(structure)]}
+    with pytest.raises(sc.DataError, match="follow nearly every row.*family='dirichlet'"):
+        sc.Model(FORMULA, data, **options)
+    assert sc.Model(FORMULA, pd.concat([data, data.assign(a=data.b)]), **options).effects
+
+
+def test_the_prior_of_counts_depends_on_no_reference():
+    data = simulate(family="multinomial", field_sd=0)
+    data["a"] *= data.group != "p"
+    found = [
+        sc.Model(f"a + b + c ~ {terms}", data, family=sc.Multinomial(part))
+        .fit()
+        .predict()["a_mean"]
+        for terms, part in [("group", "c"), ("C(group, Sum)", "b"), ("0 + group", "c")]
+    ]
+    # The vague part of the prior, and the points of a prediction, still depend on them a little.
+    np.testing.assert_allclose(found[1:], [found[0]] * 2, rtol=0.05)

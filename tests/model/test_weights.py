@@ -1,9 +1,21 @@
 """A row's weight divides its noise's covariance, on every route."""
 
+import copy
+import pickle
+
 import numpy as np
 import pytest
 from scipy import stats
-from support import FORMULA, PARTS, coarse_field, dense_field, dense_noise, expects, simulate
+from support import (
+    FORMULA,
+    PARTS,
+    coarse_field,
+    dense_field,
+    dense_noise,
+    expects,
+    numbers,
+    simulate,
+)
 
 import spatialcoda as sc
 from spatialcoda.inference.latent.dense.solver import DenseLaplace
@@ -121,7 +133,7 @@ def test_the_unit_of_the_weights_changes_only_the_noise():
     np.testing.assert_allclose(ratios, [4096, 4096, 4096, 1, 1], rtol=0.01)
 
 
-def test_a_new_observation_has_weight_one_unless_its_table_says_otherwise():
+def test_a_new_observation_has_the_typical_weight_unless_its_table_says_otherwise():
     data = weighted()
     fit, new = model_of(data).fit(), data[:3]
     of_mean = fit.predict(new, scale="alr")["alr_a_sd"] ** 2
@@ -129,7 +141,7 @@ def test_a_new_observation_has_weight_one_unless_its_table_says_otherwise():
         fit.predict(rows, scale="alr", kind="observation")["alr_a_sd"] ** 2 - of_mean
         for rows in (new.drop(columns="w"), new)
     )
-    np.testing.assert_allclose(without / given, new.w)
+    np.testing.assert_allclose(without / given, new.w / np.exp(np.log(data.w).mean()))
     drawn = fit.simulate(4000, new, rng=0).to_numpy()
     found = fit.predict(new, scale="both", kind="observation")
     # The sd of 4,000 draws has an error of 1%.
@@ -150,22 +162,41 @@ def test_bad_weights():
         model_of(weighted(family="multinomial"), "multinomial")
 
 
-def test_new_rows_without_weights_are_warned_of_if_one_is_unusual():
+@pytest.mark.parametrize("family", ["lndm", "logistic-t", "dirichlet", "dirichlet-multinomial"])
+def test_no_result_depends_on_the_weights_unit(family):
+    data = simulate(family=family.replace("logistic-t", "lndm"))
+    data["w"] = np.resize([0.2, 0.3, 0.5], len(data))
+    grid = data[:3].assign(w=[np.nan, 0, np.nan])
+    found = []
+    for unit, rows in [(1, grid.drop(columns="w")), (14, grid), (1e-4, grid)]:
+        model = sc.Model(FORMULA, data.assign(w=unit * data.w), family=family, weights="w")
+        fit = model.fit(integration="mode")
+        found.append(numbers(fit.predict(rows, kind="observation", above={"a": 0.5})))
+    # Only the searches' ends differ, which can move a count's quantile by a little.
+    np.testing.assert_allclose(found[1:], [found[0]] * 2, atol=0.004)
+
+
+def test_weights_far_from_the_fitted_ones_are_reported_where_they_matter():
     data = weighted()
-    grid = data[:2].drop(columns="w")
-    usual = sc.Model(FORMULA, data, weights="w").fit()
-    fit = sc.Model(FORMULA, data.assign(w=1024 * data.w), weights="w").fit()
-    # The unit of the weights changes nothing, once the grid has them in that unit.
-    np.testing.assert_allclose(
-        fit.predict(grid.assign(w=1024), kind="expected")["a_mean"],
-        usual.predict(grid, kind="expected")["a_mean"],
-        atol=0.002,
-    )
+    fit, grid = sc.Model(FORMULA, data, weights="w").fit(), data[:20].assign(w=1e-5)
     fit.predict(grid)
     for call in (
         lambda: fit.predict(grid, kind="expected"),
-        lambda: fit.predict_raster({"u": 0}, resolution=0.5, kind="observation"),
+        lambda: fit.predict_raster({"u": 0, "w": 1e-5}, resolution=0.5, kind="observation"),
         lambda: fit.simulate(1, grid),
     ):
-        with pytest.warns(sc.SpatialCodaWarning, match="no column 'w'.* weight 1"):
+        with pytest.warns(sc.SpatialCodaWarning, match="far beyond the fitted"):
             call()
+    area, options = grid[:1].buffer(2), {"kind": "expected", "draws": 50}
+    with pytest.warns(sc.SpatialCodaWarning, match="taken as typical"):
+        as_both = fit.predict_areas(area, grid, weights="w", **options)
+    plain = fit.predict_areas(area, grid.drop(columns="w"), **options)
+    np.testing.assert_allclose(numbers(as_both), numbers(plain))
+
+
+@pytest.mark.parametrize("family", [sc.LNDM(), sc.LogisticT()])
+def test_a_copy_of_a_family_keeps_its_default_prior(family):
+    data = weighted().eval("w = 400 * w")
+    copies = family, copy.deepcopy(family), pickle.loads(pickle.dumps(family))
+    priors = {sc.Model(FORMULA, data, family=one, weights="w").family.sd for one in copies}
+    assert [prior.upper for prior in priors] == pytest.approx([np.exp(np.log(data.w).mean() / 2)])

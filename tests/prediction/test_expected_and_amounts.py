@@ -195,3 +195,14 @@ def test_an_areas_weights_must_be_a_name(fit):
     data, square = simulate(), geopandas.GeoSeries([shapely.box(0, 0, 1, 1)])
     with pytest.raises(sc.DataError, match="name of a column"):
         fit.predict_areas(square, data, weights=data.year)
+
+
+@pytest.mark.parametrize("sd", [1, 2, 2.5])
+def test_the_expected_amount_of_a_noisy_trace_is_the_lognormals(sd):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"ppb": np.exp(sd * rng.normal(size=400))})
+    fit = sc.Model("ppb ~ 1", data, whole=1e9).fit(integration="mode")
+    logs = fit.predict(data[:1], scale="alr", kind="observation").iloc[0]
+    exact = 1e9 * np.exp(logs["alr_ppb_mean"] + logs["alr_ppb_sd"] ** 2 / 2)
+    found = fit.predict(data[:1], scale="amount", kind="expected")["ppb_mean"]
+    assert found[0] == pytest.approx(exact, rel=0.01)

@@ -7,7 +7,7 @@ import pytest
 import rioxarray  # noqa: F401
 import shapely
 from matplotlib import pyplot
-from support import expects, with_parts
+from support import FORMULA, expects, simulate, with_parts
 
 import spatialcoda as sc
 from meshes import coordinates, polygons
@@ -96,8 +96,8 @@ def test_a_polygon_across_the_date_line_has_both_sides(pacific, shape):
         # The draws' error is below 0.001. One side alone would be off by 0.1.
         mean = pacific.predict_areas(area, cells, draws=200)["a_mean"][0]
         assert mean == pytest.approx(exact, abs=0.003)
-    middle = pacific.predict(points(181.0, -17.0, 4326))["a_mean"][0]
-    assert pacific.predict(area)["a_mean"][0] == pytest.approx(middle)
+    on_grid, of_area = (pacific.predict(rows, scale="alr")["alr_a_mean"] for rows in (grid, area))
+    assert of_area[0] == pytest.approx(on_grid.mean(), abs=0.01)
 
     layer = pd.Series(0.0, pd.MultiIndex.from_product([y[:, 0], x], names=["y", "x"])).to_xarray()
     raster = pacific.predict_raster({"any": layer.rio.write_crs(4326)}, boundary=area)
@@ -227,3 +227,13 @@ def test_a_polygon_far_larger_than_the_mesh_gets_the_meshs_mean(crs):
     endless = shapely.Polygon([(180_000, 331_000), (np.inf, 331_000), (180_000, 332_000)])
     with pytest.raises(ValueError, match="infinite"), np.errstate(invalid="ignore"):
         fit.predict_areas(geopandas.GeoSeries([endless], crs=28992))
+
+
+def test_a_grid_that_repeats_its_places_is_remarked_on():
+    data = simulate()
+    fit = sc.Model(FORMULA, data).fit()
+    twice = pd.concat([data, data.assign(u=0)])
+    with pytest.warns(sc.SpatialCodaWarning, match="120 rows repeat 60 places"):
+        fit.predict_areas(data[:1].buffer(2), twice, draws=20)
+    with pytest.warns(sc.SpatialCodaWarning, match="drawn over each other"):
+        fit.plot_maps(fit.predict(twice))

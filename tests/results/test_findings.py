@@ -302,7 +302,7 @@ def test_a_prior_at_odds_with_the_data(prior):
 def test_a_part_that_never_occurs_in_a_level(remedy):
     data = simulate(family="multinomial", field_sd=0)
     data.loc[data.group == "q", "a"] = 0
-    formula, options = f"{FORMULA} + group", {"family": "multinomial"}
+    formula, options = f"{FORMULA} + group", {"family": "multinomial", "coefficient_prior": "vague"}
     before = sc.Model(formula, data, **options).fit()
     if remedy == "prior":
         options["coefficient_prior"] = written(

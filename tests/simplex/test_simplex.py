@@ -33,7 +33,7 @@ def test_the_lndm_has_the_dirichlets_alr_moments():
 def test_zero_treatments():
     parts = np.array([[0, 40, 60], [10, 30, 60], [20, 20, 60.0]])
     replaced = sc.simplex.replace_zeros(parts)
-    np.testing.assert_allclose(replaced[0], [0.065, 0.4 * 0.935, 0.6 * 0.935])
+    np.testing.assert_allclose(replaced[0], [0.65 * 0.105, 0.4 * 0.93175, 0.6 * 0.93175])
     np.testing.assert_array_equal(replaced[1:], parts[1:] / 100)
     np.testing.assert_allclose(sc.simplex.shrink_zeros(parts), (parts / 100 * 2 + 1 / 3) / 3)
     np.testing.assert_array_equal(sc.simplex.shrink_zeros(parts[1:]), parts[1:] / 100)

@@ -148,8 +148,17 @@ NEWER["weighted"] = lambda: case(
     whole=3,
 )
 NEWER["heavy-tails"] = lambda: case(points(), [sc.Shared(sc.IID("group"))], family="logistic-t")
+# Format 5 is the first whose fields see shapes, and whose counts have a prior of their own.
+NEWER["shapes"] = lambda: case(
+    districts(), [sc.Shared(sc.Matern(sc.build_mesh(districts(), max_edge=0.3)))]
+)
+NEWER["counts"] = lambda: case(
+    points("multinomial").eval("a = a * (group != 'q')"),
+    formula="a + b + c ~ group",
+    family="multinomial",
+)
 CASES |= NEWER
-LARGE = ("factors", "matern", "sphere")
+LARGE = ("factors", "matern", "sphere", "shapes")
 
 
 def results(fit, data):

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import shapely
 from cases import CASES, labels, results
+from dateutil import tz
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import FAMILIES, FORMULA, PARTS, coarse_field, expects, numbers, simulate
@@ -220,3 +221,17 @@ def test_any_edit_gives_a_fit_or_a_data_error(tmp_path_factory, place, value):
     target = tmp_path_factory.getbasetemp() / "edited"
     with contextlib.suppress(sc.DataError):
         assert isinstance(sc.load(edited(SAVED / "format-1-series.fit", target, change)), sc.Fit)
+
+
+@pytest.mark.parametrize(
+    "zone", ["dateutil/Europe/Berlin", tz.tzoffset("x", -12600), tz.tzutc(), tz.tzlocal(), "pytz"]
+)
+def test_times_in_any_librarys_zones_load(zone, tmp_path):
+    zone = pytest.importorskip("pytz").FixedOffset(90) if zone == "pytz" else zone
+    data = simulate()
+    data["time"] = pd.to_datetime(data.year.astype(str)).dt.tz_localize(zone)
+    effects = [sc.Shared(sc.AR1("time")), sc.Shared(sc.IID("time"), name="visit")]
+    fit = sc.Model(FORMULA, data, effects=effects).fit(integration="mode")
+    fit.save(tmp_path / "fit")
+    loaded = sc.load(tmp_path / "fit")
+    np.testing.assert_allclose(numbers(loaded.predict()), numbers(fit.predict()))

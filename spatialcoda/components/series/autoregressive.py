@@ -117,7 +117,9 @@ class AR1(Structure):
         variance = (1 - a**2) * (1 - b**2) / denominator
         weights = intervals.projector(on_left, on_right, len(self.times))
         rho = partial(self._correlation, theta=theta)
-        innovation = bridges(times, self.times, variance, 1 - a**2, 1 - b**2, rho)
+        # Beyond an end, the node that matters lies on the other side of the time.
+        before, after = np.where(intervals.overshoot > 0, [b, a], [a, b])
+        innovation = bridges(times, self.times, variance, 1 - before**2, 1 - after**2, rho)
         return Projection(weights, ~np.isnan(times), innovation)
 
     def _correlation(self, lags: np.ndarray, theta: np.ndarray) -> np.ndarray:
