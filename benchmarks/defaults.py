@@ -85,14 +85,18 @@ def heavy_tails():
 
 def alpha():
     """An effect's sd, which is 0.7, where its levels number some share of the 120 rows."""
-    screening._NEARLY_ALL_ROWS = np.inf
-    for share in (0.25, 0.5, 0.7, 0.8, 0.9, 1):
+    screening._NEARLY_ALL_ROWS, limit = np.inf, noise._RUNAWAY
+    for share in (0.25, 0.5, 0.52, 0.6, 0.8, 0.9):
         rng, levels = np.random.default_rng(0), (np.arange(120) * share).astype(int)
         amounts = rng.gamma(np.exp(2 + 0.7 * rng.normal(size=(120, 3))[levels]))
         data = pd.DataFrame(amounts, columns=PARTS).assign(level=levels)
         options = {"family": sc.Dirichlet("alpha"), "effects": [sc.Replicated(sc.IID("level"))]}
-        found = sc.Model("a + b + c ~ 1", data, **options).fit().hyperparameters.iloc[0]
-        print(f"{share:.0%}: {found['median']:.2f} ({found['lower']:.2f} to {found['upper']:.2f})")
+        noise._RUNAWAY = np.inf
+        fit = sc.Model("a + b + c ~ 1", data, **options).fit()
+        noise._RUNAWAY = limit
+        verdict = "refused" if noise.precision_runs_away(fit.fitted) else "fitted"
+        found = fit.hyperparameters.iloc[0][["lower", "median", "upper"]]
+        print(f"{share:.0%}: {found.round(2).tolist()}, {verdict}")
 
 
 if __name__ == "__main__":

@@ -99,7 +99,7 @@ FREE_ROWS_WITH_GAPS = 250
 # A table holds a number for each node, column and lattice point. Up to so many nodes times columns,
 # that stays near a gigabyte (surveys.py).
 MOST_TABULATED_CELLS = 2_000_000
-# The regressions of one gradient on a table may hold this many numbers, which is 0.8 GB.
+# The regressions of one gradient on a table may hold this many numbers, and then take about 3 GB.
 MOST_GRADIENT_CELLS = 100_000_000
 # One eigensystem of the rows costs less than the ten or more factors that it replaces up to so
 # many rows, if their cube is also below this multiple of the nodes (scale.py).

@@ -24,9 +24,8 @@ from spatialcoda.model.building import built_record
 from spatialcoda.model.eight_types import TYPES, Coefficients, TypeName
 from spatialcoda.model.identification import missing_maximum
 from spatialcoda.report.description import model_summary
-from spatialcoda.results.checks import urgent_findings
+from spatialcoda.results.checks import failed_approximations, urgent_findings
 from spatialcoda.results.fit import Fit
-from spatialcoda.results.noise import rows_in_conflict
 from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.errors import DataError, check_choice, warn
 from spatialcoda.runtime.hints import FilePath, TableLike
@@ -195,8 +194,8 @@ def fit_with_warnings(model: Model, posterior: Posterior, label: str = "") -> Fi
     fit = Fit(model, posterior)
     # A fit at the mode is a quick look, whose intervals promise nothing.
     if posterior.method != "mode" and not posterior.failure:
-        for conflict in rows_in_conflict(fit.fitted):
-            raise DataError(f"{label}{conflict}")
+        for finding in failed_approximations(fit.fitted):
+            raise DataError(f"{label}{finding}")
     for finding in urgent_findings(fit.fitted):
         warn(f"{label}{finding}")
     return fit

@@ -13,7 +13,7 @@ from spatialcoda.inference.problem import LatentModel
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.runtime.errors import DataError, listing, warn
 
-# A few repeated rows say too little of the noise to lead the search (benchmarks/defaults.py).
+# From here on no search finds the effect. Below, the fit itself shows it (benchmarks/defaults.py).
 _NEARLY_ALL_ROWS = 0.9
 
 

@@ -56,6 +56,11 @@ def urgent_findings(fitted: FittedModel) -> list[Finding]:
     return findings + _separation(fitted) + _floor_too_high(fitted)
 
 
+def failed_approximations(fitted: FittedModel) -> list[Finding]:
+    """List the ways in which the intervals are known to be wrong. They refuse a new fit."""
+    return noise.rows_in_conflict(fitted) + noise.precision_runs_away(fitted)
+
+
 def all_findings(fitted: FittedModel, groups: Groups) -> list[Finding]:
     """List all findings, gravest first. Those on left-out predictions take these `groups`."""
     urgent = urgent_findings(fitted)
@@ -78,7 +83,7 @@ def all_findings(fitted: FittedModel, groups: Groups) -> list[Finding]:
         *_coefficients_against_prior(fitted),
         *noise.heavy_tails(fitted),
         *far_rows(unseen),
-        *noise.rows_in_conflict(fitted),
+        *failed_approximations(fitted),
         *unscored_rows(fitted, groups),
         *_heavy_rows(fitted),
     ]

@@ -1,13 +1,16 @@
-"""Where the rows' noise is not what the family says: in its tails, its weights or its places."""
+"""Where the rows' noise is not what the family says: in its tails, weights, size or places."""
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from spatialcoda.inference.resolving import solver_and_mode
+from spatialcoda.numerics.weights import weighted_quantiles
 from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.results.groups import Groups
 from spatialcoda.results.residuals import residuals
 from spatialcoda.runtime.findings import Finding, Gravity
+from spatialcoda.runtime.threads import numerical_work
 
 # Tails are heavy above this excess kurtosis, if normal ones would reach it with less than this
 # chance. The test needs so many rows. Arabidopsis has 0.9, and the t serves it (heavy_tails.py).
@@ -19,6 +22,9 @@ _LEAST_LEVERAGE, _LEAST_DROP, _MOST_TESTED = 0.1, 1.5, 50
 _MOVES = np.linspace(-1.5, 1.5, 181)
 # Rows conflict if the density along that line has this multiple of the fit's sd (defaults.py).
 _WIDER = 1.25
+# At this multiple of the way to its sd's upper tail, an effect moves the mean log α by more than
+# the second number if the approximation fails, and by a third of it otherwise (defaults.py).
+_BEYOND, _RUNAWAY = 1.3, 0.7
 # Weights are no precisions if the squared residuals rise with more than this power of them, by
 # this many standard errors. Beyond a half, equal weights are nearer to the truth.
 _WEIGHT_POWER, _WEIGHT_ERRORS = 0.5, 3.5
@@ -125,6 +131,35 @@ def rows_in_conflict(fitted: FittedModel) -> list[Finding]:
     )
     remedy = "Check those values, pool such levels, or give them an IID effect in place of a term."
     return [Finding("conflict", Gravity.DOUBT, problem, remedy, in_conflict)]
+
+
+def precision_runs_away(fitted: FittedModel) -> list[Finding]:
+    """Test whether slightly larger effects, if they enter log α, would leave the mode no bound.
+
+    Laplace's approximation breaks down there, and the posterior of their sds stops short of it.
+    """
+    model, weights = fitted.latent, fitted.posterior.sample_weights
+    if not model.likelihood.per_part or not model.effects or len(weights) == 1:
+        return []
+    solver, at_mode = solver_and_mode(model, fitted.posterior)
+    for effect in model.effects:
+        loadings = effect.sharing.loadings(fitted.theta_sample[:, effect.sharing_theta])
+        sizes = np.linalg.norm(loadings, axis=(1, 2))
+        in_tail = sizes >= weighted_quantiles(sizes, weights, np.array([0.95]))
+        tail = np.average(fitted.theta_sample, axis=0, weights=weights * in_tail)
+        try:
+            with numerical_work():
+                beyond = solver.solve(fitted.theta + _BEYOND * (tail - fitted.theta), at_mode)
+            change = (beyond.eta_mean - at_mode.eta_mean)[:, model.likelihood.shares_at].mean()
+        except np.linalg.LinAlgError:
+            change = np.inf
+        if not abs(change) < _RUNAWAY:
+            problem = (
+                f"The effect {effect.sharing.name!r} can follow single rows, and "
+                "parametrization='alpha' then understates it."
+            )
+            return [Finding("precision", Gravity.MISFIT, problem, "Use family='dirichlet'.")]
+    return []
 
 
 def sisters_are_alike(fitted: FittedModel, *, has_short_range: bool) -> list[Finding]:

@@ -346,3 +346,19 @@ def test_the_prior_of_counts_depends_on_no_reference():
     ]
     # The vague part of the prior, and the points of a prediction, still depend on them a little.
     np.testing.assert_allclose(found[1:], [found[0]] * 2, rtol=0.05)
+
+
+def test_log_alpha_is_refused_where_many_rows_have_a_level_to_themselves():
+    rng, levels = np.random.default_rng(0), (np.arange(120) * 0.8).astype(int)
+    amounts = rng.gamma(np.exp(2 + 0.7 * rng.normal(size=(120, 3))[levels]))
+    data = pd.DataFrame(amounts, columns=PARTS).assign(level=levels)
+    effects = [sc.Replicated(sc.IID("level"), over="parts")]
+    fit = sc.Model("a + b + c ~ 1", data, family="dirichlet", effects=effects).fit()
+    assert fit.hyperparameters.loc["level.sd", "median"] == pytest.approx(0.7, rel=0.2)
+    with pytest.raises(sc.DataError, match="understates it.*family='dirichlet'"):
+        sc.Model(
+            "a + b + c ~ 1",
+            data,
+            family=sc.Dirichlet("alpha"),
+            effects=[sc.Replicated(sc.IID("level"))],
+        ).fit()
