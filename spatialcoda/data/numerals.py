@@ -39,8 +39,9 @@ LIMIT_AFTER_WORD = rf"(?i)^(?:{_NON_DETECT})[\s,:]*(?:\(\s*[<≤]?|[<≤])\s*([^
 _YEAR = r"(?:1[6-9]|2[0-2])\d\d"
 YEAR_LAST = rf"^\s*([0-3]?\d)([-./]) ?([0-3]?\d)[-./] ?({_YEAR})"
 _YEAR_FIRST = rf"\s*{_YEAR}[-./](?:0?[1-9]|1[0-2])[-./][0-3]?\d"
-_NAMED_MONTH = rf"[0-3]?\d-[A-Z][a-z][a-z]-{_YEAR}"
-DATE = rf"(?:{_YEAR_FIRST}|{YEAR_LAST}|{_NAMED_MONTH})(?:[T ]\d\d?:\d.*)?\s*"
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+NAMED_MONTH = rf"(?:[0-3]?\d[- ]{_MONTH}|{_MONTH} [0-3]?\d),?[- ]{_YEAR}"
+DATE = rf"(?:{_YEAR_FIRST}|{YEAR_LAST}|{NAMED_MONTH})(?:[T ]\d\d?:\d.*)?\s*"
 # These numbers often stand for a missing value.
 MISSING_CODES = (-999, -9999, -99999, -32768)
 # These stand for a missing value, in any letter case.

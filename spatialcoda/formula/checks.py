@@ -49,16 +49,21 @@ def _check_numerals(column: pd.Series) -> None:
     if (cells.map(looks_numeric) | cells.map(is_above_limit)).mean() <= 0.5:
         return
     remedy = (
-        f"For a slope, convert it with pd.to_numeric. If they are codes, write C({column.name})."
+        "For a slope, convert it with pd.to_numeric, or read its file with decimal='.'. If they "
+        f"are codes, write C({column.name})."
     )
     if len(cells) > len(column) / 2 or cells.str.match("[<>≤≥]").any():
         # This names any cell that is no number.
         numbers(column)
         raise DataError(
-            f"{column.name!r} is text, which hardly repeats, so it is no factor. {remedy}"
+            f"{column.name!r} is text that hardly repeats, so it is no factor. {remedy}"
         )
-    if cells.str.contains(r"\d[.,]\d").any():
-        warn(f"{column.name!r} is text, so each of its {len(cells)} values is a level. {remedy}")
+    doubtful = cells[cells.str.contains(r"\d[.,]\d|^#|^\D*$")]
+    if len(doubtful):
+        warn(
+            f"{column.name!r} is text, so each of its {len(cells)} values is a level, such as "
+            f"{doubtful.iloc[0]!r}. {remedy}"
+        )
 
 
 def check_covariates(table: Table, names: list[str], levels: dict[str, pd.Index]) -> None:

@@ -58,15 +58,20 @@ class WorkbookError(str):
 
 
 def typed_columns(
-    frame: pd.DataFrame, decimal: str | None, missing: Collection[str], delimiter: str | None = None
+    frame: pd.DataFrame,
+    decimal: str | None,
+    missing: Collection[str],
+    *,
+    has_types: bool,
+    delimiter: str = "",
 ) -> pd.DataFrame:
     """Convert each column of text that holds only numbers, and mask the codes in `missing`.
 
     `decimal` is the mark that the user named. The `delimiter` of a text file settles "1,234" if
-    nothing else does. A file without one has declared its types.
+    nothing else does. If the file `has_types`, only a named mark converts its plain text.
     """
-    usual_mark = _USUAL_MARK_BY_DELIMITER.get(delimiter or "")
-    keeps_text = delimiter is None and decimal is None
+    usual_mark = _USUAL_MARK_BY_DELIMITER.get(delimiter)
+    keeps_text = has_types and decimal is None
     text_columns = {
         name: _TextColumn(name, frame[name], missing, keeps_text=keeps_text)
         for name in frame

@@ -22,7 +22,7 @@ from spatialcoda.data.columns import normalised_name
 from spatialcoda.data.places import coordinate_columns
 from spatialcoda.data.table import Table
 from spatialcoda.io import workbooks
-from spatialcoda.io.cells import typed_columns
+from spatialcoda.io.cells import WorkbookNumber, typed_columns
 from spatialcoda.io.delimited import decode, split_rows
 from spatialcoda.io.header_and_body import clean_names, frame_from_rows
 from spatialcoda.io.sidecars import is_plain, plain_name, with_sidecars
@@ -119,9 +119,12 @@ def read_table(
         content = _decompress(content, path)
     if workbooks.is_workbook(content):
         cells = frame_from_rows(_workbook_rows(content, path, layer), header, skip)
-        return typed_columns(cells, decimal, missing_codes)
+        # A sheet in which all numbers are stored as text has declared nothing.
+        has_types = any(isinstance(cell, WorkbookNumber) for cell in cells.to_numpy().flat)
+        return typed_columns(cells, decimal, missing_codes, has_types=has_types)
     rows, delimiter = split_rows(decode(content, encoding), delimiter)
-    return typed_columns(frame_from_rows(rows, header, skip), decimal, missing_codes, delimiter)
+    cells = frame_from_rows(rows, header, skip)
+    return typed_columns(cells, decimal, missing_codes, has_types=False, delimiter=delimiter)
 
 
 def place(
@@ -247,7 +250,7 @@ def _read_vector(
         frame = frame.set_crs(None, allow_override=True)
     table = Table.of(frame)
     attributes = table.frame.set_axis(clean_names(list(table.frame.columns)), axis=1)
-    return table.to_frame(typed_columns(attributes, decimal, missing))
+    return table.to_frame(typed_columns(attributes, decimal, missing, has_types=True))
 
 
 @contextmanager

@@ -19,6 +19,7 @@ SPELLINGS = {
             "%m/%d/%Y %H:%M",
             "%Y/%m/%d",
             "%d-%b-%Y",
+            "%B %d, %Y",
         )
     },
 }
@@ -40,6 +41,8 @@ def test_measurements_as_text_are_named():
         sc.Model("a + b + c ~ u", data.assign(u=data.u.astype(str)))
     with pytest.warns(sc.SpatialCodaWarning, match="each of its 3 values is a level"):
         sc.Model("a + b + c ~ u", data.assign(u=["4.5", "5.0", "5.5"] * 20))
+    with pytest.warns(sc.SpatialCodaWarning, match="such as '#DIV/0!'"):
+        sc.Model("a + b + c ~ u", data.assign(u=["4", "5", "#DIV/0!"] * 20))
     as_objects = sc.Model("a + b + c ~ u", data.assign(u=data.u.astype(object)))
     assert as_objects.survey.levels == {}
 

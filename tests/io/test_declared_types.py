@@ -64,6 +64,11 @@ def test_a_number_format_says_what_a_cell_means(number_format, cells, limits, tm
     np.testing.assert_array_equal(found["value"] == 0, np.isfinite(limits))
 
 
+def test_a_sheet_that_is_all_text_declares_nothing(tmp_path):
+    pd.DataFrame({"x": ["1", "2"], "pH": ["4.5", "6"]}).to_excel(tmp_path / "a.xlsx", index=False)
+    assert sc.read_table(tmp_path / "a.xlsx").to_dict("list") == {"x": [1, 2], "pH": [4.5, 6]}
+
+
 def test_a_workbooks_dates_are_dates(tmp_path):
     days = [datetime.date(2016, 4, 15), None, datetime.datetime(2016, 4, 16, 12)]
     found = workbook(tmp_path, days, "dd.mm.yyyy")["value"]

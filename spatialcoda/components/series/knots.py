@@ -8,7 +8,7 @@ from scipy import sparse
 
 from spatialcoda.data.columns import kind_of
 from spatialcoda.data.levels import level_numbers
-from spatialcoda.data.numerals import YEAR_LAST, is_word
+from spatialcoda.data.numerals import NAMED_MONTH, YEAR_LAST, is_word
 from spatialcoda.data.table import Table
 from spatialcoda.runtime.errors import DataError
 
@@ -101,7 +101,8 @@ class Axis(NamedTuple):
         order = r"\4-\3-\1" if day_first else r"\4-\1-\3"
         cells = cells.str.replace(YEAR_LAST, order, regex=True)
         dates = pd.to_datetime(cells, utc=True, format="ISO8601", errors="coerce")
-        dates = dates.fillna(pd.to_datetime(cells, utc=True, format="%d-%b-%Y", errors="coerce"))
+        in_words = cells.where(cells.str.match(NAMED_MONTH))
+        dates = dates.fillna(pd.to_datetime(in_words, utc=True, format="mixed", errors="coerce"))
         days = ((dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)).to_numpy(dtype=float)
         # A missing row has the code -1, and so takes the entry that is appended here.
         days = np.append(days, np.nan)[codes]
