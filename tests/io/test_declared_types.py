@@ -6,6 +6,7 @@ import datetime
 import geopandas
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 import shapely
 from support import expects
