@@ -41,7 +41,7 @@ def shapes():
     """The coverage of a field at points, from its means over shapes. The true range is 200."""
     for kind in ("squares", "lines"):
         for most_tiles in (None, 25, 100):
-            shapes_support._MOST_TILES, found, start = most_tiles, [], time.perf_counter()
+            shapes_support._TILES_PER_SHAPE, found, start = most_tiles, [], time.perf_counter()
             for seed in range(20):
                 rows, points, truth = over_shapes(kind, seed)
                 rows = rows if most_tiles else rows.set_geometry(rows.centroid)

@@ -129,3 +129,9 @@ def over_shapes(kind, seed):
     logits = holds @ field / holds.sum(axis=1) + 0.1 * rng.normal(size=len(shapes))
     rows = geopandas.GeoDataFrame({"share": special.expit(logits)}, geometry=shapes)
     return rows, geopandas.GeoDataFrame(geometry=shapely.points(xy)), field
+
+
+def at_the_smallest_share(parts):
+    """Exact answers are for zeros that were replaced from each part's smallest share."""
+    totals = parts.sum(axis=1).to_numpy()[:, None]
+    return sc.LNDM(detection_limits=totals * (parts[parts > 0] / totals).min().to_numpy())

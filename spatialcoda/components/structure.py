@@ -64,8 +64,8 @@ class Innovation:
     """What the nodes leave open in new rows, such as a new level or a time not observed.
 
     Row i gets ``basis[i] @ z[group[i]]``. Each group has a normal vector z, whose precision has
-    the values `precision` on `pattern`. The groups are independent, unless they form a path: then
-    ``steps @ z`` are, for a lower triangle `steps` that leaves each row's z its variance.
+    the values `precision` on `pattern`. The groups are independent, unless they form a path.
+    The lower triangle `steps` then takes the groups' z to independent vectors of that precision.
     """
 
     basis: sparse.csr_array

@@ -103,7 +103,10 @@ def _refuse_text(column: pd.Series, is_text: np.ndarray) -> NoReturn:
         )
     else:
         reported = is_text
-        remedy = "read_sites understands decimal commas, '12%', '<0.05' and 'n.d.'."
+        remedy = (
+            "read_sites understands decimal commas, '12%', '<0.05' and 'n.d.'. For a file's text "
+            "field, give it decimal=."
+        )
     raise DataError(
         f"Column {column.name!r} must hold numbers, but has text in "
         f"{name_rows(column.index, reported)}: {listing(column[reported].unique(), 3)}. {remedy}"
@@ -120,4 +123,10 @@ def kind_of(column: pd.Series) -> Kind:
     kind = _KINDS.get(pd.api.types.infer_dtype(distinct))
     if kind is not None:
         return kind
+    # Numbers beside numerals were never declared as text.
+    is_mixed = (
+        not distinct.map(pd.api.types.is_bool).any() and distinct.map(pd.api.types.is_number).any()
+    )
+    if is_mixed and pd.to_numeric(distinct, errors="coerce").notna().all():
+        return "numbers"
     return "dates" if distinct.astype(str).str.fullmatch(DATE).mean() > 0.5 else "levels"

@@ -34,14 +34,16 @@ NON_DETECT = f"(?i){_NON_DETECT}"
 DECORATION = r"^[<≤]\s*|\s*[%°]$"
 # A limit may also follow a word, as in "ND<0.3", "n.d. (<0.3)" or "<LOD (0.3)". It is the group.
 LIMIT_AFTER_WORD = rf"(?i)^(?:{_NON_DETECT})[\s,:]*(?:\(\s*[<≤]?|[<≤])\s*([^()]+?)\s*\)?$"
-# A date begins with its year, or ends with it, and a time may follow. The groups of the latter are
-# its first number, its separator, its second number and its year.
 _YEAR = r"(?:1[6-9]|2[0-2])\d\d"
-YEAR_LAST = rf"^\s*([0-3]?\d)([-./]) ?([0-3]?\d)[-./] ?({_YEAR})"
-_YEAR_FIRST = rf"\s*{_YEAR}[-./](?:0?[1-9]|1[0-2])[-./][0-3]?\d"
-_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-NAMED_MONTH = rf"(?:[0-3]?\d[- ]{_MONTH}|{_MONTH} [0-3]?\d),?[- ]{_YEAR}"
-DATE = rf"(?:{_YEAR_FIRST}|{YEAR_LAST}|{NAMED_MONTH})(?:[T ]\d\d?:\d.*)?\s*"
+_DAY = r"[0-3]?\d"
+_MONTH_NAME = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_YEAR_AND_MONTH = rf"{_YEAR}[-./](?:0?[1-9]|1[0-2])"
+# The groups are the first number, the separator and the second number. Only after slashes may the
+# year be short, since codes such as 01.02.03 are common.
+YEAR_LAST = rf"^\s*({_DAY})([-./]) ?({_DAY})(?:[-./] ?{_YEAR}|/\d\d)"
+NAMED_MONTH = rf"(?:{_DAY}[- ]{_MONTH_NAME}|{_MONTH_NAME} {_DAY}),?[- ](?:{_YEAR}|\d\d)"
+# A time may follow a date.
+DATE = rf"(?:\s*{_YEAR_AND_MONTH}[-./]{_DAY}|{YEAR_LAST}|{NAMED_MONTH})(?:[T ]\d\d?:\d.*)?\s*"
 # These numbers often stand for a missing value.
 MISSING_CODES = (-999, -9999, -99999, -32768)
 # These stand for a missing value, in any letter case.

@@ -53,11 +53,12 @@ def _check_numerals(column: pd.Series) -> None:
         f"are codes, write C({column.name})."
     )
     if len(cells) > len(column) / 2 or cells.str.match("[<>≤≥]").any():
-        # This names any cell that is no number.
+        # A cell that is no number is the likelier cause, and this refuses it first.
         numbers(column)
         raise DataError(
             f"{column.name!r} is text that hardly repeats, so it is no factor. {remedy}"
         )
+    # These are decimals, a spreadsheet's errors, and words.
     doubtful = cells[cells.str.contains(r"\d[.,]\d|^#|^\D*$")]
     if len(doubtful):
         warn(

@@ -208,9 +208,8 @@ class Survey:
             fitted_kind = kind_of(self.rows.column(name))
             new_column = table.column(name)
             new_kind = kind_of(new_column)
-            # Levels are judged later, when they are read, but must not pass for a count of days.
-            is_judged_later = "levels" in (fitted_kind, new_kind) and fitted_kind != "dates"
-            kinds_clash = fitted_kind != new_kind and not is_judged_later
+            # Levels are judged later, when they are read.
+            kinds_clash = fitted_kind != new_kind and "levels" not in (fitted_kind, new_kind)
             if kinds_clash and name not in self.levels and new_column.notna().any():
                 raise DataError(
                     f"{name!r} held {fitted_kind} in the fit, and holds {new_kind} here. "

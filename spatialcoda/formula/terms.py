@@ -256,6 +256,8 @@ class Terms:
             np.asarray(evaluated).astype(float, casting="same_kind")
         except Exception as error:
             reason = self._syntax.restore_names(str(error))
+            if "category" in reason:
+                reason += ". Text is a factor; for numbers, convert it with pd.to_numeric."
             raise DataError(f"Cannot evaluate the terms {self.side!r}: {reason}") from error
         return evaluated
 

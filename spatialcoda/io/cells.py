@@ -90,7 +90,7 @@ def typed_columns(
             columns[name] = _mask_missing_codes(frame[name], missing)
         elif column.holds_dates:
             columns[name] = pd.to_datetime(frame[name], format="ISO8601", errors="coerce")
-        elif decimal in column.possible_marks if decimal else column.possible_marks:
+        elif any(decimal in (None, mark) for mark in column.possible_marks):
             mark = decimal or column.choose_mark(proven_marks, usual_mark)
             columns |= _with_limits(name, column.as_numbers(mark), column.below_limit(), frame)
         else:
@@ -134,7 +134,7 @@ class _TextColumn:
         self.holds_dates = is_date.any() and (is_date | is_blank).all()
 
         self.numerals = self._find_numerals()
-        plain_cells = pd.to_numeric(self.cells[self.cells != ""], errors="coerce").notna()
+        plain_cells = pd.to_numeric(self.cells[~self.is_blank], errors="coerce").notna()
         is_text = (
             keeps_text and plain_cells.any() and plain_cells.all() and not self.workbook_numbers
         )

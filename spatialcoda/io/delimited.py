@@ -8,13 +8,15 @@ from functools import partial
 from itertools import islice
 
 from spatialcoda.data.numerals import looks_numeric
-from spatialcoda.runtime.errors import DataError, warn
+from spatialcoda.runtime.errors import DataError, listing, warn
 
 # Among all that it knows, the detector takes a few Western accents for Chinese.
 _ENCODINGS = (
     *("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
     *("cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp932", "cp949", "gb18030"),
 )
+# A warning quotes from this many words that are not ASCII.
+_QUOTED_FROM = 500
 # The evidence for each candidate is multiplied by its weight, and a tie goes to the first.
 # Commas and spaces also occur inside cells, so they need more evidence.
 _DELIMITER_WEIGHTS = {"\t": 1.0, ";": 1.0, ",": 0.6, "|": 1.0, " ": 0.2}
@@ -47,11 +49,12 @@ def decode(content: bytes, encoding: str | None) -> str:
         raise DataError(f"The file is not {chosen} text. Name its encoding=.") from error
     if chosen is None or "\0" in text:
         raise DataError("The file is not a text table. Save it as CSV, Excel or GeoPackage.")
-    word = re.search(r"\w{0,20}[^\0-\x7f]\w{0,20}", "" if text.isascii() else text)
-    if word and encoding is None and not chosen.lower().startswith("utf"):
+    if encoding is None and not (text.isascii() or chosen.startswith("utf")):
+        found = islice(re.finditer(r"\w{0,20}[^\0-\x7f]\w{0,20}", text), _QUOTED_FROM)
         warn(
-            f"The file is not UTF-8; read it as {chosen}, which gives {word[0]!r}. If that looks "
-            "wrong, pass encoding=."
+            f"The file is not UTF-8; read it as {chosen}, which gives "
+            f"{listing(dict.fromkeys(word[0] for word in found))}. If that looks wrong, pass "
+            "encoding=."
         )
     return text
 

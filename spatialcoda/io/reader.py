@@ -277,11 +277,15 @@ def _read_vector_layer(path: Path, layer: str | None, encoding: str | None) -> p
         infos = {name: pyogrio.read_info(source, name) for name, source in source_of_layer.items()}
         layer = _choose_layer({name: info["features"] for name, info in infos.items()}, layer, path)
         source, key = source_of_layer[layer], infos[layer]["fid_column"]
+        # The other formats are UTF-8 by their definitions.
+        encoding = encoding if infos[layer]["driver"] == "ESRI Shapefile" else None
         frame = geopandas.read_file(source, layer=layer, encoding=encoding, fid_as_index=True)
     except (RuntimeError, LookupError, UnicodeError, zipfile.BadZipFile) as error:
         raise DataError(f"Cannot read {path.name} as a vector file: {error}") from error
     # A GeoPackage's primary key is the user's, unless it is the format's own count of the rows.
-    is_count = re.fullmatch(r"(fid(_\d+)?)?", key) and frame.index.max() == len(frame)
+    is_count = re.fullmatch(r"fid(_\d+)?", key) and frame.index.equals(
+        pd.RangeIndex(len(frame)) + 1
+    )
     if key and not is_count and key not in frame:
         frame.insert(0, key, frame.index)
     return frame.reset_index(drop=True)

@@ -6,17 +6,18 @@ where X holds the standardised covariates, and A puts the effects' projectors si
 
 Where a part never occurs in a level, counts and presence bound its coefficient on one side alone,
 and a vague prior would leave a posterior that no normal describes. So their default is firmer. A
-term with the columns X, whose rows have the leverages h, adds to the log of each outcome's chance
+term with the columns X adds d = (X − its h-weighted mean) b to the log of each outcome's chance,
 
-    d = (X − its h-weighted mean) b,    with the log prior −½ Σ h d² / 2.5².
+    with the log prior −½ Σ h d² / 2.5².
 
-A level's leverages sum to one, so each level has an sd of 2.5, whatever its size or its coding.
+If X marks levels, a row's h is one over its level's size, so each level has an sd of 2.5, whatever
+its size or its coding. Otherwise h is 1 / N, so a standardised slope has that sd.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from spatialcoda.components import Normal, Sharing
 from spatialcoda.components.priors import FIRM_SD, VAGUE, CoefficientPrior
@@ -85,10 +86,11 @@ def _firm_precision(survey: Survey, family: Likelihood) -> np.ndarray:
     grams = []
     for term in dict.fromkeys(terms):
         columns = survey.covariates[:, np.equal(terms, term)]
-        span = linalg.orth(np.column_stack([np.ones(len(columns)), columns]))
-        leverages = (span**2).sum(axis=1)
-        centred = columns - np.average(columns, axis=0, weights=leverages)
-        grams.append(centred.T * leverages @ centred)
+        _, level, sizes = np.unique(columns, axis=0, return_inverse=True, return_counts=True)
+        marks_levels = len(sizes) <= columns.shape[1] + 1
+        h = 1 / sizes[level] if marks_levels else np.full(len(columns), 1 / len(columns))
+        centred = columns - np.average(columns, axis=0, weights=h)
+        grams.append(centred.T * h @ centred)
 
     count = len(family.predictors)
     if family.counts:

@@ -56,7 +56,8 @@ class Model(ModelRecord):
         "shared" gives all coordinates one set, the intercept included.
     coefficient_prior : Normal or "vague", optional
         A Normal is on the raw scale. "vague", the default, has variance 1000 on centred,
-        standardised columns. Counts and presence default to an sd of 2.5 for each level.
+        standardised columns. Counts and presence default to an sd of 2.5 for each level
+        and standardised slope.
     weights : str, optional
         A column that says how much each row is worth, as a horizon's thickness does. The noise's
         covariance is divided by it, and a Dirichlet's precision multiplied.
@@ -192,11 +193,11 @@ def fit_with_warnings(model: Model, posterior: Posterior, label: str = "") -> Fi
     if reason := missing_maximum(model.survey, model.family):
         posterior = replace(posterior, failure=f"Its posterior has no mode: {reason}.")
     fit = Fit(model, posterior)
-    # A fit at the mode is a quick look, whose intervals promise nothing.
-    if posterior.method != "mode" and not posterior.failure:
-        for finding in failed_approximations(fit.fitted):
-            raise DataError(f"{label}{finding}")
-    for finding in urgent_findings(fit.fitted):
+    doubts = [] if posterior.failure else failed_approximations(fit.fitted)
+    # A fit at the mode is a quick look, whose intervals promise nothing, so it only warns.
+    if doubts and posterior.method != "mode":
+        raise DataError(f"{label}{doubts[0]}")
+    for finding in doubts + urgent_findings(fit.fitted):
         warn(f"{label}{finding}")
     return fit
 

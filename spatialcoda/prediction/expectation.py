@@ -29,9 +29,10 @@ from spatialcoda.runtime.threads import blocks
 # give a share to about 0.002 (benchmarks/expectation.py).
 _FEWEST_POINTS = 512
 _DOUBLING_PARTS = (4, 8)
-# A part whose noise has an sd above the first number adds the second number of points. They give
-# a trace part's mean to 2% (benchmarks/expectation.py).
-_NOISY_SD, _TILTED_POINTS = 0.8, 256
+# A part gets tilted points if its noise has an sd above this.
+_NOISY_SD = 0.8
+# These give a trace part's mean to 0.5% (benchmarks/expectation.py).
+_TILTED_POINTS = 256
 # A log is kept within this of its row's largest, so that single precision holds every product.
 _DEEPEST_LOG = -40
 # The noise of a block of weighted rows has about so many numbers.

@@ -119,9 +119,15 @@ class FittedModel:
         return NoiseMixture(np.array([family.noise(psi) for psi in self.psis]), mean_covariance)
 
     @cached_property
-    def noise_points(self) -> list[NoisePoints]:
-        """Return the points that average out the noise, for each of `psis`."""
-        return [noise_points(self.latent, psi) for psi in self.psis]
+    def noise_points(self) -> dict[int, NoisePoints]:
+        """Return the points that average out the noise, at each of the `draw_points`."""
+        psis = self.thetas[:, self.latent.psi]
+        return {int(k): noise_points(self.latent, psis[k]) for k in self.draw_points[0]}
+
+    def picked_points(self, count: int, offset: float) -> tuple[np.ndarray, np.ndarray]:
+        """Deal `count` draws to the `draw_points`. Return those that get any, and how many."""
+        candidates, weights = self.draw_points
+        return np.unique(candidates[resampled(weights, count, offset)], return_counts=True)
 
     @cached_property
     def _required_columns(self) -> list[str]:
@@ -278,10 +284,7 @@ class FittedModel:
         batch_size = _BATCH_CELLS // (predictor_count * max(node_count, 1))
         piece_size = _BATCH_CELLS // (predictor_count * max(len(rows.valid), 1))
 
-        candidates, weights = self.draw_points
-        picks = candidates[resampled(weights, count, rng.random())]
-        points, pick_counts = np.unique(picks, return_counts=True)
-        for point, pick_count in zip(points, pick_counts, strict=True):
+        for point, pick_count in zip(*self.picked_points(count, rng.random()), strict=True):
             solution = solver.solve(self.thetas[point], at_mode, rough=True)
             for batch in blocks(pick_count, batch_size):
                 draw_count = min(batch.stop, pick_count) - batch.start
@@ -319,7 +322,7 @@ class FittedModel:
         """Return the mean of new samples in each draw, with the parts in the formula's order."""
         if self.likelihood.given_presence.mean_is_expected:
             return self.shares(draws.eta)
-        points = noise_points(self.latent, self.thetas[draws.point, self.latent.psi])
+        points = self.noise_points[draws.point]
         shares = expected_shares(self.likelihood, rows.observations, draws.eta, points)
         return shares[..., np.argsort(self.survey.order)]
 

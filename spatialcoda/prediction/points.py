@@ -304,10 +304,13 @@ class _Summariser:
         return observation_draws(self.fitted, self.rows, self.eta, DEFAULT_POINTS)
 
     def _expected_at(self, block: slice, eta: np.ndarray) -> np.ndarray:
-        """Return a block's expected shares at points of η. Each ψ takes an equal part of them."""
-        points, rows = self.fitted.noise_points, self.rows.take(block)
-        by_psi = zip(np.split(eta, len(points)), points, strict=True)
-        return np.concatenate([expected_shares(self.likelihood, rows, *one) for one in by_psi])
+        """Return a block's expected shares at points of η, which are dealt to the values of ψ."""
+        rows, (points, counts) = self.rows.take(block), self.fitted.picked_points(len(eta), 0.5)
+        by_psi = [
+            expected_shares(self.likelihood, rows, draws, self.fitted.noise_points[point])
+            for point, draws in zip(points, np.split(eta, counts.cumsum()[:-1]), strict=True)
+        ]
+        return np.concatenate(by_psi)
 
     def _draws_of(
         self, function: Callable[[np.ndarray], np.ndarray], count: int

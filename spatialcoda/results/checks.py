@@ -22,6 +22,8 @@ from spatialcoda.runtime.findings import Finding, Gravity, Subject
 _SURPRISING_TAIL, _SURPRISING_SDS = 1e-4, 3.5
 # Only the prior can explain a coefficient whose sd on the log scale is above this.
 _LOOSE_SD = 5.0
+# A far row's standardised covariate is about this large.
+_FAR_ROW = 4
 # A prior of this sd keeps a coefficient on the log scale within reason.
 _FIRM_SD = 3
 # A row rules the left-out score if it holds this share of the rows' squared deviations.
@@ -180,7 +182,7 @@ def _large_correction(fitted: FittedModel) -> list[Finding]:
 def _separation(fitted: FittedModel) -> list[Finding]:
     """Find coefficients that are bound from one side only, as by a level whose counts are all 0."""
     model, posterior, labels = fitted.latent, fitted.posterior, fitted.survey.design.labels
-    if fitted.likelihood.is_gaussian(model.rows):
+    if not (model.rows.values == 0).any():
         return []
     loose = _are_loose(
         fitted, np.tensordot(posterior.weights, posterior.coefficient_covariances, 1)
@@ -206,7 +208,8 @@ def _are_loose(fitted: FittedModel, covariance: np.ndarray) -> np.ndarray:
 
 def _advice_on_prior(fitted: FittedModel) -> str:
     """Offer a firm prior on the coefficients, unless the model has one."""
-    is_loose = _are_loose(fitted, np.linalg.inv(fitted.latent.prior_precision) / 2).any()
+    # Even the firm default lets a far row move by a few times the limit.
+    is_loose = _are_loose(fitted, np.linalg.inv(fitted.latent.prior_precision) / _FAR_ROW**2).any()
     is_advised = _prior_sds(fitted).max() < 1.01 * _FIRM_SD
     return (
         f", or set coefficient_prior=Normal(0, {_FIRM_SD})" if is_loose and not is_advised else ""

@@ -15,16 +15,20 @@ from spatialcoda.runtime.threads import numerical_work
 # Tails are heavy above this excess kurtosis, if normal ones would reach it with less than this
 # chance. The test needs so many rows. Arabidopsis has 0.9, and the t serves it (heavy_tails.py).
 _HEAVY_KURTOSIS, _FALSE_ALARMS, _FEWEST_ROWS = 0.7, 0.001, 20
-# Only a row of this leverage, whose log density is this far below its peak, can hold another mode.
-# The farthest of those are tested, up to the third number.
-_LEAST_LEVERAGE, _LEAST_DROP, _MOST_TESTED = 0.1, 1.5, 50
+# A row can hold another mode only if its leverage is above this,
+_LEAST_LEVERAGE = 0.1
+# and its log density is this far below its peak.
+_LEAST_DROP = 1.5
+# Of those rows, the farthest are tested.
+_MOST_TESTED = 50
 # These are the multiples of a row's residual by which its η is moved.
 _MOVES = np.linspace(-1.5, 1.5, 181)
 # Rows conflict if the density along that line has this multiple of the fit's sd (defaults.py).
 _WIDER = 1.25
-# At this multiple of the way to its sd's upper tail, an effect moves the mean log α by more than
-# the second number if the approximation fails, and by a third of it otherwise (defaults.py).
-_BEYOND, _RUNAWAY = 1.3, 0.7
+# An effect is tried at this multiple of the way to its sd's upper tail.
+_BEYOND = 1.3
+# The mean log α then moves by more than this if the approximation fails (defaults.py).
+_RUNAWAY = 0.7
 # Weights are no precisions if the squared residuals rise with more than this power of them, by
 # this many standard errors. Beyond a half, equal weights are nearer to the truth.
 _WEIGHT_POWER, _WEIGHT_ERRORS = 0.5, 3.5

@@ -60,10 +60,18 @@ def test_a_shape_that_leaves_the_mesh_is_named(fit):
     assert found["a_mean"].notna().all()
 
 
-def test_the_default_mesh_holds_shapes_that_reach_far_beyond_their_centroids():
-    lines = [shapely.LineString([(x, -3), (x, 3)]) for x in np.linspace(0, 1, 12)]
+@pytest.mark.parametrize(
+    "lines",
+    [
+        [shapely.LineString([(x, 0), (x, 1000)]) for x in range(12)],
+        shapely.boundary(shapely.buffer(shapely.Point(0, 0), np.arange(1, 13))),
+    ],
+    ids=["transects", "rings"],
+)
+def test_the_default_mesh_suits_shapes_that_reach_far_beyond_their_centroids(lines):
     mesh = sc.Model.of_type("IV", FORMULA, simulate(12).set_geometry(lines)).mesh
     assert (mesh.locate(shapely.get_coordinates(lines))[0] >= 0).all()
+    assert len(mesh.vertices) < 2000
 
 
 @pytest.mark.slow

@@ -20,6 +20,9 @@ SPELLINGS = {
             "%Y/%m/%d",
             "%d-%b-%Y",
             "%B %d, %Y",
+            "%d/%m/%y",
+            "%d-%b-%y",
+            "%m/%d/%Y %I:%M %p",
         )
     },
 }
@@ -43,7 +46,7 @@ def test_measurements_as_text_are_named():
         sc.Model("a + b + c ~ u", data.assign(u=["4.5", "5.0", "5.5"] * 20))
     with pytest.warns(sc.SpatialCodaWarning, match="such as '#DIV/0!'"):
         sc.Model("a + b + c ~ u", data.assign(u=["4", "5", "#DIV/0!"] * 20))
-    as_objects = sc.Model("a + b + c ~ u", data.assign(u=data.u.astype(object)))
+    as_objects = sc.Model("a + b + c ~ u", data.assign(u=[1, 2.5, 3, "4"] * 15))
     assert as_objects.survey.levels == {}
 
 
@@ -81,6 +84,19 @@ def test_an_ordered_factor_keeps_its_order(structure, tmp_path):
     np.testing.assert_allclose(numbers(found), numbers(exact))
     with pytest.raises(sc.DataError, match="no order"):
         with_effect(structure("k"), data.astype({"k": str}))
+
+
+def test_months_are_dates_along_an_axis_and_ordered_seasons_are_not():
+    months = simulate().assign(time=["2020-01", "2020-02", "2020-04"] * 20)
+    fit = with_effect(sc.RW1("time"), months)
+    found = [
+        numbers(fit.predict({"u": [0], "time": [one]}))
+        for one in ("2021-01", 2021, pd.Timestamp("2021"))
+    ]
+    np.testing.assert_allclose(found[1:], [found[0]] * 2)
+    seasons = pd.Categorical(["2010-11", "2011-12", "2012-13"] * 20, ordered=True)
+    (effect,) = with_effect(sc.RW1("time"), months.assign(time=seasons)).model.effects
+    assert list(effect.structure.places) == [0, 1, 2]
 
 
 def test_an_empty_cell_of_an_interaction_is_named():

@@ -13,7 +13,7 @@ from invariants import (
     stated_and_true_r2,
 )
 from subsets import Subset, election, sites
-from support import expects, shared
+from support import at_the_smallest_share, expects, shared
 
 import spatialcoda as sc
 from spatialcoda.inference.mixture.scores import score_fitted_rows
@@ -108,7 +108,9 @@ def test_all_types_on_a_few_rows_of_meuse(meuse, rows, seed):
 @pytest.mark.slow
 def test_petrel_on_its_own_mesh():
     formula = "mud + sand + gravel ~ bathy + dist + slope"
-    fit = sc.fit_types(formula, sites("petrel.csv"), types=["III", "VIII"])["III"]
+    rows = sites("petrel.csv")
+    family = at_the_smallest_share(rows[["mud", "sand", "gravel"]])
+    fit = sc.fit_types(formula, rows, types=["III", "VIII"], family=family)["III"]
     # The exact score on a coarser mesh, where this field collapses as well.
     assert fit.criteria["lcpo_joint"] == pytest.approx(3.883, abs=0.01)
 
@@ -117,7 +119,9 @@ def test_petrel_on_its_own_mesh():
 @pytest.mark.slow
 def test_the_groupers_field_is_absent_or_takes_the_place_of_the_noise():
     stomachs = sc.read_sites(shared("data/grouper.csv"))
-    fit = sc.Model.of_type("VIII", "crabs + fish + other + shrimps ~ log(mass)", stomachs).fit()
+    formula = "crabs + fish + other + shrimps ~ log(mass)"
+    family = at_the_smallest_share(stomachs[["crabs", "fish", "other", "shrimps"]])
+    fit = sc.Model.of_type("VIII", formula, stomachs, family=family).fit()
     assert fit.integration["modes"] == 2 and not list(faults_of(fit))
     # Where the field is absent, the exact score is 8.13. Its standard error over the rows is 0.15.
     assert fit.criteria["lcpo_joint"] == pytest.approx(8.13, abs=0.3)

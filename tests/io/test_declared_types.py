@@ -14,7 +14,7 @@ from support import expects
 import spatialcoda as sc
 from spatialcoda.io.writing.formats import write_table
 
-TEXT = {"plot": ["1.10", "1.1", "1.2"], "sample": ["1E5", "2E5", "3"], "zone": ["1", "2", "3"]}
+TEXT = {"plot": ["1.10", "1.1", "1.2"], "sample": ["1E5", "n/a", "3"], "zone": ["1", "2", "3"]}
 
 
 def sites(**columns):

@@ -160,6 +160,7 @@ def test_rows_of_high_leverage_against_a_markov_chain(shape):
 
 
 @pytest.mark.parametrize("lone_rows", [0, 50])
+@expects("disagree")
 def test_a_duplicate_that_disagrees_is_named_among_other_duplicates(lone_rows):
     levels = np.concatenate([np.repeat(range(20), 2), 20 + np.arange(lone_rows)])
     logs = 0.3 * np.random.default_rng(0).normal(size=(len(levels), 3))
@@ -186,7 +187,7 @@ def test_clean_duplicates_of_unlike_weights_are_fitted_without_alarm(seed):
     assert fit.converged and not fit.check()
 
 
-@expects("Replaced")
+@expects("Replaced", "disagree")
 def test_small_levels_of_real_soils_are_fitted():
     soils = pd.read_csv(shared("data/gemas.csv")).dropna(subset="sand")[::10]
     fit = sc.Model("sand + silt + clay ~ COUNTRY", soils, family="logistic-t").fit(
@@ -206,7 +207,7 @@ def test_a_trace_part_has_no_mean_under_heavy_tails(df, is_ruled):
         fit.predict(kind="expected", scale="amount")
         fit.predict_left_out()
         fit.marginal_effects("u", [0], kind="expected")
-        sc.cross_validate(fit, folds=2, predictions=True, integration="mode")
+        sc.cross_validate(fit, folds=np.arange(200) % 2, predictions=True, integration="mode")
     assert sum("cannot be computed" in warning for warning in warnings) == 4 * is_ruled
     assert ("cannot be computed" if is_ruled else "% on average") in str(fit.check())
     assert fit.scores()["r2"]["ppm"] > 0

@@ -332,7 +332,7 @@ def test_log_alpha_is_refused_where_an_effect_can_follow_each_row(structure):
     options = {"family": sc.Dirichlet("alpha"), "effects": [sc.Replicated(structure)]}
     with pytest.raises(sc.DataError, match="follow nearly every row.*family='dirichlet'"):
         sc.Model(FORMULA, data, **options)
-    assert sc.Model(FORMULA, pd.concat([data, data.assign(a=data.b)]), **options).effects
+    assert sc.Model(FORMULA, pd.concat([data, data.assign(a=data.b, b=data.a)]), **options).effects
 
 
 def test_the_prior_of_counts_depends_on_no_reference():

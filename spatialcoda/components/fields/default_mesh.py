@@ -10,7 +10,7 @@ import numpy as np
 import shapely
 
 from meshes import Mesh, build_mesh
-from meshes.coordinates import extent
+from meshes.coordinates import extent, reproject
 from meshes.settings import DEFAULT_EDGE
 from spatialcoda.components.fields.support import places_to_mesh
 from spatialcoda.data.table import Table
@@ -89,14 +89,15 @@ def wider(lengths: MeshLengths, long_range: float) -> MeshLengths | None:
 
 def rebuilt(old: Mesh, rows: Table, land: shapely.Geometry | None, lengths: MeshLengths) -> Mesh:
     """Build a mesh with these lengths, in the old one's CRS. A wider buffer has longer edges."""
-    diameter = extent(old.in_space(rows.coordinates(old.crs)))
+    xy = reproject(places_to_mesh(rows), rows.crs, old.crs)
+    diameter = extent(old.in_space(xy))
     outer_edge = max(
         lengths.edge,
         _OUTER_EDGE_FACTOR * DEFAULT_EDGE * diameter,
         lengths.offset / _EDGES_ACROSS_BUFFER,
     )
     mesh = build_mesh(
-        places_to_mesh(rows, old),
+        xy,
         max_edge=(lengths.edge, outer_edge),
         offset=(_INNER_OFFSET * diameter, lengths.offset),
         barrier=land,

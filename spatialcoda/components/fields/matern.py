@@ -97,24 +97,24 @@ class Matern(Structure):
 
     def bind(self, context: BindingContext) -> Self:
         rows = context.rows.located()
-        mesh = self.mesh or build_mesh(rows.points())
+        places = support.places_to_mesh(rows)
+        mesh = self.mesh or build_mesh(geopandas.GeoSeries(shapely.points(places), crs=rows.crs))
         # A field that is bound again may bring a default mesh with it, and that mesh's lengths.
         lengths = self._lengths
         is_users_mesh = self.mesh is not None and lengths is None
         if is_users_mesh:
             siting.check_new_rows(rows, mesh, mesh.crs, _mesh_diameter(mesh))
             support.warn_of_cut_shapes(rows, mesh, mesh.crs)
-        xy = siting.checked_sites(rows, mesh)
+        siting.check_sites(rows, mesh)
         land = self._checked_land(rows, mesh)
-        diameter = _sites_diameter(xy, mesh)
+        diameter = _sites_diameter(rows, mesh)
         range_prior = self.range or PCRange(diameter / _RANGES_ACROSS, 0.5)
         barrier = None if land is None else geopandas.GeoSeries([land], crs=mesh.crs)
 
         if self.mesh is None:
             coarsening = default_mesh.coarsening(mesh, context.budget)
             lengths = default_mesh.first_lengths(diameter, coarsening)
-            has_shapes = len(support.places_to_mesh(rows, mesh)) > len(rows)
-            if coarsening > 1 or land is not None or has_shapes:
+            if coarsening > 1 or land is not None:
                 mesh = default_mesh.rebuilt(mesh, rows, land, lengths)
         if land is not None:
             siting.review_barrier(rows, mesh, land, is_users_mesh=is_users_mesh)
@@ -141,7 +141,7 @@ class Matern(Structure):
             _edge_at_budget=edge_at_budget,
             _operator=operator,
             _over_shapes=nodes.get("over_shapes", False),
-            _diameter=_sites_diameter(rows.coordinates(mesh.crs), mesh),
+            _diameter=_sites_diameter(rows, mesh),
             _crs=mesh.crs or rows.crs,
         )
 
@@ -294,8 +294,9 @@ class Matern(Structure):
         return self._with(mesh=mesh, _lengths=lengths).restore(context, {"over_shapes": True})
 
 
-def _sites_diameter(xy: np.ndarray, mesh: Mesh) -> float:
+def _sites_diameter(rows: Table, mesh: Mesh) -> float:
     """Return the diameter of the sites that are not remote; or the mesh's, if they coincide."""
+    xy = coordinates.reproject(support.places_to_mesh(rows), rows.crs, mesh.crs)
     return coordinates.extent(mesh.in_space(xy)) or _mesh_diameter(mesh)
 
 

@@ -44,8 +44,8 @@ _FOREIGN_CRS_SCORE = 0.6
 _SPECK_RATIO = 50
 
 
-def checked_sites(rows: Table, mesh: Mesh) -> np.ndarray:
-    """Return the coordinates of the rows to fit, in the mesh's CRS. All must lie in the mesh."""
+def check_sites(rows: Table, mesh: Mesh) -> None:
+    """Refuse rows to fit that lie outside the mesh, and warn of doubtful coordinates."""
     if mesh.crs is None and rows.crs is not None and rows.crs.is_geographic:
         raise DataError(
             "The sites are in degrees, and the mesh has no CRS. Give it one: Mesh(..., crs=)."
@@ -63,7 +63,6 @@ def checked_sites(rows: Table, mesh: Mesh) -> np.ndarray:
         )
     _warn_of_remote_sites(rows, mesh.in_space(xy))
     _warn_of_distortion(xy, crs)
-    return xy
 
 
 def _warn_of_remote_sites(rows: Table, points: np.ndarray) -> None:

@@ -1,5 +1,6 @@
 """Places along one axis, such as time: reading them, and locating them between sorted knots."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from spatialcoda.data.numerals import NAMED_MONTH, YEAR_LAST, is_word
 from spatialcoda.data.table import Table
 from spatialcoda.runtime.errors import DataError
 
-_MONTH = r"\d{4}-\d"
+_ISO_MONTH = r"\d{4}-(?:0?[1-9]|1[0-2])"
 _MONTHS = 12
 
 
@@ -52,32 +53,35 @@ class Axis(NamedTuple):
     name: str
     # These are the levels of an ordered factor, which lie one step apart.
     order: pd.Index | None = None
+    holds_dates: bool = False
     # This says whether a date such as 03/04/2020 begins with its day, if the fitted rows show it.
     day_first: bool | None = None
 
     @classmethod
     def of(cls, rows: Table, name: str) -> "Axis":
         column = rows.column(name)
+        # A categorical's dates and numbers count as such, and along an axis a month is a date.
+        cells = pd.Series(np.asarray(column.dropna().unique()))
+        if kind_of(cells) == "dates" or cells.astype(str).str.fullmatch(_ISO_MONTH).all():
+            return cls(name, holds_dates=True, day_first=_day_first(cells))
+        if pd.to_numeric(cells, errors="coerce").notna().all():
+            return cls(name)
         if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
-            levels = column.cat.categories.to_series()
-            if not _holds_dates(levels) and pd.to_numeric(levels, errors="coerce").isna().any():
-                return cls(name, order=column.cat.categories)
-        return cls(name, day_first=_day_first(column))
+            return cls(name, order=column.cat.categories)
+        if cells.astype(str).map(is_word).all():
+            raise DataError(
+                f"{name!r} holds levels that have no order. Give them one with "
+                "pd.Categorical(values, levels, ordered=True), or use IID. If they are dates, "
+                "convert them with pd.to_datetime."
+            )
+        return cls(name)
 
     def values(self, table: Table) -> np.ndarray:
         """Return each row's place, or NaN."""
-        column = table.column(self.name)
         if self.order is not None:
-            steps = level_numbers(self.order, column)
+            steps = level_numbers(self.order, table.column(self.name))
             return np.where(steps < 0, np.nan, steps)
-        if _holds_dates(column):
-            return self._days(table)
-        if kind_of(column) == "levels" and all(map(is_word, map(str, column.dropna().unique()))):
-            raise DataError(
-                f"{self.name!r} holds levels that have no order. Give them one with "
-                "pd.Categorical(values, levels, ordered=True), or use IID."
-            )
-        return table.numbers(self.name)
+        return self._days(table) if self.holds_dates else table.numbers(self.name)
 
     def distinct(self, rows: Table, least: int) -> np.ndarray:
         """Return the sorted places that occur. Refuse fewer than `least`."""
@@ -98,11 +102,11 @@ class Axis(NamedTuple):
                 f"In {self.name!r}, {cells[0]!r} may begin with its day or its month. Convert the "
                 "column with pd.to_datetime(..., dayfirst=)."
             )
-        order = r"\4-\3-\1" if day_first else r"\4-\1-\3"
-        cells = cells.str.replace(YEAR_LAST, order, regex=True)
-        dates = pd.to_datetime(cells, utc=True, format="ISO8601", errors="coerce")
-        in_words = cells.where(cells.str.match(NAMED_MONTH))
-        dates = dates.fillna(pd.to_datetime(in_words, utc=True, format="mixed", errors="coerce"))
+        # An ISO date must not be read with its day first.
+        is_iso = ~cells.str.match(YEAR_LAST) & ~cells.str.match(NAMED_MONTH)
+        to_dates = partial(pd.to_datetime, utc=True, errors="coerce")
+        others = to_dates(cells.mask(is_iso), format="mixed", dayfirst=bool(day_first))
+        dates = to_dates(cells.where(is_iso), format="ISO8601").where(is_iso, others)
         days = ((dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)).to_numpy(dtype=float)
         # A missing row has the code -1, and so takes the entry that is appended here.
         days = np.append(days, np.nan)[codes]
@@ -114,18 +118,9 @@ class Axis(NamedTuple):
         return days
 
 
-def _holds_dates(column: pd.Series) -> bool:
-    """Along an axis, a month such as "2020-12" is a date too, and so is a categorical's date."""
-    cells = pd.Series(np.asarray(column.dropna().unique()))
-    kind = kind_of(cells)
-    return kind == "dates" or (kind == "levels" and cells.astype(str).str.match(_MONTH).any())
-
-
-def _day_first(column: pd.Series) -> bool | None:
+def _day_first(cells: pd.Series) -> bool | None:
     """Say whether dates that end with their year begin with their day. None stands for doubt."""
-    if kind_of(column) == "numbers":
-        return None
-    fields = pd.Series(column.dropna().unique()).astype(str).str.extract(YEAR_LAST).dropna()
+    fields = cells.astype(str).str.extract(YEAR_LAST).dropna()
     if (fields[2].astype(int) > _MONTHS).any():
         return False
     return True if ((fields[0].astype(int) > _MONTHS) | (fields[1] == ".")).any() else None

@@ -87,16 +87,10 @@ def two_modes():
     return sc.Model.of_type("VI", "a + b + c ~ u", sites, field=field, family="dirichlet")
 
 
-def at_the_smallest_share(parts):
-    """The answers are for zeros that were replaced from each part's smallest share."""
-    totals = parts.sum(axis=1).to_numpy()[:, None]
-    return sc.LNDM(detection_limits=totals * (parts[parts > 0] / totals).min().to_numpy())
-
-
 def grouper(family=None):
     sites = sc.read_sites(support.shared("data/grouper.csv"))
     field = stored_field("grouper", lambda: sc.build_mesh(sites, max_edge=(70_000, 200_000)))
-    family = family or at_the_smallest_share(sites[["crabs", "fish", "other", "shrimps"]])
+    family = family or support.at_the_smallest_share(sites[["crabs", "fish", "other", "shrimps"]])
     return sc.Model.of_type(
         "VIII", STOMACHS, sites, field=field, family=family, coefficient_prior="vague"
     )
@@ -106,7 +100,7 @@ def petrel():
     sites = sc.read_sites(support.shared("data/petrel.csv"))
     field = stored_field("petrel", lambda: sc.build_mesh(sites, max_edge=(70_000, 200_000)))
     formula = "mud + sand + gravel ~ bathy + dist + slope"
-    family = at_the_smallest_share(sites[["mud", "sand", "gravel"]])
+    family = support.at_the_smallest_share(sites[["mud", "sand", "gravel"]])
     return sc.Model.of_type("III", formula, sites, field=field, family=family)
 
 
