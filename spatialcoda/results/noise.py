@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
 from spatialcoda.inference.resolving import solver_and_mode
 from spatialcoda.numerics.weights import weighted_quantiles
@@ -111,21 +111,23 @@ def rows_in_conflict(fitted: FittedModel) -> list[Finding]:
     eta, covariances = model.row_moments(fitted.posterior.moments, slice(0, len(model.rows)))
     errors = np.nan_to_num(family.coordinates(model.rows) - eta)
     at_fit, at_peaks = family.log_density(model.rows, np.stack([eta, eta + errors]), fitted.psi)
-    roots = model.rows.root_weights
-    columns = np.linalg.qr(model.covariates * roots[:, None])[0]
-    drops = np.where((columns**2).sum(axis=1) > _LEAST_LEVERAGE, at_peaks - at_fit, 0)
+    drops = np.where(model.leverages > _LEAST_LEVERAGE, at_peaks - at_fit, 0)
+    scaled = model.covariates * model.rows.root_weights[:, None]
+    of_entries = sparse.kron(scaled.T @ scaled, sparse.eye_array(eta.shape[1]))
+    gram = (model.sparse_selection.T @ of_entries @ model.sparse_selection).toarray()
 
     in_conflict = np.zeros(len(eta), dtype=bool)
     for row in np.argsort(-drops)[: min((drops > _LEAST_DROP).sum(), _MOST_TESTED)]:
-        pulls = columns @ columns[row] / roots
-        pulls /= pulls[row]
-        moved = eta + _MOVES[:, None, None] * np.outer(pulls, errors[row])
+        pull = errors[row] @ np.tensordot(model.covariates[row], model.selection, 1)
+        moves = model.covariates @ (model.selection @ np.linalg.solve(gram, pull))
+        moves /= np.linalg.norm(moves[row])
+        # With shared coefficients, this is not the direction of the row's residual.
+        direction = moves[row]
+        distances = _MOVES * (errors[row] @ direction)
+        moved = eta + distances[:, None, None] * moves
         density = special.softmax(family.log_density(model.rows, moved, fitted.psi).sum(axis=1))
-        fitted_variance = (
-            errors[row] @ covariances[row] @ errors[row] / (errors[row] ** 2).sum() ** 2
-        )
-        if density @ _MOVES**2 > _WIDER**2 * fitted_variance:
-            in_conflict |= pulls > 0.5
+        if density @ distances**2 > _WIDER**2 * direction @ covariances[row] @ direction:
+            in_conflict |= moves @ direction > 0.5
     if not in_conflict.any():
         return []
     problem = (

@@ -29,6 +29,8 @@ from spatialcoda.runtime.threads import blocks, numerical_work, thread_map
 _TIE = 1e-5
 # These fixed points give a mean share to about 0.001, which no score would notice.
 _POINTS = 2048
+# With log-ratios that miss by more than this, a mean share needs four times the points.
+_WIDE_ERROR = 3
 # A row is predicted as if it had at least this share of the typical weight. The mean of a far
 # noisier sample is that of equal shares, whose error in a trace part no weight could make up for.
 _LIGHTEST = 0.1
@@ -61,6 +63,13 @@ class Errors(NamedTuple):
         if samples.weights is not None:
             least = _LIGHTEST * survey.typical_weight
             samples = replace(samples, weights=samples.weights.clip(least))
+        likelihood = predictions[0].fitted.likelihood
+        coordinates = likelihood.coordinates(samples)
+        misses = [
+            coordinates[one.positions] - one.mean @ likelihood.to_alr.T for one in predictions
+        ]
+        if (np.nan_to_num(np.vstack(misses)) ** 2).mean(axis=0).max() > _WIDE_ERROR**2:
+            points *= 4
 
         def summarised(unseen: Unseen) -> list[tuple[np.ndarray, np.ndarray]]:
             batches = []

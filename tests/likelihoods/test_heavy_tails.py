@@ -143,6 +143,15 @@ def test_rows_that_disagree_in_a_small_level_are_refused_with_a_remedy(size):
     assert fit.converged and "disagree" not in str(fit.check())
 
 
+@expects("Replaced", "Most rows sum")
+def test_rows_that_shared_coefficients_cannot_reach_are_in_no_conflict():
+    tills = pd.read_csv(shared("data/dirichletreg/GlacialTills.csv"))
+    formula = "Miscellaneous + Red.Sandstone + Gray.Sandstone + Crystalline ~ Pcount"
+    assert (
+        sc.Model.of_type("I", formula, tills, family="logistic-t").fit(integration="mode").converged
+    )
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", [(40, 18), (60, 1)], ids=["many covariates", "one far value"])
 def test_rows_of_high_leverage_against_a_markov_chain(shape):

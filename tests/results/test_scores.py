@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from awkward import alleles, bartlett, clustered, nigeria
-from invariants import headline_r2, opening_of, r2_of_refits
-from subsets import election
+from invariants import R2_TOLERANCE, fitted, headline_r2, opening_of, r2_of_refits
+from subsets import Subset, election
 from support import FORMULA, PARTS, coarse_field, expects, numbers, simulate, statistic, with_parts
 
 import spatialcoda as sc
@@ -247,3 +247,10 @@ def test_no_order_is_claimed_that_the_evidences_error_could_change():
     with pytest.warns(sc.SpatialCodaWarning, match="error in log_evidence could change"):
         table = sc.compare([sc.Fit(fits[0].model, rough), fits[1]], by="log_evidence")
     assert "cannot be told apart" in table.remarks
+
+
+@pytest.mark.slow
+def test_scores_hold_where_the_noise_is_huge():
+    """Mercury shares one intercept with zinc. Refits without each row in turn give −6.99."""
+    scores = fitted(Subset.drawn(408)).scores()
+    assert scores.loc["shares", "r2"] == pytest.approx(-6.99, abs=R2_TOLERANCE)
