@@ -31,7 +31,7 @@ _FEWEST_POINTS = 512
 _DOUBLING_PARTS = (4, 8)
 # A part gets tilted points if its noise has an sd above this.
 _NOISY_SD = 0.8
-# These give a trace part's mean to 0.5% (benchmarks/expectation.py).
+# These give a trace part's mean to 0.3% (benchmarks/expectation.py).
 _TILTED_POINTS = 256
 # A log is kept within this of its row's largest, so that single precision holds every product.
 _DEEPEST_LOG = -40

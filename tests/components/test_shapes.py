@@ -85,5 +85,5 @@ def test_intervals_cover_the_field_at_points(kind):
         coverages.append(
             np.mean(found["alr_share_lower"].lt(truth) & found["alr_share_upper"].gt(truth))
         )
-    # Centroids give 70%. This mean has an error of 1%.
+    # Centroids give 54–76%. This mean has an error of 1%.
     assert 0.92 < np.mean(coverages) < 0.97
