@@ -315,6 +315,7 @@ def test_a_part_that_never_occurs_in_a_level(remedy):
     assert after.integration["correction"] < before.integration["correction"]
 
 
+@expects("disagree")
 def test_two_rows_of_a_level_that_disagree():
     logs = 0.3 * np.random.default_rng(0).normal(size=(60, 3))
     logs[59, 0] += 5

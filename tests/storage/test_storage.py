@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import pytz
 import shapely
 from cases import CASES, labels, results
 from dateutil import tz
@@ -224,10 +225,16 @@ def test_any_edit_gives_a_fit_or_a_data_error(tmp_path_factory, place, value):
 
 
 @pytest.mark.parametrize(
-    "zone", ["dateutil/Europe/Berlin", tz.tzoffset("x", -12600), tz.tzutc(), tz.tzlocal(), "pytz"]
+    "zone",
+    [
+        "dateutil/Europe/Berlin",
+        tz.tzoffset("x", -12600),
+        tz.tzutc(),
+        tz.tzlocal(),
+        pytz.FixedOffset(90),
+    ],
 )
 def test_times_in_any_librarys_zones_load(zone, tmp_path):
-    zone = pytest.importorskip("pytz").FixedOffset(90) if zone == "pytz" else zone
     data = simulate()
     data["time"] = pd.to_datetime(data.year.astype(str)).dt.tz_localize(zone)
     effects = [sc.Shared(sc.AR1("time")), sc.Shared(sc.IID("time"), name="visit")]
