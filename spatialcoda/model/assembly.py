@@ -17,7 +17,7 @@ its size or its coding. Otherwise h is 1 / N, so a standardised slope has that s
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from spatialcoda.components import Normal, Sharing
 from spatialcoda.components.priors import FIRM_SD, VAGUE, CoefficientPrior
@@ -100,5 +100,6 @@ def _firm_precision(survey: Survey, family: Likelihood) -> np.ndarray:
         # A logit is the difference of two such logs, of presence and of absence.
         between_predictors = np.diag(np.arange(count) >= family.shares_at.stop) / 2
     selection = sparse.csr_array(survey.selection.reshape(-1, survey.selection.shape[2]))
-    of_entries = sparse.kron(sparse.block_diag(grams), between_predictors / FIRM_SD**2)
+    between_columns = sparse.csr_array(linalg.block_diag(*grams))
+    of_entries = sparse.kron(between_columns, between_predictors / FIRM_SD**2)
     return (selection.T @ of_entries @ selection).toarray()

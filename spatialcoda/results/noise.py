@@ -113,7 +113,7 @@ def rows_in_conflict(fitted: FittedModel) -> list[Finding]:
     at_fit, at_peaks = family.log_density(model.rows, np.stack([eta, eta + errors]), fitted.psi)
     drops = np.where(model.leverages > _LEAST_LEVERAGE, at_peaks - at_fit, 0)
     scaled = model.covariates * model.rows.root_weights[:, None]
-    of_entries = sparse.kron(scaled.T @ scaled, sparse.eye_array(eta.shape[1]))
+    of_entries = sparse.kron(sparse.csr_array(scaled.T @ scaled), sparse.eye_array(eta.shape[1]))
     gram = (model.sparse_selection.T @ of_entries @ model.sparse_selection).toarray()
 
     in_conflict = np.zeros(len(eta), dtype=bool)

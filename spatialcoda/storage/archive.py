@@ -88,7 +88,7 @@ def _migrated_content(
         return np.load(io.BytesIO(archive.read(f"arrays/{number}.npy")), allow_pickle=False)
 
     def restore_old_model(model: Content) -> ModelRecord:
-        return restore_model(format_3.migrated_model(model))
+        return restore_model(format_4.migrated_model(format_3.migrated_model(model)))
 
     if version == 1:
         content = format_1.migrated(manifest["content"], array, restore_old_model)

@@ -8,5 +8,9 @@ def migrated(content: Content) -> Content:
 
     A field's nodes lack "over_shapes", so it keeps taking shapes as their centroids.
     """
-    model = content["model"]
-    return content | {"model": model | {"coefficient_prior": model["coefficient_prior"] or "vague"}}
+    return content | {"model": migrated_model(content["model"])}
+
+
+def migrated_model(model: Content) -> Content:
+    """Return the model alone, which the migration of format 1 needs before its posterior."""
+    return model | {"coefficient_prior": model["coefficient_prior"] or "vague"}
