@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from enum import Enum, auto
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple, overload
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -19,7 +19,6 @@ from meshes.coordinates import as_crs, describe_crs, reproject
 from meshes.longitudes import wrapped
 from spatialcoda.data.columns import normalised_name
 from spatialcoda.io.layers import (
-    Constant,
     Layer,
     checked_layer,
     checked_raster,
@@ -120,16 +119,8 @@ def select(
     return _first_grid(sources, checked_by_id), layers
 
 
-@overload
-def aligned(
-    layer: xr.DataArray, grid: xr.DataArray, name: str, *, discrete: bool
-) -> xr.DataArray: ...
-@overload
-def aligned(layer: Constant, grid: xr.DataArray, name: str, *, discrete: bool) -> Constant: ...
-def aligned(layer: Layer, grid: xr.DataArray, name: str, *, discrete: bool) -> Layer:
+def aligned(layer: xr.DataArray, grid: xr.DataArray, name: str, *, discrete: bool) -> xr.DataArray:
     """Put a layer on the grid. Levels take the nearest cell's value; numbers are interpolated."""
-    if not isinstance(layer, xr.DataArray):
-        return layer
     layer_crs = as_crs(layer.rio.crs)
     grid_crs = as_crs(grid.rio.crs)
     if layer_crs is not None and layer_crs.is_geographic and grid_crs is not None:
