@@ -134,10 +134,7 @@ class _TextColumn:
         self.holds_dates = is_date.any() and (is_date | is_blank).all()
 
         self.numerals = self._find_numerals()
-        plain_cells = pd.to_numeric(self.cells[~self.is_blank], errors="coerce").notna()
-        is_text = (
-            keeps_text and plain_cells.any() and plain_cells.all() and not self.workbook_numbers
-        )
+        is_text = keeps_text and self._holds_plain_numerals()
         self.possible_marks = [] if is_text else self._find_possible_marks()
 
     def choose_mark(self, proven_marks: set[str], usual_mark: str | None) -> str:
@@ -218,6 +215,12 @@ class _TextColumn:
             )
         labels = self.cells.map(str).astype(object).mask(self.cells == "")
         return labels.to_numpy()[self.cell_of_row]
+
+    def _holds_plain_numerals(self) -> bool:
+        """Tell whether all cells are text that a field of numbers could have held instead."""
+        if self.workbook_numbers or self.is_blank.all():
+            return False
+        return bool(pd.to_numeric(self.cells[~self.is_blank], errors="coerce").notna().all())
 
     def _find_numerals(self) -> pd.Series:
         # A cell that occurs only as a workbook's number has its value already.

@@ -50,11 +50,11 @@ def decode(content: bytes, encoding: str | None) -> str:
     if chosen is None or "\0" in text:
         raise DataError("The file is not a text table. Save it as CSV, Excel or GeoPackage.")
     if encoding is None and not (text.isascii() or chosen.startswith("utf")):
-        found = islice(re.finditer(r"\w{0,20}[^\0-\x7f]\w{0,20}", text), _QUOTED_FROM)
+        non_ascii_words = islice(re.finditer(r"\w{0,20}[^\0-\x7f]\w{0,20}", text), _QUOTED_FROM)
         warn(
             f"The file is not UTF-8; read it as {chosen}, which gives "
-            f"{listing(dict.fromkeys(word[0] for word in found))}. If that looks wrong, pass "
-            "encoding=."
+            f"{listing(dict.fromkeys(word[0] for word in non_ascii_words))}. If that looks "
+            "wrong, pass encoding=."
         )
     return text
 

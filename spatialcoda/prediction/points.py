@@ -35,6 +35,7 @@ from spatialcoda.prediction.request import Request, alr_labels, has_absences
 from spatialcoda.prediction.rows import RowArrays
 from spatialcoda.runtime.errors import DataError, warn
 from spatialcoda.runtime.threads import blocks, thread_map
+from spatialcoda.simplex import alr_inverse
 from spatialcoda.simplex.classes import Classifier
 
 _LARGEST_RESULT = 1_000_000_000
@@ -229,7 +230,7 @@ class _Summariser:
         by_block = []
         for block, eta, _ in eta_draws(self.eta, count=count):
             expected = self._expected_at(block, eta)
-            controls = special.softmax(np.pad(eta @ to_alr.T, [(0, 0), (0, 0), (0, 1)]), axis=-1)
+            controls = alr_inverse(eta @ to_alr.T)
             found_means = controls.mean(axis=0).clip(_TINY_SHARE)
             # This is the power of the control by which the expected share changes.
             logs = np.log(controls.clip(_TINY_SHARE))

@@ -112,12 +112,15 @@ def rows_in_conflict(fitted: FittedModel) -> list[Finding]:
     errors = np.nan_to_num(family.coordinates(model.rows) - eta)
     at_fit, at_peaks = family.log_density(model.rows, np.stack([eta, eta + errors]), fitted.psi)
     drops = np.where(model.leverages > _LEAST_LEVERAGE, at_peaks - at_fit, 0)
+    suspects = np.argsort(-drops)[: min((drops > _LEAST_DROP).sum(), _MOST_TESTED)]
+    if len(suspects) == 0:
+        return []
     scaled = model.covariates * model.rows.root_weights[:, None]
     of_entries = sparse.kron(sparse.csr_array(scaled.T @ scaled), sparse.eye_array(eta.shape[1]))
     gram = (model.sparse_selection.T @ of_entries @ model.sparse_selection).toarray()
 
     in_conflict = np.zeros(len(eta), dtype=bool)
-    for row in np.argsort(-drops)[: min((drops > _LEAST_DROP).sum(), _MOST_TESTED)]:
+    for row in suspects:
         pull = errors[row] @ np.tensordot(model.covariates[row], model.selection, 1)
         moves = model.covariates @ (model.selection @ np.linalg.solve(gram, pull))
         moves /= np.linalg.norm(moves[row])

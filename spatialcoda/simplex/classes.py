@@ -100,8 +100,10 @@ def _parts_called(word: str, parts: Sequence[str]) -> list[int]:
     Failing those, any name serves that holds its letters.
     """
     patterns = f"(?i:{word})(?![a-z])", f"(?i:{word})"
-    found = ([k for k, part in enumerate(parts) if re.search(one, part)] for one in patterns)
-    return next(filter(None, found), [])
+    for pattern in patterns:
+        if positions := [k for k, part in enumerate(parts) if re.search(pattern, part)]:
+            return positions
+    return []
 
 
 def _usda_texture(parts_of_separates: list[list[int]], shares: np.ndarray) -> np.ndarray:
