@@ -13,7 +13,7 @@ plugins:
             docstring_options: {warnings: false}
             heading_level: 3
             show_bases: false
-            show_root_full_path: false
+            show_root_full_path: true
             show_root_heading: true
             show_source: false
             merge_init_into_class: true

@@ -35,35 +35,32 @@ def unchanged(first, *_):
     return first
 
 
-def evenly(sample, *_):
-    return np.ones(len(sample.weights))
-
-
 def uncalibrated(weights, *_):
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-# For each mechanism: the names in `spatialcoda.inference` to replace, and the groups of cases.
+# For each mechanism: the names in `spatialcoda` to replace, and the groups of cases.
 MECHANISMS = {
     "default": ({}, [TABLE, SOLVER, MANY]),
     "each-case": ({}, [[name] for name in CASES]),
-    "refitting": ({"hyper.importance._refitted": unchanged}, [TABLE]),
-    "splitting": ({"settings.MOST_COMPONENTS": 1}, [TABLE]),
-    "box-cox": ({"hyper.boxcox._STRONGEST_POWER": 1e-4}, [TABLE]),
-    "heavy-tails": ({"settings.TAIL_FREEDOM": 1000.0}, [TABLE]),
-    "inflation": ({"settings.INFLATION": 0.0}, [TABLE]),
-    "least-share": ({"settings.LEAST_SHARE": 0.0}, [["twenty-i"]]),
-    "tempering": ({"settings.TEMPERED_FITS": 0}, [TABLE, SOLVER]),
-    "pooling": ({"settings.POOLED_ROUNDS": 1}, [TABLE, SOLVER]),
-    "score-matching": ({"hyper.matching._matched": unchanged}, [TABLE, SOLVER]),
-    "surrogate": ({"settings.MOST_SURROGATE_POINTS": 0}, [SOLVER]),
-    "thinning-emphasis": ({"hyper.thinning._emphasis": evenly}, [TABLE]),
-    "balancing": ({"settings.THINNED_CANDIDATES": 1}, [SOLVER, MANY]),
-    "calibration": ({"hyper.thinning.calibrated": uncalibrated}, [TABLE, MANY]),
-    "metric": ({"hyper.hamiltonian._matched_root": unchanged}, [MANY]),
-    "hamiltonian": ({"settings.MOST_FOR_IMPORTANCE": 100}, [MANY]),
-    "cavities": ({"settings.MOST_ROWS_FOR_CAVITY_ERRORS": 0}, [["true-zeros"], MANY]),
-    "correction": ({"settings.SLIGHT_SKEW": np.inf}, [["two-modes", "true-zeros", "censored"]]),
+    "refitting": ({"inference.hyper.importance._refitted": unchanged}, [TABLE]),
+    "splitting": ({"inference.settings.MOST_COMPONENTS": 1}, [TABLE]),
+    "box-cox": ({"inference.hyper.boxcox._STRONGEST_POWER": 1e-4}, [TABLE]),
+    "heavy-tails": ({"inference.settings.TAIL_FREEDOM": 1000.0}, [TABLE]),
+    "inflation": ({"inference.settings.INFLATION": 0.0}, [TABLE]),
+    "least-share": ({"inference.settings.LEAST_SHARE": 0.0}, [["twenty-i"]]),
+    "tempering": ({"inference.settings.TEMPERED_FITS": 0}, [TABLE, SOLVER]),
+    "pooling": ({"inference.settings.POOLED_ROUNDS": 1}, [TABLE, SOLVER]),
+    "surrogate": ({"inference.settings.SURROGATE_ROUNDS": ()}, [SOLVER]),
+    "balancing": ({"inference.settings.THINNED_CANDIDATES": 1}, [SOLVER, MANY]),
+    "calibration": ({"numerics.weights.calibrated": uncalibrated}, [TABLE, MANY]),
+    "metric": ({"inference.hyper.hamiltonian._matched_root": unchanged}, [MANY]),
+    "hamiltonian": ({"inference.settings.MOST_FOR_IMPORTANCE": 100}, [MANY]),
+    "cavities": ({"inference.settings.SOLUTIONS_PER_CAVITY": 10**9}, [["true-zeros"], MANY]),
+    "correction": (
+        {"inference.settings.SLIGHT_SKEW": np.inf},
+        [["two-modes", "true-zeros", "censored"]],
+    ),
 }
 
 
@@ -110,7 +107,7 @@ if __name__ == "__main__":
         replacements, groups = MECHANISMS[mechanism]
         with ExitStack() as patches:
             for name, value in replacements.items():
-                patches.enter_context(mock.patch(f"spatialcoda.inference.{name}", value))
+                patches.enter_context(mock.patch(f"spatialcoda.{name}", value))
             for cases in groups:
                 cells = (f"{key} {value:.4f}" for key, value in summary(cases, seeds).items())
                 print(f"{mechanism}, from {cases[0]}: {', '.join(cells)}", flush=True)

@@ -17,7 +17,7 @@ from scipy.linalg.blas import dgemm
 
 import spatialcoda as sc
 from spatialcoda.data.table import Table
-from spatialcoda.inference.plan import solver_for
+from spatialcoda.inference.routing import solver_for
 from spatialcoda.linalg import Cholesky, Pattern
 from spatialcoda.runtime import threads as parallel
 from spatialcoda.runtime.threads import single_threaded_blas

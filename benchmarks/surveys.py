@@ -1,7 +1,7 @@
 """Real surveys at full size, from the file to the criteria: surveys.py [CASE or SWEEP...].
 
 A case times a default fit with one awkward feature against the same fit without it, each in a new
-process. A sweep grows one size of a simulated survey, and shows each fit's route and forecast.
+process. A sweep grows one size of a simulated survey, and shows each fit's route.
 """
 
 import sys
@@ -12,8 +12,6 @@ import numpy as np
 import problems
 
 import spatialcoda as sc
-from spatialcoda.inference.forecast import Forecast
-from spatialcoda.inference.plan import plan_for
 from spatialcoda.runtime.threads import single_threaded_blas
 
 DATA = problems.SHARED / "data"
@@ -149,12 +147,8 @@ def run_sweep(name):
     problems.warm_up()
     for options in SWEEPS[name]:
         model = variant(**options)
-        seconds, _ = problems.timed(model.fit)
-        plan = plan_for(model.latent)
-        route = [plan.solver, *([plan.tabulated.table] if plan.tabulated else [])]
-        words = ", ".join([*(type(step).__name__ for step in route), plan.sampler.__name__])
-        forecast = Forecast.of(plan, "auto").total
-        print(f"{options}: {seconds:.1f} s, forecast {forecast:.1f} s; {words}", flush=True)
+        seconds, fit = problems.timed(model.fit)
+        print(f"{options}: {seconds:.1f} s; {fit.route}", flush=True)
 
 
 if __name__ == "__main__":

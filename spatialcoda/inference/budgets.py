@@ -1,129 +1,98 @@
 """A budget turns the cost of one theta into the numbers of points that a fit may sample and mix."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from spatialcoda.inference import settings
+from spatialcoda.inference.hyper.sample import GROUPS
 from spatialcoda.inference.problem import LatentModel
-from spatialcoda.inference.settings import Allowance, Budget
-
-# On a table, interpolating an entry of a design costs as much as so many terms in its product; and
-# assembling an entry of S⁻¹ as much as so many coefficients in its factor, for each coordinate.
-_INTERPOLATION = 100
-_ASSEMBLY = 10
-# A censored cell's site costs so many of those operations, for each entry of S.
-_BOUNDING = 20
-# A mixed point's moments take so many units of work for each entry of its couplings.
-_PER_POINT = 2
 
 
-def for_a_table(model: LatentModel) -> Budget:
-    """Return the budget of a fit whose table is both its surface and its mixer."""
-    size = model.hyper.size
-    weighing, mixing = table_work(model)
-    most_points = int(_affordable(weighing, settings.TABLE_POINTS))
-    most_mixed = _power_of_two(_affordable(mixing, settings.TABLE_MIXED))
-    first_mixed = np.clip(
-        settings.TABLE_FIRST_SCORED / len(model.rows), *settings.TABLE_FIRST_MIXED
-    )
-    is_ample = most_points >= settings.TABLE_POINTS.enough
-    budget = Budget(
-        matched_points=max(4 * size, 32) if is_ample else 2 * size + 4,
-        tolerated_mismatch=settings.MISMATCH_POINTS / most_points,
-        first_round=min(settings.TABLE_FIRST_ROUND, _power_of_two(most_points / 8)),
-        most_points=most_points,
-        aims=settings.AIMS_FOR_FEW,
-        first_mixed=min(_power_of_two(first_mixed), most_mixed),
-        most_mixed=most_mixed,
-        least_points=settings.TABLE_LEAST_POINTS,
-        points_per_mixed=8,
-        tight_waic_aim=True,
-    )
-    if most_mixed < settings.TABLE_MIXED.most:
-        return budget
-    # Thinning spoils the evenness of quasi-random points: 5,000 of those score a small survey
-    # better than 8,000 that are picked from 23,000. So where it is affordable, as many are mixed
-    # as a sample starts with.
-    return budget._replace(first_mixed=budget.least_points, points_per_mixed=1)
+class Sampling(NamedTuple):
+    """A sample grows from a `first` round, passes `least` points, and ends when past the `most`."""
+
+    first: int
+    least: int
+    most: int
+
+    @classmethod
+    def at_cost(cls, operations: float) -> "Sampling":
+        """Return the budget of importance sampling, if one value takes these operations.
+
+        Its points fall as the root of that cost, so that time and error share the rise.
+        """
+        least, most = settings.SAMPLE_POINTS
+        points = int(np.clip(most * (settings.CHEAP_VALUE / operations) ** 0.5, least, most))
+        return cls(
+            _power_of_two(points / 16, 4 * GROUPS, settings.FIRST_ROUND), points // 6, points
+        )
+
+    def for_chains(self) -> "Sampling":
+        """Adapt it to Hamiltonian Monte Carlo, whose first round of five is the warm-up."""
+        points = int(np.clip(self.most, *settings.HAMILTONIAN_POINTS))
+        return Sampling(points // 5, 0, points)
 
 
-def table_work(model: LatentModel) -> tuple[float, float]:
-    """Estimate the work of weighing one theta on a table, and of mixing it.
+class Mixing(NamedTuple):
+    """A mixture grows from the `first` number of points to the `most`.
 
-    Each has a share that grows with the parts, and a share of dense algebra on the terms.
+    It is thinned from a sample with `points_per_mixed` times as many.
     """
+
+    first: int
+    most: int
+    points_per_mixed: int = 2
+
+    @classmethod
+    def by_solutions(cls, operations: float, size: int) -> "Mixing":
+        """Return the budget for `size` hyperparameters, if a solution takes these operations."""
+        most = Sampling.at_cost(operations).most // settings.GROWTH
+        first = np.clip(most / 6, _least_mixed(size), settings.FIRST_MIXED / 2)
+        return cls(GROUPS * round(first / GROUPS), most)
+
+    @classmethod
+    def on_a_table(cls, model: LatentModel) -> "Mixing":
+        """Return the budget of a table of this model, whose rows are complete."""
+        affordable = settings.TABLE_MIXTURE / table_operations(model)[1]
+        most = _power_of_two(affordable, _least_mixed(model.hyper.size), settings.MOST_MIXED)
+        if most == settings.MOST_MIXED:
+            # Thinning spoils the evenness of quasi-random points: 5,000 of those score a small
+            # survey better than 8,000 that are picked from 23,000. So the first sample is mixed.
+            return cls(settings.KEPT_POINTS, most, 1)
+        first = settings.FIRST_SCORED / len(model.rows)
+        return cls(min(_power_of_two(first, 4 * GROUPS, settings.FIRST_MIXED), most), most, GROUPS)
+
+    def at_most(self, first: int, most: int) -> "Mixing":
+        return self._replace(first=min(self.first, first), most=min(self.most, most))
+
+    def for_new_rows(self, fitted_rows: int) -> "Mixing":
+        """Adapt it to held-out rows. Their scores are plain means, and need fewer points."""
+        most = _power_of_two(settings.HELD_OUT_SCORES / fitted_rows, settings.GROWTH * 2 * GROUPS)
+        return self.at_most(most // settings.GROWTH, most)
+
+
+def table_operations(model: LatentModel) -> tuple[float, float]:
+    """Estimate what it costs to weigh one theta on a table, and to mix it."""
     rows, parts = model.rows.values.shape
     terms, width, coefficients = model.selection.shape
-    regressions = width * terms * (terms + width) * (terms + _INTERPOLATION)
-    factor = coefficients**2 * (coefficients + _ASSEMBLY * width)
-    bounds = _BOUNDING * len(model.positive_coefficients) * coefficients**2
-    weighing = parts**2.5 + (regressions + factor + bounds) / settings.TABLE_DENSE_SPEED
+    design_entries = width * terms * (terms + width)
+    # Each coordinate, and each censored cell's site, passes over a quarter of S⁻¹ on average.
+    passes = (width + len(model.positive_coefficients)) / 4
+    weighing = settings.TABLE_PART_OPERATIONS * parts**2.5
+    weighing += settings.ENTRY_OPERATIONS * (design_entries + passes * coefficients**2)
+    weighing += (design_entries * terms + coefficients**3) / settings.DENSE_SPEED
+
     couplings = (width * terms) ** 2
-    mixing = rows * parts**2 + couplings * (_PER_POINT + rows / settings.TABLE_COUPLING_SPEED)
-    return weighing, mixing
+    mixing = settings.TABLE_SCORE_OPERATIONS * (rows * parts**2 + 2 * couplings)
+    return weighing, mixing + 2 * couplings * rows / settings.DENSE_SPEED
 
 
-def _affordable(work: float, allowance: Allowance) -> float:
-    """Return how many points of this much work an allowance buys."""
-    least = np.clip(allowance.most_work / work, allowance.least, allowance.enough)
-    return float(np.clip(allowance.work / work, least, allowance.most))
+def _least_mixed(size: int) -> int:
+    """Calibration needs two points for each mean: theta's, the log posterior's and the noise's."""
+    return GROUPS * min((size + 5) // 4, 4)
 
 
-def for_a_solver(operations: float, size: int, rows: int) -> Budget:
-    """Return the budget for `size` hyperparameters, if a solution takes so many operations."""
-    affordable = settings.SOLVER_OPERATIONS / operations
-    least, most = settings.SOLVER_MIXED
-    # The sample and the mixture both need more points as the hyperparameters grow in number.
-    size_factor = max(size / settings.PLAIN_SIZE, 1) if size <= settings.MOST_FOR_IMPORTANCE else 1
-    most_mixed = _power_of_two(size_factor * affordable / 4, 4 * least, most)
-    first_mixed = max(most_mixed / settings.GROWTH, 2 * size + 2)
-    return Budget(
-        matched_points=2 * max(size, 3, int(min(affordable / 25, settings.MOST_MATCHED_PAIRS))),
-        tolerated_mismatch=float(
-            np.clip(settings.MISMATCH_POINTS / affordable, *settings.MISMATCH)
-        ),
-        first_round=_power_of_two(8 * size, 32, 128),
-        least_points=0,
-        most_points=int(np.clip(size_factor * affordable, *settings.SOLVER_POINTS)),
-        aims=settings.AIMS_FOR_FEW,
-        first_mixed=_power_of_two(first_mixed, least, most_mixed),
-        most_mixed=most_mixed,
-        points_per_mixed=2,
-        surrogate_tolerance=settings.surrogate_tolerance(rows),
-    )
-
-
-def mixing_as(solver_budget: Budget, table_budget: Budget) -> Budget:
-    """Return the budget of a fit that samples on its table, but mixes with its solver."""
-    return table_budget._replace(
-        first_mixed=solver_budget.first_mixed,
-        most_mixed=solver_budget.most_mixed,
-        points_per_mixed=solver_budget.points_per_mixed,
-        tight_waic_aim=solver_budget.tight_waic_aim,
-    )
-
-
-def for_new_rows(budget: Budget, fitted_rows: int) -> Budget:
-    """Adapt a budget to held-out rows. Their scores are plain means, and need fewer points."""
-    most = _power_of_two(settings.HELD_OUT_SCORES / fitted_rows, settings.LEAST_HELD_OUT_MIXED)
-    first = most // settings.GROWTH
-    return budget._replace(
-        first_mixed=min(budget.first_mixed, first), most_mixed=min(budget.most_mixed, most)
-    )
-
-
-def for_chains(budget: Budget) -> Budget:
-    """Adapt a budget to Hamiltonian Monte Carlo, whose points are gradients."""
-    most_points = int(np.clip(budget.most_points, *settings.HAMILTONIAN_POINTS))
-    return budget._replace(
-        first_round=most_points // settings.HAMILTONIAN_ROUNDS,
-        most_points=most_points,
-        first_mixed=min(budget.first_mixed, settings.HAMILTONIAN_MIXED),
-        most_mixed=min(budget.most_mixed, settings.HAMILTONIAN_MIXED),
-        points_per_mixed=2,
-        aims=settings.AIMS_FOR_MANY,
-    )
-
-
-def _power_of_two(count: float, least: int = 1, most: float = np.inf) -> int:
+def _power_of_two(count: float, least: int, most: float = np.inf) -> int:
     """Round up to a power of two, which quasi-random points need, within limits."""
     return int(np.clip(1 << int(np.ceil(np.log2(max(count, 1)))), least, most))

@@ -17,8 +17,8 @@ import numpy as np
 from spatialcoda.inference.moments import Covariances, Moments
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.numerics.batches import times_rows
-from spatialcoda.numerics.calculus import jacobian
 from spatialcoda.runtime.caching import cached_property
+from spatialcoda.runtime.errors import NoSolution, solving
 
 # These arrays are added up over the points of a mixture, one by one.
 Summand: TypeAlias = tuple[np.ndarray, ...]
@@ -109,10 +109,10 @@ class Conditional(ABC):
         return self.log_evidence + float(self.model.hyper.log_prior(self.theta))
 
     @cached_property
+    @solving()
     def gradient(self) -> np.ndarray:
         """The derivative of `value` by theta."""
-        prior_gradient = jacobian(self.model.hyper.log_prior, self.theta, batched=True)
-        return self.evidence_gradient() + prior_gradient
+        return self.evidence_gradient() + self.model.hyper.prior_gradient(self.theta)
 
 
 class NodeConditional(Conditional):
@@ -159,10 +159,11 @@ class NodeConditional(Conditional):
         )
 
 
+@solving()
 def inverse_and_log_determinant(precision: np.ndarray) -> tuple[np.ndarray, float]:
-    """Invert a small matrix. Raises `LinAlgError` unless it is positive definite."""
+    """Invert a small matrix. Raises `NoSolution` unless it is positive definite."""
     if not np.isfinite(precision).all():
-        raise np.linalg.LinAlgError("The matrix has entries that are not finite.")
+        raise NoSolution("The matrix has entries that are not finite.")
     root = np.linalg.cholesky((precision + precision.T) / 2)
     inverse_root = np.linalg.inv(root)
     log_determinant = 2 * float(np.log(np.diagonal(root)).sum())

@@ -6,7 +6,7 @@ that the search and the samplers see. A *mixer* averages moments and scores over
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Literal, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from spatialcoda.runtime.progress import Tick
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+SolverName = Literal["decoupled", "dense", "sparse"]
 
 
 class Point(Protocol):
@@ -37,8 +39,7 @@ class Solver(ABC):
     """A solver finds the latent values for any theta."""
 
     model: LatentModel
-    # Whether its cost grows with the number of nodes.
-    works_on_nodes: bool = True
+    name: SolverName
 
     @property
     @abstractmethod
@@ -49,7 +50,7 @@ class Solver(ABC):
     def solve(
         self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False
     ) -> Conditional:
-        """Return the latent values' posterior given theta. Raise `LinAlgError` on failure.
+        """Return the latent values' posterior given theta. Raise `NoSolution` on failure.
 
         The solver may start from `near`, its solution at another theta. A `rough` solution serves
         a sample, but not differences of gradients.
@@ -69,7 +70,7 @@ class Surface(ABC):
 
     @abstractmethod
     def at(self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False) -> Point:
-        """Return the point at one theta. Raise `LinAlgError` if there is no value."""
+        """Return the point at one theta. Raise `NoSolution` if there is no value."""
 
     @abstractmethod
     def values(self, thetas: np.ndarray, near: Point | None = None) -> np.ndarray:

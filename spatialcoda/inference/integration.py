@@ -6,22 +6,22 @@ where the points theta_s and their weights w_s are thinned from the sample. The 
 sample's groups measures the errors.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from spatialcoda.inference import settings
-from spatialcoda.inference.contracts import Mixer, Mixture
+from spatialcoda.inference.contracts import Mixture
 from spatialcoda.inference.hyper.importance import drawn_from
 from spatialcoda.inference.hyper.mode import Mode
 from spatialcoda.inference.hyper.proposal import Proposal
-from spatialcoda.inference.hyper.sample import WeightedSample, jackknife
-from spatialcoda.inference.hyper.thinning import thin
+from spatialcoda.inference.hyper.sample import GROUPS, WeightedSample, grown, jackknife
 from spatialcoda.inference.mixture.cavity import CavityErrors
+from spatialcoda.inference.mixture.solutions import SolverMixer
 from spatialcoda.inference.plan import Plan
 from spatialcoda.inference.problem import LatentModel
-from spatialcoda.inference.settings import Budget
+from spatialcoda.inference.routing import with_sample
 from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.progress import Tick
 
@@ -40,6 +40,11 @@ class Integral:
     @property
     def model(self) -> LatentModel:
         return self.plan.model
+
+    @property
+    def surrogate_error(self) -> float:
+        """Return the error of the sample's log posterior, if a surrogate gave it."""
+        return self.plan.surrogate.error if self.plan.surrogate else 0.0
 
     @property
     def waic_error(self) -> float:
@@ -65,7 +70,7 @@ class Integral:
         """Return the error of the log evidence."""
         if self.sample.points == 1:
             return np.nan if self.model.hyper.size else 0.0
-        return float(np.hypot(jackknife(self.sample.evidence_replicates), self.sample.value_error))
+        return float(np.hypot(jackknife(self.sample.evidence_replicates), self.surrogate_error))
 
     @property
     def unreached_rows(self) -> np.ndarray:
@@ -152,31 +157,36 @@ def integrate(
 ) -> Integral:
     """Sample, thin and mix, until the errors reach their aims or the budget ends.
 
-    With rows `held_out`, the scores are theirs. A failure raises `LinAlgError`.
+    With rows `held_out`, the scores are theirs.
     """
-    budget = plan.budget(holds_out=held_out is not None)
-    samples = plan.sampler(plan.surface(tick), modes, budget, rng)
+    plan, samples = with_sample(plan, modes, tick, rng)
+    sampling, mixing = plan.sampling(), plan.mixing(held_out)
     mixer = plan.mixer(modes[0].point, held_out)
-    sample, count = next(samples), budget.first_mixed
+
+    def mixed(sample: WeightedSample, count: int) -> Integral:
+        thetas, weights = sample.thinned(_log_scales(plan.model, sample.thetas), count, rng)
+        return Integral(plan, sample, mixer.mix(thetas, weights, tick))
+
+    sample, count = next(samples), mixing.first
     while True:
-        least_points = max(budget.least_points, budget.points_per_mixed * count)
-        sample = _grow_sample(sample, samples, least_points, budget, tick)
-        if (next_plan := plan.after(sample)) is not plan:
-            return integrate(next_plan, modes, held_out, tick, rng, precise=precise)
-        integral = _thin_and_mix(plan, sample, mixer, count, tick, rng)
-        if count >= budget.most_mixed:
+        least = max(sampling.least, mixing.points_per_mixed * count)
+        sample = grown(sample, samples, least, sampling.most, plan.aims.tail, tick)
+        integral = mixed(sample, count)
+        # A round starts anew, so it must have twice the points to be worth its time.
+        if 2 * count > mixing.most:
             break
-        error_ratio = _largest_error_ratio(integral, budget)
-        if error_ratio <= 1:
+        error_ratio = _largest_error_ratio(integral, is_cheap=plan.scores_cheaply(held_out))
+        # The replicates of few points, each calibrated anew, overstate errors by 1.5 to 2 times.
+        if error_ratio <= (2 if count <= 4 * GROUPS else 1):
             break
         # An error falls about as the root of the number of points.
         growth = max(settings.GROWTH, 1 << int(2 * np.log2(min(error_ratio, 16))))
-        count = min(growth * count, budget.most_mixed)
+        count = min(growth * count, mixing.most)
     if precise:
         # One more round about halves the errors, and cannot take ten times all the others.
         points = settings.PRECISE_POINTS * sample.points
         sample = next(larger for larger in samples if larger.points >= points)
-        integral = _thin_and_mix(plan, sample, mixer, settings.PRECISE_MIXED * count, tick, rng)
+        integral = mixed(sample, settings.PRECISE_MIXED * count)
     return integral
 
 
@@ -184,65 +194,37 @@ def sample_for_evidence(
     plan: Plan, modes: Sequence[Mode], tick: Tick, rng: np.random.Generator
 ) -> WeightedSample:
     """Draw a sample for its log evidence alone. A total needs fewer points than a tail."""
-    budget = plan.budget()
-    samples = plan.sampler(plan.surface(tick), modes, budget, rng)
+    plan, samples = with_sample(plan, modes, tick, rng)
     # A first round that misses some mass also understates its error, so that cannot end the sample.
-    return next(sample for sample in samples if sample.points >= budget.most_points / 4)
+    return next(sample for sample in samples if sample.points >= plan.sampling().most / 4)
 
 
 def at_the_mode(plan: Plan, mode: Mode, held_out: LatentModel | None, tick: Tick) -> Integral:
     """Skip the integration. The sample is Laplace's approximation, and one point is mixed."""
     sample = drawn_from(Proposal.around([mode]), settings.KEPT_POINTS, np.random.default_rng(0))
-    mixer = Plan(plan.solver).mixer(mode.point, held_out)
+    mixer = SolverMixer(plan.solver, mode.point, held_out)
     mixture = mixer.mix(mode.point.theta[None], np.ones((1, 1)), tick)
     sample = sample._replace(
         evidence_replicates=sample.evidence_replicates + mode.log_mass, points=1
     )
-    return Integral(plan, sample, mixture)
+    return Integral(Plan(plan.solver, "none"), sample, mixture)
 
 
-def _grow_sample(
-    sample: WeightedSample,
-    larger_samples: Iterator[WeightedSample],
-    least_points: int,
-    budget: Budget,
-    tick: Tick,
-) -> WeightedSample:
-    """Return the first sample with enough points and accurate tails, or the last in the budget."""
-    while sample.points < budget.most_points and (
-        sample.points < least_points or sample.tail_error() > budget.aims.tail
-    ):
-        tick()
-        sample = next(larger_samples)
-    return sample
-
-
-def _thin_and_mix(
-    plan: Plan,
-    sample: WeightedSample,
-    mixer: Mixer,
-    count: int,
-    tick: Tick,
-    rng: np.random.Generator,
-) -> Integral:
-    """Thin the sample to about `count` points, and mix over those."""
-    thetas, weights = thin(sample, _log_scales(plan.model, sample.thetas), count, rng)
-    return Integral(plan, sample, mixer.mix(thetas, weights, tick))
-
-
-def _largest_error_ratio(integral: Integral, budget: Budget) -> float:
+def _largest_error_ratio(integral: Integral, *, is_cheap: bool) -> float:
     """Return the largest ratio of an error to its aim.
 
     An error that is NaN counts as zero, since more points would not mend it.
     """
-    rows = len(integral.model.rows)
+    rows, aims = len(integral.model.rows), integral.plan.aims
     waic_aim = settings.waic_tolerance(rows)
-    if budget.tight_waic_aim:
+    if is_cheap:
         waic_aim = min(waic_aim, settings.waic_aim(rows, integral.deviance_sd))
-    ratios = [integral.waic_error / waic_aim, integral.lcpo_error / budget.aims.lcpo]
+    ratios = [integral.waic_error / waic_aim, integral.lcpo_error / aims.lcpo]
     error_ratio = np.nan_to_num(ratios).max()
-    # The means' error takes the moments, which a round that has already failed can spare.
-    return error_ratio if error_ratio > 1 else np.nan_to_num(integral.mean_error / budget.aims.mean)
+    # The means' error takes a table's moments, which a round that has already failed can spare.
+    if is_cheap and error_ratio > 1:
+        return error_ratio
+    return max(error_ratio, np.nan_to_num(integral.mean_error / aims.mean))
 
 
 def _log_scales(model: LatentModel, thetas: np.ndarray) -> np.ndarray:

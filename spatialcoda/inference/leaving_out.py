@@ -4,7 +4,7 @@ A group of one row was left out by the fit, with its measured cavity or its refi
 out at a few points of θ, in one of two ways that agree to rounding for normal rows.
 
 A small group is divided out of the solution. Stack its rows, so that η_G ~ N(m, V), and let its log
-density be the quadratic ℓ₀ + gᵀd − ½ dᵀWd in d = η_G − m. As for one row in `mixture.scores`,
+density be the quadratic ℓ₀ + gᵀd − ½ dᵀWd in d = η_G − m. As for one row in `closed_forms`,
 
     η_G | the rest ~ N(m − V₋g, V₋),    V₋ = (I − VW)⁻¹V,
     log p(group | the rest) = ℓ₀ − ½ gᵀV₋g + ½ log det(I − VW).
@@ -25,21 +25,19 @@ from scipy import sparse, special
 from spatialcoda.inference import settings
 from spatialcoda.inference.conditional import Conditional, Expansion
 from spatialcoda.inference.estimable import estimable_without_group
-from spatialcoda.inference.latent.correction import Correction
 from spatialcoda.inference.mixture.scores import score_new_rows
-from spatialcoda.inference.plan import solver_for
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.inference.resolving import solver_and_mode
+from spatialcoda.inference.routing import solver_for
 from spatialcoda.linalg import Pattern
 from spatialcoda.numerics.batches import times_rows
 from spatialcoda.numerics.weights import thinned
+from spatialcoda.runtime.errors import NoSolution, solving
 from spatialcoda.runtime.threads import blocks, numerical_work, thread_map
 
 # Dividing has too few digits left if it makes a variance grow by more than this factor.
 _MOST_GROWTH = 1e6
-# The working arrays of a batch of groups have about this many entries.
-_BATCH_CELLS = 2_000_000
 
 
 class LeftOut(NamedTuple):
@@ -134,7 +132,7 @@ def _left_out_at_points(
     log_evidences = np.full(len(thetas), np.nan)
 
     def divide_at(point: int) -> None:
-        with suppress(np.linalg.LinAlgError):
+        with suppress(NoSolution), solving():
             solution = solver.solve(thetas[point], at_mode, rough=True)
             log_evidences[point] = solution.log_evidence
             for batch, divided in zip(batches, _divided(solution, batches, pairs), strict=True):
@@ -143,8 +141,8 @@ def _left_out_at_points(
 
     def solve_without(group: int) -> None:
         is_member = groups == group
-        with suppress(np.linalg.LinAlgError):
-            solutions = _solved_without(model, posterior.correction, is_member, thetas)
+        with suppress(NoSolution), solving():
+            solutions = _solved_without(model, posterior, is_member, thetas)
             for point, (mean, covariance, log_evidence) in enumerate(solutions):
                 known.mean[point, is_member] = mean
                 known.covariance[point, is_member] = covariance
@@ -165,7 +163,7 @@ def _batches(model: LatentModel, groups: np.ndarray, rows: np.ndarray) -> Iterat
     for size in np.unique(sizes[sizes * width <= settings.MOST_DIVIDED_CELLS]):
         members = rows[sizes == size].reshape(-1, size)
         cells = size * max(size, term_count) * width**2
-        yield from (members[block] for block in blocks(len(members), _BATCH_CELLS // cells))
+        yield from (members[block] for block in blocks(len(members), settings.BATCH_CELLS // cells))
 
 
 def _worth_dividing(
@@ -226,11 +224,12 @@ def _divided(
 
 
 def _solved_without(
-    model: LatentModel, correction: Correction | None, is_member: np.ndarray, thetas: np.ndarray
+    model: LatentModel, posterior: Posterior, is_member: np.ndarray, thetas: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
     """At each θ, yield the moments of a group's η given the other rows, and their log evidence."""
     rest, members = model.split(~is_member, is_member)
-    solver = solver_for(rest, None if correction is None else correction.take(~is_member))
+    correction = posterior.correction.take(~is_member) if posterior.correction else None
+    solver = solver_for(rest, posterior.solver_name, correction)
     solution = None
     for theta in thetas:
         solution = solver.solve(theta, solution, rough=True)

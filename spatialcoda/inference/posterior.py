@@ -6,20 +6,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialcoda.inference import settings
-from spatialcoda.inference.contracts import Scores
+from spatialcoda.inference.contracts import Scores, SolverName
 from spatialcoda.inference.hyper.mode import Mode
 from spatialcoda.inference.hyper.sample import WeightedSample
 from spatialcoda.inference.integration import Integral
 from spatialcoda.inference.latent.correction import Correction
 from spatialcoda.inference.latent.variational import Variational
 from spatialcoda.inference.moments import Moments
+from spatialcoda.inference.plan import Route
 from spatialcoda.numerics.weights import effective_size, resampled, thinned
 
 # A mode is counted if it holds this much of the mass.
 _LEAST_MODE_MASS = 0.01
 # An error in the log posterior tilts the weights by about this fraction of itself.
 _TILT = 0.1
-# So many points are solved again for draws, and so many mix a new observation's noise.
+# This many points are solved again for draws, and mix a new observation's noise.
 FEW_POINTS = 64
 
 
@@ -43,6 +44,8 @@ class Posterior:
         The entries of `Fit.integration`, and whether the variational sweeps converged.
     correction
         The variational correction, with which later solutions repeat those of the fit.
+    route
+        Later solutions keep to its solver. A file of format 4 or earlier has none.
     """
 
     method: str
@@ -61,7 +64,12 @@ class Posterior:
     integration: dict[str, float]
     log_evidence: float
     failure: str
-    correction: Correction | None = None
+    correction: Correction | None
+    route: Route | None
+
+    @property
+    def solver_name(self) -> SolverName | None:
+        return self.route.solver if self.route else None
 
     @property
     def effective_size(self) -> float:
@@ -92,7 +100,7 @@ def posterior_of(
     moments = mixture.moments()
     eta = moments.mean_of_rows(model.covariates, model.projector)
     finite = np.isfinite(mixture.scores.mean).all() and np.isfinite(eta).all()
-    value_error = max(table_error, sample.value_error)
+    value_error = max(table_error, integral.surrogate_error)
     waic_error = np.hypot(integral.waic_error, integral.unseen_waic_error)
     integration = {
         "error": float(np.hypot(waic_error, _TILT * value_error * integral.deviance_sd)),
@@ -123,6 +131,7 @@ def posterior_of(
         log_evidence=sample.log_evidence,
         failure=modes[0].failure or ("" if finite else "Some of its numbers are not finite."),
         correction=variational.correction,
+        route=integral.plan.route,
     )
 
 

@@ -195,7 +195,15 @@ class LatentModel:
     def pattern(self) -> Pattern:
         """The pairs of nodes that have an entry in the posterior precision."""
         prior_pattern = self.block_diagonal([effect.structure.pattern for effect in self.effects])
-        return prior_pattern | self.links
+        return prior_pattern | Pattern(self.links.size, self.links.keys[self.coupled_links])
+
+    @cached_property
+    def coupled_links(self) -> np.ndarray:
+        """A mask of the links. A hurdle's two halves share nothing, so it omits those between."""
+        enters_shares = np.empty(self.links.size, dtype=bool)
+        for effect in self.effects:
+            enters_shares[effect.nodes] = effect.sharing.embedding[self.likelihood.shares_at].any()
+        return enters_shares[self.links.rows] == enters_shares[self.links.columns]
 
     @cached_property
     def pairs(self) -> sparse.csr_array:

@@ -6,22 +6,21 @@ from spatialcoda.inference.conditional import Conditional, Summand
 from spatialcoda.inference.contracts import Solver
 from spatialcoda.inference.mixture.solutions import MomentSum
 from spatialcoda.inference.moments import Moments
-from spatialcoda.inference.plan import Plan, solver_for
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.inference.problem import LatentModel
+from spatialcoda.inference.routing import solver_for, with_correction, without_table
 from spatialcoda.linalg import Pattern
 from spatialcoda.runtime.threads import numerical_work, thread_map
 
 
 def solver_and_mode(model: LatentModel, posterior: Posterior) -> tuple[Solver, Conditional]:
     """Return the solver that gave the posterior, and its solution at the mode of theta."""
-    solver = solver_for(model, posterior.correction)
+    solver = solver_for(model, posterior.solver_name, posterior.correction)
     with numerical_work():
         at_mode = solver.solve(model.hyper.unbounded(posterior.mode))
         if posterior.correction is None and posterior.integration["correction"]:
             # Files before format 3 say that there was a correction, but do not hold it.
-            corrected_plan, _ = Plan(solver).corrected(at_mode)
-            solver = corrected_plan.solver
+            solver = with_correction(without_table(solver), at_mode)[0].solver
             at_mode = solver.solve(at_mode.theta, at_mode)
     return solver, at_mode
 

@@ -2,33 +2,42 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
-from typing import Literal, NamedTuple, get_args
+from dataclasses import dataclass, replace
+from typing import Literal, get_args
 
 import numpy as np
 
 from spatialcoda.inference import settings
+from spatialcoda.inference.budgets import Sampling
 from spatialcoda.inference.contracts import Point, Surface
 from spatialcoda.inference.hyper.mode import FOR_THE_MODE, MAX_ITERATIONS, Climber, Mode
 from spatialcoda.inference.integration import Integral, at_the_mode, integrate, sample_for_evidence
-from spatialcoda.inference.interpolation.refinement import is_accurate, refined
 from spatialcoda.inference.interpolation.table import EvidenceTable
 from spatialcoda.inference.latent.laplace import Laplace
 from spatialcoda.inference.latent.variational import Variational
 from spatialcoda.inference.mixture.cavity import cavity_errors
-from spatialcoda.inference.plan import Plan, plan_for
+from spatialcoda.inference.plan import Plan
 from spatialcoda.inference.posterior import Posterior, posterior_of
 from spatialcoda.inference.problem import LatentModel
-from spatialcoda.inference.timetable import stage
-from spatialcoda.runtime.errors import DataError
-from spatialcoda.runtime.progress import Tick
+from spatialcoda.inference.routing import (
+    pilot_for,
+    plan_for,
+    with_checked_table,
+    with_correction,
+    without_table,
+)
+from spatialcoda.runtime.caching import cached_property
+from spatialcoda.runtime.errors import DataError, NoSolution
+from spatialcoda.runtime.progress import Tick, no_tick
 from spatialcoda.runtime.threads import numerical_work
+from spatialcoda.runtime.timetable import stage
 
 Integration = Literal["auto", "mode", "precise"]
 METHODS: tuple[Integration, ...] = get_args(Integration)
 
 
-class Search(NamedTuple):
+@dataclass(frozen=True)
+class Search:
     """A search holds a plan, and points on its surface near the modes of theta, best first."""
 
     plan: Plan
@@ -47,9 +56,25 @@ class Search(NamedTuple):
 
         A `table` from another fit must be for the same rows, terms and structure.
         """
-        plan = plan_for(model, table)
-        with stage("search", plan):
-            return cls(plan, Climber(plan.surface(tick), tick, steps).search(model, more_starts))
+        plan, guides = plan_for(model, table), []
+        if pilot := pilot_for(plan):
+            climber = Climber(pilot.surface(no_tick), no_tick)
+            guides = climber.distinct_modes(climber.search(pilot.model))
+        with stage("searching for the mode", plan):
+            climber = Climber(plan.surface(tick), tick, steps)
+            return cls(plan, climber.search(model, more_starts, guides))
+
+    @cached_property
+    def shows_effects(self) -> bool:
+        """Whether the effects raise the evidence at the best mode by more than chance would."""
+        model, best = self.plan.model, self.ends[0]
+        plain = replace(model, sharings=(), projector=model.projector[:, :0], extra_links=None)
+        try:
+            without, *_ = Climber(plan_for(plain).surface(no_tick), no_tick).search(plain)
+        except DataError:
+            return True
+        priors = model.hyper.log_prior(best.theta) - plain.hyper.log_prior(without.theta)
+        return bool(best.value - without.value - priors > settings.LEAST_SIGNAL)
 
     @property
     def table(self) -> EvidenceTable | None:
@@ -73,20 +98,20 @@ def infer(
     """
     with numerical_work():
         search = problem if isinstance(problem, Search) else Search.of(problem, tick, steps, table)
-        with stage("polish", search.plan):
+        with stage("measuring its curvature", search.plan):
             plan, modes, table_error, variational = _polish_and_correct(search, method, tick, steps)
         integral, rng = None, np.random.default_rng(seed)
-        with stage("integration", plan):
+        with stage("integrating", plan):
             if method != "mode" and plan.model.hyper.size and not modes[0].failure:
                 try:
                     precise = method == "precise"
                     integral = integrate(plan, modes, held_out, tick, rng, precise=precise)
-                except np.linalg.LinAlgError as error:
+                except NoSolution as error:
                     modes[0] = modes[0]._replace(failure=f"{error} The mode is used alone.")
             if integral is None:
                 integral = at_the_mode(plan, modes[0], held_out, tick)
         if method != "mode" and held_out is None and not modes[0].failure:
-            with stage("mending", plan):
+            with stage("leaving rows out", plan):
                 integral = _with_measured_cavities(integral, modes[0], tick)
                 integral = _with_refits(integral, tick, steps, rng)
         return posterior_of(integral, method, modes, variational, table_error)
@@ -94,11 +119,12 @@ def infer(
 
 def _with_measured_cavities(integral: Integral, mode: Mode, tick: Tick) -> Integral:
     """Mend the left-out scores of a small survey whose rows are not normal."""
-    plan = integral.plan
-    if isinstance(plan.solver, Laplace) and plan.measured_cavities:
-        with suppress(np.linalg.LinAlgError):
-            errors = cavity_errors(plan.solver, mode.point, plan.measured_cavities, tick)
-            return integral.with_cavity_errors(errors)
+    solver, rows = integral.plan.solver, len(integral.model.rows)
+    is_small = rows <= settings.FEW_ROWS
+    if is_small and isinstance(solver, Laplace) and not solver.exact:
+        count = Sampling.at_cost(solver.operations).most // settings.SOLUTIONS_PER_CAVITY
+        with suppress(NoSolution):
+            return integral.with_cavity_errors(cavity_errors(solver, mode.point, count, tick))
     return integral
 
 
@@ -106,54 +132,57 @@ def _with_refits(integral: Integral, tick: Tick, steps: int, rng: np.random.Gene
     """Score the worst unreached rows by fitting the model without each."""
     model = integral.model
     tried: list[int] = []
-    # Among many rows, a few such terms cannot move the mean, and a refit would cost much.
-    aim = integral.plan.budget().aims.lcpo
-    while len(tried) < settings.MOST_REFITS and integral.unreached_error > aim:
+    while len(tried) < settings.MOST_REFITS and _is_worth_a_refit(integral):
         untried = [row for row in integral.unreached_rows if row not in tried]
         if not untried:
             break
         row = untried[0]
         tried.append(row)
         # A row whose refit fails stays unreached, which its fit's error then shows.
-        with suppress(np.linalg.LinAlgError, DataError):
+        with suppress(NoSolution, DataError):
             search = Search.of(model.take(np.arange(len(model.rows)) != row), tick, steps)
             plan, modes, *_ = _polish_and_correct(search, "auto", tick, steps)
-            if integral.plan.needs_chains:
-                plan = plan.with_chains()
             if not modes[0].failure:
                 integral = integral.with_left_out(row, sample_for_evidence(plan, modes, tick, rng))
     return integral
+
+
+def _is_worth_a_refit(integral: Integral) -> bool:
+    """Say whether the unreached rows could move the mean score. Off a table, a refit costs much."""
+    aim, scores = integral.plan.aims.lcpo, integral.mixture.scores.left_out
+    if integral.plan.tabulated is None:
+        aim = max(aim, settings.VISIBLE_LCPO_SHARE * np.nanstd(scores) / len(scores) ** 0.5)
+    return integral.unreached_error > aim
 
 
 def _polish_and_correct(
     search: Search, method: str, tick: Tick, steps: int
 ) -> tuple[Plan, list[Mode], float, Variational]:
     """Return the final plan, its modes, its table's error and its variational correction."""
-    plan, modes, table_error = _polish(search, method, tick, steps)
-    plan, variational = plan.corrected(modes[0].point)
-    if variational.correction is not None:
-        modes = _reevaluate_modes(plan, modes, tick)
-    return plan, modes, table_error, variational
-
-
-def _polish(search: Search, method: str, tick: Tick, steps: int) -> tuple[Plan, list[Mode], float]:
-    """Polish the search's ends into modes, and give up a table that fails its check.
-
-    Return the plan to go on with, its modes, and its table's error.
-    """
-    plan, ends = search
+    plan, table_error = with_checked_table(search.plan, search.ends, lambda: search.shows_effects)
     if plan.tabulated and method != "mode":
-        tabulated, error = refined(plan.tabulated, ends[0].theta)
-        if tabulated:
-            modes = Climber(tabulated, tick, steps).distinct_modes(ends)
-            if not modes[0].failure:
-                return replace(plan, tabulated=tabulated), modes, error
+        modes = Climber(plan.tabulated, tick, steps).distinct_modes(search.ends)
+        if not modes[0].failure:
+            return plan, modes, table_error, Variational(None, 0.0, True)
 
-    stand_in = None
-    if method == "mode" and plan.tabulated and is_accurate(plan.tabulated, ends[0].theta):
-        stand_in = plan.tabulated
-    plan = Plan(plan.solver)
+    stand_in = plan.tabulated if method == "mode" else None
+    plan = without_table(plan.solver)
     climber = Climber(plan.surface(tick), tick, steps)
+    modes = _solvers_modes(climber, search, method, stand_in)
+    plan, variational = with_correction(plan, modes[0].point)
+    if variational.correction is not None:
+        # The correction changes the modes' heights, but moves them only a little.
+        for number, mode in enumerate(modes):
+            with suppress(NoSolution):
+                point = plan.solver.solve(mode.point.theta, mode.point, rough=True)
+                modes[number] = mode._replace(point=point)
+    return plan, modes, 0.0, variational
+
+
+def _solvers_modes(
+    climber: Climber, search: Search, method: str, stand_in: Surface | None
+) -> list[Mode]:
+    """Polish the search's ends on the solver's own surface."""
 
     def modes_from(ends: list[Point], stand_in: Surface | None = None) -> list[Mode]:
         if method == "mode":
@@ -161,27 +190,14 @@ def _polish(search: Search, method: str, tick: Tick, steps: int) -> tuple[Plan, 
         return climber.distinct_modes(ends)
 
     try:
-        return plan, modes_from(ends, stand_in), 0.0
-    except np.linalg.LinAlgError:
+        return modes_from(search.ends, stand_in)
+    except NoSolution:
         # The table's search ended where the solver itself has no solution.
-        ends = climber.search(plan.model)
+        ends = climber.search(search.plan.model)
     try:
-        return plan, modes_from(ends), 0.0
-    except np.linalg.LinAlgError as error:
+        return modes_from(ends)
+    except NoSolution as error:
         raise DataError(
             f"The model cannot be solved at its best hyperparameters. {error} Try fewer terms or "
             "effects, or another family."
         ) from error
-
-
-def _reevaluate_modes(plan: Plan, modes: list[Mode], tick: Tick) -> list[Mode]:
-    """Give the modes their heights on a corrected surface, which moves them only a little."""
-    surface, reevaluated = plan.surface(tick), []
-    for mode in modes:
-        try:
-            reevaluated.append(
-                mode._replace(point=surface.at(mode.point.theta, mode.point, rough=True))
-            )
-        except np.linalg.LinAlgError:
-            reevaluated.append(mode)
-    return reevaluated

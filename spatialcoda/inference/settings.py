@@ -21,87 +21,54 @@ class Aims(NamedTuple):
     mean: float
 
 
-class Budget(NamedTuple):
-    """What the integration may spend, and when it may stop sooner.
+# Costs. Their unit is one operation of a sparse factorisation (surveys.py).
 
-    Attributes
-    ----------
-    matched_points, tolerated_mismatch
-        How many gradients the first proposal is fitted to; and the error in the log posterior
-        below which that proposal is taken for the posterior.
-    surrogate_tolerance
-        The error below which a surrogate is taken for the posterior. Zero allows none.
-    first_round, least_points, most_points
-        A sample grows from the first number of points. It passes the second, and ends when it
-        has passed the third.
-    first_mixed, most_mixed, points_per_mixed
-        The mixture grows likewise, and is thinned from so many times more points.
-    tight_waic_aim
-        Whether scores are so cheap that WAIC is worth more digits than a comparison needs.
-    """
+# Dense algebra does this many operations in the time of one.
+DENSE_SPEED = 2.5
+# These are the costs of touching a matrix's entry, and of the interpreter's share of a step.
+ENTRY_OPERATIONS = 25
+STEP_OPERATIONS = 1.2e7
+# A solution by expectation propagation costs as much as this many normal ones (heavy_tails.py).
+PROPAGATION_STEPS = 4
+# Where their factors cost the same, the dense solver's moments make a fit this many times longer.
+DENSE_MOMENTS_COST = 2
+# On a table, these are the costs of a theta for each of parts^2.5, and of a score for each parts².
+TABLE_PART_OPERATIONS = 2400
+TABLE_SCORE_OPERATIONS = 400
+# A filled gap is a dense column. It has this cost for each coordinate and node, as if there were
+# `GAP_OVERHEAD_NODES` more. Its scores run `GAP_SCORING_SPEED` times faster than a factor.
+GAP_OPERATIONS = 300
+GAP_OVERHEAD_NODES = 4000
+GAP_SCORING_SPEED = 7
+UNTABULATED_GAP_COST = 3
+# Against filling, the general solver is charged this beside its factor.
+GENERAL_OPERATIONS = 4e8
+# Cheaper solutions than this mostly hold the interpreter's lock, so threads only slow them down.
+LEAST_THREADED_OPERATIONS = 5e7
 
-    matched_points: int
-    tolerated_mismatch: float
-    first_round: int
-    least_points: int
-    most_points: int
-    first_mixed: int
-    most_mixed: int
-    points_per_mixed: int
-    aims: Aims
-    tight_waic_aim: bool = False
-    surrogate_tolerance: float = 0.0
+# Memory, in numbers (surveys.py).
 
-
-class Allowance(NamedTuple):
-    """A fit spends `work` on up to `most` points, or `most_work` to have `enough`.
-
-    It never has fewer than `least`, whatever they cost.
-    """
-
-    work: float
-    most: int
-    most_work: float
-    enough: int
-    least: int
-
+# A block of work stays in the cache with the first, and a batch in memory with the second.
+CACHE_CELLS = 200_000
+BATCH_CELLS = 2_000_000
+# No route is chosen whose working arrays are larger. They then take about 3 GB.
+MOST_CELLS = 100_000_000
+# A table holds each node and column at hundreds of lattice points. This keeps it near a gigabyte.
+MOST_TABULATED_CELLS = 2_000_000
+MOST_DENSE_UNKNOWNS = 2500
+MOST_GAPS = 500
 
 # Routes.
 
-# Importance sampling serves up to so many hyperparameters, and Hamiltonian Monte Carlo beyond.
-# A table affords ten times more points, so there the chains take over only if fewer than so many
-# of those count (mechanisms.py, surveys.py).
+# A direction of the columns with less than this share of their norm is rounding, and is dropped.
+RANK_TOLERANCE = 1e-11
+# Importance sampling serves up to this many hyperparameters, and Hamiltonian Monte Carlo beyond.
+# On a table the chains take over only if the effective sample is too small (mechanisms.py).
 MOST_FOR_IMPORTANCE = 16
 LEAST_EFFECTIVE_POINTS = 80
-# With these numbers, the decoupled and the general solver take about equally long where gaps make
-# one give way to the other (surveys.py). Each gap adds a dense column, which costs so many
-# operations for each coordinate and node, as if there were so many more nodes.
-GAP_OPERATIONS = 300
-GAP_OVERHEAD_NODES = 4000
-# Scoring the rows does so many operations in the time of one of those.
-GAP_SCORING_SPEED = 7
-# Off the table, a gap costs so many times more.
-UNTABULATED_GAP_COST = 3
-# The general solver is charged this beside its factor, and twice as much with so few rows.
-GENERAL_OPERATIONS = 3.6e8
-FEW_ROWS = 500
-# With censored cells it must iterate, and is charged so many times more (surveys.py).
-CENSORED_GENERAL_COST = 1.3
-# Where their factors cost the same, the dense solver's gradients and moments make a fit so many
-# times longer than the sparse one's (surveys.py).
-DENSE_MOMENTS_COST = 2
-# Memory limits the gaps that are filled. Each takes an array on the rows, and so many on the nodes.
-MOST_GAPS = 500
-MOST_GAP_CELLS = 1e8
-ARRAYS_PER_NODE = 5
-# So many rows with gaps leave a mesh's budget as it is (surveys.py).
+# Up to this many rows with gaps leave a mesh's budget as it is (surveys.py).
 FREE_ROWS_WITH_GAPS = 250
-# A table holds a number for each node, column and lattice point. Up to so many nodes times columns,
-# that stays near a gigabyte (surveys.py).
-MOST_TABULATED_CELLS = 2_000_000
-# The regressions of one gradient on a table may hold this many numbers, and then take about 3 GB.
-MOST_GRADIENT_CELLS = 100_000_000
-# One eigensystem of the rows costs less than the ten or more factors that it replaces up to so
+# One eigensystem of the rows costs less than the ten or more factors that it replaces up to this
 # many rows, if their cube is also below this multiple of the nodes (scale.py).
 MOST_SPECTRAL_ROWS = 400
 SPECTRAL_WORK_PER_NODE = 12_000
@@ -109,19 +76,29 @@ SPECTRAL_WORK_PER_NODE = 12_000
 # rows say of it is then a smaller difference than the table's error (sweep.py).
 MOST_TABULATED_LEVERAGE = 0.95
 # Above this leverage a row is lone: only the coefficients' prior predicts it. The solver scores it
-# at so many points over the number of rows, within these limits.
+# at `PATCHED_SCORES` over the number of rows, within the limits of `PATCHED_POINTS`.
 LONE_LEVERAGE = 1 - 1e-6
 PATCHED_SCORES = 2000
 PATCHED_POINTS = (8, 64)
-# A table's spacing is halved at most so many times, before it is given up (accuracy.py).
-FINEST_TABLE = 2
+# A table's spacing is halved this often in turn, before it is given up (accuracy.py). The first
+# widens it, and is tried only where the table is flat (advised.py).
+TABLE_HALVINGS = (-0.8, 0, 1, 2)
+# Effects that raise the log evidence by less are taken for absent, in choosing mesh and lattice.
+LEAST_SIGNAL = 2.0
 # Below this step from mode to mean, in sds, no variational correction is made (counts.py).
 SLIGHT_SKEW = 0.05
-# The correction levels off over so many of a row's posterior sds (mechanisms.py).
+# The correction levels off over this many of a row's posterior sds (mechanisms.py).
 CORRECTION_WIDTH = 2.0
-# Cheaper solutions than this mostly hold the interpreter's lock, so threads only slow them down
-# (against_release.py).
-LEAST_THREADED_OPERATIONS = 5e7
+# A surrogate gets these numbers of further solutions in turn, and is then given up (advised.py).
+SURROGATE_ROUNDS = (16, 16, 32, 32, 0)
+
+
+def surrogate_tolerance(rows: int, affordable_points: int) -> float:
+    """The last change that a surrogate may show, and still beat a sample (mechanisms.py).
+
+    It errs most in the tails. The fewer the rows, the farther a left-out one moves theta there.
+    """
+    return min(rows / 500, 9 / affordable_points**0.5, 0.3)
 
 
 def table_tolerance(cells: int) -> float:
@@ -129,49 +106,30 @@ def table_tolerance(cells: int) -> float:
     return float(np.clip(1.5e-3 * np.sqrt(cells), 0.05, 0.5))
 
 
-# Budgets (mechanisms.py for accuracy; against_release.py for time). Pairs are least and most.
+# Budgets (mechanisms.py for accuracy; advised.py for time). Pairs are least and most.
 
-TABLE_FIRST_ROUND = 512
-TABLE_LEAST_POINTS = 4096
-# The points of theta that a table weighs, and those that it mixes. Work is in units of one
-# coordinate, in whose time the dense algebra does so many operations (surveys.py).
-TABLE_POINTS = Allowance(work=2e6, most=23_000, most_work=1e7, enough=5000, least=512)
-TABLE_MIXED = Allowance(work=8e6, most=16_384, most_work=1.5e8, enough=32, least=16)
-TABLE_DENSE_SPEED = 6000
-TABLE_COUPLING_SPEED = 600
-# In the time of one such unit, a small solver with its gradient does so many operations.
-TABLE_WORK_OPERATIONS = 600
-TABLE_FIRST_MIXED = (32, 256)
-# The first mixture on a table scores about so many rows in all.
-TABLE_FIRST_SCORED = 100_000
-# The operations that a solver may spend on the sample of theta, for up to so many hyperparameters.
-SOLVER_OPERATIONS = 6e10
-PLAIN_SIZE = 4
-SOLVER_POINTS = (190, 1900)
-SOLVER_MIXED = (8, 512)
-# Held-out rows are scored at so many points over the number of fitted rows, or at the second number
-# if that is more. With 30 rows, 128 points moved a fold's log score by 0.008.
+# A sample has its most points if a value costs no more than `CHEAP_VALUE`.
+SAMPLE_POINTS = (190, 23_000)
+CHEAP_VALUE = 2e5
+FIRST_ROUND = 512
+# A table's mixture may cost this in all. Its first round scores about `FIRST_SCORED` rows.
+TABLE_MIXTURE = 3.2e9
+FIRST_SCORED = 100_000
+FIRST_MIXED = 256
+MOST_MIXED = 16_384
+# Held-out rows are scored at this number of points over the fitted rows. With 30 rows, 128 points
+# moved a fold's log score by 0.008.
 HELD_OUT_SCORES = 16_000
-LEAST_HELD_OUT_MIXED = 64
-# Score matching takes the gradients at so many mirrored pairs of points, if they are affordable.
-MOST_MATCHED_PAIRS = 16
-# The chains' gradients are spent in so many rounds, of which the first is the warm-up. They give
-# few independent points, so a larger mixture than this would gain little.
+# The chains give few independent points, so a larger mixture would gain little.
 HAMILTONIAN_POINTS = (400, 1500)
-HAMILTONIAN_ROUNDS = 5
 HAMILTONIAN_MIXED = 128
-# A proposal is taken for the posterior if the sd of their log ratio is below this number over the
-# points that the budget affords, within these limits. So only costly solvers accept much error.
-MISMATCH_POINTS = 40
-MISMATCH = (0.03, 0.2)
-# Each round of the mixture is at least so many times the last.
+# Each round of the mixture is at least this multiple of the last.
 GROWTH = 4
-# "precise" adds a round, with at least so many times the points, and so many times the mixture.
+# "precise" adds a round, with these multiples of the sample and of the mixture.
 PRECISE_POINTS = 3.5
 PRECISE_MIXED = 8
-# A sample is cut to so many points when the fit keeps it.
+# A fit keeps at most these points of its sample, and of a table's mixture.
 KEPT_POINTS = 4096
-# A table's mixture is thinned again to so many points, for the moments.
 MOST_KEPT_MIXED = 1024
 
 # Aims: a third of the accuracy that the manual promises, so that three errors stay within it.
@@ -197,36 +155,22 @@ STEADY_LOG_SCALE = 0.7
 
 # The importance sampler (mechanisms.py).
 
-# The proposal's t has so many degrees of freedom, and one more for each hyperparameter while it
+# The proposal's t has these degrees of freedom, and one more for each hyperparameter while it
 # has a single component.
 TAIL_FREEDOM = 5.0
 # No component gets a smaller share of the points.
 LEAST_SHARE = 0.04
-# A component is split in each round in which a smaller share of the points counts, up to so many.
+# A component is split in each round in which a smaller share of the points counts.
 GOOD_EFFICIENCY = 0.2
 MOST_COMPONENTS = 6
-# The sample holds so many of the last rounds.
+# The sample holds this many of the last rounds. With one, `lcpo_joint` errs three times as much.
 POOLED_ROUNDS = 6
-# Weights are tempered until so many times more points count than a covariance needs.
+# Weights are tempered until this multiple of the points that a covariance needs count.
 TEMPERED_FITS = 2
 # The proposal's sds are wider than the fitted ones by this over the root of their number.
 INFLATION = 0.7
-# Score matching ignores points whose log posterior is lower than the mode's by this, and by one
-# more for each hyperparameter.
-DEEPEST_MATCH = 10.0
-# No proposal or surrogate stands for the posterior if a smaller share of its points can be matched.
-LEAST_USABLE_SHARE = 0.8
-# A surrogate is fitted to so many points at most.
-MOST_SURROGATE_POINTS = 300
-
-
-def surrogate_tolerance(rows: int) -> float:
-    """The error that a surrogate may have in the log posterior (mechanisms.py).
-
-    It errs most in the tails. The fewer the rows, the farther a left-out one moves theta there.
-    """
-    return min(rows / 2000, 0.05)
-
+# So far below the best, a mode would need to be very wide to hold 1% of the mass.
+LOWEST_MODE = 9.0
 
 # Hamiltonian Monte Carlo (mechanisms.py). Lengths are in posterior sds.
 
@@ -238,24 +182,20 @@ ACCEPTANCE = 0.75
 DIVERGENCE = 50.0
 BRIDGE_POINTS = 32
 
-# Thinning (mechanisms.py).
-
-# The thinnings that are tried hold so many points in all.
+# The thinnings that are tried hold this many points in all. For a solver, that cuts errors by a
+# third (mechanisms.py).
 THINNED_CANDIDATES = 8192
-# A place gets more picks by the exponential of this multiple of its depth, up to that of the last.
-TAIL_EMPHASIS = 0.7
-MOST_EMPHASIS = 6.0
-# So many points match one function of theta, up to so many functions.
-POINTS_PER_FEATURE = 2
-MOST_FEATURES = 64
 
-# Refits (sweep.py). At most so many rows are left out by a fit of their own.
+# Refits (sweep.py). This is the most rows that are left out by a fit of their own.
 MOST_REFITS = 6
-# Any other unreached row's score may be off by so many times what reweighting has taken from it.
+# Off the table, a refit is made only for this share of the standard error of `lcpo_joint`.
+VISIBLE_LCPO_SHARE = 0.1
+# Any other unreached row's score may be off by this multiple of what reweighting has taken from it.
 UNREACHED_FALLS = 2.0
-# The cavities' error falls as 1/N², so it is measured up to so many rows. Each of those counts as
-# so many solutions of the budget, since it is set up anew and starts cold (mechanisms.py).
-MOST_ROWS_FOR_CAVITY_ERRORS = 100
+# With more rows, the cavities' error, which falls as 1/N², is not measured (mechanisms.py). Nor is
+# a field tried that passes through all rows, since some are then too near to each other (sweep.py).
+FEW_ROWS = 100
+# A measured cavity counts as several solutions, since it is set up anew and starts cold.
 SOLUTIONS_PER_CAVITY = 10
 
 
@@ -279,7 +219,7 @@ def points_for_predictions(groups: int) -> int:
 
 
 def points_for_ranking(hyperparameters: int) -> int:
-    """A mean log density needs more: thinning keeps one mean of theta for every three points."""
+    """A mean log density needs more: thinning keeps one mean of theta for every two points."""
     return int(np.clip(4 * hyperparameters, 24, 64))
 
 

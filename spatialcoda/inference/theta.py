@@ -12,6 +12,7 @@ from spatialcoda.components import Sharing
 from spatialcoda.components.component import Component, Scalar
 from spatialcoda.components.priors import Prior
 from spatialcoda.likelihoods import Likelihood
+from spatialcoda.numerics.calculus import jacobian
 
 
 class Hyperparameters:
@@ -45,6 +46,10 @@ class Hyperparameters:
         return sum(
             component.log_prior(theta[..., entries]) for component, entries in self._components
         )
+
+    def prior_gradient(self, theta: np.ndarray) -> np.ndarray:
+        """Return the gradient of the log prior at one theta."""
+        return jacobian(self.log_prior, theta, batched=True)
 
     def natural(self, theta: np.ndarray) -> np.ndarray:
         """Return the hyperparameters in the units that users read."""

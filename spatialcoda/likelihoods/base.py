@@ -24,11 +24,11 @@ from spatialcoda.components.component import Component
 from spatialcoda.data.limits import DetectionLimits
 from spatialcoda.data.observations import Observations
 from spatialcoda.formula.terms import Terms
+from spatialcoda.numerics.calculus import differences
 from spatialcoda.runtime.errors import DataError, check_choice
 from spatialcoda.simplex import alr_inverse
 from spatialcoda.simplex.zeros import FRACTION_OF_LIMIT
 
-_DIFFERENCE_STEP = 1e-4
 # An entry of a row's W costs about this many operations of a sparse factorisation.
 _CELL_OPERATIONS = 1500
 # This is added to every count, so that a zero has a logarithm.
@@ -359,12 +359,3 @@ class Likelihood(Component, ABC):
             return value - np.vdot(curvature, covariance) / 2 + np.vdot(mode_to_mean, gradient)
 
         return differences(total, len(psi))
-
-
-def differences(function: Callable[[np.ndarray], np.ndarray | float], size: int) -> np.ndarray:
-    """Differentiate a function of `size` numbers at zero, by central differences.
-
-    The derivatives run along the first axis of the result.
-    """
-    steps = _DIFFERENCE_STEP * np.eye(size)
-    return np.array([(function(step) - function(-step)) / 2 / _DIFFERENCE_STEP for step in steps])

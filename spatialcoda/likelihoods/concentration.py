@@ -41,7 +41,7 @@ _LOG_PRECISION_GRID = np.arange(-5, 16, 0.75)
 _MOST_ROWS_FOR_GRID = 200
 
 
-class _Expansion(NamedTuple):
+class _Derivatives(NamedTuple):
     """The rows' derivatives in a = log α, at one point. Each h is N × 1, and the rest N × D."""
 
     value: float  # Σ ℓ
@@ -247,7 +247,7 @@ class Concentration(Likelihood, ABC):
         # Only shares use their logs, and the log of their total is zero.
         return f, -self._f(orders, _sum(alpha), rows.totals, np.zeros(len(rows)))
 
-    def _expansion(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> _Expansion:
+    def _expansion(self, rows: Observations, eta: np.ndarray, psi: np.ndarray) -> _Derivatives:
         alpha = self._alpha(rows, eta, psi)
         f, h = self._f_and_h(4, rows, alpha)
         shares = mu = alpha / _sum(alpha)
@@ -256,7 +256,7 @@ class Concentration(Likelihood, ABC):
         if self.per_part:
             mu = np.zeros_like(alpha)
         value = f[0].sum() + h[0].sum()
-        return _Expansion(value, mu, shares, f[1] + h[1] * shares, f[2], h[2], f[3], h[3])
+        return _Derivatives(value, mu, shares, f[1] + h[1] * shares, f[2], h[2], f[3], h[3])
 
     def _row_terms(
         self, rows: Observations, eta: np.ndarray, psi: np.ndarray, width: int
@@ -267,7 +267,7 @@ class Concentration(Likelihood, ABC):
         return RowTerms(local.value, *_chained(*arrays, eta.shape[1], width))
 
     def _trace_derivatives(
-        self, local: _Expansion, covariance: np.ndarray
+        self, local: _Derivatives, covariance: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the derivatives of T = −tr(VW) by η and by log φ.
 

@@ -22,7 +22,8 @@ from scipy import special
 
 from spatialcoda.components.priors import Prior
 from spatialcoda.data.observations import Observations
-from spatialcoda.likelihoods.base import Likelihood, Quantity, RowTerms, RowTermsAt, differences
+from spatialcoda.likelihoods.base import Likelihood, Quantity, RowTerms, RowTermsAt
+from spatialcoda.numerics.calculus import differences
 from spatialcoda.runtime.compiling import compiled
 
 # A first guess gives a part this logit where it is present, and minus this elsewhere.

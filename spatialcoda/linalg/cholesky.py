@@ -15,6 +15,7 @@ from spatialcoda.linalg import cholmod, kernels
 from spatialcoda.linalg.compiled import gemm_scratch
 from spatialcoda.linalg.pattern import Pattern
 from spatialcoda.runtime.caching import cached_property
+from spatialcoda.runtime.errors import NoSolution
 
 # A pivot that cancels to this fraction of its diagonal entry has about four digits left.
 _LEAST_RELATIVE_PIVOT = 1e-12
@@ -23,7 +24,7 @@ _LEAST_RELATIVE_PIVOT = 1e-12
 class Cholesky:
     """The factor of the matrix Q that has these values on a pattern.
 
-    It raises `numpy.linalg.LinAlgError` if Q is not positive definite.
+    It raises `NoSolution` if Q is not positive definite.
     """
 
     def __init__(self, pattern: Pattern, values: np.ndarray) -> None:
@@ -33,7 +34,7 @@ class Cholesky:
         pivots = self._factorise(values)
         diagonal = values[self._analysis.diagonal_entries]
         if not (pivots > _LEAST_RELATIVE_PIVOT * diagonal).all():
-            raise np.linalg.LinAlgError("The matrix is singular to rounding.")
+            raise NoSolution("The matrix is singular to rounding.")
         self.log_determinant = float(np.log(pivots).sum())
 
     def solve(self, right: np.ndarray) -> np.ndarray:
@@ -71,7 +72,7 @@ class Cholesky:
         self._blocks.fill(0)
         lower_values = values[analysis.lower_entries]
         if not np.isfinite(lower_values).all():
-            raise np.linalg.LinAlgError("The matrix has entries that are not finite.")
+            raise NoSolution("The matrix has entries that are not finite.")
         use_cholmod = cholmod.is_faster(analysis)
         if use_cholmod:
             cholmod.factorise(analysis, values, self._blocks)
@@ -85,7 +86,7 @@ class Cholesky:
             self._blocks, pivots, analysis.layout, bookkeeping, work, gemm_scratch(), use_cholmod
         )
         if not is_definite:
-            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+            raise NoSolution("The matrix is not positive definite.")
         return pivots
 
     def _substitute(self, columns: np.ndarray, *, transposed: bool) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from spatialcoda.linalg.symbolic import Analysis
+from spatialcoda.runtime.errors import NoSolution
 from spatialcoda.runtime.threads import without_openmp
 
 INSTALLED = find_spec("sksparse") is not None
@@ -47,4 +48,4 @@ def _lower_factor(matrix: sparse.csc_matrix) -> sparse.csc_matrix | sparse.csc_a
                 )
             return cholmod.cholesky(matrix, mode="supernodal", ordering_method="natural").L()
     except cholmod.CholmodNotPositiveDefiniteError as error:
-        raise np.linalg.LinAlgError("The matrix is not positive definite.") from error
+        raise NoSolution("The matrix is not positive definite.") from error

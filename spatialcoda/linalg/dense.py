@@ -11,6 +11,7 @@ from numba.extending import get_cython_function_address
 from scipy.linalg import lapack
 
 from spatialcoda.runtime.caching import cached_property
+from spatialcoda.runtime.errors import NoSolution
 
 # A pivot that cancels to this fraction of its diagonal entry has about two digits left.
 _LEAST_RELATIVE_PIVOT = 1e-14
@@ -33,7 +34,7 @@ _dtrsv = _Substitution(get_cython_function_address("scipy.linalg.cython_blas", "
 class DenseCholesky:
     """The factor of a matrix, of which it reads and overwrites only the lower triangle.
 
-    It raises `numpy.linalg.LinAlgError` if the matrix is not positive definite.
+    It raises `NoSolution` if the matrix is not positive definite.
     """
 
     def __init__(self, matrix: np.ndarray) -> None:
@@ -42,7 +43,7 @@ class DenseCholesky:
         succeeded = _in_place("dpotrf", self._root)
         pivots = self._root.diagonal() ** 2
         if not (succeeded and (pivots > least_pivots).all()):
-            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+            raise NoSolution("The matrix is not positive definite.")
         self.log_determinant = float(np.log(pivots).sum())
 
     def solve(self, right: np.ndarray) -> np.ndarray:

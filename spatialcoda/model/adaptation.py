@@ -36,7 +36,12 @@ class Remeshed(NamedTuple):
 
 def adapt_mesh(model: "Model", tick: Tick, steps: int = MAX_ITERATIONS) -> tuple["Model", Search]:
     """Return the model on its final meshes, and the search for theta on them."""
-    model, search = _refine(model, tick, steps)
+    search = Search.of(model.latent, tick, steps)
+    is_adaptable = any(effect.structure.may_refine for effect in model.effects)
+    # Where the data show no field, its range is the prior's, and no reason for another mesh.
+    if not (is_adaptable and search.shows_effects):
+        return model, search
+    model, search = _refine(model, search, tick, steps)
     model, changed, _ = widen(model, [search])
     if changed:
         search = Search.of(model.latent, tick, steps)
@@ -48,8 +53,8 @@ def widen(model: "Model", searches: Sequence[Search]) -> Remeshed:
     return _remesh(model, searches, _widened)
 
 
-def _refine(model: "Model", tick: Tick, steps: int) -> tuple["Model", Search]:
-    first = search = Search.of(model.latent, tick, steps)
+def _refine(model: "Model", search: Search, tick: Tick, steps: int) -> tuple["Model", Search]:
+    first = search
     while True:
         model, changed, over_budget = _remesh(model, [search], _refined)
         if not changed:

@@ -13,7 +13,7 @@ from spatialcoda.components import Sharing
 from spatialcoda.components.sharings import Target
 from spatialcoda.components.structure import BindingContext, Structure
 from spatialcoda.formula.survey import Survey
-from spatialcoda.inference.plan import cost_of_a_node
+from spatialcoda.inference.routing import cost_of_a_node
 from spatialcoda.likelihoods.base import Likelihood
 from spatialcoda.likelihoods.hurdle import Hurdle
 

@@ -14,7 +14,6 @@ from spatialcoda.inference.hyper.mode import MAX_ITERATIONS
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.inference.run import METHODS, Integration, infer
-from spatialcoda.inference.timetable import timetable
 from spatialcoda.likelihoods import FamilyName, Likelihood
 from spatialcoda.likelihoods.base import ZeroTreatment
 from spatialcoda.model.adaptation import adapt_mesh
@@ -30,6 +29,7 @@ from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.errors import DataError, check_choice, warn
 from spatialcoda.runtime.hints import FilePath, TableLike
 from spatialcoda.runtime.threads import numerical_work
+from spatialcoda.runtime.timetable import timetable
 from spatialcoda.storage import archive
 from spatialcoda.storage.codec import Content
 from spatialcoda.storage.content import restore_structures, restore_survey
@@ -84,7 +84,7 @@ class Model(ModelRecord):
     def __init__(
         self,
         formula: str,
-        data: TableLike | ModelRecord,
+        data: TableLike,
         *,
         family: FamilyName | Likelihood = "lndm",
         effects: Sharing | Sequence[Sharing] = (),
@@ -94,20 +94,17 @@ class Model(ModelRecord):
         whole: float | str | None = None,
         zeros: ZeroTreatment | None = None,
     ) -> None:
-        # A plain record comes from a saved file, and was checked when its model was built.
-        if type(data) is not ModelRecord:
-            data = built_record(
-                formula,
-                data,
-                family,
-                effects,
-                coefficients,
-                coefficient_prior,
-                weights,
-                whole,
-                zeros,
-            )
-        super().__init__(**vars(data))
+        record = built_record(
+            formula, data, family, effects, coefficients, coefficient_prior, weights, whole, zeros
+        )
+        super().__init__(**vars(record))
+
+    @classmethod
+    def _of_record(cls, record: ModelRecord) -> Self:
+        """Return the model of a saved record, which was checked when it was built."""
+        model = cls.__new__(cls)
+        ModelRecord.__init__(model, **vars(record))
+        return model
 
     def __repr__(self) -> str:
         return str(model_summary(self))
@@ -225,4 +222,4 @@ def _restored(saved: Content) -> Model:
     record = ModelRecord(
         formula, survey, family, effects, prior, saved["notes"], survey.table, latent
     )
-    return Model(formula, record)
+    return Model._of_record(record)

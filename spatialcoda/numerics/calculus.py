@@ -16,12 +16,14 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
+from spatialcoda.runtime.errors import NoSolution
 from spatialcoda.runtime.threads import batched_map
 
 # An interpolated function returns a number, or an array of them.
 Value = TypeVar("Value", bound=ArrayLike)
 
 _COMPLEX_STEP = 1e-30
+_DIFFERENCE_STEP = 1e-4
 
 
 def jacobian(
@@ -37,6 +39,15 @@ def jacobian(
     points = at + 1j * _COMPLEX_STEP * np.eye(len(at))
     values = function(points) if batched else np.array([function(point) for point in points])
     return np.imag(values) / _COMPLEX_STEP
+
+
+def differences(function: Callable[[np.ndarray], np.ndarray | float], size: int) -> np.ndarray:
+    """Differentiate a function of `size` numbers at zero, by central differences.
+
+    The derivatives run along the first axis of the result.
+    """
+    steps = _DIFFERENCE_STEP * np.eye(size)
+    return np.array([(function(step) - function(-step)) / 2 / _DIFFERENCE_STEP for step in steps])
 
 
 class Interpolant(Generic[Value]):
@@ -57,11 +68,11 @@ class Interpolant(Generic[Value]):
     def __call__(self, at: complex | np.inexact) -> Value:
         """Return the series' value, in the shape of the function's. `at` may be complex.
 
-        Raises `LinAlgError` if the function does so on this piece.
+        Raises `NoSolution` if the function does so on this piece.
         """
         centre, series = self._piece(at.real)
         if series is None:
-            raise np.linalg.LinAlgError("The function has no value near this point.")
+            raise NoSolution("The function has no value near this point.")
         polynomials = [1.0, at - centre]
         while len(polynomials) < len(self._nodes):
             polynomials.append(2 * (at - centre) * polynomials[-1] - polynomials[-2])
@@ -78,6 +89,6 @@ class Interpolant(Generic[Value]):
             try:
                 values = batched_map(self._function, list(centre + self._nodes))
                 self._series_by_centre[centre] = np.stack(values, axis=-1) @ self._values_to_series
-            except np.linalg.LinAlgError:
+            except NoSolution:
                 self._series_by_centre[centre] = None
         return centre, self._series_by_centre[centre]

@@ -14,6 +14,8 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from spatialcoda.runtime.errors import NoSolution
+
 # A value's usual rounding error has an absolute part, and a part that is relative to the value.
 _ABSOLUTE_NOISE = 1e-5
 _RELATIVE_NOISE = 1e-11
@@ -30,6 +32,10 @@ _LEAST_SHRINK_FACTOR = 0.1
 _GREATEST_SHRINK_FACTOR = 0.5
 # A step to a point that has no value is multiplied by this.
 _SHRINK_FACTOR_ON_FAILURE = 0.25
+
+# A sweep has stalled if its step is above this share of the last. No smaller share is taken.
+_SLOW_PROGRESS = 0.95
+_LEAST_DAMPING = 0.08
 
 
 class Evaluation(Protocol):
@@ -77,7 +83,7 @@ def maximise(
     Parameters
     ----------
     evaluate
-        Returns the state at a new point, or raises `LinAlgError` if there is none. It also gets
+        Returns the state at a new point, or raises `NoSolution` if there is none. It also gets
         the current state, to start from.
     point, state
         The start, and the evaluation there.
@@ -127,7 +133,7 @@ def _line_search(
         slope = state.gradient @ step
         try:
             trial = evaluate(point + step, state)
-        except np.linalg.LinAlgError:
+        except NoSolution:
             step = step * _SHRINK_FACTOR_ON_FAILURE
             continue
         rise = trial.value - state.value
@@ -169,3 +175,24 @@ def _bfgs_direction(
         correction = gradient_fall.dot(direction) / curvature
         direction = direction + (weight - correction) * step
     return direction
+
+
+class Damping:
+    """The share of its step that a sweep of a fixed-point iteration takes.
+
+    It is halved whenever the steps stop shrinking.
+    """
+
+    MOST_SWEEPS = 100
+
+    def __init__(self, share: float) -> None:
+        self.share = share
+        self._last_length = np.inf
+
+    def has_stalled(self, length: float) -> bool:
+        """Note the length of a sweep's full step, and say whether it has hardly shrunk."""
+        has_stalled = length > _SLOW_PROGRESS * self._last_length
+        self._last_length = length
+        if has_stalled:
+            self.share = max(self.share / 2, _LEAST_DAMPING)
+        return has_stalled

@@ -8,6 +8,8 @@ means. With zᵢ = (fᵢ − target) / sd(f), that is an exponential tilt:
     w̃ᵢ ∝ wᵢ exp(λᵀzᵢ),    where λ minimises  log Σ wᵢ exp(λᵀzᵢ) + ½ penalty ‖λ‖².
 """
 
+from itertools import chain, combinations, islice
+
 import numpy as np
 from scipy import special
 
@@ -27,8 +29,9 @@ _RELATIVE_SD_FLOOR = 1e-9
 _ABSOLUTE_SD_FLOOR = 1e-12
 _VARIANCE_FLOOR = 1e-300
 
-# Thinning keeps no more moments than one for each so many picks.
-_PICKS_PER_MOMENT = 3
+# Thinning keeps no more moments than one for this many picks.
+_PICKS_PER_MOMENT = 2
+_MOST_PRODUCTS = 48
 
 
 def effective_size(weights: np.ndarray) -> float:
@@ -60,10 +63,10 @@ def tempered(weights: np.ndarray, least: float) -> np.ndarray:
     return flatter / flatter.sum()
 
 
-def resampled(weights: np.ndarray, count: int, shift: float = 0.5) -> np.ndarray:
+def resampled(weights: np.ndarray, count: int, shift: float | np.ndarray = 0.5) -> np.ndarray:
     """Return `count` indices by systematic resampling, which gives each point its due share.
 
-    The picks are evenly spaced in cumulative weight. The first lies at `shift` times the spacing.
+    Each pick has an equal stretch of the cumulative weight, and lies at `shift` of its length.
     """
     cumulative = np.cumsum(weights)
     levels = (np.arange(count) + shift) / count * cumulative[-1]
@@ -97,23 +100,33 @@ def calibrated(weights: np.ndarray, features: np.ndarray, targets: np.ndarray) -
     return weights
 
 
-def thinned(points: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the indices and weights of at most `count` points that keep the means and variances.
+def thinned(
+    points: np.ndarray, weights: np.ndarray, count: int, shifts: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the indices and weights of at most `count` points that keep the means and covariances.
 
-    With too few points for all those moments, the means come first.
+    With too few points for all those moments, the means come first. If `weights` has several rows,
+    the first picks the points, and each gets its own new weights. Each row of `shifts` gives a
+    candidate, as in `resampled`, and the one whose means are nearest is taken.
     """
-    if len(weights) <= count:
-        return np.arange(len(weights)), weights
-    squares = (points - weights @ points) ** 2
-    variances = weights @ squares
+    if len(points) <= count:
+        return np.arange(len(points)), weights
+    rows = np.atleast_2d(weights)
+    offsets = points - rows[0] @ points
+    scores = offsets / np.sqrt(rows[0] @ offsets**2 + _VARIANCE_FLOOR)
     # Variances come from the tails, so those get more picks, of less weight.
-    emphasis = 1 + (squares / (variances + _VARIANCE_FLOOR)).mean(axis=1)
-    picks, repeats = np.unique(resampled(weights * emphasis, count), return_counts=True)
-    pick_weights = repeats / emphasis[picks]
+    emphasis = 1 + (scores**2).mean(axis=1)
+    rates = rows[0] * emphasis
+    candidates = np.atleast_2d(resampled(rates, count, 0.5 if shifts is None else shifts))
+    imbalances = (scores[candidates] / emphasis[candidates, None]).sum(axis=1)
+    picks, repeats = np.unique(candidates[(imbalances**2).sum(axis=1).argmin()], return_counts=True)
+    pick_weights = rows[:, picks] * repeats / rates[picks] + _VARIANCE_FLOOR
 
-    features = np.hstack([points, squares])[:, : count // _PICKS_PER_MOMENT]
-    targets = weights @ features
-    return picks, calibrated(pick_weights[None], features[picks], targets[None])[0]
+    products = (first * second for first, second in combinations(offsets.T, 2))
+    moments = chain(points.T, offsets.T**2, islice(products, _MOST_PRODUCTS))
+    features = np.column_stack(list(islice(moments, count // _PICKS_PER_MOMENT)))
+    new_weights = calibrated(pick_weights, features[picks], rows @ features)
+    return picks, new_weights.reshape(*weights.shape[:-1], -1)
 
 
 def _standardised_deviations(

@@ -34,9 +34,11 @@ _NOISY_SD = 0.8
 # These give a trace part's mean to 0.3% (benchmarks/expectation.py).
 _TILTED_POINTS = 256
 # A log is kept within this of its row's largest, so that single precision holds every product.
-_DEEPEST_LOG = -40
+DEEPEST_LOG = -40
+# A share is raised to this before its log is taken.
+TINY_SHARE = 1e-30
 # The noise of a block of weighted rows has about so many numbers.
-_BLOCK_CELLS = 500_000
+_BLOCK_CELLS = 100_000
 
 
 class NoisePoints(NamedTuple):
@@ -45,14 +47,16 @@ class NoisePoints(NamedTuple):
     errors: np.ndarray
     uniforms: np.ndarray
     weights: np.ndarray
+    is_noisy: bool  # whether any of the points are tilted
 
 
 def expected_shares(
     likelihood: Likelihood, rows: Observations, eta: np.ndarray, points: NoisePoints
 ) -> np.ndarray:
     """Return the expected shares (draws × rows × parts) for draws of η, with the reference last."""
-    errors, uniforms, weights = points
-    centres = _exponentials(np.pad(eta @ likelihood.to_alr.T, [(0, 0), (0, 0), (0, 1)]), axis=-1)
+    errors, uniforms, weights, _ = points
+    logs = np.pad(eta @ likelihood.to_alr.T, [(0, 0), (0, 0), (0, 1)])
+    centres = np.exp(np.maximum(_below_largest(logs, axis=-1), DEEPEST_LOG))
     chances = likelihood.independent_chances(eta)
     with np.errstate(divide="ignore"):
         any_from_here = -np.expm1(np.cumsum(np.log1p(-chances[..., ::-1]), axis=-1))[..., ::-1]
@@ -62,7 +66,10 @@ def expected_shares(
     is_weighted = rows.weights is not None
     for block in blocks(len(rows), _BLOCK_CELLS // errors.size if is_weighted else len(rows)):
         scales = 1 / rows.root_weights[block] if is_weighted else np.ones(1)
-        noise = _exponentials(scales[:, None, None] * errors, axis=1)
+        noise = scales[:, None, None].astype(np.float32) * errors
+        if scales.max() * errors.min() < DEEPEST_LOG:
+            np.maximum(noise, DEEPEST_LOG, out=noise)
+        np.exp(noise, out=noise)
         shares[:, block] = _averaged(
             centres[:, block].copy(), thresholds[:, block].copy(), noise, uniforms, weights
         )
@@ -95,14 +102,16 @@ def noise_points(model: LatentModel, psi: np.ndarray) -> NoisePoints:
     # A part that is always present has the chance one, which no uniform number may reach.
     uniforms = special.ndtr(normals[:, for_noise:]).clip(max=1 - 1e-6)
     return NoisePoints(
-        errors_at(normals), uniforms.T.astype(np.float32, order="C"), weights.astype(np.float32)
+        _below_largest(errors_at(normals), axis=0),
+        uniforms.T.astype(np.float32, order="C"),
+        weights.astype(np.float32),
+        is_noisy=len(tilts) > 0,
     )
 
 
-def _exponentials(logs: np.ndarray, axis: int) -> np.ndarray:
-    """Return exponentials in proportion along an axis, in single precision."""
-    shifted = np.maximum(logs - logs.max(axis=axis, keepdims=True), _DEEPEST_LOG)
-    return np.exp(shifted.astype(np.float32, order="C"))
+def _below_largest(logs: np.ndarray, axis: int) -> np.ndarray:
+    """Return logs less their largest along an axis, in single precision."""
+    return (logs - logs.max(axis=axis, keepdims=True)).astype(np.float32, order="C")
 
 
 @compiled

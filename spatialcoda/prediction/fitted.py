@@ -32,7 +32,12 @@ from spatialcoda.inference.problem import Effect, LatentModel
 from spatialcoda.inference.resolving import moments_with, solver_and_mode
 from spatialcoda.linalg import Pattern
 from spatialcoda.numerics.weights import resampled, thinned
-from spatialcoda.prediction.expectation import NoisePoints, expected_shares, noise_points
+from spatialcoda.prediction.expectation import (
+    TINY_SHARE,
+    NoisePoints,
+    expected_shares,
+    noise_points,
+)
 from spatialcoda.prediction.extrapolation import Ranges
 from spatialcoda.prediction.rows import (
     InnovationCovariance,
@@ -52,6 +57,8 @@ from spatialcoda.runtime.threads import blocks
 _BATCH_CELLS = 4_000_000
 # A weight is unusual beyond this factor from the fitted ones, where the noise's sd is doubled.
 _UNUSUAL_WEIGHT = 4
+# About this many rows show how the expected shares follow ψ.
+_TYPICAL_ROWS = 16
 
 
 class FittedModel:
@@ -123,6 +130,16 @@ class FittedModel:
         """Return the points that average out the noise, at each of the `draw_points`."""
         psis = self.thetas[:, self.latent.psi]
         return {int(k): noise_points(self.latent, psis[k]) for k in self.draw_points[0]}
+
+    @cached_property
+    def typical_log_shares(self) -> dict[int, np.ndarray]:
+        """Return log expected shares at each of the `draw_points`, for a spread of fitted rows."""
+        rows = self.latent.rows.take(slice(None, None, len(self.latent.rows) // _TYPICAL_ROWS + 1))
+        eta = self.likelihood.rough_eta(rows)[None]
+        return {
+            point: np.log(expected_shares(self.likelihood, rows, eta, noise).clip(TINY_SHARE))
+            for point, noise in self.noise_points.items()
+        }
 
     def picked_points(self, count: int, offset: float) -> tuple[np.ndarray, np.ndarray]:
         """Deal `count` draws to the `draw_points`. Return those that get any, and how many."""

@@ -21,7 +21,8 @@ from spatialcoda.data.observations import Observations
 from spatialcoda.inference.posterior import FEW_POINTS
 from spatialcoda.numerics.weights import weighted_quantiles
 from spatialcoda.prediction import summaries
-from spatialcoda.prediction.expectation import expected_shares
+from spatialcoda.prediction.expectation import TINY_SHARE
+from spatialcoda.prediction.expected_draws import expected_draws
 from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.prediction.predictive import (
     DEFAULT_POINTS,
@@ -35,7 +36,6 @@ from spatialcoda.prediction.request import Request, alr_labels, has_absences
 from spatialcoda.prediction.rows import RowArrays
 from spatialcoda.runtime.errors import DataError, warn
 from spatialcoda.runtime.threads import blocks, thread_map
-from spatialcoda.simplex import alr_inverse
 from spatialcoda.simplex.classes import Classifier
 
 _LARGEST_RESULT = 1_000_000_000
@@ -53,8 +53,8 @@ _PRESENCE_POINTS = 2048
 _MEAN_SHARE_POINTS = 512
 # Expected shares are summarised at so many points of η, and their chances taken at so many.
 _EXPECTED_POINTS, _EXPECTED_CHANCE_POINTS = 256, 1024
-# A share is raised to this before its log is taken.
-_TINY_SHARE = 1e-30
+# Up to this variance of η, those points reach all of the tail that matters.
+_NARROW_VARIANCE = 0.1
 # New observations mix over only this many values of ψ, since each is a call of the likelihood.
 _OBSERVED_PSIS = 16
 
@@ -222,26 +222,24 @@ class _Summariser:
 
         Few points of η miss the tail that rules a trace part's mean, and miss it alike in both.
         """
-        level, to_alr = self.request.level, self.likelihood.to_alr
+        level = self.request.level
         count = max(_EXPECTED_POINTS, summaries.enough_points(level))
         centre = _normal_alr(self.fitted, "mean", self.rows, self.eta)
         assert centre is not None
-        true_means = summaries.summarise_mean_shares(centre.mean, centre.covariance, level)[..., 0]
+        is_wide = centre.covariance.max(axis=(1, 2)) > _NARROW_VARIANCE
         by_block = []
-        for block, eta, _ in eta_draws(self.eta, count=count):
-            expected = self._expected_at(block, eta)
-            controls = alr_inverse(eta @ to_alr.T)
-            found_means = controls.mean(axis=0).clip(_TINY_SHARE)
-            # This is the power of the control by which the expected share changes.
-            logs = np.log(controls.clip(_TINY_SHARE))
-            logs -= logs.mean(axis=0)
-            rises = (logs * np.log(expected.clip(_TINY_SHARE))).sum(axis=0)
-            powers = (rises / (logs**2).sum(axis=0).clip(_TINY_SHARE)).clip(0, 1)
-            summary = summaries.summarise_draws(_points_last(expected), level)
-            summary[..., 0] *= (true_means[block].clip(_TINY_SHARE) / found_means) ** powers
-            summary[..., 0] /= summary[..., 0].sum(axis=1, keepdims=True)
-            by_block.append(summary)
-        return np.concatenate(by_block)
+        for block, logs, expected in expected_draws(self.fitted, self.rows, self.eta, count):
+            found_means, powers = _controls(logs[is_wide[block]], expected[is_wide[block]])
+            by_block.append((summaries.summarise_draws(expected, level), found_means, powers))
+        summary, found_means, powers = (
+            np.concatenate(one, dtype=float) for one in zip(*by_block, strict=True)
+        )
+        if is_wide.any():
+            moments = centre.mean[is_wide], centre.covariance[is_wide]
+            true_means = summaries.summarise_mean_shares(*moments, level)[..., 0]
+            summary[is_wide, :, 0] *= (true_means.clip(TINY_SHARE) / found_means) ** powers
+        summary[..., 0] /= summary[..., 0].sum(axis=1, keepdims=True)
+        return summary
 
     def _presence_columns(self) -> Columns:
         """Return the chance that each part is present, averaged over η."""
@@ -293,8 +291,8 @@ class _Summariser:
     def _share_draws(self) -> Iterator[np.ndarray]:
         """Return draws of the shares of the request's kind."""
         if self.kind == "expected":
-            blocks_of_eta = eta_draws(self.eta, count=_EXPECTED_CHANCE_POINTS)
-            return (_points_last(self._expected_at(block, eta)) for block, eta, _ in blocks_of_eta)
+            by_block = expected_draws(self.fitted, self.rows, self.eta, _EXPECTED_CHANCE_POINTS)
+            return (expected for _, _, expected in by_block)
         if self.has_absences and self.kind == "mean":
             count = max(_MEAN_SHARE_POINTS, summaries.enough_points(self.request.level))
             return self._draws_of(self.likelihood.mean_shares, count)
@@ -303,15 +301,6 @@ class _Summariser:
             batches = summaries.share_draws(mean, covariance, _CHANCE_POINTS, noise)
             return (draws for _, draws in batches)
         return observation_draws(self.fitted, self.rows, self.eta, DEFAULT_POINTS)
-
-    def _expected_at(self, block: slice, eta: np.ndarray) -> np.ndarray:
-        """Return a block's expected shares at points of η, which are dealt to the values of ψ."""
-        rows, (points, counts) = self.rows.take(block), self.fitted.picked_points(len(eta), 0.5)
-        by_psi = [
-            expected_shares(self.likelihood, rows, draws, self.fitted.noise_points[point])
-            for point, draws in zip(points, np.split(eta, counts.cumsum()[:-1]), strict=True)
-        ]
-        return np.concatenate(by_psi)
 
     def _draws_of(
         self, function: Callable[[np.ndarray], np.ndarray], count: int
@@ -323,6 +312,14 @@ class _Summariser:
     def _summarised(self, batches: Iterable[np.ndarray]) -> np.ndarray:
         level = self.request.level
         return np.concatenate([summaries.summarise_draws(draws, level) for draws in batches])
+
+
+def _controls(logs: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean of each share at the noise's centre, and the power of it that E follows."""
+    offsets = logs - logs.mean(axis=-1, keepdims=True)
+    rises = np.einsum("rps,rps->rp", offsets, np.log(expected.clip(TINY_SHARE)))
+    powers = rises / np.einsum("rps,rps->rp", offsets, offsets).clip(TINY_SHARE)
+    return np.exp(logs).mean(axis=-1), powers.clip(0, 1)
 
 
 def _some_psis(fitted: FittedModel) -> np.ndarray:

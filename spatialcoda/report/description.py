@@ -8,10 +8,17 @@ from meshes import Mesh
 from spatialcoda.components.fields.diagnostics import unit_of
 from spatialcoda.components.priors import FIRM_SD, Normal
 from spatialcoda.inference.posterior import Posterior
+from spatialcoda.inference.problem import LatentModel
 from spatialcoda.report import wording
 from spatialcoda.report.summary import Block, Summary
 from spatialcoda.runtime.errors import rounded
 from spatialcoda.storage.record import ModelRecord
+
+_SAMPLERS = {
+    "none": "no sampler",
+    "importance": "importance sampling",
+    "hamiltonian": "Hamiltonian Monte Carlo",
+}
 
 
 class FitTables(NamedTuple):
@@ -34,7 +41,11 @@ def notes_block(model: ModelRecord) -> str:
 
 def fit_blocks(model: ModelRecord, posterior: Posterior, tables: FitTables) -> list[Block]:
     """Describe a fit. The notes are left out, as a summary and a report place them differently."""
-    blocks: list[Block] = [_model_lines(model) | {"Integration": _integration(posterior)}]
+    lines = {
+        "Route": route_in_words(model.latent, posterior),
+        "Integration": _integration(posterior),
+    }
+    blocks: list[Block] = [_model_lines(model) | lines]
     if posterior.failure:
         blocks.append(failure_message(posterior.failure))
     blocks += [
@@ -85,6 +96,24 @@ def _model_lines(model: ModelRecord) -> dict[str, str]:
         [on_coefficients, *wording.priors_in_words(model.latent.hyper.priors)]
     )
     return lines
+
+
+def route_in_words(model: LatentModel, posterior: Posterior) -> str:
+    """Name a fit's solver, and any table, sampler and surrogate."""
+    route = posterior.route
+    if route is None:
+        return "not recorded by the release that saved this fit"
+    solver = f"{route.solver} solver"
+    if model.likelihood.is_gaussian(model.rows):
+        solver += ", exact"
+    elif model.likelihood.convolves or route.solver == "decoupled":
+        solver += ", by expectation propagation"
+    else:
+        solver += ", by Laplace's approximation"
+        solver += " with a variational correction" * (posterior.correction is not None)
+    table = "no table" if route.table == "none" else f"table of {route.table}"
+    sampler = _SAMPLERS[route.sampler] + " on a surrogate" * route.has_surrogate
+    return "; ".join([solver, table, sampler])
 
 
 def _integration(posterior: Posterior) -> str:

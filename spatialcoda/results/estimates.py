@@ -5,6 +5,7 @@ import pandas as pd
 
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.prediction.fitted import FittedModel
+from spatialcoda.report.description import route_in_words
 from spatialcoda.results import checks, tables
 from spatialcoda.results.groups import Grouping, Groups
 from spatialcoda.results.ordination import correlations, loading_intervals, principal_axes
@@ -35,6 +36,11 @@ class Estimates:
     def effective_size(self) -> float:
         """The effective number of points over which the hyperparameters were integrated."""
         return self.fitted.posterior.effective_size
+
+    @property
+    def route(self) -> str:
+        """The solver, the table, the sampler and any surrogate that gave this fit, in words."""
+        return route_in_words(self.fitted.latent, self.fitted.posterior)
 
     @property
     def integration(self) -> pd.Series:

@@ -9,6 +9,7 @@ from spatialcoda.numerics.weights import weighted_quantiles
 from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.results.groups import Groups
 from spatialcoda.results.residuals import residuals
+from spatialcoda.runtime.errors import NoSolution
 from spatialcoda.runtime.findings import Finding, Gravity
 from spatialcoda.runtime.threads import numerical_work
 
@@ -160,7 +161,7 @@ def precision_runs_away(fitted: FittedModel) -> list[Finding]:
             with numerical_work():
                 beyond = solver.solve(fitted.theta + _BEYOND * (tail - fitted.theta), at_mode)
             change = (beyond.eta_mean - at_mode.eta_mean)[:, model.likelihood.shares_at].mean()
-        except np.linalg.LinAlgError:
+        except NoSolution:
             change = np.inf
         if not abs(change) < _RUNAWAY:
             problem = (

@@ -4,7 +4,8 @@ The error and warning classes live in `meshes`, which raises them too. The rest 
 imports them from here.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,19 @@ _MOST_CHOICES_LISTED = 40
 # Between these magnitudes, a number is written without an exponent.
 _SMALLEST_POSITIONAL = 1e-7
 _LARGEST_POSITIONAL = 1e12
+
+
+class NoSolution(ArithmeticError):  # noqa: N818 - It steers a search, and is seldom an error.
+    """The equations have no solution at this point, though they may have at another."""
+
+
+@contextmanager
+def solving() -> Iterator[None]:
+    """Mark work at a trial point, where a singular matrix means `NoSolution` and not a bug."""
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise NoSolution(f"{error}.") from error
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

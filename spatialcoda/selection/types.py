@@ -8,7 +8,6 @@ from spatialcoda.components import Structure
 from spatialcoda.components.priors import CoefficientPrior
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.inference.run import METHODS, Integration, Search, infer
-from spatialcoda.inference.timetable import timetable
 from spatialcoda.likelihoods import FamilyName, Likelihood
 from spatialcoda.likelihoods.base import ZeroTreatment
 from spatialcoda.model.adaptation import adapt_mesh, widen
@@ -19,6 +18,7 @@ from spatialcoda.runtime.errors import DataError, check_choice, recording
 from spatialcoda.runtime.hints import ExecutorLike, TableLike
 from spatialcoda.runtime.progress import Tick, no_tick
 from spatialcoda.runtime.threads import executor_map, numerical_work
+from spatialcoda.runtime.timetable import timetable
 
 
 class _Builder(Protocol):

@@ -11,7 +11,6 @@ from scipy import special
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.inference.run import METHODS, Integration, Search, infer
-from spatialcoda.inference.timetable import timetable
 from spatialcoda.model.adaptation import adapt_mesh
 from spatialcoda.model.model import Model
 from spatialcoda.prediction.calibration import normal_scores
@@ -29,6 +28,7 @@ from spatialcoda.runtime.errors import DataError, check_choice, check_level, lis
 from spatialcoda.runtime.hints import ExecutorLike, Seed
 from spatialcoda.runtime.progress import Tick, no_tick
 from spatialcoda.runtime.threads import executor_map, numerical_work
+from spatialcoda.runtime.timetable import timetable
 from spatialcoda.selection.folds import Folds, Split, splits
 
 
@@ -102,7 +102,7 @@ def cross_validate(
 
     with (
         numerical_work(),
-        timetable(progress, "Cross-validating", integration, len(names), holds_out=True) as tick,
+        timetable(progress, "Cross-validating", integration, len(names)) as tick,
     ):
         if isinstance(model, Fit):
             latent, mode = whole.latent, whole.latent.hyper.unbounded(model.fitted.posterior.mode)

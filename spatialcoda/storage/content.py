@@ -17,13 +17,14 @@ from spatialcoda.formula.terms import Terms
 from spatialcoda.inference.contracts import Scores
 from spatialcoda.inference.latent.correction import Correction
 from spatialcoda.inference.moments import Covariances, Moments
+from spatialcoda.inference.plan import Route
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.linalg import Pattern
 from spatialcoda.storage.codec import Content
 from spatialcoda.storage.record import ModelRecord
 
-# These keys are in the order of the fields of `Scores` and `Covariances`.
+# These keys are in the order of the fields of `Scores`, `Covariances` and `Route`.
 _SCORES = (
     "mean",
     "variance",
@@ -34,6 +35,7 @@ _SCORES = (
     "left_out_covariance",
 )
 _COVARIANCES = ("of_coefficients", "of_nodes_and_coefficients", "of_linked_nodes")
+_ROUTE = ("solver", "table", "sampler", "has_surrogate")
 
 
 def model_content(record: ModelRecord) -> Content:
@@ -117,6 +119,7 @@ def posterior_content(record: ModelRecord, posterior: Posterior) -> Content:
         "covariances": dict(zip(_COVARIANCES, moments.covariances, strict=True)),
         "scores": dict(zip(_SCORES, posterior.scores, strict=True)),
         "correction": _correction_content(record.family, posterior.correction),
+        "route": posterior.route and dict(zip(_ROUTE, posterior.route, strict=True)),
     }
 
 
@@ -141,6 +144,7 @@ def restore_posterior(saved: Content, record: ModelRecord) -> Posterior:
         log_evidence=saved["log_evidence"],
         failure=saved["failure"],
         correction=_restore_correction(saved["correction"], record.family),
+        route=Route(*(saved["route"][key] for key in _ROUTE)) if saved.get("route") else None,
     )
 
 

@@ -11,7 +11,7 @@ from spatialcoda.inference.latent.gaps import Filled
 from spatialcoda.inference.latent.sparse.solver import SparseLaplace
 from spatialcoda.inference.mixture.scores import score_fitted_rows
 from spatialcoda.inference.mixture.solutions import SolverMixer
-from spatialcoda.inference.plan import plan_for
+from spatialcoda.inference.routing import plan_for
 from spatialcoda.numerics.truncation import truncated
 from spatialcoda.runtime.progress import no_tick
 from spatialcoda.runtime.threads import numerical_work

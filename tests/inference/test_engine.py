@@ -29,7 +29,7 @@ from spatialcoda.inference.latent.dense.solver import DenseLaplace
 from spatialcoda.inference.latent.sparse.solver import SparseLaplace
 from spatialcoda.inference.mixture.scores import score_fitted_rows
 from spatialcoda.inference.mixture.solutions import SolverMixer
-from spatialcoda.inference.plan import plan_for, solver_for
+from spatialcoda.inference.routing import plan_for, solver_for, with_correction
 from spatialcoda.runtime.progress import no_tick
 
 FIELD = coarse_field()
@@ -346,7 +346,9 @@ def test_the_corrected_solver_has_its_own_gradient(family, monkeypatch):
     monkeypatch.setattr(settings, "MOST_GAPS", 0)
     plan = plan_for(sc.Model.of_type("VIII", FORMULA, data, family=family, field=FIELD).latent)
     # The gradient is checked some way from where the correction was measured.
-    corrected, variational = plan.corrected(plan.solver.solve(starting_points(plan.model)[0]))
+    corrected, variational = with_correction(
+        plan, plan.solver.solve(starting_points(plan.model)[0])
+    )
     assert variational.size > 0.005
     assert_gradient(corrected.solver)
 
@@ -361,7 +363,7 @@ def test_the_correction_leaves_a_mode_where_the_prior_is_weak(monkeypatch):
     plan, theta = plan_for(model), starting_points(model)[0]
     sd = list(model.hyper.priors).index("presence_spatial.sd")
     theta[sd] = np.log(3.0)
-    corrected, variational = plan.corrected(plan.solver.solve(theta))
+    corrected, variational = with_correction(plan, plan.solver.solve(theta))
     assert (variational.correction.curvature < -0.01).any()
 
     theta[sd] = np.log(30.0)

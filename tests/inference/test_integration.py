@@ -12,14 +12,12 @@ from support import FORMULA, coarse_field, expects, shared, simulate
 import spatialcoda as sc
 from spatialcoda.inference import run, settings
 from spatialcoda.inference.hyper.sample import jackknife
-from spatialcoda.inference.interpolation import spectra
-from spatialcoda.inference.interpolation.refinement import interpolation_error
 from spatialcoda.inference.interpolation.spectra import Spectra
 from spatialcoda.inference.interpolation.table import EvidenceTable
 from spatialcoda.inference.interpolation.tabulated import Tabulated
 from spatialcoda.inference.latent.sparse.solver import SparseLaplace
 from spatialcoda.inference.mixture.solutions import SolverMixer
-from spatialcoda.inference.plan import plan_for
+from spatialcoda.inference.routing import plan_for
 from spatialcoda.inference.run import Search, infer
 from spatialcoda.runtime.progress import no_tick
 from spatialcoda.runtime.threads import numerical_work
@@ -40,7 +38,8 @@ def test_the_table_against_exact_solutions(gaps, kind, sharing):
     latent = sc.Model(
         "a + b + d + c ~ u | 1 | u", data, family=sc.LogisticNormal("c"), effects=[sharing]
     ).latent
-    plan, (mode, *_) = Search.of(latent, no_tick)
+    search = Search.of(latent, no_tick)
+    plan, mode = search.plan, search.ends[0]
     # On so coarse a mesh, a fit halves the spacing too.
     complete = plan.tabulated.exact
     table = Tabulated(complete, plan.tabulated.gaps, kind(complete), 1)
@@ -50,7 +49,7 @@ def test_the_table_against_exact_solutions(gaps, kind, sharing):
     with numerical_work():
         ours, exact = (one.mix(thetas, weights, no_tick) for one in (table, SolverMixer(solver)))
     # The error at which a table is refined; and the error of cubics on its lattice.
-    assert interpolation_error(table, thetas) < 0.05
+    assert max(map(table.error_near, thetas)) < 0.05
     point, solution = table.at(thetas[0]), solver.solve(thetas[0])
     assert point.value == pytest.approx(solution.value, abs=0.05)
     np.testing.assert_allclose(point.gradient, solution.gradient, atol=0.05)
@@ -73,7 +72,7 @@ def test_sharing_the_table_changes_no_number(rows):
 def test_eigenfields_too_large_to_keep_give_the_same_predictions(monkeypatch):
     model = sc.Model.of_type("VIII", FORMULA, simulate(40), field=FIELD)
     kept = model.fit().predict(scale="alr").filter(regex="_mean|_sd")
-    monkeypatch.setattr(spectra, "_MOST_CACHED_NUMBERS", 0)
+    monkeypatch.setattr(settings, "BATCH_CELLS", 0)
     # The two differ only in the order of their products.
     np.testing.assert_allclose(model.fit().predict(scale="alr")[kept.columns], kept, atol=1e-8)
 
@@ -237,7 +236,8 @@ def test_rows_that_the_table_cannot_score_against_the_solver(feature):
     else:
         data.loc[data.group == "q", "a"] = np.nan
     latent = sc.Model.of_type("VIII", "a + b + c ~ group + u", data, field=FIELD).latent
-    plan, (mode, *_) = Search.of(latent, no_tick)
+    search = Search.of(latent, no_tick)
+    plan, mode = search.plan, search.ends[0]
     thetas = mode.theta + 0.2 * np.random.default_rng(0).normal(size=(200, len(mode.theta)))
     weights = np.full((1, 200), 1 / 200)
     mixer, by_solutions = plan.mixer(mode, None), SolverMixer(plan.solver)

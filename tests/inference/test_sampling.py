@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from spatialcoda.inference import budgets
+from spatialcoda.inference import settings
 from spatialcoda.inference.contracts import Surface
 from spatialcoda.inference.hyper.hamiltonian import hamiltonian_samples
 from spatialcoda.inference.hyper.importance import importance_samples
 from spatialcoda.inference.hyper.mode import Mode
+from spatialcoda.inference.hyper.proposal import Proposal
 from spatialcoda.inference.hyper.sample import jackknife
+from spatialcoda.inference.hyper.surrogate import surrogates
 from spatialcoda.inference.interpolation.tabulated import _Point
 from spatialcoda.numerics.batches import triangular_inverse
 
@@ -44,26 +46,33 @@ class Bent(Surface):
         return _Point(theta, *(one[0] for one in self.gradients(theta[None])))
 
 
-def sample_of(surface, seed):
-    """The sample at which a fit with a cheap solver would stop."""
+class FlatPrior:
+    size = 3
+
+    def log_prior(self, thetas):
+        return np.zeros(thetas.shape[:-1])
+
+    prior_gradient = staticmethod(np.zeros_like)
+
+
+def surrogate_of(surface, seed):
+    """The first surrogate that a fit of 60 rows would take, with its proposal; or None."""
     mode = Mode(surface.at(np.zeros(3)), np.diag([1 / surface.shape, 1, 1]), "")
-    budget = budgets.for_a_solver(1e7, size=3, rows=60)
-    with np.errstate(invalid="ignore"):
-        return next(
-            sample
-            for sample in importance_samples(surface, [mode], budget, np.random.default_rng(seed))
-            if sample.points >= budget.most_points or sample.tail_error() < budget.aims.tail
-        )
+    tolerance = settings.surrogate_tolerance(60, 2000)
+    with np.errstate(all="ignore"):
+        found = surrogates(surface, mode, FlatPrior(), np.random.default_rng(seed))
+        return next((pair for pair in found if pair[0].error < tolerance), None)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_plain_posterior_takes_few_solutions(seed):
     surface = Bent(shape=10, bend=0.1)
-    sample = sample_of(surface, seed)
-    assert surface.solutions < 200 and 0 < sample.value_error < 0.05
+    surrogate, proposal = surrogate_of(surface, seed)
+    assert surface.solutions < 80
+    sample, _ = next(importance_samples(surrogate.values, proposal, 8192, np.random.default_rng(0)))
     a, b, _ = sample.thetas.T
     uniforms = np.array([surface.first.cdf(a), special.ndtr(b - a**2)])
-    # The aim for a tail's mass is 0.004, and an error of 0.05 in the log density is mostly even.
+    # The aim for a tail's mass is 0.004.
     for tail in (uniforms < 0.025, uniforms > 0.975):
         np.testing.assert_allclose(tail @ sample.weights, 0.025, atol=0.004)
     assert sample.log_evidence == pytest.approx(0, abs=0.02)
@@ -71,24 +80,21 @@ def test_a_plain_posterior_takes_few_solutions(seed):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_no_surrogate_stands_for_a_posterior_that_ends_at_a_wall(seed):
-    surface = Bent(shape=10, bend=0.1, wall=0.4)
-    sample = sample_of(surface, seed)
-    assert sample.value_error == 0 and not sample.weights[sample.thetas[:, 0] > 0.4].any()
-    # Some hundreds of points count, so the evidence has a relative error of about 0.03.
-    assert sample.log_evidence == pytest.approx(surface.first.logcdf(0.4), abs=0.09)
+    assert surrogate_of(Bent(shape=10, bend=0.1, wall=0.4), seed) is None
 
 
-@pytest.mark.parametrize("sampler", [importance_samples, hamiltonian_samples])
+def by_importance(surface, modes, points, rng):
+    rounds = importance_samples(surface.values, Proposal.around(modes), points, rng)
+    return (sample for sample, _ in rounds)
+
+
+@pytest.mark.parametrize("sampler", [by_importance, hamiltonian_samples])
 def test_the_evidence_is_off_by_its_stated_error(sampler):
     surface = Bent(shape=3, bend=0.3)
     mode = Mode(surface.at(np.zeros(3)), np.diag([1 / 3, 1, 1]), "")
-    budget = budgets.for_a_solver(1e7, size=3, rows=60)._replace(
-        first_round=64, surrogate_tolerance=0
-    )
     with np.errstate(all="ignore"):
         samples = [
-            next(sampler(surface, [mode], budget, np.random.default_rng(seed)))
-            for seed in range(30)
+            next(sampler(surface, [mode], 64, np.random.default_rng(seed))) for seed in range(30)
         ]
     # The true log evidence is zero.
     errors = np.array(

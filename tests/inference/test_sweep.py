@@ -17,7 +17,7 @@ from support import at_the_smallest_share, expects, shared
 
 import spatialcoda as sc
 from spatialcoda.inference.mixture.scores import score_fitted_rows
-from spatialcoda.inference.plan import plan_for
+from spatialcoda.inference.routing import plan_for
 from spatialcoda.inference.run import Search
 from spatialcoda.runtime.progress import no_tick
 from spatialcoda.runtime.threads import numerical_work

@@ -13,7 +13,7 @@ from spatialcoda.inference.hyper.start import starting_points
 from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.inference.latent.gaps import Filled
 from spatialcoda.inference.latent.sparse.solver import SparseLaplace
-from spatialcoda.inference.plan import solver_for
+from spatialcoda.inference.routing import solver_for
 
 ABSENT = [
     kind(zeros="absent", reference="c") for kind in (sc.LNDM, sc.LogisticNormal, sc.Dirichlet)

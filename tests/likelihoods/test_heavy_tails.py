@@ -11,7 +11,7 @@ import spatialcoda as sc
 from meshes.errors import recording
 from spatialcoda.inference.hyper.start import starting_points
 from spatialcoda.inference.mixture.scores import score_fitted_rows
-from spatialcoda.inference.plan import solver_for
+from spatialcoda.inference.routing import solver_for
 from spatialcoda.numerics.points import normal_points
 from spatialcoda.results.noise import has_heavy_tails
 from spatialcoda.runtime.threads import single_threaded_blas

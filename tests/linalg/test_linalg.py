@@ -7,6 +7,7 @@ from scipy import sparse, special, stats
 from spatialcoda.likelihoods.special import binomial_quantile, log_gamma_quantile, scaled_log_gamma
 from spatialcoda.linalg import Cholesky, Pattern, cholmod
 from spatialcoda.numerics.calculus import Interpolant, jacobian
+from spatialcoda.runtime.errors import NoSolution
 
 
 @pytest.fixture(params=[np.inf] + [-1] * cholmod.INSTALLED)
@@ -40,7 +41,7 @@ def test_factor_against_dense_algebra(backend, size, density):
 )
 def test_an_indefinite_matrix_is_refused(backend, matrix):
     matrix = sparse.csr_array(np.array(matrix, dtype=float))
-    with pytest.raises(np.linalg.LinAlgError):
+    with pytest.raises(NoSolution):
         Cholesky(Pattern.of(matrix), Pattern.of(matrix).values(matrix))
 
 

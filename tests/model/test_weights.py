@@ -21,7 +21,7 @@ import spatialcoda as sc
 from spatialcoda.inference.latent.dense.solver import DenseLaplace
 from spatialcoda.inference.latent.sparse.solver import SparseLaplace
 from spatialcoda.inference.mixture.solutions import SolverMixer
-from spatialcoda.inference.plan import plan_for
+from spatialcoda.inference.routing import plan_for
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.runtime.progress import no_tick
 

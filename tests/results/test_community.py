@@ -6,7 +6,7 @@ import pytest
 from support import FORMULA, PARTS, expects, shared, simulate
 
 import spatialcoda as sc
-from spatialcoda.inference.plan import plan_for
+from spatialcoda.inference.routing import plan_for
 
 SDS = np.array([1.0, 0.2, 0.5, 0.1])
 NAMES = ["a", "b", "c", "d"]

@@ -14,6 +14,7 @@ import spatialcoda as sc
 DATA, FIELD = simulate(), coarse_field()
 
 
+@expects("could change the order")
 def test_compare_ranks_and_lines_up_rows():
     fits = sc.fit_types(FORMULA, DATA, field=FIELD, types=["I", "II", "VIII"])
     table = sc.compare(fits, by="waic")

@@ -197,6 +197,7 @@ def test_the_correction_is_kept_with_the_fit(tmp_path):
 
 
 def test_older_files_have_no_errors_of_means_or_of_lcpo():
+    assert sc.load(SAVED / "format-2-iid.fit").route.startswith("not recorded")
     errors = sc.load(SAVED / "format-2-iid.fit").integration
     assert errors[["lcpo_error", "mean_error"]].isna().all() and errors["error"] > 0
 

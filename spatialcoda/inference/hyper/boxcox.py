@@ -48,7 +48,8 @@ class BoxCoxNormal:
         """Fit a sample whose weights sum to one, by maximum likelihood for each axis's power."""
         centre = weights @ thetas
         scale = np.sqrt(weights @ (thetas - centre) ** 2) + 1e-9
-        trials = _nonzero(_TRIAL_POWERS[:, None, None] * _power_limits(scale))
+        limits = np.minimum(_STRONGEST_POWER, _STRONGEST_EXPONENT * scale)
+        trials = _nonzero(_TRIAL_POWERS[:, None, None] * limits)
         offsets = (thetas - centre) / scale
         transformed, slopes = np.stack([_box_cox(offsets, trial[0]) for trial in trials], axis=1)
         means = weights @ transformed
@@ -60,11 +61,6 @@ class BoxCoxNormal:
         covariance = (centred * weights) @ centred.T + 1e-6 * np.eye(len(axes))
         root = symmetric_power(covariance, 0.5)
         return cls(centre, scale, trials[best, 0, axes], means[best, axes], root)
-
-    @property
-    def power_limits(self) -> np.ndarray:
-        """Return the largest size that each axis's power may have."""
-        return _power_limits(self.scale)
 
     def transform(self, scores: np.ndarray) -> np.ndarray:
         """Return theta for each row of normal scores z."""
@@ -79,21 +75,6 @@ class BoxCoxNormal:
         log_scale = np.linalg.slogdet(self.root * self.scale)[1]
         log_jacobian = np.einsum("na->n", np.log(slopes)) - log_scale
         return (transformed - self.mean) @ np.linalg.inv(self.root), log_jacobian
-
-    def transformed_gradients(
-        self, thetas: np.ndarray, gradients: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return w at these points, and the gradient of w's log density, given that of theta's."""
-        offsets = (thetas - self.centre) / self.scale
-        powers = _nonzero(self.powers)
-        transformed, slopes = _box_cox(offsets, powers)
-        softplus = np.logaddexp(0, _SHARPNESS * (1 + powers * transformed))
-        log_slope_changes = powers * (1 - _SHARPNESS * slopes + softplus)
-        return transformed, (gradients * self.scale - log_slope_changes) / slopes
-
-
-def _power_limits(scale: np.ndarray) -> np.ndarray:
-    return np.minimum(_STRONGEST_POWER, _STRONGEST_EXPONENT * scale)
 
 
 def _box_cox(offsets: np.ndarray, powers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

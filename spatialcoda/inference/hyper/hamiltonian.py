@@ -19,7 +19,6 @@ from spatialcoda.inference.hyper.importance import drawn_from
 from spatialcoda.inference.hyper.mode import Mode
 from spatialcoda.inference.hyper.proposal import Proposal
 from spatialcoda.inference.hyper.sample import GROUPS, WeightedSample, jackknife_weights
-from spatialcoda.inference.settings import Budget
 from spatialcoda.numerics.points import symmetric_power
 from spatialcoda.numerics.weights import resampled
 
@@ -62,16 +61,16 @@ class _Draws(NamedTuple):
 
 
 def hamiltonian_samples(
-    surface: Surface, modes: Sequence[Mode], budget: Budget, rng: np.random.Generator
+    surface: Surface, modes: Sequence[Mode], first_round: int, rng: np.random.Generator
 ) -> Iterator[WeightedSample]:
     """Yield ever larger samples, after a warm-up that tunes the step and the metric."""
     chains = _Chains(surface, modes, rng)
-    chains.warm_up(budget.first_round)
+    chains.warm_up(first_round)
     runs: list[_Trajectories] = []
     bridge = None
     for number in counting(1):
         # An even number of trajectories lets each chain fall into two equal groups.
-        while chains.points < (number + 1) * budget.first_round or len(runs) % 2:
+        while chains.points < (number + 1) * first_round or len(runs) % 2:
             runs.append(chains.advance())
         thetas, values, weights, _ = _joined(runs)
         if bridge is None:

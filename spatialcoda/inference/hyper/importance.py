@@ -4,13 +4,10 @@ Each round draws quasi-random points from a proposal q, which is then refitted t
 points. The last few rounds are pooled, as in adaptive multiple importance sampling:
 
     weight(theta) = p(theta | y) / Σ_r n_r q_r(theta),    for rounds r of n_r points.
-
-Where the posterior has a plain shape, a few solved points tell all of it. The sample is then
-weighed by the first proposal, or by a `surrogate` that mends that, and needs no more solutions.
 """
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import count as counting
 from typing import NamedTuple
 
@@ -18,15 +15,11 @@ import numpy as np
 from scipy import special
 
 from spatialcoda.inference import settings
-from spatialcoda.inference.contracts import Surface
-from spatialcoda.inference.hyper.matching import Match, lowest_useful_value, score_matched
-from spatialcoda.inference.hyper.mode import Mode
 from spatialcoda.inference.hyper.proposal import Proposal
 from spatialcoda.inference.hyper.sample import GROUPS, WeightedSample, jackknife_weights
-from spatialcoda.inference.hyper.surrogate import Surrogate
-from spatialcoda.inference.settings import Budget
 from spatialcoda.numerics.points import replicates
 from spatialcoda.numerics.weights import log_sum, tempered
+from spatialcoda.runtime.errors import NoSolution
 
 
 class _Round(NamedTuple):
@@ -44,82 +37,36 @@ class _Round(NamedTuple):
 
 
 def importance_samples(
-    surface: Surface, modes: Sequence[Mode], budget: Budget, rng: np.random.Generator
-) -> Iterator[WeightedSample]:
-    """Yield ever larger samples. Raise `LinAlgError` if no point has a value."""
-    match = score_matched(surface, modes, budget, rng)
-    if match.error < budget.tolerated_mismatch:
-        # The proposal is the posterior for all purposes, so its own draws need no solutions.
-        for doublings in counting():
-            sample = drawn_from(match.proposal, settings.KEPT_POINTS * 2**doublings, rng)
-            yield sample._replace(
-                evidence_replicates=match.evidence_replicates, value_error=match.error
-            )
-
-    proposal = match.proposal
-    points = len(match.thetas)
+    log_posterior: Callable[[np.ndarray], np.ndarray],
+    proposal: Proposal,
+    first_round: int,
+    rng: np.random.Generator,
+) -> Iterator[tuple[WeightedSample, Proposal]]:
+    """Yield ever larger samples, each with the proposal that has been fitted to it."""
+    points = 0
     rounds: deque[_Round] = deque(maxlen=settings.POOLED_ROUNDS)
     for number in counting():
         # Every second round doubles the number of points.
-        count = budget.first_round * 2 ** (number // 2)
-        defensive = proposal.defensive().inflated()
-        thetas = _draw(defensive, count, rng)
-        _add_round(rounds, defensive, thetas, surface.values(thetas, modes[0].point))
+        count = first_round * 2 ** (number // 2)
+        defensive = proposal.defensive()
+        thetas = draw(defensive, count, rng)
+        _add_round(rounds, defensive, thetas, log_posterior(thetas))
         points += count
         sample = _pooled(rounds, points)
-        if (
-            budget.surrogate_tolerance
-            and len(modes) == 1
-            and points <= settings.MOST_SURROGATE_POINTS
-        ):
-            yield from _by_a_surrogate(match, rounds, modes[0], budget.surrogate_tolerance, rng)
-        yield sample
         proposal = _refitted(proposal, sample)
-
-
-def _by_a_surrogate(
-    match: Match, rounds: Sequence[_Round], mode: Mode, tolerance: float, rng: np.random.Generator
-) -> Iterator[WeightedSample]:
-    """Yield ever larger samples that a surrogate has weighed; or none, if it is not accurate.
-
-    Its error has two shares: the one at the solved points when each is left out, and the one
-    that kriging expects at the sample's points, which may lie beyond them.
-    """
-    thetas = np.concatenate([match.thetas, *(solved.thetas for solved in rounds)])
-    values = np.concatenate([match.values, *(solved.values for solved in rounds)])
-    floor, proposal = lowest_useful_value(mode), rounds[-1].proposal
-    if np.mean(values > floor) < settings.LEAST_USABLE_SHARE:
-        return
-    surrogate = Surrogate.fitted(match.proposal, thetas, values, floor)
-    true, guessed = np.fmax(values, floor), np.fmax(surrogate.left_out_values, floor)
-    # An error matters where either of the two puts mass.
-    masses = special.softmax(np.maximum(true, guessed) - proposal.log_density(thetas))
-    left_out_variance = masses @ (true - guessed) ** 2
-    if not left_out_variance < tolerance**2:
-        return
-
-    for doublings in counting():
-        thetas = _draw(proposal, settings.KEPT_POINTS * 2**doublings, rng)
-        values, variances = surrogate.predict(thetas)
-        drawn: deque[_Round] = deque()
-        _add_round(drawn, proposal, thetas, values)
-        sample = _pooled(drawn, len(thetas))
-        error = float(np.sqrt(left_out_variance + sample.weights @ variances))
-        if doublings == 0 and not error < tolerance:
-            return
-        yield sample._replace(value_error=error)
+        yield sample, proposal
 
 
 def drawn_from(proposal: Proposal, count: int, rng: np.random.Generator) -> WeightedSample:
     """Draw a sample of the proposal itself, with equal weights."""
-    thetas = _draw(proposal, count, rng)
+    thetas = draw(proposal, count, rng)
     weights = np.full(count, 1 / count)
     return WeightedSample(
         thetas, weights, proposal.log_density(thetas), np.zeros(GROUPS + 1), count
     )
 
 
-def _draw(proposal: Proposal, count: int, rng: np.random.Generator) -> np.ndarray:
+def draw(proposal: Proposal, count: int, rng: np.random.Generator) -> np.ndarray:
     """Draw `count` values of theta, in independent groups of quasi-random points."""
     return proposal.draw(replicates(GROUPS, count // GROUPS, proposal.size + 2, rng))
 
@@ -145,7 +92,7 @@ def _pooled(rounds: Sequence[_Round], points: int) -> WeightedSample:
     log_ratios = np.where(np.isfinite(values), values - log_intensity, -np.inf)
     log_evidence = float(special.logsumexp(log_ratios))
     if not np.isfinite(log_evidence):
-        raise np.linalg.LinAlgError("No point of theta has a solution.")
+        raise NoSolution("No point of theta has a solution.")
     weights = np.exp(log_ratios - log_evidence)
     shares = jackknife_weights(np.ones(len(weights))) @ weights * len(weights)
     return WeightedSample(thetas, weights, values, log_evidence + np.log(shares + 1e-300), points)

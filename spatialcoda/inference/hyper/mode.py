@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spatialcoda.inference import settings
 from spatialcoda.inference.contracts import Point, Surface
 from spatialcoda.inference.hyper.start import rough_information, starting_points
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.numerics.optimise import Ascent, maximise
-from spatialcoda.runtime.errors import DataError
+from spatialcoda.runtime.errors import DataError, NoSolution
 from spatialcoda.runtime.progress import Tick
 
 MAX_ITERATIONS = 500
@@ -27,8 +28,6 @@ _CONVERGED_GAIN = 0.02
 _LONGEST_STEP = 1.0
 _DIFFERENCE_STEP = 5e-4
 _POLISH_ATTEMPTS = 4
-# So far below the best, a mode would need to be very wide to hold 1% of the mass.
-_LOWEST_MODE = 9.0
 # No prior is flatter than this, so a smaller curvature means that the search failed.
 _LEAST_CURVATURE = 1e-4
 # After a failure, no direction is given an sd above two.
@@ -72,19 +71,28 @@ class Climber(NamedTuple):
     tick: Tick
     steps: int = MAX_ITERATIONS
 
-    def search(self, model: LatentModel, more_starts: Sequence[np.ndarray] = ()) -> list[Point]:
-        """Climb from each start to near a mode. Return the ends that may matter, best first."""
-        variances = 1 / rough_information(model)
-        starts = np.array([*starting_points(model), *more_starts])
+    def search(
+        self,
+        model: LatentModel,
+        more_starts: Sequence[np.ndarray] = (),
+        guides: Sequence[Mode] = (),
+    ) -> list[Point]:
+        """Climb from each start to near a mode. Return the ends that may matter, best first.
+
+        The modes of a like model are better `guides` than the usual starts and their scales.
+        """
+        covariance = guides[0].covariance if guides else np.diag(1 / rough_information(model))
+        first_starts = [guide.point.theta for guide in guides] or starting_points(model)
+        starts = np.array([*first_starts, *more_starts])
         if len(starts) > _MOST_STARTS:
             starts = starts[np.argsort(-self.surface.values(starts))[:_MOST_STARTS]]
 
         def climb_from(theta: np.ndarray) -> Ascent[Point] | None:
             try:
                 point = self.surface.at(theta)
-            except np.linalg.LinAlgError:
+            except NoSolution:
                 return None
-            return self._climb(point, lambda gradient: variances * gradient, _SEARCH_GAIN)
+            return self._climb(point, covariance.dot, _SEARCH_GAIN)
 
         ends = [end for end in self.surface.map(climb_from, starts) if end is not None]
         if not ends:
@@ -94,7 +102,7 @@ class Climber(NamedTuple):
             )
         # A climb that stalled may owe its height to rounding.
         best, *others = sorted(ends, key=lambda end: (end.gain >= _STALLED_GAIN, -end.state.value))
-        least_value = best.state.value - _LOWEST_MODE
+        least_value = best.state.value - settings.LOWEST_MODE
         rivals = [
             end.state
             for end in others

@@ -18,8 +18,7 @@ from spatialcoda.numerics.weights import effective_size, log_sum, resampled
 
 # The radius of a t is computed at these normal scores, and interpolated between them.
 _RADIUS_SCORES = np.linspace(-5.5, 5.5, 45)
-# A fit of a component reads so many points, and so many more for each hyperparameter.
-_POINTS_PER_COMPONENT = 256
+# A fit reads this many points for each hyperparameter, and four times that for each component.
 _POINTS_PER_AXIS = 64
 _EM_STEPS = 2
 # A split is a logistic step of this slope, in scores that are cut off at the second number.
@@ -52,20 +51,14 @@ class Proposal:
         return len(self.components[0].centre)
 
     def defensive(self) -> "Proposal":
-        """Make the tails heavy, and raise any share so small that it would get no points."""
+        """Widen the proposal and its tails, since it finds only the mass where it sends points."""
+        # The factor falls with the size, so that about the same share of the points counts.
+        factor = 1 + settings.INFLATION / np.sqrt(self.size)
+        components = tuple(replace(normal, root=factor * normal.root) for normal in self.components)
         shares = np.maximum(self.shares, settings.LEAST_SHARE)
         # A shape that takes several components is never matched well, so their tails are heavier.
         freedom = settings.TAIL_FREEDOM + (self.size if len(shares) == 1 else 0)
-        return Proposal(self.components, shares / shares.sum(), freedom)
-
-    def inflated(self) -> "Proposal":
-        """Widen the proposal, since it finds mass that it lacks only where it sends points.
-
-        The factor falls with the size, so that about the same share of the points counts.
-        """
-        factor = 1 + settings.INFLATION / np.sqrt(self.size)
-        components = (replace(normal, root=factor * normal.root) for normal in self.components)
-        return replace(self, components=tuple(components))
+        return Proposal(components, shares / shares.sum(), freedom)
 
     def draw(self, uniform: np.ndarray) -> np.ndarray:
         """Turn each row of `size` + 2 uniform numbers into a theta.
@@ -147,7 +140,7 @@ class Proposal:
 
     def _resampled(self, thetas: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Cut a sample down to the points that a fit reads, with new weights."""
-        count = _POINTS_PER_COMPONENT * len(self.components) + _POINTS_PER_AXIS * self.size
+        count = _POINTS_PER_AXIS * (4 * len(self.components) + self.size)
         picks, repeats = np.unique(resampled(weights, count), return_counts=True)
         return thetas[picks], repeats / count
 

@@ -3,16 +3,21 @@
 With G groups, and a_g the average without group g, the squared standard error is (G − 1) Var(a_g).
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from spatialcoda.numerics.weights import effective_size
+from spatialcoda.inference import settings
+from spatialcoda.numerics.weights import effective_size, thinned
+from spatialcoda.runtime.progress import Tick
 
 # A sample falls into this many independent groups. Leaving each out in turn measures any error.
 GROUPS = 8
 # This much mass lies beyond each limit of a 95% interval.
 _TAIL = 0.025
+# With less weight, a row's left-out density is rounding, which its reciprocal would magnify.
+_NEGLIGIBLE = 1e-16
 
 
 class WeightedSample(NamedTuple):
@@ -26,8 +31,6 @@ class WeightedSample(NamedTuple):
         The log evidence by all groups, and then without each.
     points
         How many points were drawn, with those that only tuned the sampler.
-    value_error
-        The error of the `values`, if an approximation gave them.
     """
 
     thetas: np.ndarray
@@ -35,7 +38,6 @@ class WeightedSample(NamedTuple):
     values: np.ndarray
     evidence_replicates: np.ndarray
     points: int
-    value_error: float = 0.0
 
     @property
     def log_evidence(self) -> float:
@@ -67,14 +69,38 @@ class WeightedSample(NamedTuple):
         masses = self.jackknife_weights @ beyond.clip(0, 1)
         return float(np.sqrt((jackknife(masses) ** 2).mean()))
 
-    def depths(self) -> np.ndarray:
-        """Return how far each point's log posterior lies below the average, in sds of that."""
-        counted = self.weights > 0
-        values = self.values[counted]
-        weights = self.weights[counted]
-        depths = np.zeros(len(counted))
-        depths[counted] = weights @ values - values
-        return depths / np.sqrt(self.weights @ depths**2 + 1e-12)
+    def thinned(
+        self, log_scales: np.ndarray, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return about `count` points, and rows of weights: with all groups, and then without each.
+
+        `log_scales` holds the log of the noise's scale at each point, which the scores follow.
+        """
+        order = np.lexsort((log_scales, self.groups))
+        order = order[self.weights[order] > _NEGLIGIBLE]
+        weights = self.jackknife_weights[:, order]
+        # A slight thinning would add noise, and save little.
+        if 2 * count >= len(self.weights):
+            return self.thetas[order], weights
+        features = np.column_stack([self.values, log_scales, self.thetas])[order]
+        shifts = rng.random((settings.THINNED_CANDIDATES // count + 1, count))
+        picks, weights = thinned(features, weights, count, shifts)
+        return self.thetas[order[picks]], weights
+
+
+def grown(
+    sample: WeightedSample,
+    larger_samples: Iterator[WeightedSample],
+    least: int,
+    most: int,
+    tail_error: float,
+    tick: Tick,
+) -> WeightedSample:
+    """Return the first sample with the `least` points and accurate tails, or with the `most`."""
+    while sample.points < most and (sample.points < least or sample.tail_error() > tail_error):
+        tick()
+        sample = next(larger_samples)
+    return sample
 
 
 def groups_of(count: int) -> np.ndarray:
@@ -83,16 +109,12 @@ def groups_of(count: int) -> np.ndarray:
 
 
 def jackknife_weights(weights: np.ndarray) -> np.ndarray:
-    """Return the points' weights for each row of `leaving_out`, with sums of one."""
-    kept = leaving_out(groups_of(len(weights))) * (weights + 1e-300)
+    """Return a row of the weights and then a row without each group, all with sums of one."""
+    is_kept = groups_of(len(weights)) != np.arange(-1, GROUPS)[:, None]
+    kept = is_kept * (weights + 1e-300)
     return kept / kept.sum(axis=1, keepdims=True)
 
 
-def leaving_out(groups: np.ndarray) -> np.ndarray:
-    """Mark the points that count: a row with all of them, and then a row without each group."""
-    return groups != np.arange(-1, GROUPS)[:, None]
-
-
 def jackknife(estimates: np.ndarray) -> np.ndarray:
-    """Return an estimate's standard error, from its value for each row of `leaving_out`."""
+    """Return an estimate's standard error, from its value for each row of `jackknife_weights`."""
     return np.sqrt((GROUPS - 1) * estimates[1:].var(axis=0))

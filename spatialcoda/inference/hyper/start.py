@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from spatialcoda.inference import settings
 from spatialcoda.inference.problem import Effect, LatentModel
 from spatialcoda.linalg import Cholesky, Pattern
 
@@ -23,9 +24,7 @@ _LEAST_FRACTION = 0.03
 _GREATEST_FRACTION = 0.9
 # An effect looks weak if smoothing explains a smaller fraction of the variance than this.
 _WEAK_FRACTION = 0.2
-# With more rows, some are too near to each other for a field to pass through them all (sweep.py).
-_MOST_INTERPOLATED_ROWS = 100
-# Shared coefficients fit badly if they leave so many times the squares that separate ones leave.
+# Shared coefficients fit badly if they leave this multiple of the squares that separate ones leave.
 _POOR_FIT_RATIO = 1.5
 # When a fit follows one coordinate, the others keep this weight.
 _SLIGHT_WEIGHT = 1e-6
@@ -56,7 +55,7 @@ def starting_points(model: LatentModel) -> list[np.ndarray]:
     # A rough field is normal noise, which few rows may prefer to a family's own.
     has_noise = starts[0][model.psi].size > 0
     is_normal = model.likelihood.is_gaussian(model.rows.without_zeros)
-    if has_noise and not is_normal and rows <= _MOST_INTERPOLATED_ROWS:
+    if has_noise and not is_normal and rows <= settings.FEW_ROWS:
         starts += [
             _start_with_little_noise(model, effect, rough_eta, candidates[0], starts[0])
             for effect in model.effects
@@ -119,7 +118,8 @@ def _starts_from_residuals(
         theta[effect.sharing_theta] = best
         alternatives += [(effect, sharing_theta) for sharing_theta in others]
         has_a_node_per_row = effect.structure.pattern.size >= len(residuals)
-        if mean_fraction < _WEAK_FRACTION and has_a_node_per_row:
+        meets_noise = effect.sharing.embedding[model.likelihood.shares_at].any()
+        if mean_fraction < _WEAK_FRACTION and has_a_node_per_row and meets_noise:
             weak_effects.append((effect, smoothing.row_variance))
         residuals = residuals - smoothing.fitted
         noise = noise - explained

@@ -1,105 +1,158 @@
-"""A surrogate stands for theta's log posterior, so that a large sample needs no solutions.
+"""A surrogate stands for theta's log posterior, so that a large sample needs few solutions.
 
-    log p(theta | y) ≈ log q(theta) + offset + r(z),
+The log prior is known, so only the log evidence L is approximated. With x for theta's offsets from
+the mode in posterior sds, and a power p for each axis,
 
-where q is the first proposal, and z holds theta's normal scores under it. The remainder r is
-smooth and small. It is kriged from the points that have been solved, with a Gaussian covariance
-whose range and nugget have the highest likelihood. Far from those points it falls back to zero.
+    L ≈ L₀ + bᵀu + ½ uᵀAu + r(u),    u = (exp(p x) − 1) / p.
+
+As an sd vanishes, L levels off and leaves the prior's tail. With the right power, so does u. The
+quadratic has the mode's slope and curvature. The remainder r is a Gaussian process, which is given
+the gradient as well as the value at each solved point.
 """
 
-from itertools import product
+from collections.abc import Iterator
+from itertools import islice, product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
-from scipy.spatial.distance import cdist
+from scipy import special
 
+from spatialcoda.inference import settings
+from spatialcoda.inference.contracts import Surface
+from spatialcoda.inference.hyper.importance import draw, importance_samples
+from spatialcoda.inference.hyper.mode import Mode
 from spatialcoda.inference.hyper.proposal import Proposal
+from spatialcoda.inference.hyper.sample import GROUPS
+from spatialcoda.inference.theta import Hyperparameters
+from spatialcoda.numerics.calculus import differences
+from spatialcoda.numerics.gaussian_process import GaussianProcess
 
-# These are tried: ranges in units of the root of theta's size, and nuggets relative to the sill.
-_RANGES = (0.9, 1.8, 3.6, 7.2)
-_NUGGETS = (1e-7, 1e-5, 1e-3, 1e-1)
-# A point's nugget grows as this power of how much lower the posterior is there than is typical.
-_NUGGET_POWER = 0.5
+# The process takes the likeliest of these ranges, in radii of the points, and nuggets.
+_RANGES_AND_NUGGETS = list(product((1.2, 2.4), (1e-4, 3e-3, 1e-1)))
+# This penalty holds a power at zero where the gradients say nothing of it.
+_POWER_PENALTY = 0.03
+# The first points lie this many sds down each axis whose sd is above the second number. A variance
+# that is so uncertain may vanish, and has its long tail there.
+_PROBED_SDS, _PROBED_FROM = 3.0, 0.15
+# Far from the points, L could rise without end. It is cut off this much above the highest one.
+_HEADROOM = 2.0
 
 
-class _Kriging(NamedTuple):
-    """The remainders at some scores are fitted with one range and nugget."""
+class _Quadratic(NamedTuple):
+    """The quadratic, with L's slope and Hessian in x."""
 
-    scores: np.ndarray
-    range: float
-    whitening: np.ndarray  # the inverse of a Cholesky factor of their correlations
-    whitened: np.ndarray  # that times the remainders
+    centre: np.ndarray
+    sds: np.ndarray
+    value: float
+    slope: np.ndarray
+    hessian: np.ndarray
+    powers: np.ndarray
 
-    @classmethod
-    def of(
-        cls, scores: np.ndarray, remainders: np.ndarray, range: float, nuggets: np.ndarray
-    ) -> "_Kriging":
-        root = np.linalg.cholesky(_correlations(scores, scores, range) + np.diag(nuggets))
-        whitening = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
-        return cls(scores, range, whitening, whitening @ remainders)
-
-    @property
-    def sill(self) -> float:
-        return float(np.mean(self.whitened**2))
-
-    @property
-    def deviance(self) -> float:
-        """Return minus twice the log likelihood at the best sill, less a constant."""
-        return len(self.scores) * np.log(self.sill) - 2 * np.log(self.whitening.diagonal()).sum()
-
-    @property
-    def left_out_errors(self) -> np.ndarray:
-        """Return each remainder less what the others predict of it."""
-        return self.whitened @ self.whitening / (self.whitening**2).sum(axis=0)
-
-    def predict(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the remainder's means and variances."""
-        cross = _correlations(scores, self.scores, self.range) @ self.whitening.T
-        return cross @ self.whitened, self.sill * (1 - (cross**2).sum(axis=1)).clip(0)
+    def at(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Return u, du/dx, the quadratic's values, and its gradients in u."""
+        x = (thetas - self.centre) / self.sds
+        exponents = (self.powers * x).clip(-30, 30)
+        u = x * special.exprel(np.minimum(self.powers * x, exponents))
+        bends = u @ (self.hessian - np.diag(self.powers * self.slope))
+        values = self.value + ((self.slope + bends / 2) * u).sum(axis=1)
+        return u, np.exp(exponents), values, self.slope + bends
 
 
 class Surrogate(NamedTuple):
-    """The surrogate, with what it predicts at each solved point when that one is left out."""
+    """The surrogate. L is cut off at its `ceiling`."""
 
-    proposal: Proposal
-    offset: float
-    kriging: _Kriging
-    left_out_values: np.ndarray
+    hyper: Hyperparameters
+    quadratic: _Quadratic
+    remainder: GaussianProcess
+    ceiling: float
+    error: float = np.inf
 
     @classmethod
-    def fitted(
-        cls, proposal: Proposal, thetas: np.ndarray, values: np.ndarray, floor: float
-    ) -> "Surrogate":
-        """Fit the log posterior's values. Those below `floor` are only predicted."""
-        is_used = values > floor
-        scores = _scores(proposal, thetas)
-        log_densities = proposal.log_density(thetas)
-        log_ratios = (values - log_densities)[is_used]
-        offset = float(np.median(log_ratios))
-        # The bulk of a normal lies half of its dimension below the top.
-        depths = (values[is_used].max() - values[is_used] - proposal.size / 2).clip(0)
-        nuggets = np.exp(_NUGGET_POWER * depths)
-        candidates = (
-            _Kriging.of(scores[is_used], log_ratios - offset, range, nugget * nuggets)
-            for range, nugget in product(_RANGES, _NUGGETS)
+    def around(cls, mode: Mode, hyper: Hyperparameters) -> "Surrogate":
+        """Return the surrogate that knows only the mode."""
+        theta, sds = mode.point.theta, np.sqrt(mode.covariance.diagonal())
+        value = mode.point.value - float(hyper.log_prior(theta))
+        slope = mode.point.gradient - hyper.prior_gradient(theta)
+        hessian = -np.linalg.inv(mode.covariance)
+        hessian -= differences(lambda step: hyper.prior_gradient(theta + step), len(theta))
+        hessian *= np.outer(sds, sds)
+        quadratic = _Quadratic(theta, sds, value, slope * sds, hessian, np.zeros_like(sds))
+        return cls(hyper, quadratic, GaussianProcess.zero(len(sds)), value + _HEADROOM)
+
+    def values(self, thetas: np.ndarray) -> np.ndarray:
+        """Return the log posterior at each theta."""
+        u, _, evidences, _ = self.quadratic.at(thetas)
+        evidences += self.remainder.values(u)
+        return self.hyper.log_prior(thetas) + np.minimum(evidences, self.ceiling)
+
+    def fitted(self, thetas: np.ndarray, values: np.ndarray, gradients: np.ndarray) -> "Surrogate":
+        """Fit the powers and then the remainder, to the log posterior and its gradients."""
+        from scipy.optimize import least_squares
+
+        sds = self.quadratic.sds
+        # The bulk of a normal lies half of its dimension below the top. Lower points count less.
+        trust = np.exp(-(values.max() - values - len(sds) / 2).clip(0) / 4)[:, None]
+        shares = trust**2 / (trust**2).sum()
+        evidences = values - self.hyper.log_prior(thetas)
+        gradients = (gradients - list(map(self.hyper.prior_gradient, thetas))) * sds
+
+        def misfits(powers: np.ndarray) -> np.ndarray:
+            _, rates, _, slopes = self.quadratic._replace(powers=powers).at(thetas)
+            return np.append((gradients - rates * slopes) * shares**0.5, _POWER_PENALTY * powers)
+
+        # Theta holds log sds, and L is smooth in a variance: so no power is above two in theta.
+        powers = least_squares(misfits, self.quadratic.powers, bounds=(-2 * sds, 2 * sds)).x
+        quadratic = self.quadratic._replace(powers=powers)
+        u, rates, guesses, slopes = quadratic.at(thetas)
+        remainders = np.column_stack([evidences - guesses, gradients / rates - slopes])
+        noise = np.column_stack([np.ones(len(u)), np.maximum(rates**-2, 1)]) / trust**2
+
+        # An axis along which more remains gets a shorter range.
+        roughness = (shares * (gradients - rates * slopes) ** 2).sum(axis=0) ** 0.5 + 1e-12
+        radii = np.sqrt((shares * u**2).sum(axis=0) * roughness.sum() / roughness)
+        fits = (
+            GaussianProcess.fitted(u, remainders, multiple * radii, nugget * noise)
+            for multiple, nugget in _RANGES_AND_NUGGETS
         )
-        kriging = min(candidates, key=lambda candidate: candidate.deviance)
-
-        left_out_values = log_densities + offset + kriging.predict(scores)[0]
-        left_out_values[is_used] = values[is_used] - kriging.left_out_errors
-        return cls(proposal, offset, kriging, left_out_values)
-
-    def predict(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the log posterior at each theta, and the variance of its error."""
-        remainders, variances = self.kriging.predict(_scores(self.proposal, thetas))
-        return self.proposal.log_density(thetas) + self.offset + remainders, variances
+        remainder = min(fits, key=lambda fit: fit.deviance)
+        ceiling = max(evidences.max() + _HEADROOM, self.ceiling)
+        return Surrogate(self.hyper, quadratic, remainder, ceiling)
 
 
-def _scores(proposal: Proposal, thetas: np.ndarray) -> np.ndarray:
-    """Return z, in the units of the ranges."""
-    return proposal.components[0].normal_scores(thetas)[0] / np.sqrt(proposal.size)
+def surrogates(
+    surface: Surface, mode: Mode, hyper: Hyperparameters, rng: np.random.Generator
+) -> Iterator[tuple[Surrogate, Proposal]]:
+    """Yield surrogates from ever more solutions, each with a proposal that is adapted to it.
 
+    A surrogate's `error` is how far the new solutions moved it: twice Hellinger's distance, which
+    is about the sd of the change in the log posterior.
+    """
+    surrogate, proposal = Surrogate.around(mode, hyper), Proposal.around([mode])
+    floor = mode.point.value - hyper.size - settings.LOWEST_MODE
+    sds = surrogate.quadratic.sds
+    probes = (mode.point.theta - _PROBED_SDS * mode.covariance / sds[:, None])[sds > _PROBED_FROM]
+    new = np.vstack([probes, draw(proposal.defensive(), GROUPS, rng)])
+    solved = []
+    for count in settings.SURROGATE_ROUNDS:
+        values, gradients = surface.gradients(new, mode.point, rough=True)
+        # Below the floor the log posterior is steep, and would rule a regression for no purpose.
+        is_used = (values > floor) & np.isfinite(gradients).all(axis=1)
+        if not is_used.any():
+            return
+        solved.append((new[is_used], values[is_used], gradients[is_used]))
+        last = surrogate
+        surrogate = last.fitted(*map(np.concatenate, zip(*solved, strict=True)))
 
-def _correlations(first: np.ndarray, second: np.ndarray, range: float) -> np.ndarray:
-    return np.exp(-cdist(first, second, "sqeuclidean") / (2 * range**2))
+        samples = importance_samples(surrogate.values, proposal, settings.FIRST_ROUND, rng)
+        *_, (sample, proposal) = islice(samples, 2)
+        changes = last.values(sample.thetas) - sample.values
+        last_weights = special.softmax(np.log(sample.weights) + changes)
+        error = 2 * np.linalg.norm(np.sqrt(sample.weights) - np.sqrt(last_weights))
+        # Points with no solution may show a wall, which no smooth function has.
+        if (
+            np.max(surrogate.values(new[~is_used]), initial=-np.inf)
+            > floor + settings.LOWEST_MODE / 2
+        ):
+            error = np.inf
+        yield surrogate._replace(error=float(error)), proposal
+        new = draw(proposal.defensive(), count, rng)

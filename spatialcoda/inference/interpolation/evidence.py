@@ -29,6 +29,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from spatialcoda.inference import settings
 from spatialcoda.inference.interpolation.table import EvidenceTable, Location
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.numerics.batches import (
@@ -48,8 +49,6 @@ Result = TypeVar("Result")
 _STENCIL_ORDER = 6
 # A theta with a larger whitened loading has no value, lest the loading's square overflow.
 _LARGEST_LOADING = 1e100
-# The thetas are taken in batches whose arrays have about so many numbers.
-_CELLS_PER_BATCH = 400_000
 # A shorter step would magnify rounding until it changed the points that are drawn.
 _DIFFERENCE_STEP = 4e-3
 
@@ -64,7 +63,7 @@ class Coordinates(NamedTuple):
     valid: np.ndarray  # where it is false, the other arrays hold harmless numbers
 
 
-class Conditionals(NamedTuple):
+class TableSolutions(NamedTuple):
     """These are the coordinates and the coefficients' posterior, given each theta."""
 
     basis: np.ndarray
@@ -81,9 +80,9 @@ class Conditionals(NamedTuple):
         coefficients = (self.coefficient_maps @ self.coefficient_means[:, None, :, None])[..., 0]
         return np.concatenate([-coefficients, self.basis.mT], axis=-1)
 
-    def take(self, indices: np.ndarray) -> "Conditionals":
+    def take(self, indices: np.ndarray) -> "TableSolutions":
         """Keep only the thetas at these indices."""
-        return Conditionals(*(array[indices] for array in self))
+        return TableSolutions(*(array[indices] for array in self))
 
 
 class _Regressions(NamedTuple):
@@ -123,7 +122,7 @@ class Evidence(NamedTuple):
 
     model: LatentModel
     table: EvidenceTable
-    fineness: int
+    fineness: float
 
     def values(self, thetas: np.ndarray) -> np.ndarray:
         """Return the log posterior at each theta, or -inf where the table has no value."""
@@ -155,7 +154,7 @@ class Evidence(NamedTuple):
         results = np.concatenate(self._map(differences, stepped, coordinates, len(steps)))
         return results[:, 0], results[:, 1:]
 
-    def conditionals(self, thetas: np.ndarray) -> Conditionals:
+    def solutions(self, thetas: np.ndarray) -> TableSolutions:
         """Return the coordinates and the coefficients' posterior at each theta."""
 
         def moments(batch: _Regressions) -> tuple[np.ndarray, ...]:
@@ -165,7 +164,7 @@ class Evidence(NamedTuple):
 
         coordinates = _coordinates(self.model, thetas)
         by_batch = self._map(moments, thetas, coordinates)
-        return Conditionals(*coordinates[:-1], *map(np.concatenate, zip(*by_batch, strict=True)))
+        return TableSolutions(*coordinates[:-1], *map(np.concatenate, zip(*by_batch, strict=True)))
 
     def _map(
         self,
@@ -194,7 +193,7 @@ class Evidence(NamedTuple):
             return function(self._regressions(basis, offsets[batch], location, batch, lattice_rows))
 
         cells_per_run = run * width * self.table.reduced.size + coefficients**2
-        batch_size = run * max(_CELLS_PER_BATCH // cells_per_run, 1)
+        batch_size = run * max(2 * settings.CACHE_CELLS // cells_per_run, 1)
         return list(thread_map(of_batch, blocks(len(thetas), batch_size), waiting=8))
 
     def _regressions(

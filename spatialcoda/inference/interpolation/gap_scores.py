@@ -1,4 +1,4 @@
-"""The table's scores for rows with gaps, in the symbols of `scores` and `closed_forms`.
+"""The table's scores for rows with gaps, in the symbols of `scores` and `complete_scores`.
 
 A row with gaps is first scored as if those held their posterior means. The columns of C say how
 the m gaps move the row. Integrating them out takes away from a precision P the part along C:
@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from spatialcoda.inference.contracts import Scores
-from spatialcoda.inference.interpolation.closed_forms import (
+from spatialcoda.inference.interpolation.complete_scores import (
     TableRows,
-    closed_form,
-    posterior_scores,
+    complete_scores,
+    whitened_scores,
 )
 from spatialcoda.inference.latent.gaps import Gaps, alr_of_parts
 from spatialcoda.numerics.batches import inverse_in_place
@@ -79,14 +79,13 @@ def scores_with_gaps(rows: TableRows, gaps: BlockGaps, directions: np.ndarray) -
     positions = gaps.positions
     precisions, left_out_gains = _without_gaps(rows.precisions[..., positions], directions)
     projectors, noise_gains = _without_gaps(_identities(precisions.shape), directions)
-    scores = closed_form(rows)
+    scores = complete_scores(rows)
 
-    mean, variance, predictive = posterior_scores(
-        rows.residuals[..., positions], projectors - precisions, rows.constants + noise_gains
-    )
-    scores.mean[:, positions] = mean
-    scores.variance[:, positions] = variance
-    scores.predictive[:, positions] = predictive
+    remainders = _identities(precisions.shape) - projectors + precisions
+    seen = whitened_scores(rows.residuals[..., positions], remainders, rows.constants + noise_gains)
+    scores.mean[:, positions] = seen.mean
+    scores.variance[:, positions] = seen.variance
+    scores.predictive[:, positions] = seen.predictive
     scores.left_out[:, positions] += left_out_gains
     scores.left_out_pairs[..., positions] += np.where(gaps.unscored, np.nan, 0)
     return scores

@@ -23,13 +23,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from spatialcoda.inference.interpolation.evidence import Conditionals
+from spatialcoda.inference.interpolation.evidence import TableSolutions
 from spatialcoda.inference.interpolation.table import EvidenceTable, Location
 from spatialcoda.inference.interpolation.window import Window
 from spatialcoda.inference.moments import Covariances, Moments
+from spatialcoda.runtime.errors import solving
 from spatialcoda.runtime.threads import thread_map
 
-# At most so many directions are added to those of the coefficients.
+# At most this many directions are added to those of the coefficients.
 _MOST_DIRECTIONS = 32
 # A direction with a smaller share of the sum of squares is rounding, and would not be orthogonal
 # to the others.
@@ -75,9 +76,10 @@ class _FieldMeans(NamedTuple):
         return fields.swapaxes(0, 1).reshape(width * nodes, -1)
 
 
+@solving()
 def mixed_moments(
     table: EvidenceTable,
-    conditionals: Conditionals,
+    solutions: TableSolutions,
     weights: np.ndarray,
     window: Window,
     location: Location,
@@ -91,20 +93,20 @@ def mixed_moments(
     _, width, coefficients = selection.shape
     active = location.ratios_per_theta
     interpolator = location.stencils.matrix(len(location.lattice_points))
-    dual_basis = conditionals.dual_basis[..., :active]
+    dual_basis = solutions.dual_basis[..., :active]
 
-    coefficient_mean = weights @ conditionals.coefficient_means
-    covariance_roots = np.linalg.cholesky(conditionals.coefficient_covariances)
-    offsets = conditionals.coefficient_means - coefficient_mean
+    coefficient_mean = weights @ solutions.coefficient_means
+    covariance_roots = np.linalg.cholesky(solutions.coefficient_covariances)
+    offsets = solutions.coefficient_means - coefficient_mean
     directions, triangle = _coefficient_directions(offsets, covariance_roots, weights)
     coefficient_root = selection.reshape(-1, coefficients) @ triangle.T
 
     if active:
-        residuals = _linear_residuals(table, conditionals, covariance_roots, active)
+        residuals = _linear_residuals(table, solutions, covariance_roots, active)
         field_means = _FieldMeans(interpolator, residuals, dual_basis)
         probed_rows = field_means.probe(window.probed_means(), weights)
         directions = np.hstack([directions, _leading_directions(probed_rows, directions)])
-        covariance_weights = _covariance_weights(location, conditionals, weights)
+        covariance_weights = _covariance_weights(location, solutions, weights)
         field_mean, field_root, on_links = _field_moments(
             window, field_means, directions, weights, covariance_weights
         )
@@ -130,13 +132,13 @@ def _coefficient_directions(
 
 
 def _linear_residuals(
-    table: EvidenceTable, conditionals: Conditionals, covariance_roots: np.ndarray, active: int
+    table: EvidenceTable, solutions: TableSolutions, covariance_roots: np.ndarray, active: int
 ) -> np.ndarray:
     """Return Oᵀ(Z t_k − X J_k β). The last axis has its value at β̄_s, and then its slopes in ε."""
-    maps = conditionals.coefficient_maps[:, :active]
+    maps = solutions.coefficient_maps[:, :active]
     terms = maps.shape[2]
     slopes = -table.reduced[:, :terms] @ maps @ covariance_roots[:, None]
-    at_mean = conditionals.contrasts()[:, :active] @ table.reduced.T
+    at_mean = solutions.contrasts()[:, :active] @ table.reduced.T
     return np.concatenate([at_mean[..., None], slopes], axis=-1)
 
 
@@ -173,14 +175,14 @@ def _field_moments(
 
 
 def _covariance_weights(
-    location: Location, conditionals: Conditionals, weights: np.ndarray
+    location: Location, solutions: TableSolutions, weights: np.ndarray
 ) -> np.ndarray:
     """Return the weights of a window's covariances in the mixture: lattice points × K²."""
     # A weak field's covariances are in proportion to λ. Half of that growth is taken out, by
     # dividing them by √λ on the lattice and multiplying by √λ again at the thetas.
-    roots = np.sqrt(conditionals.signal_to_noise.clip(0))
-    lattice_roots = np.exp([point[-1] / 2 for point in location.lattice_points])
-    loadings = conditionals.dual_basis[..., : location.ratios_per_theta]
+    roots = np.sqrt(solutions.signal_to_noise.clip(0))
+    lattice_roots = location.lattice_roots
+    loadings = solutions.dual_basis[..., : location.ratios_per_theta]
     width = loadings.shape[1]
     outer_products = np.einsum("sk,spk,sqk->skpq", weights[:, None] * roots, loadings, loadings)
     interpolator = location.stencils.matrix(len(lattice_roots))

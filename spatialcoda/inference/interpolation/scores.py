@@ -6,7 +6,7 @@ the posterior mean of eta, and its precision Λ given the other rows, are
 
     e_k = [Ω_k⁻¹ (Z t_k − X J_k β̄)]_i,        Λ_kl = δ_kl d_k − g_kᵀ J_k S J_lᵀ g_l.
 
-`closed_forms` turns those two into the scores, and `gap_scores` does so for rows with gaps.
+`complete_scores` turns those two into the scores, and `gap_scores` does so for rows with gaps.
 `censored_scores` goes on from there.
 
 Arrays have the thetas first and the rows last. In `einsum`, those axes are s and n.
@@ -19,10 +19,11 @@ from typing import NamedTuple
 import numpy as np
 
 from spatialcoda.data.observations import Observations
+from spatialcoda.inference import settings
 from spatialcoda.inference.contracts import Replicates, Scores
 from spatialcoda.inference.interpolation.censored_scores import CensoredRows
-from spatialcoda.inference.interpolation.closed_forms import TableRows, closed_form
-from spatialcoda.inference.interpolation.evidence import Conditionals
+from spatialcoda.inference.interpolation.complete_scores import TableRows, complete_scores
+from spatialcoda.inference.interpolation.evidence import TableSolutions
 from spatialcoda.inference.interpolation.gap_scores import fill_gaps, gaps_in, scores_with_gaps
 from spatialcoda.inference.interpolation.table import EvidenceTable, Location
 from spatialcoda.inference.interpolation.window import Window
@@ -32,10 +33,8 @@ from spatialcoda.numerics.lattice import Stencils
 from spatialcoda.runtime.progress import Tick
 from spatialcoda.runtime.threads import blocks, thread_map
 
-# A thread scores at most so many rows at a time.
+# A thread scores at most this many rows at a time.
 _MOST_ROWS_PER_BLOCK = 200
-# It takes the thetas in chunks whose arrays have about so many numbers, to stay in the cache.
-_CELLS_PER_CHUNK = 150_000
 # Rounding can take d to zero or below, where it would have no logarithm.
 _LEAST_DIAGONAL = 1e-14
 
@@ -54,7 +53,7 @@ def score_rows(
     table: EvidenceTable,
     gaps: Gaps,
     thetas: np.ndarray,
-    conditionals: Conditionals,
+    solutions: TableSolutions,
     weights: np.ndarray,
     window: Window,
     location: Location,
@@ -65,11 +64,11 @@ def score_rows(
     The `window` has the location's lattice points.
     """
     model = table.solver.model
-    count, width, terms, _ = conditionals.coefficient_maps.shape
+    count, width, terms, _ = solutions.coefficient_maps.shape
     stencils = _with_inactive_coordinates(location, width)
-    contrasts = conditionals.contrasts()
-    couplings = _couplings(conditionals)
-    constants = -(conditionals.noise_log_determinants[:, None] + width * np.log(2 * np.pi)) / 2
+    contrasts = solutions.contrasts()
+    couplings = _couplings(solutions)
+    constants = -(solutions.noise_log_determinants[:, None] + width * np.log(2 * np.pi)) / 2
 
     def score_block(block: np.ndarray) -> tuple[Scores, Replicates]:
         tick()
@@ -79,27 +78,27 @@ def score_rows(
         observations = gaps.observations.take(block)
         censored = None
         if not model.likelihood.is_gaussian(observations):
-            sites = gaps.by_part(conditionals.site_precisions)[:, np.isin(gaps.rows, block)]
+            sites = gaps.by_part(solutions.site_precisions)[:, np.isin(gaps.rows, block)]
             psis = thetas[:, model.psi]
-            censored = CensoredRows(model.likelihood, observations, psis, conditionals.basis, sites)
+            censored = CensoredRows(model.likelihood, observations, psis, solutions.basis, sites)
         block_gaps = gaps_in(block, gaps, terms, model.rows.root_weights)
         cells_per_theta = observed.shape[1] * width * (width + terms)
         sums = []
-        for chunk in blocks(count, _CELLS_PER_CHUNK // cells_per_theta):
+        for chunk in blocks(count, settings.CACHE_CELLS // cells_per_theta):
             chunk_stencils = stencils.take(slice(chunk.start * width, chunk.stop * width))
             diagonals, residuals, solved = _interpolated(
                 lattice_terms, chunk_stencils, contrasts[chunk]
             )
             precisions = _precisions(diagonals, solved, couplings[chunk])
-            dual_basis = conditionals.dual_basis[chunk]
+            dual_basis = solutions.dual_basis[chunk]
             filled = np.tile(observed, (len(dual_basis), 1, 1))
             rows = TableRows(residuals, precisions, filled, dual_basis, constants[chunk])
             if len(block_gaps.positions):
-                directions = np.tensordot(conditionals.basis[chunk].mT, block_gaps.directions, 1)
+                directions = np.tensordot(solutions.basis[chunk].mT, block_gaps.directions, 1)
                 fill_gaps(rows, block_gaps, directions, contrasts[chunk], solved, couplings[chunk])
                 scores = scores_with_gaps(rows, block_gaps, directions)
             else:
-                scores = closed_form(rows)
+                scores = complete_scores(rows)
             scores = _unscaled(scores, observations)
             eta_means = (filled - dual_basis @ residuals) / observations.root_weights
             if censored is not None:
@@ -150,11 +149,11 @@ def _with_inactive_coordinates(location: Location, width: int) -> Stencils:
     return Stencils(nodes.reshape(-1, size), weights.reshape(-1, size))
 
 
-def _couplings(conditionals: Conditionals) -> np.ndarray:
+def _couplings(solutions: TableSolutions) -> np.ndarray:
     """Return J_k S J_lᵀ, the covariance of B t_k with B t_l: thetas × K × terms × K × terms."""
-    count, width, terms, coefficients = conditionals.coefficient_maps.shape
-    stacked_maps = conditionals.coefficient_maps.reshape(count, -1, coefficients)
-    couplings = stacked_maps @ conditionals.coefficient_covariances @ stacked_maps.mT
+    count, width, terms, coefficients = solutions.coefficient_maps.shape
+    stacked_maps = solutions.coefficient_maps.reshape(count, -1, coefficients)
+    couplings = stacked_maps @ solutions.coefficient_covariances @ stacked_maps.mT
     return couplings.reshape(count, width, terms, width, terms)
 
 

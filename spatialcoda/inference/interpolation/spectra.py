@@ -3,7 +3,7 @@
 The symbols are those of `table`. Let A P_1⁻¹Aᵀ = E diag(h) Eᵀ, and let s = 1 − h + λh, which are
 eigenvalues of P_λ relative to P_1. With J = P_1⁻¹AᵀE,
 
-    Ω_λ⁻¹ = E diag((1 − h) / s) Eᵀ,       log det Ω_λ = log det V_1 + Σ_i log s_i,
+    Ω_λ⁻¹ = E diag((1 − h) / s) Eᵀ,       log det Ω_λ = log det Ω_1 + Σ_i log s_i,
     λ P_λ⁻¹Aᵀ = J diag(λ / s) Eᵀ,         λ P_λ⁻¹ = λ P_1⁻¹ − J diag(λ (λ − 1) / s) Jᵀ.
 
 These start from P_1 = Q + AᵀA because, unlike Q, it stays well conditioned at long ranges.
@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spatialcoda.inference import settings
 from spatialcoda.inference.interpolation.table import (
     EvidenceTable,
     LatticePoint,
@@ -23,14 +24,11 @@ from spatialcoda.inference.interpolation.table import (
 from spatialcoda.inference.interpolation.window import Window
 from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.linalg import Pattern
+from spatialcoda.runtime.errors import NoSolution
 from spatialcoda.runtime.threads import blocks, thread_map
 
 # This is 10,000 times the rounding error of h, in units of Q's largest entry over the sum of AᵀA.
 _ROUNDING_MARGIN = 1e-11
-# The links are taken in blocks with about so many products, to stay in the cache.
-_PRODUCTS_PER_BLOCK = 60_000
-# A line's J is kept if it has fewer numbers than this. A fit reads 5 to 25 lines (surveys.py).
-_MOST_CACHED_NUMBERS = 2_000_000
 
 
 class _Line(NamedTuple):
@@ -47,7 +45,7 @@ class _Spectrum(NamedTuple):
     leverages: np.ndarray  # h
     eigenvectors: np.ndarray  # E
     rotated: np.ndarray  # EᵀO
-    log_determinant: float  # log det V_1, or NaN if P_1 has no factor
+    log_determinant: float  # log det Ω_1, or NaN if P_1 has no factor
     # At long ranges 1 − h cancels, and a smaller s than this has no digits left.
     least_relative_eigenvalue: float
 
@@ -122,7 +120,7 @@ class _SpectralWindow(NamedTuple):
 
         covariances = np.outer(inverse_on_links, signal_to_noise.T @ covariance_weights)
         reductions = spectrum.gains(signal_to_noise) * (signal_to_noise - 1)
-        for block in blocks(len(links), _PRODUCTS_PER_BLOCK // eigenfields.shape[1]):
+        for block in blocks(len(links), settings.CACHE_CELLS // 3 // eigenfields.shape[1]):
             products = eigenfields.take(links.rows[block], axis=0)
             products *= eigenfields.take(links.columns[block], axis=0)
             covariances[block] -= np.linalg.multi_dot([products, reductions.T, covariance_weights])
@@ -131,6 +129,8 @@ class _SpectralWindow(NamedTuple):
 
 class Spectra(EvidenceTable):
     """This table takes one eigensystem for each value of the structure's theta."""
+
+    name = "spectra"
 
     def __init__(self, solver: Decoupled) -> None:
         super().__init__(solver)
@@ -142,7 +142,7 @@ class Spectra(EvidenceTable):
         lines = _lines(lattice_points)
         spectra = [self._spectrum(line.structure_theta) for line in lines]
         if any(np.isnan(spectrum.log_determinant) for spectrum in spectra):
-            raise np.linalg.LinAlgError("The table has no value here.")
+            raise NoSolution("The table has no value here.")
         links = self.solver.model.links
         return _SpectralWindow(lines, spectra, links, self._probed_fields, self._node_arrays)
 
@@ -160,7 +160,7 @@ class Spectra(EvidenceTable):
             factor, log_determinant = self._factor(structure_theta, 1.0)
             whitened = factor.whiten(self.solver.model.scaled_projector.T.toarray())
             leverages, eigenvectors = np.linalg.eigh(whitened.T @ whitened)
-        except np.linalg.LinAlgError:
+        except NoSolution:
             leverages = np.zeros(len(self.orthonormal))
             eigenvectors = np.eye(len(self.orthonormal))
             log_determinant = np.nan
@@ -189,7 +189,7 @@ class Spectra(EvidenceTable):
         """Return J at the probed nodes. Where J is too large to keep, it is not formed for this."""
         projector = self.solver.model.scaled_projector
         rows, nodes = projector.shape
-        if rows * nodes < _MOST_CACHED_NUMBERS:
+        if rows * nodes < settings.BATCH_CELLS:
             return self._node_arrays(structure_theta)[0][self.probed_nodes]
         factor, _ = self._factor(structure_theta, 1.0)
         covariances = factor.solve(np.equal.outer(np.arange(nodes), self.probed_nodes))
@@ -203,7 +203,7 @@ class Spectra(EvidenceTable):
         eigenvectors = self._spectrum(structure_theta).eigenvectors
         eigenfields = factor.solve(self.solver.model.scaled_projector.T @ eigenvectors)
         arrays = eigenfields, factor.selected_inverse[self.solver.link_indices]
-        if eigenfields.size < _MOST_CACHED_NUMBERS:
+        if eigenfields.size < settings.BATCH_CELLS:
             self._on_nodes[structure_theta] = arrays
         return arrays
 
@@ -212,7 +212,7 @@ def _lines(lattice_points: list[LatticePoint]) -> list[_Line]:
     """Group consecutive lattice points that have the same value of the structure's theta."""
     lines, start = [], 0
     for theta, points in groupby(lattice_points, key=lambda point: point[:-1]):
-        signal_to_noise = np.exp([point[-1:] for point in points])
+        signal_to_noise = np.array([point[-1:] for point in points])
         lines.append(_Line(theta, signal_to_noise, slice(start, start + len(signal_to_noise))))
         start += len(signal_to_noise)
     return lines

@@ -1,4 +1,4 @@
-"""The table holds the decoupled solver's sparse work, on a lattice in Q's theta and log λ.
+"""The table holds the decoupled solver's sparse work, on a lattice in Q's theta and in λ.
 
 A decoupled coordinate with signal-to-noise ratio λ has the covariance Ω_λ over the N rows:
 
@@ -9,36 +9,37 @@ Let Y = [X Z] hold the covariates and the rows' alr coordinates, and write Y = O
 orthonormal columns. The coordinate then enters the evidence only through log det Ω_λ and OᵀΩ_λ⁻¹O.
 Neither depends on the sharing, the family or the coordinate, so one table serves them all.
 
+The lattice is even in x, where λ = λ₀ sinh²(x / 2). That is log λ for a strong field. No direction
+feels a field below λ₀, so a few points reach to zero, beyond which they are mirrored.
+
 A lattice point is computed when it is first needed. Its values depend on nothing but its position.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
+from spatialcoda.inference import settings
 from spatialcoda.inference.interpolation.window import StoredWindow, Window
 from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.linalg import Cholesky
 from spatialcoda.numerics.batches import cholesky
 from spatialcoda.numerics.lattice import Stencils, stencils
 from spatialcoda.runtime.compiling import compiled
+from spatialcoda.runtime.errors import NoSolution
 from spatialcoda.runtime.threads import batched_map
 
 # The table reaches this far in the structure's theta, on either side of zero.
 _LARGEST_THETA = 12.0
-# These are the lattice's spacings in that theta and in log λ. With wider ones, WAIC would err by
+# These are the lattice's spacings in that theta and in x. With wider ones, WAIC would err by
 # more than its integration does.
 _SPACINGS = np.array([0.35, 0.7])
-# A lattice point's moments are kept for other fits, if they take fewer numbers than this.
-_MOST_CACHED_NUMBERS = 200_000
-# A column of Y is redundant if the earlier columns leave less than this fraction of its norm.
-_RANK_TOLERANCE = 1e-11
-# The probed nodes hold about so many values of the fields.
+# The probed nodes hold about this many values of the fields.
 _PROBED_VALUES = 192
 
 # This holds the structure's one hyperparameter, or nothing if it has none.
 StructureTheta = tuple[float, ...]
-# This holds the structure's theta, and then log λ.
+# This holds the structure's theta, and then λ.
 LatticePoint = tuple[float, ...]
 
 
@@ -46,6 +47,8 @@ class Location(NamedTuple):
     """This says how to interpolate the table for some values of theta."""
 
     lattice_points: list[LatticePoint]
+    # Each one's √λ, which is negative if the point is mirrored.
+    lattice_roots: np.ndarray
     # There is one for each λ of each theta in turn.
     stencils: Stencils
     # The table reaches these thetas. For the others, the interpolated values mean nothing.
@@ -77,6 +80,8 @@ class EvidenceTable:
         An even spread of the nodes that the data touch.
     """
 
+    name: ClassVar[Literal["factors", "spectra"]] = "factors"
+
     def __init__(self, solver: Decoupled) -> None:
         model = solver.model
         columns = model.scaled_columns()
@@ -90,10 +95,9 @@ class EvidenceTable:
         stride = len(touched) * model.selection.shape[1] // _PROBED_VALUES + 1
         self.probed_nodes = touched[::stride]
 
-        # Below the least λ, Ω_λ is the identity for all purposes. Above the greatest, its inverse
-        # is lost in rounding.
+        # Above the greatest λ, the inverse of Ω_λ is lost in rounding.
         projector_squares = max((model.scaled_projector.data**2).sum(), 1e-30)
-        self._least_signal_to_noise = 1e-5 / projector_squares
+        self._weak_root = 0.5 / projector_squares**0.5  # √λ₀
         self._greatest_signal_to_noise = 1e10 * len(columns) / projector_squares
 
         self._priors: dict[StructureTheta, tuple[np.ndarray, float]] = {}
@@ -105,35 +109,39 @@ class EvidenceTable:
         structure_thetas: np.ndarray,
         signal_to_noise: np.ndarray,
         order: int,
-        fineness: int = 0,
+        fineness: float = 0,
     ) -> Location:
         """Find the lattice points around some thetas (n × 0 or 1), each with several λ (n × k).
 
         Each λ reads `order` lattice points along each axis. The lattice's spacing is halved
         `fineness` times.
         """
-        log_ratios = np.log(np.maximum(signal_to_noise, self._least_signal_to_noise))
+        strengths = 2 * np.arcsinh(np.sqrt(signal_to_noise.clip(0)) / self._weak_root)
         in_reach = (np.abs(structure_thetas) < _LARGEST_THETA).all(axis=1)
         in_reach &= (signal_to_noise < self._greatest_signal_to_noise).all(axis=1)
         if in_reach.any():
             # A theta out of reach borrows the position of one within it, and so adds no work.
             substitutes = np.where(in_reach, np.arange(len(in_reach)), in_reach.argmax())
             structure_thetas = structure_thetas[substitutes]
-            log_ratios = log_ratios[substitutes]
+            strengths = strengths[substitutes]
         else:
             structure_thetas = np.zeros_like(structure_thetas)
-            log_ratios = np.zeros_like(log_ratios)
+            strengths = np.zeros_like(strengths)
 
-        repeated_thetas = np.repeat(structure_thetas, log_ratios.shape[1], axis=0)
-        positions = np.column_stack([repeated_thetas, log_ratios.ravel()])
+        repeated_thetas = np.repeat(structure_thetas, strengths.shape[1], axis=0)
+        positions = np.column_stack([repeated_thetas, strengths.ravel()])
         spacings = _SPACINGS[-positions.shape[1] :] / 2**fineness
-        indices, on_lattice = stencils(positions / spacings, order)
-        lattice_points = list(map(tuple, (indices * spacings).tolist()))
-        return Location(lattice_points, on_lattice, in_reach)
+        # The lattice is moved by half a step in x, so that none of its points has λ = 0.
+        shifts = np.eye(len(spacings))[-1] / 2
+        indices, on_lattice = stencils(positions / spacings - shifts, order)
+        points = (indices + shifts) * spacings
+        roots = self._weak_root * np.sinh(points[:, -1] / 2)
+        points[:, -1] = roots**2
+        return Location(list(map(tuple, points.tolist())), roots, on_lattice, in_reach)
 
     def evidence(self, lattice_points: list[LatticePoint]) -> np.ndarray:
         """Return log det Ω_λ and OᵀΩ_λ⁻¹O, in a row from `_packed` for each lattice point."""
-        missing = [point for point in lattice_points if point not in self._evidence]
+        missing = [point for point in dict.fromkeys(lattice_points) if point not in self._evidence]
         if missing:
             # Many lattice points share one Q, so it is cached before the threads ask for it.
             for point in missing:
@@ -183,7 +191,7 @@ class EvidenceTable:
             try:
                 precision[self.solver.prior_indices] = structure.precision(theta)
                 self._priors[structure_theta] = precision, float(structure.log_determinant(theta))
-            except np.linalg.LinAlgError:
+            except NoSolution:
                 self._priors[structure_theta] = precision, np.nan
         return self._priors[structure_theta]
 
@@ -199,10 +207,10 @@ class EvidenceTable:
     def _evidence_at(self, point: LatticePoint) -> tuple[float, np.ndarray]:
         """Return log det Ω_λ and OᵀΩ_λ⁻¹O. The first is NaN if P_λ has no factor."""
         identity = np.eye(self.orthonormal.shape[1])
-        signal_to_noise = np.exp(point[-1])
+        signal_to_noise = point[-1]
         try:
             factor, log_determinant = self._factor(point[:-1], signal_to_noise)
-        except np.linalg.LinAlgError:
+        except NoSolution:
             return np.nan, identity
         whitened = factor.whiten(self._projected)
         return log_determinant, identity - signal_to_noise * whitened.T @ whitened
@@ -211,14 +219,14 @@ class EvidenceTable:
         """Return λ P_λ⁻¹AᵀO, and λ P_λ⁻¹ on the links. Small ones are kept for other fits."""
         if point in self._moments:
             return self._moments[point]
-        signal_to_noise = np.exp(point[-1])
+        signal_to_noise = point[-1]
         factor, _ = self._factor(point[:-1], signal_to_noise)
         inverse_on_links = factor.selected_inverse[self.solver.link_indices]
         moments = (
             signal_to_noise * factor.solve(self._projected),
             signal_to_noise * inverse_on_links,
         )
-        if self._projected.size + len(inverse_on_links) < _MOST_CACHED_NUMBERS:
+        if self._projected.size + len(inverse_on_links) < settings.CACHE_CELLS:
             self._moments[point] = moments
         return moments
 
@@ -260,5 +268,5 @@ def _orthonormal_basis(columns: np.ndarray) -> np.ndarray:
         # With no more rows than columns, the basis spans all vectors.
         return np.linalg.qr(columns)[0]
     norms = np.linalg.norm(columns, axis=0)
-    independent = np.flatnonzero(residual_norms > _RANK_TOLERANCE * norms)
+    independent = np.flatnonzero(residual_norms > settings.RANK_TOLERANCE * norms)
     return np.linalg.qr(columns[:, independent])[0]

@@ -5,15 +5,13 @@ its data, a field has the posterior means λ P_λ⁻¹AᵀO and the covariance �
 only weighted sums of those, so a window need not hold them.
 """
 
+import math
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from spatialcoda.inference.problem import LatentModel
-from spatialcoda.runtime.threads import blocks, thread_map
-
-# A thread takes so many sums of the means at a time.
-_SUMS_PER_THREAD = 64
+from spatialcoda.runtime.threads import available_threads, blocks, thread_map
 
 
 class Window(Protocol):
@@ -57,7 +55,7 @@ class StoredWindow(NamedTuple):
         self, mean_weights: np.ndarray, covariance_weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         flat_weights = mean_weights.reshape(-1, mean_weights.shape[2])
-        runs = blocks(flat_weights.shape[1], _SUMS_PER_THREAD)
+        runs = blocks(flat_weights.shape[1], math.ceil(flat_weights.shape[1] / available_threads()))
         means = np.empty((len(self.means), flat_weights.shape[1]))
 
         def fill(run: slice) -> None:

@@ -23,6 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spatialcoda.inference import settings
 from spatialcoda.inference.conditional import NodeConditional, inverse_and_log_determinant
 from spatialcoda.inference.contracts import Point, Solver
 from spatialcoda.inference.problem import LatentModel
@@ -30,13 +31,8 @@ from spatialcoda.linalg import Cholesky
 from spatialcoda.numerics.calculus import jacobian
 from spatialcoda.numerics.truncation import truncated
 from spatialcoda.runtime.caching import cached_property
+from spatialcoda.runtime.errors import NoSolution, solving
 from spatialcoda.runtime.threads import thread_map
-
-# A solution, and each of its factors, cost so many operations in the interpreter.
-_INTERPRETER_OPERATIONS = 5e6
-_FACTOR_OPERATIONS = 1e6
-# A sparse solve costs so many operations for each entry of P_k.
-_SOLVE_OPERATIONS = 20
 
 
 class Decoupled(Solver):
@@ -55,6 +51,8 @@ class Decoupled(Solver):
     prior_entries
         The entries of theta that Q depends on.
     """
+
+    name = "decoupled"
 
     def __init__(self, model: LatentModel) -> None:
         self.model = model
@@ -82,11 +80,11 @@ class Decoupled(Solver):
         term_count, width, coefficient_count = model.selection.shape
         sparse_operations = 0.0
         if model.sharings:
-            per_factor = _FACTOR_OPERATIONS + model.pattern.analysis.flops
-            per_factor += _SOLVE_OPERATIONS * len(model.pattern) * term_count
+            substitutions = settings.ENTRY_OPERATIONS * len(model.pattern) * (term_count + 1)
+            per_factor = model.pattern.analysis.flops + substitutions
             sparse_operations = min(model.sharings[0].copies, width) * per_factor
         dense_operations = width * term_count * coefficient_count**2
-        return _INTERPRETER_OPERATIONS + sparse_operations + dense_operations
+        return settings.STEP_OPERATIONS + sparse_operations + dense_operations
 
     def prior(self, theta: np.ndarray) -> np.ndarray:
         """Return the values of Q on `prior_pattern`, followed by log det Q.
@@ -110,6 +108,7 @@ class Decoupled(Solver):
             )
         return np.concatenate([*values, [log_determinant]])
 
+    @solving()
     def solve(
         self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False
     ) -> "DecoupledSolution":
@@ -239,7 +238,7 @@ class DecoupledSolution(NodeConditional):
         moments = self.coefficients[None], self._coefficient_covariance[None]
         cut = truncated(*moments, self.model.positive_coefficients)
         if not np.isfinite(cut.log_chances[0]):
-            raise np.linalg.LinAlgError("The censored cells have no chance of being so low.")
+            raise NoSolution("The censored cells have no chance of being so low.")
         self.coefficients, self._coefficient_covariance = cut.means[0], cut.covariances[0]
         self.site_precisions = cut.site_precisions[0]
         self.log_evidence += float(cut.log_chances[0])
@@ -338,7 +337,7 @@ class DecoupledSolution(NodeConditional):
         return _expected_products(whitened, roots.fields) - diagonal
 
     def _noise_term(self, roots: _ResidualRoots, signal_term: np.ndarray) -> np.ndarray:
-        """Return E (Ω_k⁻¹r_k)ᵀ V_l⁻¹r_l − [k = l] tr Ω_k⁻¹ for all coordinates, which is
+        """Return E (Ω_k⁻¹r_k)ᵀ Ω_l⁻¹r_l − [k = l] tr Ω_k⁻¹ for all coordinates, which is
 
         E r_kᵀr_l − [k = l] N − λ_k E w_kᵀAᵀr_l − λ_l signal_term_kl.
         """

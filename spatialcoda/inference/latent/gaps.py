@@ -69,6 +69,8 @@ class Gaps(NamedTuple):
 class Filled(Solver):
     """The solver. It solves the filled model with `complete`, and hides the gaps' coefficients."""
 
+    name = "decoupled"
+
     def __init__(self, model: LatentModel) -> None:
         self.model = model
         self._gaps = Gaps.of(model)

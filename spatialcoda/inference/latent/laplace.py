@@ -22,11 +22,13 @@ log det H through W; that gives the last term of
 where ∂ holds x fixed. `sparse` and `dense` choose x in two ways, which give the same posterior.
 """
 
+import copy
 from abc import abstractmethod
 from typing import Generic, Self, TypeVar, cast
 
 import numpy as np
 
+from spatialcoda.inference import settings
 from spatialcoda.inference.conditional import Conditional, Expansion
 from spatialcoda.inference.contracts import Point, Solver
 from spatialcoda.inference.latent.correction import Correction
@@ -40,21 +42,19 @@ from spatialcoda.inference.latent.newton import (
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.likelihoods.base import RowTermsAt
 from spatialcoda.runtime.caching import cached_property
-from spatialcoda.runtime.copying import Copyable
+from spatialcoda.runtime.errors import solving
 
 SomeJoint = TypeVar("SomeJoint", bound=Joint)
 SomeSystem = TypeVar("SomeSystem", bound=System)
 
-# A step of Newton's method costs so many operations in the interpreter.
-_STEP_OPERATIONS = 1.2e7
-# A factor is cheap if it costs less than so many steps. One more is then repaid by the steps that
+# A factor is cheap if it costs less than this many steps. One more is then repaid by the steps that
 # it saves.
 _CHEAP_FACTOR_STEPS = 4
 # Where a predictor's posterior sd is above this, its skew is scaled down for the mean.
 _WIDEST_EXPANSION = 3.0
 
 
-class Laplace(Solver, Copyable):
+class Laplace(Solver):
     """The solver, which holds what every theta shares. A subclass chooses the unknowns.
 
     Attributes
@@ -65,12 +65,14 @@ class Laplace(Solver, Copyable):
         The variational correction, if there is one.
     """
 
-    def __init__(self, model: LatentModel, factor_operations: float) -> None:
+    def __init__(
+        self, model: LatentModel, correction: Correction | None, factor_operations: float
+    ) -> None:
         self.model = model
         self.exact = model.likelihood.is_gaussian(model.rows)
-        self.correction: Correction | None = None
+        self.correction = correction
         self._factor_operations = factor_operations
-        self._step_operations = _STEP_OPERATIONS + model.likelihood.operations(model.rows)
+        self._step_operations = settings.STEP_OPERATIONS + model.likelihood.operations(model.rows)
 
     @property
     def operations(self) -> float:
@@ -79,11 +81,9 @@ class Laplace(Solver, Copyable):
 
     def corrected(self, correction: Correction | None) -> Self:
         """Return a copy that adds this correction to the rows' terms."""
-        return self._with(correction=correction)
-
-    def for_normal_terms(self) -> Self:
-        """Return a copy whose `solve_with` will be given only quadratics."""
-        return self._with(exact=True)
+        solver = copy.copy(self)
+        solver.correction = correction
+        return solver
 
     def solve(
         self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False
@@ -95,6 +95,7 @@ class Laplace(Solver, Copyable):
             return near
         return self.solve_with(self._terms_given(theta[self.model.psi]), theta, near, rough=rough)
 
+    @solving()
     def solve_with(
         self,
         terms_at: RowTermsAt,

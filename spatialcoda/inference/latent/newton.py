@@ -17,12 +17,14 @@ from spatialcoda.inference.problem import LatentModel
 from spatialcoda.numerics.batches import times_rows
 from spatialcoda.numerics.optimise import maximise
 from spatialcoda.numerics.points import positive_definite
+from spatialcoda.runtime.errors import NoSolution
 
 _MOST_ROUNDS = 60
 _STEPS_PER_ROUND = 20
 # No predictor changes by more than this in one step.
 _LONGEST_STEP = 4.0
-# These decrements end the search for a solution, and for a rough one.
+# These decrements end the search for a solution, and for a rough one. The second is for each
+# hundred rows, up to a thousand.
 _TOLERANCE = 1e-9
 _ROUGH_TOLERANCE = 1e-3
 # Rounding in a huge precision can stall the last digits. A decrement that has stopped falling is
@@ -70,7 +72,7 @@ class Joint(Protocol):
         """Evaluate f and its gradient."""
 
     def factored(self, curvature: np.ndarray) -> System:
-        """Factor H for this W. Raise `LinAlgError` unless it is positive definite."""
+        """Factor H for this W. Raise `NoSolution` unless it is positive definite."""
 
 
 class LatentMode(NamedTuple):
@@ -94,7 +96,7 @@ def find_mode(
 ) -> LatentMode:
     """Find the mode, starting from the one at another theta if that is known.
 
-    Raises `LinAlgError` on failure.
+    Raises `NoSolution` on failure.
     """
 
     def relative_length(step: np.ndarray) -> float:
@@ -103,7 +105,7 @@ def find_mode(
     # A rough solution is for a theta that is far away, where the old factor guides poorly.
     x, system = _start(joint, near, refactor=rough and factors_cheaply)
     point = joint.at(x)
-    tolerance = _ROUGH_TOLERANCE if rough else _TOLERANCE
+    tolerance = _ROUGH_TOLERANCE * np.clip(len(point.eta) / 100, 1, 10) if rough else _TOLERANCE
     last_decrement = np.inf
     for _ in range(_MOST_ROUNDS):
         last_value = point.value
@@ -118,7 +120,7 @@ def find_mode(
         )
         try:
             system = joint.factored(point.curvature)
-        except np.linalg.LinAlgError:
+        except NoSolution:
             # Far from the mode H can be indefinite. All rows then switch to a definite W together.
             system = joint.factored(positive_definite(point.curvature))
             continue
@@ -130,7 +132,7 @@ def find_mode(
         if stalled and point.value < last_value + _LEAST_RISE:
             break
         last_decrement = decrement
-    raise np.linalg.LinAlgError("Newton's method did not find the mode of the latent field.")
+    raise NoSolution("Newton's method did not find the mode of the latent field.")
 
 
 def _start(joint: Joint, near: LatentMode | None, *, refactor: bool) -> tuple[np.ndarray, System]:
@@ -141,7 +143,7 @@ def _start(joint: Joint, near: LatentMode | None, *, refactor: bool) -> tuple[np
         _, curvature = model.likelihood.derivatives(model.rows, guess, joint.psi)
         return _least_squares(joint, guess, np.zeros_like(guess), positive_definite(curvature))
     if refactor:
-        with suppress(np.linalg.LinAlgError):
+        with suppress(NoSolution):
             return _least_squares(joint, near.point.eta, near.point.score, near.point.curvature)
     return near.x, near.system
 

@@ -29,34 +29,34 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spatialcoda.inference import settings
 from spatialcoda.inference.conditional import Cavities, Conditional, Expansion, Summand
 from spatialcoda.inference.contracts import Point, Solver
 from spatialcoda.inference.latent.laplace import Laplace, LaplaceSolution
 from spatialcoda.inference.moments import Moments, RawMoments
-from spatialcoda.likelihoods.base import Convolution, RowTerms, differences
+from spatialcoda.likelihoods.base import Convolution, RowTerms
 from spatialcoda.numerics.batches import times_rows
+from spatialcoda.numerics.optimise import Damping
 from spatialcoda.numerics.points import symmetric_power
 from spatialcoda.runtime.caching import cached_property
+from spatialcoda.runtime.errors import NoSolution, solving
 
-_MOST_SWEEPS = 100
 # The sweeps end when the squares of the moves that they would make, in posterior sds, sum to less
-# than this; or to less than the second, for a rough solution (heavy_tails.py).
-_TOLERANCE = 1e-11
-_ROUGH_TOLERANCE = 0.3
+# than this; or for a rough solution, to less than the second for each row (heavy_tails.py).
+_TOLERANCE = 1e-9
+_ROUGH_TOLERANCE = 0.001
 # Rounding can stall the last digits. A sum that has stopped falling is accepted below this.
 _STALLED_TOLERANCE = 1e-7
-# The sites take this share of their step. It is halved, down to the second number, when the moves
-# do not shrink.
+# The sites take this share of their step, at first.
 _DAMPING = 0.85
-_LEAST_DAMPING = 0.05
 # A step that leaves a posterior or a cavity that is no distribution is halved, down to this share.
 _LEAST_SHARE = 1e-3
-# After so many of those two setbacks, rows are frozen.
+# After this many such steps or stalls, rows are frozen.
 _SETBACKS = 4
 # A variance of zero can come out as minus this share of the greatest.
 _ROUNDING = 1e-9
-# A solution costs so many times the operations of one sweep's factor.
-_OPERATIONS_IN_FACTORS = 4
+# Each integral costs a tenth of a sweep, so the gradient in psi takes one-sided differences.
+_DIFFERENCE_STEP = 1e-5
 
 
 class _Sites(NamedTuple):
@@ -92,13 +92,15 @@ class Propagation(Solver):
 
     def __init__(self, general: Laplace) -> None:
         self.model = general.model
-        self._general = general.for_normal_terms()
+        self.name = general.name
+        self._general = general
+        # It will be given only quadratics.
+        general.exact = True
         self._peaks = self.model.likelihood.rough_eta(self.model.rows)
-        self.works_on_nodes = general.works_on_nodes
 
     @property
     def operations(self) -> float:
-        return _OPERATIONS_IN_FACTORS * self._general.operations
+        return settings.PROPAGATION_STEPS * self._general.operations
 
     def pools(self, thetas: np.ndarray) -> np.ndarray:
         return self._general.pools(thetas)
@@ -106,6 +108,7 @@ class Propagation(Solver):
     def raw_moments(self, total: Summand) -> RawMoments:
         return self._general.raw_moments(total)
 
+    @solving()
     def solve(
         self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False
     ) -> Conditional:
@@ -114,42 +117,39 @@ class Propagation(Solver):
         _, at_peaks = self.model.likelihood.derivatives(self.model.rows, self._peaks, psi)
         sites = wanted = self._centred(at_peaks)
         frozen, safe = np.zeros(len(self._peaks), dtype=bool), None
-        # Solving again at one theta starts afresh, which frees rows that were frozen on the way.
-        if isinstance(near, _Sweep) and not np.array_equal(near.theta, theta):
+        # Solving again at one theta frees any rows that were frozen on the way.
+        if isinstance(near, _Sweep) and not (near.frozen.any() and (near.theta == theta).all()):
             frozen, convolution = near.frozen, near.convolution_at(psi)
             safe = self._centred(convolution.safe_curvature).with_rows_of(near.sites, frozen)
             wanted = _Sites.matching(near.cavities(), convolution).with_rows_of(safe, frozen)
 
-        tolerance = _ROUGH_TOLERANCE if rough else _TOLERANCE
-        share, damping, last_moves, setbacks = 1.0, _DAMPING, np.inf, 0
-        for _ in range(_MOST_SWEEPS):
+        tolerance = _ROUGH_TOLERANCE * len(frozen) if rough else _TOLERANCE
+        share, damping, setbacks = 1.0, Damping(_DAMPING), 0
+        for _ in range(Damping.MOST_SWEEPS):
             trial = sites.towards(wanted, share)
             if safe is not None:
                 trial = trial.with_rows_of(safe, frozen)
             try:
                 sweep = _Sweep(self._general.solve_with(trial.terms_at, theta, None), trial, frozen)
-            except np.linalg.LinAlgError:
+            except NoSolution:
                 share /= 2
                 setbacks += 1
                 if share < _LEAST_SHARE:
                     raise
                 continue
             moves = sweep.moves.sum()
-            has_stalled = moves > last_moves
+            has_stalled = damping.has_stalled(moves)
             if moves < (_STALLED_TOLERANCE if has_stalled else tolerance):
                 return sweep
 
             safe = safe or self._centred(sweep.convolution.safe_curvature)
             sites, wanted = trial, _Sites.matching(sweep.cavities(), sweep.convolution)
-            last_moves = moves
-            if has_stalled:
-                damping = max(damping / 2, _LEAST_DAMPING)
-                setbacks += 1
+            setbacks += has_stalled
             if setbacks >= _SETBACKS:
                 frozen = frozen | sweep.unsteady_rows(wanted)
-                damping, last_moves, setbacks = _DAMPING, np.inf, 0
-            share = damping
-        raise np.linalg.LinAlgError("Expectation propagation did not converge.")
+                damping, setbacks = Damping(_DAMPING), 0
+            share = damping.share
+        raise NoSolution("Expectation propagation did not converge.")
 
     def _centred(self, curvature: np.ndarray) -> _Sites:
         """Return sites with this W, whose peaks are those of the rows."""
@@ -157,7 +157,7 @@ class Propagation(Solver):
 
 
 class _Sweep(Conditional):
-    """The posterior for one set of sites. Raises `LinAlgError` if a cavity is no distribution.
+    """The posterior for one set of sites. Raises `NoSolution` if a cavity is no distribution.
 
     Attributes
     ----------
@@ -168,6 +168,7 @@ class _Sweep(Conditional):
         means and sds, in sds.
     """
 
+    @solving()
     def __init__(self, normal: LaplaceSolution, sites: _Sites, frozen: np.ndarray) -> None:
         self.model = normal.model
         self.theta = normal.theta
@@ -180,7 +181,7 @@ class _Sweep(Conditional):
         cavity_covariance = np.linalg.solve(remainders, covariance)
         least, greatest = np.linalg.eigvalsh(cavity_covariance)[:, [0, -1]].T
         if not (least >= -_ROUNDING * greatest).all():
-            raise np.linalg.LinAlgError("A row's cavity has a negative variance.")
+            raise NoSolution("A row's cavity has a negative variance.")
         shifts = times_rows(cavity_covariance, point.score)
         self._cavities = Cavities(point.eta - shifts, cavity_covariance)
         self.convolution = self.convolution_at(self.theta[self.model.psi])
@@ -197,7 +198,7 @@ class _Sweep(Conditional):
         sd_moves = (np.diagonal(new, axis1=1, axis2=2) / variances - 1) / 2
         self.moves = np.where(frozen, 0, (mean_moves**2 / variances + sd_moves**2).sum(axis=1))
         if not np.isfinite(self.moves.sum() + self.log_evidence):
-            raise np.linalg.LinAlgError("A row's cavity has no digits left.")
+            raise NoSolution("A row's cavity has no digits left.")
 
     def unsteady_rows(self, sites: _Sites) -> np.ndarray:
         """Mark the rows, not yet frozen, whose negative W would widen their cavities most.
@@ -256,7 +257,8 @@ class _Sweep(Conditional):
     def evidence_gradient(self) -> np.ndarray:
         psi = self.theta[self.model.psi]
         gradient = self._normal.gradient_by_effects(np.zeros_like(self.eta_mean))
-        gradient[self.model.psi] = differences(
-            lambda step: self._of_rows(self.convolution_at(psi + step), psi + step), len(psi)
-        )
+        at_psi = self._of_rows(self.convolution, psi)
+        for axis, stepped in enumerate(psi + _DIFFERENCE_STEP * np.eye(len(psi))):
+            rise = self._of_rows(self.convolution_at(stepped), stepped) - at_psi
+            gradient[self.model.psi][axis] = rise / _DIFFERENCE_STEP
         return gradient

@@ -1,5 +1,6 @@
 """A solver as a surface: each value of the log posterior of theta takes one solution."""
 
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
@@ -7,11 +8,9 @@ import numpy as np
 
 from spatialcoda.inference import settings
 from spatialcoda.inference.contracts import Item, Point, Result, Solver, Surface
+from spatialcoda.runtime.errors import NoSolution
 from spatialcoda.runtime.progress import Tick
 from spatialcoda.runtime.threads import thread_map
-
-# So many results may wait their turn. They are small, so a thread need not wait for a slower one.
-_WAITING_RESULTS = 16
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,7 @@ class SolverSurface(Surface):
             self.tick()
             try:
                 return self.at(theta, near, rough=True).value
-            except np.linalg.LinAlgError:
+            except NoSolution:
                 return -np.inf
 
         values = np.array(list(self.map(value_at, thetas)))
@@ -43,7 +42,7 @@ class SolverSurface(Surface):
             try:
                 point = self.at(theta, near, rough=rough)
                 return np.append(point.value, point.gradient)
-            except np.linalg.LinAlgError:
+            except NoSolution:
                 return np.full(len(theta) + 1, np.nan)
 
         results = list(self.map(value_and_gradient_at, thetas))
@@ -51,7 +50,8 @@ class SolverSurface(Surface):
         return stacked[:, 0], stacked[:, 1:]
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-        return map_solutions(self.solver, function, items, _WAITING_RESULTS)
+        # These results are small or few, so no thread need wait for a slower one.
+        return map_solutions(self.solver, function, items, sys.maxsize)
 
 
 def map_solutions(

@@ -16,32 +16,27 @@ import numpy as np
 
 from spatialcoda.inference import settings
 from spatialcoda.inference.latent.correction import Correction
-from spatialcoda.inference.latent.laplace import Laplace, LaplaceSolution
+from spatialcoda.inference.latent.laplace import LaplaceSolution
 from spatialcoda.inference.problem import LatentModel
-from spatialcoda.likelihoods.base import RowTerms, RowTermsAt, differences
+from spatialcoda.likelihoods.base import RowTerms, RowTermsAt
+from spatialcoda.numerics.calculus import differences
+from spatialcoda.numerics.optimise import Damping
 from spatialcoda.numerics.points import normal_points, symmetric_power
+from spatialcoda.runtime.errors import NoSolution
 from spatialcoda.runtime.threads import blocks, thread_map
 
-_MOST_SWEEPS = 40
 # The sweeps have converged when no sd changes by more than this fraction.
 _CONVERGED_CHANGE = 0.02
-# The step is halved when a change is above this much of the last, down to the least damping.
-_SLOW_PROGRESS = 0.9
-_LEAST_DAMPING = 0.125
-# A size of zero says that no correction was made, so one that was has at least this size.
-_LEAST_SIZE = 1e-9
 # This is added to every sd, so that one can divide by it.
 _LEAST_SD = 1e-12
 
-# The quadrature has at least so many mirrored pairs of points.
+# The quadrature has at least this many mirrored pairs of points.
 _PAIRS = 8
 # A marginal with a variance above this is felt through its tail, which takes more points.
 _WIDE_VARIANCE = 2.0
 _WIDE_PAIRS = 64
 # They are affordable while the rows times the square of the predictors stay below this.
 _MOST_WIDE_CELLS = 100_000
-# The rows are taken in blocks, whose W at all the points have about so many entries.
-_BLOCK_CELLS = 75_000
 
 
 class Variational(NamedTuple):
@@ -52,9 +47,9 @@ class Variational(NamedTuple):
     converged: bool
 
 
-def variational_correction(solver: Laplace, laplace: LaplaceSolution) -> Variational:
+def variational_correction(laplace: LaplaceSolution) -> Variational:
     """Measure the correction, by sweeps that start from an uncorrected solution."""
-    model = solver.model
+    solver, model = laplace.solver, laplace.model
     theta = laplace.theta
     psi = theta[model.psi]
     covariance = laplace.row_covariance
@@ -67,27 +62,25 @@ def variational_correction(solver: Laplace, laplace: LaplaceSolution) -> Variati
         return Variational(correction=None, size=0.0, converged=True)
 
     solution = laplace
-    last_change = np.inf
-    damping = 1.0
-    for _ in range(_MOST_SWEEPS):
+    damping = Damping(1.0)
+    for _ in range(Damping.MOST_SWEEPS):
         quadrature = _Quadrature(model, covariance)
         try:
             solution = solver.solve_with(quadrature.terms_given(psi), theta, solution)
-        except np.linalg.LinAlgError:
+        except NoSolution:
             return Variational(correction=None, size=np.inf, converged=False)
         sds = _sds(solution.row_covariance)
         change = np.abs(np.log(sds / _sds(covariance))).max()
         if change < _CONVERGED_CHANGE:
             break
-        if change > _SLOW_PROGRESS * last_change:
-            damping = max(damping / 2, _LEAST_DAMPING)
-        covariance = covariance + damping * (solution.row_covariance - covariance)
-        last_change = change
+        damping.has_stalled(change)
+        covariance = covariance + damping.share * (solution.row_covariance - covariance)
 
     moves = np.maximum(np.abs(solution.point.eta - laplace_means), np.abs(sds - laplace_sds))
     return Variational(
         correction=_correction_for(solution, quadrature),
-        size=max(float((moves / sds).max()), _LEAST_SIZE),
+        # A size of zero would say that no correction was made.
+        size=max(float((moves / sds).max()), _LEAST_SD),
         converged=bool(change < _CONVERGED_CHANGE),
     )
 
@@ -136,7 +129,7 @@ class _Quadrature:
         self._point_count = len(standard_points)
         # The offsets e are points × N × P.
         self._offsets = (standard_points @ symmetric_power(covariance, 0.5)).swapaxes(0, 1)
-        self._blocks = blocks(row_count, _BLOCK_CELLS // (self._point_count * width**2))
+        self._blocks = blocks(row_count, settings.CACHE_CELLS // (self._point_count * width**2))
         self._repeated_rows = [
             model.rows.take(np.tile(np.arange(row_count)[block], self._point_count))
             for block in self._blocks

@@ -18,6 +18,7 @@ from spatialcoda.inference.latent.laplace import Laplace, LaplaceSolution
 from spatialcoda.inference.latent.surface import map_solutions
 from spatialcoda.inference.mixture.scores import score_fitted_rows, score_new_rows
 from spatialcoda.likelihoods.base import RowTerms
+from spatialcoda.runtime.errors import NoSolution, solving
 from spatialcoda.runtime.progress import Tick
 
 
@@ -29,10 +30,11 @@ class CavityErrors(NamedTuple):
     unsolved: np.ndarray  # the rows without which there is no solution, whose error is not known
 
 
+@solving()
 def cavity_errors(solver: Laplace, point: Point, count: int, tick: Tick) -> CavityErrors:
     """Measure the errors of the `count` rows that the fit follows most. The others get zero.
 
-    Raises `LinAlgError` if the whole model has no solution.
+    Raises `NoSolution` if the whole model has no solution.
     """
     model = solver.model
     solution = solver.solve(point.theta, point, rough=True)
@@ -43,7 +45,7 @@ def cavity_errors(solver: Laplace, point: Point, count: int, tick: Tick) -> Cavi
         tick()
         try:
             return _moments_without(row, solution)
-        except np.linalg.LinAlgError:
+        except NoSolution:
             return None
 
     by_row = zip(most_followed, map_solutions(solver, moments_without, most_followed), strict=True)
@@ -60,6 +62,7 @@ def cavity_errors(solver: Laplace, point: Point, count: int, tick: Tick) -> Cavi
     return CavityErrors(_finite(left_out), _finite(left_out_pairs), unsolved)
 
 
+@solving()
 def _moments_without(row: int, solution: LaplaceSolution) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and covariance of a row's eta, given the other rows."""
     model = solution.model

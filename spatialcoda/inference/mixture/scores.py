@@ -1,18 +1,7 @@
 """What each row contributes to DIC, WAIC and the leave-one-out scores, given θ.
 
-A row's η has the posterior N(m, V). If its log density is the quadratic
-ℓ = ℓ₀ + gᵀd − ½ dᵀWd in d = η − m, then all its scores have closed forms:
-
-    E ℓ                   = ℓ₀ − ½ tr VW
-    Var ℓ                 = gᵀVg + ½ tr (VW)²
-    log E exp ℓ           = ℓ₀ + ½ gᵀ(I + VW)⁻¹Vg − ½ log det(I + VW)
-    log p(row | the rest) = ℓ₀ − ½ gᵀV₋g + ½ log det(I − VW).
-
-Dividing exp ℓ out of the posterior leaves the row out. Then η is N(m − V₋g, V₋), where
-V₋ = (I − VW)⁻¹V. The eigenvalues of VW are the row's leverages.
-
-For any other ℓ, its quadratic expansion is a control variate. Fixed points estimate the scores of
-both, and their difference is added to the closed forms.
+Normal rows have the `closed_forms`. For any other log density ℓ, its quadratic expansion is a
+control variate: fixed points estimate the scores of both, and their difference is added.
 """
 
 from collections.abc import Callable
@@ -21,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from spatialcoda.data.observations import Observations
+from spatialcoda.inference import settings
 from spatialcoda.inference.conditional import Conditional, Expansion
 from spatialcoda.inference.contracts import Scores
+from spatialcoda.inference.mixture.closed_forms import closed_form
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.numerics.batches import times_rows
 from spatialcoda.numerics.points import normal_points, positive_definite, symmetric_power
@@ -31,19 +22,13 @@ from spatialcoda.runtime.threads import blocks, thread_map
 
 # A row with full leverage has no leave-one-out distribution; this keeps it finite.
 _MOST_LEVERAGE = 1 - 1e-9
-# The rows are taken in blocks, whose working arrays have about so many entries.
-_BLOCK_CELLS = 200_000
-# The values of theta take turns with so many sets of quadrature points.
+# The values of theta take turns with this many sets of quadrature points.
 _POINT_SETS = 32
 
-# These sizes of a model decide how many points a set has. Cells are rows × predictors².
+# With more rows than this, the quadrature's errors average out among them.
 _MANY_ROWS = 1000
-_FEW_CELLS = 15_000
-_FEW_PREDICTORS = 4
-_SEVERAL_PREDICTORS = 8
-_MANY_PREDICTORS = 16
 
-# Newton's method for a held-out row takes at most so many steps, and ends on one as short as this.
+# Newton's method for a held-out row has these most steps, and ends on one as short as this.
 _MOST_STEPS = 200
 _CONVERGED_STEP = 1e-7
 
@@ -132,7 +117,7 @@ def _in_blocks(
 ) -> Scores:
     """Score the rows a block at a time."""
     point_count, width = points.shape
-    block_size = _BLOCK_CELLS // (width * max(2 * point_count, width))
+    block_size = settings.CACHE_CELLS // (width * max(2 * point_count, width))
     if block_size >= len(rows):
         # The rows themselves hold what earlier points have derived from them.
         return score_block(rows, slice(0, len(rows)))
@@ -143,24 +128,10 @@ def _in_blocks(
 
 
 def _points(rows: Observations, width: int, seed: int, *, is_normal: bool) -> np.ndarray:
-    """Return the quadrature's points, of which normal rows need none."""
-    count = 1 if is_normal else _quadrature_size(len(rows), width, one_of_many=seed > 0)
-    return normal_points(count, width, seed % _POINT_SETS)
-
-
-def _quadrature_size(row_count: int, width: int, *, one_of_many: bool) -> int:
-    """Choose the number of points for each row.
-
-    The errors average out over rows and over thetas, so many of either need fewer points.
-    """
-    many_rows = row_count > _MANY_ROWS
-    if one_of_many and _SEVERAL_PREDICTORS < width <= _MANY_PREDICTORS:
-        return 64
-    if width > _SEVERAL_PREDICTORS or not (many_rows or one_of_many):
-        return 256 if row_count * width**2 < _FEW_CELLS else 128
-    if many_rows and one_of_many and width <= _FEW_PREDICTORS:
-        return 16
-    return 32
+    """Return the quadrature's points. Many rows or thetas need fewer, and normal rows none."""
+    least = 16 if len(rows) > _MANY_ROWS else 32 if seed else 256
+    count = max(min(4 << (width - 1).bit_length(), 128), least)
+    return normal_points(1 if is_normal else count, width, seed % _POINT_SETS)
 
 
 def _updated_by_row(
@@ -203,7 +174,9 @@ def _normal_scores(
     """Score normal rows, for which the closed forms are exact."""
     log_density = likelihood.log_density(rows, mean, psi)
     score, curvature = likelihood.derivatives(rows, mean, psi)
-    scores = _closed_form(log_density, score, curvature, mean, covariance)
+    root = symmetric_power(covariance, 0.5)
+    scores = _whitened_scores(log_density, times_rows(root, score), root @ curvature @ root)
+    scores = _in_eta(scores, mean, root)
     return _with_normal_pairs(scores, likelihood, rows, psi)
 
 
@@ -234,22 +207,16 @@ def _quadrature_scores(
     # With η = mean + to_eta z, the posterior of z is standard normal and the quadratic is diagonal.
     root = symmetric_power(covariance, 0.5)
     leverages, axes = np.linalg.eigh(root @ expansion.curvature @ root)
-    leverages = np.minimum(leverages, _MOST_LEVERAGE)
+    leverages = leverages.clip(-_MOST_LEVERAGE, _MOST_LEVERAGE)
     to_eta = root @ axes
     slope = times_rows(to_eta.mT, score)
     identity = np.eye(slope.shape[1])
-    closed = _closed_form(
-        log_density,
-        score=slope,
-        curvature=leverages[..., None] * identity,
-        mean=np.zeros_like(slope),
-        covariance=np.broadcast_to(identity, root.shape),
-    )
+    closed = _whitened_scores(log_density, slope, leverages[..., None] * identity)
 
     # Half of the points come from the posterior, and half from the wider left-out distribution.
     from_posterior = points @ (_row_rotations(rows, len(identity)) @ axes)
     left_out_precision_roots = np.sqrt(1 - leverages)[:, None]
-    from_left_out = closed.left_out_mean[:, None] + from_posterior / left_out_precision_roots
+    from_left_out = from_posterior / left_out_precision_roots - closed.left_out_mean[:, None]
     z = np.concatenate([from_posterior, from_left_out], axis=1)
 
     # From here on, arrays have the points first and then the rows.
@@ -261,14 +228,11 @@ def _quadrature_scores(
     log_weights = -np.logaddexp(0, quadratic - closed.left_out)
     of_true = _estimated_scores(likelihood.log_density(rows, etas, psi), log_weights)
     of_quadratic = _estimated_scores(quadratic, log_weights)
-    scores = Scores(
+    scores = _in_eta(closed, mean, to_eta)._replace(
         mean=closed.mean + (of_true.mean - of_quadratic.mean),
         variance=np.maximum(closed.variance + (of_true.variance - of_quadratic.variance), 0),
         predictive=closed.predictive + (of_true.predictive - of_quadratic.predictive),
         left_out=closed.left_out + (of_true.left_out - of_quadratic.left_out),
-        left_out_pairs=np.empty(0),
-        left_out_mean=mean + times_rows(to_eta, closed.left_out_mean),
-        left_out_covariance=to_eta @ closed.left_out_covariance @ to_eta.mT,
     )
     # Censoring leaves the coordinates that were seen normal.
     if likelihood.is_gaussian(rows.without_zeros):
@@ -288,32 +252,18 @@ def _row_rotations(rows: Observations, width: int) -> np.ndarray:
     return np.linalg.qr(np.sin(keys[:, None, None] * frequencies))[0]
 
 
-def _closed_form(
-    log_density: np.ndarray,
-    score: np.ndarray,
-    curvature: np.ndarray,
-    mean: np.ndarray,
-    covariance: np.ndarray,
-) -> Scores:
-    """Return the scores of a quadratic, from ℓ₀, g, W, m and V. `left_out_pairs` stays empty."""
-    identity = np.eye(mean.shape[1])
-    vw = covariance @ curvature
-    vg = times_rows(covariance, score)
+def _whitened_scores(log_density: np.ndarray, slope: np.ndarray, leverages: np.ndarray) -> Scores:
+    """Return what `closed_form` gives where V is the identity, with the rows first."""
+    remainder = np.eye(slope.shape[1]) - leverages
+    scores = closed_form(log_density[None], slope.T[None], slope.T[None], remainder.T[None])
+    return Scores(*(score[0].T if score.size else score for score in scores))
 
-    # Counting the row a second time would raise the mean by this, and leaving it out lower it.
-    repeated_shift = np.linalg.solve(identity + vw, vg[..., None])[..., 0]
-    repeated_log_determinant = np.linalg.slogdet(identity + vw)[1]
-    left_out_covariance = np.linalg.solve(identity - vw, covariance)
-    left_out_shift = times_rows(left_out_covariance, score)
-    left_out_log_determinant = np.linalg.slogdet(identity - vw)[1]
-    return Scores(
-        mean=log_density - np.einsum("npp->n", vw) / 2,
-        variance=_dot_rows(score, vg) + np.einsum("npq,nqp->n", vw, vw) / 2,
-        predictive=log_density + (_dot_rows(score, repeated_shift) - repeated_log_determinant) / 2,
-        left_out=log_density - (_dot_rows(score, left_out_shift) - left_out_log_determinant) / 2,
-        left_out_pairs=np.empty(0),
-        left_out_mean=mean - left_out_shift,
-        left_out_covariance=left_out_covariance,
+
+def _in_eta(whitened: Scores, mean: np.ndarray, to_eta: np.ndarray) -> Scores:
+    """Give such scores the left-out moments of η = mean + to_eta z."""
+    return whitened._replace(
+        left_out_mean=mean - times_rows(to_eta, whitened.left_out_mean),
+        left_out_covariance=to_eta @ whitened.left_out_covariance @ to_eta.mT,
     )
 
 
@@ -337,8 +287,3 @@ def _estimated_scores(log_densities: np.ndarray, log_weights: np.ndarray) -> _Es
     variance = (posterior_weights * (log_densities - mean) ** 2).sum(axis=0)
     predictive = log_sum(log_posterior_weights + log_densities) - log_total
     return _Estimates(mean, variance, predictive, log_total)
-
-
-def _dot_rows(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return the inner product of each row with the same row of the other array."""
-    return np.einsum("np,np->n", first, second)

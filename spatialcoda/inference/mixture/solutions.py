@@ -14,6 +14,7 @@ from spatialcoda.inference.mixture.scores import score_fitted_rows, score_new_ro
 from spatialcoda.inference.mixture.sums import Sums
 from spatialcoda.inference.moments import Moments, RawMoments
 from spatialcoda.inference.problem import LatentModel
+from spatialcoda.runtime.errors import NoSolution, solving
 from spatialcoda.runtime.progress import Tick
 
 
@@ -35,7 +36,7 @@ class SolverMixer:
     held_out: LatentModel | None = None
 
     def mix(self, thetas: np.ndarray, weights: np.ndarray, tick: Tick) -> Mixture:
-        """Mix over the points that have a solution. Raises `LinAlgError` if too few have one.
+        """Mix over the points that have a solution. Raises `NoSolution` if too few have one.
 
         The first row of `weights` gives the mixture, and every row gives a replicate.
         """
@@ -46,7 +47,7 @@ class SolverMixer:
             seed = number + 1 if len(thetas) > 1 else 0
             try:
                 return self._contribution(thetas[number], weights[:, [number]], seed)
-            except np.linalg.LinAlgError:
+            except NoSolution:
                 return None
 
         sums: Sums | None = None
@@ -66,7 +67,7 @@ class SolverMixer:
 
         solved_weight = weights[0, solved].sum()
         if sums is None or solved_weight < 1 - settings.MOST_UNSOLVED:
-            raise np.linalg.LinAlgError("Many points of theta have no solution.")
+            raise NoSolution("Many points of theta have no solution.")
         raw_moments = moment_sum.total().divided_by(solved_weight)
         scores, replicates = sums.finished(held_out=self.held_out is not None)
         return Mixture(
@@ -79,6 +80,7 @@ class SolverMixer:
             replicates=replicates,
         )
 
+    @solving()
     def _contribution(self, theta: np.ndarray, weights: np.ndarray, seed: int) -> _Contribution:
         """Solve and score at one point. `weights` is its column of the weights."""
         model = self.solver.model

@@ -141,7 +141,7 @@ class DenseJoint:
 
 
 class DenseSystem(DenseCholesky):
-    """The factored H for one W of the rows. Raises `LinAlgError` unless it is positive definite.
+    """The factored H for one W of the rows. Raises `NoSolution` unless it is positive definite.
 
     Attributes
     ----------

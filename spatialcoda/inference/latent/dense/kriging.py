@@ -16,6 +16,7 @@ A pool sums the moments of y = (B, each effect's v), in the predictors that the 
 import numpy as np
 from scipy import linalg, sparse
 
+from spatialcoda.inference import settings
 from spatialcoda.inference.conditional import Summand
 from spatialcoda.inference.latent.dense.joint import DenseJoint, Runs
 from spatialcoda.inference.moments import RawMoments
@@ -27,8 +28,6 @@ from spatialcoda.runtime.threads import blocks
 _POOL_WIDTH = 0.2
 _WIDENING = 1.2
 _MOST_POOLS = 48
-# The links are taken in batches, whose working arrays have about so many entries.
-_BATCH_CELLS = 2_000_000
 
 
 def pools(model: LatentModel, thetas: np.ndarray) -> np.ndarray:
@@ -126,7 +125,7 @@ def _kriged(
     shape = len(moment) // left_rank, moment.shape[1] // rank
     by_pair = moment.reshape(left_rank, shape[0], rank, -1).swapaxes(1, 2).reshape(left_rank, -1)
     products = np.empty((len(rows), *shape))
-    for batch in blocks(len(rows), _BATCH_CELLS // by_pair.shape[1]):
+    for batch in blocks(len(rows), settings.BATCH_CELLS // by_pair.shape[1]):
         # The product on the left is the costly one, so it is done once for each distinct node.
         nodes, node_of_pair = np.unique(rows[batch], return_inverse=True)
         halves = (left[nodes] @ by_pair).reshape(len(nodes) * rank, shape[0] * shape[1])

@@ -15,14 +15,12 @@ import numpy as np
 from scipy import sparse
 
 from spatialcoda.components import Structure
-from spatialcoda.likelihoods.base import differences
+from spatialcoda.inference import settings
 from spatialcoda.linalg import Cholesky, Pattern
-from spatialcoda.numerics.calculus import Interpolant, jacobian
+from spatialcoda.numerics.calculus import Interpolant, differences, jacobian
 from spatialcoda.runtime.caching import cached_property
 
-# A singular value of A below this fraction of the largest is rounding.
-_RANK_TOLERANCE = 1e-10
-# With so many nodes in a piece, the interpolated R has about ten digits.
+# With this many nodes in a piece, the interpolated R has about ten digits.
 _NODES = 19
 
 
@@ -112,7 +110,7 @@ def _orthonormal_basis(projector: sparse.csr_array) -> np.ndarray:
     touched = np.union1d(projector.indices, [0])
     triangle = np.linalg.qr(projector[:, touched].toarray(), mode="r")
     _, singular_values, directions = np.linalg.svd(triangle, full_matrices=False)
-    rank = max(int((singular_values > _RANK_TOLERANCE * singular_values[0]).sum()), 1)
+    rank = max(int((singular_values > settings.RANK_TOLERANCE * singular_values[0]).sum()), 1)
     basis = np.zeros((projector.shape[1], rank))
     basis[touched] = directions[:rank].T
     return basis

@@ -12,7 +12,9 @@ For an unknown j in run a, the log evidence then has the derivatives
 
 import numpy as np
 
+from spatialcoda.inference import settings
 from spatialcoda.inference.conditional import Summand
+from spatialcoda.inference.latent.correction import Correction
 from spatialcoda.inference.latent.dense import kriging
 from spatialcoda.inference.latent.dense.joint import DenseJoint, DenseSystem, Runs
 from spatialcoda.inference.latent.dense.row_space import greatest_rank
@@ -25,14 +27,6 @@ from spatialcoda.numerics.batches import times_rows
 from spatialcoda.numerics.calculus import jacobian
 from spatialcoda.runtime.caching import cached_property
 
-# Dense algebra does so many operations in the time of a sparse one.
-_DENSE_SPEED = 2.5
-# Filling and copying an entry of H costs so many operations.
-_ENTRY_OPERATIONS = 30
-# The solver is not offered for more unknowns than this, or for a larger Z.
-_MOST_UNKNOWNS = 2500
-_MOST_CELLS = 20_000_000
-
 
 def factor_operations(model: LatentModel) -> float:
     """Estimate what a factor costs, in operations of a sparse one. It is inf if H is too large."""
@@ -41,18 +35,19 @@ def factor_operations(model: LatentModel) -> float:
         runs += effect.sharing.copies
         size += effect.sharing.copies * greatest_rank(model.projector[:, effect.nodes])
     rows = len(model.rows)
-    if size > _MOST_UNKNOWNS or rows * runs * size > _MOST_CELLS:
+    # Several threads each hold a Z.
+    if size > settings.MOST_DENSE_UNKNOWNS or 5 * rows * runs * size > settings.MOST_CELLS:
         return np.inf
-    return size**2 * ((size / 3 + rows) / _DENSE_SPEED + _ENTRY_OPERATIONS)
+    return size**2 * ((size / 3 + rows) / settings.DENSE_SPEED + settings.ENTRY_OPERATIONS)
 
 
 class DenseLaplace(Laplace):
     """The solver for few rows, whose cost hardly depends on the number of nodes."""
 
-    works_on_nodes = False
+    name = "dense"
 
-    def __init__(self, model: LatentModel) -> None:
-        super().__init__(model, factor_operations(model))
+    def __init__(self, model: LatentModel, correction: Correction | None = None) -> None:
+        super().__init__(model, correction, factor_operations(model))
         self.runs = Runs(model)
 
     def pools(self, thetas: np.ndarray) -> np.ndarray:

@@ -3,24 +3,14 @@
 H_uu = Q ⊗ I + (A ⊗ L)ᵀ W (A ⊗ L).
 """
 
-from typing import Self
-
 import numpy as np
 
 from spatialcoda.inference.latent.sparse.layout import Layout
 from spatialcoda.linalg import Cholesky, Pattern
-from spatialcoda.runtime.copying import Copyable
 
 
-class FieldHessian(Copyable):
-    """H_uu, which is built in three stages so that no work is repeated.
-
-    The constructor does what serves the whole model. `with_priors` returns a copy for one theta,
-    and its `factored` a copy for one W. Only that last one has a `factor`.
-    """
-
-    factor: Cholesky
-    _prior_values: np.ndarray
+class FieldHessian:
+    """The pattern of H_uu, and where the prior's and the rows' entries stand in it."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
@@ -33,8 +23,8 @@ class FieldHessian(Copyable):
 
         # For each link's block: which entries are not padding, and where they are in the pattern.
         keys = self._block_keys(model.links)
-        self._link_used = keys >= 0
-        self._link_indices = np.searchsorted(self._pattern.keys, keys)
+        self._link_used = (keys >= 0) & model.coupled_links[:, None, None]
+        self._link_indices = np.searchsorted(self._pattern.keys, keys * self._link_used)
         self._row_link_used = self._link_used[layout.row_links]
         self._row_link_places = self._link_indices[layout.row_links][self._row_link_used]
 
@@ -51,28 +41,30 @@ class FieldHessian(Copyable):
         """What a factor costs."""
         return self._pattern.analysis.flops if self.layout.size else 0.0
 
-    def with_priors(self, precisions: list[np.ndarray]) -> Self:
-        """Return a copy that holds each effect's Q, given as values on its structure's pattern."""
+    def prior_values(self, precisions: list[np.ndarray]) -> np.ndarray:
+        """Return Q ⊗ I on the pattern, given each effect's Q on its structure's pattern."""
         values = np.zeros(len(self._pattern))
         for places, precision in zip(self._prior_indices, precisions, strict=True):
             values[places] = precision[:, None]
-        return self._with(_prior_values=values)
+        return values
 
-    def factored(self, loadings: np.ndarray, link_curvature: np.ndarray) -> Self:
-        """Return a factored copy, given each node's L, and AᵀWA on the row links."""
+    def factor(
+        self, prior: np.ndarray, loadings: np.ndarray, link_curvature: np.ndarray
+    ) -> Cholesky:
+        """Factor H_uu, given the `prior_values`, each node's L, and AᵀWA on the row links."""
         first, second = self.layout.row_link_ends
         link_blocks = loadings[first].mT @ link_curvature @ loadings[second]
-        values = self._prior_values.copy()
+        values = prior.copy()
         values[self._row_link_places] += link_blocks[self._row_link_used]
-        return self._with(factor=Cholesky(self._pattern, values))
+        return Cholesky(self._pattern, values)
 
-    def inverse_blocks(self, links: np.ndarray) -> np.ndarray:
+    def inverse_blocks(self, factor: Cholesky, links: np.ndarray) -> np.ndarray:
         """Return the inverse's R × R block for the model's links at these positions."""
-        return self.factor.selected_inverse[self._link_indices[links]] * self._link_used[links]
+        return factor.selected_inverse[self._link_indices[links]] * self._link_used[links]
 
-    def inverse_traces(self, effect_number: int) -> np.ndarray:
+    def inverse_traces(self, factor: Cholesky, effect_number: int) -> np.ndarray:
         """Return the trace of the inverse's block for each entry of one effect's Q."""
-        return self.factor.selected_inverse[self._prior_indices[effect_number]].sum(axis=1)
+        return factor.selected_inverse[self._prior_indices[effect_number]].sum(axis=1)
 
     def _block_keys(self, node_pairs: Pattern) -> np.ndarray:
         """Return the key of each entry in each pair's block. Keys are negative in the padding."""

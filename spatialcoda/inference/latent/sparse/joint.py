@@ -35,12 +35,12 @@ class SparseJoint:
         Each node's L, padded with zeros as in the `Layout`.
     prior_log_determinant
         log det diag(Π, Q ⊗ I).
-    field_hessian
-        H_uu with its prior part filled in, and ready for the rows' part.
+    hessian, prior_values
+        The pattern of H_uu, and the prior's part of its values.
     """
 
     def __init__(
-        self, layout: Layout, field_hessian: FieldHessian, theta: np.ndarray, terms_at: RowTermsAt
+        self, layout: Layout, hessian: FieldHessian, theta: np.ndarray, terms_at: RowTermsAt
     ) -> None:
         model = layout.model
         self.model = model
@@ -69,7 +69,8 @@ class SparseJoint:
             unknowns = layout.unknowns_of(effect.nodes)
             self._field_priors.append((unknowns, structure.pattern.matrix(precision)))
             self.prior_log_determinant += copies * structure.log_determinant(structure_theta)
-        self.field_hessian = field_hessian.with_priors(precisions)
+        self.hessian = hessian
+        self.prior_values = hessian.prior_values(precisions)
 
     def nodes(self, x: np.ndarray) -> np.ndarray:
         """Return F = U Lᵀ, the effects at their nodes."""
@@ -112,7 +113,7 @@ class SparseJoint:
 
 
 class SparseSystem:
-    """The factored H for one W of the rows. Raises `LinAlgError` unless it is positive definite.
+    """The factored H for one W of the rows. Raises `NoSolution` unless it is positive definite.
 
     Attributes
     ----------
@@ -120,8 +121,8 @@ class SparseSystem:
         AᵀWA, the rows' negative Hessian in F.
     cross_curvature : M × P × coefficients
         AᵀWX, their negative mixed derivative in F and β.
-    fields, factor
-        The factored H_uu, and its Cholesky factor.
+    factor
+        The Cholesky factor of H_uu.
     solved_cross : unknowns × coefficients
         H_uu⁻¹ H_uβ. The mean of u given β falls by this much for a unit rise in each coefficient.
     coefficient_covariance
@@ -139,8 +140,7 @@ class SparseSystem:
 
         link_curvature = layout.links_from_rows @ curvature.reshape(-1, width**2)
         self.link_curvature = link_curvature.reshape(-1, width, width)
-        self.fields = joint.field_hessian.factored(joint.loadings, self.link_curvature)
-        self.factor = self.fields.factor
+        self.factor = joint.hessian.factor(joint.prior_values, joint.loadings, self.link_curvature)
 
         # Row i holds W_i times each of its covariates: P × p × P, flattened.
         weighted_covariates = curvature[:, :, None, :] * model.covariates[:, None, :, None]

@@ -21,7 +21,7 @@ class Layout:
     index : M × R
         The position of each unknown in the system, and −1 in the padding.
     row_links
-        The positions, among the model's links, of those that some row combines. Only they get
+        The positions, among the model's links, of those that some row couples. Only they get
         curvature from the rows.
     row_link_ends
         The first and the second node of each of those links.
@@ -42,7 +42,7 @@ class Layout:
         running_count = np.cumsum(self.used).reshape(self.used.shape)
         self.index = np.where(self.used, running_count - 1, -1)
 
-        self.row_links = np.unique(model.pairs.indices)
+        self.row_links = np.intersect1d(model.pairs.indices, np.flatnonzero(model.coupled_links))
         self.row_link_ends = model.links.rows[self.row_links], model.links.columns[self.row_links]
         self.nodes_from_rows = model.projector.T.tocsr()
         self.rows_from_links = model.pairs[:, self.row_links]

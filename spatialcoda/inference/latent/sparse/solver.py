@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spatialcoda.inference import settings
 from spatialcoda.inference.conditional import NodeConditional
+from spatialcoda.inference.latent.correction import Correction
 from spatialcoda.inference.latent.laplace import Laplace, LaplaceSolution
 from spatialcoda.inference.latent.newton import Joint, LatentMode
 from spatialcoda.inference.latent.sparse.hessian import FieldHessian
@@ -20,21 +22,15 @@ from spatialcoda.numerics.calculus import jacobian
 from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.errors import DataError
 
-# Assembling an entry of H, and the substitutions of one solution, cost so many operations for it.
-_ENTRY_OPERATIONS = 150
-# The indexing of a solution costs so many more in the interpreter than that of a dense one.
-_INDEXING_OPERATIONS = 1e7
-# Ordering and mapping an entry of H takes about a hundred bytes.
-_MOST_ENTRIES = 50_000_000
-
 
 def factor_operations(model: LatentModel) -> float:
     """Estimate what a factor costs, without setting one up."""
     if not model.effects:
-        return _INDEXING_OPERATIONS
+        return settings.STEP_OPERATIONS
     copies = _typical_copies(model)
-    assembly = _ENTRY_OPERATIONS * len(model.pattern) * copies**2
-    return _INDEXING_OPERATIONS + assembly + model.pattern.analysis.flops * copies**3
+    # Assembling H, and the substitutions of one solution, touch each entry six times.
+    assembly = 6 * settings.ENTRY_OPERATIONS * len(model.pattern) * copies**2
+    return settings.STEP_OPERATIONS + assembly + model.pattern.analysis.flops * copies**3
 
 
 def _typical_copies(model: LatentModel) -> float:
@@ -45,21 +41,24 @@ def _typical_copies(model: LatentModel) -> float:
 def _check_size(model: LatentModel) -> None:
     """Refuse a Hessian whose pattern alone would take gigabytes."""
     entries = len(model.pattern) * _typical_copies(model) ** 2 if model.effects else 0
-    if entries > _MOST_ENTRIES:
+    # Ordering and mapping an entry takes twice the memory of a working array's.
+    if entries > settings.MOST_CELLS / 2:
         raise DataError(
             f"The coupled fields need a matrix of {entries:.2g} entries; the limit is "
-            f"{_MOST_ENTRIES:.0e}. Use Factors for many parts, or a coarser mesh."
+            f"{settings.MOST_CELLS / 2:.0e}. Use Factors for many parts, or a coarser mesh."
         )
 
 
 class SparseLaplace(Laplace):
     """The solver for many rows, whose cost grows with the number of nodes."""
 
-    def __init__(self, model: LatentModel) -> None:
+    name = "sparse"
+
+    def __init__(self, model: LatentModel, correction: Correction | None = None) -> None:
         _check_size(model)
         self._layout = Layout(model)
         self._hessian = FieldHessian(self._layout)
-        super().__init__(model, self._hessian.operations)
+        super().__init__(model, correction, self._hessian.operations)
 
     def _joint(self, theta: np.ndarray, terms_at: RowTermsAt) -> Joint:
         return SparseJoint(self._layout, self._hessian, theta, terms_at)
@@ -97,7 +96,9 @@ class _SparseSolution(LaplaceSolution[SparseJoint, SparseSystem], NodeConditiona
     def link_covariance(self) -> np.ndarray:
         links = self.model.links
         loadings = self.joint.loadings
-        inverse_blocks = self.system.fields.inverse_blocks(np.arange(len(links)))
+        inverse_blocks = self.joint.hessian.inverse_blocks(
+            self.system.factor, np.arange(len(links))
+        )
         return loadings[links.rows] @ inverse_blocks @ loadings[links.columns].mT
 
     def node_noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -191,7 +192,7 @@ class _SparseSolution(LaplaceSolution[SparseJoint, SparseSystem], NodeConditiona
         in_x = self.joint.coefficient_count + unknowns
         fields = self.mode.x[in_x]
         stepped_fields = fields + 2 * self._step[in_x]
-        inverse_traces = self.system.fields.inverse_traces(effect_number)
+        inverse_traces = self.joint.hessian.inverse_traces(self.system.factor, effect_number)
         field_root = roots.fields[unknowns].reshape(node_count, -1)
 
         log_determinant_slopes = copies * jacobian(structure.log_determinant, structure_theta)
@@ -206,4 +207,4 @@ class _SparseSolution(LaplaceSolution[SparseJoint, SparseSystem], NodeConditiona
     @cached_property
     def _inverse_on_row_links(self) -> np.ndarray:
         """The blocks of H_uu⁻¹ for the pairs of nodes that share a row."""
-        return self.system.fields.inverse_blocks(self._layout.row_links)
+        return self.joint.hessian.inverse_blocks(self.system.factor, self._layout.row_links)

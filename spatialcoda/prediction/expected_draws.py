@@ -1,0 +1,119 @@
+"""Expected shares at many points of η and ψ, from the noise's average at a few of them.
+
+Let p be a row's shares at the noise's centre, and E the expected ones. With a little noise of
+covariance Σ,
+
+    log E − log p = ½ diag Σ − Σ p + a constant,
+
+and with much noise it is as smooth. So it is computed at a few *anchors*, and regressed on log p,
+√p and some scores of ψ. Absences make it less smooth, so there every point is an anchor.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import linalg
+
+from spatialcoda.data.observations import Observations
+from spatialcoda.numerics.points import normal_points
+from spatialcoda.prediction.expectation import DEEPEST_LOG, TINY_SHARE, expected_shares
+from spatialcoda.prediction.fitted import FittedModel
+from spatialcoda.prediction.predictive import NormalRows
+from spatialcoda.prediction.request import has_absences
+from spatialcoda.prediction.summaries import lower_root
+from spatialcoda.runtime.threads import blocks
+
+# Each regressor has these anchors, with little noise and with much (benchmarks/expectation.py).
+_FEW_ANCHORS, _MANY_ANCHORS = 2, 3
+# This share of a regressor's mean sum of squares steadies the slopes of those that are collinear.
+_RIDGE = 1e-3
+_BLOCK_CELLS = 250_000
+
+
+def expected_draws(
+    fitted: FittedModel, rows: Observations, eta: NormalRows, count: int
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """Yield blocks of rows, each with log p and E at `count` points: rows × parts × points."""
+    likelihood = fitted.likelihood
+    dealt = np.repeat(*fitted.picked_points(count, 0.5))
+    scores = _psi_scores(fitted, dealt)
+    lenders = _lenders(fitted, dealt, scores)
+    psis, starts = np.unique(dealt[lenders], return_index=True)
+
+    # Each column is (u, 1), so that one product with a row's [R, m] gives its η.
+    normals = normal_points(count, eta.mean.shape[1])
+    columns = np.vstack([normals.T, np.ones(count)])
+    to_eta = np.concatenate([lower_root(eta.covariance), eta.mean[..., None]], axis=2)
+    to_logs = (np.pad(likelihood.to_alr, [(0, 1), (0, 0)]) @ to_eta).astype(np.float32)
+    for block in blocks(len(rows), _BLOCK_CELLS // (count * len(likelihood.parts))):
+        logs = to_logs[block] @ columns.astype(np.float32)
+        logs = np.maximum(logs - logs.max(axis=1, keepdims=True), DEEPEST_LOG)
+        logs -= np.log(np.exp(logs).sum(axis=1, keepdims=True))
+        anchors = (to_eta[block] @ columns[:, : len(lenders)]).transpose(2, 0, 1)
+        block_rows, runs = rows.take(block), np.split(anchors, starts[1:])
+        by_psi = [
+            expected_shares(likelihood, block_rows, run, fitted.noise_points[psi])
+            for psi, run in zip(psis, runs, strict=True)
+        ]
+        expected = np.ascontiguousarray(np.concatenate(by_psi).transpose(1, 2, 0))
+        if len(lenders) < count:
+            expected = _regressed(expected, logs, scores[lenders].T, scores.T)
+        yield block, logs, expected
+
+
+def _lenders(fitted: FittedModel, dealt: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Return, for each anchor, the point whose ψ it takes.
+
+    A weighted row pays for each ψ, so they are few: the most central, and those that span the rest.
+    """
+    count, score_count = scores.shape
+    squares = (scores**2).sum(axis=1)
+    # Anchors that spread farther than ψ does would turn E's curvature in ψ into a bias.
+    is_near = squares <= np.quantile(squares, 0.8)
+    _, pivots = linalg.qr(np.vstack([scores.T, np.ones(count)]) * is_near, mode="r", pivoting=True)
+    central = squares.argmin()
+    distinct = np.union1d(pivots[: score_count + 1], central)
+    per_regressor = _MANY_ANCHORS if fitted.noise_points[dealt[central]].is_noisy else _FEW_ANCHORS
+    anchor_count = per_regressor * (2 * len(fitted.likelihood.parts) + score_count)
+    if has_absences(fitted.likelihood) or 2 * anchor_count > count:
+        return np.arange(count)
+    return np.repeat(distinct, math.ceil(anchor_count / len(distinct)))
+
+
+def _psi_scores(fitted: FittedModel, dealt: np.ndarray) -> np.ndarray:
+    """Describe each point's ψ by its principal components in some typical log E."""
+    shifts = np.array([fitted.typical_log_shares[point].ravel() for point in dealt])
+    left, _, _ = np.linalg.svd(shifts - shifts.mean(axis=0), full_matrices=False)
+    count = min(
+        len(fitted.psi),
+        len(fitted.likelihood.parts),
+        np.linalg.matrix_rank(shifts - shifts[0], tol=1e-4),
+    )
+    return (left[:, :count] * len(dealt) ** 0.5).astype(np.float32)
+
+
+def _regressed(
+    at_anchors: np.ndarray, logs: np.ndarray, anchor_scores: np.ndarray, scores: np.ndarray
+) -> np.ndarray:
+    """Return E at all points, given E at the first few."""
+    anchors = slice(at_anchors.shape[2])
+    of_shares = np.concatenate([logs, np.exp(logs / 2)], axis=1)
+    all_scores = np.broadcast_to(anchor_scores, (len(logs), *anchor_scores.shape))
+    design = np.concatenate([of_shares[..., anchors], all_scores], axis=1, dtype=float)
+    shifts = np.log(at_anchors.clip(TINY_SHARE)) - logs[..., anchors]
+
+    centres = design.mean(axis=2, keepdims=True)
+    design -= centres
+    gram = design @ design.mT
+    diagonals = np.einsum("rjj->rj", gram)
+    diagonals += _RIDGE * diagonals[:, : of_shares.shape[1]].mean(axis=1, keepdims=True) + 1e-12
+    slopes = np.linalg.solve(gram, design @ shifts.mT).mT
+    intercepts = shifts.mean(axis=2, keepdims=True) - slopes @ centres
+
+    by_shares, by_psi = np.split(slopes.astype(np.float32), [of_shares.shape[1]], axis=2)
+    expected = by_shares @ of_shares
+    expected += by_psi @ scores + intercepts.astype(np.float32) + logs
+    np.exp(np.minimum(expected, 0, out=expected), out=expected)
+    expected /= expected.sum(axis=1, keepdims=True)
+    return expected
