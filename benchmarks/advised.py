@@ -161,6 +161,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(problems.describe_machine())
     problems.warm_up()
+    few = sc.datasets.load_meuse().sites[::4]
+    fitting(MEUSE, few, family="logistic-t")().predict(kind="expected")
     for case in CASES:
         if case.__name__ in sys.argv[1:] or not sys.argv[1:]:
             run(case)

@@ -4,7 +4,7 @@
 its check: `with_checked_table`, `with_correction` and `with_sample`.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -87,17 +87,13 @@ def solver_for(
     return Propagation(general(model)) if model.likelihood.convolves else general(model, correction)
 
 
-def with_checked_table(
-    plan: Plan, ends: Sequence[Point], shows_effects: Callable[[], bool]
-) -> tuple[Plan, float]:
+def with_checked_table(plan: Plan, ends: Sequence[Point], *, is_flat: bool) -> tuple[Plan, float]:
     """Take the coarsest lattice that agrees with the solver at the search's ends, or else none.
 
     Return the plan and its table's error.
     """
     if plan.tabulated is None:
         return plan, 0.0
-    # A field that the data do not show leaves the table flat, and theta spread over much of it.
-    is_flat = plan.route.table == "factors" and not shows_effects()
     for fineness in settings.TABLE_HALVINGS[0 if is_flat else 1 :]:
         tabulated = plan.tabulated.refined(fineness)
         checked = ends if fineness < 0 else ends[:1]

@@ -65,16 +65,18 @@ class Search:
             return cls(plan, climber.search(model, more_starts, guides))
 
     @cached_property
-    def shows_effects(self) -> bool:
-        """Whether the effects raise the evidence at the best mode by more than chance would."""
+    def lacks_signal(self) -> bool:
+        """Whether a large survey's effects raise the evidence by no more than chance would."""
         model, best = self.plan.model, self.ends[0]
+        if not model.effects or len(model.rows) < settings.LEAST_ROWS_WITHOUT_SIGNAL:
+            return False
         plain = replace(model, sharings=(), projector=model.projector[:, :0], extra_links=None)
         try:
             without, *_ = Climber(plan_for(plain).surface(no_tick), no_tick).search(plain)
         except DataError:
-            return True
+            return False
         priors = model.hyper.log_prior(best.theta) - plain.hyper.log_prior(without.theta)
-        return bool(best.value - without.value - priors > settings.LEAST_SIGNAL)
+        return bool(best.value - without.value - priors < settings.LEAST_SIGNAL)
 
     @property
     def table(self) -> EvidenceTable | None:
@@ -159,7 +161,9 @@ def _polish_and_correct(
     search: Search, method: str, tick: Tick, steps: int
 ) -> tuple[Plan, list[Mode], float, Variational]:
     """Return the final plan, its modes, its table's error and its variational correction."""
-    plan, table_error = with_checked_table(search.plan, search.ends, lambda: search.shows_effects)
+    # A field that the data do not show leaves the table flat, and theta spread over much of it.
+    is_flat = search.plan.tabulated is not None and search.lacks_signal
+    plan, table_error = with_checked_table(search.plan, search.ends, is_flat=is_flat)
     if plan.tabulated and method != "mode":
         modes = Climber(plan.tabulated, tick, steps).distinct_modes(search.ends)
         if not modes[0].failure:

@@ -84,7 +84,9 @@ PATCHED_POINTS = (8, 64)
 # widens it, and is tried only where the table is flat (advised.py).
 TABLE_HALVINGS = (-0.8, 0, 1, 2)
 # Effects that raise the log evidence by less are taken for absent, in choosing mesh and lattice.
+# In a smaller survey, a finer mesh may yet show a field that takes the noise's place (sweep.py).
 LEAST_SIGNAL = 2.0
+LEAST_ROWS_WITHOUT_SIGNAL = 400
 # Below this step from mode to mean, in sds, no variational correction is made (counts.py).
 SLIGHT_SKEW = 0.05
 # The correction levels off over this many of a row's posterior sds (mechanisms.py).

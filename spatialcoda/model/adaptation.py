@@ -39,7 +39,7 @@ def adapt_mesh(model: "Model", tick: Tick, steps: int = MAX_ITERATIONS) -> tuple
     search = Search.of(model.latent, tick, steps)
     is_adaptable = any(effect.structure.may_refine for effect in model.effects)
     # Where the data show no field, its range is the prior's, and no reason for another mesh.
-    if not (is_adaptable and search.shows_effects):
+    if not is_adaptable or search.lacks_signal:
         return model, search
     model, search = _refine(model, search, tick, steps)
     model, changed, _ = widen(model, [search])

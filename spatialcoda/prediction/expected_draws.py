@@ -36,14 +36,17 @@ def expected_draws(
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
     """Yield blocks of rows, each with log p and E at `count` points: rows × parts × points."""
     likelihood = fitted.likelihood
+    # The last normal number picks ψ by its leading score, so that η and ψ are spread evenly.
+    normals = normal_points(count, eta.mean.shape[1] + 1)
     dealt = np.repeat(*fitted.picked_points(count, 0.5))
     scores = _psi_scores(fitted, dealt)
+    order = np.argsort(scores[:, :1].sum(axis=1), kind="stable")[normals[:, -1].argsort().argsort()]
+    dealt, scores = dealt[order], scores[order]
     lenders = _lenders(fitted, dealt, scores)
-    psis, starts = np.unique(dealt[lenders], return_index=True)
+    by_psi = {psi: np.flatnonzero(dealt[lenders] == psi) for psi in np.unique(dealt[lenders])}
 
     # Each column is (u, 1), so that one product with a row's [R, m] gives its η.
-    normals = normal_points(count, eta.mean.shape[1])
-    columns = np.vstack([normals.T, np.ones(count)])
+    columns = np.vstack([normals[:, :-1].T, np.ones(count)])
     to_eta = np.concatenate([lower_root(eta.covariance), eta.mean[..., None]], axis=2)
     to_logs = (np.pad(likelihood.to_alr, [(0, 1), (0, 0)]) @ to_eta).astype(np.float32)
     for block in blocks(len(rows), _BLOCK_CELLS // (count * len(likelihood.parts))):
@@ -51,12 +54,12 @@ def expected_draws(
         logs = np.maximum(logs - logs.max(axis=1, keepdims=True), DEEPEST_LOG)
         logs -= np.log(np.exp(logs).sum(axis=1, keepdims=True))
         anchors = (to_eta[block] @ columns[:, : len(lenders)]).transpose(2, 0, 1)
-        block_rows, runs = rows.take(block), np.split(anchors, starts[1:])
-        by_psi = [
-            expected_shares(likelihood, block_rows, run, fitted.noise_points[psi])
-            for psi, run in zip(psis, runs, strict=True)
-        ]
-        expected = np.ascontiguousarray(np.concatenate(by_psi).transpose(1, 2, 0))
+        block_rows, expected = rows.take(block), np.empty((*logs.shape[:2], len(lenders)))
+        for psi, chosen in by_psi.items():
+            shares = expected_shares(
+                likelihood, block_rows, anchors[chosen], fitted.noise_points[psi]
+            )
+            expected[..., chosen] = shares.transpose(1, 2, 0)
         if len(lenders) < count:
             expected = _regressed(expected, logs, scores[lenders].T, scores.T)
         yield block, logs, expected

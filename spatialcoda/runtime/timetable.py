@@ -22,7 +22,7 @@ Stage = Literal[
 # Work that would take longer than this says so, as soon as its pace is known.
 _LONG_SECONDS = 600
 # The pace is a median of at least this many steps, since a first run also compiles in some.
-_LEAST_STEPS = 5
+_LEAST_STEPS = 3
 
 
 class Workload(Protocol):

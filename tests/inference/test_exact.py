@@ -45,7 +45,7 @@ def test_a_funnel_is_covered_whatever_the_seed(seed):
 
 
 @pytest.mark.parametrize("has_surrogate", [True, False])
-@expects("Replaced", "Reprojected")
+@expects("Replaced", "Reprojected", "remote row")
 def test_a_costly_solver_needs_the_surrogate(monkeypatch, has_surrogate):
     """It affords 190 solutions, which are too few for a sample of six hyperparameters."""
     monkeypatch.setattr(settings, "MOST_TABULATED_CELLS", 0)
@@ -61,6 +61,7 @@ def test_a_costly_solver_needs_the_surrogate(monkeypatch, has_surrogate):
 
 
 @pytest.mark.parametrize("is_corrected", [True, False])
+@expects("barely bound")
 def test_a_part_that_never_occurs_needs_the_variational_correction(monkeypatch, is_corrected):
     """Each level has its own two coefficients, so a grid gives their exact posterior."""
     if not is_corrected:
@@ -68,13 +69,13 @@ def test_a_part_that_never_occurs_needs_the_variational_correction(monkeypatch, 
     totals = np.array([[0, 30, 20], [0, 0, 10], [10, 0, 40], [20, 20, 10]])
     data = pd.DataFrame(np.repeat(totals // 5, 5, axis=0), columns=["a", "b", "c"])
     data["level"] = np.repeat(list("pqrs"), 5)
-    family, prior = sc.Multinomial("c"), sc.Normal(0, 10)
+    family, prior = sc.Multinomial("c"), sc.Normal(0, 30)
     fit = sc.Model("a + b + c ~ 0 + level", data, family=family, coefficient_prior=prior).fit()
 
-    axis = np.linspace(-50, 20, 701)
-    logits = np.stack([*np.meshgrid(axis, axis), np.zeros((701, 701))], axis=-1).reshape(-1, 3)
+    axis = np.linspace(-130, 20, 1001)
+    logits = np.stack([*np.meshgrid(axis, axis), np.zeros((1001, 1001))], axis=-1).reshape(-1, 3)
     log_shares = special.log_softmax(logits, axis=1)
-    weights = special.softmax(totals @ log_shares.T - (logits**2).sum(axis=1) / 200, axis=1)
+    weights = special.softmax(totals @ log_shares.T - (logits**2).sum(axis=1) / 1800, axis=1)
     found = fit.predict(data[::5]).filter(like="_mean")
     # A share's posterior sd is about 0.06 here, so this is a tenth of one.
     assert (np.abs(found - weights @ np.exp(log_shares)).max(axis=None) < 0.006) == is_corrected

@@ -57,5 +57,6 @@ def test_a_field_that_the_data_do_not_show_keeps_its_mesh_and_its_posterior(monk
     np.testing.assert_allclose(fit.criteria, finer.criteria, atol=1)
     ours, exact = (one.predict(scale="alr") for one in (fit, finer))
     sds = exact.filter(like="_sd").to_numpy()
-    assert np.sqrt(((ours - exact).filter(like="_mean").to_numpy() ** 2 / sds**2).mean()) < 0.05
+    errors = (ours.filter(like="_mean") - exact.filter(like="_mean")).to_numpy() / sds
+    assert np.sqrt((errors**2).mean()) < 0.05
     np.testing.assert_allclose(ours.filter(like="_sd"), sds, rtol=0.1)

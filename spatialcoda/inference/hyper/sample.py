@@ -76,16 +76,17 @@ class WeightedSample(NamedTuple):
 
         `log_scales` holds the log of the noise's scale at each point, which the scores follow.
         """
-        order = np.lexsort((log_scales, self.groups))
-        order = order[self.weights[order] > _NEGLIGIBLE]
-        weights = self.jackknife_weights[:, order]
+        counted = np.flatnonzero(self.weights > _NEGLIGIBLE)
         # A slight thinning would add noise, and save little.
         if 2 * count >= len(self.weights):
-            return self.thetas[order], weights
+            return self.thetas[counted], self.jackknife_weights[:, counted]
+        order = counted[np.lexsort((log_scales[counted], self.groups[counted]))]
         features = np.column_stack([self.values, log_scales, self.thetas])[order]
         shifts = rng.random((settings.THINNED_CANDIDATES // count + 1, count))
-        picks, weights = thinned(features, weights, count, shifts)
-        return self.thetas[order[picks]], weights
+        picks, weights = thinned(features, self.jackknife_weights[:, order], count, shifts)
+        # In the order of their noise, the points would resonate with later quasi-random ones.
+        unsorted = np.argsort(order[picks])
+        return self.thetas[order[picks[unsorted]]], weights[:, unsorted]
 
 
 def grown(
