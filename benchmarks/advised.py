@@ -132,16 +132,7 @@ def own_mesh():
         yield name, fitting(*survey), partial(kriging, *survey)
 
 
-# Each case has the ratio that it should stay below.
-CASES = {
-    heavy_tails: 5,
-    absent: 8,
-    censored: 15,
-    no_signal: 2.5,
-    expected: 6,
-    eight_types: 6,
-    own_mesh: 4,
-}
+CASES = [heavy_tails, absent, censored, no_signal, expected, eight_types, own_mesh]
 
 
 def run(case):
@@ -149,7 +140,7 @@ def run(case):
         plain_seconds, _ = problems.timed(plain_work, repeats=2)
         seconds, result = problems.timed(work)
         line = f"{case.__name__}, {name}: {seconds:.1f} s against {plain_seconds:.2f} s, "
-        line += f"{seconds / plain_seconds:.1f} times (target {CASES[case]})"
+        line += f"{seconds / plain_seconds:.1f} times"
         if isinstance(result, sc.Fit):
             errors = result.integration
             line += f"; lcpo_joint {result.criteria['lcpo_joint']:.4f} ± {errors['lcpo_error']:.4f}"

@@ -55,7 +55,9 @@ class Mixing(NamedTuple):
     def on_a_table(cls, model: LatentModel) -> "Mixing":
         """Return the budget of a table of this model, whose rows are complete."""
         affordable = settings.TABLE_MIXTURE / table_operations(model)[1]
-        most = _power_of_two(affordable, _least_mixed(model.hyper.size), settings.MOST_MIXED)
+        # A huge survey has a plain posterior, whose mixture needs fewer points still.
+        least = _least_mixed(model.hyper.size) if affordable > 1 else 2 * GROUPS
+        most = _power_of_two(affordable, least, settings.MOST_MIXED)
         if most == settings.MOST_MIXED:
             # Thinning spoils the evenness of quasi-random points: 5,000 of those score a small
             # survey better than 8,000 that are picked from 23,000. So the first sample is mixed.

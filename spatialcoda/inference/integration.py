@@ -176,8 +176,8 @@ def integrate(
         if 2 * count > mixing.most:
             break
         error_ratio = _largest_error_ratio(integral, is_cheap=plan.scores_cheaply(held_out))
-        # The replicates of few points, each calibrated anew, overstate errors by 1.5 to 2 times.
-        if error_ratio <= (2 if count <= 4 * GROUPS else 1):
+        # The replicates of few points, each calibrated anew, overstate errors by about twice.
+        if error_ratio <= (2.5 if count <= 4 * GROUPS else 1):
             break
         # An error falls about as the root of the number of points.
         growth = max(settings.GROWTH, 1 << int(2 * np.log2(min(error_ratio, 16))))

@@ -11,6 +11,7 @@ from spatialcoda.inference import settings
 from spatialcoda.inference.budgets import Sampling
 from spatialcoda.inference.contracts import Point, Surface
 from spatialcoda.inference.hyper.mode import FOR_THE_MODE, MAX_ITERATIONS, Climber, Mode
+from spatialcoda.inference.hyper.start import rough_information
 from spatialcoda.inference.integration import Integral, at_the_mode, integrate, sample_for_evidence
 from spatialcoda.inference.interpolation.table import EvidenceTable
 from spatialcoda.inference.latent.laplace import Laplace
@@ -51,13 +52,18 @@ class Search:
         steps: int = MAX_ITERATIONS,
         table: EvidenceTable | None = None,
         more_starts: Sequence[np.ndarray] = (),
+        like: "Search | None" = None,
     ) -> "Search":
         """Plan the model's fit, and climb to near its modes.
 
-        A `table` from another fit must be for the same rows, terms and structure.
+        A `table` from another fit must be for the same rows, terms and structure. A search
+        of a model so `like` this that it has the same modes spares the usual starts.
         """
         plan, guides = plan_for(model, table), []
-        if pilot := pilot_for(plan):
+        if like is not None:
+            covariance = np.diag(1 / rough_information(model))
+            guides = [Mode(end, covariance, "") for end in like.ends]
+        elif pilot := pilot_for(plan):
             climber = Climber(pilot.surface(no_tick), no_tick)
             guides = climber.distinct_modes(climber.search(pilot.model))
         with stage("searching for the mode", plan):

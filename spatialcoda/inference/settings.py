@@ -92,7 +92,7 @@ SLIGHT_SKEW = 0.05
 # The correction levels off over this many of a row's posterior sds (mechanisms.py).
 CORRECTION_WIDTH = 2.0
 # A surrogate gets these numbers of further solutions in turn, and is then given up (advised.py).
-SURROGATE_ROUNDS = (16, 16, 32, 32, 0)
+SURROGATE_ROUNDS = (16, 16, 16, 16, 32, 0)
 
 
 def surrogate_tolerance(rows: int, affordable_points: int) -> float:

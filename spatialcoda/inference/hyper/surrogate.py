@@ -28,7 +28,7 @@ from spatialcoda.numerics.calculus import differences
 from spatialcoda.numerics.gaussian_process import GaussianProcess
 
 # The process takes the likeliest of these ranges, in radii of the points, and nuggets.
-_RANGES_AND_NUGGETS = list(product((1.2, 2.4), (1e-4, 3e-3, 1e-1)))
+_RANGES_AND_NUGGETS = list(product((1.5, 3.0), (3e-6, 1e-4, 3e-3)))
 # This penalty holds a power at zero where the gradients say nothing of it.
 _POWER_PENALTY = 0.03
 # The first points lie this many sds down each axis whose sd is above the second number. A variance
@@ -105,11 +105,9 @@ class Surrogate(NamedTuple):
         quadratic = self.quadratic._replace(powers=powers)
         u, rates, guesses, slopes = quadratic.at(thetas)
         remainders = np.column_stack([evidences - guesses, gradients / rates - slopes])
-        noise = np.column_stack([np.ones(len(u)), np.maximum(rates**-2, 1)]) / trust**2
-
-        # An axis along which more remains gets a shorter range.
-        roughness = (shares * (gradients - rates * slopes) ** 2).sum(axis=0) ** 0.5 + 1e-12
-        radii = np.sqrt((shares * u**2).sum(axis=0) * roughness.sum() / roughness)
+        # A rough solution's gradient errs at first order, and its value only at second.
+        noise = np.column_stack([np.ones(len(u)), 30 * np.maximum(rates**-2, 1)]) / trust**2
+        radii = np.sqrt((shares * u**2).sum(axis=0) * len(sds))
         fits = (
             GaussianProcess.fitted(u, remainders, multiple * radii, nugget * noise)
             for multiple, nugget in _RANGES_AND_NUGGETS
