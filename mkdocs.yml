@@ -12,6 +12,7 @@ plugins:
             docstring_section_style: list
             docstring_options: {warnings: false}
             heading_level: 3
+            preload_modules: [meshes]
             show_bases: false
             show_root_full_path: true
             show_root_heading: true
@@ -32,6 +33,7 @@ nav:
   - examples.md
   - from-r.md
   - model.md
+  - approximations.md
   - accuracy.md
   - performance.md
   - architecture.md

@@ -1,12 +1,14 @@
 """Expected shares: the error of their fixed points, and the coverage of their intervals."""
 
 import warnings
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 import spatialcoda as sc
+from spatialcoda.prediction import expected_draws
 from spatialcoda.prediction.expectation import expected_shares, noise_points
 
 
@@ -44,6 +46,14 @@ if __name__ == "__main__":
         points = noise_points(model.latent, np.log(sds))
         found = expected_shares(model.family, rows, eta[None, None], points)[0, 0, 0]
         print(f"A trace among {parts} parts, with an sd of {sd}: {found / exact - 1:+.1%}")
+
+    for parts, sd in [(3, 0.3), (3, 1), (3, 3), (7, 1), (7, 3)]:
+        fit = simulated(rng, 50, np.full(parts, sd))[0].fit()
+        few = fit.predict(kind="expected")
+        with mock.patch.multiple(expected_draws, _FEW_ANCHORS=1000, _MANY_ANCHORS=1000):
+            errors = (few - fit.predict(kind="expected")).abs()
+        means, limits = (errors.filter(regex=name).max(axis=None) for name in ("mean", "er$"))
+        print(f"Anchors, {parts} parts with an sd of {sd}: means {means:.4f}, limits {limits:.4f}")
 
     hits = []
     for _ in range(200):

@@ -51,7 +51,7 @@ MECHANISMS = {
     "least-share": ({"inference.settings.LEAST_SHARE": 0.0}, [["twenty-i"]]),
     "tempering": ({"inference.settings.TEMPERED_FITS": 0}, [TABLE, SOLVER]),
     "pooling": ({"inference.settings.POOLED_ROUNDS": 1}, [TABLE, SOLVER]),
-    "surrogate": ({"inference.settings.SURROGATE_ROUNDS": ()}, [SOLVER]),
+    "surrogate": ({"inference.settings.surrogate_tolerance": lambda *_: 0}, [SOLVER]),
     "balancing": ({"inference.settings.THINNED_CANDIDATES": 1}, [SOLVER, MANY]),
     "calibration": ({"numerics.weights.calibrated": uncalibrated}, [TABLE, MANY]),
     "metric": ({"inference.hyper.hamiltonian._matched_root": unchanged}, [MANY]),

@@ -21,7 +21,7 @@ def test_exported_names_are_the_released_and_the_documented_ones():
     assert (
         set(RELEASED.split()) <= set(sc.__all__) <= documented | {*sc.simplex.__all__, "datasets"}
     )
-    assert not re.search(r"^::: spatialcoda\.(?!datasets)\w+\.", manual, re.MULTILINE)
+    assert not re.search(r"^::: spatialcoda\.(?!datasets|mle)\w+\.", manual, re.MULTILINE)
     assert all(getattr(sc, name).__doc__ for name in sc.__all__)
 
 

@@ -23,6 +23,7 @@ from spatialcoda.inference.plan import Plan
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.inference.routing import with_sample
 from spatialcoda.runtime.caching import cached_property
+from spatialcoda.runtime.errors import solving
 from spatialcoda.runtime.progress import Tick
 
 
@@ -70,7 +71,8 @@ class Integral:
         """Return the error of the log evidence."""
         if self.sample.points == 1:
             return np.nan if self.model.hyper.size else 0.0
-        return float(np.hypot(jackknife(self.sample.evidence_replicates), self.surrogate_error))
+        # A surrogate's errors mostly cancel in the total, which feels them at second order.
+        return float(np.hypot(jackknife(self.sample.evidence_replicates), self.surrogate_error**2))
 
     @property
     def unreached_rows(self) -> np.ndarray:
@@ -146,6 +148,7 @@ class Integral:
         return float(np.sqrt(np.mean(jackknife(replicates) ** 2)))
 
 
+@solving()
 def integrate(
     plan: Plan,
     modes: Sequence[Mode],
@@ -159,7 +162,7 @@ def integrate(
 
     With rows `held_out`, the scores are theirs.
     """
-    plan, samples = with_sample(plan, modes, tick, rng)
+    plan, samples = with_sample(plan, modes, tick, rng, precise=precise)
     sampling, mixing = plan.sampling(), plan.mixing(held_out)
     mixer = plan.mixer(modes[0].point, held_out)
 
@@ -190,6 +193,7 @@ def integrate(
     return integral
 
 
+@solving()
 def sample_for_evidence(
     plan: Plan, modes: Sequence[Mode], tick: Tick, rng: np.random.Generator
 ) -> WeightedSample:

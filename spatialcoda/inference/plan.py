@@ -84,7 +84,7 @@ class Plan:
         return budget
 
     def steps(self, method: str) -> float:
-        """Return how many steps of its search the whole fit usually lasts (advised.py)."""
+        """Return how many steps of its search the whole fit usually lasts."""
         climb = 10 + self.model.hyper.size
         sampled = self.sampling().most if self.sampler == "hamiltonian" else 6 * climb
         integration = {"mode": 0, "auto": 1, "precise": settings.PRECISE_POINTS + 1}[

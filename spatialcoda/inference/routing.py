@@ -1,7 +1,7 @@
 """The one place that chooses a fit's route. Its costs are operations, from `settings`.
 
 `plan_for` chooses from the model's sizes. The steps after it change the plan where a stand-in fails
-its check: `with_checked_table`, `with_correction` and `with_sample`.
+its check: `with_checked_table`, `with_modes`, `with_correction` and `with_sample`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,10 +14,10 @@ import numpy as np
 from spatialcoda.data.observations import Observations
 from spatialcoda.inference import settings
 from spatialcoda.inference.budgets import table_operations
-from spatialcoda.inference.contracts import Point, Solver, SolverName
+from spatialcoda.inference.contracts import Point, Solver, SolverName, Surface
 from spatialcoda.inference.hyper.hamiltonian import hamiltonian_samples
 from spatialcoda.inference.hyper.importance import importance_samples
-from spatialcoda.inference.hyper.mode import Mode
+from spatialcoda.inference.hyper.mode import FOR_THE_MODE, Climber, Mode
 from spatialcoda.inference.hyper.proposal import Proposal
 from spatialcoda.inference.hyper.sample import WeightedSample, grown
 from spatialcoda.inference.hyper.surrogate import surrogates
@@ -35,7 +35,9 @@ from spatialcoda.inference.latent.variational import Variational, variational_co
 from spatialcoda.inference.plan import Plan
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.likelihoods import Likelihood
+from spatialcoda.runtime.errors import DataError, NoSolution
 from spatialcoda.runtime.progress import Tick
+from spatialcoda.runtime.timetable import expect_steps
 from spatialcoda.simplex import alr_inverse
 
 
@@ -106,6 +108,39 @@ def with_checked_table(plan: Plan, ends: Sequence[Point], *, is_flat: bool) -> t
     return without_table(plan.solver), 0.0
 
 
+def with_modes(
+    plan: Plan, ends: list[Point], method: str, tick: Tick, steps: int
+) -> tuple[Plan, list[Mode]]:
+    """Polish the search's ends into modes, and give up a table on which that fails.
+
+    A fit at the mode alone takes only its first curvature from the table.
+    """
+    if plan.tabulated and method != "mode":
+        modes = Climber(plan.tabulated, tick, steps).distinct_modes(ends)
+        if not modes[0].failure:
+            return plan, modes
+    stand_in, plan = plan.tabulated, without_table(plan.solver)
+    climber = Climber(plan.surface(tick), tick, steps)
+
+    def modes_from(ends: list[Point], stand_in: Surface | None = None) -> list[Mode]:
+        if method == "mode":
+            return [climber.polish(ends[0], FOR_THE_MODE, stand_in)]
+        return climber.distinct_modes(ends)
+
+    try:
+        return plan, modes_from(ends, stand_in)
+    except NoSolution:
+        # The table's search ended where the solver itself has no solution.
+        ends = climber.search(plan.model)
+    try:
+        return plan, modes_from(ends)
+    except NoSolution as error:
+        raise DataError(
+            f"The model cannot be solved at its best hyperparameters. {error} Try fewer terms or "
+            "effects, or another family."
+        ) from error
+
+
 def with_correction(plan: Plan, point: Point) -> tuple[Plan, Variational]:
     """Make the variational correction at this point, if the solver is not exact."""
     if not isinstance(plan.solver, Laplace) or plan.solver.exact:
@@ -117,20 +152,32 @@ def with_correction(plan: Plan, point: Point) -> tuple[Plan, Variational]:
 
 
 def with_sample(
-    plan: Plan, modes: Sequence[Mode], tick: Tick, rng: np.random.Generator
+    plan: Plan,
+    modes: Sequence[Mode],
+    tick: Tick,
+    rng: np.random.Generator,
+    *,
+    precise: bool = False,
 ) -> tuple[Plan, Iterator[WeightedSample]]:
     """Return ever larger samples of theta, after the plan that they come from."""
     model, surface, budget = plan.model, plan.surface(tick), plan.sampling()
     if plan.sampler == "hamiltonian":
         return plan, hamiltonian_samples(surface, modes, budget.first, rng)
 
-    proposal, log_posterior = Proposal.around(modes), partial(surface.values, near=modes[0].point)
+    proposal = Proposal.around(modes)
     if plan.tabulated is None and len(modes) == 1:
         tolerance = settings.surrogate_tolerance(len(model.rows), budget.most)
-        for surrogate, proposal in surrogates(surface, modes[0], model.hyper, rng):  # noqa: B007
-            if surrogate.error < tolerance:
-                plan, log_posterior = replace(plan, surrogate=surrogate), partial(surrogate.values)
+        for surrogate, adapted in surrogates(surface, modes[0], model.hyper, rng):
+            # Even a surrogate that is given up leaves a better proposal.
+            proposal = adapted
+            plan = replace(plan, surrogate=surrogate if surrogate.error < tolerance else None)
+            if surrogate.error < tolerance / (settings.PRECISE_POINTS if precise else 1):
                 break
+    if not (plan.tabulated or plan.surrogate):
+        # A value takes half as long as a step of the search.
+        expect_steps(budget.most / 2)
+    by_surface = partial(surface.values, near=modes[0].point)
+    log_posterior = plan.surrogate.values if plan.surrogate else by_surface
     rounds = importance_samples(log_posterior, proposal, plan.sampling().first, rng)
     samples = (sample for sample, _ in rounds)
     if plan.tabulated is None or model.hyper.size <= settings.MOST_FOR_IMPORTANCE:
@@ -139,8 +186,9 @@ def with_sample(
     sample = grown(next(samples), samples, budget.least, budget.most, plan.aims.tail, tick)
     if sample.effective_size >= settings.LEAST_EFFECTIVE_POINTS:
         return plan, chain([sample], samples)
-    # The chains run on whatever gives the cheaper gradient. A table takes differences.
-    differences = (2 * model.hyper.size + 1) * table_operations(plan.tabulated.exact.model)[0]
+    # The chains run on whatever gives the cheaper gradient. A table takes differences, which
+    # share one factor, and so cost half a value for each axis.
+    differences = model.hyper.size / 2 * table_operations(plan.tabulated.exact.model)[0]
     tabulated = plan.tabulated if differences < plan.solver.operations else None
     return with_sample(Plan(plan.solver, "hamiltonian", tabulated), modes, tick, rng)
 

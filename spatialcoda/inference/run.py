@@ -9,8 +9,8 @@ import numpy as np
 
 from spatialcoda.inference import settings
 from spatialcoda.inference.budgets import Sampling
-from spatialcoda.inference.contracts import Point, Surface
-from spatialcoda.inference.hyper.mode import FOR_THE_MODE, MAX_ITERATIONS, Climber, Mode
+from spatialcoda.inference.contracts import Point
+from spatialcoda.inference.hyper.mode import MAX_ITERATIONS, Climber, Mode
 from spatialcoda.inference.hyper.start import rough_information
 from spatialcoda.inference.integration import Integral, at_the_mode, integrate, sample_for_evidence
 from spatialcoda.inference.interpolation.table import EvidenceTable
@@ -25,7 +25,7 @@ from spatialcoda.inference.routing import (
     plan_for,
     with_checked_table,
     with_correction,
-    without_table,
+    with_modes,
 )
 from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.errors import DataError, NoSolution
@@ -84,6 +84,23 @@ class Search:
         priors = model.hyper.log_prior(best.theta) - plain.hyper.log_prior(without.theta)
         return bool(best.value - without.value - priors < settings.LEAST_SIGNAL)
 
+    def polished(
+        self, method: str, tick: Tick, steps: int
+    ) -> tuple[Plan, list[Mode], float, Variational]:
+        """Return the final plan, its modes, its table's error and its variational correction."""
+        # A field that the data do not show leaves the table flat, and theta spread over much of it.
+        is_flat = self.plan.tabulated is not None and self.lacks_signal
+        plan, table_error = with_checked_table(self.plan, self.ends, is_flat=is_flat)
+        plan, modes = with_modes(plan, self.ends, method, tick, steps)
+        plan, variational = with_correction(plan, modes[0].point)
+        if variational.correction is not None:
+            # The correction changes the modes' heights, but moves them only a little.
+            for number, mode in enumerate(modes):
+                with suppress(NoSolution):
+                    point = plan.solver.solve(mode.point.theta, mode.point, rough=True)
+                    modes[number] = mode._replace(point=point)
+        return plan, modes, table_error if plan.tabulated else 0.0, variational
+
     @property
     def table(self) -> EvidenceTable | None:
         """Return the plan's table, which other fits may share, if it has one."""
@@ -107,7 +124,7 @@ def infer(
     with numerical_work():
         search = problem if isinstance(problem, Search) else Search.of(problem, tick, steps, table)
         with stage("measuring its curvature", search.plan):
-            plan, modes, table_error, variational = _polish_and_correct(search, method, tick, steps)
+            plan, modes, table_error, variational = search.polished(method, tick, steps)
         integral, rng = None, np.random.default_rng(seed)
         with stage("integrating", plan):
             if method != "mode" and plan.model.hyper.size and not modes[0].failure:
@@ -149,7 +166,7 @@ def _with_refits(integral: Integral, tick: Tick, steps: int, rng: np.random.Gene
         # A row whose refit fails stays unreached, which its fit's error then shows.
         with suppress(NoSolution, DataError):
             search = Search.of(model.take(np.arange(len(model.rows)) != row), tick, steps)
-            plan, modes, *_ = _polish_and_correct(search, "auto", tick, steps)
+            plan, modes, *_ = search.polished("auto", tick, steps)
             if not modes[0].failure:
                 integral = integral.with_left_out(row, sample_for_evidence(plan, modes, tick, rng))
     return integral
@@ -161,53 +178,3 @@ def _is_worth_a_refit(integral: Integral) -> bool:
     if integral.plan.tabulated is None:
         aim = max(aim, settings.VISIBLE_LCPO_SHARE * np.nanstd(scores) / len(scores) ** 0.5)
     return integral.unreached_error > aim
-
-
-def _polish_and_correct(
-    search: Search, method: str, tick: Tick, steps: int
-) -> tuple[Plan, list[Mode], float, Variational]:
-    """Return the final plan, its modes, its table's error and its variational correction."""
-    # A field that the data do not show leaves the table flat, and theta spread over much of it.
-    is_flat = search.plan.tabulated is not None and search.lacks_signal
-    plan, table_error = with_checked_table(search.plan, search.ends, is_flat=is_flat)
-    if plan.tabulated and method != "mode":
-        modes = Climber(plan.tabulated, tick, steps).distinct_modes(search.ends)
-        if not modes[0].failure:
-            return plan, modes, table_error, Variational(None, 0.0, True)
-
-    stand_in = plan.tabulated if method == "mode" else None
-    plan = without_table(plan.solver)
-    climber = Climber(plan.surface(tick), tick, steps)
-    modes = _solvers_modes(climber, search, method, stand_in)
-    plan, variational = with_correction(plan, modes[0].point)
-    if variational.correction is not None:
-        # The correction changes the modes' heights, but moves them only a little.
-        for number, mode in enumerate(modes):
-            with suppress(NoSolution):
-                point = plan.solver.solve(mode.point.theta, mode.point, rough=True)
-                modes[number] = mode._replace(point=point)
-    return plan, modes, 0.0, variational
-
-
-def _solvers_modes(
-    climber: Climber, search: Search, method: str, stand_in: Surface | None
-) -> list[Mode]:
-    """Polish the search's ends on the solver's own surface."""
-
-    def modes_from(ends: list[Point], stand_in: Surface | None = None) -> list[Mode]:
-        if method == "mode":
-            return [climber.polish(ends[0], FOR_THE_MODE, stand_in)]
-        return climber.distinct_modes(ends)
-
-    try:
-        return modes_from(search.ends, stand_in)
-    except NoSolution:
-        # The table's search ended where the solver itself has no solution.
-        ends = climber.search(search.plan.model)
-    try:
-        return modes_from(ends)
-    except NoSolution as error:
-        raise DataError(
-            f"The model cannot be solved at its best hyperparameters. {error} Try fewer terms or "
-            "effects, or another family."
-        ) from error

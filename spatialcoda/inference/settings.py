@@ -91,8 +91,8 @@ LEAST_ROWS_WITHOUT_SIGNAL = 400
 SLIGHT_SKEW = 0.05
 # The correction levels off over this many of a row's posterior sds (mechanisms.py).
 CORRECTION_WIDTH = 2.0
-# A surrogate gets these numbers of further solutions in turn, and is then given up (advised.py).
-SURROGATE_ROUNDS = (16, 16, 16, 16, 32, 0)
+# A surrogate gets these further solutions in turn, and is then given up (advised.py).
+SURROGATE_ROUNDS = (16, 16, 16, 16, 32)
 
 
 def surrogate_tolerance(rows: int, affordable_points: int) -> float:
@@ -100,7 +100,7 @@ def surrogate_tolerance(rows: int, affordable_points: int) -> float:
 
     It errs most in the tails. The fewer the rows, the farther a left-out one moves theta there.
     """
-    return min(rows / 500, 9 / affordable_points**0.5, 0.3)
+    return min(rows / 500, 8 / affordable_points**0.5, 0.3)
 
 
 def table_tolerance(cells: int) -> float:
@@ -112,7 +112,7 @@ def table_tolerance(cells: int) -> float:
 
 # A sample has its most points if a value costs no more than `CHEAP_VALUE`.
 SAMPLE_POINTS = (190, 23_000)
-CHEAP_VALUE = 2e5
+CHEAP_VALUE = 1.2e5
 FIRST_ROUND = 512
 # A table's mixture may cost this in all. Its first round scores about `FIRST_SCORED` rows.
 TABLE_MIXTURE = 3.2e9

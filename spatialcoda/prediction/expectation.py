@@ -37,7 +37,7 @@ _TILTED_POINTS = 256
 DEEPEST_LOG = -40
 # A share is raised to this before its log is taken.
 TINY_SHARE = 1e-30
-# The noise of a block of weighted rows has about so many numbers.
+# The noise of a block of weighted rows has about this many numbers.
 _BLOCK_CELLS = 100_000
 
 

@@ -6,7 +6,8 @@ covariance Σ,
     log E − log p = ½ diag Σ − Σ p + a constant,
 
 and with much noise it is as smooth. So it is computed at a few *anchors*, and regressed on log p,
-√p and some scores of ψ. Absences make it less smooth, so there every point is an anchor.
+√p and some scores of ψ. Every point is an anchor where that would err: with absences, and in the
+far tails, for which a caller asks with more than `BULK_POINTS`.
 """
 
 import math
@@ -24,10 +25,14 @@ from spatialcoda.prediction.request import has_absences
 from spatialcoda.prediction.summaries import lower_root
 from spatialcoda.runtime.threads import blocks
 
+# These points of η give a mean, an sd and a 95% interval.
+BULK_POINTS = 256
 # Each regressor has these anchors, with little noise and with much (benchmarks/expectation.py).
 _FEW_ANCHORS, _MANY_ANCHORS = 2, 3
+# Anchors spread this much wider than η, since a regression errs most where it must extrapolate.
+_ANCHOR_SPREAD = 1.5
 # This share of a regressor's mean sum of squares steadies the slopes of those that are collinear.
-_RIDGE = 1e-3
+_RIDGE = 1e-5
 _BLOCK_CELLS = 250_000
 
 
@@ -46,7 +51,10 @@ def expected_draws(
     by_psi = {psi: np.flatnonzero(dealt[lenders] == psi) for psi in np.unique(dealt[lenders])}
 
     # Each column is (u, 1), so that one product with a row's [R, m] gives its η.
-    columns = np.vstack([normals[:, :-1].T, np.ones(count)])
+    points = normals[:, :-1]
+    if len(lenders) < count:
+        points = np.vstack([_ANCHOR_SPREAD * points[: len(lenders)], points])
+    columns = np.vstack([points.T, np.ones(len(points))])
     to_eta = np.concatenate([lower_root(eta.covariance), eta.mean[..., None]], axis=2)
     to_logs = (np.pad(likelihood.to_alr, [(0, 1), (0, 0)]) @ to_eta).astype(np.float32)
     for block in blocks(len(rows), _BLOCK_CELLS // (count * len(likelihood.parts))):
@@ -62,13 +70,15 @@ def expected_draws(
             expected[..., chosen] = shares.transpose(1, 2, 0)
         if len(lenders) < count:
             expected = _regressed(expected, logs, scores[lenders].T, scores.T)
+            logs = logs[..., len(lenders) :]
         yield block, logs, expected
 
 
 def _lenders(fitted: FittedModel, dealt: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """Return, for each anchor, the point whose ψ it takes.
 
-    A weighted row pays for each ψ, so they are few: the most central, and those that span the rest.
+    With weights, each row takes new exponentials of the noise for each ψ. So the anchors share a
+    few: the most central, and those that a pivoted QR picks to span the scores.
     """
     count, score_count = scores.shape
     squares = (scores**2).sum(axis=1)
@@ -79,7 +89,7 @@ def _lenders(fitted: FittedModel, dealt: np.ndarray, scores: np.ndarray) -> np.n
     distinct = np.union1d(pivots[: score_count + 1], central)
     per_regressor = _MANY_ANCHORS if fitted.noise_points[dealt[central]].is_noisy else _FEW_ANCHORS
     anchor_count = per_regressor * (2 * len(fitted.likelihood.parts) + score_count)
-    if has_absences(fitted.likelihood) or 2 * anchor_count > count:
+    if has_absences(fitted.likelihood) or not 2 * anchor_count <= count <= BULK_POINTS:
         return np.arange(count)
     return np.repeat(distinct, math.ceil(anchor_count / len(distinct)))
 
@@ -99,8 +109,8 @@ def _psi_scores(fitted: FittedModel, dealt: np.ndarray) -> np.ndarray:
 def _regressed(
     at_anchors: np.ndarray, logs: np.ndarray, anchor_scores: np.ndarray, scores: np.ndarray
 ) -> np.ndarray:
-    """Return E at all points, given E at the first few."""
-    anchors = slice(at_anchors.shape[2])
+    """Return E at the points, given it at the anchors. The `logs` are those of both in turn."""
+    anchors, points = slice(at_anchors.shape[2]), slice(at_anchors.shape[2], None)
     of_shares = np.concatenate([logs, np.exp(logs / 2)], axis=1)
     all_scores = np.broadcast_to(anchor_scores, (len(logs), *anchor_scores.shape))
     design = np.concatenate([of_shares[..., anchors], all_scores], axis=1, dtype=float)
@@ -115,8 +125,8 @@ def _regressed(
     intercepts = shifts.mean(axis=2, keepdims=True) - slopes @ centres
 
     by_shares, by_psi = np.split(slopes.astype(np.float32), [of_shares.shape[1]], axis=2)
-    expected = by_shares @ of_shares
-    expected += by_psi @ scores + intercepts.astype(np.float32) + logs
+    expected = by_shares @ of_shares[..., points]
+    expected += by_psi @ scores + intercepts.astype(np.float32) + logs[..., points]
     np.exp(np.minimum(expected, 0, out=expected), out=expected)
     expected /= expected.sum(axis=1, keepdims=True)
     return expected

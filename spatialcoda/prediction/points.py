@@ -22,7 +22,7 @@ from spatialcoda.inference.posterior import FEW_POINTS
 from spatialcoda.numerics.weights import weighted_quantiles
 from spatialcoda.prediction import summaries
 from spatialcoda.prediction.expectation import TINY_SHARE
-from spatialcoda.prediction.expected_draws import expected_draws
+from spatialcoda.prediction.expected_draws import BULK_POINTS, expected_draws
 from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.prediction.predictive import (
     DEFAULT_POINTS,
@@ -42,17 +42,17 @@ _LARGEST_RESULT = 1_000_000_000
 
 # The rows are split into about this many blocks, which the threads share.
 _BLOCKS = 8
-# A block has at least so many rows. Beyond that, its covariances hold at most so many numbers.
+# A block has its fewest rows at least. Beyond that, the cells bound its covariances.
 _FEWEST_BLOCK_ROWS = 64
 _BLOCK_CELLS = 250_000
 
-# So many fixed points give the chance of a threshold, a largest part or a class, if z is normal.
+# These fixed points give the chance of a threshold, a largest part or a class, if z is normal.
 _CHANCE_POINTS = 4096
-# With absences, so many give the chance that a part is present, and at least so many its share.
+# With absences, these give the chance that a part is present, and its share.
 _PRESENCE_POINTS = 2048
 _MEAN_SHARE_POINTS = 512
-# Expected shares are summarised at so many points of η, and their chances taken at so many.
-_EXPECTED_POINTS, _EXPECTED_CHANCE_POINTS = 256, 1024
+# These points of η give the chances of expected shares.
+_EXPECTED_CHANCE_POINTS = 1024
 # Up to this variance of η, those points reach all of the tail that matters.
 _NARROW_VARIANCE = 0.1
 # New observations mix over only this many values of ψ, since each is a call of the likelihood.
@@ -223,7 +223,7 @@ class _Summariser:
         Few points of η miss the tail that rules a trace part's mean, and miss it alike in both.
         """
         level = self.request.level
-        count = max(_EXPECTED_POINTS, summaries.enough_points(level))
+        count = max(BULK_POINTS, summaries.enough_points(level))
         centre = _normal_alr(self.fitted, "mean", self.rows, self.eta)
         assert centre is not None
         is_wide = centre.covariance.max(axis=(1, 2)) > _NARROW_VARIANCE

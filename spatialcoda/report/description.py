@@ -15,7 +15,6 @@ from spatialcoda.runtime.errors import rounded
 from spatialcoda.storage.record import ModelRecord
 
 _SAMPLERS = {
-    "none": "no sampler",
     "importance": "importance sampling",
     "hamiltonian": "Hamiltonian Monte Carlo",
 }
@@ -111,6 +110,8 @@ def route_in_words(model: LatentModel, posterior: Posterior) -> str:
     else:
         solver += ", by Laplace's approximation"
         solver += " with a variational correction" * (posterior.correction is not None)
+    if route.sampler == "none":
+        return f"{solver}; at the mode, with no sampler"
     table = "no table" if route.table == "none" else f"table of {route.table}"
     sampler = _SAMPLERS[route.sampler] + " on a surrogate" * route.has_surrogate
     return "; ".join([solver, table, sampler])

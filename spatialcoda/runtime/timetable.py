@@ -14,6 +14,7 @@ from typing import Literal, Protocol
 
 from spatialcoda.runtime.errors import warn
 from spatialcoda.runtime.progress import Tick, progress_bar
+from spatialcoda.runtime.threads import available_threads
 
 Stage = Literal[
     "searching for the mode", "measuring its curvature", "integrating", "leaving rows out"
@@ -44,7 +45,7 @@ class _Timetable:
         self._start = time.monotonic()
         self._step_times: list[float] = []
         self._is_timing = self._may_warn = True
-        self._steps = self._seconds = 0.0
+        self._steps = self._pace = self._searched_from = 0.0
         self._advice = ""
 
     def begin(self, stage: Stage, plan: Workload) -> None:
@@ -59,18 +60,24 @@ class _Timetable:
 
     def step(self) -> None:
         """Note that a step is done, and warn if the work will be long."""
-        if not self._is_timing:
-            return
-        times = self._step_times
-        times.append(time.monotonic())
-        if len(times) <= _LEAST_STEPS:
-            return
-        pace = statistics.median(end - start for start, end in pairwise(times))
-        self._seconds = times[0] - self._start + pace * self._steps * self._fits
-        if self._seconds > _LONG_SECONDS and self._may_warn:
+        if self._is_timing:
+            times = self._step_times
+            times.append(time.monotonic())
+            if len(times) > _LEAST_STEPS:
+                self._pace = statistics.median(end - start for start, end in pairwise(times))
+                self._searched_from = times[0] - self._start
+        if self._seconds - self._searched_from > _LONG_SECONDS and self._may_warn:
             self._may_warn = False
             duration = _duration(self._seconds)
             warn(f"At this pace it will take about {duration}. To shorten it, use {self._advice}.")
+
+    def add_steps(self, count: float) -> None:
+        """Note that one of the fits has more steps ahead than its plan said."""
+        self._steps += count / self._fits
+
+    @property
+    def _seconds(self) -> float:
+        return self._searched_from + self._pace * self._steps * self._fits
 
     def status(self) -> str:
         """Word the stage, with the time that is left while the estimate lasts."""
@@ -79,6 +86,7 @@ class _Timetable:
 
 
 _current: ContextVar[_Timetable | None] = ContextVar("timetable", default=None)
+_is_within_a_stage = ContextVar("is_within_a_stage", default=False)
 
 
 @contextmanager
@@ -101,13 +109,19 @@ def timetable(show: bool | None, label: str, method: str, fits: int = 1) -> Iter
 @contextmanager
 def stage(name: Stage, plan: Workload) -> Iterator[None]:
     """Report a stage. Any stages within it, such as those of a refit, count as its own work."""
-    if table := _current.get():
+    if (table := _current.get()) and not _is_within_a_stage.get():
         table.begin(name, plan)
-    token = _current.set(None)
+    token = _is_within_a_stage.set(True)
     try:
         yield
     finally:
-        _current.reset(token)
+        _is_within_a_stage.reset(token)
+
+
+def expect_steps(count: float) -> None:
+    """Report steps that the plan did not foresee, which threads will share."""
+    if table := _current.get():
+        table.add_steps(count / available_threads())
 
 
 def _duration(seconds: float) -> str:

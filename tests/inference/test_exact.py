@@ -51,7 +51,7 @@ def test_a_costly_solver_needs_the_surrogate(monkeypatch, has_surrogate):
     monkeypatch.setattr(settings, "MOST_TABULATED_CELLS", 0)
     monkeypatch.setattr(Decoupled, "operations", 3e9)
     if not has_surrogate:
-        monkeypatch.setattr(settings, "SURROGATE_ROUNDS", ())
+        monkeypatch.setattr(settings, "surrogate_tolerance", lambda *_: 0)
     model = CASES["grouper"]()
     search = Search.of(model.latent, no_tick)
     fits = [sc.Fit(model, infer(search, "auto", no_tick, seed=seed)) for seed in range(4)]

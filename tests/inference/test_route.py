@@ -16,12 +16,12 @@ FIELD = coarse_field()
     [
         ("II", "lndm", "auto", "decoupled solver, exact; no table; importance sampling"),
         ("VIII", "lndm", "auto", "decoupled solver, exact; table of spectra; importance sampling"),
-        ("VIII", "lndm", "mode", "decoupled solver, exact; no table; no sampler"),
+        ("VIII", "lndm", "mode", "decoupled solver, exact; at the mode, with no sampler"),
         (
             "VIII",
             "logistic-t",
             "mode",
-            "dense solver, by expectation propagation; no table; no sampler",
+            "dense solver, by expectation propagation; at the mode, with no sampler",
         ),
     ],
 )

@@ -10,6 +10,7 @@ from scipy import stats
 from support import FORMULA, PARTS, coarse_field, expects, numbers, simulate, statistic, with_parts
 
 import spatialcoda as sc
+from spatialcoda.prediction import expected_draws
 
 
 def noisy(count=150):
@@ -206,3 +207,20 @@ def test_the_expected_amount_of_a_noisy_trace_is_the_lognormals(sd):
     exact = 1e9 * np.exp(logs["alr_ppb_mean"] + logs["alr_ppb_sd"] ** 2 / 2)
     found = fit.predict(data[:1], scale="amount", kind="expected")["ppb_mean"]
     assert found[0] == pytest.approx(exact, rel=0.01)
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_a_few_anchors_give_what_all_points_do(monkeypatch, weights):
+    rng = np.random.default_rng(0)
+    logs = np.array([-3, 0, 1]) + rng.normal(size=(100, 3)) * [3, 1.5, 1]
+    data = pd.DataFrame(np.exp(logs), columns=["a", "b", "c"])
+    data = data.assign(u=rng.normal(size=100), w=rng.uniform(0.5, 2, 100))
+    fit = sc.Model("a + b + c ~ u", data, weights=weights).fit()
+    few = fit.predict(kind="expected")
+    monkeypatch.setattr(expected_draws, "_MANY_ANCHORS", 1000)
+    every = fit.predict(kind="expected")
+    assert not few.equals(every)
+    # With 256 points, a limit has a Monte Carlo error of up to 0.15 sd in any case.
+    for name, tolerance in {"mean": 0.05, "sd": 0.05, "lower": 0.15, "upper": 0.15}.items():
+        errors = (few - every).filter(like=f"_{name}") / every.filter(like="_sd").to_numpy()
+        assert errors.abs().max(axis=None) < tolerance, name

@@ -8,6 +8,7 @@ import pytest
 from support import FORMULA, coarse_field, simulate
 
 import spatialcoda as sc
+from spatialcoda.inference import settings
 from spatialcoda.runtime import progress, timetable
 
 
@@ -71,3 +72,13 @@ def test_one_slow_step_raises_no_alarm(monkeypatch):
         .fit(integration="mode")
         .converged
     )
+
+
+def test_a_surrogate_that_is_given_up_lengthens_the_estimate(monkeypatch):
+    clock(monkeypatch, 3)
+    model = sc.Model(FORMULA, simulate(family="dirichlet"), family="dirichlet")
+    assert model.fit().route.endswith("surrogate")
+    monkeypatch.setattr(settings, "surrogate_tolerance", lambda *_: 0)
+    monkeypatch.setattr(timetable, "available_threads", lambda: 1)
+    with pytest.warns(sc.SpatialCodaWarning, match="At this pace"):
+        model.fit()

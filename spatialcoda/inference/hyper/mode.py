@@ -65,7 +65,7 @@ class Mode(NamedTuple):
 
 
 class Climber(NamedTuple):
-    """A climber finds a surface's modes, with at most so many `steps` in one climb."""
+    """A climber finds a surface's modes, with at most `steps` in one climb."""
 
     surface: Surface
     tick: Tick

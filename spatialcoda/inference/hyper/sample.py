@@ -105,7 +105,7 @@ def grown(
 
 
 def groups_of(count: int) -> np.ndarray:
-    """Number the groups of so many points, in runs of about equal length."""
+    """Number the groups of `count` points, in runs of about equal length."""
     return np.arange(count) * GROUPS // count
 
 

@@ -29,6 +29,8 @@ from spatialcoda.numerics.gaussian_process import GaussianProcess
 
 # The process takes the likeliest of these ranges, in radii of the points, and nuggets.
 _RANGES_AND_NUGGETS = list(product((1.5, 3.0), (3e-6, 1e-4, 3e-3)))
+# A rough solution's gradient errs at first order and its value at second, so it has more nuggets.
+_GRADIENT_NUGGETS = 30
 # This penalty holds a power at zero where the gradients say nothing of it.
 _POWER_PENALTY = 0.03
 # The first points lie this many sds down each axis whose sd is above the second number. A variance
@@ -105,8 +107,10 @@ class Surrogate(NamedTuple):
         quadratic = self.quadratic._replace(powers=powers)
         u, rates, guesses, slopes = quadratic.at(thetas)
         remainders = np.column_stack([evidences - guesses, gradients / rates - slopes])
-        # A rough solution's gradient errs at first order, and its value only at second.
-        noise = np.column_stack([np.ones(len(u)), 30 * np.maximum(rates**-2, 1)]) / trust**2
+        noise = (
+            np.column_stack([np.ones(len(u)), _GRADIENT_NUGGETS * np.maximum(rates**-2, 1)])
+            / trust**2
+        )
         radii = np.sqrt((shares * u**2).sum(axis=0) * len(sds))
         fits = (
             GaussianProcess.fitted(u, remainders, multiple * radii, nugget * noise)
@@ -129,9 +133,11 @@ def surrogates(
     floor = mode.point.value - hyper.size - settings.LOWEST_MODE
     sds = surrogate.quadratic.sds
     probes = (mode.point.theta - _PROBED_SDS * mode.covariance / sds[:, None])[sds > _PROBED_FROM]
-    new = np.vstack([probes, draw(proposal.defensive(), GROUPS, rng)])
-    solved = []
-    for count in settings.SURROGATE_ROUNDS:
+    solved: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+    for count in (GROUPS, *settings.SURROGATE_ROUNDS):
+        new = draw(proposal.defensive(), count, rng)
+        if not solved:
+            new = np.vstack([probes, new])
         values, gradients = surface.gradients(new, mode.point, rough=True)
         # Below the floor the log posterior is steep, and would rule a regression for no purpose.
         is_used = (values > floor) & np.isfinite(gradients).all(axis=1)
@@ -153,4 +159,3 @@ def surrogates(
         ):
             error = np.inf
         yield surrogate._replace(error=float(error)), proposal
-        new = draw(proposal.defensive(), count, rng)

@@ -27,7 +27,6 @@ from spatialcoda.inference.interpolation.evidence import TableSolutions
 from spatialcoda.inference.interpolation.table import EvidenceTable, Location
 from spatialcoda.inference.interpolation.window import Window
 from spatialcoda.inference.moments import Covariances, Moments
-from spatialcoda.runtime.errors import solving
 from spatialcoda.runtime.threads import thread_map
 
 # At most this many directions are added to those of the coefficients.
@@ -76,7 +75,6 @@ class _FieldMeans(NamedTuple):
         return fields.swapaxes(0, 1).reshape(width * nodes, -1)
 
 
-@solving()
 def mixed_moments(
     table: EvidenceTable,
     solutions: TableSolutions,

@@ -20,7 +20,7 @@ from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.inference.latent.gaps import Gaps
 from spatialcoda.inference.moments import Moments
 from spatialcoda.numerics.weights import thinned
-from spatialcoda.runtime.errors import NoSolution, solving
+from spatialcoda.runtime.errors import NoSolution
 from spatialcoda.runtime.progress import Tick
 
 # Scores and moments are interpolated by cubics, from four lattice points on each axis.
@@ -91,7 +91,6 @@ class Tabulated(Surface):
         values, gradients = self._evidence.gradients(thetas)
         return values + self.gaps.evidence_offset, gradients
 
-    @solving()
     def mix(self, thetas: np.ndarray, weights: np.ndarray, tick: Tick) -> Mixture:
         """Average the scores and the moments over theta, as `Mixer.mix` describes.
 

@@ -85,6 +85,7 @@ class Laplace(Solver):
         solver.correction = correction
         return solver
 
+    @solving()
     def solve(
         self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False
     ) -> "LaplaceSolution":

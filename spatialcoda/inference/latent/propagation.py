@@ -25,6 +25,7 @@ In the evidence, such a site's posterior mean is exchanged for that of ℓ, whic
 `results.noise` measures whether that matters.
 """
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -93,9 +94,9 @@ class Propagation(Solver):
     def __init__(self, general: Laplace) -> None:
         self.model = general.model
         self.name = general.name
-        self._general = general
-        # It will be given only quadratics.
-        general.exact = True
+        # It will be given only quadratics, for which it is exact.
+        self._general = copy.copy(general)
+        self._general.exact = True
         self._peaks = self.model.likelihood.rough_eta(self.model.rows)
 
     @property
