@@ -91,8 +91,8 @@ LEAST_ROWS_WITHOUT_SIGNAL = 400
 SLIGHT_SKEW = 0.05
 # The correction levels off over this many of a row's posterior sds (mechanisms.py).
 CORRECTION_WIDTH = 2.0
-# A surrogate gets these further solutions in turn, and is then given up (advised.py).
-SURROGATE_ROUNDS = (16, 16, 16, 16, 32)
+# A surrogate gets these further draws in turn beside its probes, and no more (advised.py).
+SURROGATE_ROUNDS = (8, 8, 16, 16, 32)
 
 
 def surrogate_tolerance(rows: int, affordable_points: int) -> float:
@@ -100,7 +100,7 @@ def surrogate_tolerance(rows: int, affordable_points: int) -> float:
 
     It errs most in the tails. The fewer the rows, the farther a left-out one moves theta there.
     """
-    return min(rows / 500, 8 / affordable_points**0.5, 0.3)
+    return min(rows / 500, 180 / affordable_points, 0.3)
 
 
 def table_tolerance(cells: int) -> float:

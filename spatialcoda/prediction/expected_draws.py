@@ -83,7 +83,7 @@ def _lenders(fitted: FittedModel, dealt: np.ndarray, scores: np.ndarray) -> np.n
     count, score_count = scores.shape
     squares = (scores**2).sum(axis=1)
     # Anchors that spread farther than ψ does would turn E's curvature in ψ into a bias.
-    is_near = squares <= np.quantile(squares, 0.8)
+    is_near = squares <= np.quantile(squares, 0.65)
     _, pivots = linalg.qr(np.vstack([scores.T, np.ones(count)]) * is_near, mode="r", pivoting=True)
     central = squares.argmin()
     distinct = np.union1d(pivots[: score_count + 1], central)

@@ -220,7 +220,6 @@ def test_a_few_anchors_give_what_all_points_do(monkeypatch, weights):
     monkeypatch.setattr(expected_draws, "_MANY_ANCHORS", 1000)
     every = fit.predict(kind="expected")
     assert not few.equals(every)
-    # With 256 points, a limit has a Monte Carlo error of up to 0.15 sd in any case.
-    for name, tolerance in {"mean": 0.05, "sd": 0.05, "lower": 0.15, "upper": 0.15}.items():
-        errors = (few - every).filter(like=f"_{name}") / every.filter(like="_sd").to_numpy()
-        assert errors.abs().max(axis=None) < tolerance, name
+    # The manual states these for noise with an sd of 3. The sds here are 0.03 to 0.07.
+    for names, tolerance in {"_mean|_sd": 0.004, "_lower|_upper": 0.013}.items():
+        assert (few - every).filter(regex=names).abs().max(axis=None) < tolerance, names

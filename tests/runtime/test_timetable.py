@@ -76,7 +76,9 @@ def test_one_slow_step_raises_no_alarm(monkeypatch):
 
 def test_a_surrogate_that_is_given_up_lengthens_the_estimate(monkeypatch):
     clock(monkeypatch, 3)
-    model = sc.Model(FORMULA, simulate(family="dirichlet"), family="dirichlet")
+    model = sc.Model.of_type(
+        "VIII", FORMULA, simulate(family="dirichlet"), field=coarse_field(), family="dirichlet"
+    )
     assert model.fit().route.endswith("surrogate")
     monkeypatch.setattr(settings, "surrogate_tolerance", lambda *_: 0)
     monkeypatch.setattr(timetable, "available_threads", lambda: 1)

@@ -36,6 +36,7 @@ _POWER_PENALTY = 0.03
 # The first points lie this many sds down each axis whose sd is above the second number. A variance
 # that is so uncertain may vanish, and has its long tail there.
 _PROBED_SDS, _PROBED_FROM = 3.0, 0.15
+_PROBED_TAIL = 0.015
 # Far from the points, L could rise without end. It is cut off this much above the highest one.
 _HEADROOM = 2.0
 
@@ -132,12 +133,11 @@ def surrogates(
     surrogate, proposal = Surrogate.around(mode, hyper), Proposal.around([mode])
     floor = mode.point.value - hyper.size - settings.LOWEST_MODE
     sds = surrogate.quadratic.sds
-    probes = (mode.point.theta - _PROBED_SDS * mode.covariance / sds[:, None])[sds > _PROBED_FROM]
+    wide_axes = np.flatnonzero(sds > _PROBED_FROM)
+    probes = (mode.point.theta - _PROBED_SDS * mode.covariance / sds[:, None])[wide_axes]
     solved: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
     for count in (GROUPS, *settings.SURROGATE_ROUNDS):
-        new = draw(proposal.defensive(), count, rng)
-        if not solved:
-            new = np.vstack([probes, new])
+        new = np.vstack([probes, draw(proposal.defensive(), count, rng)])
         values, gradients = surface.gradients(new, mode.point, rough=True)
         # Below the floor the log posterior is steep, and would rule a regression for no purpose.
         is_used = (values > floor) & np.isfinite(gradients).all(axis=1)
@@ -159,3 +159,8 @@ def surrogates(
         ):
             error = np.inf
         yield surrogate._replace(error=float(error)), proposal
+
+        # The next probes test the tails that the surrogate now has, beyond the 95% limits.
+        order = sample.thetas[:, wide_axes].argsort(axis=0)
+        in_tail = (sample.weights[order].cumsum(axis=0) < _PROBED_TAIL).sum(axis=0)
+        probes = sample.thetas[order[in_tail, np.arange(len(wide_axes))]]

@@ -207,7 +207,7 @@ def _quadrature_scores(
     # With η = mean + to_eta z, the posterior of z is standard normal and the quadratic is diagonal.
     root = symmetric_power(covariance, 0.5)
     leverages, axes = np.linalg.eigh(root @ expansion.curvature @ root)
-    leverages = leverages.clip(-_MOST_LEVERAGE, _MOST_LEVERAGE)
+    leverages = np.minimum(leverages, _MOST_LEVERAGE)
     to_eta = root @ axes
     slope = times_rows(to_eta.mT, score)
     identity = np.eye(slope.shape[1])
@@ -228,10 +228,12 @@ def _quadrature_scores(
     log_weights = -np.logaddexp(0, quadratic - closed.left_out)
     of_true = _estimated_scores(likelihood.log_density(rows, etas, psi), log_weights)
     of_quadratic = _estimated_scores(quadratic, log_weights)
+    # The exponential of a quadratic that curves far upwards has no mean, so it controls nothing.
+    control = np.where(leverages[:, 0] > -0.5, closed.predictive - of_quadratic.predictive, 0)
     scores = _in_eta(closed, mean, to_eta)._replace(
         mean=closed.mean + (of_true.mean - of_quadratic.mean),
         variance=np.maximum(closed.variance + (of_true.variance - of_quadratic.variance), 0),
-        predictive=closed.predictive + (of_true.predictive - of_quadratic.predictive),
+        predictive=of_true.predictive + control,
         left_out=closed.left_out + (of_true.left_out - of_quadratic.left_out),
     )
     # Censoring leaves the coordinates that were seen normal.
