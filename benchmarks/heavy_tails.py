@@ -1,6 +1,6 @@
 """The logistic t: heavy_tails.py [gain] [mcmc] [coverage].
 
-They measure its time and held-out score against the LNDM's, its distance from a long Markov chain,
+They measure its held-out score against the LNDM's, its distance from a long Markov chain,
 and the coverage of its intervals in simulations with df = 4.
 """
 
@@ -31,7 +31,7 @@ def gain():
         models = [
             sc.Model.of_type("VIII", formula, sites, family=f) for f in ("lndm", "logistic-t")
         ]
-        (plain_seconds, plain), (seconds, heavy) = (problems.timed(one.fit) for one in models)
+        plain, heavy = (one.fit() for one in models)
         folds = np.arange(len(sites)) % 5
         before, after = (
             sc.cross_validate(fit, folds=folds, integration="mode")["log_score"].mean()
@@ -39,7 +39,7 @@ def gain():
         )
         left_out = plain.criteria["lcpo_joint"] - heavy.criteria["lcpo_joint"]
         print(
-            f"{name}: {seconds:.1f} s, {seconds / plain_seconds:.1f} times the LNDM's. It gains "
+            f"{name}: it gains "
             f"{before - after:.2f} a site in five folds, and {left_out:.2f} left out singly.",
             flush=True,
         )

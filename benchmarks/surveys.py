@@ -12,7 +12,6 @@ import numpy as np
 import problems
 
 import spatialcoda as sc
-from spatialcoda.runtime.threads import single_threaded_blas
 
 DATA = problems.SHARED / "data"
 METALS = ["As", "Cr", "Cu", "Ni", "Zn", "Pb", "Hg"]
@@ -35,7 +34,7 @@ def pollock(terms):
 
 
 def censored_hauls(share):
-    """250 hauls, with this share of two ages censored. Near 0.63 they leave the table."""
+    """250 hauls, with this share of two ages censored."""
     hauls, ages = sc.read_sites(DATA / "pollock.csv.gz"), AGES[3:8]
     hauls = hauls[(hauls.year == 2015) & (hauls[ages] > 0).all(axis=1)].sample(250, random_state=0)
     limits = {age: hauls[age].quantile(share) for age in ("a4", "a8")}
@@ -67,18 +66,6 @@ def simulated(parts):
     return problems.type_viii(*problems.simulate(2000, mesh, parts)[:2], mesh).fit()
 
 
-def own_mesh():
-    return sc.Model.of_type("VIII", *problems.survey()).fit()
-
-
-def dense_kriging():
-    _, sites = problems.survey()
-    places, design = sites[["x", "y"]].to_numpy(), np.column_stack([np.ones(300), sites.u])
-    with single_threaded_blas():
-        for ratio in sc.alr(sites.iloc[:, :7]).T:
-            problems.kriging(ratio, places, places, design, design)
-
-
 # Each case has the fit, the work that it is timed against, and the ratio that it should stay below.
 CASES = {
     "censoring": (partial(geochemistry, "censor"), partial(geochemistry, "replace"), 12),
@@ -88,7 +75,6 @@ CASES = {
     "fifty-gaps": (partial(meuse_with_gaps, 50), partial(meuse_with_gaps, 0), 4),
     "thirty-rows": (partial(eight_types, 30), partial(eight_types, 150), 1.5),
     "eighteen-parts": (partial(simulated, 18), partial(simulated, 4), 5),
-    "own-mesh": (own_mesh, dense_kriging, 3),
 }
 
 

@@ -166,7 +166,9 @@ def with_sample(
 
     proposal = Proposal.around(modes)
     if plan.tabulated is None and len(modes) == 1:
-        tolerance = settings.surrogate_tolerance(len(model.rows), budget.most)
+        sds = np.sqrt(modes[0].covariance.diagonal())
+        widest = max((sds[effect.sharing_theta].max() for effect in model.effects), default=0)
+        tolerance = settings.surrogate_tolerance(len(model.rows), budget.most, widest)
         for surrogate, adapted in surrogates(surface, modes[0], model.hyper, rng):
             # Even a surrogate that is given up leaves a better proposal.
             proposal = adapted

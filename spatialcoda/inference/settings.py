@@ -95,12 +95,13 @@ CORRECTION_WIDTH = 2.0
 SURROGATE_ROUNDS = (8, 8, 16, 16, 32)
 
 
-def surrogate_tolerance(rows: int, affordable_points: int) -> float:
+def surrogate_tolerance(rows: int, affordable_points: int, widest_effect: float) -> float:
     """The last change that a surrogate may show, and still beat a sample (mechanisms.py).
 
-    It errs most in the tails. The fewer the rows, the farther a left-out one moves theta there.
+    It errs most in the tails. The fewer the rows, the farther a left-out one moves theta there. An
+    effect whose log sd has a posterior sd above a third may vanish, which makes a tail a funnel.
     """
-    return min(rows / 500, 180 / affordable_points, 0.3)
+    return min(rows / 500, 180 / affordable_points, 0.1 if widest_effect > 1 / 3 else 0.3)
 
 
 def table_tolerance(cells: int) -> float:

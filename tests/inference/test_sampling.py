@@ -58,7 +58,7 @@ class FlatPrior:
 def surrogate_of(surface, seed):
     """The first surrogate that a fit of 60 rows would take, with its proposal; or None."""
     mode = Mode(surface.at(np.zeros(3)), np.diag([1 / surface.shape, 1, 1]), "")
-    tolerance = settings.surrogate_tolerance(60, 2000)
+    tolerance = settings.surrogate_tolerance(60, 2000, 0)
     with np.errstate(all="ignore"):
         found = surrogates(surface, mode, FlatPrior(), np.random.default_rng(seed))
         return next((pair for pair in found if pair[0].error < tolerance), None)

@@ -88,13 +88,15 @@ class Surrogate(NamedTuple):
         evidences += self.remainder.values(u)
         return self.hyper.log_prior(thetas) + np.minimum(evidences, self.ceiling)
 
-    def fitted(self, thetas: np.ndarray, values: np.ndarray, gradients: np.ndarray) -> "Surrogate":
+    def fitted(
+        self, thetas: np.ndarray, values: np.ndarray, gradients: np.ndarray, heights: np.ndarray
+    ) -> "Surrogate":
         """Fit the powers and then the remainder, to the log posterior and its gradients."""
         from scipy.optimize import least_squares
 
         sds = self.quadratic.sds
-        # The bulk of a normal lies half of its dimension below the top. Lower points count less.
-        trust = np.exp(-(values.max() - values - len(sds) / 2).clip(0) / 4)[:, None]
+        # The bulk of a normal lies half of its dimension below the top. Lower heights count less.
+        trust = np.exp(-(values.max() - heights - len(sds) / 2).clip(0) / 4)[:, None]
         shares = trust**2 / (trust**2).sum()
         evidences = values - self.hyper.log_prior(thetas)
         gradients = (gradients - list(map(self.hyper.prior_gradient, thetas))) * sds
@@ -135,15 +137,18 @@ def surrogates(
     sds = surrogate.quadratic.sds
     wide_axes = np.flatnonzero(sds > _PROBED_FROM)
     probes = (mode.point.theta - _PROBED_SDS * mode.covariance / sds[:, None])[wide_axes]
-    solved: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+    solved: list[tuple[np.ndarray, ...]] = []
     for count in (GROUPS, *settings.SURROGATE_ROUNDS):
         new = np.vstack([probes, draw(proposal.defensive(), count, rng)])
         values, gradients = surface.gradients(new, mode.point, rough=True)
-        # Below the floor the log posterior is steep, and would rule a regression for no purpose.
-        is_used = (values > floor) & np.isfinite(gradients).all(axis=1)
+        # A point matters if either the posterior or the surrogate is high there. Below the floor
+        # the log posterior is steep, and would rule a regression for no purpose.
+        expected = surrogate.values(new) if solved else values
+        heights = np.fmax(values, expected)
+        is_used = (heights > floor) & np.isfinite(values + gradients.sum(axis=1))
         if not is_used.any():
             return
-        solved.append((new[is_used], values[is_used], gradients[is_used]))
+        solved.append((new[is_used], values[is_used], gradients[is_used], heights[is_used]))
         last = surrogate
         surrogate = last.fitted(*map(np.concatenate, zip(*solved, strict=True)))
 
@@ -152,11 +157,9 @@ def surrogates(
         changes = last.values(sample.thetas) - sample.values
         last_weights = special.softmax(np.log(sample.weights) + changes)
         error = 2 * np.linalg.norm(np.sqrt(sample.weights) - np.sqrt(last_weights))
-        # Points with no solution may show a wall, which no smooth function has.
-        if (
-            np.max(surrogate.values(new[~is_used]), initial=-np.inf)
-            > floor + settings.LOWEST_MODE / 2
-        ):
+        # A tail that was not there, or a wall beyond which there is no value, shows a poor fit.
+        has_false_tail = (expected - values)[: len(probes)].max(initial=0) > _HEADROOM
+        if has_false_tail or (surrogate.values(new[~np.isfinite(values)]) > floor).any():
             error = np.inf
         yield surrogate._replace(error=float(error)), proposal
 
