@@ -5,6 +5,7 @@ its check: `with_checked_table`, `with_modes`, `with_correction` and `with_sampl
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -35,7 +36,7 @@ from spatialcoda.inference.latent.variational import Variational, variational_co
 from spatialcoda.inference.plan import Plan
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.likelihoods import Likelihood
-from spatialcoda.runtime.errors import DataError, NoSolution
+from spatialcoda.runtime.errors import DataError, NoSolution, solving
 from spatialcoda.runtime.progress import Tick
 from spatialcoda.runtime.timetable import expect_steps
 from spatialcoda.simplex import alr_inverse
@@ -169,12 +170,13 @@ def with_sample(
         sds = np.sqrt(modes[0].covariance.diagonal())
         widest = max((sds[effect.sharing_theta].max() for effect in model.effects), default=0)
         tolerance = settings.surrogate_tolerance(len(model.rows), budget.most, widest)
-        for surrogate, adapted in surrogates(surface, modes[0], model.hyper, rng):
-            # Even a surrogate that is given up leaves a better proposal.
-            proposal = adapted
-            plan = replace(plan, surrogate=surrogate if surrogate.error < tolerance else None)
-            if surrogate.error < tolerance / (settings.PRECISE_POINTS if precise else 1):
-                break
+        with suppress(NoSolution), solving():
+            for surrogate, adapted in surrogates(surface, modes[0], model.hyper, rng):
+                # Even one that is given up leaves a better proposal, unless it is far off.
+                proposal = adapted if surrogate.error < 1 else proposal
+                plan = replace(plan, surrogate=surrogate if surrogate.error < tolerance else None)
+                if surrogate.error < tolerance / (settings.PRECISE_POINTS if precise else 1):
+                    break
     if not (plan.tabulated or plan.surrogate):
         # A value takes half as long as a step of the search.
         expect_steps(budget.most / 2)

@@ -25,8 +25,9 @@ from spatialcoda.runtime.threads import numerical_work
 METALS = "cadmium + copper + lead + zinc"
 # Seeds that fit in a second or two. In 63 and 87, the areas form several pieces.
 QUICK = [76, 20, 78, 41, 4, 24, 63, 26, 27, 29, 87, 32, 33, 15, 92, 17, 75]
-# In these counts, the sampler visits precisions of 1e24.
-SLOW = [pytest.param(164, marks=pytest.mark.slow)]
+# In 164, the sampler visits precisions of 1e24. In 179 it visits a singular noise, and in
+# 403 a row whose log density curves far upwards.
+SLOW = [pytest.param(seed, marks=pytest.mark.slow) for seed in (164, 179, 403)]
 # These have repeated plots, counts, lone levels, gaps, censoring, true zeros and many terms.
 # In seed 8, a refit's usual starts miss its mode.
 AWKWARD = [1, 14, 15, 20, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (8, 25, 30, 45))]

@@ -1,4 +1,4 @@
-"""These modules find the modes of theta's posterior, draw a weighted sample of it, and thin that.
+"""These modules find the modes of theta's posterior, and draw a weighted sample of it.
 
 They see the posterior only as a `Surface`, and know no solver.
 """

@@ -75,7 +75,6 @@ class Decoupled(Solver):
 
     @property
     def operations(self) -> float:
-        """About how much arithmetic one solution takes."""
         model = self.model
         term_count, width, coefficient_count = model.selection.shape
         sparse_operations = 0.0

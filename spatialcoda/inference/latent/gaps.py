@@ -78,13 +78,11 @@ class Filled(Solver):
 
     @property
     def operations(self) -> float:
-        """About how much arithmetic one solution takes."""
         return self.complete.operations
 
     def solve(
         self, theta: np.ndarray, near: Point | None = None, *, rough: bool = False
     ) -> NodeConditional:
-        """Solve at `theta`. The solution is direct, so `near` and `rough` change nothing."""
         return _MarginalSolution(self.model, self.complete.solve(theta), self._gaps)
 
 
