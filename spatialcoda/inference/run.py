@@ -11,7 +11,6 @@ from spatialcoda.inference import settings
 from spatialcoda.inference.budgets import Sampling
 from spatialcoda.inference.contracts import Point
 from spatialcoda.inference.hyper.mode import MAX_ITERATIONS, Climber, Mode
-from spatialcoda.inference.hyper.start import rough_information
 from spatialcoda.inference.integration import Integral, at_the_mode, integrate, sample_for_evidence
 from spatialcoda.inference.interpolation.table import EvidenceTable
 from spatialcoda.inference.latent.laplace import Laplace
@@ -52,18 +51,13 @@ class Search:
         steps: int = MAX_ITERATIONS,
         table: EvidenceTable | None = None,
         more_starts: Sequence[np.ndarray] = (),
-        like: "Search | None" = None,
     ) -> "Search":
         """Plan the model's fit, and climb to near its modes.
 
-        A `table` from another fit must be for the same rows, terms and structure. A search
-        of a model so `like` this that it has the same modes spares the usual starts.
+        A `table` from another fit must be for the same rows, terms and structure.
         """
         plan, guides = plan_for(model, table), []
-        if like is not None:
-            covariance = np.diag(1 / rough_information(model))
-            guides = [Mode(end, covariance, "") for end in like.ends]
-        elif pilot := pilot_for(plan):
+        if pilot := pilot_for(plan):
             climber = Climber(pilot.surface(no_tick), no_tick)
             guides = climber.distinct_modes(climber.search(pilot.model))
         with stage("searching for the mode", plan):

@@ -44,7 +44,7 @@ def adapt_mesh(model: "Model", tick: Tick, steps: int = MAX_ITERATIONS) -> tuple
     model, search = _refine(model, search, tick, steps)
     model, changed, _ = widen(model, [search])
     if changed:
-        search = Search.of(model.latent, tick, steps, like=search)
+        search = Search.of(model.latent, tick, steps)
     return model, search
 
 

@@ -1,6 +1,6 @@
 """Fitting several of the eight types on one mesh."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple, Protocol, cast
 
@@ -85,8 +85,8 @@ def fit_types(
         searches = [job.problem for job in jobs if isinstance(job.problem, Search)]
         pilot, changed, _ = widen(pilot, searches)
         if changed:
-            search = Search.of(pilot.latent, tick, like=search)
-            jobs = _jobs_on_one_mesh(pilot, search, build, others, tick, jobs[1:])
+            search = Search.of(pilot.latent, tick)
+            jobs = _jobs_on_one_mesh(pilot, search, build, others, tick)
 
         # A progress bar cannot be sent to another process.
         job_tick = tick if executor is None else no_tick
@@ -110,30 +110,20 @@ def _checked_names(types: TypeName | Iterable[TypeName | str]) -> list[TypeName]
 
 
 def _jobs_on_one_mesh(
-    pilot: Model,
-    search: Search,
-    build: _Builder,
-    others: list[TypeName],
-    tick: Tick,
-    earlier: Sequence[_Job] = (),
+    pilot: Model, search: Search, build: _Builder, others: list[TypeName], tick: Tick
 ) -> list[_Job]:
-    """Return the pilot's job, and then one for each other type, on the pilot's structure.
-
-    The `earlier` jobs of those types were on a narrower mesh, and show where the modes are.
-    """
+    """Return the pilot's job, and then one for each other type, on the pilot's structure."""
     field = pilot.effects[0].structure if pilot.effects else None
     with recording(silent=True):
         models = [build(name, field=field) for name in others]
 
-    def job_for(number: int) -> _Job:
-        model, like = models[number], earlier[number].problem if earlier else None
+    def job_for(model: Model) -> _Job:
         if not model.effects:
             return _Job(model, model.latent)
         model = model._with(notes=list(pilot.notes))
         # Only a mesh that may yet be widened needs every type's range now.
         if model.effects[0].structure.may_refine:
-            like = like if isinstance(like, Search) else None
-            return _Job(model, Search.of(model.latent, tick, table=search.table, like=like))
+            return _Job(model, Search.of(model.latent, tick, table=search.table))
         return _Job(model, model.latent)
 
-    return [_Job(pilot, search), *executor_map(None, job_for, range(len(models)))]
+    return [_Job(pilot, search), *executor_map(None, job_for, models)]
