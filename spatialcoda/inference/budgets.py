@@ -48,7 +48,7 @@ class Mixing(NamedTuple):
     def by_solutions(cls, operations: float, size: int) -> "Mixing":
         """Return the budget for `size` hyperparameters, if a solution takes these operations."""
         most = Sampling.at_cost(operations).most // settings.GROWTH
-        first = np.clip(most / 5, _least_mixed(size), settings.FIRST_MIXED / 2)
+        first = np.clip(most / settings.GROWTH, _least_mixed(size), settings.FIRST_MIXED / 2)
         return cls(GROUPS * round(first / GROUPS), most)
 
     @classmethod

@@ -168,8 +168,8 @@ def with_sample(
     proposal = Proposal.around(modes)
     if plan.tabulated is None and len(modes) == 1:
         sds = np.sqrt(modes[0].covariance.diagonal())
-        widest = max((sds[effect.sharing_theta].max() for effect in model.effects), default=0)
-        tolerance = settings.surrogate_tolerance(len(model.rows), budget.most, widest)
+        funnels = sum(sds[one.sharing_theta].max() > settings.VANISHING_SD for one in model.effects)
+        tolerance = settings.surrogate_tolerance(len(model.rows), budget.most, funnels)
         with suppress(NoSolution), solving():
             for surrogate, adapted in surrogates(surface, modes[0], model.hyper, rng):
                 # Even one that is given up leaves a better proposal, unless it is far off.

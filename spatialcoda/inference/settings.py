@@ -93,15 +93,17 @@ SLIGHT_SKEW = 0.05
 CORRECTION_WIDTH = 2.0
 # A surrogate gets these further draws in turn beside its probes, and no more (advised.py).
 SURROGATE_ROUNDS = (8, 8, 16, 16, 32)
+# An effect may vanish if its log sd has a posterior sd above this (mechanisms.py).
+VANISHING_SD = 1 / 3
 
 
-def surrogate_tolerance(rows: int, affordable_points: int, widest_effect: float) -> float:
+def surrogate_tolerance(rows: int, affordable_points: int, funnels: int) -> float:
     """The last change that a surrogate may show, and still beat a sample (mechanisms.py).
 
     It errs most in the tails. The fewer the rows, the farther a left-out one moves theta there. An
-    effect whose log sd has a posterior sd above a third may vanish, which makes a tail a funnel.
+    effect that may vanish makes a tail a funnel, and no surrogate follows several of those.
     """
-    return min(rows / 500, 180 / affordable_points, 0.1 if widest_effect > 1 / 3 else 0.3)
+    return min(rows / 500, 180 / affordable_points, {0: 0.3, 1: 0.1}.get(funnels, 0))
 
 
 def table_tolerance(cells: int) -> float:

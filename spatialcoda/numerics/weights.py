@@ -123,9 +123,9 @@ def thinned(
     pick_weights = rows[:, picks] * repeats / rates[picks] + _VARIANCE_FLOOR
 
     products = (first * second for first, second in combinations(offsets.T, 2))
-    # Covariances matter less, and get only the picks that the other moments can well spare.
-    spare = int(np.clip(count // (2 * _PICKS_PER_MOMENT) - 2 * points.shape[1], 0, _MOST_PRODUCTS))
-    moments = chain(points.T, offsets.T**2, islice(products, spare))
+    # Covariances matter less. Picks that are not balanced can carry only half as many moments.
+    room = count // _PICKS_PER_MOMENT // (2 if shifts is None else 1) - 2 * points.shape[1]
+    moments = chain(points.T, offsets.T**2, islice(products, np.clip(room, 0, _MOST_PRODUCTS)))
     features = np.column_stack(list(islice(moments, count // _PICKS_PER_MOMENT)))
     new_weights = calibrated(pick_weights, features[picks], rows @ features)
     return picks, new_weights.reshape(*weights.shape[:-1], -1)
