@@ -4,6 +4,7 @@
     Normal     x                                     x ~ N(mean, sd²)
     PCSd       exp(x)                                value ~ Exponential(−log(probability) / upper)
     PCRange    lower · exp(x)                        lower / value ~ Exponential(−log(probability))
+    HalfCauchy exp(x)                                value ~ |Cauchy(0, 1)|
     Beta       lower + (1 − lower) · logistic(x)     logistic(x) ~ Beta(a, b)
 
 An exponential distribution is written with its rate.
@@ -138,6 +139,23 @@ class PCSd(Prior):
 
     def cdf(self, value: Reals) -> Reals:
         return 1 - self.probability ** (value / self.upper)
+
+
+@dataclass(frozen=True)
+class HalfCauchy(Prior):
+    """A ratio of two sds. It is as likely above one as below, and the data can take it far."""
+
+    def value(self, x: Numbers) -> Numbers:
+        return np.exp(x)
+
+    def unbounded(self, value: Reals) -> Reals:
+        return np.log(value)
+
+    def log_density(self, x: Numbers) -> Numbers:
+        return -np.log(np.pi * np.cosh(x))
+
+    def cdf(self, value: Reals) -> Reals:
+        return 2 / np.pi * np.arctan(value)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,8 @@
 
 import difflib
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
+from functools import lru_cache
 from typing import Literal, NoReturn
 
 import numpy as np
@@ -15,6 +16,9 @@ from spatialcoda.runtime.errors import DataError, listing
 
 Kind = Literal["dates", "durations", "numbers", "levels"]
 
+# A spectrum's thousands of names may each be compared with all the others.
+_CACHED_NAMES = 20_000
+
 # These are pandas' names for what the cells of a column hold.
 _KINDS: dict[str, Kind] = {
     **dict.fromkeys(["datetime64", "datetime", "date"], "dates"),
@@ -23,7 +27,8 @@ _KINDS: dict[str, Kind] = {
 }
 
 
-def normalised_name(name: object) -> str:
+@lru_cache(maxsize=_CACHED_NAMES, typed=True)
+def normalised_name(name: Hashable) -> str:
     """Return a name in a form that ignores letter case, outer spaces and Unicode composition."""
     return unicodedata.normalize("NFC", str(name)).strip().casefold()
 
@@ -49,10 +54,12 @@ def find_column(frame: pd.DataFrame, name: str, *, coordinate: bool = False) -> 
 
 def matching_labels(labels: Collection[str], name: str, *, coordinate: bool = False) -> list[str]:
     """Return the labels that `find_column` would choose from."""
-    matches = [label for label in labels if label == name]
+    labels = labels.tolist() if isinstance(labels, pd.Index) else list(labels)
+    matches = [name] * labels.count(name)
     if matches or (_names_planar_axis(name) and not coordinate):
         return matches
-    return [label for label in labels if normalised_name(label) == normalised_name(name)]
+    wanted = normalised_name(name)
+    return [label for label in labels if normalised_name(label) == wanted]
 
 
 def _names_planar_axis(name: str) -> bool:

@@ -20,6 +20,7 @@ from spatialcoda.simplex import replace_zeros, shrink_zeros
 from spatialcoda.simplex.zeros import SHRINK_THRESHOLD
 
 MOST_PARTS = 200
+_MOST_CAUSES = 6
 _FEWEST_ROWS = 3
 # Past this fraction of a part, a value that stands in for its zeros biases slopes and variances.
 _MANY_ZEROS = 0.1
@@ -120,15 +121,14 @@ def drop_incomplete(table: Table, columns: Sequence[str], usable: np.ndarray) ->
 
     A row is kept if it has a value in all `columns`, and if its parts are `usable`.
     """
-    missing_by_cause = {repr(name): table.column(name).isna().to_numpy() for name in columns}
-    missing_by_cause["the parts"] = ~usable
-    dropped = np.any(list(missing_by_cause.values()), axis=0)
+    missing = np.column_stack([table.frame[list(columns)].isna().to_numpy(dtype=bool), ~usable])
+    dropped, counts = missing.any(axis=1), missing.sum(axis=0)
     kept = ~dropped
-    causes = ", ".join(
-        f"{cause} in {missing.sum()}"
-        for cause, missing in missing_by_cause.items()
-        if missing.any()
-    )
+    names = [*map(repr, columns), "the parts"]
+    worst = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+    causes = ", ".join(f"{names[k]} in {counts[k]}" for k in np.sort(worst[:_MOST_CAUSES]))
+    if len(worst) > _MOST_CAUSES:
+        causes += f", and {len(worst) - _MOST_CAUSES} more columns"
     if kept.sum() < _FEWEST_ROWS:
         explanation = f"Missing: {causes}." if causes else ""
         raise DataError(

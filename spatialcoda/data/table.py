@@ -1,6 +1,6 @@
 """Holds any table that a user passes in one form: its columns, and where each row lies."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import geopandas
@@ -82,6 +82,31 @@ class Table:
         """Return a column as floats, with NaN where it is missing."""
         return numbers(self.column(name))
 
+    def matrix(self, names: Sequence[str]) -> np.ndarray:
+        """Return what `numbers` does, for thousands of columns at once: as rows × names."""
+        if not self.not_plain_numbers(names):
+            values = self._columns(names).to_numpy(dtype=float)
+            if not np.isinf(values).any():
+                return values
+        return np.column_stack([self.numbers(name) for name in names])
+
+    def not_plain_numbers(self, names: Sequence[str]) -> list[str]:
+        """Return the names of those columns that NumPy does not hold as numbers."""
+        dtypes = self._columns(names).dtypes
+        return [
+            name
+            for name, dtype in zip(names, dtypes, strict=True)
+            if not (isinstance(dtype, np.dtype) and dtype.kind in "biuf")
+        ]
+
+    def _columns(self, names: Sequence[str]) -> pd.DataFrame:
+        return self.frame[self._labels(names)]
+
+    def _labels(self, names: Sequence[str]) -> list[str]:
+        labels = self.frame.columns
+        exact = set(labels[~labels.duplicated(keep=False)].tolist())
+        return [name if name in exact else find_column(self.frame, name) for name in names]
+
     def name_rows(self, mask: ArrayLike) -> str:
         """Name the masked rows for a message, by the caller's labels."""
         return name_rows(self.index, mask)
@@ -100,18 +125,18 @@ class Table:
         shapes = None if self.shapes is None else self.shapes[rows]
         return Table(self.frame.iloc[rows], xy, self.crs, shapes)
 
-    def require(self, names: Iterable[str]) -> None:
-        """Refuse a missing column, and report one that is spelled in another way."""
-        for name in names:
-            label = find_column(self.frame, name)
-            if label != name:
-                warn(f"Took the column {label!r} for {name!r}.")
+    def require(self, names: Sequence[str]) -> None:
+        """Refuse a missing column, and report any that are spelled in another way."""
+        pairs = zip(self._labels(names), names, strict=True)
+        if others := [(label, name) for label, name in pairs if str(label) != name]:
+            more = f", and so for {len(others) - 1} more" if len(others) > 1 else ""
+            warn(f"Took the column {others[0][0]!r} for {others[0][1]!r}{more}.")
 
     def keep(self, names: list[str]) -> "Table":
         """Return a copy that has only these columns, spelled this way."""
-        self.require(dict.fromkeys(names))
-        columns = {name: self.column(name).array.copy() for name in names}
-        return replace(self, frame=pd.DataFrame(columns, index=self.index))
+        names = list(dict.fromkeys(names))
+        self.require(names)
+        return replace(self, frame=self._columns(names).set_axis(names, axis=1).copy())
 
     def assign(self, columns: Mapping[str, ArrayLike]) -> "Table":
         """Return a copy with these columns added or replaced."""

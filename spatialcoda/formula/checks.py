@@ -8,6 +8,7 @@ import ast
 import math
 import re
 from collections.abc import Callable
+from textwrap import shorten
 
 import formulaic
 import numpy as np
@@ -27,6 +28,11 @@ _RANK_TOLERANCE = 1e-7
 _CONSTANT_TOLERANCE = 1e-12
 # A column takes part in a collinearity if its entry in a null vector exceeds this.
 _NULL_VECTOR_TOLERANCE = 1e-4
+# From so many columns on, a message offers this remedy.
+MANY_COLUMNS = 8
+SMOOTH_REMEDY = "One penalised term takes any number of columns as they come: write s(a, b, ...)."
+# A message quotes this many characters of a set of terms.
+_QUOTED_LENGTH = 80
 _NATURAL_OR_CYCLIC_SPLINE = r"\bc[rcs]\("
 
 
@@ -73,22 +79,46 @@ def check_covariates(table: Table, names: list[str], levels: dict[str, pd.Index]
         column = table.column(name)
         if name == "Intercept":
             raise DataError("A covariate cannot be called 'Intercept'. Rename it.")
-        if name in levels and len(levels[name]) > _MOST_COLUMNS:
-            raise DataError(
-                f"{name!r} has {len(levels[name])} levels; a term may have "
-                f"{_MOST_COLUMNS}. Use IID({name!r}) for so many."
-            )
+        if name in levels:
+            check_level_count(name, len(levels[name]), _MOST_COLUMNS)
         if len(table) > 1 and column.nunique() == 1:
             raise DataError(
                 f"{name!r} is constant, so it is aliased with the intercept. Leave it out."
+                + _offer_of_smooth(len(names))
             )
-        if name not in levels:
-            is_code = np.isin(numbers(column), MISSING_CODES)
-            if is_code.any():
-                warn(
-                    f"{name!r} is {column[is_code].iloc[0]} in {table.name_rows(is_code)}. "
-                    "If that is a code for a missing value, replace it with NaN."
-                )
+    warn_of_missing_codes(table, [name for name in names if name not in levels])
+
+
+def check_level_count(name: str, count: int, most: int) -> None:
+    """Refuse a factor with too many levels for a term."""
+    if count > most:
+        raise DataError(
+            f"{name!r} has {count} levels; a term may have {most}. Use IID({name!r}) for so many."
+        )
+
+
+def warn_of_missing_codes(table: Table, names: list[str]) -> None:
+    """Warn once of numeric columns that hold a usual code for a missing value."""
+    values = table.matrix(names)
+    is_code = np.isin(values, MISSING_CODES)
+    if is_code.any():
+        first, *others = np.flatnonzero(is_code.any(axis=0))
+        rows, name = is_code[:, first], names[first]
+        more = f", and so in {listing(np.array(names)[others], 3)}" if others else ""
+        warn(
+            f"{name!r} is {table.column(name)[rows].iloc[0]} in {table.name_rows(rows)}{more}. "
+            "If that is a code for a missing value, replace it with NaN."
+        )
+
+
+def varies(centres: np.ndarray, sds: np.ndarray) -> np.ndarray:
+    """Mark the columns that differ between rows by more than rounding."""
+    return sds > _CONSTANT_TOLERANCE * np.abs(centres)
+
+
+def _offer_of_smooth(count: int) -> str:
+    """Offer the penalised term to a formula that has more columns than users sift one by one."""
+    return f" {SMOOTH_REMEDY}" if count >= MANY_COLUMNS else ""
 
 
 def check_expansion(
@@ -104,10 +134,15 @@ def check_expansion(
     contrasts = sum(math.prod(max(width - 1, 1) for width in term) for term in widths)
     least = max(cells, contrasts)
     if least > _MOST_COLUMNS or least * row_count > MOST_CELLS:
+        remedy = SMOOTH_REMEDY if len(widths) > cells else "Use IID for many levels."
         raise DataError(
-            f"The terms {side!r} make at least {least:,} columns for {row_count:,} rows. There may "
-            f"be at most {_MOST_COLUMNS}, and {MOST_CELLS:.0e} cells. Use IID for many levels."
+            f"The terms {_quoted(side)} make at least {least:,} columns for {row_count:,} rows. "
+            f"There may be at most {_MOST_COLUMNS}, and {MOST_CELLS:.0e} cells. {remedy}"
         )
+
+
+def _quoted(side: str) -> str:
+    return repr(shorten(side, _QUOTED_LENGTH, placeholder=" ..."))
 
 
 def _width(expression: str, level_counts: dict[str, int]) -> int:
@@ -170,8 +205,10 @@ def check_size(raw: np.ndarray, side: str) -> None:
     row_count, column_count = raw.shape
     if not 0 < column_count <= min(row_count, _MOST_COLUMNS):
         raise DataError(
-            f"The terms {side!r} make {column_count} columns for {row_count} rows. There "
+            f"The terms {_quoted(side)} make {column_count} columns for {row_count} rows. There "
             f"must be at least one, no more than rows, and at most {_MOST_COLUMNS}."
+            + f" {SMOOTH_REMEDY}"
+            * (column_count > 0)
         )
 
 
@@ -206,8 +243,7 @@ def check_rank(
     likely_cause: Callable[[], str],
 ) -> None:
     """Refuse a design matrix whose columns cannot be standardised, or are then collinear."""
-    varies = scale > _CONSTANT_TOLERANCE * np.abs(centre)
-    aliased = ~varies | np.isinf(scale)
+    aliased = ~varies(centre, scale) | np.isinf(scale)
     if not aliased.any():
         aliased = _collinear_columns((raw - centre) / scale)
     if aliased.any():
@@ -215,6 +251,7 @@ def check_rank(
             likely_cause()
             or f"The columns {listing(np.array(names)[aliased], 12)} are aliased: collinear "
             "with each other or with the intercept. Leave one of them out."
+            + _offer_of_smooth(len(names))
         )
 
 

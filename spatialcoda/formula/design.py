@@ -1,13 +1,16 @@
 """Lays out the fixed effects X B of the predictors η = X B + Σ A F.
 
-X is N × p: it joins the standardised columns of every set of terms. B is p × P. Not all of its
-entries are free, as a predictor may use only some columns, and predictors may share coefficients.
+X is N × p: it joins the standardised columns of every set of plain terms, and then the columns of
+every smooth term. B is p × P. Not all of its entries are free, as a predictor may use only some
+columns, and predictors may share coefficients. Those of the plain terms come first.
 With β the vector of free coefficients, and S an array of zeros and ones,
 
     B[j, k] = Σ_c S[j, k, c] β[c].
 """
 
+import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +19,14 @@ from scipy import linalg
 
 from spatialcoda.data.table import Table
 from spatialcoda.formula.checks import MOST_CELLS
+from spatialcoda.formula.smooth import Smooth
+from spatialcoda.formula.syntax import abridged, split_side
 from spatialcoda.formula.terms import Terms
 from spatialcoda.runtime.errors import DataError, check_choice, listing
 
 
 class _Block(NamedTuple):
-    """A run of β: one coefficient for each column of `side`, which these predictors all use."""
+    """These predictors all use one coefficient for each column of `side`."""
 
     label: str
     side: str
@@ -38,20 +43,24 @@ class Design:
     predictors
         The predictors' names.
     terms
-        Each distinct set of terms, by its text.
+        Each distinct set of plain terms, by its text.
     coefficients : {"separate", "shared"}
         Whether each predictor has coefficients to itself.
     presence
         The text of the terms for each part that can be absent. Their predictors follow the others.
+    smooths
+        Each distinct smooth term, by its text.
 
     Attributes
     ----------
     labels
-        The predictor and the term of each coefficient.
+        The predictor and the term of each plain coefficient.
     selection
         S, so that B is ``selection @ β``.
     to_raw
-        The matrix that takes β to the coefficients of the user's unstandardised columns.
+        The matrix that takes β's plain entries to the coefficients of the unstandardised columns.
+    smooth_columns, smooth_labels
+        Each smooth term's columns of X, and the short name that users read.
     """
 
     def __init__(
@@ -61,33 +70,62 @@ class Design:
         terms: dict[str, Terms],
         coefficients: str,
         presence: dict[str, str],
+        smooths: dict[str, Smooth],
     ) -> None:
         _check_sides(sides, predictors, coefficients)
         self.terms = terms
         self.coefficients = coefficients
         self.presence = presence
+        self.smooths = smooths
+        self.smooth_labels = _smooth_labels(list(smooths))
+
+        sizes = {side: len(one.names) for side, one in terms.items()}
+        sizes |= {text: smooth.size for text, smooth in smooths.items()}
+        ends = np.cumsum([0, *sizes.values()]).tolist()
+        columns = {text: slice(*run) for text, run in zip(sizes, pairwise(ends), strict=True)}
+        self.smooth_columns = {text: columns[text] for text in smooths}
 
         blocks = _blocks(sides, predictors, coefficients, presence)
-        beta_entries = [(block, name) for block in blocks for name in terms[block.side].names]
+        plain = [(block, split_side(block.side).plain) for block in blocks]
+        smooth = [(block, text) for block in blocks for text in split_side(block.side).smooths]
         self.labels = pd.MultiIndex.from_tuples(
-            [(block.label, name) for block, name in beta_entries], names=["predictor", "term"]
+            [(block.label, name) for block, side in plain for name in terms[side].names],
+            names=["predictor", "term"],
         )
-        x_columns = [(side, name) for side in terms for name in terms[side].names]
+        self.to_raw = linalg.block_diag(*(terms[side].to_raw for _, side in plain))
+
         predictor_count = len(predictors) + len(presence)
-        if len(x_columns) * predictor_count * len(beta_entries) > MOST_CELLS:
+        shape = ends[-1], predictor_count, sum(sizes[text] for _, text in plain + smooth)
+        if math.prod(shape) > MOST_CELLS:
             raise DataError(
-                f"{len(x_columns)} columns for {predictor_count} predictors are too many: the "
+                f"{ends[-1]} columns for {predictor_count} predictors are too many: the "
                 f"limit is {MOST_CELLS**0.5:,.0f} coefficients. Pool parts, or drop terms."
             )
-        self.selection = np.zeros((len(x_columns), predictor_count, len(beta_entries)))
-        for entry, (block, name) in enumerate(beta_entries):
-            column = x_columns.index((block.side, name))
-            self.selection[column, block.predictors, entry] = 1
-        self.to_raw = linalg.block_diag(*(terms[block.side].to_raw for block in blocks))
+        self.selection = np.zeros(shape)
+        start = 0
+        for block, text in plain + smooth:
+            run = slice(start, start + sizes[text])
+            self.selection[columns[text], block.predictors, run] = np.eye(sizes[text])[:, None]
+            start = run.stop
+
+    @property
+    def plain_count(self) -> int:
+        """The number of the plain terms' columns."""
+        return sum(len(terms.names) for terms in self.terms.values())
 
     def matrix(self, table: Table) -> np.ndarray:
         """Return X for a table, with NaN in the rows that cannot be predicted."""
-        return np.hstack([terms.matrix(table) for terms in self.terms.values()])
+        pieces = (*self.terms.values(), *self.smooths.values())
+        return np.hstack([piece.matrix(table) for piece in pieces])
+
+
+def _smooth_labels(texts: list[str]) -> dict[str, str]:
+    """Abridge each smooth term. Any that would then read alike are numbered."""
+    labels = [abridged(text) for text in texts]
+    return {
+        text: label if labels.count(label) == 1 else f"s{number}{label[1:]}"
+        for number, (text, label) in enumerate(zip(texts, labels, strict=True), 1)
+    }
 
 
 def _check_sides(sides: Sequence[str], predictors: Sequence[str], coefficients: str) -> None:

@@ -18,7 +18,8 @@ from spatialcoda.data.rounding import whole_counts
 from spatialcoda.data.table import Table
 from spatialcoda.data.wholes import REST, Whole
 from spatialcoda.formula.design import Design
-from spatialcoda.formula.syntax import Formula
+from spatialcoda.formula.smooth import Arguments, Smooth
+from spatialcoda.formula.syntax import Formula, split_side
 from spatialcoda.formula.terms import Terms, columns_of
 from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.errors import DataError, check_choice, listing, warn
@@ -112,8 +113,11 @@ class Survey:
         if reading.counts:
             raw = whole_counts(raw)
 
-        sides = [*_design_sides(parsed, reading), precision_side]
-        covariates = [name for side in sides for name in columns_of(side, table)]
+        sides = [split_side(side) for side in _design_sides(parsed, reading)]
+        smooths = {text: Arguments.of(text, table) for side in sides for text in side.smooths}
+        plain = [*(side.plain for side in sides), precision_side]
+        covariates = [name for side in plain for name in columns_of(side, table)]
+        covariates += [name for smooth in smooths.values() for name in smooth.columns(table)]
         columns = list(dict.fromkeys([*covariates, *more_columns]))
         limits_by_column = limit_columns(table, parts, reading.detection_limits)
         of_fit_only = [name for name in (reading.weights, reading.whole) if isinstance(name, str)]
@@ -136,7 +140,9 @@ class Survey:
         reference = _choose_reference(parsed, parts, raw, reading)
         predictors = [part for part in parts if reading.per_part or part != reference]
         absent_parts = _absent_parts(parts, raw, reading)
-        design = _learn_design(parsed, rows, reading, predictors, absent_parts, coefficients)
+        design = _learn_design(
+            parsed, smooths, rows, reading, predictors, absent_parts, coefficients
+        )
         precision = Terms.learn(precision_side, rows)
         values, limits = _treated_parts(rows, parts, raw, reading)
         survey = cls(table, kept, parts, reference, raw, values, limits, columns, design, precision)
@@ -182,6 +188,16 @@ class Survey:
         return np.hstack([selection[:, self.order], selection[:, part_count:]])
 
     @property
+    def plain_covariates(self) -> np.ndarray:
+        """Return X without the smooth terms."""
+        return self.covariates[:, : self.design.plain_count]
+
+    @property
+    def plain_selection(self) -> np.ndarray:
+        """Return the selection without the smooth terms."""
+        return self.selection[: self.design.plain_count, :, : len(self.design.labels)]
+
+    @property
     def given_parts(self) -> list[str]:
         """Return the parts that are the user's columns, and no rest or complement."""
         return [part for part in self.parts if part in self.table.frame]
@@ -193,24 +209,46 @@ class Survey:
 
     @property
     def levels(self) -> dict[str, pd.Index]:
-        """Return the levels of each factor that has coefficients."""
+        """Return the levels of each factor that has plain coefficients."""
         return {name: levels for terms in self.terms for name, levels in terms.levels.items()}
+
+    @cached_property
+    def factors(self) -> dict[str, pd.Index]:
+        """Return those, and the levels of the factors in smooth terms, which admit new ones."""
+        inputs = [smooth.inputs for smooth in self.design.smooths.values()]
+        return {name: levels for one in inputs for name, levels in one.levels.items()} | self.levels
 
     @property
     def terms(self) -> list[Terms]:
-        """Return every set of terms, with the precision's last."""
-        return [*self.design.terms.values(), self.precision]
+        """Return every set of terms that formulaic evaluates, with the precision's last."""
+        smooths = self.design.smooths.values()
+        inside = [terms for smooth in smooths for terms in smooth.inputs.expressions]
+        return [*self.design.terms.values(), *inside, self.precision]
+
+    @cached_property
+    def plain_columns(self) -> list[str]:
+        """Return the names of the columns that the plain terms and the precision read."""
+        sides = [*self.design.terms, self.precision.side]
+        return list(dict.fromkeys(name for side in sides for name in columns_of(side, self.rows)))
+
+    @cached_property
+    def smooth_columns(self) -> list[str]:
+        """Return the names of the columns that the smooth terms read."""
+        smooths = self.design.smooths.values()
+        return list(dict.fromkeys(name for smooth in smooths for name in smooth.columns))
 
     def check_columns(self, table: Table, names: Sequence[str]) -> None:
         """Refuse new rows that lack a column, or that hold numbers where the fit had dates."""
         table.require(names)
-        for name in names:
+        for name in dict.fromkeys(
+            self.rows.not_plain_numbers(names) + table.not_plain_numbers(names)
+        ):
             fitted_kind = kind_of(self.rows.column(name))
             new_column = table.column(name)
             new_kind = kind_of(new_column)
             # Levels are judged later, when they are read.
             kinds_clash = fitted_kind != new_kind and "levels" not in (fitted_kind, new_kind)
-            if kinds_clash and name not in self.levels and new_column.notna().any():
+            if kinds_clash and name not in self.factors and new_column.notna().any():
                 raise DataError(
                     f"{name!r} held {fitted_kind} in the fit, and holds {new_kind} here. "
                     "Convert it."
@@ -289,6 +327,7 @@ def _absent_parts(parts: list[str], raw: np.ndarray, reading: SurveyOptions) -> 
 
 def _learn_design(
     formula: Formula,
+    arguments: dict[str, Arguments],
     rows: Table,
     reading: SurveyOptions,
     predictors: list[str],
@@ -297,14 +336,22 @@ def _learn_design(
 ) -> Design:
     """Learn each set of terms from the fitted rows, and give every predictor its set."""
     sides = _design_sides(formula, reading)
-    terms = {side: Terms.learn(side, rows) for side in dict.fromkeys(sides)}
+    plain = dict.fromkeys(split_side(side).plain for side in sides)
+    terms = {side: Terms.learn(side, rows) for side in plain}
     if reading.presence:
         presence = dict.fromkeys(absent_parts, sides[-1])
     else:
         # A part's presence takes the terms of its predictor, or else the first set.
         side_of_part = dict(zip(predictors, formula.sides, strict=False))
         presence = {part: side_of_part.get(part, formula.sides[0]) for part in absent_parts}
-    return Design(formula.sides, predictors, terms, coefficients, presence)
+    # Without a true zero, nothing uses the terms for presence.
+    used = [split_side(side).smooths for side in (*formula.sides, *presence.values())]
+    smooths = {
+        text: Smooth.learn(of_term, rows, len(predictors))
+        for text, of_term in arguments.items()
+        if any(text in texts for texts in used)
+    }
+    return Design(formula.sides, predictors, terms, coefficients, presence, smooths)
 
 
 def _treated_parts(

@@ -1,7 +1,8 @@
 """Reads the text of a formula, and prepares each set of its terms for formulaic.
 
 In ``sand + silt + clay ~ depth | depth + slope``, the *parts* stand on the left of the tilde. Each
-set of terms on its right, between bars, is a *side*.
+set of terms on its right, between bars, is a *side*. A side's smooth terms, s(…), are taken out,
+and formulaic gets the *plain* ones that remain.
 """
 
 import ast
@@ -10,6 +11,8 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +40,14 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 
+# An argument of s() may hold brackets, three deep.
+_BRACKETS = r"\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)"
+_ARGUMENT = rf"(?:`[^`]*`|{_BRACKETS}|[^(),`])++"
+_SMOOTH = re.compile(rf"s\s*\(((?:{_ARGUMENT}|,)*+)\)")
+_LONG_SMOOTH = re.compile(
+    rf"\bs\s*\((?P<shown>(?:{_ARGUMENT},){{3}})(?:{_ARGUMENT},)+{_ARGUMENT}\)"
+)
+
 # Other packages' formulas have syntax that these lack. Each pattern has its advice.
 _FOREIGN_SYNTAX = {
     r"(?<![\w.`)])\.(?![\w.`])": "A dot does not stand for the other columns. Name each term.",
@@ -45,7 +56,11 @@ _FOREIGN_SYNTAX = {
         "Groups are effects: for (1 | site), write effects=[Replicated(IID('site'))], and add "
         "by='x' for a slope."
     ),
-    r"\b(s|te|f)\s*\(": "For a smooth curve, write bs(x, df=5), or effects=[Replicated(RW2('x'))].",
+    r"\b(te|ti|f)\s*\(": "For a smooth function of one column or of several, write s(a, b).",
+    r"\bs\s*\(": (
+        "s() must stand alone between plus signs, and not in precision=. It already lets its "
+        "columns interact, factors too: write s(x, group)."
+    ),
 }
 
 # More terms than this would take hours to expand, only to be refused.
@@ -73,7 +88,7 @@ class Formula:
             raise _unreadable_formula(text)
         left, right = text[: tildes[0]], text[tildes[0] + 1 :]
         parts = tuple(part.strip().strip("`") for part in re.findall(_PART, left))
-        sides = tuple(_split_sides(right))
+        sides = tuple(_split(right, "|"))
         if not parts or not all(parts) or not all(sides):
             raise _unreadable_formula(text)
         repeated = {part for part in parts if parts.count(part) > 1}
@@ -93,20 +108,48 @@ def _unreadable_formula(text: object) -> DataError:
     )
 
 
-def _split_sides(text: str) -> list[str]:
-    """Split the text at each bar that is outside brackets and quotes."""
-    sides = [""]
+def _split(text: str, separator: str) -> list[str]:
+    """Split the text at each separator that is outside brackets and quotes."""
+    ends = [-1]
     depth = 0
-    for token in re.findall(rf"{_QUOTED}|.", text, flags=re.DOTALL):
-        if token in ("(", "[", "{"):
-            depth += 1
-        elif token in (")", "]", "}"):
-            depth -= 1
-        if token == "|" and depth == 0:
-            sides.append("")
+    for token in re.finditer(rf"{_QUOTED}|[][(){{}}]|{re.escape(separator)}", text):
+        depth += (token[0] in "([{") - (token[0] in ")]}")
+        if token[0] == separator and depth == 0:
+            ends.append(token.start())
+    return [text[start + 1 : end].strip() for start, end in pairwise([*ends, len(text)])]
+
+
+class SplitSide(NamedTuple):
+    """The text of a side's plain terms, and that of each of its smooth ones."""
+
+    plain: str
+    smooths: tuple[str, ...]
+
+
+@lru_cache(maxsize=64)
+def split_side(side: str) -> SplitSide:
+    """Take the smooth terms out of a side."""
+    plain, smooths = [], []
+    for piece in _split(side, "+"):
+        first, *removed = _split(piece, "-")
+        if call := _SMOOTH.fullmatch(first):
+            smooths.append(f"s({', '.join(_split(call[1], ','))})")
+            plain += [" - ".join(["1", *removed])] if removed else []
         else:
-            sides[-1] += token
-    return [side.strip() for side in sides]
+            plain.append(piece)
+    if not smooths:
+        return SplitSide(side, ())
+    return SplitSide(" + ".join(plain) or "1", tuple(dict.fromkeys(smooths)))
+
+
+def smooth_arguments(smooth: str) -> list[str]:
+    """Return the text of each argument of a term from `split_side`."""
+    return _split(smooth[2:-1], ",")
+
+
+def abridged(text: str) -> str:
+    """Cut each long list of a smooth term's arguments down to its first few."""
+    return _LONG_SMOOTH.sub(lambda match: f"s({match['shown']} ...)", text)
 
 
 class ColumnUse(NamedTuple):

@@ -6,7 +6,8 @@ gives a row's predictor the variance
     xᵀM⁻¹x = (XM⁻¹x)ᵀ(XM⁻¹x) + ε ‖M⁻¹x‖²,    where M = XᵀX + εI.
 
 The last term is the prior's. A row is *estimable* if that is less than the noise. The test reads
-the columns of X alone, so it serves a level, a flag, an empty cell and a spline's basis alike.
+the plain columns of X alone, so it serves a level, a flag, an empty cell and a spline alike.
+A smooth term has a prior that the data have set, and so predicts every row.
 """
 
 from collections.abc import Iterator
@@ -44,7 +45,7 @@ def estimable_without_group(model: LatentModel, groups: np.ndarray) -> np.ndarra
 
 def _columns_of_parts(model: LatentModel) -> Iterator[np.ndarray]:
     """Yield X for each set of rows that measure some part, with zeros in the other rows."""
-    columns = np.hstack([model.covariates, model.rows.covariates])
+    columns = np.hstack([model.plain.covariates, model.rows.covariates])
     # A true zero says nothing of the share that its part would have had.
     has_absences = model.likelihood.given_presence is not model.likelihood
     is_measured = model.rows.positive if has_absences else model.rows.not_missing

@@ -1,7 +1,9 @@
 """A plan holds the parts that a fit has been given, and says what they may spend."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
+
+import numpy as np
 
 from spatialcoda.inference import settings
 from spatialcoda.inference.budgets import Mixing, Sampling, table_operations
@@ -29,12 +31,16 @@ class Route(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """A solver and a sampler, with any table or surrogate that stands in for the solver."""
+    """A solver and a sampler, with any table or surrogate that stands in for the solver.
+
+    Once a table's mode is known, `leverages` holds the rows' there.
+    """
 
     solver: Solver
     sampler: SamplerName
     tabulated: Tabulated | None = None
     surrogate: Surrogate | None = None
+    leverages: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     @property
     def model(self) -> LatentModel:
@@ -58,7 +64,7 @@ class Plan:
         by_solutions = SolverMixer(self.solver, near, held_out)
         if self.tabulated is None or not self._table_scores(held_out):
             return by_solutions
-        is_lone = self.model.leverages > settings.LONE_LEVERAGE
+        is_lone = self.leverages > settings.LONE_LEVERAGE
         return (
             PatchedMixer(self.tabulated, by_solutions, is_lone) if is_lone.any() else self.tabulated
         )
@@ -106,6 +112,6 @@ class Plan:
 
     def _table_scores(self, held_out: LatentModel | None) -> bool:
         """A table scores only its own rows. One of high leverage is patched if it is lone."""
-        leverages = self.model.leverages
+        leverages = self.leverages
         is_high = leverages > settings.MOST_TABULATED_LEVERAGE
         return held_out is None and bool((leverages[is_high] > settings.LONE_LEVERAGE).all())

@@ -33,7 +33,9 @@ class Posterior:
     points, weights
         The points that the latent values are mixed over.
     coefficient_means, coefficient_covariances
-        At each of those points.
+        Those of the plain terms, at each of those points.
+    degrees_of_freedom
+        Each penalty's effective number of columns.
     natural_sample, sample_weights
         The sample of theta that those points were thinned from, for its own summaries.
     psi, plug_in
@@ -54,6 +56,7 @@ class Posterior:
     weights: np.ndarray
     coefficient_means: np.ndarray
     coefficient_covariances: np.ndarray
+    degrees_of_freedom: np.ndarray
     natural_sample: np.ndarray
     sample_weights: np.ndarray
     moments: Moments
@@ -113,13 +116,20 @@ def posterior_of(
         "evidence_error": integral.evidence_error,
         "correction_settled": float(variational.converged),
     }
+    plain, covariances = slice(len(model.plain.prior_mean)), mixture.coefficient_covariances
+    degrees_of_freedom = [
+        penalty.degrees_of_freedom(mixture.thetas[:, model.psi], log_sds, covariances)
+        @ mixture.weights
+        for penalty, log_sds in model.penalties_at(mixture.thetas)
+    ]
     return Posterior(
         method=method,
         mode=natural(modes[0].point.theta),
         points=natural(mixture.thetas),
         weights=mixture.weights,
-        coefficient_means=mixture.coefficient_means,
-        coefficient_covariances=mixture.coefficient_covariances,
+        coefficient_means=mixture.coefficient_means[:, plain].copy(),
+        coefficient_covariances=covariances[:, plain, plain].copy(),
+        degrees_of_freedom=np.array(degrees_of_freedom),
         natural_sample=natural(natural_sample),
         sample_weights=sample_weights,
         moments=moments,

@@ -3,13 +3,15 @@
     row_i ~ likelihood(η_i),    η = X B + A F,    B = selection · β,    β ~ N(β₀, Π⁻¹).
 
 There are N rows, p terms and P predictors. The vector β holds the free coefficients: where
-predictors share a coefficient, `selection` repeats it in the p × P matrix B.
+predictors share a coefficient, `selection` repeats it in the p × P matrix B. The *plain* terms come
+first. The columns of smooth terms follow, and their part of Π depends on theta.
 
 The M nodes of all effects are stacked. On one effect's nodes F = U Lᵀ, where L holds the sharing's
 loadings and each column of U, a *unit field*, has the structure's precision Q. A *link* is a pair
 of nodes whose posterior covariance is computed.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -20,6 +22,7 @@ from scipy import sparse
 from spatialcoda.components import Sharing, Structure
 from spatialcoda.data.observations import Observations
 from spatialcoda.inference.moments import Moments
+from spatialcoda.inference.penalty import Penalty
 from spatialcoda.inference.theta import Hyperparameters
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.linalg import Pattern
@@ -39,6 +42,13 @@ class Effect(NamedTuple):
     structure_theta: slice
 
 
+class CoefficientPrecision(NamedTuple):
+    """Π at one theta."""
+
+    matrix: np.ndarray
+    log_determinant: float
+
+
 @dataclass(frozen=True, eq=False)
 class LatentModel:
     """Everything that inference needs.
@@ -51,7 +61,7 @@ class LatentModel:
         The map from the free coefficients to B, which is ``selection @ coefficients``. Each
         coefficient belongs to one term.
     prior_mean, prior_precision
-        The coefficients' prior: β₀ and Π.
+        The coefficients' prior: β₀, and Π with zeros where the `penalties` stand.
     projector : N × M
         A, over the nodes of all effects. Each node has a row of F, one value for each predictor.
     extra_links : Pattern, optional
@@ -70,6 +80,7 @@ class LatentModel:
     projector: sparse.csr_array
     extra_links: Pattern | None = None
     positive_coefficients: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=np.int64))
+    penalties: tuple[Penalty, ...] = ()
 
     def take(self, rows: np.ndarray) -> "LatentModel":
         """Return the model of some of the rows, with the same nodes and priors."""
@@ -95,7 +106,7 @@ class LatentModel:
     @cached_property
     def hyper(self) -> Hyperparameters:
         """The names, priors and scales of theta."""
-        return Hyperparameters(self.likelihood, self.sharings)
+        return Hyperparameters(self.likelihood, self.sharings, self.penalties)
 
     @property
     def psi(self) -> slice:
@@ -113,6 +124,53 @@ class LatentModel:
         if covariance is None:
             raise TypeError("A likelihood whose `is_gaussian` is true must also write `noise`.")
         return covariance
+
+    @cached_property
+    def plain(self) -> "LatentModel":
+        """The model without its smooth terms."""
+        if not self.penalties:
+            return self
+        columns = slice(min(penalty.columns.start for penalty in self.penalties))
+        coefficients = slice(min(penalty.coefficients.min() for penalty in self.penalties))
+        return replace(
+            self,
+            covariates=self.covariates[:, columns],
+            selection=self.selection[columns, :, coefficients],
+            prior_mean=self.prior_mean[coefficients],
+            prior_precision=self.prior_precision[coefficients, coefficients],
+            penalties=(),
+        )
+
+    def penalties_at(self, thetas: np.ndarray) -> Iterator[tuple[Penalty, np.ndarray]]:
+        """Yield each penalty with its log τ, for theta along the last axis."""
+        for position, penalty in enumerate(self.penalties, self.hyper.penalty_slice.start):
+            yield penalty, thetas[..., position]
+
+    def ridges(self, thetas: np.ndarray) -> np.ndarray:
+        """Return what the penalties add to the diagonal of XᵀX, for theta along the last axis."""
+        ridges = np.zeros((*thetas.shape[:-1], self.covariates.shape[1]))
+        # Where the shares and their presence use the same columns, the shares' penalty counts.
+        for penalty, log_sds in reversed(list(self.penalties_at(thetas))):
+            ridges[..., penalty.columns] = penalty.ridge(log_sds)[..., None]
+        return ridges
+
+    def precision_at(self, theta: np.ndarray) -> CoefficientPrecision:
+        """Return Π, with the penalties."""
+        matrix, log_determinant = self.prior_precision.copy(), self.unpenalised_log_determinant
+        for penalty, log_sd in self.penalties_at(theta):
+            precision = penalty.precision(theta[self.psi], log_sd)
+            matrix[penalty.entries] = precision
+            log_determinant += float(penalty.log_determinant(precision))
+        return CoefficientPrecision(matrix, log_determinant)
+
+    def gradient_by_penalties(self, theta: np.ndarray, products: np.ndarray) -> np.ndarray:
+        """Return the evidence's derivatives by theta through Π, given E ββᵀ."""
+        gradient = np.zeros(len(theta))
+        for position, penalty in enumerate(self.penalties, self.hyper.penalty_slice.start):
+            slopes = penalty.gradient(theta[self.psi], theta[position], products)
+            gradient[self.psi] += slopes[:-1]
+            gradient[position] = slopes[-1]
+        return gradient
 
     @cached_property
     def effects(self) -> list[Effect]:
@@ -169,16 +227,18 @@ class LatentModel:
         stride = len(self.rows) // _MOST_CHECKED_ROWS + 1
         return np.arange(len(self.rows)) % stride == 0
 
-    @cached_property
-    def leverages(self) -> np.ndarray:
-        """Each row's greatest leverage, in a least-squares fit to the rows that have some part.
+    def leverages(self, theta: np.ndarray) -> np.ndarray:
+        """Return each row's greatest leverage, in a penalised fit to the rows that have some part.
 
         It is one if a level has only one such row. A row without the part counts as if it had it.
         """
         greatest = np.zeros(len(self.rows))
-        columns = np.linalg.qr(self.covariates * self.rows.root_weights[:, None])[0]
+        scaled = self.covariates * self.rows.root_weights[:, None]
+        orthonormal = np.linalg.qr(np.vstack([scaled, np.diag(np.sqrt(self.ridges(theta)))]))[0]
+        columns, of_penalties = np.split(orthonormal, [len(scaled)])
+        ridge = of_penalties.T @ of_penalties + _RIDGE * np.eye(columns.shape[1])
         for has_part in {mask.tobytes(): mask for mask in self.rows.positive.T}.values():
-            gram = columns[has_part].T @ columns[has_part] + _RIDGE * np.eye(columns.shape[1])
+            gram = columns[has_part].T @ columns[has_part] + ridge
             variances = (columns @ np.linalg.inv(gram) * columns).sum(axis=1)
             leverages = np.where(has_part, variances, variances / (1 + variances))
             greatest = np.maximum(greatest, leverages)
@@ -214,9 +274,10 @@ class LatentModel:
         return self.links.pairs(self.projector)
 
     @cached_property
-    def prior_log_determinant(self) -> float:
-        """log det Π, where Π is the coefficients' prior precision."""
-        return float(np.linalg.slogdet(self.prior_precision)[1])
+    def unpenalised_log_determinant(self) -> float:
+        """The part of log det Π that does not depend on theta."""
+        is_fixed = np.diagonal(self.prior_precision) > 0
+        return float(np.linalg.slogdet(self.prior_precision[np.ix_(is_fixed, is_fixed)])[1])
 
     def block_diagonal(self, patterns: list[Pattern]) -> Pattern:
         """Join one pattern for each effect into a pattern on all the nodes."""

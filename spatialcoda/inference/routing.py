@@ -119,7 +119,7 @@ def with_modes(
     if plan.tabulated and method != "mode":
         modes = Climber(plan.tabulated, tick, steps).distinct_modes(ends)
         if not modes[0].failure:
-            return plan, modes
+            return replace(plan, leverages=plan.model.leverages(modes[0].point.theta)), modes
     stand_in, plan = plan.tabulated, without_table(plan.solver)
     climber = Climber(plan.surface(tick), tick, steps)
 
@@ -168,7 +168,9 @@ def with_sample(
     proposal = Proposal.around(modes)
     if plan.tabulated is None and len(modes) == 1:
         sds = np.sqrt(modes[0].covariance.diagonal())
-        funnels = sum(sds[one.sharing_theta].max() > settings.VANISHING_SD for one in model.effects)
+        of_effects = [sds[effect.sharing_theta].max() for effect in model.effects]
+        sizes = np.append(of_effects, sds[model.hyper.penalty_slice])
+        funnels = int((sizes > settings.VANISHING_SD).sum())
         tolerance = settings.surrogate_tolerance(len(model.rows), budget.most, funnels)
         with suppress(NoSolution), solving():
             for surrogate, adapted in surrogates(surface, modes[0], model.hyper, rng):
@@ -194,7 +196,7 @@ def with_sample(
     # share one factor, and so cost half a value for each axis.
     differences = model.hyper.size / 2 * table_operations(plan.tabulated.exact.model)[0]
     tabulated = plan.tabulated if differences < plan.solver.operations else None
-    return with_sample(Plan(plan.solver, "hamiltonian", tabulated), modes, tick, rng)
+    return with_sample(replace(plan, sampler="hamiltonian", tabulated=tabulated), modes, tick, rng)
 
 
 def cost_of_a_node(likelihood: Likelihood, rows: Observations, effects: int) -> float:

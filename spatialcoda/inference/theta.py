@@ -1,7 +1,8 @@
 """All of a model's hyperparameters as one vector.
 
 The vector is called theta on the unbounded scales that the engine works on. It holds the
-likelihood's hyperparameters, and then for each effect those of its sharing and of its structure.
+likelihood's hyperparameters, then for each effect those of its sharing and of its structure, and
+last one for each penalty.
 """
 
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ import numpy as np
 from spatialcoda.components import Sharing
 from spatialcoda.components.component import Component, Scalar
 from spatialcoda.components.priors import Prior
+from spatialcoda.inference.penalty import Penalty
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.numerics.calculus import jacobian
 
@@ -26,9 +28,13 @@ class Hyperparameters:
         The prior of each entry, by its public name.
     likelihood_slice, sharing_slices, structure_slices
         The entries that belong to each component. The two lists have a slice for each effect.
+    penalty_slice
+        The penalties' entries.
     """
 
-    def __init__(self, likelihood: Likelihood, sharings: Sequence[Sharing]) -> None:
+    def __init__(
+        self, likelihood: Likelihood, sharings: Sequence[Sharing], penalties: Sequence[Penalty]
+    ) -> None:
         self.size = 0
         self.priors: dict[str, Prior] = {}
         self._components: list[tuple[Component, slice]] = []
@@ -40,6 +46,9 @@ class Hyperparameters:
             prefix = f"{sharing.name}."
             self.sharing_slices.append(self._append(sharing, prefix))
             self.structure_slices.append(self._append(sharing.structure, prefix))
+        self.penalty_slice = slice(self.size, self.size + len(penalties))
+        for penalty in penalties:
+            self._append(penalty, prefix="")
 
     def log_prior(self, theta: np.ndarray) -> np.ndarray | Scalar:
         """Return the log prior density on the unbounded scales."""

@@ -289,6 +289,10 @@ class Likelihood(Component, ABC):
         """Return the covariance Σ of an observation around `eta`, or None if it is not normal."""
         return None
 
+    def noise_scale(self, psi: np.ndarray) -> np.ndarray | None:
+        """Return Σ as `noise` does, but also for noise that is a scale mixture of such normals."""
+        return self.noise(psi)
+
     def parts_ruled_by_tails(self, rows: Observations, psi: np.ndarray) -> list[str]:
         """Name the trace parts whose mean is ruled by new rows too rare to be simulated."""
         return []

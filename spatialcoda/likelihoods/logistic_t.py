@@ -88,6 +88,9 @@ class LogisticT(Likelihood):
         size = len(self._normal.priors())
         return np.append(self._normal.average(psis[:, :size], weights), weights @ psis[:, size:])
 
+    def noise_scale(self, psi: np.ndarray) -> np.ndarray:
+        return self._normal.noise(psi[..., : len(self._normal.priors())])
+
     def parts_ruled_by_tails(self, rows: Observations, psi: np.ndarray) -> list[str]:
         """A t's exponential has no mean, so only the whole bounds a trace part's."""
         scales, df = self._split(psi)

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from spatialcoda.data.composition import read_parts
 from spatialcoda.data.table import Table
 from spatialcoda.formula.survey import Survey, SurveyOptions
-from spatialcoda.formula.syntax import Formula
+from spatialcoda.formula.syntax import Formula, split_side
 from spatialcoda.likelihoods import Dirichlet
 from spatialcoda.mle.coefficients import RegressionObjective
 from spatialcoda.mle.density import CLOSURE_TOLERANCE
@@ -175,6 +175,11 @@ def _read(
     formula: str, table: Table, reading: SurveyOptions, *, is_weighted: bool
 ) -> tuple[Survey, np.ndarray]:
     """Return the checked rows, and the weight of each."""
+    if any(split_side(side).smooths for side in Formula.parse(formula).sides):
+        raise DataError(
+            "s() has a prior, which maximum likelihood cannot use. Fit it with "
+            "Model(..., family='dirichlet'), or write a spline such as bs(x, df=5)."
+        )
     more_columns = [_WEIGHT_COLUMN] if is_weighted else []
     survey = Survey.read(formula, table, reading, more_columns=more_columns)
     unclosed = np.abs(survey.raw.sum(axis=1) - 1) > CLOSURE_TOLERANCE

@@ -14,7 +14,7 @@ If X marks levels, a row's h is one over its level's size, so each level has an 
 its size or its coding. Otherwise h is 1 / N, so a standardised slope has that sd.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import linalg, sparse
@@ -23,6 +23,7 @@ from spatialcoda.components import Normal, Sharing
 from spatialcoda.components.priors import FIRM_SD, VAGUE, CoefficientPrior
 from spatialcoda.formula.checks import MOST_CELLS
 from spatialcoda.formula.survey import Survey
+from spatialcoda.inference.penalty import Penalty
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.runtime.errors import DataError
@@ -45,16 +46,44 @@ def latent_model(
     prior_mean, prior_precision = _prior_of_coefficients(survey, coefficient_prior)
     if coefficient_prior is None and (family.counts or survey.design.presence):
         prior_precision = prior_precision + _firm_precision(survey, family)
+    penalised = 0, survey.selection.shape[2] - len(prior_mean)
     return LatentModel(
         family,
         survey.observations,
         survey.covariates,
         survey.selection,
-        prior_mean,
-        prior_precision,
+        np.pad(prior_mean, penalised),
+        np.pad(prior_precision, penalised),
         tuple(effects),
         projector,
+        penalties=tuple(_penalties(survey, family)),
     )
+
+
+def _penalties(survey: Survey, family: Likelihood) -> Iterator[Penalty]:
+    """Yield one for each block of each smooth term: those on the shares, then those on presence."""
+    design, of_shares = survey.design, family.given_presence
+    between: np.ndarray | Likelihood
+    between, weight = of_shares, survey.typical_weight
+    if of_shares.noise_scale(np.zeros(len(of_shares.priors()))) is None:
+        # Each part's log has a function of its own, and the reference's enters every log-ratio.
+        between, weight = np.eye(len(of_shares.predictors)) + (not family.per_part), 1.0
+    halves = [
+        ("", family.shares_at, between, weight),
+        ("presence_", slice(family.shares_at.stop, None), np.eye(len(design.presence)), 1.0),
+    ]
+    for prefix, predictors, between, weight in halves:
+        for text, smooth in design.smooths.items():
+            start = design.smooth_columns[text].start
+            for block, size in smooth.bases.sizes.items():
+                columns = slice(start, start + size)
+                selection = survey.selection[columns, predictors]
+                coefficients = np.nonzero(selection.any(axis=1))[1].reshape(size, -1)
+                if coefficients.size:
+                    term = prefix + design.smooth_labels[text]
+                    directions = selection[0][:, coefficients[0]]
+                    yield Penalty(term, block, columns, coefficients, directions, between, weight)
+                start = columns.stop
 
 
 def _projector(survey: Survey, effects: Sequence[Sharing]) -> sparse.csr_array:
@@ -67,7 +96,7 @@ def _projector(survey: Survey, effects: Sequence[Sharing]) -> sparse.csr_array:
 def _prior_of_coefficients(
     survey: Survey, prior: CoefficientPrior
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and precision of β, the coefficients of the standardised columns.
+    """Return the mean and precision of the plain coefficients, for the standardised columns.
 
     A user's prior is on the coefficients of the raw columns. The vague one is on β itself.
     """
@@ -79,13 +108,13 @@ def _prior_of_coefficients(
 
 
 def _firm_precision(survey: Survey, family: Likelihood) -> np.ndarray:
-    """Return what the terms of counts, or of presence, add to the precision of β."""
+    """Return what the terms of counts, or of presence, add to the plain coefficients' precision."""
     terms = [
         f"{side}: {name}" for side, one in survey.design.terms.items() for name in one.term_names
     ]
     grams = []
     for term in dict.fromkeys(terms):
-        columns = survey.covariates[:, np.equal(terms, term)]
+        columns = survey.plain_covariates[:, np.equal(terms, term)]
         _, level, sizes = np.unique(columns, axis=0, return_inverse=True, return_counts=True)
         marks_levels = len(sizes) <= columns.shape[1] + 1
         h = 1 / sizes[level] if marks_levels else np.full(len(columns), 1 / len(columns))
@@ -99,7 +128,7 @@ def _firm_precision(survey: Survey, family: Likelihood) -> np.ndarray:
     else:
         # A logit is the difference of two such logs, of presence and of absence.
         between_predictors = np.diag(np.arange(count) >= family.shares_at.stop) / 2
-    selection = sparse.csr_array(survey.selection.reshape(-1, survey.selection.shape[2]))
+    selection = sparse.csr_array(survey.plain_selection.reshape(-1, len(survey.design.labels)))
     between_columns = sparse.csr_array(linalg.block_diag(*grams))
     of_entries = sparse.kron(between_columns, between_predictors / FIRM_SD**2)
     return (selection.T @ of_entries @ selection).toarray()

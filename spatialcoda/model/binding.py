@@ -58,7 +58,7 @@ def on_structures(
     effects: Sequence[Sharing], structures: Sequence[Structure], family: Likelihood, survey: Survey
 ) -> tuple[Sharing, ...]:
     """Bind each effect, twins included, to a structure that is already bound."""
-    guess, covariates = family.rough_eta(survey.observations), survey.covariates
+    guess, covariates = family.rough_eta(survey.observations), survey.plain_covariates
     residuals = guess - covariates @ np.linalg.lstsq(covariates, guess)[0]
     of_shares = slice(family.shares_at.stop)
     of_presence = slice(family.shares_at.stop, None)

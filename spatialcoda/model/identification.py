@@ -27,7 +27,7 @@ def missing_maximum(survey: Survey, family: Likelihood, used: np.ndarray | bool 
     # Rows with gaps are not tested, and count as noisy.
     with_gaps = used & (parts_seen > 1) & ~complete
     exact = _fitted_exactly(survey, family, complete)
-    precision_terms = survey.covariates if family.per_part else rows.covariates
+    precision_terms = survey.plain_covariates if family.per_part else rows.covariates
     noisy_terms = np.vstack(
         [precision_terms[complete] * ~exact[:, None], precision_terms[with_gaps]]
     )
@@ -43,9 +43,9 @@ def missing_maximum(survey: Survey, family: Likelihood, used: np.ndarray | bool 
 def _fitted_exactly(survey: Survey, family: Likelihood, complete: np.ndarray) -> np.ndarray:
     """Return whether least squares leaves no residual, for each of the complete rows."""
     ratios = family.coordinates(survey.observations)[complete]
-    covariates = survey.covariates[complete]
+    covariates = survey.plain_covariates[complete]
     # slopes[k] takes the coefficients to those of coordinate k.
-    slopes = np.einsum("kp,cpb->kcb", family.to_alr, survey.selection)
+    slopes = np.einsum("kp,cpb->kcb", family.to_alr, survey.plain_selection)
     # On the span of the columns the least-squares problem is small, whatever the rows.
     span, triangle = np.linalg.qr(covariates)
     coefficients = np.linalg.lstsq(np.vstack(triangle @ slopes), (span.T @ ratios).T.ravel())[0]

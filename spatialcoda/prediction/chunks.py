@@ -28,6 +28,9 @@ from spatialcoda.runtime.threads import blocks, single_threaded_blas
 if TYPE_CHECKING:
     import dask.array
 
+# A strip holds no more of the layers' values than this.
+_STRIP_VALUES = 8_000_000
+
 # These are the lengths of the chunks along y, and along x.
 ChunkLengths: TypeAlias = tuple[tuple[int, ...], ...]
 
@@ -126,12 +129,13 @@ class RasterJob:
         rows = fitted.rows(cells)
         with single_threaded_blas():
             columns = predict_rows(fitted, rows, self.request)
-        bands = [*columns.values(), fitted.ranges.marks(cells)]
+        marks, excess = fitted.ranges.beyond(cells)
+        bands = [*columns.values(), marks]
         report = ChunkReport(
             wanted_cells=len(cells),
             invalid_cells=int((~rows.valid).sum()),
             unseen_levels=fitted.survey.describe_unseen_levels(cells),
-            excess=fitted.ranges.excess(cells),
+            excess=excess,
         )
         return bands, report
 
@@ -147,7 +151,7 @@ def predict_in_strips(
     """Compute the bands now, in strips of whole rows that hold about `chunk_size` cells."""
     bands = np.empty((job.band_count, y.size, x.size), dtype=np.float32)
     reports = []
-    strips = blocks(y.size, chunk_size // x.size)
+    strips = blocks(y.size, min(chunk_size, _STRIP_VALUES // max(len(layers), 1)) // x.size)
     with progress_bar(progress, "Predicting", total=len(strips)) as tick:
         for strip in strips:
             strip_layers = [layer[strip].to_numpy() for layer in layers]

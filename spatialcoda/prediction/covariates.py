@@ -49,7 +49,7 @@ def marginal_effects(
     check_choice("kind", kind, get_args(EffectKind))
     check_level(level)
     observed = survey.rows.column(column)
-    is_numeric = observed.dtype.kind in "iuf" and column not in survey.levels
+    is_numeric = observed.dtype.kind in "iuf" and column not in survey.factors
     index = _value_index(column, observed, values, is_numeric)
 
     chosen = _chosen_rows(len(observed), kind)

@@ -24,7 +24,6 @@ from spatialcoda.data.observations import RowSelection
 from spatialcoda.data.table import Table
 from spatialcoda.data.wholes import wholes_of
 from spatialcoda.formula.survey import Survey
-from spatialcoda.formula.terms import columns_of
 from spatialcoda.inference.leaving_out import LeftOut, leave_out
 from spatialcoda.inference.moments import Moments
 from spatialcoda.inference.posterior import FEW_POINTS, Posterior
@@ -147,12 +146,12 @@ class FittedModel:
         return np.unique(candidates[resampled(weights, count, offset)], return_counts=True)
 
     @cached_property
-    def _required_columns(self) -> list[str]:
+    def _required_columns(self) -> set[str]:
         survey = self.survey
-        required = {name for terms in survey.terms for name in columns_of(terms.side, survey.rows)}
+        required = {*survey.plain_columns, *survey.smooth_columns}
         for effect in self.latent.sharings:
             required |= set(effect.columns) - set(effect.structure.optional_columns)
-        return [name for name in survey.columns if name in required]
+        return required
 
     def needed_columns(self, offered: Collection[str] = ()) -> list[str]:
         """Return the columns that new rows must have, and the `offered` ones that would be used."""
@@ -258,7 +257,8 @@ class FittedModel:
         for projection in projections:
             valid &= projection.valid
         observations = replace(observations, covariates=np.nan_to_num(observations.covariates))
-        return RowArrays(np.nan_to_num(covariates), projections, observations, valid, wholes)
+        covariates[~valid] = np.nan_to_num(covariates[~valid])
+        return RowArrays(covariates, projections, observations, valid, wholes)
 
     def fitted_rows(self, positions: RowSelection = slice(None)) -> RowArrays:
         """Return some of the fitted rows, with their own totals."""

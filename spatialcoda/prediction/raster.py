@@ -150,7 +150,7 @@ def _discrete_columns(fitted: FittedModel) -> set[str]:
     """
     survey = fitted.survey
     discrete = {name for name in survey.columns if survey.rows.column(name).isin([0, 1]).all()}
-    discrete.update(survey.levels)
+    discrete.update(survey.factors)
     for effect in fitted.latent.effects:
         discrete.update(effect.structure.columns)
     for terms in survey.terms:

@@ -1,5 +1,6 @@
 """A model and its fit, as the blocks of a printed summary."""
 
+from collections import Counter
 from typing import NamedTuple
 
 import pandas as pd
@@ -7,11 +8,12 @@ import pandas as pd
 from meshes import Mesh
 from spatialcoda.components.fields.diagnostics import unit_of
 from spatialcoda.components.priors import FIRM_SD, Normal
+from spatialcoda.formula.syntax import abridged
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.report import wording
 from spatialcoda.report.summary import Block, Summary
-from spatialcoda.runtime.errors import rounded
+from spatialcoda.runtime.errors import listing, rounded
 from spatialcoda.storage.record import ModelRecord
 
 _SAMPLERS = {
@@ -40,7 +42,7 @@ def notes_block(model: ModelRecord) -> str:
 
 def fit_blocks(model: ModelRecord, posterior: Posterior, tables: FitTables) -> list[Block]:
     """Describe a fit. The notes are left out, as a summary and a report place them differently."""
-    lines = {
+    lines = _smooth_lines(model, posterior) | {
         "Route": route_in_words(model.latent, posterior),
         "Integration": _integration(posterior),
     }
@@ -70,7 +72,7 @@ def _model_lines(model: ModelRecord) -> dict[str, str]:
     survey, mesh = model.survey, model.mesh
     shared = survey.design.coefficients == "shared"
     lines = {
-        "Formula": model.formula,
+        "Formula": abridged(model.formula),
         "Family": wording.family_in_words(model.family.given_presence),
         "Rows": f"{len(survey.rows)} of {len(survey.table)}",
         "Reference": model.reference,
@@ -94,6 +96,28 @@ def _model_lines(model: ModelRecord) -> dict[str, str]:
     lines["Priors"] = "; ".join(
         [on_coefficients, *wording.priors_in_words(model.latent.hyper.priors)]
     )
+    return lines
+
+
+def _smooth_lines(model: ModelRecord, posterior: Posterior) -> dict[str, str]:
+    """Give each smooth term one line, with the effective number of its columns."""
+    design = model.survey.design
+    freedom: Counter[str] = Counter()
+    curves = {}
+    for penalty, of_block in zip(model.latent.penalties, posterior.degrees_of_freedom, strict=True):
+        freedom[penalty.term] += of_block
+        curves[penalty.term] = penalty.coefficients.shape[1]
+
+    smooths = {design.smooth_labels[text]: smooth for text, smooth in design.smooths.items()}
+    lines = {}
+    for number, (term, degrees) in enumerate(freedom.items(), 1):
+        smooth = smooths[term.removeprefix("presence_")]
+        count, constant = len(smooth.inputs.groups), smooth.constant_arguments
+        line = f"{term}: {degrees:.1f} effective degrees of freedom"
+        line += " a predictor" * (curves[term] > 1) + f", on {count} columns" * (count > 1)
+        if constant:
+            line += f" (constant: {listing(constant, 2)})"
+        lines[f"Smooth term {number}" if len(freedom) > 1 else "Smooth term"] = line
     return lines
 
 

@@ -27,6 +27,11 @@ _SCORES = (
     "parts. The row 'all' is in Aitchison distance, unless zeros are fitted as they are."
 )
 _SHARES = "share is each source's part of the variation between the rows."
+_IMPORTANCE = (
+    "importance is the typical Aitchison distance that a column of s() accounts for, found by "
+    "shuffling it. Columns that are alike divide their importance between them."
+)
+_MOST_COLUMNS = 15
 _LEGENDS = {
     "Coefficients (log scale)": (
         "Each is the change in a part's log-ratio to the reference, per unit of a term: its mean, "
@@ -34,7 +39,8 @@ _LEGENDS = {
     ),
     "Hyperparameters": (
         "The columns are the mean, sd, 95% interval and median. sigma2 and gamma describe the "
-        "noise, sd is an effect's size, and range is how far a field's correlation reaches."
+        "noise, sd is an effect's size, and range is how far a field's correlation reaches. A "
+        "smooth term's sds are multiples of a normal or t noise's, or else on the log scale."
     ),
     "Criteria": (
         "These compare models of the same rows, and mean nothing alone. Lower is better, but for "
@@ -71,6 +77,7 @@ class Report(NamedTuple):
     residuals: "Figure"
     skill: Skill
     variance_shares: pd.Series
+    importance: pd.DataFrame | None
     maps: Maps | None
 
     def html(self) -> str:
@@ -87,6 +94,9 @@ class Report(NamedTuple):
         shares = self.variance_shares.to_frame().rename_axis(None)
         scores: list[Block] = [*self._scores(), ("Shares of variance", shares), _SHARES]
         sections["Scores"] = Summary.of(scores).html
+        if self.importance is not None:
+            leading = self.importance.head(_MOST_COLUMNS)
+            sections["Columns that matter most"] = Summary.of([("", leading), _IMPORTANCE]).html
 
         heading = "Model"
         if self.ranking is not None:

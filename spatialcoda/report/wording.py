@@ -7,6 +7,7 @@ from spatialcoda.components.component import Component
 from spatialcoda.components.priors import (
     Beta,
     DegreesOfFreedom,
+    HalfCauchy,
     Normal,
     PCRange,
     PCSd,
@@ -61,7 +62,8 @@ def effect_in_words(effect: Sharing) -> str:
 def priors_in_words(priors: Mapping[str, Prior]) -> list[str]:
     """Word each prior. Hyperparameters that differ only by their part are named once."""
     by_stem = {name.partition("[")[0]: prior for name, prior in priors.items() if prior.reported}
-    return [prior_in_words(name, prior) for name, prior in by_stem.items()]
+    words = (prior_in_words(name, prior) for name, prior in by_stem.items())
+    return list(dict.fromkeys(words))
 
 
 def prior_in_words(name: str, prior: Prior) -> str:
@@ -70,6 +72,8 @@ def prior_in_words(name: str, prior: Prior) -> str:
             return prior_in_words(f"sqrt({name})", prior.sd)
         case PCSd():
             return f"P({name} > {rounded(prior.upper)}) = {prior.probability:g}"
+        case HalfCauchy():
+            return "each sd of a smooth term half-Cauchy with scale 1"
         case DegreesOfFreedom():
             return f"{name} - 2 exponential with mean {prior.mean_excess:g}"
         case PCRange():

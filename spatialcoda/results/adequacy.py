@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spatialcoda.data.composition import advice_on_zeros, many_zeros
+from spatialcoda.formula.checks import MANY_COLUMNS, SMOOTH_REMEDY
 from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.prediction.left_out import Unseen
 from spatialcoda.prediction.points import predict_rows
@@ -33,6 +34,10 @@ _FAR_WORSE = 1.2
 _POINTS = 256
 # With fewer rows than this for each column of X, the terms take the blame for that.
 _ROWS_PER_COLUMN = 10
+# Terms overfit if their error is this multiple of that with the best of these ridges, the first of
+# which is next to none (benchmarks/limesoda.py).
+_OVERFIT = 1.08
+_RIDGES = np.append(1e-12, np.logspace(-4, 2, 13))
 # Mean and expected shares differ if some part's do by this much, on average over these rows.
 _NOTABLE_SHARE, _COMPARED_ROWS = 0.02, 100
 # Amounts differ if they do by this fraction.
@@ -78,10 +83,35 @@ def worse_than_a_constant(unseen: Unseen, groups: Groups) -> list[Finding]:
     if columns > 1 and _ROWS_PER_COLUMN * columns > count:
         problem += f" It has too many terms: {columns} columns for {count} rows."
         most = max(count // _ROWS_PER_COLUMN - 1, 1)
-        remedy = f"Keep the terms that you trust most: about {most} or fewer."
+        remedy = f"{SMOOTH_REMEDY} Or keep those that you trust most: about {most} or fewer."
     else:
         remedy = _remedy_for_misfit(fitted)
     return [Finding("skill", Gravity.WRONG, problem, remedy)]
+
+
+def overfitted_terms(fitted: FittedModel) -> list[Finding]:
+    """Say whether a ridge on the plain terms would predict clearly better, by cross-validation.
+
+    That is its generalised form, for least squares on the rows' rough predictors.
+    """
+    model, survey = fitted.latent.plain, fitted.survey
+    count, column_count = model.covariates.shape
+    if len(survey.plain_columns) < MANY_COLUMNS:
+        return []
+    eta = fitted.likelihood.rough_eta(model.rows)[:, fitted.likelihood.shares_at]
+    eta = eta - eta.mean(axis=0)
+    axes, sizes, _ = np.linalg.svd(model.covariates - model.covariates.mean(axis=0), False)
+    along_axes = ((axes.T @ eta) ** 2).sum(axis=1)
+    kept = sizes**2 / (sizes**2 + count * _RIDGES[:, None])
+    squares = (eta**2).sum() - kept * (2 - kept) @ along_axes
+    errors = np.sqrt(squares.clip(0)) / np.maximum(count - 1 - kept.sum(axis=1), 1)
+    if not errors[0] > _OVERFIT * errors.min():
+        return []
+    problem = (
+        f"The plain terms overfit: with {column_count} columns for {count} rows, a penalty would "
+        f"cut their error by about {1 - errors.min() / errors[0]:.0%}."
+    )
+    return [Finding("terms", Gravity.DOUBT, problem, SMOOTH_REMEDY)]
 
 
 def missed_statistics(fitted: FittedModel, checks: pd.DataFrame) -> list[Finding]:

@@ -42,6 +42,7 @@ _ROUGH_SHARE, _HEAVY_VARIANCE = 0.1, 10
 # One cause can set off other checks, whose advice would then not help. It alone is named.
 _SYMPTOMS: dict[Subject, set[Subject]] = {
     "unit": {"skill", "misfit", "prior", "tails"},
+    "skill": {"terms"},
     "intercept": {"misfit"},
     "zeros": {"prior", "tails", "outliers"},
     "spread": {"outliers"},
@@ -74,6 +75,7 @@ def all_findings(fitted: FittedModel, groups: Groups) -> list[Finding]:
     findings = [
         *urgent,
         *adequacy.worse_than_a_constant(unseen, groups),
+        *adequacy.overfitted_terms(fitted),
         *adequacy.one_intercept_for_unlike_parts(fitted),
         *adequacy.missed_statistics(fitted, checks),
         *noise.weights_are_no_precisions(fitted),
@@ -199,7 +201,7 @@ def _separation(fitted: FittedModel) -> list[Finding]:
 
 def _are_loose(fitted: FittedModel, covariance: np.ndarray) -> np.ndarray:
     """Mark the coefficients, but for intercepts, that could move a row's logs beyond reason."""
-    model, terms = fitted.latent, fitted.survey.design.labels.get_level_values("term")
+    model, terms = fitted.latent.plain, fitted.survey.design.labels.get_level_values("term")
     largest_covariates = np.abs(model.covariates).max(axis=0) @ model.selection.max(axis=1)
     return (np.sqrt(covariance.diagonal()) * largest_covariates > _LOOSE_SD) & (
         terms != "Intercept"
@@ -208,8 +210,9 @@ def _are_loose(fitted: FittedModel, covariance: np.ndarray) -> np.ndarray:
 
 def _advice_on_prior(fitted: FittedModel) -> str:
     """Offer a firm prior on the coefficients, unless the model has one."""
+    prior_covariance = np.linalg.inv(fitted.latent.plain.prior_precision)
     # Even the firm default lets a far row move by a few times the limit.
-    is_loose = _are_loose(fitted, np.linalg.inv(fitted.latent.prior_precision) / _FAR_ROW**2).any()
+    is_loose = _are_loose(fitted, prior_covariance / _FAR_ROW**2).any()
     is_advised = _prior_sds(fitted).max() < 1.01 * _FIRM_SD
     return (
         f", or set coefficient_prior=Normal(0, {_FIRM_SD})" if is_loose and not is_advised else ""
@@ -218,8 +221,8 @@ def _advice_on_prior(fitted: FittedModel) -> str:
 
 def _prior_sds(fitted: FittedModel) -> np.ndarray:
     """Return the prior sds of the raw columns' coefficients."""
-    to_raw = fitted.survey.design.to_raw
-    return np.sqrt(np.diagonal(to_raw @ np.linalg.solve(fitted.latent.prior_precision, to_raw.T)))
+    to_raw, precision = fitted.survey.design.to_raw, fitted.latent.plain.prior_precision
+    return np.sqrt(np.diagonal(to_raw @ np.linalg.solve(precision, to_raw.T)))
 
 
 def _noise_at_floor(fitted: FittedModel) -> float | None:
@@ -326,7 +329,7 @@ def _hyperparameters_against_priors(fitted: FittedModel) -> list[Finding]:
 
 
 def _coefficients_against_prior(fitted: FittedModel) -> list[Finding]:
-    model, posterior, design = fitted.latent, fitted.posterior, fitted.survey.design
+    model, posterior, design = fitted.latent.plain, fitted.posterior, fitted.survey.design
     offsets = design.to_raw @ (posterior.weights @ posterior.coefficient_means - model.prior_mean)
     far = np.abs(offsets) > _SURPRISING_SDS * _prior_sds(fitted)
     if not far.any():

@@ -55,7 +55,7 @@ def joint_draws(
     densities = np.empty((count, len(table) if with_density else 0))
     for positions, batch in _shuffled_batches(fitted, rows, count, rng):
         points[positions] = batch.point
-        coefficients[positions] = batch.coefficients @ design.to_raw.T
+        coefficients[positions] = batch.coefficients[:, : len(design.to_raw)] @ design.to_raw.T
         shares[positions] = fitted.shares(batch.eta)
         for field, values in zip(fields, batch.effects, strict=True):
             field[positions] = values

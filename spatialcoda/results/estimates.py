@@ -8,6 +8,7 @@ from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.report.description import route_in_words
 from spatialcoda.results import checks, tables
 from spatialcoda.results.groups import Grouping, Groups
+from spatialcoda.results.importance import importance
 from spatialcoda.results.ordination import correlations, loading_intervals, principal_axes
 from spatialcoda.results.replicates import predictive_checks
 from spatialcoda.results.residuals import ResidualKind, residuals
@@ -60,7 +61,7 @@ class Estimates:
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """The mean, sd, 95% interval, median and `prob_negative`, by predictor and term."""
+        """The mean, sd, 95% interval, median and `prob_negative`, by predictor and plain term."""
         return tables.coefficients(self.fitted)
 
     @property
@@ -140,6 +141,14 @@ class Estimates:
         if any(finding.about == "separation" for finding in checks.urgent_findings(self.fitted)):
             warn("The terms' share may be too large, as the data barely bound some coefficients.")
         return variance_shares(self.fitted, by_term=by_term, by_part=by_part)
+
+    def importance(self) -> pd.DataFrame:
+        """Rank the columns of the terms ``s(...)`` by how much the prediction depends on each.
+
+        `importance` is the typical Aitchison distance that a column accounts for, by shuffling it.
+        Columns that are alike divide their importance between them.
+        """
+        return importance(self.fitted)
 
     def ratio_effects(self) -> pd.DataFrame:
         """Give the per cent change in each part's ratio to the reference, per unit of each term."""

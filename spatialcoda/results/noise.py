@@ -112,7 +112,9 @@ def rows_in_conflict(fitted: FittedModel) -> list[Finding]:
     eta, covariances = model.row_moments(fitted.posterior.moments, slice(0, len(model.rows)))
     errors = np.nan_to_num(family.coordinates(model.rows) - eta)
     at_fit, at_peaks = family.log_density(model.rows, np.stack([eta, eta + errors]), fitted.psi)
-    drops = np.where(model.leverages > _LEAST_LEVERAGE, at_peaks - at_fit, 0)
+    # A smooth term is held in place by its prior, as an effect is.
+    model = model.plain
+    drops = np.where(model.leverages(fitted.theta) > _LEAST_LEVERAGE, at_peaks - at_fit, 0)
     suspects = np.argsort(-drops)[: min((drops > _LEAST_DROP).sum(), _MOST_TESTED)]
     if len(suspects) == 0:
         return []

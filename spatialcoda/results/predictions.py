@@ -315,7 +315,7 @@ class Predictions(Estimates):
             request.check_offered(self.fitted, table.frame.columns)
             columns = predict_rows(self.fitted, rows, request)
         if extrapolation:
-            columns["extrapolated"] = self.fitted.ranges.marks(table)
+            columns["extrapolated"], _ = self.fitted.ranges.beyond(table)
         return _labelled(table.to_frame(columns), request)
 
     def _on_raster(

@@ -1,8 +1,8 @@
 """Shares of variance: how much the clr at the sites varies with each source.
 
-The sources are the terms, each effect on the shares, and the noise. Variances over the rows are
-averaged over joint draws. The noise is set against the variance of η as a whole, which the other
-sources divide in proportion to their own.
+The sources are the terms, each effect on the shares, and the noise; a smooth term is treated as an
+effect is. Variances over the rows are averaged over joint draws. The noise is set against the
+variance of η as a whole, which the other sources divide in proportion to their own.
 
 The shares follow the predictions, and not their coding. So an effect first gives the terms on its
 own columns what they can express, and a term gives the same to earlier terms on its columns. What
@@ -38,18 +38,28 @@ def variance_shares(
         for number, sharing in enumerate(model.sharings)
         if sharing.embedding[fitted.likelihood.shares_at].any()
     }
-    spans = {number: terms.span(set(sharing.columns)) for number, sharing in effects.items()}
+    design = survey.design
+    smooths = {
+        text: columns
+        for text, columns in design.smooth_columns.items()
+        if model.selection[columns, fitted.likelihood.shares_at].any()
+    }
+    spans = [terms.span(set(design.smooths[text].columns)) for text in smooths]
+    spans += [terms.span(set(sharing.columns)) for sharing in effects.values()]
     axes = terms.axes()
 
-    totals = np.zeros((len(axes) + len(effects) + 2, len(survey.parts)))
+    totals = np.zeros((len(axes) + len(spans) + 2, len(survey.parts)))
     for draws, observed, simulated in replicates(fitted, subset):
         # Gaps and zeros hide some of the data's residuals, and simulated ones then stand in.
         noise = observed if np.isfinite(observed).all() else simulated
         whole = _centred(draws.eta @ from_eta)
-        of_terms = whole - _centred(sum(draws.effects, 0 * draws.eta) @ from_eta)
+        coefficients = np.tensordot(draws.coefficients, model.selection, (1, 2))
+        pieces = [model.covariates[subset, run] @ coefficients[:, run] for run in smooths.values()]
+        pieces += [draws.effects[number] for number in effects]
+        of_terms = whole - _centred(sum(pieces, 0 * draws.eta) @ from_eta)
         of_effects = []
-        for number, span in spans.items():
-            effect = _centred(draws.effects[number] @ from_eta)
+        for piece, span in zip(pieces, spans, strict=True):
+            effect = _centred(piece @ from_eta)
             expressed = span @ (span.T @ effect)
             of_terms += expressed
             of_effects.append(effect - expressed)
@@ -59,10 +69,12 @@ def variance_shares(
     totals = totals[:, np.argsort(survey.order)] if by_part else totals.sum(axis=1, keepdims=True)
     signals, (of_whole, of_noise) = totals[:-2], totals[-2:]
     signals = signals * of_whole / signals.sum(axis=0).clip(np.finfo(float).tiny)
-    of_each, others = np.split(np.vstack([signals, of_noise]) / (of_whole + of_noise), [len(axes)])
+    shares = np.vstack([signals, of_noise]) / (of_whole + of_noise)
+    of_each, others = np.split(shares, [len(axes) + len(smooths)])
     names = [*(str(sharing.name) for sharing in effects.values()), "noise"]
     # An effect is named after its column, which may be a term too.
     labels = [f"{term} (term)" if term in names else term for term in axes]
+    labels += [design.smooth_labels[text] for text in smooths]
     if not by_term:
         of_each, labels = of_each.sum(axis=0, keepdims=True), ["terms"]
     table = pd.DataFrame(np.vstack([of_each, others]), [*labels, *names])
@@ -70,10 +82,10 @@ def variance_shares(
 
 
 class _Terms:
-    """The terms of the shares, each with its centred columns of X and the table's that it reads."""
+    """The shares' plain terms, each with its centred columns of X and the table's that it reads."""
 
     def __init__(self, fitted: FittedModel, subset: np.ndarray) -> None:
-        model, sides = fitted.latent, fitted.survey.design.terms.values()
+        model, sides = fitted.latent.plain, fitted.survey.design.terms.values()
         names = np.array([name for side in sides for name in side.term_names])
         is_used = model.selection[:, fitted.likelihood.shares_at].any(axis=(1, 2)) & (names != "1")
         self._covariates = _centred(model.covariates[subset])

@@ -11,8 +11,8 @@ Subject = Literal[
     # The data.
     "unit", "outliers", "conflict", "unscored", "separation",
     # The model.
-    "skill", "intercept", "misfit", "zeros", "spread", "means", "tails", "weights", "places",
-    "prior", "coefficients", "collapse", "mesh", "buffer", "trend",
+    "skill", "terms", "intercept", "misfit", "zeros", "spread", "means", "tails", "weights",
+    "places", "prior", "coefficients", "collapse", "mesh", "buffer", "trend",
 ]  # fmt: skip
 
 

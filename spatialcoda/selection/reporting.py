@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from spatialcoda import plot
+from spatialcoda.formula.syntax import abridged
 from spatialcoda.io.writing.formats import write_bytes
 from spatialcoda.io.writing.targets import REPORT, check_target
 from spatialcoda.plot.canvas import figure_of, off_screen
@@ -111,7 +112,7 @@ def _report(
         on_grid=on_grid,
     )
     return Report(
-        title=best.model.formula,
+        title=abridged(best.model.formula),
         notes=list(dict.fromkeys([*best.model.notes, *warnings])),
         ranking=ranking,
         description=fit_blocks(best.model, fitted.posterior, main_tables(best)),
@@ -120,6 +121,7 @@ def _report(
         residuals=best.plot_residuals(),
         skill=skill,
         variance_shares=variance_shares,
+        importance=best.importance() if survey.design.smooths else None,
         maps=maps,
     )
 

@@ -10,7 +10,9 @@ from dataclasses import fields, replace
 import numpy as np
 
 from spatialcoda.components.structure import BindingContext, Structure
+from spatialcoda.data.table import Table
 from spatialcoda.formula.design import Design
+from spatialcoda.formula.smooth import Inputs, Scaling, Smooth
 from spatialcoda.formula.survey import Survey
 from spatialcoda.formula.syntax import Formula
 from spatialcoda.formula.terms import Terms
@@ -21,10 +23,12 @@ from spatialcoda.inference.plan import Route
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.linalg import Pattern
+from spatialcoda.numerics.bases import Bases
 from spatialcoda.storage.codec import Content
 from spatialcoda.storage.record import ModelRecord
 
-# These keys are in the order of the fields of `Scores`, `Covariances` and `Route`.
+# These keys are in the order of the fields of `Scores`, `Covariances`, `Route`, `Scaling` and
+# `Bases`.
 _SCORES = (
     "mean",
     "variance",
@@ -36,6 +40,8 @@ _SCORES = (
 )
 _COVARIANCES = ("of_coefficients", "of_nodes_and_coefficients", "of_linked_nodes")
 _ROUTE = ("solver", "table", "sampler", "has_surrogate")
+_SCALING = ("lowest", "highest", "centre", "multiplier")
+_BASES = ("linear", "landmarks", "length", "curved", "offsets")
 
 
 def model_content(record: ModelRecord) -> Content:
@@ -50,6 +56,7 @@ def model_content(record: ModelRecord) -> Content:
         "coefficient_prior": record.coefficient_prior,
         "notes": record.notes,
         "terms": [terms.learned() for terms in design.terms.values()],
+        "smooths": [_smooth_content(text, smooth) for text, smooth in design.smooths.items()],
         "precision_terms": survey.precision.learned(),
         "table": survey.table,
         "kept": survey.kept,
@@ -70,7 +77,8 @@ def restore_survey(saved: Content) -> Survey:
     predictors = [
         part for part in saved["parts"] if saved["family"].per_part or part != saved["reference"]
     ]
-    sides = Formula.parse(saved["formula"]).sides
+    sides, presence = Formula.parse(saved["formula"]).sides, dict(saved["presence"])
+    smooths = {one["text"]: _restore_smooth(one, rows) for one in saved.get("smooths", [])}
     return Survey(
         table=saved["table"],
         kept=saved["kept"],
@@ -80,10 +88,33 @@ def restore_survey(saved: Content) -> Survey:
         values=saved["treated"],
         limits=saved["limits"],
         columns=saved["columns"],
-        design=Design(sides, predictors, terms, saved["coefficients"], dict(saved["presence"])),
+        design=Design(sides, predictors, terms, saved["coefficients"], presence, smooths),
         precision=Terms(table=rows, **saved["precision_terms"]),
         weights=saved["weights"],
         whole=saved["whole"],
+    )
+
+
+def _smooth_content(text: str, smooth: Smooth) -> Content:
+    inputs = smooth.inputs
+    return {
+        "text": text,
+        "columns": smooth.columns,
+        "numeric": inputs.numeric,
+        "expressions": [terms.learned() for terms in inputs.expressions],
+        "levels": inputs.levels,
+        "scaling": dict(zip(_SCALING, smooth.scaling, strict=True)),
+        "bases": dict(zip(_BASES, smooth.bases, strict=True)),
+    }
+
+
+def _restore_smooth(saved: Content, rows: Table) -> Smooth:
+    expressions = [Terms(table=rows, **learned) for learned in saved["expressions"]]
+    return Smooth(
+        saved["columns"],
+        Inputs(saved["numeric"], expressions, saved["levels"]),
+        Scaling(*(saved["scaling"][key] for key in _SCALING)),
+        Bases(*(saved["bases"][key] for key in _BASES)),
     )
 
 
@@ -107,6 +138,7 @@ def posterior_content(record: ModelRecord, posterior: Posterior) -> Content:
         "cloud_weights": posterior.sample_weights,
         "coefficient_means": posterior.coefficient_means,
         "coefficient_covariances": posterior.coefficient_covariances,
+        "degrees_of_freedom": posterior.degrees_of_freedom,
         "plug_in": posterior.plug_in,
         "integration": posterior.integration,
         "mode": _by_name(names, posterior.mode),
@@ -133,6 +165,7 @@ def restore_posterior(saved: Content, record: ModelRecord) -> Posterior:
         weights=saved["weights"],
         coefficient_means=saved["coefficient_means"],
         coefficient_covariances=saved["coefficient_covariances"],
+        degrees_of_freedom=saved.get("degrees_of_freedom", np.empty(0)),
         natural_sample=_as_columns(names, saved["cloud"], len(saved["cloud_weights"])),
         sample_weights=saved["cloud_weights"],
         moments=moments,

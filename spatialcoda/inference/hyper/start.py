@@ -1,9 +1,9 @@
 """The search for theta starts from values that a rough analysis of variance gives.
 
-Least squares on the covariates leaves residuals Z, with covariance Σ over the N rows. Each effect
-in turn then smooths them, by H = A (c Q + AᵀA)⁻¹ Aᵀ, with Q at the structure's own start and c
-the effect's variance in a row for unit loadings. With h the mean of H's diagonal, noise alone
-would give ZᵀHZ / N = hΣ. So the effect is given the covariance
+Least squares on the covariates, with τ = 1 in each penalty, leaves residuals Z with covariance Σ
+over the N rows. Each effect in turn then smooths them, by H = A (c Q + AᵀA)⁻¹ Aᵀ, with Q at the
+structure's own start and c the effect's variance in a row for unit loadings. With h the mean of
+H's diagonal, noise alone would give ZᵀHZ / N = hΣ. So the effect is given the covariance
 
     c LLᵀ = (ZᵀHZ / N − hΣ) / (1 − h),
 
@@ -44,9 +44,12 @@ def starting_points(model: LatentModel) -> list[np.ndarray]:
     """Return values of theta to search from: several, where there may be several modes."""
     rough_eta = model.likelihood.rough_eta(model.rows)
     # Many terms leave small residuals. With too little noise, all rows would look like outliers.
-    rows, terms = model.covariates.shape
-    inflation = np.sqrt(rows / max(rows - terms, 1))
-    candidates = [inflation * residuals for residuals in _candidate_residuals(model, rough_eta)]
+    rows, gram = len(model.rows), model.covariates.T @ model.covariates
+    typical_weight = np.exp(model.rows.log_weights.mean())
+    penalised = gram + np.diag(model.ridges(np.zeros(model.hyper.size))) / typical_weight
+    degrees_of_freedom = np.trace(np.linalg.lstsq(penalised, gram)[0])
+    inflation = np.sqrt(rows / max(rows - degrees_of_freedom, 1))
+    candidates = [inflation * one for one in _candidate_residuals(model, penalised, rough_eta)]
     starts = [
         theta
         for residuals in candidates
@@ -78,15 +81,19 @@ def rough_information(model: LatentModel) -> np.ndarray:
         fields = min(effect.sharing.copies, width)
         information[effect.sharing_theta] = 2 + per_field * effect.sharing.information()
         information[effect.structure_theta] = 1 + per_field * fields / 1.5
+    for position, penalty in enumerate(model.penalties, model.hyper.penalty_slice.start):
+        information[position] = 1 + np.sqrt(penalty.coefficients.size)
     return information
 
 
-def _candidate_residuals(model: LatentModel, rough_eta: np.ndarray) -> list[np.ndarray]:
+def _candidate_residuals(
+    model: LatentModel, gram: np.ndarray, rough_eta: np.ndarray
+) -> list[np.ndarray]:
     """Return the residuals of the model's least-squares fit, and of others if that one is poor."""
     width = rough_eta.shape[1]
-    separate_fit = model.covariates @ np.linalg.lstsq(model.covariates, rough_eta)[0]
+    separate_fit = model.covariates @ np.linalg.lstsq(gram, model.covariates.T @ rough_eta)[0]
     separate_residuals = rough_eta - separate_fit
-    residuals = rough_eta - _least_squares(model, rough_eta, np.ones(width))
+    residuals = rough_eta - _least_squares(model, gram, rough_eta, np.ones(width))
     candidates = [residuals]
 
     # Shared coefficients that fit badly can follow any one coordinate, or leave it to an effect.
@@ -94,7 +101,7 @@ def _candidate_residuals(model: LatentModel, rough_eta: np.ndarray) -> list[np.n
     if (squares > _POOR_FIT_RATIO * (separate_residuals**2).sum(axis=0)).any():
         candidates.append(separate_residuals)
         for weights in np.eye(width) + _SLIGHT_WEIGHT:
-            candidates.append(rough_eta - _least_squares(model, rough_eta, weights))
+            candidates.append(rough_eta - _least_squares(model, gram, rough_eta, weights))
     return candidates
 
 
@@ -197,15 +204,17 @@ def _sharing_starts(
     )
 
 
-def _least_squares(model: LatentModel, eta: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _least_squares(
+    model: LatentModel, gram: np.ndarray, eta: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
     """Fit X B to eta with the model's own coefficients, and with a weight for each predictor."""
     covariates = model.covariates
     selection = model.selection
     weighted_selection = selection * weights[:, None]
-    gram_times_selection = np.tensordot(covariates.T @ covariates, selection, 1)
+    gram_times_selection = np.tensordot(gram, selection, 1)
     normal_matrix = np.tensordot(weighted_selection, gram_times_selection, ([0, 1], [0, 1]))
     right_side = np.tensordot(covariates.T @ eta, weighted_selection)
-    coefficients = np.linalg.lstsq(normal_matrix, right_side)[0]
+    coefficients = linalg.lstsq(normal_matrix, right_side, lapack_driver="gelsy")[0]
     return covariates @ (selection @ coefficients)
 
 

@@ -17,6 +17,8 @@ Coordinate k is then a regression, with unit errors, of z_k = G_kᵀ R_Z t_k on 
 β̄ minimises that, so the gradient may hold it fixed; and d log det S⁻¹ = tr(S dS⁻¹). So central
 differences need only the regressions at each of their points, and no factor of S⁻¹.
 
+A penalty's part of Π is a ridge on each X_kᵀX_k, since TᵀΣT = I. It is held there.
+
 If some coefficients must be positive, p(Z | theta) gains their chance of that, and β̄ and S become
 the moments given that. The gradient is an expectation over β, and so keeps its form.
 
@@ -90,10 +92,11 @@ class _Regressions(NamedTuple):
 
     basis: np.ndarray
     designs: np.ndarray  # X_kᵀ: K × terms × r
-    grams: np.ndarray  # X_kᵀX_k
+    ridges: np.ndarray  # of each term
+    grams: np.ndarray  # X_kᵀX_k, with the ridges
     responses: np.ndarray  # z_k
     multipliers: np.ndarray  # the one entry in each column of J_k: K × coefficients
-    # This is the log prior less half of the determinants of Σ and Ω_k; or -inf, with no value.
+    # This is the log prior, with the determinants of Π, Σ and Ω_k; or -inf, with no value.
     offsets: np.ndarray
 
     def take(self, thetas: slice) -> "_Regressions":
@@ -185,12 +188,15 @@ class Evidence(NamedTuple):
         lattice_rows = self.table.evidence(location.lattice_points)
         noise_terms = coordinates.noise_log_determinants + width * np.log(2 * np.pi)
         offsets = model.hyper.log_prior(thetas) - len(model.rows) * noise_terms / 2
-        offsets += model.log_jacobian
+        offsets += model.log_jacobian + model.unpenalised_log_determinant / 2
+        for penalty, log_sds in model.penalties_at(thetas):
+            precisions = penalty.precision_given(coordinates.basis @ coordinates.basis.mT, log_sds)
+            offsets += penalty.log_determinant(precisions) / 2
         offsets = np.where(coordinates.valid & location.in_reach, offsets, -np.inf)
 
         def of_batch(batch: slice) -> Result:
-            basis = coordinates.basis[batch]
-            return function(self._regressions(basis, offsets[batch], location, batch, lattice_rows))
+            of_thetas = coordinates.basis[batch], model.ridges(thetas[batch]), offsets[batch]
+            return function(self._regressions(*of_thetas, location, batch, lattice_rows))
 
         cells_per_run = run * width * self.table.reduced.size + coefficients**2
         batch_size = run * max(2 * settings.CACHE_CELLS // cells_per_run, 1)
@@ -199,6 +205,7 @@ class Evidence(NamedTuple):
     def _regressions(
         self,
         basis: np.ndarray,
+        ridges: np.ndarray,
         offsets: np.ndarray,
         location: Location,
         batch: slice,
@@ -223,7 +230,9 @@ class Evidence(NamedTuple):
         multipliers = (basis.mT.reshape(-1, width) @ model.coefficient_directions).reshape(
             count, width, -1
         )
-        return _Regressions(basis, designs, designs @ designs.mT, responses, multipliers, offsets)
+        grams = designs @ designs.mT
+        np.einsum("nkcc->nkc", grams)[:] += ridges[:, None]
+        return _Regressions(basis, designs, ridges, grams, responses, multipliers, offsets)
 
     def _posterior(self, regressions: _Regressions) -> _CoefficientPosterior:
         """Solve for β̄, and complete the log posterior."""
@@ -242,7 +251,7 @@ class Evidence(NamedTuple):
         deviations = means - model.prior_mean
         deviances = self._squares(regressions, means) + log_determinants(roots)
         deviances += np.einsum("nb,nb->n", deviations @ model.prior_precision, deviations)
-        values = regressions.offsets - (deviances - model.prior_log_determinant) / 2
+        values = regressions.offsets - deviances / 2
         values = np.where(solvable & np.isfinite(values), values, -np.inf)
         return _CoefficientPosterior(means, roots, values)
 
@@ -265,13 +274,14 @@ class Evidence(NamedTuple):
         return np.einsum("nkq,nqk->n", np.einsum("nkpq,npk->nkq", by_pair, runs.basis), runs.basis)
 
     def _squares(self, regressions: _Regressions, means: np.ndarray) -> np.ndarray:
-        """Return Σ_k ‖z_k − X_k J_k β̄‖². Taken from cross-products, it would cancel."""
+        """Return Σ_k ‖z_k − X_k J_k β̄‖², and the ridges' part. Cross-products would cancel."""
         count, width, terms, _ = regressions.designs.shape
         term_of_coefficient = np.eye(terms)[self.model.coefficient_terms]
         shares = (regressions.multipliers * means[:, None]).reshape(count * width, -1)
         by_term = (shares @ term_of_coefficient).reshape(count, width, terms)
         residuals = regressions.responses - np.einsum("nkc,nkcr->nkr", by_term, regressions.designs)
-        return np.einsum("nkr,nkr->n", residuals, residuals)
+        of_ridges = np.einsum("nkc,nc->n", by_term**2, regressions.ridges)
+        return np.einsum("nkr,nkr->n", residuals, residuals) + of_ridges
 
 
 def _coordinates(model: LatentModel, thetas: np.ndarray) -> Coordinates:

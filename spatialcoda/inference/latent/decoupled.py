@@ -71,7 +71,7 @@ class Decoupled(Solver):
             self.prior_entries = np.arange(model.hyper.size)[model.effects[0].structure_theta]
         else:
             # The ratios of the effects' sds are part of Q too.
-            self.prior_entries = np.arange(model.psi.stop, model.hyper.size)
+            self.prior_entries = np.arange(model.psi.stop, model.hyper.penalty_slice.start)
 
     @property
     def operations(self) -> float:
@@ -160,16 +160,17 @@ class DecoupledSolution(NodeConditional):
         self._find_basis(noise_root)
         self._factorise(prior_values)
         whitened_gram = self._whitened_gram()
-        schur_log_determinant = self._fit_coefficients(whitened_gram)
+        precision = model.precision_at(theta)
+        schur_log_determinant = self._fit_coefficients(whitened_gram, precision.matrix)
 
         deviation = self.coefficients - model.prior_mean
         self.log_evidence = model.log_jacobian - 0.5 * float(
             len(model.rows) * np.log(2 * np.pi * np.diagonal(noise_root) ** 2).sum()
             + sum(factor.log_determinant - prior_log_determinant for factor in self.factors)
             + schur_log_determinant
-            - model.prior_log_determinant
+            - precision.log_determinant
             + np.einsum("ka,kab,kb", self.contrasts, whitened_gram, self.contrasts)
-            + deviation @ model.prior_precision @ deviation
+            + deviation @ precision.matrix @ deviation
         )
         self._bound_coefficients()
 
@@ -219,17 +220,15 @@ class DecoupledSolution(NodeConditional):
         )
         return gram
 
-    def _fit_coefficients(self, whitened_gram: np.ndarray) -> float:
+    def _fit_coefficients(self, whitened_gram: np.ndarray, prior_precision: np.ndarray) -> float:
         """Find β̄ and S by generalised least squares, and return log det S⁻¹."""
         model = self.model
         maps = self.coefficient_maps
         information = (maps.mT @ whitened_gram[:, :-1, :-1] @ maps).sum(axis=0)
         score = np.einsum("kcb,kc->b", maps, whitened_gram[:, :-1, -1])
-        covariance, log_determinant = inverse_and_log_determinant(
-            information + model.prior_precision
-        )
+        covariance, log_determinant = inverse_and_log_determinant(information + prior_precision)
         self._coefficient_covariance = covariance
-        self.coefficients = covariance @ (score + model.prior_precision @ model.prior_mean)
+        self.coefficients = covariance @ (score + prior_precision @ model.prior_mean)
         return log_determinant
 
     def _bound_coefficients(self) -> None:
@@ -283,7 +282,7 @@ class DecoupledSolution(NodeConditional):
         return self._rotated_loadings.T @ draws.transpose(1, 0, 2)
 
     def evidence_gradient(self) -> np.ndarray:
-        """Differentiate by Σ, L and Q, and then by theta with the chain rule.
+        """Differentiate by Π, Σ, L and Q, and then by theta with the chain rule.
 
         Eigenvalues repeat, so the eigenvectors T have no derivative. T only rotates the results:
 
@@ -295,9 +294,11 @@ class DecoupledSolution(NodeConditional):
         signal_term = self._signal_term(roots)
         noise_term = self._noise_term(roots, signal_term)
 
-        gradient = np.zeros(len(theta))
+        products = self.coefficient_covariance + np.outer(self.coefficients, self.coefficients)
+        gradient = model.gradient_by_penalties(theta, products)
         noise_slopes = jacobian(model.noise, theta[model.psi])
-        gradient[model.psi] = np.tensordot(noise_slopes, self.basis @ noise_term @ self.basis.T) / 2
+        by_noise = self.basis @ noise_term @ self.basis.T / 2
+        gradient[model.psi] += np.tensordot(noise_slopes, by_noise)
         if model.effects:
             effect = model.effects[0]
             whitened_loadings = (self.basis.T @ self.loadings)[: self.field_count]

@@ -165,7 +165,7 @@ class LaplaceSolution(Conditional, Generic[SomeJoint, SomeSystem]):
 
     @abstractmethod
     def gradient_by_effects(self, eta_step: np.ndarray) -> np.ndarray:
-        """Return the evidence's derivatives by all of theta but ψ, given Jδ."""
+        """Return the evidence's derivatives by the effects' entries of theta, given Jδ."""
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -208,7 +208,14 @@ class LaplaceSolution(Conditional, Generic[SomeJoint, SomeSystem]):
             by_psi = by_psi + self.solver.correction.psi_gradient(psi)
         gradient = self.gradient_by_effects(eta_step)
         gradient[model.psi] = by_psi
-        return gradient
+        return gradient + self.gradient_by_penalties()
+
+    def gradient_by_penalties(self) -> np.ndarray:
+        """Return the evidence's derivatives through the coefficients' prior."""
+        count = len(self.model.prior_mean)
+        mode, step = self.mode.x[:count], self._step[:count]
+        products = self.coefficient_covariance + np.outer(mode, mode + 2 * step)
+        return self.model.gradient_by_penalties(self.theta, products)
 
     @cached_property
     def bounded_skew(self) -> np.ndarray:

@@ -262,4 +262,4 @@ class _Sweep(Conditional):
         for axis, stepped in enumerate(psi + _DIFFERENCE_STEP * np.eye(len(psi))):
             rise = self._of_rows(self.convolution_at(stepped), stepped) - at_psi
             gradient[self.model.psi][axis] = rise / _DIFFERENCE_STEP
-        return gradient
+        return gradient + self._normal.gradient_by_penalties()

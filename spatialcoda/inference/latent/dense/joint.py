@@ -83,8 +83,8 @@ class DenseJoint:
         Each c_j.
     directions : P × runs
         Each d_a.
-    roots
-        Each effect's R.
+    roots, coefficient_precision
+        Each effect's R, and Π.
     """
 
     def __init__(self, runs: Runs, theta: np.ndarray, terms_at: RowTermsAt) -> None:
@@ -94,7 +94,7 @@ class DenseJoint:
         self.theta = theta
         self.psi = theta[model.psi]
         self.size = runs.size
-        self.prior_log_determinant = model.prior_log_determinant
+        self.coefficient_precision, self.prior_log_determinant = model.precision_at(theta)
         self._terms_at = terms_at
 
         self.roots = []
@@ -130,7 +130,7 @@ class DenseJoint:
         deviation = x.copy()
         deviation[coefficients] -= model.prior_mean
         penalty_gradient = deviation.copy()
-        penalty_gradient[coefficients] = model.prior_precision @ deviation[coefficients]
+        penalty_gradient[coefficients] = self.coefficient_precision @ deviation[coefficients]
         value = float(rows.value - deviation @ penalty_gradient / 2)
         gradient = self.pull_back(rows.score) - penalty_gradient
         return JointPoint(value, gradient, eta, rows.score, rows.curvature)
@@ -161,7 +161,7 @@ class DenseSystem(DenseCholesky):
             weighted *= columns[:, earlier]
             hessian[run, earlier] = columns[:, run].T @ weighted
         count = len(joint.model.prior_mean)
-        hessian[:count, :count] += joint.model.prior_precision
+        hessian[:count, :count] += joint.coefficient_precision
         np.einsum("jj->j", hessian)[count:] += 1
         super().__init__(hessian)
 

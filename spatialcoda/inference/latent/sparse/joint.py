@@ -33,8 +33,8 @@ class SparseJoint:
         The length of β, which is where u begins in x.
     loadings : M × P × R
         Each node's L, padded with zeros as in the `Layout`.
-    prior_log_determinant
-        log det diag(Π, Q ⊗ I).
+    coefficient_precision, prior_log_determinant
+        Π, and log det diag(Π, Q ⊗ I).
     hessian, prior_values
         The pattern of H_uu, and the prior's part of its values.
     """
@@ -53,7 +53,7 @@ class SparseJoint:
         self.size = self.coefficient_count + layout.size
         node_count, most_copies = layout.used.shape
         self.loadings = np.zeros((node_count, width, most_copies))
-        self.prior_log_determinant = model.prior_log_determinant
+        self.coefficient_precision, self.prior_log_determinant = model.precision_at(theta)
         # Each effect has the positions of its unknowns in u, and its Q.
         self._field_priors: list[tuple[np.ndarray, sparse.csr_array]] = []
         precisions = []
@@ -99,7 +99,7 @@ class SparseJoint:
         deviation = np.concatenate([x[:count] - model.prior_mean, x[count:]])
         # The penalty is the negative log prior, so its gradient is the precision times that.
         penalty_gradient = np.empty_like(x)
-        penalty_gradient[:count] = model.prior_precision @ deviation[:count]
+        penalty_gradient[:count] = self.coefficient_precision @ deviation[:count]
         for unknowns, precision in self._field_priors:
             penalty_gradient[count + unknowns] = precision @ x[count + unknowns]
 
@@ -153,7 +153,7 @@ class SparseSystem:
 
         weighted_gram = (model.covariates.T @ weighted_covariates).reshape(matrix_entries, -1)
         information = flat_selection.T @ weighted_gram @ flat_selection
-        schur = information + model.prior_precision - cross_block.T @ self.solved_cross
+        schur = information + joint.coefficient_precision - cross_block.T @ self.solved_cross
         self.coefficient_covariance, schur_log_determinant = inverse_and_log_determinant(schur)
         self.log_determinant = schur_log_determinant + self.factor.log_determinant
 
