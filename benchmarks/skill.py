@@ -28,8 +28,12 @@ def data_sets():
     }
 
 
+def smooth(covariates):
+    return f"s({', '.join(covariates)})"
+
+
 def fitted(sharing, terms, integration, train, parts, covariates):
-    formula = f"{' + '.join(parts)} ~ {' + '.join(map(terms.format, covariates))}"
+    formula = f"{' + '.join(parts)} ~ {terms(covariates)}"
     model = sc.Model(formula, train, family=sc.LNDM(parts[-1]), effects=[sharing(sc.Matern())])
     return model.fit(integration=integration)
 
@@ -38,7 +42,7 @@ def statistic(prediction, name):
     return prediction.filter(like=f"_{name}").to_numpy()
 
 
-def ours(sharing, terms="{}", integration="mode"):
+def ours(sharing, terms=" + ".join, integration="mode"):
     def predict(train, test, parts, covariates):
         fit = fitted(sharing, terms, integration, train, parts, covariates)
         prediction = fit.predict(test, scale="alr", kind="observation")
@@ -68,7 +72,7 @@ def forest(train, test, parts, covariates):
 
 def blend(train, test, parts, covariates):
     """Type VIII and the forest, with the weight that would have predicted left-out rows best."""
-    fit = fitted(sc.Replicated, "{}", "auto", train, parts, covariates)
+    fit = fitted(sc.Replicated, " + ".join, "auto", train, parts, covariates)
     mean = statistic(fit.predict(test, scale="alr"), "mean")
     left_out = statistic(fit.predict_left_out(scale="alr"), "mean")
     forest_mean, out_of_bag = forest_means(train, test, parts, covariates)
@@ -91,7 +95,7 @@ def kriged(train, test, parts, covariates):
 METHODS = {
     "Type VIII": ours(sc.Replicated, integration="auto"),
     "Correlated": ours(sc.Correlated),
-    "Correlated, splines": ours(sc.Correlated, "cr({}, df=4)"),
+    "Type VIII, s()": ours(sc.Replicated, smooth, "auto"),
     "Random forest": forest,
     "Kriging": kriged,
     "Blend": blend,

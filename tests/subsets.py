@@ -125,6 +125,7 @@ class Subset(NamedTuple):
     zeros: str
     effects: str
     option: str = ""
+    is_smooth: bool = False
 
     @classmethod
     def drawn(cls, seed):
@@ -150,6 +151,15 @@ class Subset(NamedTuple):
         subset = cls(name, chosen, str(family), zeros, str(rng.choice(choices)))
         return subset if seed < PLAIN_SEEDS else subset._with_option(OPTIONS[seed % 4], rng)
 
+    @classmethod
+    def smooth(cls, seed):
+        """The subset of that seed, with all its survey's covariates and its group in one s()."""
+        subset = cls.drawn(seed)
+        covariates, group = survey(subset.name).covariates, subset.survey.group
+        table = subset.survey.table.dropna(subset=[*covariates, *filter(None, [group])])
+        chosen = subset.survey._replace(table=table, covariates=covariates)
+        return subset._replace(survey=chosen, is_smooth=True)
+
     def _with_option(self, option, rng):
         table, parts, _, group, counts = self.survey
         changes = {"option": option}
@@ -170,7 +180,11 @@ class Subset(NamedTuple):
 
     @property
     def formula(self):
-        return f"{' + '.join(self.survey.parts)} ~ {' + '.join(self.survey.covariates) or 1}"
+        _, parts, covariates, group, _ = self.survey
+        terms = " + ".join(covariates) or "1"
+        if self.is_smooth:
+            terms = f"s({', '.join([*covariates, *[f'C({group})'] * bool(group)])})"
+        return f"{' + '.join(parts)} ~ {terms}"
 
     def restated(self):
         """The same data, with the rows shuffled and in other units."""

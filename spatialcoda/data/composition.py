@@ -122,7 +122,7 @@ def drop_incomplete(table: Table, columns: Sequence[str], usable: np.ndarray) ->
     A row is kept if it has a value in all `columns`, and if its parts are `usable`.
     """
     missing = np.column_stack([table.frame[list(columns)].isna().to_numpy(dtype=bool), ~usable])
-    dropped, counts = missing.any(axis=1), missing.sum(axis=0)
+    dropped, counts = missing.sum(axis=1) > 0, missing.sum(axis=0)
     kept = ~dropped
     names = [*map(repr, columns), "the parts"]
     worst = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]

@@ -115,7 +115,7 @@ class Design:
 
     def matrix(self, table: Table) -> np.ndarray:
         """Return X for a table, with NaN in the rows that cannot be predicted."""
-        pieces = (*self.terms.values(), *self.smooths.values())
+        pieces: list[Terms | Smooth] = [*self.terms.values(), *self.smooths.values()]
         return np.hstack([piece.matrix(table) for piece in pieces])
 
 

@@ -1,11 +1,11 @@
 """Turns a term s(a, b, …) into penalised columns of X, in the same way for any rows.
 
-Its arguments become the columns z. A number is held within its fitted range, so that the function
-levels off, and is then standardised. A factor gives an indicator of each level, which is only
-centred, so that a rare level weighs little and a new one does no harm. `numerics.bases` does the
-rest.
+Its arguments become the standard columns z of `numerics.scaling`, and those the two bases of
+`numerics.bases`. A factor gives an indicator of each level. Those are only centred, so that a rare
+level weighs little and a new one does no harm.
 """
 
+import math
 import re
 from dataclasses import dataclass
 from itertools import pairwise
@@ -20,19 +20,24 @@ from spatialcoda.formula import checks
 from spatialcoda.formula.syntax import smooth_arguments
 from spatialcoda.formula.terms import Terms, columns_of
 from spatialcoda.numerics.bases import Bases
+from spatialcoda.numerics.scaling import Scaling
 from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.errors import DataError, listing
 from spatialcoda.runtime.threads import blocks, thread_map
 
 _MOST_ARGUMENTS = 5000
 _MOST_LEVELS = 2000
-# The bases have at most these columns (benchmarks/limesoda.py). A fit costs the cube of its
-# coefficients, so beyond these predictors the bases shrink, down to this share.
-_LINEAR_COLUMNS, _CURVED_COLUMNS = 60, 40
-_FULL_PREDICTORS = 4
-_LEAST_SHARE = 0.3
+# The bases have at most these columns, and this share of them is linear (benchmarks/limesoda.py).
+_MOST_COLUMNS, _LINEAR_SHARE = 100, 0.6
+# A fit costs the cube of its coefficients. So many predictors get fewer columns, down to the least.
+_MOST_COEFFICIENTS, _LEAST_COLUMNS = 400, 30
 # The kernel of so many rows stays in the cache.
 _BLOCK_ROWS = 512
+
+
+def column_budget(predictor_count: int) -> float:
+    """Return how many columns of X a smooth term may have."""
+    return float(np.clip(_MOST_COEFFICIENTS / predictor_count, _LEAST_COLUMNS, _MOST_COLUMNS))
 
 
 class Arguments(NamedTuple):
@@ -116,31 +121,6 @@ class Inputs:
         return pieces[0] if len(pieces) == 1 else np.hstack(pieces)
 
 
-class Scaling(NamedTuple):
-    """The fitted range and mean of each value, and its multiplier: zero for a constant one."""
-
-    lowest: np.ndarray
-    highest: np.ndarray
-    centre: np.ndarray
-    multiplier: np.ndarray
-
-    @classmethod
-    def of(cls, values: np.ndarray, indicator_count: int) -> "Scaling":
-        """Learn it from complete rows, whose last values are indicators."""
-        centre, sds = values.mean(axis=0), values.std(axis=0)
-        varies = checks.varies(centre, sds)
-        sds[len(sds) - indicator_count :] = 1
-        multiplier = np.divide(1, sds, out=np.zeros_like(sds), where=varies)
-        return cls(values.min(axis=0), values.max(axis=0), centre, multiplier)
-
-    def applied(self, values: np.ndarray) -> np.ndarray:
-        """Return z."""
-        z = np.clip(values, self.lowest, self.highest)
-        z -= self.centre
-        z *= self.multiplier
-        return z
-
-
 @dataclass(frozen=True, eq=False)
 class Smooth:
     """One smooth term, as learned from complete training rows.
@@ -157,18 +137,22 @@ class Smooth:
     bases: Bases
 
     @classmethod
-    def learn(cls, arguments: Arguments, table: Table, predictor_count: int) -> "Smooth":
+    def learn(cls, arguments: Arguments, table: Table, most_columns: float) -> "Smooth":
         """Learn the term, and refuse one that is constant."""
         inputs = Inputs.learn(arguments, table)
         values = inputs.values(table)
-        scaling = Scaling.of(values, sum(map(len, inputs.levels.values())))
-        if not scaling.multiplier.any():
+        varies = checks.varies(values.mean(axis=0), values.std(axis=0))
+        if not varies.any():
             raise DataError(
                 f"All that s() reads is constant: {listing(inputs.groups)}. Leave the term out."
             )
-        share = np.clip(_FULL_PREDICTORS / predictor_count, _LEAST_SHARE, 1)
-        sizes = round(share * _LINEAR_COLUMNS), round(share * _CURVED_COLUMNS)
-        bases = Bases.of(scaling.applied(values), *sizes)
+        is_number = np.arange(len(varies)) < len(varies) - sum(map(len, inputs.levels.values()))
+        scaling = Scaling.of(values, varies & is_number)
+        # A constant may differ between rows by rounding.
+        scaling.powered_multiplier[~varies] = 0
+        most_linear = math.ceil(_LINEAR_SHARE * most_columns)
+        most_curved = max(int(most_columns) - most_linear, 1)
+        bases = Bases.of(scaling.applied(values), most_linear, most_curved)
         return cls(arguments.columns(table), inputs, scaling, bases)
 
     @property
@@ -179,7 +163,7 @@ class Smooth:
     @cached_property
     def constant_arguments(self) -> list[str]:
         """Return the arguments that had one value in all fitted rows, and so do nothing."""
-        multiplier = self.scaling.multiplier
+        multiplier = self.scaling.powered_multiplier
         return [name for name, group in self.inputs.groups.items() if not multiplier[group].any()]
 
     def matrix(self, table: Table) -> np.ndarray:

@@ -18,7 +18,7 @@ from spatialcoda.data.rounding import whole_counts
 from spatialcoda.data.table import Table
 from spatialcoda.data.wholes import REST, Whole
 from spatialcoda.formula.design import Design
-from spatialcoda.formula.smooth import Arguments, Smooth
+from spatialcoda.formula.smooth import Arguments, Smooth, column_budget
 from spatialcoda.formula.syntax import Formula, split_side
 from spatialcoda.formula.terms import Terms, columns_of
 from spatialcoda.runtime.caching import cached_property
@@ -346,8 +346,12 @@ def _learn_design(
         presence = {part: side_of_part.get(part, formula.sides[0]) for part in absent_parts}
     # Without a true zero, nothing uses the terms for presence.
     used = [split_side(side).smooths for side in (*formula.sides, *presence.values())]
+    budget = column_budget(len(predictors))
+    if reading.per_part:
+        # Terms that could pass through all the rows would let log α rise without end.
+        budget = min(budget, len(rows) / 2 / max(len(arguments), 1))
     smooths = {
-        text: Smooth.learn(of_term, rows, len(predictors))
+        text: Smooth.learn(of_term, rows, budget)
         for text, of_term in arguments.items()
         if any(text in texts for texts in used)
     }

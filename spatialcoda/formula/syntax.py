@@ -244,7 +244,8 @@ def _is_declared_factor(token: re.Match[str]) -> bool:
 
 def _quote_columns(side: str, column_labels: Iterable[object]) -> str:
     """Put backticks round columns whose names hold dots or spaces, or are Python's keywords."""
-    names = [name for name in map(str, column_labels) if re.fullmatch(r"[^\W\d][\w. ]*", name)]
+    mentioned = (name for name in map(str, column_labels) if name in side)
+    names = [name for name in mentioned if re.fullmatch(r"[^\W\d][\w. ]*", name)]
     need_quotes = [name for name in names if not name.isidentifier() or keyword.iskeyword(name)]
     if not need_quotes:
         return side

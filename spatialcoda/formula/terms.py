@@ -287,7 +287,7 @@ def _column_uses(side: str, table: Table) -> list[ColumnUse]:
 
 def _parse(side: str, table: Table) -> tuple[formulaic.Formula, Side]:
     """Return formulaic's formula, whose code is checked, and the aliases of the columns in it."""
-    syntax = Side(side, table.frame.columns)
+    syntax = Side(side, table.frame.columns.tolist())
     try:
         formula = _cached_formula(syntax.text)
         # formulaic calls whatever a term multiplies a factor, be it a number or a category.

@@ -15,6 +15,7 @@ its size or its coding. Otherwise h is 1 / N, so a standardised slope has that s
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import product
 
 import numpy as np
 from scipy import linalg, sparse
@@ -62,28 +63,29 @@ def latent_model(
 
 def _penalties(survey: Survey, family: Likelihood) -> Iterator[Penalty]:
     """Yield one for each block of each smooth term: those on the shares, then those on presence."""
-    design, of_shares = survey.design, family.given_presence
-    between: np.ndarray | Likelihood
-    between, weight = of_shares, survey.typical_weight
-    if of_shares.noise_scale(np.zeros(len(of_shares.priors()))) is None:
-        # Each part's log has a function of its own, and the reference's enters every log-ratio.
-        between, weight = np.eye(len(of_shares.predictors)) + (not family.per_part), 1.0
+    design = survey.design
     halves = [
-        ("", family.shares_at, between, weight),
-        ("presence_", slice(family.shares_at.stop, None), np.eye(len(design.presence)), 1.0),
+        ("", family.shares_at, _between_shares(survey, family.given_presence)),
+        ("presence_", slice(family.shares_at.stop, None), (np.eye(len(design.presence)), 1.0)),
     ]
-    for prefix, predictors, between, weight in halves:
-        for text, smooth in design.smooths.items():
-            start = design.smooth_columns[text].start
-            for block, size in smooth.bases.sizes.items():
-                columns = slice(start, start + size)
-                selection = survey.selection[columns, predictors]
-                coefficients = np.nonzero(selection.any(axis=1))[1].reshape(size, -1)
-                if coefficients.size:
-                    term = prefix + design.smooth_labels[text]
-                    directions = selection[0][:, coefficients[0]]
-                    yield Penalty(term, block, columns, coefficients, directions, between, weight)
-                start = columns.stop
+    for (prefix, predictors, prior), (text, smooth) in product(halves, design.smooths.items()):
+        term, start = prefix + design.smooth_labels[text], design.smooth_columns[text].start
+        for block, size in smooth.bases.sizes.items():
+            columns = slice(start, start + size)
+            selection = survey.selection[columns, predictors]
+            coefficients = np.nonzero(selection.any(axis=1))[1].reshape(size, -1)
+            if coefficients.size:
+                directions = selection[0][:, coefficients[0]]
+                yield Penalty(term, block, columns, coefficients, directions, *prior)
+            start = columns.stop
+
+
+def _between_shares(survey: Survey, family: Likelihood) -> tuple[np.ndarray | Likelihood, float]:
+    """Return the C and w of a penalty on the shares."""
+    if family.noise_scale(np.zeros(len(family.priors()))) is not None:
+        return family, survey.typical_weight
+    # Each part's log has a function of its own, and the reference's enters every log-ratio.
+    return np.eye(len(family.predictors)) + (not family.per_part), 1.0
 
 
 def _projector(survey: Survey, effects: Sequence[Sharing]) -> sparse.csr_array:

@@ -73,7 +73,7 @@ class Ranges:
         """Mark the rows in which any covariate extrapolates, and count them column by column."""
         values = table.matrix(self._names)
         is_beyond = (values < self._limits[:, 0]) | (values > self._limits[:, 1])
-        marks, excess = is_beyond.any(axis=1), {}
+        marks, excess = np.asarray(is_beyond.any(axis=1)), {}
         for column in np.flatnonzero(is_beyond.any(axis=0)):
             far = values[is_beyond[:, column], column]
             excess[self._names[column]] = ColumnExcess(len(far), far.min(), far.max())

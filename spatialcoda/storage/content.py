@@ -12,7 +12,7 @@ import numpy as np
 from spatialcoda.components.structure import BindingContext, Structure
 from spatialcoda.data.table import Table
 from spatialcoda.formula.design import Design
-from spatialcoda.formula.smooth import Inputs, Scaling, Smooth
+from spatialcoda.formula.smooth import Inputs, Smooth
 from spatialcoda.formula.survey import Survey
 from spatialcoda.formula.syntax import Formula
 from spatialcoda.formula.terms import Terms
@@ -24,6 +24,7 @@ from spatialcoda.inference.posterior import Posterior
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.linalg import Pattern
 from spatialcoda.numerics.bases import Bases
+from spatialcoda.numerics.scaling import Scaling
 from spatialcoda.storage.codec import Content
 from spatialcoda.storage.record import ModelRecord
 
@@ -40,7 +41,15 @@ _SCORES = (
 )
 _COVARIANCES = ("of_coefficients", "of_nodes_and_coefficients", "of_linked_nodes")
 _ROUTE = ("solver", "table", "sampler", "has_surrogate")
-_SCALING = ("lowest", "highest", "centre", "multiplier")
+_SCALING = (
+    "lowest",
+    "highest",
+    "centre",
+    "multiplier",
+    "power",
+    "powered_centre",
+    "powered_multiplier",
+)
 _BASES = ("linear", "landmarks", "length", "curved", "offsets")
 
 

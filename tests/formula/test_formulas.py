@@ -61,7 +61,7 @@ def test_a_b_spline_goes_on_in_a_line():
         (".", "Name each term"),
         ("u + offset(v)", "no offset"),
         ("u + (1 | group)", "IID"),
-        ("s(u)", "RW2"),
+        ("te(u)", "write s"),
         ("Intercept", "Rename"),
         ("I(u + 9**9**9)", "not allowed"),
         ("poly(u, 99999999)", "up to 500"),

@@ -18,7 +18,7 @@ from spatialcoda.inference.latent.decoupled import Decoupled
 from spatialcoda.inference.run import Search, infer
 from spatialcoda.runtime.progress import no_tick
 
-QUICK = ["collapsed", "twenty-i", "twenty-vi", "grouper", "petrel", "censored"]
+QUICK = ["collapsed", "twenty-i", "twenty-vi", "grouper", "petrel", "censored", "smooth"]
 
 
 @pytest.mark.parametrize(

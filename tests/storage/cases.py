@@ -157,6 +157,9 @@ NEWER["counts"] = lambda: case(
     formula="a + b + c ~ group",
     family="multinomial",
 )
+NEWER["smooth"] = lambda: case(
+    points(), formula="a + b + c ~ s(u, group, I(year - 1990))", family="dirichlet"
+)
 CASES |= NEWER
 LARGE = ("factors", "matern", "sphere", "shapes")
 

@@ -90,28 +90,32 @@ def mixed_moments(
     model = table.solver.model
     _, width, coefficients = selection.shape
     active = location.ratios_per_theta
-    interpolator = location.stencils.matrix(len(location.lattice_points))
-    dual_basis = solutions.dual_basis[..., :active]
-
     coefficient_mean = weights @ solutions.coefficient_means
-    covariance_roots = np.linalg.cholesky(solutions.coefficient_covariances)
     offsets = solutions.coefficient_means - coefficient_mean
-    directions, triangle = _coefficient_directions(offsets, covariance_roots, weights)
-    coefficient_root = selection.reshape(-1, coefficients) @ triangle.T
-
-    if active:
-        residuals = _linear_residuals(table, solutions, covariance_roots, active)
-        field_means = _FieldMeans(interpolator, residuals, dual_basis)
-        probed_rows = field_means.probe(window.probed_means(), weights)
-        directions = np.hstack([directions, _leading_directions(probed_rows, directions)])
-        covariance_weights = _covariance_weights(location, solutions, weights)
-        field_mean, field_root, on_links = _field_moments(
-            window, field_means, directions, weights, covariance_weights
+    flat_selection = selection.reshape(-1, coefficients)
+    if not active:
+        covariance = np.tensordot(weights, solutions.coefficient_covariances, 1)
+        covariance += offsets.T * weights @ offsets
+        covariances = Covariances(
+            coefficients=flat_selection @ covariance @ flat_selection.T,
+            cross=np.zeros((0, width, len(flat_selection))),
+            nodes=np.zeros((0, width, width)),
         )
-    else:
-        field_mean = np.zeros((0, width))
-        field_root = np.zeros((0, width, coefficients))
-        on_links = np.zeros((0, width, width))
+        return Moments(model.links, selection @ coefficient_mean, np.zeros((0, width)), covariances)
+
+    covariance_roots = np.linalg.cholesky(solutions.coefficient_covariances)
+    directions, triangle = _coefficient_directions(offsets, covariance_roots, weights)
+    coefficient_root = flat_selection @ triangle.T
+
+    residuals = _linear_residuals(table, solutions, covariance_roots, active)
+    interpolator = location.stencils.matrix(len(location.lattice_points))
+    field_means = _FieldMeans(interpolator, residuals, solutions.dual_basis[..., :active])
+    probed_rows = field_means.probe(window.probed_means(), weights)
+    directions = np.hstack([directions, _leading_directions(probed_rows, directions)])
+    covariance_weights = _covariance_weights(location, solutions, weights)
+    field_mean, field_root, on_links = _field_moments(
+        window, field_means, directions, weights, covariance_weights
+    )
 
     on_links += model.links.products(field_root, field_root)
     # The coefficients' directions come first, and Γ is zero along the others.

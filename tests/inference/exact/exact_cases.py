@@ -130,6 +130,12 @@ def censored():
     return sc.Model.of_type("VIII", formula, sites, field=meuse_field(), family=family)
 
 
+def smooth():
+    sites = meuse().sample(60, random_state=2)
+    formula = "cadmium + lead + zinc ~ s(dist, elev, C(ffreq))"
+    return sc.Model.of_type("VIII", formula, sites, field=meuse_field())
+
+
 CASES = {
     "collapsed": partial(thirty_sites, "IV"),
     "small-iii": partial(thirty_sites, "III"),
@@ -145,4 +151,5 @@ CASES = {
     "factors": factors,
     "true-zeros": true_zeros,
     "censored": censored,
+    "smooth": smooth,
 }

@@ -58,11 +58,26 @@ def projectors(model):
 
 def design(model, predictors):
     """For a slice of the predictors: X as P × N × coefficients, their names, and the raw scale."""
-    selection = model.latent.selection[:, predictors]
+    selection = model.latent.plain.selection[:, predictors]
     used = selection.any(axis=(0, 1))
-    columns = np.einsum("nt,tpc->pnc", model.latent.covariates, selection[..., used])
+    columns = np.einsum("nt,tpc->pnc", model.latent.plain.covariates, selection[..., used])
     names = [":".join(label) for label in model.survey.design.labels[used]]
     return columns, names, model.survey.design.to_raw[np.ix_(used, used)]
+
+
+def smooth_kernels(model):
+    """For each block of each smooth term, the name of its sd and the products of its columns."""
+    design, kernels = model.survey.design, {}
+    for text, smooth in design.smooths.items():
+        columns = model.latent.covariates[:, design.smooth_columns[text]]
+        blocks = np.split(columns, [smooth.bases.linear.shape[1]], axis=1)
+        for name, block in zip(("linear", "curved"), blocks, strict=True):
+            kernels[f"{design.smooth_labels[text]}.sd_{name}"] = block @ block.T
+    return kernels
+
+
+def half_cauchy_at(u):
+    return 1 / np.tan(np.pi / 2 * special.ndtr(-u))
 
 
 class Effect:

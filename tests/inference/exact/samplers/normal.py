@@ -115,6 +115,8 @@ class NormalRows:
         ]
         self.names = [f"sigma2[{part}]" for part in family.predictors] + ["gamma"]
         self.names += [name for effect in self.effects for name in effect.names]
+        self.smooth_kernels = equations.smooth_kernels(model)
+        self.names += list(self.smooth_kernels)
 
     def given(self, u, rng):
         """All that is wanted at one θ. `log_weight` is the log likelihood of θ."""
@@ -159,6 +161,11 @@ class NormalRows:
             kernel, constant_sd = effect.kernel(values)
             terms.append((loadings, kernel))
             flat.append(np.repeat(constant_sd * loadings[:, None], self.count, axis=1))
+        for kernel in self.smooth_kernels.values():
+            natural.append(equations.half_cauchy_at(u[len(natural)]))
+            # Each log part has a function of its own, in proportion to its noise.
+            of_parts = np.column_stack([np.eye(self.width), -np.ones(self.width)]) * variances**0.5
+            terms.append((natural[-1] * of_parts, kernel))
         return np.array(natural), noise, terms, np.concatenate(flat, axis=2)
 
     def _observed_covariance(self, noise, terms):
