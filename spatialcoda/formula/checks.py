@@ -8,7 +8,6 @@ import ast
 import math
 import re
 from collections.abc import Callable
-from textwrap import shorten
 
 import formulaic
 import numpy as np
@@ -18,6 +17,7 @@ from spatialcoda.data.columns import kind_of, numbers
 from spatialcoda.data.levels import level_numbers
 from spatialcoda.data.numerals import MISSING_CODES, is_above_limit, looks_numeric
 from spatialcoda.data.table import Table
+from spatialcoda.formula.syntax import quoted
 from spatialcoda.runtime.errors import DataError, listing, warn
 
 _MOST_COLUMNS = 500
@@ -31,8 +31,6 @@ _NULL_VECTOR_TOLERANCE = 1e-4
 # From so many columns on, a message offers this remedy.
 MANY_COLUMNS = 8
 SMOOTH_REMEDY = "One penalised term takes any number of columns as they come: write s(a, b, ...)."
-# A message quotes this many characters of a set of terms.
-_QUOTED_LENGTH = 80
 _NATURAL_OR_CYCLIC_SPLINE = r"\bc[rcs]\("
 
 
@@ -111,11 +109,6 @@ def warn_of_missing_codes(table: Table, names: list[str]) -> None:
         )
 
 
-def varies(centres: np.ndarray, sds: np.ndarray) -> np.ndarray:
-    """Mark the columns that differ between rows by more than rounding."""
-    return sds > _CONSTANT_TOLERANCE * np.abs(centres)
-
-
 def _offer_of_smooth(count: int) -> str:
     """Offer the penalised term to a formula that has more columns than users sift one by one."""
     return f" {SMOOTH_REMEDY}" if count >= MANY_COLUMNS else ""
@@ -136,13 +129,9 @@ def check_expansion(
     if least > _MOST_COLUMNS or least * row_count > MOST_CELLS:
         remedy = SMOOTH_REMEDY if len(widths) > cells else "Use IID for many levels."
         raise DataError(
-            f"The terms {_quoted(side)} make at least {least:,} columns for {row_count:,} rows. "
+            f"The terms {quoted(side)} make at least {least:,} columns for {row_count:,} rows. "
             f"There may be at most {_MOST_COLUMNS}, and {MOST_CELLS:.0e} cells. {remedy}"
         )
-
-
-def _quoted(side: str) -> str:
-    return repr(shorten(side, _QUOTED_LENGTH, placeholder=" ..."))
 
 
 def _width(expression: str, level_counts: dict[str, int]) -> int:
@@ -159,7 +148,7 @@ def refuse_matrix_products(expressions: list[str], side: str) -> None:
     nodes = (node for expression in expressions for node in ast.walk(ast.parse(expression)))
     if any(isinstance(node, ast.MatMult) for node in nodes):
         raise DataError(
-            f"In the terms {side!r}, @ is not allowed: it sums over all rows. Multiply with *."
+            f"In the terms {quoted(side)}, @ is not allowed: it sums over all rows. Multiply with *."
         )
 
 
@@ -168,8 +157,8 @@ def check_row_by_row(among_all: np.ndarray, alone: np.ndarray, side: str) -> Non
     tolerance = _RANK_TOLERANCE * np.abs(among_all).max(axis=0)
     if not (np.abs(alone - among_all) <= tolerance).all():
         raise DataError(
-            f"The terms {side!r} give a row values that depend on the other rows, so its "
-            "prediction would too. Compute them as columns."
+            f"The terms {quoted(side)} give a row values that depend on the other rows, so "
+            "its prediction would too. Compute them as columns."
         )
 
 
@@ -203,12 +192,15 @@ def check_finite(raw: np.ndarray, names: list[str], table: Table) -> None:
 def check_size(raw: np.ndarray, side: str) -> None:
     """Refuse a design matrix that has no columns, or too many."""
     row_count, column_count = raw.shape
-    if not 0 < column_count <= min(row_count, _MOST_COLUMNS):
+    if column_count == 0:
         raise DataError(
-            f"The terms {_quoted(side)} make {column_count} columns for {row_count} rows. There "
-            f"must be at least one, no more than rows, and at most {_MOST_COLUMNS}."
-            + f" {SMOOTH_REMEDY}"
-            * (column_count > 0)
+            "The terms have no intercept and no other plain column. Take out the 0 or the - 1; "
+            "a term s() is centred, and needs the intercept."
+        )
+    if column_count > min(row_count, _MOST_COLUMNS):
+        raise DataError(
+            f"The terms {quoted(side)} make {column_count} columns for {row_count} rows. There "
+            f"may be no more than rows, and at most {_MOST_COLUMNS}. {SMOOTH_REMEDY}"
         )
 
 
@@ -243,7 +235,8 @@ def check_rank(
     likely_cause: Callable[[], str],
 ) -> None:
     """Refuse a design matrix whose columns cannot be standardised, or are then collinear."""
-    aliased = ~varies(centre, scale) | np.isinf(scale)
+    varies = scale > _CONSTANT_TOLERANCE * np.abs(centre)
+    aliased = ~varies | np.isinf(scale)
     if not aliased.any():
         aliased = _collinear_columns((raw - centre) / scale)
     if aliased.any():

@@ -59,7 +59,7 @@ class Design:
         S, so that B is ``selection @ β``.
     to_raw
         The matrix that takes β's plain entries to the coefficients of the unstandardised columns.
-    smooth_columns, smooth_labels
+    smooth_slices, smooth_labels
         Each smooth term's columns of X, and the short name that users read.
     """
 
@@ -83,7 +83,7 @@ class Design:
         sizes |= {text: smooth.size for text, smooth in smooths.items()}
         ends = np.cumsum([0, *sizes.values()]).tolist()
         columns = {text: slice(*run) for text, run in zip(sizes, pairwise(ends), strict=True)}
-        self.smooth_columns = {text: columns[text] for text in smooths}
+        self.smooth_slices = {text: columns[text] for text in smooths}
 
         blocks = _blocks(sides, predictors, coefficients, presence)
         plain = [(block, split_side(block.side).plain) for block in blocks]
@@ -115,8 +115,14 @@ class Design:
 
     def matrix(self, table: Table) -> np.ndarray:
         """Return X for a table, with NaN in the rows that cannot be predicted."""
-        pieces: list[Terms | Smooth] = [*self.terms.values(), *self.smooths.values()]
-        return np.hstack([piece.matrix(table) for piece in pieces])
+        return self.with_remainders(table)[0]
+
+    def with_remainders(self, table: Table) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Return X, and what each smooth term's bases lack at these rows."""
+        smooth = {text: one.at(table) for text, one in self.smooths.items()}
+        pieces = [terms.matrix(table) for terms in self.terms.values()]
+        pieces += [one.columns for one in smooth.values()]
+        return np.hstack(pieces), {text: one.remainders for text, one in smooth.items()}
 
 
 def _smooth_labels(texts: list[str]) -> dict[str, str]:

@@ -5,10 +5,10 @@ Its arguments become the standard columns z of `numerics.scaling`, and those the
 level weighs little and a new one does no harm.
 """
 
-import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,27 +17,26 @@ import pandas as pd
 from spatialcoda.data.levels import checked_levels, level_numbers
 from spatialcoda.data.table import Table
 from spatialcoda.formula import checks
-from spatialcoda.formula.syntax import smooth_arguments
+from spatialcoda.formula.syntax import quoted, smooth_arguments
 from spatialcoda.formula.terms import Terms, columns_of
-from spatialcoda.numerics.bases import Bases
-from spatialcoda.numerics.scaling import Scaling
+from spatialcoda.numerics.bases import BLOCK_ROWS, Bases
+from spatialcoda.numerics.scaling import Scaling, varied
 from spatialcoda.runtime.caching import cached_property
-from spatialcoda.runtime.errors import DataError, listing
+from spatialcoda.runtime.errors import DataError, listing, note
 from spatialcoda.runtime.threads import blocks, thread_map
 
 _MOST_ARGUMENTS = 5000
 _MOST_LEVELS = 2000
 # The bases have at most these columns, and this share of them is linear (benchmarks/limesoda.py).
-_MOST_COLUMNS, _LINEAR_SHARE = 100, 0.6
-# A fit costs the cube of its coefficients. So many predictors get fewer columns, down to the least.
-_MOST_COEFFICIENTS, _LEAST_COLUMNS = 400, 30
-# The kernel of so many rows stays in the cache.
-_BLOCK_ROWS = 512
+_LARGEST_BASES, _LINEAR_SHARE = 100, 0.6
+# A fit costs the cube of its coefficients, so many predictors get smaller bases.
+_MOST_COEFFICIENTS, _SMALLEST_BASES = 400, 30
+_NAME = r"""`[^`]+`|"[^"]+"|'[^']+'|[\w. ]+?"""
 
 
-def column_budget(predictor_count: int) -> float:
+def size_of_bases(predictor_count: int) -> int:
     """Return how many columns of X a smooth term may have."""
-    return float(np.clip(_MOST_COEFFICIENTS / predictor_count, _LEAST_COLUMNS, _MOST_COLUMNS))
+    return min(max(_MOST_COEFFICIENTS // predictor_count, _SMALLEST_BASES), _LARGEST_BASES)
 
 
 class Arguments(NamedTuple):
@@ -49,33 +48,67 @@ class Arguments(NamedTuple):
 
     @classmethod
     def of(cls, text: str, table: Table) -> "Arguments":
-        """Sort the term's arguments. A column's name needs no backticks, whatever it holds."""
+        """Sort the term's arguments, and leave out the columns that are constant."""
         written = list(dict.fromkeys(smooth_arguments(text)))
         if len(written) > _MOST_ARGUMENTS:
             raise DataError(
                 f"s() has {len(written):,} columns; the limit is {_MOST_ARGUMENTS:,}. Average "
                 "neighbouring bands, or take every second one."
             )
-        arguments = cls([], [], [])
+        bare, declared, expressions = [], [], []
         for argument in written:
-            if re.fullmatch(r"`[^`]+`|[\w. ]+", argument) or table.has(argument):
-                arguments.bare.append(argument.strip("`"))
-            elif factor := re.fullmatch(r"(?:C|factor)\s*\(\s*(`[^`]+`|[\w. ]+?)\s*\)", argument):
-                arguments.declared.append(factor[1].strip("`"))
-            elif not argument or re.match(r"\w+\s*=(?!=)", argument):
-                raise DataError(
-                    f"s() takes only columns, as in s(elev, twi), and not {argument!r}. It has no "
-                    "options, and learns its own smoothness. For a curve that differs between "
-                    "groups, make the group one more column."
-                )
+            if re.fullmatch(_NAME, argument) or table.has(argument):
+                bare.append(_unquoted(argument))
+            elif factor := re.fullmatch(rf"(?:C|factor)\s*\(\s*({_NAME})\s*\)", argument):
+                declared.append(_unquoted(factor[1]))
             else:
-                arguments.expressions.append(f"0 + {argument}")
-        return arguments
+                _check_expression(argument)
+                expressions.append(f"0 + {argument}")
+
+        constant = _constant_columns(table, bare + declared)
+        bare, declared = (
+            [name for name in one if name not in constant] for one in (bare, declared)
+        )
+        if not (bare or declared or expressions):
+            raise _all_constant(constant)
+        if constant:
+            note(f"s() does without the columns that are constant or empty: {listing(constant)}.")
+        return cls(bare, declared, expressions)
 
     def columns(self, table: Table) -> list[str]:
         """Return the names of the table's columns that they read."""
         in_expressions = [name for side in self.expressions for name in columns_of(side, table)]
         return list(dict.fromkeys([*self.bare, *self.declared, *in_expressions]))
+
+
+def _unquoted(name: str) -> str:
+    return name[1:-1] if name[0] == name[-1] and name[0] in "`'\"" else name
+
+
+def _check_expression(argument: str) -> None:
+    """Refuse an option, and a list of columns that lacks its commas."""
+    if not argument or re.match(r"\w+\s*=(?!=)", argument):
+        raise DataError(
+            f"s() takes only columns, as in s(elev, twi), and not {quoted(argument)}. It has no "
+            "options, and learns its own smoothness. For a curve that differs between groups, "
+            "make the group one more column."
+        )
+    if not re.fullmatch(r"[\w.]+\s*\(.*\)", argument):
+        raise DataError(
+            f"Cannot read {quoted(argument)} in s(). Put commas between columns, arithmetic "
+            "inside I(), and unusual names inside backticks."
+        )
+
+
+def _constant_columns(table: Table, names: list[str]) -> dict[str, None]:
+    others = table.not_plain_numbers(names)
+    numeric = [name for name in names if name not in others]
+    constant = list(compress(numeric, ~varied(table.matrix(numeric))))
+    return dict.fromkeys(constant + [name for name in others if table.column(name).nunique() < 2])
+
+
+def _all_constant(names: Iterable[str]) -> DataError:
+    return DataError(f"All that s() reads is constant: {listing(names)}. Leave the term out.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +144,10 @@ class Inputs:
         ends = np.cumsum([0, *widths.values()]).tolist()
         return {name: slice(*run) for name, run in zip(widths, pairwise(ends), strict=True)}
 
+    @property
+    def first_indicator(self) -> int:
+        return len(self.numeric) + sum(len(terms.names) for terms in self.expressions)
+
     def values(self, table: Table) -> np.ndarray:
         """Return the values, with NaN where one is missing."""
         pieces = [table.matrix(self.numeric), *(terms.raw(table) for terms in self.expressions)]
@@ -121,15 +158,16 @@ class Inputs:
         return pieces[0] if len(pieces) == 1 else np.hstack(pieces)
 
 
+class Evaluated(NamedTuple):
+    """A smooth term's columns of X, and the remainder of each of its bases, at some rows."""
+
+    columns: np.ndarray
+    remainders: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Smooth:
-    """One smooth term, as learned from complete training rows.
-
-    Attributes
-    ----------
-    columns
-        The names of the table's columns that it reads.
-    """
+    """One smooth term, as learned from complete training rows. It reads the table's `columns`."""
 
     columns: list[str]
     inputs: Inputs
@@ -137,22 +175,15 @@ class Smooth:
     bases: Bases
 
     @classmethod
-    def learn(cls, arguments: Arguments, table: Table, most_columns: float) -> "Smooth":
-        """Learn the term, and refuse one that is constant."""
+    def learn(cls, arguments: Arguments, table: Table, size: int) -> "Smooth":
+        """Learn a term with `size` columns of X at most."""
         inputs = Inputs.learn(arguments, table)
         values = inputs.values(table)
-        varies = checks.varies(values.mean(axis=0), values.std(axis=0))
-        if not varies.any():
-            raise DataError(
-                f"All that s() reads is constant: {listing(inputs.groups)}. Leave the term out."
-            )
-        is_number = np.arange(len(varies)) < len(varies) - sum(map(len, inputs.levels.values()))
-        scaling = Scaling.of(values, varies & is_number)
-        # A constant may differ between rows by rounding.
-        scaling.powered_multiplier[~varies] = 0
-        most_linear = math.ceil(_LINEAR_SHARE * most_columns)
-        most_curved = max(int(most_columns) - most_linear, 1)
-        bases = Bases.of(scaling.applied(values), most_linear, most_curved)
+        if not varied(values).any():
+            raise _all_constant(inputs.groups)
+        scaling = Scaling.of(values, np.arange(values.shape[1]) < inputs.first_indicator)
+        most_linear = max(round(_LINEAR_SHARE * size), 1)
+        bases = Bases.of(scaling.applied(values), most_linear, max(size - most_linear, 1))
         return cls(arguments.columns(table), inputs, scaling, bases)
 
     @property
@@ -160,22 +191,24 @@ class Smooth:
         """The number of its columns in X."""
         return sum(self.bases.sizes.values())
 
-    @cached_property
-    def constant_arguments(self) -> list[str]:
-        """Return the arguments that had one value in all fitted rows, and so do nothing."""
-        multiplier = self.scaling.powered_multiplier
-        return [name for name, group in self.inputs.groups.items() if not multiplier[group].any()]
-
-    def matrix(self, table: Table) -> np.ndarray:
-        """Return its columns of X, with NaN in the rows that have a missing value."""
+    def at(self, table: Table) -> Evaluated:
+        """Evaluate it. A row that has a missing value gets NaN."""
         values = self.inputs.values(table)
-        matrix = np.empty((len(table), self.size))
+        # A new level has no indicator among the values.
+        known_levels = values[:, self.inputs.first_indicator :].sum(axis=1)
+        novelty = len(self.inputs.levels) - known_levels
+        found = Evaluated(np.empty((len(table), self.size)), np.empty((len(table), 2)))
 
         def fill(block: slice) -> None:
-            matrix[block] = self.bases.at(self.scaling.applied(values[block]))
+            z = self.scaling.applied(values[block])
+            found.columns[block], found.remainders[block] = self.bases.at(z, novelty[block])
 
-        list(thread_map(fill, blocks(len(table), _BLOCK_ROWS), waiting=8))
-        return matrix
+        list(thread_map(fill, blocks(len(table), BLOCK_ROWS), waiting=8))
+        return found
+
+    def waves(self, table: Table) -> np.ndarray:
+        """Return the rows' unit vectors, whose inner products correlate their remainders."""
+        return np.nan_to_num(self.bases.waves(self.scaling.applied(self.inputs.values(table))))
 
     def mean_squared_changes(
         self, table: Table, coefficients: np.ndarray, rng: np.random.Generator

@@ -18,7 +18,7 @@ from spatialcoda.data.rounding import whole_counts
 from spatialcoda.data.table import Table
 from spatialcoda.data.wholes import REST, Whole
 from spatialcoda.formula.design import Design
-from spatialcoda.formula.smooth import Arguments, Smooth, column_budget
+from spatialcoda.formula.smooth import Arguments, Smooth, size_of_bases
 from spatialcoda.formula.syntax import Formula, split_side
 from spatialcoda.formula.terms import Terms, columns_of
 from spatialcoda.runtime.caching import cached_property
@@ -46,6 +46,8 @@ class SurveyOptions:
         The text of the terms for the log precision, and for whether a part is there.
     weights, whole
         The column of the rows' weights, and what the parts are amounts of.
+    has_precision
+        Whether all the noise is a Dirichlet's, whose precision has a vague prior.
     """
 
     counts: bool
@@ -58,6 +60,7 @@ class SurveyOptions:
     threshold: float = SHRINK_THRESHOLD
     weights: str | None = None
     whole: Whole | None = None
+    has_precision: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,7 +217,7 @@ class Survey:
 
     @cached_property
     def factors(self) -> dict[str, pd.Index]:
-        """Return those, and the levels of the factors in smooth terms, which admit new ones."""
+        """Return the levels of every factor. Those only in smooth terms admit new levels."""
         inputs = [smooth.inputs for smooth in self.design.smooths.values()]
         return {name: levels for one in inputs for name, levels in one.levels.items()} | self.levels
 
@@ -346,12 +349,12 @@ def _learn_design(
         presence = {part: side_of_part.get(part, formula.sides[0]) for part in absent_parts}
     # Without a true zero, nothing uses the terms for presence.
     used = [split_side(side).smooths for side in (*formula.sides, *presence.values())]
-    budget = column_budget(len(predictors))
-    if reading.per_part:
-        # Terms that could pass through all the rows would let log α rise without end.
-        budget = min(budget, len(rows) / 2 / max(len(arguments), 1))
+    size = size_of_bases(len(predictors))
+    if reading.has_precision:
+        # Terms that could pass through all the rows would let that rise without end.
+        size = min(size, len(rows) // 2 // max(len(arguments), 1))
     smooths = {
-        text: Smooth.learn(of_term, rows, budget)
+        text: Smooth.learn(of_term, rows, size)
         for text, of_term in arguments.items()
         if any(text in texts for texts in used)
     }

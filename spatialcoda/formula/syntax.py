@@ -63,6 +63,8 @@ _FOREIGN_SYNTAX = {
     ),
 }
 
+# A message quotes this many characters at each end of a long formula.
+_QUOTED_END = 40
 # More terms than this would take hours to expand, only to be refused.
 _MOST_TERMS = 20_000
 # A sum of n terms to the power p has fewer than n^p distinct products, so p is discounted.
@@ -101,9 +103,17 @@ class Formula:
         return f"{' + '.join(parts)} ~ {' | '.join(self.sides)}"
 
 
+def quoted(text: object) -> str:
+    """Quote a formula or its terms in a message. Of a long one, only both ends are shown."""
+    whole = repr(text)
+    if len(whole) <= 3 * _QUOTED_END:
+        return whole
+    return f"{whole[:_QUOTED_END]} ... {whole[-_QUOTED_END:]}"
+
+
 def _unreadable_formula(text: object) -> DataError:
     return DataError(
-        f"Cannot read the formula {text!r}. Write the parts, a tilde, then the terms: "
+        f"Cannot read the formula {quoted(text)}. Write the parts, a tilde, then the terms: "
         "'sand + silt + clay ~ depth', or '... ~ 1' for no covariates."
     )
 
@@ -181,11 +191,13 @@ class Side:
         self.text = _TOKEN.sub(self._replace_token, _quote_columns(text, column_labels))
 
         unquoted = re.sub(_QUOTED, "", self.text)
+        if unquoted.count("(") != unquoted.count(")"):
+            raise DataError(f"Cannot read the terms {quoted(text)}: their brackets do not pair up.")
         for pattern, advice in _FOREIGN_SYNTAX.items():
             if re.search(pattern, unquoted):
-                raise DataError(f"Cannot use the terms {text!r}. {advice}")
+                raise DataError(f"Cannot use the terms {quoted(text)}. {advice}")
         if _log_term_count(_without_arguments(unquoted)) > np.log(_MOST_TERMS):
-            raise DataError(f"The terms {text!r} make too many interactions. Name fewer.")
+            raise DataError(f"The terms {quoted(text)} make too many interactions. Name fewer.")
 
     def restore_names(self, label: str) -> str:
         """Put the user's spelling of each column back into a label or message of formulaic's."""

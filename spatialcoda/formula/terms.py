@@ -24,7 +24,7 @@ from spatialcoda.data.levels import checked_levels, level_numbers
 from spatialcoda.data.table import Table
 from spatialcoda.formula import checks, transforms
 from spatialcoda.formula.expressions import check_expression
-from spatialcoda.formula.syntax import ColumnUse, Side
+from spatialcoda.formula.syntax import ColumnUse, Side, quoted
 from spatialcoda.runtime.errors import DataError
 
 # This bound on standardised values keeps the squares of no-data codes finite.
@@ -258,7 +258,7 @@ class Terms:
             reason = self._syntax.restore_names(str(error))
             if "category" in reason:
                 reason += ". Text is a factor; for numbers, convert it with pd.to_numeric."
-            raise DataError(f"Cannot evaluate the terms {self.side!r}: {reason}") from error
+            raise DataError(f"Cannot evaluate the terms {quoted(self.side)}: {reason}") from error
         return evaluated
 
 
@@ -295,8 +295,9 @@ def _parse(side: str, table: Table) -> tuple[formulaic.Formula, Side]:
     except Exception as error:
         first_line = str(error).partition("\n")[0]
         raise DataError(
-            f"Cannot read the terms {side!r}: {syntax.restore_names(first_line)} Put arithmetic "
-            "inside I(), as in I(depth / 100), and unusual column names inside backticks."
+            f"Cannot read the terms {quoted(side)}: {syntax.restore_names(first_line)} Put "
+            "arithmetic inside I(), as in I(depth / 100), and unusual column names inside "
+            "backticks."
         ) from error
     for expression in _python_expressions(formula):
         check_expression(expression, syntax.restore_names(expression))

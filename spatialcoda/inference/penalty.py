@@ -30,8 +30,8 @@ class Penalty(Component):
 
     Attributes
     ----------
-    term, block
-        The smooth term's label, and which of its blocks this is.
+    text, term, block
+        The smooth term's text, the label that users read, and which of its blocks this is.
     columns, coefficients
         The block's columns of X, and their positions in β, as q × c.
     directions, weight
@@ -40,6 +40,7 @@ class Penalty(Component):
         C, or the family whose noise it is.
     """
 
+    text: str
     term: str
     block: str
     columns: slice

@@ -69,14 +69,14 @@ def _penalties(survey: Survey, family: Likelihood) -> Iterator[Penalty]:
         ("presence_", slice(family.shares_at.stop, None), (np.eye(len(design.presence)), 1.0)),
     ]
     for (prefix, predictors, prior), (text, smooth) in product(halves, design.smooths.items()):
-        term, start = prefix + design.smooth_labels[text], design.smooth_columns[text].start
+        term, start = prefix + design.smooth_labels[text], design.smooth_slices[text].start
         for block, size in smooth.bases.sizes.items():
             columns = slice(start, start + size)
             selection = survey.selection[columns, predictors]
             coefficients = np.nonzero(selection.any(axis=1))[1].reshape(size, -1)
             if coefficients.size:
                 directions = selection[0][:, coefficients[0]]
-                yield Penalty(term, block, columns, coefficients, directions, *prior)
+                yield Penalty(text, term, block, columns, coefficients, directions, *prior)
             start = columns.stop
 
 

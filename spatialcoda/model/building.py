@@ -78,6 +78,7 @@ def _survey_options(family: Likelihood, weights: str | None, whole: Whole | None
         presence=family.options.presence,
         weights=weights,
         whole=whole,
+        has_precision=family.mean_is_expected and not family.counts,
     )
 
 

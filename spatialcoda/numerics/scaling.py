@@ -1,7 +1,7 @@
 """Columns in any unit and with any skew become standard ones, z.
 
-A value is held within its fitted range, and standardised to u. Yeo and Johnson's power λ then takes
-out its skew, so that a few large values do not set all distances:
+A value is held within its fitted range, and standardised to u. Yeo and Johnson's power λ then
+lessens its skew, so that a few large values do not set all distances:
 
     sign(u) ((1 + |u|)ᵉ − 1) / e,    with e = λ above zero, and 2 − λ below.
 
@@ -17,6 +17,7 @@ import numpy as np
 _POWERS = np.linspace(0.01, 1.99, 9)
 # It is chosen on this many of a column's order statistics, at most.
 _MOST_QUANTILES = 200
+_ROUNDING = 1e-12
 
 
 class Scaling(NamedTuple):
@@ -31,10 +32,11 @@ class Scaling(NamedTuple):
     powered_multiplier: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray, is_standardised: np.ndarray) -> "Scaling":
-        """Learn it from complete rows. The columns that are not marked are only centred."""
-        centre = values.mean(axis=0)
-        multiplier = 1 / np.where(is_standardised, values.std(axis=0), 1)
+    def of(cls, values: np.ndarray, is_number: np.ndarray) -> "Scaling":
+        """Learn it from complete rows. Other columns are only centred, and constant ones zero."""
+        centre, is_varied = values.mean(axis=0), varied(values)
+        is_standardised = is_number & is_varied
+        multiplier = is_varied / np.where(is_standardised, values.std(axis=0), 1)
         u = (values - centre) * multiplier
         power = np.ones(len(centre))
         power[is_standardised] = _likeliest_powers(u[:, is_standardised])
@@ -46,6 +48,15 @@ class Scaling(NamedTuple):
         """Return z."""
         u = (np.clip(values, self.lowest, self.highest) - self.centre) * self.multiplier
         return (_powered(u, self.power) - self.powered_centre) * self.powered_multiplier
+
+
+def varied(values: np.ndarray) -> np.ndarray:
+    """Mark the columns whose values differ by more than rounding. NaN is left out."""
+    lowest, highest = (
+        np.fmin.reduce(values, initial=np.inf),
+        np.fmax.reduce(values, initial=-np.inf),
+    )
+    return highest - lowest > _ROUNDING * np.abs(highest)
 
 
 def _powered(u: np.ndarray, power: np.ndarray | float) -> np.ndarray:

@@ -46,10 +46,8 @@ class Ranges:
 
     def __init__(self, survey: Survey, more: Sequence[str] = ()) -> None:
         rows = survey.rows
-        smooths = survey.design.smooths.values()
-        constant = {name for smooth in smooths for name in smooth.constant_arguments}
         self._unbounded = {*survey.plain_columns, *more}
-        smoothed = [name for name in survey.smooth_columns if name not in constant]
+        smoothed = survey.smooth_columns
         names = list(dict.fromkeys([*survey.plain_columns, *more, *smoothed]))
 
         factors, levels = survey.factors, survey.levels
@@ -101,7 +99,7 @@ class Ranges:
         shown = unbounded[:_MOST_CLAUSES] or names[:1]
         clauses = [self._clause(name, chunks, count, unit) for name in shown]
         if len(names) > len(shown):
-            clauses.append(f"likewise {len(names) - len(shown)} more")
+            clauses.append(f"{len(names) - len(shown)} more of the columns do too")
         if unbounded:
             warn(
                 f"The prediction extrapolates: {'; '.join(clauses)}. Look for a no-data code or "

@@ -5,7 +5,8 @@ At new rows, with covariates X and each effect's projector A,
     η = X B + Σ (A F + e Lᵀ).
 
 The innovation e is what an effect's nodes leave open, such as a new level or a time not observed.
-It is independent of B and F, so it adds var(e_i) E[L Lᵀ] to the covariance V of row i.
+It is independent of B and F, so it adds var(e_i) E[L Lᵀ] to the covariance V of row i. A smooth
+term's remainder is such an innovation too.
 
 The moments of B and F were mixed over θ by the fit. A draw instead picks a point of θ, and takes
 B and F from their normal distribution given that point.
@@ -13,6 +14,7 @@ B and F from their normal distribution given that point.
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -30,6 +32,7 @@ from spatialcoda.inference.posterior import FEW_POINTS, Posterior
 from spatialcoda.inference.problem import Effect, LatentModel
 from spatialcoda.inference.resolving import moments_with, solver_and_mode
 from spatialcoda.linalg import Pattern
+from spatialcoda.numerics.points import symmetric_power
 from spatialcoda.numerics.weights import resampled, thinned
 from spatialcoda.prediction.expectation import (
     TINY_SHARE,
@@ -41,6 +44,7 @@ from spatialcoda.prediction.extrapolation import Ranges
 from spatialcoda.prediction.rows import (
     InnovationCovariance,
     JointDraws,
+    Remainder,
     RowArrays,
     RowMoments,
     effect_draws,
@@ -244,7 +248,7 @@ class FittedModel:
 
     def rows(self, table: Table) -> RowArrays:
         """Turn a table that has passed `admit` into arrays."""
-        covariates = self.survey.design.matrix(table)
+        covariates, lacking = self.survey.design.with_remainders(table)
         whole = self.survey.whole
         is_absent = isinstance(whole, str) and not table.has(whole)
         wholes = None if whole is None or is_absent else wholes_of(table, whole)
@@ -258,7 +262,8 @@ class FittedModel:
             valid &= projection.valid
         observations = replace(observations, covariates=np.nan_to_num(observations.covariates))
         covariates[~valid] = np.nan_to_num(covariates[~valid])
-        return RowArrays(covariates, projections, observations, valid, wholes)
+        remainders = self._remainders(table, lacking)
+        return RowArrays(covariates, projections, observations, valid, wholes, remainders)
 
     def fitted_rows(self, positions: RowSelection = slice(None)) -> RowArrays:
         """Return some of the fitted rows, with their own totals."""
@@ -290,6 +295,10 @@ class FittedModel:
                 between_predictors = np.tensordot(self.posterior.weights, loadings @ loadings.mT, 1)
                 variances = projection.innovation.variance()
                 innovations.append(InnovationCovariance(variances, between_predictors))
+        for number, sds, _ in rows.remainders:
+            loadings = self._loadings_of_penalty(number, self.thetas)
+            between_predictors = np.tensordot(self.posterior.weights, loadings @ loadings.mT, 1)
+            innovations.append(InnovationCovariance(sds**2, between_predictors))
         return RowMoments(moments, rows.covariates, projector, innovations)
 
     def draws(self, rows: RowArrays, count: int, rng: np.random.Generator) -> Iterator[JointDraws]:
@@ -347,6 +356,27 @@ class FittedModel:
         """Return an effect's A. Where that depends on θ, as at a new time, it uses the mean."""
         return effect.sharing.project(table, self.theta[effect.structure_theta])
 
+    def _remainders(self, table: Table, lacking: dict[str, np.ndarray]) -> list[Remainder]:
+        """Return one for each penalty whose columns lack anything at these rows."""
+        smooths = self.survey.design.smooths
+        waves = {text: cache(partial(smooth.waves, table)) for text, smooth in smooths.items()}
+        remainders = []
+        for number, penalty in enumerate(self.latent.penalties):
+            block = list(smooths[penalty.text].bases.sizes).index(penalty.block)
+            sds = np.sqrt(np.nan_to_num(lacking[penalty.text][:, block]))
+            if sds.any():
+                remainders.append(Remainder(number, sds, waves[penalty.text]))
+        return remainders
+
+    def _loadings_of_penalty(self, number: int, thetas: np.ndarray) -> np.ndarray:
+        """Return a root of the prior covariance that one of its columns has between predictors."""
+        model = self.latent
+        penalty, log_sds = list(model.penalties_at(thetas))[number]
+        directions = model.coefficient_directions[:, penalty.coefficients[0]]
+        return directions @ symmetric_power(
+            penalty.precision(thetas[..., model.psi], log_sds), -0.5
+        )
+
     def _moments_on(self, links: Pattern) -> Moments:
         """Return moments that hold the covariances of these pairs of nodes."""
         # The fit's moments come first, so that no call changes the result of a later one.
@@ -373,4 +403,8 @@ class FittedModel:
         ]
         coefficient_matrices = (self.latent.selection @ coefficients).transpose(2, 0, 1)
         eta = rows.covariates @ coefficient_matrices + sum(effects)
+        for number, sds, waves in rows.remainders:
+            loadings = self._loadings_of_penalty(number, self.thetas[point])
+            normals = rng.standard_normal((len(eta), waves().shape[1], loadings.shape[1]))
+            eta += sds[:, None] * (waves() @ (normals @ loadings.T))
         return JointDraws(point, coefficients.T, effects, eta)

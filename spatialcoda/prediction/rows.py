@@ -1,5 +1,6 @@
 """Rows to predict as arrays, and their η as moments or joint draws. `fitted` has the symbols."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,6 +13,18 @@ from spatialcoda.data.table import Table
 from spatialcoda.inference.moments import Moments
 from spatialcoda.inference.problem import Effect
 from spatialcoda.runtime.errors import warn
+
+
+class Remainder(NamedTuple):
+    """What one penalty's columns lack at some rows: an innovation with the prior of one column.
+
+    Its sds are relative to that prior's. The rows' `waves` are unit vectors, whose inner products
+    are its correlations.
+    """
+
+    number: int
+    sds: np.ndarray
+    waves: Callable[[], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -27,6 +40,7 @@ class RowArrays:
     observations: Observations
     valid: np.ndarray
     wholes: np.ndarray | None = None
+    remainders: Sequence[Remainder] = ()
 
     @property
     def projector(self) -> sparse.csr_array:

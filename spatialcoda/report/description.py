@@ -13,7 +13,7 @@ from spatialcoda.inference.posterior import Posterior
 from spatialcoda.inference.problem import LatentModel
 from spatialcoda.report import wording
 from spatialcoda.report.summary import Block, Summary
-from spatialcoda.runtime.errors import listing, rounded
+from spatialcoda.runtime.errors import rounded
 from spatialcoda.storage.record import ModelRecord
 
 _SAMPLERS = {
@@ -101,23 +101,18 @@ def _model_lines(model: ModelRecord) -> dict[str, str]:
 
 def _smooth_lines(model: ModelRecord, posterior: Posterior) -> dict[str, str]:
     """Give each smooth term one line, with the effective number of its columns."""
-    design = model.survey.design
     freedom: Counter[str] = Counter()
-    curves = {}
+    penalties = {penalty.term: penalty for penalty in model.latent.penalties}
     for penalty, of_block in zip(model.latent.penalties, posterior.degrees_of_freedom, strict=True):
         freedom[penalty.term] += of_block
-        curves[penalty.term] = penalty.coefficients.shape[1]
 
-    smooths = {design.smooth_labels[text]: smooth for text, smooth in design.smooths.items()}
     lines = {}
-    for number, (term, degrees) in enumerate(freedom.items(), 1):
-        smooth = smooths[term.removeprefix("presence_")]
-        count, constant = len(smooth.inputs.groups), smooth.constant_arguments
-        line = f"{term}: {degrees:.1f} effective degrees of freedom"
-        line += " a predictor" * (curves[term] > 1) + f", on {count} columns" * (count > 1)
-        if constant:
-            line += f" (constant: {listing(constant, 2)})"
-        lines[f"Smooth term {number}" if len(freedom) > 1 else "Smooth term"] = line
+    for number, (term, penalty) in enumerate(penalties.items(), 1):
+        count = len(model.survey.design.smooths[penalty.text].inputs.groups)
+        columns = f", of {count} columns" if count > 1 else ""
+        each = " for each predictor" if penalty.coefficients.shape[1] > 1 else ""
+        label = f"Smooth term {number}" if len(penalties) > 1 else "Smooth term"
+        lines[label] = f"{term}{columns}: {freedom[term]:.1f} effective degrees of freedom{each}"
     return lines
 
 

@@ -29,9 +29,9 @@ _SCORES = (
 _SHARES = "share is each source's part of the variation between the rows."
 _IMPORTANCE = (
     "importance is the typical Aitchison distance that a column of s() accounts for, found by "
-    "shuffling it. Columns that are alike divide their importance between them."
+    "shuffling it; for presence, it is in logits. Columns that are alike divide it between them."
 )
-_MOST_COLUMNS = 15
+_LISTED_COLUMNS = 15
 _LEGENDS = {
     "Coefficients (log scale)": (
         "Each is the change in a part's log-ratio to the reference, per unit of a term: its mean, "
@@ -95,7 +95,7 @@ class Report(NamedTuple):
         scores: list[Block] = [*self._scores(), ("Shares of variance", shares), _SHARES]
         sections["Scores"] = Summary.of(scores).html
         if self.importance is not None:
-            leading = self.importance.head(_MOST_COLUMNS)
+            leading = self.importance.head(_LISTED_COLUMNS)
             sections["Columns that matter most"] = Summary.of([("", leading), _IMPORTANCE]).html
 
         heading = "Model"

@@ -9,6 +9,7 @@ import pandas as pd
 
 from spatialcoda.data.composition import advice_on_zeros, many_zeros
 from spatialcoda.formula.checks import MANY_COLUMNS, SMOOTH_REMEDY
+from spatialcoda.inference.settings import LONE_LEVERAGE
 from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.prediction.left_out import Unseen
 from spatialcoda.prediction.points import predict_rows
@@ -36,7 +37,7 @@ _POINTS = 256
 _ROWS_PER_COLUMN = 10
 # Terms overfit if their error is this multiple of that with the best of these ridges, the first of
 # which is next to none (benchmarks/limesoda.py).
-_OVERFIT = 1.08
+_OVERFIT = 1.06
 _RIDGES = np.append(1e-12, np.logspace(-4, 2, 13))
 # Mean and expected shares differ if some part's do by this much, on average over these rows.
 _NOTABLE_SHARE, _COMPARED_ROWS = 0.02, 100
@@ -92,7 +93,7 @@ def worse_than_a_constant(unseen: Unseen, groups: Groups) -> list[Finding]:
 def overfitted_terms(fitted: FittedModel) -> list[Finding]:
     """Say whether a ridge on the plain terms would predict clearly better, by cross-validation.
 
-    That is its generalised form, for least squares on the rows' rough predictors.
+    That leaves out single rows, from least squares on the rows' rough predictors.
     """
     model, survey = fitted.latent.plain, fitted.survey
     count, column_count = model.covariates.shape
@@ -101,15 +102,18 @@ def overfitted_terms(fitted: FittedModel) -> list[Finding]:
     eta = fitted.likelihood.rough_eta(model.rows)[:, fitted.likelihood.shares_at]
     eta = eta - eta.mean(axis=0)
     axes, sizes, _ = np.linalg.svd(model.covariates - model.covariates.mean(axis=0), False)
-    along_axes = ((axes.T @ eta) ** 2).sum(axis=1)
     kept = sizes**2 / (sizes**2 + count * _RIDGES[:, None])
-    squares = (eta**2).sum() - kept * (2 - kept) @ along_axes
-    errors = np.sqrt(squares.clip(0)) / np.maximum(count - 1 - kept.sum(axis=1), 1)
+    leverages = 1 / count + kept @ axes.T**2
+    residuals = eta - (axes * kept[:, None]) @ (axes.T @ eta)
+    # A row with a coefficient to itself has no score.
+    is_scored = leverages[0] < LONE_LEVERAGE
+    squares = (residuals**2).sum(axis=2)[:, is_scored] / (1 - leverages[:, is_scored]) ** 2
+    errors = np.sqrt(squares.sum(axis=1))
     if not errors[0] > _OVERFIT * errors.min():
         return []
     problem = (
-        f"The plain terms overfit: with {column_count} columns for {count} rows, a penalty would "
-        f"cut their error by about {1 - errors.min() / errors[0]:.0%}."
+        f"The plain terms overfit: with {column_count} columns for {count} rows, they predict "
+        "left-out rows clearly better if they are penalised."
     )
     return [Finding("terms", Gravity.DOUBT, problem, SMOOTH_REMEDY)]
 

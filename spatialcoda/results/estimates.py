@@ -146,7 +146,7 @@ class Estimates:
         """Rank the columns of the terms ``s(...)`` by how much the prediction depends on each.
 
         `importance` is the typical Aitchison distance that a column accounts for, by shuffling it.
-        Columns that are alike divide their importance between them.
+        In a term on presence it is in logits. Like columns divide their importance between them.
         """
         return importance(self.fitted)
 

@@ -41,7 +41,7 @@ def variance_shares(
     design = survey.design
     smooths = {
         text: columns
-        for text, columns in design.smooth_columns.items()
+        for text, columns in design.smooth_slices.items()
         if model.selection[columns, fitted.likelihood.shares_at].any()
     }
     spans = [terms.span(set(design.smooths[text].columns)) for text in smooths]

@@ -50,7 +50,7 @@ _SCALING = (
     "powered_centre",
     "powered_multiplier",
 )
-_BASES = ("linear", "landmarks", "length", "curved", "offsets")
+_BASES = ("linear", "landmarks", "length", "curved", "offsets", "centring", "gains", "allowances")
 
 
 def model_content(record: ModelRecord) -> Content:

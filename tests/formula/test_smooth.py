@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from scipy import special, stats
 from scipy.spatial.distance import cdist, pdist
-from support import PARTS, coarse_field, expects, numbers, shared, simulate, with_parts
+from support import PARTS, coarse_field, expects, numbers, shared, simulate, statistic, with_parts
 
 import spatialcoda as sc
 from spatialcoda.cli import main
@@ -55,6 +55,10 @@ def test_smooth_terms_are_taken_out_of_a_side(side, plain, smooths):
         ("s(u, k=5)", "no options"),
         ("s(u, by=group)", "one more column"),
         ("s()", "takes only columns"),
+        ("s(u + year)", "Put commas"),
+        ("s(u, year", "do not pair up"),
+        ("0 + s(u)", "needs the intercept"),
+        (f"s({', '.join(['u'] * 2000)}):year", "stand alone"),
         ("s(u):group", "stand alone"),
         ("s(u):s(year)", "stand alone"),
         ("s(uu)", "Did you mean 'u'"),
@@ -62,11 +66,12 @@ def test_smooth_terms_are_taken_out_of_a_side(side, plain, smooths):
         ("s(open('x'))", "not allowed"),
         (f"s({', '.join(f'v{k}' for k in range(5001))})", "limit is 5,000"),
     ],
-    ids=range(9),
+    ids=range(13),
 )
 def test_refusals_name_their_cause(terms, message):
-    with pytest.raises(sc.DataError, match=message):
+    with pytest.raises(sc.DataError, match=message) as caught:
         sc.Model(f"a + b + c ~ {terms}", simulate().assign(one=1))
+    assert len(str(caught.value)) < 400
 
 
 def test_it_is_refused_where_there_is_no_prior():
@@ -137,13 +142,61 @@ def test_more_columns_than_rows_predict_new_rows():
     assert list(fit.coefficients.index.get_level_values("term")) == ["Intercept"] * 2
 
 
+def coverage(fit, rows):
+    predicted = fit.predict(rows, kind="observation")
+    lower, upper = (statistic(predicted, end) for end in ("lower", "upper"))
+    return np.mean((lower < rows[PARTS]) & (rows[PARTS] < upper))
+
+
+@expects("levels off")
+@pytest.mark.parametrize("family", ["lndm", "dirichlet"])
+def test_intervals_hold_at_new_rows_where_the_bases_span_all_fitted_ones(family):
+    covered = []
+    for seed in range(3):
+        data, terms = layered(330, 170, seed)
+        fit = sc.Model(f"a + b + c ~ {terms}", data[:30], family=family).fit()
+        assert fit.scores().loc["shares", "r2"] < 0.9 and isinstance(fit.check(), list)
+        covered.append(coverage(fit, data[30:]))
+    # The noise's sd, from 30 rows, errs by 13%. That moves one survey's coverage by 0.03.
+    assert 0.9 < np.mean(covered) < 0.99
+    drawn = fit.sample(4000, data[30:35], rng=0)["shares"].std("draw")
+    # The draws come from fewer points of θ, and have heavier tails than one normal.
+    np.testing.assert_allclose(drawn, statistic(fit.predict(data[30:35]), "sd"), rtol=0.12)
+
+
+@expects("new levels")
+@pytest.mark.parametrize("terms", ["s(u, level)", "s(u) + s(level)"])
+def test_a_new_level_has_the_spread_of_the_fitted_ones(terms):
+    rng = np.random.default_rng(0)
+    numbers = np.append(np.arange(300) % 30, np.arange(30, 330))
+    data = pd.DataFrame({"u": rng.normal(size=600), "level": [f"l{k}" for k in numbers]})
+    eta = (rng.normal(size=(330, 3))[numbers] + 0.3 * rng.normal(size=(600, 3))) @ [
+        [1, 0],
+        [0, 1],
+        [-1, -1],
+    ]
+    data = with_parts(data, eta + data[["u"]].to_numpy())
+    fit = sc.Model(f"a + b + c ~ {terms}", data[:300]).fit()
+    # The levels' sd, from 30 of them, errs by 9%.
+    assert fit.converged and 0.9 < coverage(fit, data[300:]) < 0.99
+
+
+def test_a_term_on_presence_has_its_own_importance():
+    data = simulate(150).assign(wet=lambda rows: rows.geometry.x)
+    data["a"] *= data.wet < 0.6
+    data[PARTS] = sc.closure(data[PARTS])
+    fit = at_the_mode("u", data, family=sc.LNDM(zeros="absent", presence="s(u, wet)"))
+    importance = fit.importance()
+    assert importance.index[0] == "wet" and importance["importance"].iloc[0] > 1
+
+
 def test_a_map_has_no_holes_from_rare_or_new_levels():
-    data = simulate().assign(code=[1] * 30 + [2] * 29 + [3], flat=7.0)
-    fit = at_the_mode("s(u, C(code), flat)", data)
-    assert "(constant: 'flat')" in str(fit.summary())
+    data = simulate().assign(code=[1] * 30 + [2] * 29 + [3], flat=7.0, void=np.nan)
+    fit = at_the_mode("s(u, C(code), flat, void)", data)
+    assert "constant or empty: 'flat', 'void'" in str(fit.summary())
     assert fit.predict_left_out().notna().all(axis=None)
     cells = {"y": [1.5, 0.5], "x": [0.5, 1.5]}
-    layers = {"u": [[0.0, 1], [0, 1]], "code": [[1, 3], [4, 9]], "flat": [[7.0, 7], [7, 8]]}
+    layers = {"u": [[0.0, 1], [0, 1]], "code": [[1, 3], [4, 9]], "flat": [[np.nan, 7], [7, 8]]}
     stack = xr.Dataset({name: (("y", "x"), values) for name, values in layers.items()}, cells)
     with pytest.warns(sc.SpatialCodaWarning, match="'code' has new levels in 2 of 4 cells"):
         raster = fit.predict_raster(stack, extrapolation=True)

@@ -28,6 +28,8 @@ _WEAK_FRACTION = 0.2
 _POOR_FIT_RATIO = 1.5
 # When a fit follows one coordinate, the others keep this weight.
 _SLIGHT_WEIGHT = 1e-6
+# A smooth term's curved block starts at this log τ, and its linear one at zero.
+_CURVED_START = -0.5
 # The mean leverage h is capped, since the estimate divides by 1 − h.
 _GREATEST_LEVERAGE = 0.9
 
@@ -115,6 +117,10 @@ def _starts_from_residuals(
     total = _regularised_covariance(residuals)
     noise = total
     theta = np.zeros(model.hyper.size)
+    # Equal sds could be a saddle, where a term's two blocks can stand in for each other.
+    theta[model.hyper.penalty_slice] = [
+        _CURVED_START * (one.block == "curved") for one in model.penalties
+    ]
     alternatives: list[tuple[Effect, np.ndarray]] = []
     weak_effects: list[tuple[Effect, float]] = []
     for effect in model.effects:

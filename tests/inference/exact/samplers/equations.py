@@ -69,7 +69,7 @@ def smooth_kernels(model):
     """For each block of each smooth term, the name of its sd and the products of its columns."""
     design, kernels = model.survey.design, {}
     for text, smooth in design.smooths.items():
-        columns = model.latent.covariates[:, design.smooth_columns[text]]
+        columns = model.latent.covariates[:, design.smooth_slices[text]]
         blocks = np.split(columns, [smooth.bases.linear.shape[1]], axis=1)
         for name, block in zip(("linear", "curved"), blocks, strict=True):
             kernels[f"{design.smooth_labels[text]}.sd_{name}"] = block @ block.T
