@@ -18,13 +18,14 @@ ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("SPATIALCODA_SHARED", ROOT.parent / "shared")).resolve() / "data"
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 
-# Each example's data files. `factors.py` is left out for its time.
+# Each example's data files. `factors.py` and `nigeria.py` are left out for their time.
 EXAMPLES = {
     "rasters.py": [],
     "censoring.py": [],
     "exceedance.py": [],
     "blend.py": [],
     "arabidopsis.py": ["arabidopsis/ath_accessions.csv"],
+    "bartlett.py": ["bartlett.csv"],
     "dublin.py": ["dublin.geojson"],
     "pollen.py": ["pollen.csv"],
     "gemas.py": ["gemas.csv", "europe.geojson"],
@@ -39,6 +40,7 @@ EXPECTED = {
     "maximum-likelihood.md": ["do not sum to one"],
     "censoring.py": ["Censored", "Replaced"],
     "exceedance.py": ["below detection", "Censored"],
+    "bartlett.py": ["Most rows sum", "Replaced"],
     "pollen.py": ["Reprojected"],
     "gemas.py": ["Dropped", "Replaced", "remote row"],
     "zeros.py": ["Most rows sum", "barely bound"],

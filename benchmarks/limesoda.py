@@ -46,10 +46,10 @@ def held_out(kind, formula, sites, folds, **request):
     return pd.concat(predictions).reindex(sites.index)
 
 
-def clay_scores(name, terms=smooth):
+def clay_scores(name):
     """The root mean square error in percentage points, and the coverage of 95% intervals."""
     samples, covariates, kind = farm(name)
-    predicted = held_out(kind, f"clay ~ {terms(covariates)}", samples, samples["fold"])
+    predicted = held_out(kind, f"clay ~ {smooth(covariates)}", samples, samples["fold"])
     error = 100 * np.sqrt(np.mean((predicted["clay_mean"] - samples["clay"]) ** 2))
     return error, samples["clay"].between(predicted["clay_lower"], predicted["clay_upper"]).mean()
 
@@ -110,18 +110,16 @@ def noise():
 
 
 def advice():
-    def plain(covariates):
-        return " + ".join(some(covariates))
-
-    def some(covariates):
-        return covariates[:: len(covariates) // 20 + 1]
-
+    """Up to 20 of each farm's covariates, scored on left-out places."""
     for name in PUBLISHED.index:
         samples, covariates, kind = farm(name)
-        fit = sc.Model.of_type(kind, f"clay ~ {plain(covariates)}", samples).fit()
-        is_advised = any("s(a, b" in finding for finding in fit.check())
-        ratio = clay_scores(name, lambda columns: smooth(some(columns)))[0]
-        ratio /= clay_scores(name, plain)[0]
+        some = covariates[:: len(covariates) // 20 + 1]
+        plain, smoothed = (
+            sc.Model.of_type(kind, f"clay ~ {terms}", samples).fit()
+            for terms in (" + ".join(some), smooth(some))
+        )
+        is_advised = any("s(a, b" in finding for finding in plain.check())
+        ratio = smoothed.scores().loc["clay", "rmse"] / plain.scores().loc["clay", "rmse"]
         print(f"{name}: advised {is_advised}; s() has {ratio:.2f} times the plain terms' error")
 
 

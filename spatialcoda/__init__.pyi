@@ -23,6 +23,7 @@ from .components import SpaceTime as SpaceTime
 from .components.fields import Mesh as Mesh
 from .components.fields import MeshError as MeshError
 from .components.fields import build_mesh as build_mesh
+from .io.extraction import extract as extract
 from .io.reader import read_sites as read_sites
 from .io.reader import read_table as read_table
 from .likelihoods import LNDM as LNDM

@@ -13,7 +13,8 @@ _EXAMPLES = """examples:
   spatialcoda compare soil.csv --formula "sand + silt + clay ~ depth"
   spatialcoda fit soil.csv --formula "sand + silt + clay ~ depth" --save soil.fit
   spatialcoda predict soil.fit grid.gpkg --out shares.gpkg
-  spatialcoda predict soil.fit depth.tif --out shares.tif"""
+  spatialcoda predict soil.fit depth.tif --out shares.tif
+  spatialcoda predict soil.fit layers/ --over depth=5,15,25 --out topsoil.tif"""
 
 
 def build_parser() -> ArgumentParser:
@@ -87,7 +88,8 @@ def _add_predict_arguments(parser: ArgumentParser) -> None:
         "grid",
         metavar="GRID",
         nargs="+",
-        help=f"a {_FILE_TYPES} file with the covariates; or GeoTIFFs, as FILE or COLUMN=FILE",
+        help=f"a {_FILE_TYPES} file with the covariates; or GeoTIFFs, as FILE, FOLDER or "
+        "COLUMN=FILE; and constants, as depth=15",
     )
     parser.add_argument(
         "--out",
@@ -100,6 +102,15 @@ def _add_predict_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--level", type=float, default=0.95, help="of the intervals (default: 0.95)"
     )
+    pairs = {
+        "--above": ("PART=LIMIT", "add the chance of exceeding it, as in clay=0.3"),
+        "--baseline": ("COLUMN=VALUE", "the change from a constant, a GeoTIFF or another column"),
+        "--over": ("COLUMN=VALUES", "the mean over these, as in depth=5,15,25"),
+    }
+    for option, (metavar, purpose) in pairs.items():
+        parser.add_argument(
+            option, nargs="+", action="extend", default=[], metavar=metavar, help=purpose
+        )
     _add_reading_options(parser)
 
 
@@ -126,6 +137,13 @@ def _add_model_options(parser: ArgumentParser, *, formula_required: bool) -> Non
         default="lndm",
         help="lndm (default), logistic-normal, logistic-t, dirichlet, multinomial or "
         "dirichlet-multinomial",
+    )
+    parser.add_argument(
+        "--layers",
+        nargs="+",
+        action="extend",
+        metavar="RASTER",
+        help="covariates to read at the sites: FILE, FOLDER or COLUMN=FILE",
     )
     parser.add_argument("--reference", metavar="PART", help="the denominator of the log-ratios")
     parser.add_argument("--zeros", help="replace (default), shrink, censor, absent or error")

@@ -16,6 +16,8 @@ import pandas as pd
 import spatialcoda
 from meshes import build_mesh
 from spatialcoda import datasets, plot
+from spatialcoda.cli import covariates
+from spatialcoda.cli.covariates import Options
 from spatialcoda.components import Factors, Matern
 from spatialcoda.data.places import coordinate_columns
 from spatialcoda.data.table import Table
@@ -45,7 +47,7 @@ from spatialcoda.selection.reporting import choice_among, write_report
 from spatialcoda.selection.types import fit_types
 
 _DEMO_FIGURES = ("shares.png", "uncertainty.png", "comparison.png")
-_INPUT_OPTIONS = ("file", "model", "grid", "boundary", "barrier")
+_INPUT_OPTIONS = ("file", "model", "grid", "boundary", "barrier", "layers", "baseline")
 _FIGURE_DPI = 130
 _LINE_WIDTH = 100
 
@@ -133,15 +135,19 @@ def report(options: Namespace) -> None:
 
 def predict(options: Namespace) -> None:
     """Predict from a saved fit, on one table or on GeoTIFFs."""
-    on_rasters = all(Path(name).suffix.lower() in RASTER.suffixes for name in options.grid)
+    files, constants = covariates.split_constants(options.grid)
+    on_rasters = all(map(covariates.names_layers, files))
     _guard(options, out=RASTER if on_rasters else TABLE)
     fit = spatialcoda.load(options.model)
+    request = covariates.request_of(options, fit)
+    values = {name: covariates.value_of(text, name, fit) for name, text in constants.items()}
+    if not files or not (on_rasters or len(files) == 1):
+        raise DataError("Give one table, or only GeoTIFFs. Constants go beside them.")
     if on_rasters:
-        _predict_on_rasters(fit, options)
-    elif len(options.grid) == 1:
-        _predict_on_table(fit, options)
+        layers = covariates.for_prediction(files, fit, given=[*values, *(request["over"] or ())])
+        write_raster(fit.predict_raster([*layers, values], **request), options.out)
     else:
-        raise DataError("Give one table, or only GeoTIFFs.")
+        _predict_on_table(fit, _read_rows(files[0], options), values, request, options.out)
     print(f"Wrote {options.out}")
 
 
@@ -164,8 +170,13 @@ def _guard(options: Namespace, **kinds: Kind) -> None:
     for name in _INPUT_OPTIONS:
         value = values.get(name)
         arguments += [value] if isinstance(value, str) else value or []
+    folders = [
+        *(values.get("layers") or ()),
+        *(options.grid if options.command == "predict" else ()),
+    ]
     # An argument may be COLUMN=FILE, or a file with such a name.
-    check_outputs(outputs, [*arguments, *(argument.partition("=")[2] for argument in arguments)])
+    arguments += [argument.partition("=")[2] for argument in arguments]
+    check_outputs(outputs, [*arguments, *covariates.files_of_folders(folders)])
 
 
 def _read_polygons(path: str | None) -> geopandas.GeoDataFrame | None:
@@ -187,6 +198,14 @@ def _read_rows(path: str, options: Namespace) -> pd.DataFrame:
     if options.x or options.y or options.crs or _has_locations(frame):
         return place(frame, options.x, options.y, options.crs)
     return frame
+
+
+def _read_sites(path: str, options: Namespace) -> pd.DataFrame:
+    """Read the sites, with their values of any --layers."""
+    sites = _read_rows(path, options)
+    if not options.layers:
+        return sites
+    return spatialcoda.extract([covariates.layer_of(one) for one in options.layers], sites)
 
 
 def _has_locations(frame: pd.DataFrame) -> bool:
@@ -212,7 +231,7 @@ def _requested_types(options: Namespace) -> list[str]:
 
 def _fit_types(path: str, types: list[str], options: Namespace) -> dict[str, Fit]:
     family = _build_family(options)
-    sites = _read_rows(path, options)
+    sites = _read_sites(path, options)
     fits = fit_types(
         options.formula,
         sites,
@@ -228,7 +247,7 @@ def _fit_types(path: str, types: list[str], options: Namespace) -> dict[str, Fit
 
 def _fit_factors(path: str, options: Namespace) -> Fit:
     family = _build_family(options)
-    sites = _read_rows(path, options)
+    sites = _read_sites(path, options)
     factors = Factors(_build_field(sites, options), options.rank)
     model = Model(
         options.formula,
@@ -283,50 +302,28 @@ def _build_field(sites: pd.DataFrame, options: Namespace) -> Matern:
     return Matern(mesh, barrier=barrier, anisotropic=options.anisotropic)
 
 
-def _predict_on_table(fit: Fit, options: Namespace) -> None:
+def _predict_on_table(
+    fit: Fit, grid: pd.DataFrame, constants: dict[str, float | str], request: Options, out: str
+) -> None:
     """Write the grid's own columns, and then the prediction's, which win if a name is in both."""
-    grid = _read_rows(options.grid[0], options)
-    check_table(grid, options.out)
-    prediction = fit.predict(grid, scale=options.scale, kind=options.kind, level=options.level)
+    check_table(grid, out)
+    if replaced := [name for name in constants if name in grid]:
+        warn(f"The constants replaced the grid's own {listing(replaced)}.")
+    for name, value in constants.items():
+        grid[name] = value
+    if baseline := request["baseline"]:
+        request["baseline"] = {
+            name: grid[value] if isinstance(value, str) and value in grid else value
+            for name, value in baseline.items()
+        }
+    prediction = fit.predict(grid, **request)
     table = Table.of(grid)
     results = Table.of(prediction).frame
     replaced = table.frame.columns.intersection(results.columns)
     if len(replaced):
         warn(f"The prediction's {listing(replaced)} replaced the grid's own.")
     combined = pd.concat([table.frame.drop(columns=replaced), results], axis=1)
-    write_table(table.to_frame(combined), options.out)
-
-
-def _predict_on_rasters(fit: Fit, options: Namespace) -> None:
-    is_only_file = len(options.grid) == 1
-    covariates = [_raster_covariate(argument, fit, is_only_file) for argument in options.grid]
-    prediction = fit.predict_raster(
-        covariates, scale=options.scale, kind=options.kind, level=options.level
-    )
-    write_raster(prediction, options.out)
-
-
-def _raster_covariate(argument: str, fit: Fit, is_only_file: bool) -> str | dict[str, Path]:
-    """Turn COLUMN=FILE or FILE into a covariate for `predict_raster`.
-
-    If the model has one covariate, a lone band is taken for it, whatever its name.
-    """
-    # Only this command needs the raster libraries, which are slow to import.
-    from spatialcoda.io.rasters import named_sources
-
-    if "=" in argument and not Path(argument).exists():
-        column, _, path = argument.partition("=")
-        return {column: Path(path)}
-    needed = fit.fitted.needed_columns() or fit.model.survey.columns
-    if not is_only_file or len(needed) != 1:
-        return argument
-    layers = named_sources(argument)
-    # One band may go by several names.
-    has_one_band = len({id(layer) for layer in layers.values()}) == 1
-    if has_one_band and needed[0] not in layers:
-        warn(f"Took {argument} as the covariate {needed[0]!r}.")
-        return {needed[0]: Path(argument)}
-    return argument
+    write_table(table.to_frame(combined), out)
 
 
 def _print_fit(fit: Fit) -> None:

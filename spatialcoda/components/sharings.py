@@ -151,9 +151,14 @@ class Sharing(Component, ABC):
         """Whether the data set the correlations in LLᵀ. Otherwise its form does."""
         return False
 
-    def project(self, table: Table, structure_theta: np.ndarray) -> Projection:
-        """Return the structure's projection, multiplied by the column `by`."""
-        projection = self.structure.project(table, structure_theta)
+    def project(self, table: Table, structure_theta: np.ndarray, repeats: int = 1) -> Projection:
+        """Return the structure's projection, multiplied by the column `by`.
+
+        To the structure, each run of `repeats` rows is one row.
+        """
+        projection = self.structure.project(table.take(slice(None, None, repeats)), structure_theta)
+        if repeats > 1:
+            projection = projection.take(np.arange(len(table)) // repeats)
         return projection if self.by is None else projection.times(table.numbers(self.by))
 
 

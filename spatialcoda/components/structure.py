@@ -7,6 +7,7 @@ rows that the nodes do not determine.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
@@ -65,7 +66,8 @@ class Innovation:
 
     Row i gets ``basis[i] @ z[group[i]]``. Each group has a normal vector z, whose precision has
     the values `precision` on `pattern`. The groups are independent, unless they form a path.
-    The lower triangle `steps` then takes the groups' z to independent vectors of that precision.
+    The lower triangle `steps` then takes the groups' z to independent vectors of that precision,
+    and `correlation` gives that of two groups.
     """
 
     basis: sparse.csr_array
@@ -73,6 +75,7 @@ class Innovation:
     pattern: Pattern
     precision: np.ndarray
     steps: sparse.csr_array | None = None
+    correlation: Callable[[np.ndarray, np.ndarray], np.ndarray] = np.equal
 
     @classmethod
     def independent(cls, variance: np.ndarray, labels: np.ndarray) -> "Innovation | None":
@@ -93,12 +96,19 @@ class Innovation:
             precision=np.ones(1),
         )
 
-    def variance(self) -> np.ndarray:
-        """Return the variance of each row's innovation."""
-        # The selected inverse must cover every pair of entries of z that a row combines.
-        pattern = self.pattern | Pattern.linked_by(self.basis)
+    def covariances(self, size: int) -> np.ndarray:
+        """Return the covariance within each run of `size` rows, as runs × size × size."""
+        # The selected inverse must cover every pair of entries of z that a run combines.
+        pattern = self.pattern | Pattern.linked_within(self.basis, size)
         precision = pattern.values(self.pattern.matrix(self.precision))
-        return pattern.pairs(self.basis) @ Cholesky(pattern, precision).selected_inverse
+        runs = np.arange(len(self.group)).reshape(-1, size)
+        products = (
+            pattern.pairs_within(self.basis, runs) @ Cholesky(pattern, precision).selected_inverse
+        )
+        groups = self.group[runs]
+        return products.reshape(-1, size, size) * self.correlation(
+            groups[..., None], groups[:, None]
+        )
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return joint draws of all rows' innovations, as an array of rows × count."""
@@ -129,6 +139,15 @@ class Projection:
     weights: sparse.csr_array
     valid: np.ndarray
     innovation: Innovation | None = None
+
+    def take(self, rows: np.ndarray) -> "Projection":
+        """Return the map to these rows. One that is taken twice has the same innovation."""
+        innovation = self.innovation
+        if innovation is not None:
+            innovation = replace(
+                innovation, basis=innovation.basis[rows], group=innovation.group[rows]
+            )
+        return Projection(self.weights[rows], self.valid[rows], innovation)
 
     def times(self, factors: np.ndarray) -> "Projection":
         """Multiply each row by its factor. A row whose factor is missing becomes invalid."""

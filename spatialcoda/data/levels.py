@@ -5,7 +5,7 @@ Levels are compared as text, because one code may be read as 3, 3.0 or '3' from 
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -38,6 +38,12 @@ def new_levels(levels: pd.Index, column: pd.Series) -> np.ndarray:
     """Return the column's distinct values that are not among the levels."""
     column = column.dropna()
     return column[level_numbers(levels, column) < 0].unique()
+
+
+def translated(codes: pd.Series, level_of_code: Mapping[object, object]) -> pd.Series:
+    """Replace the codes that have a level, and keep the others."""
+    levels = codes.astype(object).map(dict(level_of_code)).astype(object)
+    return levels.where(codes.isin(list(level_of_code)), codes.astype(object))
 
 
 def levels_of(column: pd.Series) -> pd.Index:

@@ -138,7 +138,7 @@ class Table:
         self.require(names)
         return replace(self, frame=self._columns(names).set_axis(names, axis=1).copy())
 
-    def assign(self, columns: Mapping[str, ArrayLike]) -> "Table":
+    def assign(self, columns: Mapping[str, object]) -> "Table":
         """Return a copy with these columns added or replaced."""
         # pandas' own method cannot take a column called "self".
         frame = self.frame.copy()

@@ -148,7 +148,8 @@ def refuse_matrix_products(expressions: list[str], side: str) -> None:
     nodes = (node for expression in expressions for node in ast.walk(ast.parse(expression)))
     if any(isinstance(node, ast.MatMult) for node in nodes):
         raise DataError(
-            f"In the terms {quoted(side)}, @ is not allowed: it sums over all rows. Multiply with *."
+            f"In the terms {quoted(side)}, @ is not allowed: it sums over all rows. Multiply "
+            "with *."
         )
 
 

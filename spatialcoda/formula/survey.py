@@ -296,6 +296,10 @@ def _design_sides(formula: Formula, reading: SurveyOptions) -> list[str]:
     """Return the formula's sets of terms, followed by the set for presence if there is one."""
     sides = list(formula.sides)
     presence_side = (reading.presence or "").strip(" ~")
+    if split_side(presence_side).groups:
+        raise DataError(
+            "presence= takes no groups. Leave it out, and presence gets the formula's own."
+        )
     if presence_side:
         sides.append(presence_side)
     return sides

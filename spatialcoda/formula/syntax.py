@@ -1,8 +1,8 @@
 """Reads the text of a formula, and prepares each set of its terms for formulaic.
 
 In ``sand + silt + clay ~ depth | depth + slope``, the *parts* stand on the left of the tilde. Each
-set of terms on its right, between bars, is a *side*. A side's smooth terms, s(…), are taken out,
-and formulaic gets the *plain* ones that remain.
+set of terms on its right, between bars, is a *side*. A side's smooth terms, s(…), and its groups,
+(1 | …), are taken out. formulaic gets the *plain* terms that remain.
 """
 
 import ast
@@ -44,6 +44,8 @@ _TOKEN = re.compile(
 _BRACKETS = r"\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)"
 _ARGUMENT = rf"(?:`[^`]*`|{_BRACKETS}|[^(),`])++"
 _SMOOTH = re.compile(rf"s\s*\(((?:{_ARGUMENT}|,)*+)\)")
+_COLUMN = r"\s*(?:`[^`]+`|\w[\w. ]*)\s*"
+_GROUPS = re.compile(rf"\(\s*1\s*\|({_COLUMN}(?:[/:]{_COLUMN})*)\)")
 _LONG_SMOOTH = re.compile(
     rf"\bs\s*\((?P<shown>(?:{_ARGUMENT},){{3}})(?:{_ARGUMENT},)+{_ARGUMENT}\)"
 )
@@ -53,8 +55,8 @@ _FOREIGN_SYNTAX = {
     r"(?<![\w.`)])\.(?![\w.`])": "A dot does not stand for the other columns. Name each term.",
     r"\boffset\s*\(": "There is no offset: a row's total cancels from its shares.",
     r"(^|\+)\s*\([^()|<>=]*\|[^()<>=]*\)\s*($|\+)": (
-        "Groups are effects: for (1 | site), write effects=[Replicated(IID('site'))], and add "
-        "by='x' for a slope."
+        "Groups are written (1 | site), (1 | site/plot) or (1 | site:year), among the formula's "
+        "own terms. For a slope in each group, add effects=[Replicated(IID('site'), by='x')]."
     ),
     r"\b(te|ti|f)\s*\(": "For a smooth function of one column or of several, write s(a, b).",
     r"\bs\s*\(": (
@@ -98,6 +100,14 @@ class Formula:
             raise DataError(f"The formula lists {listing(sorted(repeated))} twice on its left.")
         return cls(parts, sides)
 
+    @property
+    def groups(self) -> tuple[tuple[str, ...], ...]:
+        """The columns of each group. Refuse sides that have different ones."""
+        groups = split_side(self.sides[0]).groups
+        if any(set(split_side(side).groups) != set(groups) for side in self.sides):
+            raise DataError("A group such as (1 | site) enters all parts. Write it in every set.")
+        return groups
+
     def __str__(self) -> str:
         parts = (part if part.isidentifier() else f"`{part}`" for part in self.parts)
         return f"{' + '.join(parts)} ~ {' | '.join(self.sides)}"
@@ -130,26 +140,36 @@ def _split(text: str, separator: str) -> list[str]:
 
 
 class SplitSide(NamedTuple):
-    """The text of a side's plain terms, and that of each of its smooth ones."""
+    """The text of a side's plain terms, that of each smooth one, and each group's columns."""
 
     plain: str
     smooths: tuple[str, ...]
+    groups: tuple[tuple[str, ...], ...]
 
 
 @lru_cache(maxsize=64)
 def split_side(side: str) -> SplitSide:
-    """Take the smooth terms out of a side."""
-    plain, smooths = [], []
+    """Take the smooth terms and the groups out of a side."""
+    plain, smooths, groups = [], [], []
     for piece in _split(side, "+"):
         first, *removed = _split(piece, "-")
         if call := _SMOOTH.fullmatch(first):
             smooths.append(f"s({', '.join(_split(call[1], ','))})")
-            plain += [" - ".join(["1", *removed])] if removed else []
+        elif bracket := _GROUPS.fullmatch(first):
+            # site/plot stands for site, and for site:plot.
+            columns: tuple[str, ...] = ()
+            for level in _split(bracket[1], "/"):
+                columns += tuple(name.strip("`") for name in _split(level, ":"))
+                groups.append(columns)
         else:
             plain.append(piece)
-    if not smooths:
-        return SplitSide(side, ())
-    return SplitSide(" + ".join(plain) or "1", tuple(dict.fromkeys(smooths)))
+            continue
+        if removed:
+            plain.append(" - ".join(["1", *removed]))
+    if not (smooths or groups):
+        return SplitSide(side, (), ())
+    distinct = tuple(dict.fromkeys(smooths)), tuple(dict.fromkeys(groups))
+    return SplitSide(" + ".join(plain) or "1", *distinct)
 
 
 def smooth_arguments(smooth: str) -> list[str]:

@@ -9,9 +9,10 @@ from collections.abc import Mapping
 from enum import Enum, auto
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from rasterio.enums import Resampling
 
@@ -33,6 +34,8 @@ from spatialcoda.runtime.hints import FilePath
 _RASTER_FILE_NAME = r"(?i)\.(tiff?|vrt|asc|img|nc4?|grd|bil|gpkg|jp2|sdat|rst)$"
 # Two grids are the same if their centres differ by at most this many cells.
 _SAME_GRID_TOLERANCE = 1e-3
+# A layer of codes has at most these values, and these cells for each.
+_MOST_CODES, _CELLS_PER_CODE = 50, 10
 # Resampling needs a CRS. Between two grids that have none, any planar one serves.
 _ANY_PLANAR_CRS = 3857
 
@@ -52,22 +55,24 @@ class _NamedLayer(NamedTuple):
     name: str
     layer: Layer
     is_explicit: bool
+    is_alias: bool = False
 
 
-def named_sources(covariates: object) -> dict[str, Layer | Ambiguous]:
+def named_sources(covariates: object, *, aliases: bool = True) -> dict[str, Layer | Ambiguous]:
     """Return each layer by its name, unchecked and in the order given.
 
-    `covariates` is a file, an xarray object, or a list or dict of those; a dict may hold constants
-    too. A band also goes by its description, if no layer has that name.
+    `covariates` is a file, a folder, an xarray object, or a list or dict of those; a dict may hold
+    constants too. With `aliases`, a lone band also goes by its description, if no layer has
+    that name.
     """
-    entries = _named_layers(covariates)
+    entries = [entry for entry in _named_layers(covariates) if aliases or not entry.is_alias]
     explicit: dict[str, Layer] = {}
-    for name, layer, is_explicit in entries:
+    for name, layer, is_explicit, _ in entries:
         if is_explicit and explicit.setdefault(name, layer) is not layer:
             raise DataError(f"Two layers are called {name!r}. Name each in a dict.")
 
     sources: dict[str, Layer | Ambiguous] = {}
-    for name, layer, _ in entries:
+    for name, layer, *_ in entries:
         if name in explicit:
             sources[name] = explicit[name]
         elif sources.setdefault(name, layer) is not layer:
@@ -75,14 +80,35 @@ def named_sources(covariates: object) -> dict[str, Layer | Ambiguous]:
     return sources
 
 
+def files_in(folder: FilePath) -> list[Path]:
+    """Return a folder's rasters by name. A GeoPackage there more likely holds the sites."""
+    paths = sorted(Path(folder).expanduser().iterdir())
+    files = [
+        path
+        for path in paths
+        if re.search(_RASTER_FILE_NAME, path.name)
+        and path.suffix.lower() != ".gpkg"
+        and not path.name.startswith(".")
+    ]
+    if not files:
+        raise DataError(f"The folder {str(folder)!r} holds no rasters, such as .tif or .nc files.")
+    return files
+
+
+def is_folder(path: object) -> TypeGuard[FilePath]:
+    return isinstance(path, str | PathLike) and Path(path).expanduser().is_dir()
+
+
 def cells_of_first_file(covariates: object) -> int:
     """Return the size of the grid without reading it, if a file sets it. Otherwise return zero."""
+    if is_folder(covariates):
+        covariates = files_in(covariates)
     if isinstance(covariates, Mapping) and not isinstance(covariates, xr.Dataset):
         covariates = [
             layer
             for layer in covariates.values()
             if isinstance(layer, PathLike | xr.DataArray | xr.Dataset)
-            or (isinstance(layer, str) and _names_a_file(layer))
+            or (isinstance(layer, str) and names_a_file(layer))
         ]
     if isinstance(covariates, list | tuple) and covariates:
         return cells_of_first_file(covariates[0])
@@ -120,7 +146,7 @@ def select(
 
 
 def aligned(layer: xr.DataArray, grid: xr.DataArray, name: str, *, discrete: bool) -> xr.DataArray:
-    """Put a layer on the grid. Levels take the nearest cell's value; numbers are interpolated."""
+    """Put a layer on the grid. Codes take the nearest cell's value; numbers are interpolated."""
     layer_crs = as_crs(layer.rio.crs)
     grid_crs = as_crs(grid.rio.crs)
     if layer_crs is not None and layer_crs.is_geographic and grid_crs is not None:
@@ -136,7 +162,9 @@ def aligned(layer: xr.DataArray, grid: xr.DataArray, name: str, *, discrete: boo
             f"Layer {name!r} is on another grid. To be resampled it needs numbers, and both need "
             "a CRS: see .rio.write_crs."
         )
-    method = Resampling.nearest if discrete or layer.dtype == bool else Resampling.bilinear
+    layer = layer.compute()
+    is_discrete = discrete or _holds_codes(layer.to_numpy())
+    method = Resampling.nearest if is_discrete else Resampling.bilinear
     warn(
         f"Reprojected layer {name!r} from {describe_crs(layer_crs)} onto the first layer's grid "
         f"({method.name})."
@@ -148,10 +176,19 @@ def aligned(layer: xr.DataArray, grid: xr.DataArray, name: str, *, discrete: boo
     return values.rio.reproject_match(grid, resampling=method)
 
 
+def _holds_codes(values: np.ndarray) -> bool:
+    """Say whether a layer has few values, all whole and repeated. This needs no model."""
+    distinct = pd.unique(values[np.isfinite(values)]).astype(float)
+    is_few = len(distinct) <= min(_MOST_CODES, max(values.size / _CELLS_PER_CODE, 2))
+    return is_few and bool((distinct % 1 == 0).all())
+
+
 def _named_layers(covariates: object) -> list[_NamedLayer]:
     """Open any files, and list every layer under each name that it goes by."""
     if covariates is None:
         return []
+    if is_folder(covariates):
+        covariates = files_in(covariates)
     if isinstance(covariates, list | tuple):
         return [entry for member in covariates for entry in _named_layers(member)]
     if isinstance(covariates, xr.Dataset):
@@ -188,16 +225,17 @@ def _named_bands(array: xr.DataArray, explicit_name: object) -> list[_NamedLayer
             _NamedLayer(str(name), array.isel(band=band), is_explicit=False)
             for band, name in enumerate(names)
         ]
-    entries = [_NamedLayer(str(explicit_name), array, is_explicit=explicit_name is not None)]
-    if len(descriptions) == 1:
-        entries.append(_NamedLayer(str(descriptions[0]), array, is_explicit=False))
-    entries.append(_NamedLayer(str(array.name), array, is_explicit=False))
-    return entries
+    names = [explicit_name, descriptions[0] if len(descriptions) == 1 else None, array.name]
+    first, *others = [name for name in names if name is not None] or [None]
+    return [
+        _NamedLayer(str(first), array, is_explicit=explicit_name is not None),
+        *(_NamedLayer(str(name), array, is_explicit=False, is_alias=True) for name in others),
+    ]
 
 
 def _layer_for_key(key: str, value: Layer | FilePath | xr.Dataset) -> Layer:
     """Return the one layer that a value in the user's dict stands for."""
-    if isinstance(value, str) and _names_a_file(value):
+    if isinstance(value, str) and names_a_file(value):
         value = Path(value)
     content = open_raster(value) if isinstance(value, PathLike) else value
     if not isinstance(content, dict | xr.Dataset):
@@ -210,7 +248,7 @@ def _layer_for_key(key: str, value: Layer | FilePath | xr.Dataset) -> Layer:
     return next(iter(variables.values()))
 
 
-def _names_a_file(text: str) -> bool:
+def names_a_file(text: str) -> bool:
     """Tell whether text names a file, or looks as if it did. Any other text is a level."""
     if Path(text).suffix and Path(text).expanduser().is_file():
         return True

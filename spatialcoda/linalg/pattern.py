@@ -91,6 +91,13 @@ class Pattern:
         shape = (self.size, self.size)
         return sparse.csr_array((values, self.columns, self._row_starts), shape=shape)
 
+    @classmethod
+    def linked_within(cls, projector: sparse.csr_array, size: int) -> "Pattern":
+        """Return the pairs of columns that each run of `size` rows combines."""
+        entries = np.ones(projector.nnz), projector.indices, projector.indptr[::size]
+        runs = sparse.csr_array(entries, shape=(projector.shape[0] // size, projector.shape[1]))
+        return cls.linked_by(runs)
+
     def pairs(self, projector: sparse.csr_array) -> sparse.csr_array:
         """Return the linear map from the values of a matrix C to the diagonal of A C Aᵀ.
 

@@ -175,10 +175,10 @@ def _read(
     formula: str, table: Table, reading: SurveyOptions, *, is_weighted: bool
 ) -> tuple[Survey, np.ndarray]:
     """Return the checked rows, and the weight of each."""
-    if any(split_side(side).smooths for side in Formula.parse(formula).sides):
+    if any(split_side(side).plain != side for side in Formula.parse(formula).sides):
         raise DataError(
-            "s() has a prior, which maximum likelihood cannot use. Fit it with "
-            "Model(..., family='dirichlet'), or write a spline such as bs(x, df=5)."
+            "s() and groups have priors, which maximum likelihood cannot use. Fit them with "
+            "Model(..., family='dirichlet'), or write bs(x, df=5) and C(site)."
         )
     more_columns = [_WEIGHT_COLUMN] if is_weighted else []
     survey = Survey.read(formula, table, reading, more_columns=more_columns)

@@ -7,12 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from meshes.coordinates import describe_placeless
-from spatialcoda.components import Normal, Sharing
+from spatialcoda.components import IID, Normal, Replicated, Sharing
 from spatialcoda.components.priors import CoefficientPrior
 from spatialcoda.data.composition import check_ratios
 from spatialcoda.data.table import Table
 from spatialcoda.data.wholes import Whole, check_whole
 from spatialcoda.formula.survey import Survey, SurveyOptions
+from spatialcoda.formula.syntax import Formula
 from spatialcoda.likelihoods import Likelihood, as_likelihood
 from spatialcoda.likelihoods.base import ZeroTreatment
 from spatialcoda.model.assembly import latent_model
@@ -41,7 +42,9 @@ def built_record(
     zeros: ZeroTreatment | None,
 ) -> ModelRecord:
     """Read the rows, bind the components to them, and keep every warning as a note."""
-    family, effects = as_likelihood(family, zeros), checked_effects(effects)
+    family = as_likelihood(family, zeros)
+    groups = [Replicated(IID(one), over="parts") for one in Formula.parse(formula).groups]
+    effects = checked_effects([*checked_effects(effects), *groups])
     if not isinstance(coefficient_prior, Normal | None) and str(coefficient_prior) != "vague":
         raise DataError("coefficient_prior must be a Normal(mean, sd), or 'vague'.")
     if not isinstance(weights, str | None):

@@ -45,7 +45,8 @@ class Model(ModelRecord):
     ----------
     formula : str
         ``"sand + silt + clay ~ depth"``. One column in [0, 1] on the left means two parts.
-        Sets of terms split by ``|`` go to the predictors in the parts' order.
+        Sets of terms split by ``|`` go to the predictors in the parts' order. ``s(a, b)`` is a
+        smooth function, and ``(1 | site)`` or ``(1 | site/plot)`` an effect of groups.
     data : DataFrame or GeoDataFrame
     family : str or likelihood
         "lndm", "logistic-normal", "logistic-t", "dirichlet", "multinomial" or

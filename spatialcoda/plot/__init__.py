@@ -6,10 +6,10 @@ from spatialcoda.plot.charts import (
     comparison,
     densities,
     residuals,
-    stacked_shares,
     variogram,
 )
 from spatialcoda.plot.mapping import class_map, colour_map, maps
+from spatialcoda.plot.shares import effect_panels, share_curves, stacked_shares
 from spatialcoda.plot.triangle import ternary
 
 __all__ = [
@@ -19,8 +19,10 @@ __all__ = [
     "colour_map",
     "comparison",
     "densities",
+    "effect_panels",
     "maps",
     "residuals",
+    "share_curves",
     "stacked_shares",
     "ternary",
     "variogram",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypedDict, Unpack
 
 import numpy as np
@@ -27,6 +28,9 @@ Sites: TypeAlias = TableLike | np.ndarray
 
 # A panel's height over its width stays within these limits.
 _ASPECT_LIMITS = (0.25, 3.0)
+
+# Stipples are at most this many along a grid's longer side.
+_MOST_STIPPLES = 45
 
 # Points are drawn as the cells of a lattice if each lies within this many steps of a centre,
 # and if the lattice has fewer than this many cells for each point.
@@ -137,6 +141,19 @@ class Basemap:
         elif self.cells is not None:
             lines = list(self._outer_sides(has_value))
         ax.add_collection(LineCollection(lines, colors="0.15", linewidths=0.6), autolim=False)
+
+    def stipple(self, ax: Axes, is_marked: np.ndarray) -> None:
+        """Put a dot on the marked places; on a fine grid, only on a lattice of them."""
+        if self.cells is None:
+            x, y = self.x[is_marked], self.y[is_marked]
+        else:
+            step = math.ceil(max(len(self.x), len(self.y)) / _MOST_STIPPLES)
+            some = slice(step // 2, None, step)
+            rows, columns = np.nonzero(self._on_grid(is_marked, empty=False)[some, some])
+            x, y = self.x[some][columns], self.y[some][rows]
+        ax.plot(
+            x, y, ".", color="0.1", markersize=1.6, markeredgewidth=0, scalex=False, scaley=False
+        )
 
     def draw_sites(self, ax: Axes, sites: Sites) -> None:
         """Mark the sites, without widening the map to hold them."""

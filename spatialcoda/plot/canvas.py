@@ -26,6 +26,8 @@ COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F
 BLUE = COLOURS[0]
 ORANGE = COLOURS[5]
 GREY = "0.45"
+# When the colours run out, these keep the series apart.
+MARKERS = ("o", "^", "s", "D", "v")
 
 # A grid of panels gets this much more room, in inches, for its outer labels.
 _MARGIN_WIDTH = 0.5
@@ -114,3 +116,9 @@ def names_with_means(columns: Iterable[Hashable]) -> list[str]:
     """Return the names, such as "sand", that have a column or variable such as "sand_mean"."""
     names = [str(column) for column in columns]
     return [name.removesuffix("_mean") for name in names if name.endswith("_mean")]
+
+
+def series_style(number: int, patterns: Sequence[str]) -> tuple[str, str]:
+    """Return a series' colour, and a hatch or marker that changes each time the colours repeat."""
+    repeats, position = divmod(number, len(COLOURS))
+    return COLOURS[position], patterns[repeats % len(patterns)]

@@ -1,8 +1,8 @@
-"""Charts of coefficients, loadings, criteria, hyperparameters, shares and residuals."""
+"""Charts of coefficients, loadings, criteria, hyperparameters and residuals."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
@@ -11,16 +11,16 @@ from scipy import special
 
 from spatialcoda.plot.canvas import (
     BLUE,
-    COLOURS,
     GREY,
+    MARKERS,
     ORANGE,
     PanelAxes,
     figure_of,
     flatten_axes,
     hide_top_and_right,
     literal_text,
-    names_with_means,
     panels,
+    series_style,
     single_panel,
 )
 from spatialcoda.plot.fonts import legible
@@ -30,10 +30,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from spatialcoda.components.priors import Prior
-
-# When the colours run out, these keep the series apart.
-_HATCHES = ("", "///", "...", "xx", "\\\\\\")
-_MARKERS = ("o", "^", "s", "D", "v")
 
 # In a biplot, the farthest site reaches this fraction of the longest loading on each axis.
 _SITE_REACH = 0.8
@@ -48,16 +44,6 @@ _BANDWIDTH_BINS = 30
 
 # With more rows, residuals are drawn as an image, which keeps a vector file small.
 _MOST_VECTOR_POINTS = 2000
-
-
-class _AreaStyle(TypedDict):
-    """The keywords that a part's band and its bars share."""
-
-    label: str
-    facecolor: str
-    hatch: str
-    edgecolor: str
-    linewidth: float
 
 
 class _PointStyle(TypedDict):
@@ -209,45 +195,12 @@ def _smoothed_histogram(values: np.ndarray, weights: np.ndarray) -> tuple[np.nda
 
 
 @legible
-def stacked_shares(curve: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Stack the mean shares of `marginal_effects`. Returns the axes."""
-    parts = names_with_means(curve)
-    ax = single_panel(ax, width=6.5, height=max(3.8, 0.24 * len(parts)))
-    percentages = 100 * curve[[f"{part}_mean" for part in parts]].to_numpy().T
-    tops = percentages.cumsum(axis=0)
-    bottoms = tops - percentages
-
-    # A numeric covariate gets bands, and one with levels gets bars.
-    is_numeric = curve.index.dtype.kind in "iuf"
-    x = curve.index.to_numpy() if is_numeric else [literal_text(level) for level in curve.index]
-    for number, part in enumerate(parts):
-        colour, hatch = _series_style(number, _HATCHES)
-        style: _AreaStyle = {
-            "label": literal_text(part),
-            "facecolor": colour,
-            "hatch": hatch,
-            "edgecolor": "white",
-            "linewidth": 0.3,
-        }
-        if is_numeric:
-            ax.fill_between(x, bottoms[number], tops[number], **style)
-        else:
-            ax.bar(x, percentages[number], bottom=bottoms[number], **style)
-    ax.set(xlabel=literal_text(curve.index.name), ylabel="mean share (%)", ylim=(0, 100))
-    ax.margins(x=0 if is_numeric else 0.05)
-    ax.legend(
-        reverse=True, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small"
-    )
-    return ax
-
-
-@legible
 def residuals(scores: pd.DataFrame, fitted: np.ndarray, *, ax: PanelAxes | None = None) -> Figure:
     """Draw quantile residuals against normal quantiles and fitted values. Returns the figure."""
     height = max(3.6, 0.2 * scores.shape[1])
     quantile_panel, fitted_panel = panels(ax, count=2, columns=2, width=4.2, height=height)
     for number, name in enumerate(scores):
-        colour, marker = _series_style(number, _MARKERS)
+        colour, marker = series_style(number, MARKERS)
         style: _PointStyle = {
             "color": colour,
             "marker": marker,
@@ -290,12 +243,6 @@ def variogram(table: pd.DataFrame, unit: str, *, ax: Axes | None = None) -> Axes
     ax.legend(frameon=False, loc="lower right")
     hide_top_and_right(ax)
     return ax
-
-
-def _series_style(number: int, patterns: Sequence[str]) -> tuple[str, str]:
-    """Return a series' colour, and a hatch or marker that changes each time the colours repeat."""
-    repeats, position = divmod(number, len(COLOURS))
-    return COLOURS[position], patterns[repeats % len(patterns)]
 
 
 def _draw_forest(ax: Axes, estimates: pd.Series, lower: pd.Series, upper: pd.Series) -> None:

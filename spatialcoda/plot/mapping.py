@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spatialcoda.plot import canvas, triangle
-from spatialcoda.plot.basemap import Basemap, Prediction, Sites, predicted_part
+from spatialcoda.plot.basemap import Basemap, ColourScale, Prediction, Sites, predicted_part
 from spatialcoda.plot.canvas import PanelAxes, figure_of, literal_text
 from spatialcoda.plot.fonts import legible
 from spatialcoda.runtime.errors import DataError, check_choice
@@ -25,7 +25,11 @@ _STATISTIC_TITLES = {
     "sd": "uncertainty (sd)",
     "prob_above": "chance above",
     "prob_largest": "chance largest",
+    "prob_rise": "chance of a rise",
 }
+
+# A fall is red and a rise blue, which colour-blind readers can tell apart.
+_DIVERGING = "RdBu"
 
 # A map is a square of this side, or a rectangle of that area within these widths. All are inches.
 _MAP_SIDE = 2.3
@@ -69,6 +73,8 @@ def maps(
 ) -> Figure:
     """Draw a map for each part and statistic. Returns the figure.
 
+    A change has a scale that diverges from zero, and dots where its interval holds zero.
+
     Parameters
     ----------
     prediction : GeoDataFrame or Dataset
@@ -92,7 +98,13 @@ def maps(
         for part in parts
         for statistic in statistics
     }
-    basemap, values_by_name = _places_and_values(prediction, list(names.values()))
+    is_change = any(str(name).endswith("_prob_rise") for name in prediction)
+    limits = {part: [f"{prefix}{part}_lower", f"{prefix}{part}_upper"] for part in parts}
+    limits = {
+        part: two for part, two in limits.items() if is_change and set(two) <= set(prediction)
+    }
+    wanted = [*names.values(), *(name for two in limits.values() for name in two)]
+    basemap, values_by_name = _places_and_values(prediction, wanted)
 
     count = len(parts) * len(statistics)
     width, height = _panel_size(basemap.aspect, count)
@@ -110,9 +122,16 @@ def maps(
 
     title_size = "medium" if width > _FULL_TITLE_WIDTH else "small"
     for number, (panel, (part, statistic)) in enumerate(zip(axes, contents, strict=True)):
-        multiplier, unit = _display_unit(statistic, scale)
+        multiplier, unit = _display_unit(statistic, scale, is_change=is_change)
         values = values_by_name[names[contents[number]]] * multiplier
-        artist = basemap.draw(panel, values, cmap="magma_r" if statistic == "sd" else "viridis")
+        artist = basemap.draw(panel, values, **_colours(statistic, values, is_change=is_change))
+        title = _STATISTIC_TITLES.get(statistic, statistic)
+        if is_change and statistic in ("mean", "median"):
+            title = "change"
+            if part in limits:
+                lower, upper = (values_by_name[name] for name in limits[part])
+                basemap.stipple(panel, (lower <= 0) & (upper >= 0))
+                unit += "; dots: sign uncertain"
         basemap.draw_outline(panel, np.isfinite(values), boundary)
         if sites is not None:
             basemap.draw_sites(panel, sites)
@@ -120,8 +139,7 @@ def maps(
         bar = panel.figure.colorbar(artist, ax=panel, shrink=0.9, aspect=8 + 12 * basemap.aspect)
         bar.set_label(unit, size="small")
         bar.ax.tick_params(labelsize="small")
-        title = f"{literal_text(part)}: {_STATISTIC_TITLES.get(statistic, statistic)}"
-        panel.set_title(title, size=title_size)
+        panel.set_title(f"{literal_text(part)}: {title}", size=title_size)
         ends_a_column = number >= count - columns
         starts_a_row = number % columns == 0
         basemap.format_axes(panel, label_x=ends_a_column, label_y=starts_a_row)
@@ -143,7 +161,7 @@ def _places_and_values(
 
 def _holds_amounts(prediction: Prediction, values_by_name: dict[str, np.ndarray]) -> bool:
     """A prediction says so itself, unless it has been through a file."""
-    exceeds_one = any((values > 1.001).any() for values in values_by_name.values())
+    exceeds_one = any((np.abs(values) > 1.001).any() for values in values_by_name.values())
     return exceeds_one or prediction.attrs.get("scale") == "amount"
 
 
@@ -187,7 +205,18 @@ def _one_statistic_per_row(parts: Sequence[str], statistics: Sequence[str]) -> l
     return contents
 
 
-def _display_unit(statistic: str, scale: str) -> tuple[int, str]:
+def _colours(statistic: str, values: np.ndarray, *, is_change: bool) -> ColourScale:
+    if statistic == "sd":
+        return {"cmap": "magma_r"}
+    if statistic == "prob_rise":
+        return {"cmap": _DIVERGING, "vmin": 0, "vmax": 100}
+    if not is_change or statistic.startswith("prob_"):
+        return {"cmap": "viridis"}
+    reach = np.abs(np.nan_to_num(values)).max() or 1.0
+    return {"cmap": _DIVERGING, "vmin": -reach, "vmax": reach}
+
+
+def _display_unit(statistic: str, scale: str, *, is_change: bool) -> tuple[int, str]:
     """Return the multiplier that turns a statistic into the unit shown, and that unit's label."""
     if statistic.startswith("prob_") or statistic == "presence":
         return 100, "probability (%)"
@@ -195,7 +224,7 @@ def _display_unit(statistic: str, scale: str) -> tuple[int, str]:
         return 1, "amount"
     if scale != "simplex":
         return 1, "log-ratio"
-    if statistic == "sd":
+    if statistic == "sd" or is_change:
         return 100, "percentage points"
     return 100, "share (%)"
 

@@ -5,7 +5,7 @@ For each joint draw of η, a polygon's mean composition is
     Σ_i w_i μ(η_i) / Σ_i w_i,    over the points i inside it,
 
 where μ(η) is the mean or the expected composition, and w_i is the user's weight, or else the area
-that point i stands for.
+that point i stands for. With scenarios, μ is their weighted sum.
 The draws are joint because the errors at nearby points are correlated, and do not average out.
 """
 
@@ -25,10 +25,10 @@ from meshes.tiles import tiles_about
 from spatialcoda.data.composition import checked_weights
 from spatialcoda.data.places import warn_of_repeated_places
 from spatialcoda.data.table import Table
-from spatialcoda.prediction import summaries
 from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.prediction.points import check_result_size, units_of
-from spatialcoda.prediction.request import Request
+from spatialcoda.prediction.request import Request, alr_labels
+from spatialcoda.prediction.scenarios import Scenarios, baseline_name
 from spatialcoda.runtime.errors import DataError, check_choice, warn
 from spatialcoda.runtime.hints import Polygons, TableLike
 
@@ -60,8 +60,8 @@ def predict_areas(
 ) -> pd.DataFrame:
     """Summarise each polygon's mean shares, over the points of `grid` or else over its tiles."""
     check_choice("kind", request.kind, ("mean", "expected"))
-    check_choice("scale", request.scale, ("simplex", "amount"))
-    request.columns(fitted)
+    check_choice("scale", request.scale, ("simplex", "alr", "both", "amount"))
+    names, scenarios = request.columns(fitted), request.scenarios
     if not isinstance(weight_column, str | None):
         raise DataError("weights must be the name of a column. Add one to the grid.")
     if weight_column is not None and grid is None:
@@ -72,29 +72,29 @@ def predict_areas(
     numbers_per_draw = len(areas) * len(fitted.survey.parts) + _NUMBERS_PER_DRAW
     check_result_size(int(draws) * numbers_per_draw, "The draws", "Ask for fewer.")
     if grid is None:
-        points, membership = _tile_points(fitted, fitted.with_crs(areas))
+        points, membership = _tile_points(fitted, fitted.with_crs(areas), scenarios)
     else:
-        points, membership = _grid_points(fitted, areas, grid)
+        points, membership = _grid_points(fitted, areas, scenarios.completed(Table.of(grid)))
     if len(points) == 0:
         raise DataError("No point of the grid lies in a polygon. Check their CRS and unit.")
-    fitted.survey.check_levels(points)
-    points = fitted.admit(points)
-    fitted.check_new_rows(points)
-    rows = fitted.rows(points)
+    stacked = fitted.admit(scenarios.stacked(points))
+    fitted.survey.check_levels(stacked)
+    fitted.check_new_rows(stacked, len(scenarios))
+    points, rows = stacked.take(slice(None, None, len(scenarios))), fitted.rows(stacked, scenarios)
     if request.reads_noise(fitted.likelihood) and (doubt := fitted.doubt_on_weights(rows)):
         if weight_column == fitted.survey.weights:
             doubt = (
                 f"The grid's {weight_column!r} lies far beyond the fitted weights of that name. It "
                 "weighs the points in their areas, and their samples are taken as typical ones."
             )
-            typical = np.full(len(points), fitted.survey.typical_weight)
+            typical = np.full(len(stacked), fitted.survey.typical_weight)
             rows = replace(rows, observations=replace(rows.observations, weights=typical))
         warn(doubt)
 
     request.check_offered(fitted, points.frame.columns)
     units = units_of(rows, request)
     point_weights = _point_weights(points, weight_column)
-    valid = rows.valid & np.isfinite(point_weights * units)
+    valid = scenarios.in_all(rows.valid & np.isfinite(units)) & np.isfinite(point_weights)
     point_weights = np.where(valid, point_weights, 0)
     weights = sparse.csr_array(
         (membership.size * point_weights[membership.point], (membership.area, membership.point)),
@@ -104,19 +104,21 @@ def predict_areas(
     is_empty = total_weights == 0
     _report_uncovered(areas, membership, valid, is_empty)
 
-    weights = weights.multiply(np.nan_to_num(units)).tocsr()
+    weights = sparse.diags_array(1 / np.where(is_empty, 1, total_weights)) @ weights
+    weights = sparse.kron(weights, scenarios.weights[None]).multiply(np.nan_to_num(units)).tocsr()
+    labels = [*fitted.survey.parts] * request.wants_shares
+    labels += alr_labels(fitted.likelihood) * request.wants_alr
     sums = []
     for batch in fitted.draws(rows, draws, rng):
-        if request.kind == "expected":
-            sums.append(_weighted_sums(weights, fitted.expected_shares(rows, batch)))
-        else:
-            sums.append(_weighted_sums(weights, fitted.shares(batch.eta)))
-    summary = summaries.summarise_draws(np.concatenate(sums, axis=-1), request.level)
-    summary /= np.where(is_empty, np.nan, total_weights)[:, None, None]
-    return areas.to_frame(summaries.as_columns(fitted.survey.parts, summary))
+        values = [fitted.shares_of(rows, batch, request.kind)] if request.wants_shares else []
+        values += [batch.eta @ fitted.likelihood.to_alr.T] if request.wants_alr else []
+        sums.append(_weighted_sums(weights, np.concatenate(values, axis=-1)))
+    columns = request.summary_of(labels, np.concatenate(sums, axis=-1))
+    found = {name: np.where(is_empty, np.nan, columns[name]) for name in names if name in columns}
+    return areas.to_frame(found)
 
 
-def _grid_points(fitted: FittedModel, areas: Table, grid: TableLike) -> tuple[Table, _Membership]:
+def _grid_points(fitted: FittedModel, areas: Table, grid: Table) -> tuple[Table, _Membership]:
     """Return those points of the caller's grid that lie in a polygon."""
     points = fitted.with_crs(fitted.admit(grid).located())
     report_reprojection("the polygons", areas.crs, points.crs)
@@ -132,10 +134,14 @@ def _grid_points(fitted: FittedModel, areas: Table, grid: TableLike) -> tuple[Ta
     return points.take(used_rows), _Membership(area, point, np.ones(len(area)))
 
 
-def _tile_points(fitted: FittedModel, areas: Table) -> tuple[Table, _Membership]:
+def _tile_points(
+    fitted: FittedModel, areas: Table, scenarios: Scenarios
+) -> tuple[Table, _Membership]:
     """Cut each polygon into tiles, and give their points that polygon's covariates."""
     try:
-        areas = areas.keep(fitted.needed_columns(areas.frame.columns))
+        areas = scenarios.completed(areas)
+        needed = fitted.needed_columns(areas.frame.columns)
+        areas = areas.keep([*needed, *map(baseline_name, scenarios.baseline)])
     except DataError as error:
         raise DataError(f"{error} Give a grid= of points with the covariates.") from error
 

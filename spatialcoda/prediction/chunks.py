@@ -5,7 +5,7 @@ is bands × rows × columns, in single precision. It has a band for each of the 
 and a last one that marks extrapolation.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
@@ -15,6 +15,7 @@ import shapely
 import xarray as xr
 from pyproj import CRS
 
+from spatialcoda.data.levels import translated
 from spatialcoda.data.table import Table
 from spatialcoda.prediction.extrapolation import Excess
 from spatialcoda.prediction.fitted import FittedModel
@@ -83,7 +84,7 @@ class RasterJob:
         frame = pd.DataFrame(columns | self.constants, index=range(len(xy)))
         frame = frame.replace([np.inf, -np.inf], np.nan)
         for name, level_of_code in self.categories.items():
-            frame[name] = _translated(frame[name], level_of_code)
+            frame[name] = translated(frame[name], level_of_code)
         return Table(frame, xy, self.crs)
 
     def predict(
@@ -125,16 +126,17 @@ class RasterJob:
         return is_complete & shapely.intersects_xy(region, x, y)
 
     def _predict_cells(self, cells: Table) -> tuple[list[np.ndarray], ChunkReport]:
-        fitted = self.fitted
-        rows = fitted.rows(cells)
+        fitted, scenarios = self.fitted, self.request.scenarios
+        stacked = scenarios.stacked(cells)
+        rows = fitted.rows(stacked, scenarios)
         with single_threaded_blas():
             columns = predict_rows(fitted, rows, self.request)
-        marks, excess = fitted.ranges.beyond(cells)
+        marks, excess = fitted.ranges.beyond(stacked, len(scenarios))
         bands = [*columns.values(), marks]
         report = ChunkReport(
             wanted_cells=len(cells),
-            invalid_cells=int((~rows.valid).sum()),
-            unseen_levels=fitted.survey.describe_unseen_levels(cells),
+            invalid_cells=int((~scenarios.in_all(rows.valid)).sum()),
+            unseen_levels=fitted.survey.describe_unseen_levels(stacked),
             excess=excess,
         )
         return bands, report
@@ -151,7 +153,8 @@ def predict_in_strips(
     """Compute the bands now, in strips of whole rows that hold about `chunk_size` cells."""
     bands = np.empty((job.band_count, y.size, x.size), dtype=np.float32)
     reports = []
-    strips = blocks(y.size, min(chunk_size, _STRIP_VALUES // max(len(layers), 1)) // x.size)
+    stacked_rows = min(chunk_size, _STRIP_VALUES // max(len(layers), 1))
+    strips = blocks(y.size, stacked_rows // len(job.request.scenarios) // x.size)
     with progress_bar(progress, "Predicting", total=len(strips)) as tick:
         for strip in strips:
             strip_layers = [layer[strip].to_numpy() for layer in layers]
@@ -200,9 +203,3 @@ def _lazy_chunk(job: RasterJob, y: np.ndarray, x: np.ndarray, *layers: np.ndarra
     bands, report = job.recent.get(tokenize(y, x, *layers), lambda: job.predict(y, x, layers))
     job.warn_of([report])
     return bands
-
-
-def _translated(codes: pd.Series, level_of_code: Mapping[object, object]) -> pd.Series:
-    """Replace the codes that have a level, and keep the others."""
-    levels = codes.astype(object).map(dict(level_of_code)).astype(object)
-    return levels.where(codes.isin(list(level_of_code)), codes.astype(object))

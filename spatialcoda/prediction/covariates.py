@@ -24,7 +24,7 @@ from spatialcoda.prediction.extrapolation import Ranges
 from spatialcoda.runtime.errors import DataError, check_choice, check_level
 
 # A mean runs over at most this many rows, since each is predicted at every value.
-_MOST_ROWS = 400
+_MOST_ROWS, _FEW_ROWS = 400, 150
 # By default, this many values span a numeric covariate's range.
 _DEFAULT_VALUES = 25
 # The step h is this fraction of the covariate's range.
@@ -49,8 +49,7 @@ def marginal_effects(
     check_choice("kind", kind, get_args(EffectKind))
     check_level(level)
     observed = survey.rows.column(column)
-    is_numeric = observed.dtype.kind in "iuf" and column not in survey.factors
-    index = _value_index(column, observed, values, is_numeric)
+    is_numeric, index = _is_numeric(survey, column), _value_index(survey, column, values)
 
     chosen = _chosen_rows(len(observed), kind)
     rows = survey.rows.take(chosen)
@@ -85,11 +84,38 @@ def marginal_effects(
     return pd.DataFrame(summaries.as_columns(survey.parts, summary), index=index)
 
 
-def _value_index(
-    column: str, observed: pd.Series, values: Iterable[object] | None, is_numeric: bool
-) -> pd.Index:
+def shares_along_each(
+    survey: Survey, draw_shares: DrawShares, columns: list[str], level: float
+) -> list[pd.DataFrame]:
+    """Return the kind "shares" for several columns. They take one set of draws, at fewer rows."""
+    rows = survey.rows.take(_chosen_rows(len(survey.rows), "shares")[:_FEW_ROWS])
+    indexes = [_value_index(survey, column, None) for column in columns]
+    table = rows.take(np.tile(np.arange(len(rows)), sum(map(len, indexes))))
+    starts = np.cumsum([0, *map(len, indexes)]).tolist()
+    changed = {}
+    for column, index, start in zip(columns, indexes, starts, strict=False):
+        values = table.column(column).astype(float if _is_numeric(survey, column) else object)
+        values.iloc[start * len(rows) : (start + len(index)) * len(rows)] = index.repeat(len(rows))
+        changed[column] = values.array
+    batches = [
+        shares.reshape(len(shares), -1, len(rows), shares.shape[-1]).mean(axis=2)
+        for shares in draw_shares(table.assign(changed))
+    ]
+    summary = summaries.summarise_draws(np.concatenate(batches).transpose(1, 2, 0), level)
+    return [
+        pd.DataFrame(summaries.as_columns(survey.parts, of_column), index)
+        for of_column, index in zip(np.split(summary, starts[1:-1]), indexes, strict=True)
+    ]
+
+
+def _is_numeric(survey: Survey, column: str) -> bool:
+    return survey.rows.column(column).dtype.kind in "iuf" and column not in survey.factors
+
+
+def _value_index(survey: Survey, column: str, values: Iterable[object] | None) -> pd.Index:
     """Return the values v as an index. By default they span the observed range or levels."""
-    if is_numeric:
+    observed = survey.rows.column(column)
+    if _is_numeric(survey, column):
         if values is None:
             values = np.linspace(observed.min(), observed.max(), _DEFAULT_VALUES)
         return pd.Index(values, name=column)

@@ -67,25 +67,33 @@ class Ranges:
                 self._fitted_ranges[self._names.index(name)] = bounds
                 self._limits[self._names.index(name)] = np.add(bounds, [-slack, slack])
 
-    def beyond(self, table: Table) -> tuple[np.ndarray, Excess]:
-        """Mark the rows in which any covariate extrapolates, and count them column by column."""
+    def beyond(self, table: Table, size: int = 1) -> tuple[np.ndarray, Excess]:
+        """Mark the places where any covariate extrapolates, and count them column by column.
+
+        Each place has `size` consecutive rows.
+        """
         values = table.matrix(self._names)
         is_beyond = (values < self._limits[:, 0]) | (values > self._limits[:, 1])
-        marks, excess = np.asarray(is_beyond.any(axis=1)), {}
-        for column in np.flatnonzero(is_beyond.any(axis=0)):
-            far = values[is_beyond[:, column], column]
-            excess[self._names[column]] = ColumnExcess(len(far), far.min(), far.max())
+        found = {
+            self._names[column]: (is_beyond[:, column], values[is_beyond[:, column], column])
+            for column in np.flatnonzero(is_beyond.any(axis=0))
+        }
         for name, levels in self._levels.items():
             factor = table.column(name)
             is_new = (level_numbers(levels, factor) < 0) & factor.notna().to_numpy()
             if is_new.any():
-                marks |= is_new
-                excess[name] = ColumnExcess(int(is_new.sum()), np.nan, np.nan)
+                found[name] = is_new, np.array([np.nan])
+
+        marks, excess = np.zeros(len(table) // size, dtype=bool), {}
+        for name, (in_rows, far) in found.items():
+            in_places = in_rows.reshape(-1, size).any(axis=1)
+            marks |= in_places
+            excess[name] = ColumnExcess(int(in_places.sum()), far.min(), far.max())
         return marks, excess
 
-    def check_new_rows(self, table: Table) -> None:
+    def check_new_rows(self, table: Table, size: int = 1) -> None:
         """Warn if any row of the table extrapolates."""
-        self.report([self.beyond(table)[1]], len(table), "rows")
+        self.report([self.beyond(table, size)[1]], len(table) // size, "rows")
 
     def report(self, chunks: Sequence[Excess], count: int, unit: str) -> None:
         """Give one warning for all the chunks, which together hold `count` rows or cells."""

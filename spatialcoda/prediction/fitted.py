@@ -50,6 +50,7 @@ from spatialcoda.prediction.rows import (
     effect_draws,
     report_invalid,
 )
+from spatialcoda.prediction.scenarios import AS_GIVEN, Scenarios
 from spatialcoda.prediction.summaries import NoiseMixture
 from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.errors import listing, warn
@@ -113,7 +114,12 @@ class FittedModel:
         They are few because each costs a solution.
         """
         total_variances = np.einsum("nbb->n", self.posterior.coefficient_covariances)
-        features = np.column_stack([np.sqrt(total_variances), self.thetas])
+        # A weak effect's variance is ruled by the tail of its log sd.
+        of_effects = [
+            (effect.sharing.loadings(self.thetas[:, effect.sharing_theta]) ** 2).sum(axis=(1, 2))
+            for effect in self.latent.effects
+        ]
+        features = np.column_stack([np.sqrt(total_variances), *of_effects, self.thetas])
         return thinned(features, self.posterior.weights, FEW_POINTS)
 
     @cached_property
@@ -203,17 +209,22 @@ class FittedModel:
             "the column out for typical samples."
         )
 
-    def checked_rows(self, data: TableLike | Table | None) -> tuple[Table, RowArrays]:
-        """Return the caller's rows, or else the model's, after every check and warning."""
-        if data is None:
-            table = self.survey.table
-        else:
-            table = self.admit(data)
-            self.survey.check_levels(table)
-            self.check_new_rows(table)
-        rows = self.rows(table)
-        report_invalid(table, rows.valid)
-        return table, rows
+    def checked_rows(
+        self, data: TableLike | Table | None, scenarios: Scenarios = AS_GIVEN
+    ) -> tuple[Table, Table, RowArrays]:
+        """Return the caller's rows, or else the model's, after every check and warning.
+
+        They are followed by their stacked table, and its arrays.
+        """
+        table = stacked = self.survey.table if data is None else Table.of(data)
+        if data is not None or scenarios:
+            stacked = self.admit(scenarios.stacked(scenarios.completed(table)))
+            table = stacked.take(slice(None, None, len(scenarios)))
+            self.survey.check_levels(stacked)
+            self.check_new_rows(stacked, len(scenarios))
+        rows = self.rows(stacked, scenarios)
+        report_invalid(table, scenarios.in_all(rows.valid))
+        return table, stacked, rows
 
     def admit(self, data: TableLike | Table, only: Effect | None = None) -> Table:
         """Check the columns of the whole input, and settle its coordinates and their CRS.
@@ -240,21 +251,21 @@ class FittedModel:
             return table
         return replace(table, crs=sites_crs)
 
-    def check_new_rows(self, table: Table) -> None:
+    def check_new_rows(self, table: Table, scenario_count: int = 1) -> None:
         """Let each structure judge the rows, as for a wrong unit, and warn of extrapolation."""
         for effect in self.latent.effects:
             effect.structure.check_new_rows(table)
-        self.ranges.check_new_rows(table)
+        self.ranges.check_new_rows(table, scenario_count)
 
-    def rows(self, table: Table) -> RowArrays:
-        """Turn a table that has passed `admit` into arrays."""
+    def rows(self, table: Table, scenarios: Scenarios = AS_GIVEN) -> RowArrays:
+        """Turn a stacked table that has passed `admit` into arrays."""
         covariates, lacking = self.survey.design.with_remainders(table)
         whole = self.survey.whole
         is_absent = isinstance(whole, str) and not table.has(whole)
         wholes = None if whole is None or is_absent else wholes_of(table, whole)
         # Counts sum to their whole, which so decides a new row's sampling noise.
         observations = self.survey.blank_rows(table, wholes if self.likelihood.counts else None)
-        projections = [self._projection(effect, table) for effect in self.latent.effects]
+        projections = [self._projection(effect, table, scenarios) for effect in self.latent.effects]
 
         valid = np.isfinite(covariates).all(axis=1)
         valid &= np.isfinite(observations.covariates).all(axis=1)
@@ -284,22 +295,24 @@ class FittedModel:
         observations = self.latent.rows.take(np.zeros(row_count, dtype=int))
         return RowArrays(covariates, projections, observations, projections[number].valid)
 
-    def moments(self, rows: RowArrays) -> RowMoments:
-        """Return a function from a slice of the rows to the mean and covariance of their η."""
+    def moments(self, rows: RowArrays, size: int = 1) -> RowMoments:
+        """Return a function from a slice of places, of `size` rows each, to their η's moments."""
         projector = rows.projector
-        moments = self._moments_on(Pattern.linked_by(projector))
+        moments = self._moments_on(Pattern.linked_within(projector, size))
         innovations = []
         for effect, projection in zip(self.latent.effects, rows.projections, strict=True):
             if projection.innovation is not None:
                 loadings = effect.sharing.embedded_loadings(self.thetas[:, effect.sharing_theta])
                 between_predictors = np.tensordot(self.posterior.weights, loadings @ loadings.mT, 1)
-                variances = projection.innovation.variance()
-                innovations.append(InnovationCovariance(variances, between_predictors))
-        for number, sds, _ in rows.remainders:
-            loadings = self._loadings_of_penalty(number, self.thetas)
+                between_rows = projection.innovation.covariances(size)
+                innovations.append(InnovationCovariance(between_rows, between_predictors))
+        for remainder in rows.remainders:
+            loadings = self._loadings_of_penalty(remainder.number, self.thetas)
             between_predictors = np.tensordot(self.posterior.weights, loadings @ loadings.mT, 1)
-            innovations.append(InnovationCovariance(sds**2, between_predictors))
-        return RowMoments(moments, rows.covariates, projector, innovations)
+            innovations.append(
+                InnovationCovariance(remainder.covariances(size), between_predictors)
+            )
+        return RowMoments(moments, rows.covariates, projector, innovations, size)
 
     def draws(self, rows: RowArrays, count: int, rng: np.random.Generator) -> Iterator[JointDraws]:
         """Yield `count` joint draws, in batches of bounded size. They come grouped by θ."""
@@ -344,17 +357,21 @@ class FittedModel:
         """Return the mean composition that η stands for, with the parts in the formula's order."""
         return self.likelihood.mean_shares(eta)[..., np.argsort(self.survey.order)]
 
-    def expected_shares(self, rows: RowArrays, draws: JointDraws) -> np.ndarray:
-        """Return the mean of new samples in each draw, with the parts in the formula's order."""
-        if self.likelihood.given_presence.mean_is_expected:
+    def shares_of(self, rows: RowArrays, draws: JointDraws, kind: str) -> np.ndarray:
+        """Return each draw's shares, or its "expected" ones, in the formula's order of parts."""
+        if kind != "expected" or self.likelihood.given_presence.mean_is_expected:
             return self.shares(draws.eta)
         points = self.noise_points[draws.point]
         shares = expected_shares(self.likelihood, rows.observations, draws.eta, points)
         return shares[..., np.argsort(self.survey.order)]
 
-    def _projection(self, effect: Effect, table: Table) -> Projection:
+    def _projection(
+        self, effect: Effect, table: Table, scenarios: Scenarios = AS_GIVEN
+    ) -> Projection:
         """Return an effect's A. Where that depends on θ, as at a new time, it uses the mean."""
-        return effect.sharing.project(table, self.theta[effect.structure_theta])
+        # A structure that the scenarios leave alone is the same in all, with its innovation.
+        repeats = len(scenarios) if scenarios.changed.isdisjoint(effect.structure.columns) else 1
+        return effect.sharing.project(table, self.theta[effect.structure_theta], repeats)
 
     def _remainders(self, table: Table, lacking: dict[str, np.ndarray]) -> list[Remainder]:
         """Return one for each penalty whose columns lack anything at these rows."""

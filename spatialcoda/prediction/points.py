@@ -32,8 +32,9 @@ from spatialcoda.prediction.predictive import (
     log_ratios,
     new_observations,
 )
-from spatialcoda.prediction.request import Request, alr_labels, has_absences
+from spatialcoda.prediction.request import Columns, Request, alr_labels, has_absences
 from spatialcoda.prediction.rows import RowArrays
+from spatialcoda.prediction.sums import summed_columns
 from spatialcoda.runtime.errors import DataError, warn
 from spatialcoda.runtime.threads import blocks, thread_map
 from spatialcoda.simplex.classes import Classifier
@@ -53,12 +54,11 @@ _PRESENCE_POINTS = 2048
 _MEAN_SHARE_POINTS = 512
 # These points of η give the chances of expected shares.
 _EXPECTED_CHANCE_POINTS = 1024
-# Up to this variance of η, those points reach all of the tail that matters.
+# Up to this variance of η, the points of the bulk reach all of the tail that rules a mean.
 _NARROW_VARIANCE = 0.1
 # New observations mix over only this many values of ψ, since each is a call of the likelihood.
 _OBSERVED_PSIS = 16
 
-Columns: TypeAlias = dict[str, np.ndarray]
 # Such a function gives the mean and covariance of η in a slice of the rows.
 MomentsOfRows: TypeAlias = Callable[[slice], tuple[np.ndarray, np.ndarray]]
 
@@ -74,17 +74,19 @@ def predict_rows(
 ) -> Columns:
     """Return an array for each of the request's columns, with NaN in the rows that are not valid.
 
-    The `moments` of η are by default those of the posterior.
+    The `moments` of η are by default those of the posterior. The `rows` are stacked, and the result
+    has one entry for all of a place's scenarios.
     """
-    names = request.columns(fitted)
-    row_count = len(rows.valid)
+    names, scenarios = request.columns(fitted), request.scenarios
+    size = len(scenarios)
+    row_count = len(rows.valid) // size
     check_result_size(len(names) * row_count, "The result", "Use predict_raster, with Dask.")
     columns = {name: np.full(row_count, np.nan) for name in names}
     if request.reads_noise(fitted.likelihood) and (doubt := fitted.doubt_on_weights(rows)):
         warn(doubt)
-    moments_of = moments or fitted.moments(rows)
+    moments_of = moments or fitted.moments(rows, size)
     units = units_of(rows, request)
-    is_valid = rows.valid & np.isfinite(units)
+    is_valid = scenarios.in_all(rows.valid & np.isfinite(units))
 
     def fill(block: slice) -> None:
         valid = is_valid[block]
@@ -92,12 +94,13 @@ def predict_rows(
             return
         mean, covariance = moments_of(block)
         eta = NormalRows(mean[valid], covariance[valid])
-        observations = rows.observations.take(block).take(valid)
-        summariser = _Summariser(fitted, request, observations, eta, units[block][valid])
-        for name, values in summariser.columns().items():
+        stacked = size * block.start + np.flatnonzero(np.repeat(valid, size))
+        arguments = fitted, request, rows.observations.take(stacked), eta, units[stacked]
+        found = summed_columns(*arguments) if size > 1 else _Summariser(*arguments).columns()
+        for name, values in found.items():
             columns[name][block][valid] = values
 
-    block_size = _block_size(row_count, len(fitted.likelihood.parts))
+    block_size = _block_size(row_count, size * len(fitted.likelihood.parts))
     list(thread_map(fill, blocks(row_count, block_size)))
     return columns
 
@@ -228,7 +231,7 @@ class _Summariser:
         assert centre is not None
         is_wide = centre.covariance.max(axis=(1, 2)) > _NARROW_VARIANCE
         by_block = []
-        for block, logs, expected in expected_draws(self.fitted, self.rows, self.eta, count):
+        for block, logs, expected in self._expected_draws(count):
             found_means, powers = _controls(logs[is_wide[block]], expected[is_wide[block]])
             by_block.append((summaries.summarise_draws(expected, level), found_means, powers))
         summary, found_means, powers = (
@@ -240,6 +243,10 @@ class _Summariser:
             summary[is_wide, :, 0] *= (true_means.clip(TINY_SHARE) / found_means) ** powers
         summary[..., 0] /= summary[..., 0].sum(axis=1, keepdims=True)
         return summary
+
+    def _expected_draws(self, count: int) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        maps = self.eta.affine_maps()
+        return expected_draws(self.fitted, self.rows, maps, count, is_bulk=count <= BULK_POINTS)
 
     def _presence_columns(self) -> Columns:
         """Return the chance that each part is present, averaged over η."""
@@ -270,29 +277,15 @@ class _Summariser:
         """Return the chances that a part exceeds its threshold, and that it is the largest."""
         batches, start = [], 0
         for draws in self._share_draws():
-            batches.append(self._chances_among(draws, self.units[start : start + len(draws), 0]))
+            amounts = self.units[start : start + len(draws)] * draws
+            batches.append(self.request.chances_among(self.likelihood.parts, amounts))
             start += len(draws)
         return {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
-
-    def _chances_among(self, draws: np.ndarray, units: np.ndarray) -> Columns:
-        parts = self.likelihood.parts
-        columns = {
-            f"{part}_prob_above": (units * draws[:, parts.index(part)] > threshold).mean(axis=-1)
-            for part, threshold in self.request.above.items()
-        }
-        if self.request.largest:
-            is_largest = draws == draws.max(axis=1, keepdims=True)
-            # Counts can tie; the tied parts then share the draw.
-            wins = is_largest / is_largest.sum(axis=1, keepdims=True, dtype=np.float32)
-            chances = wins.mean(axis=-1, dtype=float)
-            columns |= {f"{part}_prob_largest": chances[:, k] for k, part in enumerate(parts)}
-        return columns
 
     def _share_draws(self) -> Iterator[np.ndarray]:
         """Return draws of the shares of the request's kind."""
         if self.kind == "expected":
-            by_block = expected_draws(self.fitted, self.rows, self.eta, _EXPECTED_CHANCE_POINTS)
-            return (expected for _, _, expected in by_block)
+            return (expected for _, _, expected in self._expected_draws(_EXPECTED_CHANCE_POINTS))
         if self.has_absences and self.kind == "mean":
             count = max(_MEAN_SHARE_POINTS, summaries.enough_points(self.request.level))
             return self._draws_of(self.likelihood.mean_shares, count)

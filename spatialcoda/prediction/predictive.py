@@ -31,6 +31,10 @@ class NormalRows(NamedTuple):
     mean: np.ndarray
     covariance: np.ndarray
 
+    def affine_maps(self) -> np.ndarray:
+        """Return each row's [R, m], which takes (u, 1) to its η."""
+        return np.concatenate([lower_root(self.covariance), self.mean[..., None]], axis=2)
+
     def marginal(self, columns: slice) -> "NormalRows":
         """Return the distribution of these columns alone."""
         return NormalRows(self.mean[:, columns], self.covariance[:, columns, columns])

@@ -5,6 +5,7 @@ This module checks the covariates' layers, brings them onto one grid, and labels
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -27,6 +28,7 @@ from spatialcoda.prediction.fitted import FittedModel
 from spatialcoda.prediction.grids import boundary_wkb, regular_grid
 from spatialcoda.prediction.points import check_result_size
 from spatialcoda.prediction.request import Request
+from spatialcoda.prediction.scenarios import baseline_name
 from spatialcoda.runtime.errors import DataError
 from spatialcoda.runtime.hints import Polygons
 
@@ -59,11 +61,19 @@ def predict_raster(
     _check_size(
         rasters.cells_of_first_file(covariates), len(band_names), is_lazy=_any_is_lazy(covariates)
     )
-    sources = rasters.named_sources(covariates)
-    first_raster, layers = rasters.select(sources, fitted.needed_columns(sources))
+    scenarios = request.scenarios
+    sources = rasters.named_sources(covariates) | scenarios.first_values
+    # The baseline's layers come last, so that they never set the grid.
+    of_baseline = {baseline_name(name): one for name, one in scenarios.baseline.items()}
+    sources |= rasters.named_sources(of_baseline)
+    needed = dict.fromkeys([*fitted.needed_columns(sources), *scenarios.baseline])
+    first_raster, layers = rasters.select(sources, [*needed, *of_baseline])
     request.check_offered(fitted, layers)
     if unknown := set(categories) - set(layers):
         raise DataError(f"categories names {sorted(unknown)}, which the model does not use.")
+    categories = {**categories} | {
+        baseline_name(name): categories[name] for name in scenarios.baseline if name in categories
+    }
 
     arrays = [
         layer for layer in (first_raster, *layers.values()) if isinstance(layer, xr.DataArray)
@@ -75,13 +85,15 @@ def predict_raster(
 
     y = grid.y.to_numpy().astype(float)[:, None]
     x = grid.x.to_numpy().astype(float)[None]
-    crs = _reviewed_crs(fitted, list(layers), y, x, as_crs(grid.rio.crs))
+    crs = _reviewed_crs(fitted, list(needed), y, x, as_crs(grid.rio.crs))
     region = None if boundary is None else boundary_wkb(boundary, crs, y, x)
-    job = RasterJob(fitted, request, crs, region, constants, list(varying), categories)
+    for_workers = replace(request, scenarios=scenarios.without_values())
+    job = RasterJob(fitted, for_workers, crs, region, constants, list(varying), categories)
     varying_layers = list(varying.values())
     # One cell of zeros shows each layer's type, without computing a lazy one.
     one_cell = [np.zeros(1, layer.dtype) for layer in varying_layers]
-    fitted.survey.check_columns(job.table(y[:1], x[:, :1], one_cell), list(layers))
+    one_place = scenarios.stacked(job.table(y[:1], x[:, :1], one_cell))
+    fitted.survey.check_columns(one_place, list(needed))
 
     bands: np.ndarray | dask.array.Array
     if lazy_arrays:
@@ -155,7 +167,7 @@ def _discrete_columns(fitted: FittedModel) -> set[str]:
         discrete.update(effect.structure.columns)
     for terms in survey.terms:
         discrete.update(terms.compared_columns)
-    return discrete
+    return discrete | set(map(baseline_name, discrete))
 
 
 def _reviewed_crs(
@@ -214,4 +226,5 @@ def _dataset_attributes(description: str, request: Request) -> dict[str, object]
         "scale": request.scale,
         "level": request.level,
         **thresholds,
+        **request.scenarios.in_words(),
     }

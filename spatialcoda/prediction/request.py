@@ -3,14 +3,15 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any, Literal, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
 from spatialcoda.data.columns import matching_labels
 from spatialcoda.likelihoods import Likelihood
 from spatialcoda.prediction.fitted import FittedModel
-from spatialcoda.prediction.summaries import STATISTICS
+from spatialcoda.prediction.scenarios import Scenarios
+from spatialcoda.prediction.summaries import STATISTICS, as_columns, summarise_draws
 from spatialcoda.runtime.errors import DataError, check_choice, check_level
 from spatialcoda.simplex.classes import Classifier
 
@@ -19,6 +20,7 @@ Kind = Literal["mean", "expected", "observation"]
 # For each categorical layer, the level that each of its codes stands for. A code may be of any
 # type, since a Mapping's key type admits no subtypes.
 Categories = Mapping[str, Mapping[Any, object]]
+Columns: TypeAlias = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Request:
     largest: bool = False
     # With a classifier, the result holds nothing but the classes.
     classes: Classifier | None = None
+    scenarios: Scenarios = field(default_factory=Scenarios)
 
     @property
     def wants_shares(self) -> bool:
@@ -55,12 +58,36 @@ class Request:
 
         labels = self._summarised_labels(fitted)
         names = [f"{label}_{statistic}" for label in labels for statistic in STATISTICS]
+        if self.scenarios.baseline:
+            names += [f"{label}_prob_rise" for label in labels]
         if self.wants_shares and has_absences(fitted.likelihood):
             names += [f"{part}_presence" for part in parts]
         names += [f"{part}_prob_above" for part in self.above]
         if self.largest:
             names += [f"{part}_prob_largest" for part in parts]
         return names
+
+    def summary_of(self, labels: Sequence[str], draws: np.ndarray) -> Columns:
+        """Summarise draws that are rows × labels × points. This sorts them."""
+        columns = as_columns(labels, summarise_draws(draws, self.level))
+        if self.scenarios.baseline:
+            rises = np.count_nonzero(draws > 0, axis=-1) / draws.shape[-1]
+            columns |= {f"{label}_prob_rise": rises[:, k] for k, label in enumerate(labels)}
+        return columns
+
+    def chances_among(self, parts: Sequence[str], draws: np.ndarray) -> Columns:
+        """Return the chances that a part exceeds its threshold, and that it is the largest."""
+        columns = {
+            f"{part}_prob_above": (draws[:, parts.index(part)] > threshold).mean(axis=-1)
+            for part, threshold in self.above.items()
+        }
+        if self.largest:
+            is_largest = draws == draws.max(axis=1, keepdims=True)
+            # Counts can tie; the tied parts then share the draw.
+            wins = is_largest / is_largest.sum(axis=1, keepdims=True, dtype=np.float32)
+            chances = wins.mean(axis=-1, dtype=float)
+            columns |= {f"{part}_prob_largest": chances[:, k] for k, part in enumerate(parts)}
+        return columns
 
     def check_offered(self, fitted: FittedModel, columns: Collection[str]) -> None:
         """Refuse amounts for rows that lack their wholes, and warn of means that do not exist."""
@@ -87,6 +114,13 @@ class Request:
         kinds = ["mean", "expected"] if self.scale in family_scales else get_args(Kind)
         check_choice("kind", self.kind, kinds)
         check_level(self.level)
+        if self.scenarios and (self.kind == "observation" or self.scale in family_scales):
+            raise DataError(
+                "baseline= and over= give shares, amounts or log-ratios, with kind='mean' or "
+                "'expected'. For single samples or a family's own scale, predict each apart."
+            )
+        if self.scenarios.baseline and self.largest:
+            raise DataError("A change has no largest part. Leave out largest= or baseline=.")
 
     def _check_thresholds(self, parts: Sequence[str]) -> None:
         if not isinstance(self.above, Mapping):
@@ -95,6 +129,9 @@ class Request:
             check_choice("part", part, parts)
             if not isinstance(threshold, Real):
                 raise DataError(f"The threshold for {part!r} must be a number, not {threshold!r}.")
+            # A change may be a fall.
+            if self.scenarios.baseline and (self.scale == "amount" or abs(threshold) < 1):
+                continue
             if self.scale == "amount" and not threshold > 0:
                 raise DataError(f"The threshold for {part!r} must be a positive amount.")
             if self.scale != "amount" and not 0 < threshold < 1:

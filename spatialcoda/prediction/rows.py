@@ -26,6 +26,12 @@ class Remainder(NamedTuple):
     sds: np.ndarray
     waves: Callable[[], np.ndarray]
 
+    def covariances(self, size: int) -> np.ndarray:
+        """Return the covariance within each run of `size` rows, as runs × size × size."""
+        directions = self.waves() if size > 1 else np.ones((len(self.sds), 1))
+        roots = (self.sds[:, None] * directions).reshape(len(self.sds) // size, size, -1)
+        return roots @ roots.mT
+
 
 @dataclass(frozen=True)
 class RowArrays:
@@ -63,28 +69,37 @@ class JointDraws(NamedTuple):
 
 
 class InnovationCovariance(NamedTuple):
-    """One effect's innovation adds `variances[i] * between_predictors` to the V of row i."""
+    """One effect's innovation adds ``between_rows[i] ⊗ between_predictors`` to place i's V."""
 
-    variances: np.ndarray
+    between_rows: np.ndarray
     between_predictors: np.ndarray
 
 
 @dataclass(frozen=True)
 class RowMoments:
-    """Computes the moments of η for a slice of rows at a time, which bounds the memory."""
+    """Computes the moments of η for a slice of places at a time, which bounds the memory.
+
+    Each place has `size` consecutive rows.
+    """
 
     moments: Moments
     covariates: np.ndarray
     projector: sparse.csr_array
     extras: list[InnovationCovariance]
+    size: int
 
     def __call__(self, block: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean (rows × P) and the covariance V (rows × P × P) of η."""
-        projector = self.projector[block]
-        pairs = self.moments.links.pairs(projector)
-        mean, covariance = self.moments.of_rows(self.covariates[block], projector, pairs)
-        for innovation in self.extras:
-            covariance += innovation.variances[block, None, None] * innovation.between_predictors
+        """Return the mean and the covariance V of each place's η, which has its rows' in turn."""
+        start, stop, _ = block.indices(len(self.covariates) // self.size)
+        rows = slice(start * self.size, stop * self.size)
+        covariates, projector = self.covariates[rows], self.projector[rows]
+        mean = self.moments.mean_of_rows(covariates, projector).reshape(stop - start, -1)
+        members = np.arange(len(covariates)).reshape(-1, self.size)
+        pairs = self.moments.links.pairs_within(projector, members)
+        by_place = covariates.reshape(len(mean), self.size, -1)
+        covariance = self.moments.covariances.of_groups(by_place, projector, pairs)
+        for between_rows, between_predictors in self.extras:
+            covariance += np.kron(between_rows[block], between_predictors)
         return mean, covariance
 
 

@@ -258,6 +258,11 @@ def _quadrature_blocks(
             yield rows[block], node_count
 
 
+def points_for_shares(covariance: np.ndarray, level: float) -> np.ndarray:
+    """Return how many points each row needs, given the covariance of its alr coordinates."""
+    return _point_counts(_largest_log_ratio_sd(covariance), covariance.shape[1], level, None)
+
+
 def _point_counts(
     largest_sd: np.ndarray, dimension: int, level: float, noise: RowNoise | None
 ) -> np.ndarray:
@@ -290,21 +295,22 @@ def share_draws(
 
     The blocks fit the cache. They are in single precision, which is twice as quick.
     """
-    row_count, dimension = mean.shape
-    part_count = dimension + 1
+    dimension = mean.shape[1]
     points = normal_points(count, dimension) if noise is None else noise.mixture.points(count)
-    # Each column is (u, ε, 1), so that one product with a row's [R, I, m] gives its z.
-    columns = np.vstack([points.T, np.ones(count)]).astype(np.float32, order="C")
+    of_noise = [] if noise is None else [noise.scales[:, None, None] * np.eye(dimension)]
+    return shares_at(
+        np.concatenate([lower_root(covariance), *of_noise, mean[..., None]], 2), points
+    )
 
+
+def shares_at(maps: np.ndarray, points: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """Do the same for these points, given each row's map [R, m] from a point and a one to its z."""
+    columns = np.vstack([points.T, np.ones(len(points))]).astype(np.float32, order="C")
     # The last row of each map stays zero, for the reference.
-    affine_maps = np.zeros((row_count, part_count, len(columns)), dtype=np.float32)
-    roots = lower_root(covariance)
-    affine_maps[:, :-1, :dimension] = np.clip(roots, -_LARGEST_SINGLE, _LARGEST_SINGLE)
-    if noise is not None:
-        affine_maps[:, :-1, dimension:-1] = noise.scales[:, None, None] * np.eye(dimension)
-    affine_maps[:, :-1, -1] = np.clip(mean, -_LARGEST_SINGLE, _LARGEST_SINGLE)
+    affine_maps = np.zeros((len(maps), maps.shape[1] + 1, len(columns)), dtype=np.float32)
+    affine_maps[:, :-1] = np.clip(maps, -_LARGEST_SINGLE, _LARGEST_SINGLE)
 
-    for block in blocks(row_count, _CACHED_CELLS // (count * part_count)):
+    for block in blocks(len(maps), _CACHED_CELLS // (len(points) * affine_maps.shape[1])):
         draws = affine_maps[block] @ columns
         # The softmax works in place, to stay in the cache.
         draws -= draws.max(axis=1, keepdims=True)

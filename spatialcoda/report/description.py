@@ -16,7 +16,7 @@ from spatialcoda.report.summary import Block, Summary
 from spatialcoda.runtime.errors import rounded
 from spatialcoda.storage.record import ModelRecord
 
-_SAMPLERS = {
+SAMPLERS = {
     "importance": "importance sampling",
     "hamiltonian": "Hamiltonian Monte Carlo",
 }
@@ -86,17 +86,18 @@ def _model_lines(model: ModelRecord) -> dict[str, str]:
         lines[f"Effect {effect.name}"] = wording.effect_in_words(effect)
     if mesh is not None and mesh.crs is not None:
         lines["Lengths"] = mesh.units
+    return lines | {"Priors": priors_in_words(model)}
 
+
+def priors_in_words(model: ModelRecord) -> str:
+    """Word the priors of the coefficients and of all hyperparameters."""
     on_coefficients = "coefficients with variance 1000 on standardised columns"
-    if model.coefficient_prior is None and (model.family.counts or survey.design.presence):
+    if model.coefficient_prior is None and (model.family.counts or model.survey.design.presence):
         bounded = "a part" if model.family.counts else "presence or absence"
         on_coefficients += f", and sd {FIRM_SD} for what a term adds to the log of {bounded}"
     if isinstance(model.coefficient_prior, Normal):
         on_coefficients = wording.prior_in_words("coefficients", model.coefficient_prior)
-    lines["Priors"] = "; ".join(
-        [on_coefficients, *wording.priors_in_words(model.latent.hyper.priors)]
-    )
-    return lines
+    return "; ".join([on_coefficients, *wording.priors_in_words(model.latent.hyper.priors)])
 
 
 def _smooth_lines(model: ModelRecord, posterior: Posterior) -> dict[str, str]:
@@ -121,19 +122,22 @@ def route_in_words(model: LatentModel, posterior: Posterior) -> str:
     route = posterior.route
     if route is None:
         return "not recorded by the release that saved this fit"
-    solver = f"{route.solver} solver"
-    if model.likelihood.is_gaussian(model.rows):
-        solver += ", exact"
-    elif model.likelihood.convolves or route.solver == "decoupled":
-        solver += ", by expectation propagation"
-    else:
-        solver += ", by Laplace's approximation"
-        solver += " with a variational correction" * (posterior.correction is not None)
+    solver = f"{route.solver} solver, {approximation_in_words(model, posterior)}"
     if route.sampler == "none":
         return f"{solver}; at the mode, with no sampler"
     table = "no table" if route.table == "none" else f"table of {route.table}"
-    sampler = _SAMPLERS[route.sampler] + " on a surrogate" * route.has_surrogate
+    sampler = SAMPLERS[route.sampler] + " on a surrogate" * route.has_surrogate
     return "; ".join([solver, table, sampler])
+
+
+def approximation_in_words(model: LatentModel, posterior: Posterior) -> str:
+    """Say how the latent values were found, given the hyperparameters."""
+    if model.likelihood.is_gaussian(model.rows):
+        return "exact"
+    if model.likelihood.convolves or posterior.solver_name == "decoupled":
+        return "by expectation propagation"
+    is_corrected = posterior.correction is not None
+    return "by Laplace's approximation" + " with a variational correction" * is_corrected
 
 
 def _integration(posterior: Posterior) -> str:

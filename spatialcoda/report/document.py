@@ -27,6 +27,10 @@ _SCORES = (
     "parts. The row 'all' is in Aitchison distance, unless zeros are fitted as they are."
 )
 _SHARES = "share is each source's part of the variation between the rows."
+_EFFECTS = (
+    "These are the typical sample's shares, averaged over the sites as if all had one value of a "
+    "covariate, with 95% intervals. All else stays as it is."
+)
 _IMPORTANCE = (
     "importance is the typical Aitchison distance that a column of s() accounts for, found by "
     "shuffling it; for presence, it is in logits. Columns that are alike divide it between them."
@@ -65,6 +69,20 @@ class Maps(NamedTuple):
     sds: "Figure"
 
 
+class Effects(NamedTuple):
+    """The shares along each covariate, for the first few of all that the model has."""
+
+    figure: "Figure"
+    shown: int
+    total: int
+
+    def html(self) -> str:
+        which = f" These are {self.shown} of {self.total} covariates." * (self.shown < self.total)
+        return _lines([_EFFECTS + which], "") + image(
+            self.figure, "The shares along each covariate"
+        )
+
+
 class Report(NamedTuple):
     """The tables and figures of one fit, and the ranking that chose it, if one did."""
 
@@ -78,6 +96,8 @@ class Report(NamedTuple):
     skill: Skill
     variance_shares: pd.Series
     importance: pd.DataFrame | None
+    effects: Effects | None
+    methods: str
     maps: Maps | None
 
     def html(self) -> str:
@@ -89,6 +109,8 @@ class Report(NamedTuple):
                 + image(self.maps.means, "Maps of the means", fills_page=True)
                 + image(self.maps.sds, "Maps of their uncertainty", fills_page=True)
             )
+        if self.effects is not None:
+            sections["Effects of the covariates"] = self.effects.html()
         problems = _lines(list(map(str, self.findings)), "No problem was found.")
         sections["Checks"] = problems + image(self.residuals, "Residuals")
         shares = self.variance_shares.to_frame().rename_axis(None)
@@ -106,6 +128,7 @@ class Report(NamedTuple):
         description = Summary.of(_with_legends(self.description)).html
         sections[heading] = description + image(self.coefficients, "Coefficients")
         sections["Notes"] = _lines(self.notes, "Nothing was dropped or replaced.")
+        sections["Methods"] = _lines([self.methods], "")
         return page(self.title, sections)
 
     def _opening(self) -> list[str]:

@@ -14,6 +14,7 @@ from spatialcoda.components.priors import (
     Prior,
     Variance,
 )
+from spatialcoda.formula.syntax import abridged
 from spatialcoda.likelihoods import Likelihood, LogisticT
 from spatialcoda.runtime.errors import rounded
 
@@ -26,7 +27,7 @@ _WORDS = {
     "Multinomial": "multinomial",
     "DirichletMultinomial": "Dirichlet-multinomial",
     "Matern": "Matérn field",
-    "IID": "independent levels of {0.column}",
+    "IID": "independent levels of {columns}",
     "ICAR": "intrinsic autoregression on areas (ICAR)",
     "CAR": "autoregression on areas (CAR)",
     "BYM2": "smooth and independent areas (BYM2)",
@@ -50,7 +51,7 @@ def family_in_words(family: Likelihood) -> str:
     if precision != "1":
         text += f", with precision ~ {precision}"
     if family.options.zeros == "absent":
-        text += f"; zeros are absences, ~ {family.options.presence or 'the same terms'}"
+        text += f"; zeros are absences, ~ {abridged(family.options.presence or 'the same terms')}"
     return text
 
 
@@ -116,4 +117,5 @@ def _structure_in_words(structure: Structure) -> str:
 
 def _words(component: Component) -> str:
     name = type(component).__name__
-    return _WORDS.get(name, name).format(component)
+    columns = " and ".join(getattr(component, "columns", ()))
+    return _WORDS.get(name, name).format(component, columns=columns)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from spatialcoda.components.fields.diagnostics import length_in_words
+from spatialcoda.formula.syntax import abridged, split_side
 from spatialcoda.inference import settings
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.inference.problem import Effect
@@ -291,7 +292,8 @@ def _collapse(fitted: FittedModel, effect: Effect, sound: set[str | None]) -> li
         is_needed = any(str(other).startswith("presence_") for other in sound)
         if is_needed or str(name).removeprefix("presence_") not in sound:
             return []
-        terms = next(iter(fitted.survey.design.presence.values()))
+        side = split_side(next(iter(fitted.survey.design.presence.values())))
+        terms = abridged(" + ".join([side.plain, *side.smooths]))
         remedy = f"Give the family presence={terms!r}, which leaves it out, and compare."
         return [Finding("collapse", Gravity.HINT, problem, remedy)]
     if f"presence_{name}" in sound:

@@ -43,6 +43,7 @@ def joint_draws(
     count: int,
     rng: np.random.Generator,
     *,
+    kind: str = "mean",
     with_density: bool = False,
 ) -> xr.Dataset:
     """Draw all unknowns. At the fitted rows, `with_density` adds their log density."""
@@ -56,7 +57,7 @@ def joint_draws(
     for positions, batch in _shuffled_batches(fitted, rows, count, rng):
         points[positions] = batch.point
         coefficients[positions] = batch.coefficients[:, : len(design.to_raw)] @ design.to_raw.T
-        shares[positions] = fitted.shares(batch.eta)
+        shares[positions] = fitted.shares_of(rows, batch, kind)
         for field, values in zip(fields, batch.effects, strict=True):
             field[positions] = values
         if with_density:

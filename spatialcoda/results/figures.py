@@ -10,13 +10,15 @@ import xarray as xr
 
 from meshes.coordinates import in_lengths
 from spatialcoda import plot
+from spatialcoda.data.levels import level_numbers
 from spatialcoda.data.table import Table
 from spatialcoda.plot.basemap import Sites
 from spatialcoda.prediction.request import Kind
 from spatialcoda.results.predictions import Predictions
+from spatialcoda.results.recorded import Recorder
 from spatialcoda.results.residuals import fitted_coordinates
 from spatialcoda.results.variogram import variogram
-from spatialcoda.runtime.errors import DataError
+from spatialcoda.runtime.errors import DataError, check_choice
 from spatialcoda.runtime.hints import Polygons, TableLike
 
 if TYPE_CHECKING:
@@ -66,7 +68,11 @@ class Figures(Predictions):
         prediction = self._prediction(data, scale, kind)
         if isinstance(sites, bool | int | np.bool_):
             # Dots would hide a map of the sites themselves.
-            with_dots = sites and data is not None and self._sites_are_few_points()
+            # On a map of change, they would pass for its stipples.
+            is_change = any(str(name).endswith("_prob_rise") for name in prediction)
+            with_dots = (
+                sites and data is not None and not is_change and self._sites_are_few_points()
+            )
             sites = self.model.survey.rows.points() if with_dots else None
         elif isinstance(sites, pd.DataFrame):
             sites = self.fitted.with_crs(Table.of(sites).located()).points()
@@ -119,9 +125,27 @@ class Figures(Predictions):
         """Draw a biplot of the parts' loadings and the sites' factors."""
         return plot.biplot(self.loadings(name), self.factors(name=name), ax=ax)
 
-    def plot_shares(self, column: str, *, ax: "Axes | None" = None) -> "Axes":
-        """Stack the mean shares along a covariate."""
-        return plot.stacked_shares(self.marginal_effects(column), ax=ax)
+    def plot_shares(
+        self,
+        column: str,
+        *,
+        kind: Literal["shares", "expected"] = "shares",
+        level: float = 0.95,
+        data: bool = True,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw the mean shares along a covariate, with their intervals and the `data` as dots.
+
+        `kind` and `level` are as in `marginal_effects`. The curves hold the other covariates as
+        they are, and the dots do not.
+        """
+        check_choice("kind", kind, ("shares", "expected"))
+        curve, survey = self.marginal_effects(column, kind=kind, level=level), self.model.survey
+        values = survey.rows.column(column)
+        if isinstance(curve.index, pd.CategoricalIndex):
+            values = curve.index[level_numbers(curve.index, values)]
+        samples = pd.DataFrame(Recorder(survey).observed, values, survey.parts)
+        return plot.share_curves(curve, samples if data else None, ax=ax)
 
     def plot_residuals(self, *, ax: "PanelAxes | None" = None) -> "Figure":
         """Draw the quantile residuals against normal quantiles and fitted values."""

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from spatialcoda.inference.posterior import Posterior
 from spatialcoda.report.description import FitTables, fit_blocks, notes_block
+from spatialcoda.report.methods import methods
 from spatialcoda.report.summary import Summary
 from spatialcoda.results.checks import waic_doubt
 from spatialcoda.results.figures import Figures
@@ -42,6 +43,10 @@ class Fit(Figures):
         """Describe the model and its main tables: as text, or in a notebook as HTML."""
         heading, *tables = fit_blocks(self.model, self.fitted.posterior, main_tables(self))
         return Summary.of([heading, notes_block(self.model), *tables])
+
+    def methods(self) -> str:
+        """Write a paper's paragraph: data, model, priors, mesh, approximation and sources."""
+        return methods(self.model, self.fitted.posterior)
 
     def save(self, path: FilePath) -> None:
         """Write one file for `load`. It holds the columns that the model uses, and the places."""

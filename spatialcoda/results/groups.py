@@ -66,14 +66,17 @@ class Groups(NamedTuple):
         )
 
     def per_level(self, fitted: FittedModel) -> dict[str, float]:
-        """For the column of each IID effect, return how many groups its typical level lies in."""
-        structures = (sharing.structure for sharing in fitted.latent.sharings)
+        """For each IID effect, return how many groups its typical level lies in.
+
+        An effect goes by its first column, since leaving that out takes its nested levels too.
+        """
         numbers, rows = pd.Series(self.numbers), fitted.survey.rows
-        return {
-            name: numbers.groupby(rows.column(name).to_numpy()).nunique().median()
-            for structure in structures
-            for name in structure.optional_columns
-        }
+        counts: dict[str, float] = {}
+        for sharing in fitted.latent.sharings:
+            if names := sharing.structure.optional_columns:
+                levels = numbers.groupby([rows.column(name).to_numpy() for name in names])
+                counts[names[0]] = max(counts.get(names[0], 0), levels.nunique().median())
+        return counts
 
     def known_levels(self, fitted: FittedModel) -> list[str]:
         """Say which effects still know a left-out row's level, as they would not know a new one."""

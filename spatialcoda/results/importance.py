@@ -27,7 +27,7 @@ def importance(fitted: FittedModel) -> pd.DataFrame:
     tables = []
     for term, penalty in {penalty.term: penalty for penalty in fitted.latent.penalties}.items():
         smooth = design.smooths[penalty.text]
-        enters = fitted.latent.coefficient_directions[:, penalty.coefficients[0]].any(axis=1)
+        enters = fitted.latent.coefficient_directions[:, penalty.coefficients[0]].sum(axis=1)
         to_scale = to_clr if enters[fitted.likelihood.shares_at].any() else np.diag(enters)
         groups = smooth.inputs.groups
         count = int(np.clip(_CELLS / len(groups), _LEAST_ROWS, _MOST_ROWS))

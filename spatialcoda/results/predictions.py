@@ -14,6 +14,8 @@ from spatialcoda.prediction.covariates import EffectKind, marginal_effects
 from spatialcoda.prediction.points import predict_rows
 from spatialcoda.prediction.request import Categories, Kind, Request, Scale
 from spatialcoda.prediction.rows import RowArrays
+from spatialcoda.prediction.scenarios import Baseline, Over, Scenarios
+from spatialcoda.results.change import doubt_on_local_change
 from spatialcoda.results.draws import (
     check_draw_count,
     joint_draws,
@@ -23,7 +25,7 @@ from spatialcoda.results.draws import (
 from spatialcoda.results.estimates import Estimates
 from spatialcoda.results.groups import Grouping, Groups, unseen_rows
 from spatialcoda.results.ordination import effect_table, principal_axes
-from spatialcoda.runtime.errors import check_level, warn
+from spatialcoda.runtime.errors import check_choice, check_level, warn
 from spatialcoda.runtime.hints import FilePath, Polygons, Seed, TableLike
 from spatialcoda.runtime.threads import single_threaded_blas
 from spatialcoda.simplex.classes import Corners, classifier
@@ -65,6 +67,8 @@ class Predictions(Estimates):
         above: Mapping[str, float] | None = None,
         largest: bool = False,
         extrapolation: bool = False,
+        baseline: Baseline | None = None,
+        over: Over | None = None,
     ) -> pd.DataFrame:
         """Summarise the posterior at each row, keeping the caller's index, geometry and CRS.
 
@@ -90,8 +94,17 @@ class Predictions(Estimates):
         extrapolation : bool
             Adds `extrapolated`: whether a covariate lies beyond its fitted range by over half
             that range's width, or beyond a spline's boundary knots. A warning comes anyway.
+        baseline : dict, optional
+            The covariates that differ, each as a constant or a column of values. The result is the
+            prediction less that baseline's, from their joint posterior. It gains
+            ``<part>_prob_rise``, and `above` is then a change.
+        over : dict, optional
+            From a covariate to its values, as ``{"depth": [5, 15, 25]}``. The result is the mean
+            over them, with that mean's own interval. The rows need no such column.
         """
-        request = Request(scale, kind, level, above or {}, largest)
+        request = Request(
+            scale, kind, level, above or {}, largest, None, self._scenarios(baseline, over)
+        )
         return self._at_points(request, data, extrapolation)
 
     def predict_left_out(
@@ -134,15 +147,17 @@ class Predictions(Estimates):
         above: Mapping[str, float] | None = None,
         largest: bool = False,
         extrapolation: bool = False,
+        baseline: Baseline | None = None,
+        over: Over | None = None,
     ) -> xr.Dataset:
         """Predict at the centre of each cell. Write the result with ``.rio.to_raster(path)``.
 
         Parameters
         ----------
         covariates : optional
-            A dict from column to raster file, DataArray or constant; or a Dataset; or files
-            whose names or band names are the columns. The first layer sets the grid. With
-            Dask-backed layers the result is lazy.
+            A dict from column to raster file, DataArray or constant; or a Dataset; or files,
+            or a folder of them, whose names or band names are the columns. The first layer sets
+            the grid. With Dask-backed layers the result is lazy.
         resolution : float, optional
             The cell size in the mesh's unit, when there is no layer. On the sphere the raster
             is in longitude and latitude, and a number up to 45 is in degrees.
@@ -152,11 +167,13 @@ class Predictions(Estimates):
             For a categorical layer, its codes' levels: ``{"soil": {1: "peat", 2: "loam"}}``.
         chunk_size : int
             About how many cells to hold at once.
-        scale, kind, level, above, largest, extrapolation
-            As for `predict`.
+        scale, kind, level, above, largest, extrapolation, baseline, over
+            As for `predict`. A baseline holds constants or layers.
         """
         return self._on_raster(
-            Request(scale, kind, level, above or {}, largest),
+            Request(
+                scale, kind, level, above or {}, largest, None, self._scenarios(baseline, over)
+            ),
             covariates,
             resolution=resolution,
             boundary=boundary,
@@ -171,7 +188,8 @@ class Predictions(Estimates):
         data: TableLike | Layers | None = None,
         classes: Classes | None = None,
         *,
-        kind: Kind = "observation",
+        kind: Kind | None = None,
+        over: Over | None = None,
         **raster: Unpack[RasterOptions],
     ) -> pd.DataFrame | xr.Dataset:
         """Predict the likeliest `class`, and each class's probability as ``prob_<class>``.
@@ -186,12 +204,15 @@ class Predictions(Estimates):
             or the largest part. For three parts, a dict from name to a polygon's corners, each
             as three shares; whatever they leave is the class "other".
         kind : {"observation", "mean", "expected"}
-            The class of a new sample, or of the mean or the expected composition.
+            The class of a new sample, by default; or of the mean or the expected composition.
+        over : dict, optional
+            As for `predict`. The default kind is then "expected".
         **raster
             Those of `predict_raster` that say where: `resolution`, `boundary` and so on.
         """
         rule = classifier(classes, self.model.parts)
-        request = Request(kind=kind, classes=rule)
+        kind = kind or ("expected" if over else "observation")
+        request = Request(kind=kind, classes=rule, scenarios=self._scenarios(None, over))
         if _holds_layers(data) or raster.keys() - {"extrapolation"}:
             return self._on_raster(request, cast(Layers | None, data), **raster)
         table = self._at_points(request, data, raster.get("extrapolation", False))
@@ -204,11 +225,13 @@ class Predictions(Estimates):
         grid: TableLike | None = None,
         *,
         kind: Literal["mean", "expected"] = "mean",
-        scale: Literal["simplex", "amount"] = "simplex",
+        scale: Literal["simplex", "alr", "both", "amount"] = "simplex",
         weights: str | None = None,
         level: float = 0.95,
         draws: int = 2000,
         rng: Seed = 0,
+        baseline: Baseline | None = None,
+        over: Over | None = None,
     ) -> pd.DataFrame:
         """Predict the mean shares over each polygon, with their joint uncertainty.
 
@@ -218,13 +241,14 @@ class Predictions(Estimates):
         grid : GeoDataFrame, optional
             Evenly spread points with the covariates. Default: tiles of each polygon, with
             the polygon's own covariates.
-        kind, scale
-            As for `predict`. The mean of all samples in an area is "expected".
+        kind, scale, baseline, over
+            As for `predict`. The mean of all samples in an area is "expected". A baseline's
+            columns are the grid's, or without one the polygons'.
         weights : str, optional
             A column of the grid, such as biomass or voters, that weighs its points in place of
             their areas.
         """
-        request = Request(scale, kind, level)
+        request = Request(scale, kind, level, scenarios=self._scenarios(baseline, over))
         check_draw_count(draws, least=_LEAST_AREA_DRAWS)
         generator = np.random.default_rng(rng)
         with single_threaded_blas():
@@ -278,20 +302,31 @@ class Predictions(Estimates):
         def draw_shares(table: Table) -> Iterator[np.ndarray]:
             rows = fitted.rows(table)
             batches = fitted.draws(rows, _MARGINAL_DRAWS, generator)
-            if kind == "expected":
-                return (fitted.expected_shares(rows, batch) for batch in batches)
-            return (fitted.shares(batch.eta) for batch in batches)
+            return (fitted.shares_of(rows, batch, kind) for batch in batches)
 
         return marginal_effects(fitted.survey, draw_shares, column, values, kind, level)
 
-    def sample(self, n: int, data: TableLike | None = None, *, rng: Seed = None) -> xr.Dataset:
-        """Draw `coefficients`, `hyperparameters`, mean `shares` and ``effect_<name>`` jointly.
+    def sample(
+        self,
+        n: int,
+        data: TableLike | None = None,
+        *,
+        kind: Literal["mean", "expected"] = "mean",
+        rng: Seed = None,
+    ) -> xr.Dataset:
+        """Draw `coefficients`, `hyperparameters`, `shares` and ``effect_<name>`` jointly.
 
-        Shares and effects are those at the rows of `data`, by default the fitted ones.
+        Shares and effects are those at the rows of `data`, by default the fitted ones. The shares
+        are of that `kind`, as in `predict`.
         """
+        check_choice("kind", kind, ("mean", "expected"))
         with single_threaded_blas():
             table, rows = self._rows_to_draw_at(data)
-            return joint_draws(self.fitted, table, rows, n, np.random.default_rng(rng))
+            if Request(kind=kind).reads_noise(self.fitted.likelihood):
+                self.fitted.warn_of_absent_means()
+                if doubt := self.fitted.doubt_on_weights(rows):
+                    warn(doubt)
+            return joint_draws(self.fitted, table, rows, n, np.random.default_rng(rng), kind=kind)
 
     def simulate(self, n: int, data: TableLike | None = None, *, rng: Seed = None) -> xr.DataArray:
         """Draw new compositions, as draw × row × part. Counts keep the fitted rows' totals."""
@@ -305,17 +340,23 @@ class Predictions(Estimates):
         """Give draws and their log likelihood as a DataTree, or as ArviZ 0.x's InferenceData."""
         return to_arviz(self.fitted, n, np.random.default_rng(rng))
 
+    def _scenarios(self, baseline: Baseline | None, over: Over | None) -> Scenarios:
+        scenarios = Scenarios.of(self.model.survey, baseline, over)
+        if doubt := doubt_on_local_change(self.fitted, scenarios):
+            warn(doubt)
+        return scenarios
+
     def _at_points(
         self, request: Request, data: TableLike | None, extrapolation: bool
     ) -> pd.DataFrame:
         # This refuses a bad request before the rows are read.
         request.columns(self.fitted)
         with single_threaded_blas():
-            table, rows = self.fitted.checked_rows(data)
+            table, stacked, rows = self.fitted.checked_rows(data, request.scenarios)
             request.check_offered(self.fitted, table.frame.columns)
             columns = predict_rows(self.fitted, rows, request)
         if extrapolation:
-            columns["extrapolated"], _ = self.fitted.ranges.beyond(table)
+            columns["extrapolated"], _ = self.fitted.ranges.beyond(stacked, len(request.scenarios))
         return _labelled(table.to_frame(columns), request)
 
     def _on_raster(
@@ -329,7 +370,7 @@ class Predictions(Estimates):
     def _rows_to_draw_at(self, data: TableLike | None) -> tuple[Table, RowArrays]:
         """Return the caller's rows, or else the fitted ones with their own totals."""
         if data is not None:
-            return self.fitted.checked_rows(data)
+            return self.fitted.checked_rows(data)[1:]
         return self.fitted.survey.rows, self.fitted.fitted_rows()
 
 

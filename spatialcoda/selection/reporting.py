@@ -1,6 +1,6 @@
 """Writing the report of a fit, or of the best of several. `report.document` lays it out."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import cast
 
 import numpy as np
@@ -8,13 +8,15 @@ import pandas as pd
 import xarray as xr
 
 from spatialcoda import plot
+from spatialcoda.data.table import Table
 from spatialcoda.formula.syntax import abridged
 from spatialcoda.io.writing.formats import write_bytes
 from spatialcoda.io.writing.targets import REPORT, check_target
 from spatialcoda.plot.canvas import figure_of, off_screen
+from spatialcoda.prediction.covariates import shares_along_each
 from spatialcoda.prediction.request import Kind
 from spatialcoda.report.description import fit_blocks
-from spatialcoda.report.document import Maps, Ranking, Report
+from spatialcoda.report.document import Effects, Maps, Ranking, Report
 from spatialcoda.report.opening import Choice, GridSkill, Skill
 from spatialcoda.results.checks import all_findings
 from spatialcoda.results.figures import Mappable, is_prediction
@@ -29,6 +31,10 @@ from spatialcoda.selection.comparison import Comparison, by_name, rank
 from spatialcoda.selection.pairing import Name
 
 _GIVEN = "These are the means of the prediction that was given, and then their sds."
+# A map of change reads the last three too.
+_MAPPED = ("_mean", "_sd", "_lower", "_upper", "_prob_rise")
+# The figure of the covariates' effects has at most these panels and levels, from these draws.
+_MOST_PANELS, _MOST_LEVELS, _EFFECT_DRAWS = 12, 50, 400
 # Fewer rows have too little variation for an R².
 _FEWEST_GRID_ROWS = 20
 
@@ -95,6 +101,8 @@ def _report(
             maps = _maps(best, *_prediction(best, data), boundary)
             on_grid = _expected_on(best, data)
         variance_shares = best.variance_shares(by_term=True)
+        importance = best.importance() if best.model.survey.design.smooths else None
+        effects = _effects(best, importance)
 
     fitted, survey = best.fitted, best.model.survey
     scores = left_out_scores(fitted, groups, level=0.95)
@@ -121,15 +129,42 @@ def _report(
         residuals=best.plot_residuals(),
         skill=skill,
         variance_shares=variance_shares,
-        importance=best.importance() if survey.design.smooths else None,
+        importance=importance,
+        effects=effects,
+        methods=best.methods(),
         maps=maps,
     )
+
+
+def _effects(fit: Fit, importance: pd.DataFrame | None) -> Effects | None:
+    """Draw the shares along the covariates: the plain ones first, then those that matter most."""
+    fitted, survey = fit.fitted, fit.model.survey
+    of_effects = [
+        name for effect in fit.model.effects for name in (effect.by, *effect.structure.covariates)
+    ]
+    ranked = [] if importance is None else importance.index[importance["importance"] > 0]
+    names = dict.fromkeys([*survey.plain_columns, *of_effects, *ranked, *survey.smooth_columns])
+    in_terms = set(survey.columns)
+    columns = [
+        name
+        for name in names
+        if name in in_terms and len(survey.factors.get(name, ())) <= _MOST_LEVELS
+    ]
+    if not columns:
+        return None
+
+    def draw_shares(table: Table) -> Iterator[np.ndarray]:
+        batches = fitted.draws(fitted.rows(table), _EFFECT_DRAWS, np.random.default_rng(0))
+        return (fitted.shares(batch.eta) for batch in batches)
+
+    curves = shares_along_each(survey, draw_shares, columns[:_MOST_PANELS], level=0.95)
+    return Effects(plot.effect_panels(curves), len(curves), len(columns))
 
 
 def _maps(fit: Fit, prediction: Mappable, caption: str, boundary: Polygons | None) -> Maps:
     if isinstance(prediction, xr.Dataset):
         # A lazy raster is computed once for both figures.
-        names = [name for name in prediction if str(name).endswith(("_mean", "_sd"))]
+        names = [name for name in prediction if str(name).endswith(_MAPPED)]
         prediction = prediction[names].compute()
     means, sds = (
         fit.plot_maps(prediction, statistics=[one], boundary=boundary) for one in ("mean", "sd")

@@ -115,10 +115,11 @@ def _jobs_on_one_mesh(
     """Return the pilot's job, and then one for each other type, on the pilot's structure."""
     field = pilot.effects[0].structure if pilot.effects else None
     with recording(silent=True):
-        models = [build(name, field=field) for name in others]
+        models = {name: build(name, field=field) for name in others}
 
-    def job_for(model: Model) -> _Job:
-        if not model.effects:
+    def job_for(name: TypeName) -> _Job:
+        model = models[name]
+        if TYPES[name].sharing is None:
             return _Job(model, model.latent)
         model = model._with(notes=list(pilot.notes))
         # Only a mesh that may yet be widened needs every type's range now.
@@ -126,4 +127,4 @@ def _jobs_on_one_mesh(
             return _Job(model, Search.of(model.latent, tick, table=search.table))
         return _Job(model, model.latent)
 
-    return [_Job(pilot, search), *executor_map(None, job_for, models)]
+    return [_Job(pilot, search), *executor_map(None, job_for, others)]

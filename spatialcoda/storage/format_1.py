@@ -201,7 +201,7 @@ def _nodes(structure: Structure, context: BindingContext) -> Content:
     if isinstance(structure, SpaceTime):
         return {"space": _nodes(structure.space, context), "time": _nodes(structure.time, context)}
     if isinstance(structure, IID):
-        return {"levels": _levels(context.rows.column(structure.column))}
+        return {"levels": _levels(context.rows.column(structure.columns[0]))}
     if isinstance(structure, Matern):
         return {}
     nodes = structure.bind(context).nodes()

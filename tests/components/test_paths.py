@@ -29,7 +29,7 @@ def covariance_of(structure, theta, rows=None, new=None):
     new = Table.of(pd.DataFrame({"year": NEW}) if new is None else new)
     innovation = bound.project(new, np.array(theta)).innovation
     draws = innovation.draw(COUNT, Basis())
-    np.testing.assert_allclose((draws**2).sum(axis=1), innovation.variance(), atol=1e-10)
+    np.testing.assert_allclose(draws @ draws.T, innovation.covariances(len(draws))[0], atol=1e-10)
     return bound, draws @ draws.T
 
 

@@ -68,7 +68,11 @@ def covariance(structure, data, theta=(), new=None):
     assert bound.log_determinant(theta) == pytest.approx(np.linalg.slogdet(precision)[1], abs=1e-5)
     projection = bound.project(table if new is None else Table.of(new), theta)
     weights = projection.weights.toarray()
-    extra = 0 if projection.innovation is None else np.diag(projection.innovation.variance())
+    extra = (
+        0
+        if projection.innovation is None
+        else np.diag(projection.innovation.covariances(1).ravel())
+    )
     return weights @ np.linalg.solve(precision, weights.T) + extra, bound.natural(theta)
 
 

@@ -60,7 +60,7 @@ def test_a_b_spline_goes_on_in_a_line():
     [
         (".", "Name each term"),
         ("u + offset(v)", "no offset"),
-        ("u + (1 | group)", "IID"),
+        ("u + (u | group)", "IID"),
         ("te(u)", "write s"),
         ("Intercept", "Rename"),
         ("I(u + 9**9**9)", "not allowed"),

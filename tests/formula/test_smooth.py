@@ -45,7 +45,7 @@ def kernel_of(terms, data):
     ],
 )
 def test_smooth_terms_are_taken_out_of_a_side(side, plain, smooths):
-    assert split_side(side) == (plain, smooths)
+    assert split_side(side) == (plain, smooths, ())
     assert abridged("y ~ s(a, log(b), c, d, e) + s(f, g)") == "y ~ s(a, log(b), c, ...) + s(f, g)"
 
 

@@ -57,7 +57,7 @@ def test_charts_on_the_users_axes(meuse_fit):
     assert meuse_fit.plot_coefficients(ax=axes[0]) is axes[0].figure
     np.testing.assert_allclose(axes[0].lines[1].get_xdata(), meuse_fit.coefficients["mean"])
     assert meuse_fit.plot_mesh(ax=axes[1]).collections[0].get_offsets().shape == (155, 2)
-    assert len(meuse_fit.plot_shares("soil", ax=axes[2]).patches) == 12
+    assert meuse_fit.plot_shares("soil", ax=axes[2]) is axes[2] and len(axes[2].lines) == 4
     table = sc.compare(
         [meuse_fit, sc.Model(meuse_fit.model.formula, sc.datasets.load_meuse().sites).fit()],
         by="waic",
@@ -106,3 +106,25 @@ def test_names_get_a_font_that_has_them_or_one_warning():
     with pytest.warns(sc.SpatialCodaWarning, match="No installed font") as caught:
         assert drawn("\U0003134a") == "<3134A>"
     assert len(caught) == 1
+
+
+def test_shares_have_intervals_and_the_data(meuse_fit, meuse):
+    ax, curve = meuse_fit.plot_shares("dist"), meuse_fit.marginal_effects("dist")
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), 100 * curve.cadmium_mean)
+    band, dots = ax.collections[:2]
+    heights = band.get_paths()[0].vertices[:, 1]
+    assert heights.max() == pytest.approx(100 * curve.cadmium_upper.max())
+    shares = sc.closure(meuse.sites[meuse_fit.model.parts].to_numpy())
+    np.testing.assert_allclose(np.sort(dots.get_offsets()[:, 1]), np.sort(100 * shares[:, 0]))
+    assert len(sc.plot.stacked_shares(meuse_fit.marginal_effects("soil")).patches) == 12
+
+
+def test_a_map_of_change_diverges_and_marks_uncertain_signs(meuse_fit, meuse):
+    change = meuse_fit.predict(meuse.sites, baseline={"soil": np.full(155, 2)})
+    change["lead_lower"] = np.where(change.index < 40, -1, change.lead_upper.abs() / 2)
+    change["lead_upper"] = change.lead_upper.abs()
+    panel = meuse_fit.plot_maps(change, ["lead"], statistics=["mean"]).axes[0]
+    reach = 100 * change.lead_mean.abs().max()
+    assert panel.collections[0].get_clim() == pytest.approx((-reach, reach))
+    assert len(panel.lines[0].get_xdata()) == (change.lead_lower <= 0).sum()
+    assert panel.get_title() == "lead: change"

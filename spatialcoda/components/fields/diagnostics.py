@@ -40,7 +40,7 @@ def range_problems(
     The `ranges` are those of the short and the long axis.
     """
     short_range, long_range = ranges
-    edge = _typical_edge(mesh, rows)
+    edge = typical_edge(mesh, rows)
     buffer = _buffer_width(mesh, rows)
     length = partial(length_in_words, mesh)
     short_name, long_name = "median range", "median range"
@@ -82,7 +82,7 @@ def range_problems(
 
 def range_obstacles(mesh: Mesh, rows: Table, diameter: float, prior: PCRange) -> list[str]:
     """List the ways in which the mesh or the prior on the range could hide a true field."""
-    edge = _typical_edge(mesh, rows)
+    edge = typical_edge(mesh, rows)
     length = partial(length_in_words, mesh)
     obstacles = []
     if edge > diameter / _FEWEST_EDGES_ACROSS:
@@ -110,7 +110,7 @@ def length_in_words(mesh: Mesh | None, length: float) -> str:
     return f"{rounded(length)} {unit_of(mesh)}"
 
 
-def _typical_edge(mesh: Mesh, rows: Table) -> float:
+def typical_edge(mesh: Mesh, rows: Table) -> float:
     """Return the median, over the sites, of the longest edge of each site's triangle."""
     triangles, _ = mesh.locate(rows.coordinates(mesh.crs))
     return float(np.median(mesh.longest_edges()[triangles]))

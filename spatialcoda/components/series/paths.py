@@ -8,6 +8,8 @@ each end. For times s < t in one of those, its covariance is ρ(t − s) f(s) g(
 A walk of second order is Markov in its slope v and value u together. Over a step h,
 
     Δv ~ N(0, h),    Δu − h · (the mean of the two slopes) ~ N(0, h³ / 12).
+
+From a start at zero, its values at s < t have the correlation √r (3 − r) / 2, with r = s / t.
 """
 
 from collections.abc import Callable
@@ -37,13 +39,18 @@ def bridges(
     uncertain = np.flatnonzero(variance > 0)
     new_times, first = np.unique(times[uncertain], return_index=True)
     q = f[uncertain[first]] / g[uncertain[first]]
-    in_one_gap = np.diff(np.searchsorted(knots, new_times)) == 0
-    correlations = in_one_gap * rho(np.diff(new_times)) * np.sqrt(q[:-1] / q[1:])
+    gaps = np.searchsorted(knots, new_times)
+
+    def correlation(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        s, t = np.minimum(one, other), np.maximum(one, other)
+        return (gaps[s] == gaps[t]) * rho(new_times[t] - new_times[s]) * np.sqrt(q[s] / q[t])
+
+    correlations = correlation(np.arange(len(q) - 1), np.arange(1, len(q)))
     correlations = correlations.clip(-_GREATEST_CORRELATION, _GREATEST_CORRELATION)
     sds = np.sqrt(1 - np.append(0, correlations) ** 2)
     steps = sparse.diags_array([1 / sds, -correlations / sds[1:]], offsets=[0, -1], format="csr")
     group = np.searchsorted(new_times, times).clip(max=len(new_times) - 1)
-    return replace(innovation, group=group, steps=steps)
+    return replace(innovation, group=group, steps=steps, correlation=correlation)
 
 
 def integrated_walks(overshoots: np.ndarray, scale: float) -> Innovation | None:
@@ -54,7 +61,7 @@ def integrated_walks(overshoots: np.ndarray, scale: float) -> Innovation | None:
     innovation = Innovation.independent(np.abs(overshoots) ** 3 / 3 / scale, overshoots)
     if innovation is None:
         return None
-    group = np.zeros(len(overshoots), dtype=int)
+    group, is_uncertain = np.zeros(len(overshoots), dtype=int), np.abs(overshoots) > 0
     sides: list[sparse.sparray] = []
     for distances in (overshoots, -overshoots):
         is_beyond = distances > 0
@@ -63,7 +70,17 @@ def integrated_walks(overshoots: np.ndarray, scale: float) -> Innovation | None:
             # A side's slopes come first, and then its values.
             group[is_beyond] = sum(side.shape[0] for side in sides) + len(distinct) + numbers
             sides.append(_second_order_steps(distinct))
-    return replace(innovation, group=group, steps=sparse.block_diag(sides, format="csr"))
+    steps = sparse.block_diag(sides, format="csr")
+    reaches = np.ones(steps.shape[0])
+    reaches[group[is_uncertain]] = overshoots[is_uncertain]
+
+    def correlation(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        # The two sides are independent, and their reaches have opposite signs.
+        ratios = reaches[one] / reaches[other]
+        ratios = np.minimum(ratios, 1 / ratios).clip(0)
+        return np.sqrt(ratios) * (3 - ratios) / 2
+
+    return replace(innovation, group=group, steps=steps, correlation=correlation)
 
 
 def _second_order_steps(distances: np.ndarray) -> sparse.sparray:
