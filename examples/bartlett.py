@@ -7,14 +7,15 @@ import sys
 
 import spatialcoda as sc
 
-plots = sc.read_sites(sys.argv[1], crs=5070)
+plots, common = sc.read_sites(sys.argv[1], crs=5070), ["BE", "EH", "RM", "SM", "YB"]
 plots = plots[plots.loc[:, "BC":"YB"].sum(axis=1) > 0]
-plots["other"] = plots.loc[:, "BC":"YB"].drop(columns=["BE", "EH", "RM"]).sum(axis=1)
+# The other ten species are absent from about half of the plots or more, and are pooled.
+plots["other"] = plots.loc[:, "BC":"YB"].drop(columns=common).sum(axis=1)
 
 # The field differs between the years, and each plot keeps its own character.
-field = sc.SpaceTime(sc.Matern(), sc.AR1("year"))
-formula = "BE + EH + RM + other ~ elev + C(year) + (1 | plot)"
-fit = sc.Model.of_type("VIII", formula, plots, field=field).fit()
+field = sc.Replicated(sc.SpaceTime(sc.Matern(), sc.AR1("year")), over="parts")
+formula = f"{' + '.join(common)} + other ~ elev + C(year) + (1 | plot)"
+fit = sc.Model(formula, plots, effects=[field]).fit()
 
 now, change = plots[plots.year == 2002], {"baseline": {"year": 1991}, "kind": "expected"}
 forest = now.dissolve().convex_hull.buffer(50)

@@ -4,7 +4,7 @@ The raster libraries are slow to import, so they load only where an argument nee
 """
 
 from argparse import Namespace
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TypedDict
@@ -24,7 +24,7 @@ class Options(TypedDict):
     level: float
     above: dict[str, float]
     baseline: dict[str, object] | None
-    over: dict[str, list[Hashable]] | None
+    over: dict[str, list[float | str]] | None
 
 
 def request_of(options: Namespace, fit: Fit) -> Options:

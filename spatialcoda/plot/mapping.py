@@ -131,7 +131,7 @@ def maps(
             if part in limits:
                 lower, upper = (values_by_name[name] for name in limits[part])
                 basemap.stipple(panel, (lower <= 0) & (upper >= 0))
-                unit += "; dots: sign uncertain"
+                unit += "\n(dots: sign uncertain)"
         basemap.draw_outline(panel, np.isfinite(values), boundary)
         if sites is not None:
             basemap.draw_sites(panel, sites)
