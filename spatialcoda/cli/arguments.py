@@ -104,7 +104,10 @@ def _add_predict_arguments(parser: ArgumentParser) -> None:
     )
     pairs = {
         "--above": ("PART=LIMIT", "add the chance of exceeding it, as in clay=0.3"),
-        "--baseline": ("COLUMN=VALUE", "the change from a constant, a GeoTIFF or another column"),
+        "--baseline": (
+            "COLUMN=VALUE",
+            "the change from a constant, a GeoTIFF or a column of numbers",
+        ),
         "--over": ("COLUMN=VALUES", "the mean over these, as in depth=5,15,25"),
     }
     for option, (metavar, purpose) in pairs.items():

@@ -17,7 +17,6 @@ import spatialcoda
 from meshes import build_mesh
 from spatialcoda import datasets, plot
 from spatialcoda.cli import covariates
-from spatialcoda.cli.covariates import Options
 from spatialcoda.components import Factors, Matern
 from spatialcoda.data.places import coordinate_columns
 from spatialcoda.data.table import Table
@@ -139,15 +138,15 @@ def predict(options: Namespace) -> None:
     on_rasters = all(map(covariates.names_layers, files))
     _guard(options, out=RASTER if on_rasters else TABLE)
     fit = spatialcoda.load(options.model)
-    request = covariates.request_of(options, fit)
     values = {name: covariates.value_of(text, name, fit) for name, text in constants.items()}
     if not files or not (on_rasters or len(files) == 1):
         raise DataError("Give one table, or only GeoTIFFs. Constants go beside them.")
     if on_rasters:
+        request = covariates.request_of(options, fit)
         layers = covariates.for_prediction(files, fit, given=[*values, *(request["over"] or ())])
         write_raster(fit.predict_raster([*layers, values], **request), options.out)
     else:
-        _predict_on_table(fit, _read_rows(files[0], options), values, request, options.out)
+        _predict_on_table(fit, _read_rows(files[0], options), values, options)
     print(f"Wrote {options.out}")
 
 
@@ -303,27 +302,22 @@ def _build_field(sites: pd.DataFrame, options: Namespace) -> Matern:
 
 
 def _predict_on_table(
-    fit: Fit, grid: pd.DataFrame, constants: dict[str, float | str], request: Options, out: str
+    fit: Fit, grid: pd.DataFrame, constants: dict[str, float | str], options: Namespace
 ) -> None:
     """Write the grid's own columns, and then the prediction's, which win if a name is in both."""
-    check_table(grid, out)
-    if replaced := [name for name in constants if name in grid]:
-        warn(f"The constants replaced the grid's own {listing(replaced)}.")
+    check_table(grid, options.out)
+    if overridden := [name for name in constants if name in grid]:
+        warn(f"The constants replaced the grid's own {listing(overridden)}.")
     for name, value in constants.items():
         grid[name] = value
-    if baseline := request["baseline"]:
-        request["baseline"] = {
-            name: grid[value] if isinstance(value, str) and value in grid else value
-            for name, value in baseline.items()
-        }
-    prediction = fit.predict(grid, **request)
+    prediction = fit.predict(grid, **covariates.request_of(options, fit, grid.columns))
     table = Table.of(grid)
     results = Table.of(prediction).frame
     replaced = table.frame.columns.intersection(results.columns)
     if len(replaced):
         warn(f"The prediction's {listing(replaced)} replaced the grid's own.")
     combined = pd.concat([table.frame.drop(columns=replaced), results], axis=1)
-    write_table(table.to_frame(combined), out)
+    write_table(table.to_frame(combined), options.out)
 
 
 def _print_fit(fit: Fit) -> None:

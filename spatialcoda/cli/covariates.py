@@ -5,9 +5,10 @@ The raster libraries are slow to import, so they load only where an argument nee
 
 from argparse import Namespace
 from collections.abc import Collection, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import TypedDict
+
+from pandas.api.types import infer_dtype
 
 from spatialcoda.data.columns import kind_of
 from spatialcoda.io.writing.targets import RASTER
@@ -27,8 +28,8 @@ class Options(TypedDict):
     over: dict[str, list[float | str]] | None
 
 
-def request_of(options: Namespace, fit: Fit) -> Options:
-    """Read what the command `predict` is to compute."""
+def request_of(options: Namespace, fit: Fit, columns: Collection[str] = ()) -> Options:
+    """Read what the command `predict` is to compute, on a table with these columns or on layers."""
     above = {}
     for part, text in _pairs(options.above, "--above clay=0.3").items():
         try:
@@ -38,7 +39,7 @@ def request_of(options: Namespace, fit: Fit) -> Options:
                 f"The threshold for {part!r} must be a number, not {text!r}."
             ) from error
     baseline: dict[str, object] = {
-        name: Path(text) if _is_raster_file(text) else value_of(text, name, fit)
+        name: Path(text) if _is_raster_file(text) else value_of(text, name, fit, columns)
         for name, text in _pairs(options.baseline, "--baseline year=1991").items()
     }
     over = {
@@ -55,16 +56,22 @@ def request_of(options: Namespace, fit: Fit) -> Options:
     }
 
 
-def value_of(text: str, name: str, fit: Fit) -> float | str:
-    """Read a constant as a number, unless the fit had text or dates in its column."""
+def value_of(text: str, name: str, fit: Fit, columns: Collection[str] = ()) -> float | str:
+    """Read a constant as the fit's column holds it: as a truth value, a number or text.
+
+    The name of one of these `columns` stays text.
+    """
     survey = fit.model.survey
-    of_rows = [column for column in (survey.weights, survey.whole) if isinstance(column, str)]
-    check_choice("covariate", name, [*survey.columns, *of_rows])
+    check_choice("covariate", name, survey.usable_columns)
     column = survey.rows.column(name)
-    if kind_of(column) == "numbers" and column.dtype.kind != "b":
-        with suppress(ValueError):
-            return float(text)
-    return text
+    if infer_dtype(column) == "boolean" and text.casefold() in ("true", "false"):
+        return text.casefold() == "true"
+    if kind_of(column) != "numbers" or text in columns:
+        return text
+    try:
+        return float(text)
+    except ValueError as error:
+        raise DataError(f"{name!r} needs a number, and not {text!r}.") from error
 
 
 def split_constants(arguments: Sequence[str]) -> tuple[list[str], dict[str, str]]:

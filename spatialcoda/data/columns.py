@@ -47,7 +47,8 @@ def find_column(frame: pd.DataFrame, name: str, *, coordinate: bool = False) -> 
         similar = difflib.get_close_matches(str(name), labels, n=1)
         hint = f" Did you mean {similar[0]!r}?" if similar else ""
         raise DataError(
-            f"The data have no column {name!r}.{hint} They have {listing(frame.columns, 25)}."
+            f"The data have no column {name!r}.{hint} They have "
+            f"{listing(frame.columns, 25) or 'none'}."
         )
     return matches[0]
 

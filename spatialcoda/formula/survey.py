@@ -201,6 +201,12 @@ class Survey:
         return self.selection[: self.design.plain_count, :, : len(self.design.labels)]
 
     @property
+    def usable_columns(self) -> list[str]:
+        """Return the `columns`, and those of the weights and the whole."""
+        of_rows = [name for name in (self.weights, self.whole) if isinstance(name, str)]
+        return list(dict.fromkeys([*self.columns, *of_rows]))
+
+    @property
     def given_parts(self) -> list[str]:
         """Return the parts that are the user's columns, and no rest or complement."""
         return [part for part in self.parts if part in self.table.frame]

@@ -54,7 +54,7 @@ _LONG_SMOOTH = re.compile(
 _FOREIGN_SYNTAX = {
     r"(?<![\w.`)])\.(?![\w.`])": "A dot does not stand for the other columns. Name each term.",
     r"\boffset\s*\(": "There is no offset: a row's total cancels from its shares.",
-    r"(^|\+)\s*\([^()|<>=]*\|[^()<>=]*\)\s*($|\+)": (
+    r"(^|\+)\s*\([^()|<>=]*\|([^()<>=]|\(\w*\))*\)\s*($|\+)": (
         "Groups are written (1 | site), (1 | site/plot) or (1 | site:year), among the formula's "
         "own terms. For a slope in each group, add effects=[Replicated(IID('site'), by='x')]."
     ),

@@ -81,7 +81,10 @@ def named_sources(covariates: object, *, aliases: bool = True) -> dict[str, Laye
 
 
 def files_in(folder: FilePath) -> list[Path]:
-    """Return a folder's rasters by name. A GeoPackage there more likely holds the sites."""
+    """Return a folder's rasters, those with the most cells first, so that they set the grid.
+
+    A GeoPackage there more likely holds the sites.
+    """
     paths = sorted(Path(folder).expanduser().iterdir())
     files = [
         path
@@ -92,7 +95,7 @@ def files_in(folder: FilePath) -> list[Path]:
     ]
     if not files:
         raise DataError(f"The folder {str(folder)!r} holds no rasters, such as .tif or .nc files.")
-    return files
+    return sorted(files, key=cells_in, reverse=True)
 
 
 def is_folder(path: object) -> TypeGuard[FilePath]:

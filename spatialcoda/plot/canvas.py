@@ -112,6 +112,11 @@ def hide_top_and_right(ax: Axes) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
+def holds_change(columns: Iterable[Hashable]) -> bool:
+    """Say whether a prediction had a baseline. Its columns show that, also after a file."""
+    return any(str(column).endswith("_prob_rise") for column in columns)
+
+
 def names_with_means(columns: Iterable[Hashable]) -> list[str]:
     """Return the names, such as "sand", that have a column or variable such as "sand_mean"."""
     names = [str(column) for column in columns]

@@ -98,7 +98,7 @@ def maps(
         for part in parts
         for statistic in statistics
     }
-    is_change = any(str(name).endswith("_prob_rise") for name in prediction)
+    is_change = canvas.holds_change(prediction)
     limits = {part: [f"{prefix}{part}_lower", f"{prefix}{part}_upper"] for part in parts}
     limits = {
         part: two for part, two in limits.items() if is_change and set(two) <= set(prediction)
@@ -124,6 +124,9 @@ def maps(
     for number, (panel, (part, statistic)) in enumerate(zip(axes, contents, strict=True)):
         multiplier, unit = _display_unit(statistic, scale, is_change=is_change)
         values = values_by_name[names[contents[number]]] * multiplier
+        if statistic == "prob_rise" and part in limits:
+            # Where nothing changed, the chance of a rise is zero, and would read as a sure fall.
+            values = np.where(np.equal(*(values_by_name[end] for end in limits[part])), 50, values)
         artist = basemap.draw(panel, values, **_colours(statistic, values, is_change=is_change))
         title = _STATISTIC_TITLES.get(statistic, statistic)
         if is_change and statistic in ("mean", "median"):
@@ -293,6 +296,8 @@ def colour_map(
 
     With more parts, it shows the subcomposition of `parts`, by default the three largest.
     """
+    if canvas.holds_change(prediction):
+        raise DataError("A change is no composition, and has no one colour. Use plot_maps.")
     all_parts = _parts_on_scale(prediction, "simplex")
     basemap, values_by_name = _places_and_values(prediction, [f"{part}_mean" for part in all_parts])
     means = pd.DataFrame(values_by_name).set_axis(all_parts, axis="columns")

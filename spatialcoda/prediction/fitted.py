@@ -165,13 +165,10 @@ class FittedModel:
 
     def needed_columns(self, offered: Collection[str] = ()) -> list[str]:
         """Return the columns that new rows must have, and the `offered` ones that would be used."""
-        survey = self.survey
-        usable = [*survey.columns, survey.weights, survey.whole]
         return [
             name
-            for name in dict.fromkeys(usable)
-            if isinstance(name, str)
-            and (name in self._required_columns or matching_labels(offered, name))
+            for name in self.survey.usable_columns
+            if name in self._required_columns or matching_labels(offered, name)
         ]
 
     @cached_property

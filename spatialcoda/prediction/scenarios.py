@@ -16,8 +16,9 @@ from typing import TypeAlias, cast
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from pandas.api.types import is_scalar
+from pandas.api.types import is_list_like, is_scalar
 
+from spatialcoda.data.columns import kind_of
 from spatialcoda.data.table import Table
 from spatialcoda.formula.survey import Survey
 from spatialcoda.runtime.errors import DataError, check_choice
@@ -48,16 +49,15 @@ class Scenarios:
     @classmethod
     def of(cls, survey: Survey, baseline: Baseline | None, over: Over | None) -> "Scenarios":
         """Check the user's two arguments."""
-        of_rows = [name for name in (survey.weights, survey.whole) if isinstance(name, str)]
         examples = {"baseline": "{'year': 1991}", "over": "{'depth': [5, 15, 25]}"}
         for argument, given in {"baseline": baseline, "over": over}.items():
             if given is not None and not (isinstance(given, Mapping) and len(given)):
                 raise DataError(f"{argument} must be a dict, such as {examples[argument]}.")
             for name in given or ():
-                check_choice(f"covariate for {argument}", name, [*survey.columns, *of_rows])
+                check_choice(f"covariate for {argument}", name, survey.usable_columns)
         for name, values in (over or {}).items():
-            array = np.asarray(values)
-            if array.ndim != 1 or len(array) == 0 or pd.isna(array).any():
+            is_list = is_list_like(values) and len(values) > 0 and all(map(is_scalar, values))
+            if not is_list or any(map(pd.isna, values)):
                 raise DataError(f"over needs a list of values for {name!r}, none missing.")
 
         lists = {name: list(values) for name, values in (over or {}).items()}
@@ -144,12 +144,15 @@ AS_GIVEN = Scenarios()
 
 def _for_each_row(table: Table, name: str, values: object) -> object:
     """Return a baseline's constant as it is, and a column in the order of the rows."""
+    if isinstance(values, str) and kind_of(table.column(name)) == "numbers":
+        # For a covariate of numbers, text is a column's name or else a factor's level.
+        return table.column(values).array if table.has(values) else values
     if is_scalar(values):
         return values
-    column = cast(ArrayLike, values)
+    column = table.aligned(cast(ArrayLike, values))
     if np.shape(column) != (len(table),):
         raise DataError(
-            f"The baseline of {name!r} must be one value, or one for each of the {len(table)} "
-            "rows. To read a raster at points, use extract."
+            f"The baseline of {name!r} must be one value, a column's name, or one value for each "
+            f"of the {len(table)} rows."
         )
-    return pd.Series(table.aligned(column)).array
+    return pd.Series(column).array

@@ -15,6 +15,12 @@ from spatialcoda.storage.record import ModelRecord
 from spatialcoda.version import __version__
 
 _MOST_NAMED_PARTS = 12
+_MEANINGS = {
+    "sigma2": "the noise's squared scale in each log-ratio",
+    "gamma": "a further one that all log-ratios share",
+    "rho": "the strength of an autoregression",
+    "phi": "the smooth share of an areal effect",
+}
 _LNDM = (
     "Martínez-Minaya et al., A flexible Bayesian tool for CoDa mixed models: logistic-normal "
     "distribution with Dirichlet covariance"
@@ -37,7 +43,7 @@ def methods(model: ModelRecord, posterior: Posterior) -> str:
         *_zeros(model, posterior),
         *_model(model),
         *_mesh(model),
-        f"The priors were: {description.priors_in_words(model)}.",
+        *_priors(model),
         *_approximation(model, posterior),
     ]
     if sources := list(_sources(model)):
@@ -78,6 +84,9 @@ def _zeros(model: ModelRecord, posterior: Posterior) -> Iterator[str]:
     survey, treatment = model.survey, model.family.given_presence.options.zeros
     is_zero = survey.raw == 0
     zeros = _counted(int(is_zero.sum()), "zero")
+    has_limit = survey.limits[is_zero] > 0
+    if has_limit.any():
+        zeros = _counted(len(has_limit), "non-detect" if has_limit.all() else "zero or low value")
     if model.family.counts:
         return
     if treatment == "shrink":
@@ -90,7 +99,6 @@ def _zeros(model: ModelRecord, posterior: Posterior) -> Iterator[str]:
     elif treatment == "absent":
         yield f"We treated {zeros} as true absences, and modelled presence on the logit scale."
     else:
-        has_limit = survey.limits[is_zero] > 0
         # A fit of an earlier release may have taken the smallest share.
         share = "the 5% quantile" if posterior.route else "a low value"
         bases = ["the detection limit"] * bool(has_limit.any())
@@ -106,16 +114,14 @@ def _model(model: ModelRecord) -> Iterator[str]:
     survey, family = model.survey, model.family.given_presence
     predictors = "the parts' log α" if family.per_part else f"the log-ratios to {model.reference}"
     sides = Formula.parse(model.formula).sides
-    sets = "one set of coefficients for all"
-    if survey.design.coefficients == "separate":
-        sets = "separate coefficients for each"
-    terms = (
-        "had only an intercept" if sides == ("1",) else f"followed ~ {abridged(' | '.join(sides))}"
-    )
-    yield (
-        f"The likelihood was the {wording.family_in_words(family)}. The predictors were "
-        f"{predictors}, and {terms}" + f", with {sets}" * (len(family.predictors) > 1) + "."
-    )
+    yield f"The likelihood was the {wording.family_in_words(family)}."
+    terms = "an intercept" if sides == ("1",) else f"the terms ~ {abridged(' | '.join(sides))}"
+    if len(family.predictors) == 1:
+        yield f"The predictor was the log-ratio to {model.reference}, with {terms}."
+    elif survey.design.coefficients == "separate":
+        yield f"The predictors were {predictors}. Each had its own coefficients for {terms}."
+    else:
+        yield f"The predictors were {predictors}. They shared their coefficients for {terms}."
     if survey.weights is not None:
         yield f"Each sample's precision was in proportion to its {survey.weights}."
     if survey.design.smooths:
@@ -146,6 +152,15 @@ def _mesh(model: ModelRecord) -> Iterator[str]:
         )
     if model.mesh is not None:
         yield f"Ranges are in {unit_of(model.mesh)}."
+
+
+def _priors(model: ModelRecord) -> Iterator[str]:
+    yield f"The priors were: {description.priors_in_words(model)}."
+    stems = {name.partition("[")[0].rpartition(".")[2] for name in model.latent.hyper.priors}
+    if meanings := [f"{stem} is {meaning}" for stem, meaning in _MEANINGS.items() if stem in stems]:
+        yield f"Here {_joined(meanings)}."
+    if model.effects and "precision" in stems and not model.family.counts:
+        yield "The precision was capped at a very large value, since the effects can replace noise."
 
 
 def _approximation(model: ModelRecord, posterior: Posterior) -> Iterator[str]:

@@ -36,11 +36,13 @@ _WORDS = {
     "RW2": "smooth curve of {0.column} (RW2)",
     "Shared": "the same in all predictors",
     "Scaled": "with a scale for each predictor",
-    "Replicated": "independent over the {0.over}",
+    "Replicated": "independent over the {over}",
     "PerPart": "independent over the parts, each with its own sd",
     "Correlated": "correlated between the predictors",
     "Factors": "as {0.rank} factors",
 }
+# These hyperparameters have their priors on another scale than their names say.
+_SCALES = {"precision": "log precision"}
 
 
 def family_in_words(family: Likelihood) -> str:
@@ -51,7 +53,9 @@ def family_in_words(family: Likelihood) -> str:
     if precision != "1":
         text += f", with precision ~ {precision}"
     if family.options.zeros == "absent":
-        text += f"; zeros are absences, ~ {abridged(family.options.presence or 'the same terms')}"
+        presence = family.options.presence
+        terms = f"~ {abridged(presence)}" if presence else "the same terms"
+        text += f", and a hurdle for true zeros, with {terms}"
     return text
 
 
@@ -63,7 +67,7 @@ def effect_in_words(effect: Sharing) -> str:
 def priors_in_words(priors: Mapping[str, Prior]) -> list[str]:
     """Word each prior. Hyperparameters that differ only by their part are named once."""
     by_stem = {name.partition("[")[0]: prior for name, prior in priors.items() if prior.reported}
-    words = (prior_in_words(name, prior) for name, prior in by_stem.items())
+    words = (prior_in_words(_SCALES.get(name, name), prior) for name, prior in by_stem.items())
     return list(dict.fromkeys(words))
 
 
@@ -118,4 +122,5 @@ def _structure_in_words(structure: Structure) -> str:
 def _words(component: Component) -> str:
     name = type(component).__name__
     columns = " and ".join(getattr(component, "columns", ()))
-    return _WORDS.get(name, name).format(component, columns=columns)
+    over = "parts" if getattr(component, "over", "") == "parts" else "log-ratios"
+    return _WORDS.get(name, name).format(component, columns=columns, over=over)

@@ -13,6 +13,7 @@ from spatialcoda import plot
 from spatialcoda.data.levels import level_numbers
 from spatialcoda.data.table import Table
 from spatialcoda.plot.basemap import Sites
+from spatialcoda.plot.canvas import holds_change
 from spatialcoda.prediction.request import Kind
 from spatialcoda.results.predictions import Predictions
 from spatialcoda.results.recorded import Recorder
@@ -69,7 +70,7 @@ class Figures(Predictions):
         if isinstance(sites, bool | int | np.bool_):
             # Dots would hide a map of the sites themselves.
             # On a map of change, they would pass for its stipples.
-            is_change = any(str(name).endswith("_prob_rise") for name in prediction)
+            is_change = holds_change(prediction)
             with_dots = (
                 sites and data is not None and not is_change and self._sites_are_few_points()
             )
@@ -129,18 +130,21 @@ class Figures(Predictions):
         self,
         column: str,
         *,
-        kind: Literal["shares", "expected"] = "shares",
+        kind: Literal["mean", "expected"] = "mean",
         level: float = 0.95,
         data: bool = True,
         ax: "Axes | None" = None,
     ) -> "Axes":
         """Draw the mean shares along a covariate, with their intervals and the `data` as dots.
 
-        `kind` and `level` are as in `marginal_effects`. The curves hold the other covariates as
+        `kind` and `level` are as in `predict`. The curves hold the other covariates as
         they are, and the dots do not.
         """
-        check_choice("kind", kind, ("shares", "expected"))
-        curve, survey = self.marginal_effects(column, kind=kind, level=level), self.model.survey
+        check_choice("kind", kind, ("mean", "expected"))
+        curve = self.marginal_effects(
+            column, kind="shares" if kind == "mean" else kind, level=level
+        )
+        survey = self.model.survey
         values = survey.rows.column(column)
         if isinstance(curve.index, pd.CategoricalIndex):
             values = curve.index[level_numbers(curve.index, values)]

@@ -25,7 +25,7 @@ from spatialcoda.results.draws import (
 from spatialcoda.results.estimates import Estimates
 from spatialcoda.results.groups import Grouping, Groups, unseen_rows
 from spatialcoda.results.ordination import effect_table, principal_axes
-from spatialcoda.runtime.errors import check_choice, check_level, warn
+from spatialcoda.runtime.errors import DataError, check_choice, check_level, warn
 from spatialcoda.runtime.hints import FilePath, Polygons, Seed, TableLike
 from spatialcoda.runtime.threads import single_threaded_blas
 from spatialcoda.simplex.classes import Corners, classifier
@@ -95,9 +95,9 @@ class Predictions(Estimates):
             Adds `extrapolated`: whether a covariate lies beyond its fitted range by over half
             that range's width, or beyond a spline's boundary knots. A warning comes anyway.
         baseline : dict, optional
-            The covariates that differ, each as a constant or a column of values. The result is the
-            prediction less that baseline's, from their joint posterior. It gains
-            ``<part>_prob_rise``, and `above` is then a change.
+            The covariates that differ, each as a constant, a column of values, or the name of a
+            column of numbers. The result is the prediction less that baseline's, from their joint
+            posterior. It gains ``<part>_prob_rise``, and `above` is then a change.
         over : dict, optional
             From a covariate to its values, as ``{"depth": [5, 15, 25]}``. The result is the mean
             over them, with that mean's own interval. The rows need no such column.
@@ -210,6 +210,8 @@ class Predictions(Estimates):
         **raster
             Those of `predict_raster` that say where: `resolution`, `boundary` and so on.
         """
+        if "baseline" in raster:
+            raise DataError("A change has no class. Predict the classes before and after it apart.")
         rule = classifier(classes, self.model.parts)
         kind = kind or ("expected" if over else "observation")
         request = Request(kind=kind, classes=rule, scenarios=self._scenarios(None, over))

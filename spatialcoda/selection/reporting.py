@@ -12,7 +12,7 @@ from spatialcoda.data.table import Table
 from spatialcoda.formula.syntax import abridged
 from spatialcoda.io.writing.formats import write_bytes
 from spatialcoda.io.writing.targets import REPORT, check_target
-from spatialcoda.plot.canvas import figure_of, off_screen
+from spatialcoda.plot.canvas import figure_of, holds_change, off_screen
 from spatialcoda.prediction.covariates import shares_along_each
 from spatialcoda.prediction.request import Kind
 from spatialcoda.report.description import fit_blocks
@@ -31,6 +31,7 @@ from spatialcoda.selection.comparison import Comparison, by_name, rank
 from spatialcoda.selection.pairing import Name
 
 _GIVEN = "These are the means of the prediction that was given, and then their sds."
+_CHANGE = "These are the changes from a baseline that were given, and then their sds."
 # A map of change reads the last three too.
 _MAPPED = ("_mean", "_sd", "_lower", "_upper", "_prob_rise")
 # The figure of the covariates' effects has at most these panels and levels, from these draws.
@@ -96,7 +97,7 @@ def _report(
             ranking = Ranking(comparison.table.summary(), chart, choice)
         maps, on_grid = None, None
         if data is not None and is_prediction(data, best.model.parts):
-            maps = _maps(best, data, _GIVEN, boundary)
+            maps = _maps(best, data, _CHANGE if holds_change(data) else _GIVEN, boundary)
         elif data is not None:
             maps = _maps(best, *_prediction(best, data), boundary)
             on_grid = _expected_on(best, data)

@@ -107,3 +107,15 @@ def test_the_command_line_takes_layers_constants_and_scenarios(folder):
     np.testing.assert_allclose(pd.read_csv("change.csv").a_mean, expected.a_mean, atol=1e-7)
     # A layer in a folder is an input too.
     assert main(["predict", "model", "layers", "depth=1", "--out", "layers/rain.tif"]) == 1
+
+
+def test_a_folders_finest_layer_sets_the_grid_and_truth_values_are_read(folder):
+    (folder / "layers/rain.tif").rename("layers/aa.tif")
+    with pytest.warns(sc.SpatialCodaWarning, match="Reprojected layer '(aa|soil)'"):
+        read = sc.extract("layers", sites())
+    fit = sc.Model("a + b + c ~ elev + deep", sites().assign(elev=read.elev, deep=read.depth > 20))
+    fit.fit(integration="mode").save("model")
+    arguments = ["layers", "deep=True", "--baseline", "deep=false", "--out", "map.tif"]
+    assert main(["predict", "model", *arguments]) == 0
+    with rioxarray.open_rasterio("map.tif") as bands:
+        assert bands.shape[1:] == (20, 20)

@@ -240,6 +240,16 @@ def test_a_change_that_cannot_be_local_is_named(terms, field, warns, recwarn):
     assert len(said) == warns == is_the_same
 
 
+def test_a_covariate_of_the_place_is_no_occasion():
+    data = simulate()
+    fit = sc.Model.of_type("IV", "a + b + c ~ group + u", data, field=FIELD).fit(integration="mode")
+    by_name = fit.predict(data.assign(old=data.u / 2)[:9], baseline={"group": "p", "u": "old"})
+    by_index = fit.predict(data[:9], baseline={"group": "p", "u": (data.u / 2)[::-1]})
+    pd.testing.assert_frame_equal(by_name, by_index)
+    with pytest.raises(sc.DataError, match="no composition"):
+        fit.plot_colour_map(by_name)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -247,6 +257,7 @@ def test_a_change_that_cannot_be_local_is_named(terms, field, warns, recwarn):
         ({"baseline": 2000}, "must be a dict"),
         ({"baseline": {"u": [1, 2]}}, "one for each of the 6 rows"),
         ({"baseline": {"u": "low"}}, "must hold numbers"),
+        ({"over": {"u": [(0, 1), (1, 2, 3)]}}, "list of values"),
         ({"over": {"u": 5}}, "list of values"),
         ({"over": {"u": range(20), "year": range(20)}}, "limit is 200"),
         ({"over": {"u": [0, 1]}, "kind": "observation"}, "single samples"),
