@@ -88,12 +88,6 @@ class Design:
         blocks = _blocks(sides, predictors, coefficients, presence)
         plain = [(block, split_side(block.side).plain) for block in blocks]
         smooth = [(block, text) for block in blocks for text in split_side(block.side).smooths]
-        self.labels = pd.MultiIndex.from_tuples(
-            [(block.label, name) for block, side in plain for name in terms[side].names],
-            names=["predictor", "term"],
-        )
-        self.to_raw = linalg.block_diag(*(terms[side].to_raw for _, side in plain))
-
         predictor_count = len(predictors) + len(presence)
         shape = ends[-1], predictor_count, sum(sizes[text] for _, text in plain + smooth)
         if math.prod(shape) > MOST_CELLS:
@@ -101,12 +95,23 @@ class Design:
                 f"{ends[-1]} columns for {predictor_count} predictors are too many: the "
                 f"limit is {MOST_CELLS**0.5:,.0f} coefficients. Pool parts, or drop terms."
             )
+        self.labels = pd.MultiIndex.from_tuples(
+            [(block.label, name) for block, side in plain for name in terms[side].names],
+            names=["predictor", "term"],
+        )
+        self.to_raw = linalg.block_diag(*(terms[side].to_raw for _, side in plain))
+
+        # Plain columns go by name, as a fit of format 1 may call two of them "Intercept".
+        places = {side: list(map(one.names.index, one.names)) for side, one in terms.items()}
+        places |= {text: list(range(sizes[text])) for text in smooths}
+        entries = [
+            (columns[text].start + place, block.predictors)
+            for block, text in plain + smooth
+            for place in places[text]
+        ]
         self.selection = np.zeros(shape)
-        start = 0
-        for block, text in plain + smooth:
-            run = slice(start, start + sizes[text])
-            self.selection[columns[text], block.predictors, run] = np.eye(sizes[text])[:, None]
-            start = run.stop
+        for entry, (column, served) in enumerate(entries):
+            self.selection[column, served, entry] = 1
 
     @property
     def plain_count(self) -> int:

@@ -255,7 +255,7 @@ def test_a_covariate_of_the_place_is_no_occasion():
     [
         ({"baseline": {"uu": 1}}, "Unknown covariate for baseline"),
         ({"baseline": 2000}, "must be a dict"),
-        ({"baseline": {"u": [1, 2]}}, "one for each of the 6 rows"),
+        ({"baseline": {"u": [1, 2]}}, "one value for each of the 6 rows"),
         ({"baseline": {"u": "low"}}, "must hold numbers"),
         ({"over": {"u": [(0, 1), (1, 2, 3)]}}, "list of values"),
         ({"over": {"u": 5}}, "list of values"),
