@@ -75,6 +75,10 @@ class Plan:
         if self.tabulated:
             operations, _ = table_operations(self.tabulated.exact.model)
         budget = Sampling.at_cost(operations)
+        if self.tabulated and self.model.penalties and len(self.model.likelihood.predictors) > 1:
+            # A smooth term's sds can vanish, and so can one part's noise. A small sample misses
+            # some of so many thin arms, and its own error does not show that (mechanisms.py).
+            budget = budget._replace(least=budget.most)
         return budget.for_chains() if self.sampler == "hamiltonian" else budget
 
     def mixing(self, held_out: LatentModel | None = None) -> Mixing:

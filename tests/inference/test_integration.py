@@ -237,7 +237,8 @@ def test_rows_that_the_table_cannot_score_against_the_solver(feature):
         data.loc[data.group == "q", "a"] = np.nan
     latent = sc.Model.of_type("VIII", "a + b + c ~ group + u", data, field=FIELD).latent
     search = Search.of(latent, no_tick)
-    plan, mode = search.plan, search.ends[0]
+    mode = search.ends[0]
+    plan = replace(search.plan, leverages=latent.leverages(mode.theta))
     thetas = mode.theta + 0.2 * np.random.default_rng(0).normal(size=(200, len(mode.theta)))
     weights = np.full((1, 200), 1 / 200)
     mixer, by_solutions = plan.mixer(mode, None), SolverMixer(plan.solver)

@@ -279,7 +279,7 @@ def test_a_report_needs_no_pyplot(tmp_path, fit, meuse, monkeypatch):
     monkeypatch.setattr(pyplot, "figure", None)
     with ThreadPoolExecutor(1) as thread:
         thread.submit(sc.write_report, fit, tmp_path / "a.html", meuse.grid[:50]).result()
-    assert (tmp_path / "a.html").read_text(encoding="utf-8").count("<img") == 4
+    assert (tmp_path / "a.html").read_text(encoding="utf-8").count("<img") == 5
 
 
 @pytest.mark.parametrize(

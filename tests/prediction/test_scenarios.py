@@ -46,7 +46,7 @@ MODELS = {
         family="dirichlet",
         effects=[sc.Replicated(FIELD, by="u")],
     ),
-    "absent": lambda: sc.Model("a + b + c ~ u * year", with_absences(), zeros="absent"),
+    "absent": lambda: sc.Model("a + b + c ~ u + year", with_absences(), zeros="absent"),
 }
 
 

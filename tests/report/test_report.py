@@ -67,7 +67,7 @@ def test_the_report_in_a_browser(report):
             page.set_viewport_size({"width": width, "height": 800})
             page.goto(report[1].as_uri())
             assert page.evaluate("document.documentElement.scrollWidth") <= width
-            assert page.evaluate("[...document.images].filter(one => one.naturalWidth).length") == 5
+            assert page.evaluate("[...document.images].filter(one => one.naturalWidth).length") == 6
         assert HOSTILE in page.inner_text("body")
         assert all(url.startswith(("file:", "data:")) for url in requests)
 

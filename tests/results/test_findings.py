@@ -69,7 +69,9 @@ def test_too_many_terms_predict_far_worse_than_a_constant():
     data = with_parts(noise, rng.normal(size=(150, 2)))
     before = sc.Model(f"a + b + c ~ {' + '.join(noise)}", data).fit()
     assert re.search("far worse than a constant.* too many terms", before.check()[0])
-    assert re.search(f"worse than the mean.*Next: {before.check()[0]}", opening_of(before))
+    assert re.search(
+        f"worse than the mean.*Next: {re.escape(before.check()[0])}", opening_of(before)
+    )
     count = int(re.search(r"\d+", before.findings[0].remedy)[0])
     assert_helps(
         "skill", before, sc.Model(f"a + b + c ~ {' + '.join(noise.columns[:count])}", data).fit()
