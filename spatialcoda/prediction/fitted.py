@@ -114,12 +114,7 @@ class FittedModel:
         They are few because each costs a solution.
         """
         total_variances = np.einsum("nbb->n", self.posterior.coefficient_covariances)
-        # A weak effect's variance is ruled by the tail of its log sd.
-        of_effects = [
-            (effect.sharing.loadings(self.thetas[:, effect.sharing_theta]) ** 2).sum(axis=(1, 2))
-            for effect in self.latent.effects
-        ]
-        features = np.column_stack([np.sqrt(total_variances), *of_effects, self.thetas])
+        features = np.column_stack([np.sqrt(total_variances), self.thetas])
         return thinned(features, self.posterior.weights, FEW_POINTS)
 
     @cached_property
