@@ -300,8 +300,9 @@ def test_every_family_fits_validates_and_survives_saving(options, tmp_path):
     fit = sc.Model("a + b + c ~ year + s(u, group)", data, **options).fit()
     assert fit.converged and fit.importance().index[0] == "u"
     folds = sc.cross_validate(fit, folds=np.arange(60) % 15, by_part=True, integration="mode")
-    # A fold lacks three more rows of 60, and its hyperparameters are at their mode.
-    assert abs(folds.loc["shares", "r2"] - fit.scores().loc["shares", "r2"]) < 0.06
+    # A fold lacks three more rows of 60, and has a mode of its own.
+    at_mode = fit.model.fit(integration="mode").scores()
+    assert abs(folds.loc["shares", "r2"] - at_mode.loc["shares", "r2"]) < 0.06
     fit.save(tmp_path / "model")
     for copy in (sc.load(tmp_path / "model"), pickle.loads(pickle.dumps(fit))):
         assert repr(copy) == repr(fit) and copy.check() == fit.check()
