@@ -31,7 +31,7 @@ _WORDS = {
     "ICAR": "intrinsic autoregression on areas (ICAR)",
     "CAR": "autoregression on areas (CAR)",
     "BYM2": "smooth and independent areas (BYM2)",
-    "AR1": "autoregression in {0.column}, with steps of {0.step:g} (AR1)",
+    "AR1": "autoregression in {0.column}, with steps of {0.step:g}{unit} (AR1)",
     "RW1": "random walk in {0.column} (RW1)",
     "RW2": "smooth curve of {0.column} (RW2)",
     "Shared": "the same in all predictors",
@@ -123,4 +123,5 @@ def _words(component: Component) -> str:
     name = type(component).__name__
     columns = " and ".join(getattr(component, "columns", ()))
     over = "parts" if getattr(component, "over", "") == "parts" else "log-ratios"
-    return _WORDS.get(name, name).format(component, columns=columns, over=over)
+    unit = " days" if getattr(component, "counts_days", False) else ""
+    return _WORDS.get(name, name).format(component, columns=columns, over=over, unit=unit)

@@ -67,28 +67,28 @@ def heavy_tails(fitted: FittedModel) -> list[Finding]:
     family = fitted.likelihood.given_presence
     if family.noise(fitted.psi) is None or family.options.zeros in ("censor", "absent"):
         return []
-    scores = _quantile_residuals(fitted)
-    scores = scores[np.isfinite(scores).all(axis=1)]
-    if not has_heavy_tails(scores.to_numpy()):
+    scores = _quantile_residuals(fitted).to_numpy()
+    excess = heavy_kurtosis(scores[np.isfinite(scores).all(axis=1)])
+    if excess is None:
         return []
-    kurtoses = scores.kurtosis()
     problem = (
-        f"The residuals have heavy tails: the excess kurtosis of {kurtoses.idxmax()!r} is "
-        f"{kurtoses.max():.1f}, where a normal has 0."
+        f"The residuals have heavy tails: their excess kurtosis is {excess:.1f}, where a normal "
+        "has 0."
     )
     return [Finding("tails", Gravity.DOUBT, problem, "Try family='logistic-t', and compare.")]
 
 
-def has_heavy_tails(values: np.ndarray) -> bool:
-    """Test Mardia's kurtosis: the mean fourth power of the rows' Mahalanobis distances.
+def heavy_kurtosis(values: np.ndarray) -> float | None:
+    """Return the excess of Mardia's kurtosis, if it shows heavy tails.
 
-    An outlying row shows in several columns at once, which a test of each column would waste.
+    That is the mean fourth power of the rows' Mahalanobis distances. An outlying row shows in
+    several columns at once, which a test of each column would waste.
     """
     from scipy import stats
 
     count, width = values.shape
     if count < max(_FEWEST_ROWS, 2 * width):
-        return False
+        return None
     whitened = np.sqrt(count) * np.linalg.qr(values - values.mean(axis=0))[0]
     kurtosis = np.mean((whitened**2).sum(axis=1) ** 2)
     # For normal rows it has about this mean, sd and skewness.
@@ -97,7 +97,7 @@ def has_heavy_tails(values: np.ndarray) -> bool:
     chance = stats.pearson3.sf(kurtosis, (width + 8) * sd / limit, mean, sd)
     # For a t, this is the excess kurtosis of each column.
     excess = 3 * (kurtosis / mean - 1)
-    return bool(excess > _HEAVY_KURTOSIS and chance < _FALSE_ALARMS)
+    return float(excess) if excess > _HEAVY_KURTOSIS and chance < _FALSE_ALARMS else None
 
 
 def rows_in_conflict(fitted: FittedModel) -> list[Finding]:

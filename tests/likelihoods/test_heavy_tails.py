@@ -13,7 +13,7 @@ from spatialcoda.inference.hyper.start import starting_points
 from spatialcoda.inference.mixture.scores import score_fitted_rows
 from spatialcoda.inference.routing import solver_for
 from spatialcoda.numerics.points import normal_points
-from spatialcoda.results.noise import has_heavy_tails
+from spatialcoda.results.noise import heavy_kurtosis
 from spatialcoda.runtime.threads import single_threaded_blas
 
 PSI = np.log([0.4, 0.3, 0.5, 3])
@@ -128,7 +128,18 @@ def test_check_suggests_it_for_the_demo():
 def test_normal_rows_seldom_look_heavy(shape):
     samples = np.random.default_rng(0).normal(size=(1500, *shape))
     # One or two are expected.
-    assert sum(map(has_heavy_tails, samples)) <= 5
+    assert sum(heavy_kurtosis(sample) is not None for sample in samples) <= 5
+
+
+def test_the_stated_kurtosis_is_that_of_the_rows_together():
+    """Each column is uniform, and so has light tails. A few rows break their correlation."""
+    first, noise = np.random.default_rng(0).uniform(-1, 1, (2, 500))
+    second = np.where(np.arange(500) < 15, -first, first) + 0.1 * noise
+    values = np.column_stack([first, second])
+    centred = values - values.mean(axis=0)
+    distances = (centred @ np.linalg.inv(np.cov(values.T, ddof=0)) * centred).sum(axis=1)
+    assert pd.DataFrame(values).kurtosis().max() < 0
+    assert heavy_kurtosis(values) == pytest.approx(3 * ((distances**2).mean() / 8 - 1), rel=0.01)
 
 
 @pytest.mark.parametrize("size", [2, 4])

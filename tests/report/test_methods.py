@@ -43,6 +43,13 @@ def test_counts_at_the_mode_without_a_field():
     assert not any(word in text for word in (" places", "Matérn", "zero", "sampling", "Sources"))
 
 
+def test_a_step_between_dates_is_in_days():
+    data = simulate()
+    data["day"] = np.datetime64("2020-03-01") + 7 * (np.arange(len(data)) % 6)
+    fit = sc.Model(FORMULA, data, effects=[sc.Shared(sc.AR1("day"))]).fit(integration="mode")
+    assert "steps of 7 days" in fit.methods()
+
+
 def test_an_old_file_claims_no_route():
     text = sc.load(Path(__file__).parents[1] / "storage/saved/format-2-replaced.fit").methods()
     assert "earlier release" in text and "5% quantile" not in text and sc.__version__ not in text

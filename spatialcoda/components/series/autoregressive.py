@@ -58,6 +58,11 @@ class AR1(Structure):
     times: np.ndarray = field(init=False, repr=False)
     _axis: Axis = field(init=False, repr=False)
 
+    @property
+    def counts_days(self) -> bool:
+        """Whether the fitted column held dates, so that `step` is in days."""
+        return self._axis.holds_dates
+
     def bind(self, context: BindingContext) -> Self:
         self._expect(rho=Beta | None, step=Real | None)
         times = Axis.of(context.rows, self.column).distinct(context.rows, least=2)
