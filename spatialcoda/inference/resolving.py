@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from spatialcoda.inference.conditional import Conditional, Summand
 from spatialcoda.inference.contracts import Solver
 from spatialcoda.inference.mixture.solutions import MomentSum
@@ -25,22 +27,25 @@ def solver_and_mode(model: LatentModel, posterior: Posterior) -> tuple[Solver, C
     return solver, at_mode
 
 
-def moments_with(model: LatentModel, posterior: Posterior, links: Pattern) -> Moments:
-    """Return the posterior's moments with covariances on more links.
+def moments_with(
+    model: LatentModel, posterior: Posterior, links: Pattern, mixtures: np.ndarray
+) -> list[Moments]:
+    """Return moments with covariances on more links, for each row of weights in `mixtures`.
 
-    This takes one solution for each of the posterior's points of theta.
+    Each weight that is not zero takes one solution, at that point of the posterior's theta.
     """
     solver, at_mode = solver_and_mode(replace(model, extra_links=links), posterior)
     thetas = model.hyper.unbounded(posterior.points)
+    with numerical_work():
+        return [_mixed(solver, at_mode, thetas[row > 0], row[row > 0]) for row in mixtures]
+
+
+def _mixed(solver: Solver, near: Conditional, thetas: np.ndarray, weights: np.ndarray) -> Moments:
+    def summand_of(number: int) -> Summand:
+        return solver.solve(thetas[number], near, rough=True).summand(weights[number])
 
     moment_sum = MomentSum(solver, thetas)
-
-    def summand_of(number: int) -> Summand:
-        solution = solver.solve(thetas[number], at_mode, rough=True)
-        return solution.summand(posterior.weights[number])
-
-    with numerical_work():
-        summands = thread_map(summand_of, moment_sum.order)
-        for number, summand in zip(moment_sum.order, summands, strict=True):
-            moment_sum.add(number, summand)
-        return Moments.from_raw(solver.model.links, moment_sum.total())
+    summands = thread_map(summand_of, moment_sum.order)
+    for number, summand in zip(moment_sum.order, summands, strict=True):
+        moment_sum.add(number, summand)
+    return Moments.from_raw(solver.model.links, moment_sum.total())

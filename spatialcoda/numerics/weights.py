@@ -73,6 +73,17 @@ def resampled(weights: np.ndarray, count: int, shift: float | np.ndarray = 0.5) 
     return np.searchsorted(cumulative[:-1], levels, side="right")
 
 
+def stratified(values: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """Return weights for each of `count` equally likely strata, from the least values upwards.
+
+    A point on a border is shared, so the strata's mean is the weights that were given.
+    """
+    order = np.argsort(values, kind="stable")
+    cumulative = count * np.append(0, np.cumsum(weights[order]))
+    shares = np.diff((cumulative - np.arange(count)[:, None]).clip(0, 1))
+    return shares[:, np.argsort(order)]
+
+
 def calibrated(weights: np.ndarray, features: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """Return the nearest positive weights that give the features (n × J) their target means.
 

@@ -38,14 +38,18 @@ _BLOCK_CELLS = 250_000
 
 
 def expected_draws(
-    fitted: FittedModel, rows: Observations, to_eta: np.ndarray, count: int, *, is_bulk: bool
+    fitted: FittedModel,
+    rows: Observations,
+    to_eta: np.ndarray,
+    normals: np.ndarray,
+    *,
+    is_bulk: bool,
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-    """Yield blocks of rows, each with log p and E at `count` points: rows × parts × points.
+    """Yield blocks of rows, each with log p and E at the points `normals`: rows × parts × points.
 
-    `to_eta` holds each row's affine map from a point to its η.
+    `to_eta` holds each row's affine map from a point to its η. A point's last number picks ψ.
     """
-    likelihood = fitted.likelihood
-    normals = normal_points(count, to_eta.shape[2])
+    likelihood, count = fitted.likelihood, len(normals)
     psis, scores = _dealt(fitted, normals)
     lenders = _lenders(fitted, psis, scores) if is_bulk else np.arange(count)
     by_psi = {psi: np.flatnonzero(psis[lenders] == psi) for psi in np.unique(psis[lenders])}

@@ -8,8 +8,9 @@ The innovation e is what an effect's nodes leave open, such as a new level or a 
 It is independent of B and F, so it adds var(e_i) E[L Lᵀ] to the covariance V of row i. A smooth
 term's remainder is such an innovation too.
 
-The moments of B and F were mixed over θ by the fit. A draw instead picks a point of θ, and takes
-B and F from their normal distribution given that point.
+The moments of B and F were mixed over θ by the fit. For a change in an effect, they are mixed anew
+within each of two equally likely *strata* of θ. A draw instead picks a point of θ, and takes B
+and F from their normal distribution given that point.
 """
 
 from collections.abc import Collection, Iterator
@@ -33,7 +34,7 @@ from spatialcoda.inference.problem import Effect, LatentModel
 from spatialcoda.inference.resolving import moments_with, solver_and_mode
 from spatialcoda.linalg import Pattern
 from spatialcoda.numerics.points import symmetric_power
-from spatialcoda.numerics.weights import resampled, thinned
+from spatialcoda.numerics.weights import resampled, stratified, thinned
 from spatialcoda.prediction.expectation import (
     TINY_SHARE,
     NoisePoints,
@@ -63,6 +64,11 @@ _BATCH_CELLS = 4_000_000
 _UNUSUAL_WEIGHT = 4
 # About this many rows show how the expected shares follow ψ.
 _TYPICAL_ROWS = 16
+# A change is mixed over this many strata of θ (benchmarks/change.py). It is a power of two, so that
+# each gets a balanced run of the fixed points.
+_STRATA = 2
+# With a smooth term, draws come from this many points of θ (benchmarks/change.py).
+_SMOOTH_DRAW_POINTS = 128
 
 
 class FittedModel:
@@ -88,7 +94,7 @@ class FittedModel:
         self.psi = model.likelihood.unbounded(posterior.psi)
         self.psis = model.likelihood.unbounded(posterior.psis)
         # These gain covariances whenever new rows pair nodes that no earlier row did.
-        self._extended_moments = posterior.moments
+        self._extended_moments: dict[int | None, list[Moments]] = {}
         self._left_out: dict[tuple[bytes, bool], LeftOut] = {}
 
     @cached_property
@@ -114,8 +120,11 @@ class FittedModel:
         They are few because each costs a solution.
         """
         total_variances = np.einsum("nbb->n", self.posterior.coefficient_covariances)
-        features = np.column_stack([np.sqrt(total_variances), self.thetas])
-        return thinned(features, self.posterior.weights, FEW_POINTS)
+        # A weak smooth term's variance is ruled by the tail of its log sd, which needs more points.
+        of_smooths = [np.exp(log_sds) for _, log_sds in self.latent.penalties_at(self.thetas)]
+        features = np.column_stack([np.sqrt(total_variances), *of_smooths, self.thetas])
+        count = _SMOOTH_DRAW_POINTS if of_smooths else FEW_POINTS
+        return thinned(features, self.posterior.weights, count)
 
     @cached_property
     def noise_mixture(self) -> NoiseMixture | None:
@@ -287,24 +296,24 @@ class FittedModel:
         observations = self.latent.rows.take(np.zeros(row_count, dtype=int))
         return RowArrays(covariates, projections, observations, projections[number].valid)
 
-    def moments(self, rows: RowArrays, size: int = 1) -> RowMoments:
-        """Return a function from a slice of places, of `size` rows each, to their η's moments."""
-        projector = rows.projector
-        moments = self._moments_on(Pattern.linked_within(projector, size))
-        innovations = []
+    def moments(self, rows: RowArrays, scenarios: Scenarios = AS_GIVEN) -> RowMoments:
+        """Return a function from a slice of places to the moments of their η in each stratum."""
+        projector, size, axis = rows.projector, len(scenarios), self._axis_of_strata(scenarios)
+        strata = self._moments_on(Pattern.linked_within(projector, size), axis)
+        weights, innovations = self._weights_of_strata(axis), []
         for effect, projection in zip(self.latent.effects, rows.projections, strict=True):
             if projection.innovation is not None:
                 loadings = effect.sharing.embedded_loadings(self.thetas[:, effect.sharing_theta])
-                between_predictors = np.tensordot(self.posterior.weights, loadings @ loadings.mT, 1)
+                between_predictors = np.tensordot(weights, loadings @ loadings.mT, 1)
                 between_rows = projection.innovation.covariances(size)
                 innovations.append(InnovationCovariance(between_rows, between_predictors))
         for remainder in rows.remainders:
             loadings = self._loadings_of_penalty(remainder.number, self.thetas)
-            between_predictors = np.tensordot(self.posterior.weights, loadings @ loadings.mT, 1)
+            between_predictors = np.tensordot(weights, loadings @ loadings.mT, 1)
             innovations.append(
                 InnovationCovariance(remainder.covariances(size), between_predictors)
             )
-        return RowMoments(moments, rows.covariates, projector, innovations, size)
+        return RowMoments(strata, rows.covariates, projector, innovations, size)
 
     def draws(self, rows: RowArrays, count: int, rng: np.random.Generator) -> Iterator[JointDraws]:
         """Yield `count` joint draws, in batches of bounded size. They come grouped by θ."""
@@ -386,16 +395,36 @@ class FittedModel:
             penalty.precision(thetas[..., model.psi], log_sds), -0.5
         )
 
-    def _moments_on(self, links: Pattern) -> Moments:
-        """Return moments that hold the covariances of these pairs of nodes."""
+    def _axis_of_strata(self, scenarios: Scenarios) -> int | None:
+        """Return the least certain coordinate of θ among the effects that the baseline moves.
+
+        Such a change shrinks to nothing as a correlation nears one or an sd nears zero, so one
+        normal would miss its skew. Without such an effect there is one stratum, and no axis.
+        """
+        axes = [
+            int(axis)
+            for effect in self.latent.effects
+            if not set(scenarios.baseline).isdisjoint(effect.structure.columns)
+            for axis in np.r_[effect.sharing_theta, effect.structure_theta]
+        ]
+        variances = self.posterior.weights @ (self.thetas - self.theta) ** 2
+        return max(axes, key=variances.__getitem__) if axes and len(self.thetas) > 1 else None
+
+    def _weights_of_strata(self, axis: int | None) -> np.ndarray:
+        weights = self.posterior.weights
+        return weights[None] if axis is None else stratified(self.thetas[:, axis], weights, _STRATA)
+
+    def _moments_on(self, links: Pattern, axis: int | None) -> list[Moments]:
+        """Return, for each stratum, moments that hold the covariances of these pairs of nodes."""
         # The fit's moments come first, so that no call changes the result of a later one.
-        if self.posterior.moments.links.holds(links):
-            return self.posterior.moments
-        moments = self._extended_moments
-        if not moments.links.holds(links):
-            moments = moments_with(self.latent, self.posterior, moments.links | links)
-            self._extended_moments = moments
-        return moments
+        if axis is None and self.posterior.moments.links.holds(links):
+            return [self.posterior.moments]
+        strata = self._extended_moments.get(axis)
+        if strata is None or not strata[0].links.holds(links):
+            links |= strata[0].links if strata else self.posterior.moments.links
+            strata = moments_with(self.latent, self.posterior, links, self._weights_of_strata(axis))
+            self._extended_moments[axis] = strata
+        return strata
 
     def _draws_at_rows(
         self,

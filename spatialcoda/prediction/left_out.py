@@ -36,7 +36,10 @@ class Unseen(NamedTuple):
         rows = self.fitted.fitted_rows(self.positions)
         with single_threaded_blas():
             return predict_rows(
-                self.fitted, rows, request, lambda block: (self.mean[block], self.covariance[block])
+                self.fitted,
+                rows,
+                request,
+                lambda block: [(self.mean[block], self.covariance[block])],
             )
 
     def draws(self, rows: Observations, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:

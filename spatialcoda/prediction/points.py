@@ -19,6 +19,7 @@ from scipy import special
 
 from spatialcoda.data.observations import Observations
 from spatialcoda.inference.posterior import FEW_POINTS
+from spatialcoda.numerics.points import normal_points
 from spatialcoda.numerics.weights import weighted_quantiles
 from spatialcoda.prediction import summaries
 from spatialcoda.prediction.expectation import TINY_SHARE
@@ -59,8 +60,8 @@ _NARROW_VARIANCE = 0.1
 # New observations mix over only this many values of ψ, since each is a call of the likelihood.
 _OBSERVED_PSIS = 16
 
-# Such a function gives the mean and covariance of η in a slice of the rows.
-MomentsOfRows: TypeAlias = Callable[[slice], tuple[np.ndarray, np.ndarray]]
+# Such a function gives the mean and covariance of η in a slice of the rows, in each stratum of θ.
+MomentsOfRows: TypeAlias = Callable[[slice], list[tuple[np.ndarray, np.ndarray]]]
 
 
 def check_result_size(count: int, what: str, remedy: str) -> None:
@@ -84,7 +85,7 @@ def predict_rows(
     columns = {name: np.full(row_count, np.nan) for name in names}
     if request.reads_noise(fitted.likelihood) and (doubt := fitted.doubt_on_weights(rows)):
         warn(doubt)
-    moments_of = moments or fitted.moments(rows, size)
+    moments_of = moments or fitted.moments(rows, scenarios)
     units = units_of(rows, request)
     is_valid = scenarios.in_all(rows.valid & np.isfinite(units))
 
@@ -92,11 +93,13 @@ def predict_rows(
         valid = is_valid[block]
         if not valid.any():
             return
-        mean, covariance = moments_of(block)
-        eta = NormalRows(mean[valid], covariance[valid])
+        etas = [NormalRows(mean[valid], variance[valid]) for mean, variance in moments_of(block)]
         stacked = size * block.start + np.flatnonzero(np.repeat(valid, size))
-        arguments = fitted, request, rows.observations.take(stacked), eta, units[stacked]
-        found = summed_columns(*arguments) if size > 1 else _Summariser(*arguments).columns()
+        observations = rows.observations.take(stacked)
+        if size > 1:
+            found = summed_columns(fitted, request, observations, etas, units[stacked])
+        else:
+            found = _Summariser(fitted, request, observations, etas[0], units[stacked]).columns()
         for name, values in found.items():
             columns[name][block][valid] = values
 
@@ -246,7 +249,8 @@ class _Summariser:
 
     def _expected_draws(self, count: int) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         maps = self.eta.affine_maps()
-        return expected_draws(self.fitted, self.rows, maps, count, is_bulk=count <= BULK_POINTS)
+        points = normal_points(count, maps.shape[2])
+        return expected_draws(self.fitted, self.rows, maps, points, is_bulk=count <= BULK_POINTS)
 
     def _presence_columns(self) -> Columns:
         """Return the chance that each part is present, averaged over η."""

@@ -69,7 +69,10 @@ class JointDraws(NamedTuple):
 
 
 class InnovationCovariance(NamedTuple):
-    """One effect's innovation adds ``between_rows[i] ⊗ between_predictors`` to place i's V."""
+    """One effect's innovation adds ``between_rows[i] ⊗ between_predictors[g]`` to place i's V.
+
+    Here g numbers the strata of θ.
+    """
 
     between_rows: np.ndarray
     between_predictors: np.ndarray
@@ -82,25 +85,28 @@ class RowMoments:
     Each place has `size` consecutive rows.
     """
 
-    moments: Moments
+    strata: list[Moments]
     covariates: np.ndarray
     projector: sparse.csr_array
     extras: list[InnovationCovariance]
     size: int
 
-    def __call__(self, block: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean and the covariance V of each place's η, which has its rows' in turn."""
+    def __call__(self, block: slice = slice(None)) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return each stratum's mean and covariance V of each place's η, with its rows in turn."""
         start, stop, _ = block.indices(len(self.covariates) // self.size)
         rows = slice(start * self.size, stop * self.size)
         covariates, projector = self.covariates[rows], self.projector[rows]
-        mean = self.moments.mean_of_rows(covariates, projector).reshape(stop - start, -1)
         members = np.arange(len(covariates)).reshape(-1, self.size)
-        pairs = self.moments.links.pairs_within(projector, members)
-        by_place = covariates.reshape(len(mean), self.size, -1)
-        covariance = self.moments.covariances.of_groups(by_place, projector, pairs)
-        for between_rows, between_predictors in self.extras:
-            covariance += np.kron(between_rows[block], between_predictors)
-        return mean, covariance
+        pairs = self.strata[0].links.pairs_within(projector, members)
+        by_place = covariates.reshape(stop - start, self.size, -1)
+        by_stratum = []
+        for stratum, moments in enumerate(self.strata):
+            mean = moments.mean_of_rows(covariates, projector).reshape(stop - start, -1)
+            covariance = moments.covariances.of_groups(by_place, projector, pairs)
+            for between_rows, between_predictors in self.extras:
+                covariance += np.kron(between_rows[block], between_predictors[stratum])
+            by_stratum.append((mean, covariance))
+        return by_stratum
 
 
 def effect_draws(

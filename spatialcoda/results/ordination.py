@@ -107,7 +107,7 @@ def effect_table(
         effect.structure.check_new_rows(table)
     rows = fitted.effect_rows(table, number)
     report_invalid(table, rows.valid)
-    mean, covariance = fitted.moments(rows)()
+    ((mean, covariance),) = fitted.moments(rows)()
     summary = summaries.summarise_normal(mean @ mapping.T, mapping @ covariance @ mapping.T, level)
     summary[~rows.valid] = np.nan
     return table.to_frame(summaries.as_columns(labels, summary))

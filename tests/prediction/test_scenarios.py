@@ -8,10 +8,12 @@ import pandas as pd
 import pytest
 import shapely
 import xarray as xr
+from scipy import stats
 from scipy.spatial.distance import cdist
 from support import PARTS, coarse_field, expects, matern, simulate, statistic, with_parts
 
 import spatialcoda as sc
+from spatialcoda.prediction import sums
 
 FIELD = coarse_field()
 PLACES = simulate(6, seed=3).assign(year=2007)
@@ -70,16 +72,15 @@ def summed_draws(fit, places, baseline, over, kind, count=20_000):
 
 
 def assert_as_draws(prediction, labels, draws, *, rises):
-    """The promise is 0.002 in a share. The draws themselves err by sd / 140, and 0.5% in an sd."""
+    """The promise is 0.002 in a share. The draws themselves err by sd / 140, and 1% in an sd."""
     sds = draws.std(axis=0)
     errors = np.abs(statistic(prediction, "mean", labels) - draws.mean(axis=0))
     assert (errors < 0.002 + 3 * sds / len(draws) ** 0.5).all()
     np.testing.assert_allclose(statistic(prediction, "sd", labels), sds, rtol=0.05)
     for name, side in {"lower": 0, "upper": 1}.items():
-        # One normal stands for a mixture over θ. That is skewed where a change may be shrunk to
-        # nothing, so these are the manual's wider limits on the mass beyond an interval.
+        # 256 points put about six beyond each limit, and so give its mass to about 0.007.
         beyond = np.abs(side - (draws < statistic(prediction, name, labels)).mean(axis=0))
-        assert ((beyond > 0.005) & (beyond < 0.06)).all()
+        assert ((beyond > 0.01) & (beyond < 0.05)).all()
     if rises:
         # 256 points give a chance to about 0.02.
         found = statistic(prediction, "prob_rise", labels)
@@ -110,6 +111,38 @@ def test_against_joint_draws(name, baseline, over, kind):
     if kind == "mean" and name != "absent":
         labels = [f"alr_{part}" for part in PARTS if part != fit.model.reference]
         assert_as_draws(prediction, labels, ratios, rises=True)
+
+
+def test_a_change_that_may_vanish_keeps_its_skew():
+    """One normal misses an sd at each of these places by 5 to 7%."""
+    fit, baseline = fitted("space-time"), {"year": 2000}
+    places = simulate(40, seed=3).iloc[[0, 11, 38]].assign(year=2007)
+    prediction = fit.predict(places, baseline=baseline, scale="both")
+    shares, ratios = summed_draws(fit, places, baseline, None, "mean", count=200_000)
+    assert_as_draws(prediction, PARTS, shares, rises=True)
+    labels = [f"alr_{part}" for part in PARTS if part != fit.model.reference]
+    assert_as_draws(prediction, labels, ratios, rises=True)
+
+
+@pytest.mark.parametrize("spread", [0, 1, 5])
+def test_a_mixture_has_its_quantiles_however_unlike_its_normals(spread):
+    rng = np.random.default_rng(0)
+    means, sds = rng.normal(size=(2, 200, 3)), np.exp(spread * rng.normal(size=(2, 200, 3)))
+    quantiles = sums._mixture_summary(means, sds, 0.9)[..., 2:]
+    below = stats.norm.cdf(quantiles, means[..., None], sds[..., None]).mean(axis=0)
+    # The search ends within 0.001 of a normal score, whose density is at most 0.4.
+    assert np.abs(below - [0.05, 0.5, 0.95]).max() < 4e-4
+
+
+@expects("same effect")
+def test_draws_have_the_spread_of_weak_smooth_terms():
+    formula = "a + b + c ~ s(u) + s(year)"
+    fit = sc.Model.of_type("VIII", formula, simulate(seed=1), field=FIELD).fit()
+    places, baseline = PLACES.assign(year=2003), {"year": 2001}
+    _, ratios = summed_draws(fit, places, baseline, None, "mean", count=100_000)
+    exact = fit.predict(places, baseline=baseline, scale="alr").filter(like="_sd")
+    # The manual gives 2% for the points of θ, and the draws add 0.5%.
+    np.testing.assert_allclose(ratios.std(axis=0), exact, rtol=0.025)
 
 
 @pytest.mark.parametrize("kind", ["mean", "expected"])
