@@ -76,7 +76,7 @@ def resampled(weights: np.ndarray, count: int, shift: float | np.ndarray = 0.5) 
 def stratified(values: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
     """Return weights for each of `count` equally likely strata, from the least values upwards.
 
-    A point on a border is shared, so the strata's mean is the weights that were given.
+    The given `weights` sum to one. A point on a border is shared, so they are the strata's mean.
     """
     order = np.argsort(values, kind="stable")
     cumulative = count * np.append(0, np.cumsum(weights[order]))

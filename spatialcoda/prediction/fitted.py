@@ -64,8 +64,8 @@ _BATCH_CELLS = 4_000_000
 _UNUSUAL_WEIGHT = 4
 # About this many rows show how the expected shares follow ψ.
 _TYPICAL_ROWS = 16
-# A change is mixed over this many strata of θ (benchmarks/change.py). It is a power of two, so that
-# each gets a balanced run of the fixed points.
+# A change in an effect is mixed over this many strata of θ (benchmarks/change.py). It is a power of
+# two, so that each gets a balanced run of the fixed points.
 _STRATA = 2
 # With a smooth term, draws come from this many points of θ (benchmarks/change.py).
 _SMOOTH_DRAW_POINTS = 128
@@ -93,7 +93,8 @@ class FittedModel:
         self.theta = posterior.weights @ self.thetas
         self.psi = model.likelihood.unbounded(posterior.psi)
         self.psis = model.likelihood.unbounded(posterior.psis)
-        # These gain covariances whenever new rows pair nodes that no earlier row did.
+        # Each axis of θ has its strata's moments, and None has those of the whole posterior. They
+        # gain covariances whenever new rows pair nodes that no earlier row did.
         self._extended_moments: dict[int | None, list[Moments]] = {}
         self._left_out: dict[tuple[bytes, bool], LeftOut] = {}
 
@@ -120,9 +121,15 @@ class FittedModel:
         They are few because each costs a solution.
         """
         total_variances = np.einsum("nbb->n", self.posterior.coefficient_covariances)
-        # A weak smooth term's variance is ruled by the tail of its log sd, which needs more points.
+        # A weak effect's or smooth term's variance is ruled by the tail of its log sd.
+        of_effects = [
+            np.linalg.norm(one.sharing.loadings(self.thetas[:, one.sharing_theta]), axis=(1, 2))
+            for one in self.latent.effects
+        ]
         of_smooths = [np.exp(log_sds) for _, log_sds in self.latent.penalties_at(self.thetas)]
-        features = np.column_stack([np.sqrt(total_variances), *of_smooths, self.thetas])
+        features = np.column_stack(
+            [np.sqrt(total_variances), *of_effects, *of_smooths, self.thetas]
+        )
         count = _SMOOTH_DRAW_POINTS if of_smooths else FEW_POINTS
         return thinned(features, self.posterior.weights, count)
 
@@ -396,9 +403,9 @@ class FittedModel:
         )
 
     def _axis_of_strata(self, scenarios: Scenarios) -> int | None:
-        """Return the least certain coordinate of θ among the effects that the baseline moves.
+        """Return the least certain coordinate of θ of the effects whose nodes a baseline picks.
 
-        Such a change shrinks to nothing as a correlation nears one or an sd nears zero, so one
+        A change in those shrinks to nothing as a correlation nears one or an sd nears zero, so one
         normal would miss its skew. Without such an effect there is one stratum, and no axis.
         """
         axes = [

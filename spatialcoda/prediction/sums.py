@@ -1,11 +1,11 @@
 """Summarise Σ_s w_s g(η_s) at each place, for the weighted sums that `scenarios` describes.
 
-In each stratum g of θ, a place's η in all S scenarios is jointly normal, so a sum of log-ratios is
-a mixture of normals. Shares are summed at fixed points, which all places share. The G strata take
-equal runs of the normal points u, at which η = m_g + R_g u. One affine map serves all of them, if
-a point holds √G (u, 1) in its own stratum's columns, and zeros in the others:
+In each stratum h of θ, a place's η in all S scenarios is jointly normal, so a sum of log-ratios is
+a mixture of normals. Shares are summed at fixed points, which all places share. The H strata take
+equal runs of the normal points u, at which η = m_h + R_h u. One affine map serves all of them, if
+a point holds √H (u, 1) in its own stratum's columns, and zeros in the others:
 
-    η = m + [R_1, m_1 − m, …, R_G, m_G − m] point / √G,    where m is the mean of the m_g.
+    η = m + [R_1, m_1 − m, …, R_H, m_H − m] point / √H,    where m is the mean of the m_h.
 
 That matrix is a root of the mixture's covariance, as R is of one normal's.
 """
@@ -78,14 +78,14 @@ def summed_columns(
 
 
 def _affine_maps(strata: list[NormalRows]) -> np.ndarray:
-    """Return each place's map from a point and a one to its η."""
+    """Return each place's matrix of this module's formula, with m as its last column."""
     mean = np.mean([eta.mean for eta in strata], axis=0)
     maps = [NormalRows(eta.mean - mean, eta.covariance).affine_maps() for eta in strata]
     return np.dstack([*(one / len(strata) ** 0.5 for one in maps), mean])
 
 
 def _points(strata: list[NormalRows], count: int) -> np.ndarray:
-    """Return the points that those maps take. Each ends with a spare normal number, to pick ψ."""
+    """Return that formula's points. Each ends with a spare normal number, which picks ψ."""
     normals = normal_points(count, strata[0].mean.shape[1] + 1)
     runs = np.split(np.column_stack([normals[:, :-1], np.ones(count)]), len(strata))
     return np.column_stack([len(strata) ** 0.5 * linalg.block_diag(*runs), normals[:, -1]])
@@ -166,7 +166,7 @@ def _mixture_summary(means: np.ndarray, sds: np.ndarray, level: float) -> np.nda
         mean, sd = (one.reshape(len(one), -1).take(entry, axis=1) for one in (means, sds))
         return special.ndtri(special.ndtr((value - mean) / sd).mean(axis=0)) - score
 
-    # The normals' own quantiles bracket the mixture's. Newton's method can miss a narrow one.
+    # The normals' own quantiles bracket the mixture's.
     scores = special.ndtri(summaries.probabilities(level))
     own = means[..., None] + sds[..., None] * scores
     roots = find_root(

@@ -134,14 +134,17 @@ def test_a_mixture_has_its_quantiles_however_unlike_its_normals(spread):
     assert np.abs(below - [0.05, 0.5, 0.95]).max() < 4e-4
 
 
+@pytest.mark.parametrize(
+    ("terms", "effect", "seed"),
+    [("s(u) + s(year)", sc.Replicated(FIELD), 1), ("u", sc.Replicated(sc.RW1("year")), 3)],
+)
 @expects("same effect")
-def test_draws_have_the_spread_of_weak_smooth_terms():
-    formula = "a + b + c ~ s(u) + s(year)"
-    fit = sc.Model.of_type("VIII", formula, simulate(seed=1), field=FIELD).fit()
+def test_draws_have_the_spread_of_terms_that_may_vanish(terms, effect, seed):
+    fit = sc.Model(f"a + b + c ~ {terms}", simulate(seed=seed), effects=[effect]).fit()
     places, baseline = PLACES.assign(year=2003), {"year": 2001}
     _, ratios = summed_draws(fit, places, baseline, None, "mean", count=100_000)
     exact = fit.predict(places, baseline=baseline, scale="alr").filter(like="_sd")
-    # The manual gives 2% for the points of θ, and the draws add 0.5%.
+    # The points of θ err by up to 2%, and the draws add 0.5%.
     np.testing.assert_allclose(ratios.std(axis=0), exact, rtol=0.025)
 
 
