@@ -142,9 +142,9 @@ def test_a_new_observation_has_the_typical_weight_unless_its_table_says_otherwis
         for rows in (new.drop(columns="w"), new)
     )
     np.testing.assert_allclose(without / given, new.w / np.exp(np.log(data.w).mean()))
-    drawn = fit.simulate(4000, new, rng=0).to_numpy()
+    drawn = fit.simulate(100_000, new, rng=0).to_numpy()
     found = fit.predict(new, scale="both", kind="observation")
-    # The sd of 4,000 draws has an error of 1%.
+    # The sd of these draws errs by 0.4% in a skewed share, and the fixed points by up to 2%.
     of_ratios = np.log(drawn[..., :2] / drawn[..., 2:]).std(axis=0)
     np.testing.assert_allclose(found[["alr_a_sd", "alr_b_sd"]], of_ratios, rtol=0.05)
     # Shares take eta as normal. That does not show in the light rows, where the noise rules.
