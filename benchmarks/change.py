@@ -1,7 +1,8 @@
 """A raster of change: its time over one map's, and its errors against 16,384 fixed points.
 
 Then the number of strata of θ, against joint draws, for a field in space and time that stays put.
-Last, the number of points of θ that draws of a smooth term need.
+Next, the number of points of θ that draws of a smooth term need.
+Last, the hardest case: absences, whose own field in space and time may be nothing at all.
 """
 
 import warnings
@@ -93,6 +94,31 @@ def error_of_draws(seed, places):
     return np.abs(draws.std(axis=0) / exact.values - 1).max()
 
 
+def measure_absences(seed, places):
+    """Hold a change, and the usual joint draws, against draws from every point of θ."""
+    mesh = problems.square_mesh(150)
+    formula, sites, *_ = problems.simulate(120, mesh, 3, seed=seed)
+    parts = ["p1", "p2", "p3"]
+    sites.loc[sites.p1 < sites.p1.quantile(0.25), "p1"] = 0
+    sites[parts] = sc.closure(sites[parts])
+    field = sc.SpaceTime(sc.Matern(mesh), sc.AR1("year"))
+    sites = sites.assign(year=sites.index % 4)
+    fit = sc.Model.of_type("VIII", formula, sites, field=field, zeros="absent").fit()
+
+    found = fit.predict(places.assign(year=0), baseline={"year": 3})
+    sds, lower, upper = (found.filter(like=end).values for end in ("_sd", "_lower", "_upper"))
+    usual_sds = np.subtract(*draws_in_two_years(fit, places)).std(axis=0)
+    weights = fit.fitted.posterior.weights
+    fit.fitted.draw_points = np.arange(len(weights)), weights
+    draws = np.subtract(*draws_in_two_years(fit, places))
+    errors = [np.abs(one / draws.std(axis=0) - 1).max() for one in (sds, usual_sds)]
+    tails = np.array([draws < lower, draws > upper]).mean(axis=1)
+    print(
+        f"Absences, seed {seed}: sds within {errors[0]:.1%}, tails {tails.min():.1%} to "
+        f"{tails.max():.1%}; the usual draws' sds within {errors[1]:.1%}"
+    )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sc.SpatialCodaWarning)
     print(problems.describe_machine())
@@ -110,3 +136,5 @@ if __name__ == "__main__":
         with mock.patch.object(fitted, "_SMOOTH_DRAW_POINTS", count):
             error = max(error_of_draws(seed, places[:3]) for seed in range(8))
         print(f"Draws of smooth terms from {count} points: sds within {error:.1%}")
+    for seed in range(5):
+        measure_absences(seed, places)
