@@ -47,12 +47,17 @@ def measure(fit, kind):
     )
 
 
+def fit_over_years(formula, sites, mesh, **options):
+    field = sc.SpaceTime(sc.Matern(mesh), sc.AR1("year"))
+    sites = sites.assign(year=sites.index % 4)
+    return sc.Model.of_type("VIII", formula, sites, field=field, **options).fit()
+
+
 def lasting_field(parts, seed):
     """The years do not differ, so the posterior of their correlation piles up near one."""
     mesh = problems.square_mesh(150)
     formula, sites, *_ = problems.simulate(200, mesh, parts, seed=seed)
-    field = sc.SpaceTime(sc.Matern(mesh), sc.AR1("year"))
-    return sc.Model.of_type("VIII", formula, sites.assign(year=sites.index % 4), field=field).fit()
+    return fit_over_years(formula, sites, mesh)
 
 
 def time_in_maps(fit, scale):
@@ -67,6 +72,13 @@ def draws_in_two_years(fit, places):
     return np.split(fit.sample(100_000, both, rng=0)["shares"].to_numpy(), 2, axis=1)
 
 
+def describe_errors(found, draws):
+    sds, lower, upper = (found.filter(like=end).values for end in ("_sd", "_lower", "_upper"))
+    error = np.abs(sds / draws.std(axis=0) - 1).max()
+    tails = np.array([draws < lower, draws > upper]).mean(axis=1)
+    return f"sds within {error:.1%}, tails {tails.min():.1%} to {tails.max():.1%}"
+
+
 def measure_strata(fit, places):
     draws = np.subtract(*draws_in_two_years(fit, places))
     for strata in (1, 2, 4):
@@ -74,12 +86,9 @@ def measure_strata(fit, places):
         with mock.patch.object(fitted, "_STRATA", strata):
             found = fit.predict(places.assign(year=0), baseline={"year": 3})
             times = [time_in_maps(fit, scale) for scale in ("simplex", "alr")]
-        sds, lower, upper = (found.filter(like=end).values for end in ("_sd", "_lower", "_upper"))
-        error = np.abs(sds / draws.std(axis=0) - 1).max()
-        tails = np.array([draws < lower, draws > upper]).mean(axis=1)
         print(
-            f"  {strata} strata: sds within {error:.1%}, tails {tails.min():.1%} to "
-            f"{tails.max():.1%}; {times[0]:.1f} maps' time, and {times[1]:.1f} on the alr scale"
+            f"  {strata} strata: {describe_errors(found, draws)}; "
+            f"{times[0]:.1f} maps' time, and {times[1]:.1f} on the alr scale"
         )
 
 
@@ -101,21 +110,17 @@ def measure_absences(seed, places):
     parts = ["p1", "p2", "p3"]
     sites.loc[sites.p1 < sites.p1.quantile(0.25), "p1"] = 0
     sites[parts] = sc.closure(sites[parts])
-    field = sc.SpaceTime(sc.Matern(mesh), sc.AR1("year"))
-    sites = sites.assign(year=sites.index % 4)
-    fit = sc.Model.of_type("VIII", formula, sites, field=field, zeros="absent").fit()
+    fit = fit_over_years(formula, sites, mesh, zeros="absent")
 
     found = fit.predict(places.assign(year=0), baseline={"year": 3})
-    sds, lower, upper = (found.filter(like=end).values for end in ("_sd", "_lower", "_upper"))
     usual_sds = np.subtract(*draws_in_two_years(fit, places)).std(axis=0)
     weights = fit.fitted.posterior.weights
     fit.fitted.draw_points = np.arange(len(weights)), weights
     draws = np.subtract(*draws_in_two_years(fit, places))
-    errors = [np.abs(one / draws.std(axis=0) - 1).max() for one in (sds, usual_sds)]
-    tails = np.array([draws < lower, draws > upper]).mean(axis=1)
+    usual_error = np.abs(usual_sds / draws.std(axis=0) - 1).max()
     print(
-        f"Absences, seed {seed}: sds within {errors[0]:.1%}, tails {tails.min():.1%} to "
-        f"{tails.max():.1%}; the usual draws' sds within {errors[1]:.1%}"
+        f"Absences, seed {seed}: {describe_errors(found, draws)}; "
+        f"the usual draws' sds within {usual_error:.1%}"
     )
 
 
