@@ -52,7 +52,8 @@ def test_a_field_that_the_data_do_not_show_keeps_its_mesh_and_its_posterior(monk
     fit = model.fit()
     assert len(fit.model.mesh.vertices) == len(model.mesh.vertices)
     monkeypatch.setattr(settings, "TABLE_HALVINGS", (1, 1))
-    finer = model.fit()
+    # A rare, wide field rules these sds, so a default integration can be 10% off as a reference.
+    finer = model.fit(integration="precise")
     # Each integration errs by about 0.3 in WAIC, and by 0.015 sd in a row's mean.
     np.testing.assert_allclose(fit.criteria, finer.criteria, atol=1)
     ours, exact = (one.predict(scale="alr") for one in (fit, finer))
