@@ -51,7 +51,7 @@ def grids():
         fit = sc.Model.of_type("VIII", "a + b + c ~ 1", sites).fit()
         errors = (statistic(fit.predict(grid, kind="expected"), "mean") - grid[PARTS]).dropna()
         true = 1 - (errors**2).mean().sum() / grid[PARTS].loc[errors.index].var().sum()
-        stated = expected_skill(fit.fitted, fit.fitted.checked_rows(grid)[-1])
+        stated = expected_skill(fit.fitted, fit.fitted.intake.checked_rows(grid)[-1])
         rows.append((fit.scores()["r2"]["shares"], true, stated.r2, stated.lower, stated.upper))
     table = pd.DataFrame(rows, columns=["sites", "true", "stated", "lower", "upper"])
     misses = table["stated"] - table["true"]

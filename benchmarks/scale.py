@@ -69,7 +69,7 @@ def million_cells():
     ours, predicted = timed(lambda: fit.predict(cells))
     # The yardstick gets its draws for free, and is timed on every fiftieth cell.
     some, predictor = cells[::50], fit.fitted
-    rows = predictor.rows(Table.of(some))
+    rows = predictor.intake.rows(Table.of(some))
     state = solver_for(predictor.latent).solve(predictor.theta)
     coefficients, nodes = state.draw(1000, rng)
     coefficients, projector = (

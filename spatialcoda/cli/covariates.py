@@ -105,7 +105,7 @@ def for_prediction(
     from spatialcoda.io.rasters import named_sources
 
     layers = [layer_of(argument) for argument in arguments]
-    needed = fit.fitted.needed_columns() or fit.model.survey.columns
+    needed = fit.fitted.intake.needed_columns() or fit.model.survey.columns
     needed = [name for name in needed if name not in given]
     if len(layers) == 1 and len(needed) == 1 and layers[0] == arguments[0]:
         sources = {} if _is_folder(arguments[0]) else named_sources(arguments[0])

@@ -72,16 +72,17 @@ def predict_areas(
     numbers_per_draw = len(areas) * len(fitted.survey.parts) + _NUMBERS_PER_DRAW
     check_result_size(int(draws) * numbers_per_draw, "The draws", "Ask for fewer.")
     if grid is None:
-        points, membership = _tile_points(fitted, fitted.with_crs(areas), scenarios)
+        points, membership = _tile_points(fitted, fitted.intake.with_crs(areas), scenarios)
     else:
         points, membership = _grid_points(fitted, areas, scenarios.completed(Table.of(grid)))
     if len(points) == 0:
         raise DataError("No point of the grid lies in a polygon. Check their CRS and unit.")
-    stacked = fitted.admit(scenarios.stacked(points))
+    stacked = fitted.intake.admit(scenarios.stacked(points))
     fitted.survey.check_levels(stacked)
-    fitted.check_new_rows(stacked, len(scenarios))
-    points, rows = stacked.take(slice(None, None, len(scenarios))), fitted.rows(stacked, scenarios)
-    if request.reads_noise(fitted.likelihood) and (doubt := fitted.doubt_on_weights(rows)):
+    fitted.intake.check_new_rows(stacked, len(scenarios))
+    points = stacked.take(slice(None, None, len(scenarios)))
+    rows = fitted.intake.rows(stacked, scenarios)
+    if request.reads_noise(fitted.likelihood) and (doubt := fitted.intake.doubt_on_weights(rows)):
         if weight_column == fitted.survey.weights:
             doubt = (
                 f"The grid's {weight_column!r} lies far beyond the fitted weights of that name. It "
@@ -120,7 +121,7 @@ def predict_areas(
 
 def _grid_points(fitted: FittedModel, areas: Table, grid: Table) -> tuple[Table, _Membership]:
     """Return those points of the caller's grid that lie in a polygon."""
-    points = fitted.with_crs(fitted.admit(grid).located())
+    points = fitted.intake.with_crs(fitted.intake.admit(grid).located())
     report_reprojection("the polygons", areas.crs, points.crs)
     # Points survive any projection, so they go to the polygons.
     crs = areas.crs or points.crs
@@ -140,7 +141,7 @@ def _tile_points(
     """Cut each polygon into tiles, and give their points that polygon's covariates."""
     try:
         areas = scenarios.completed(areas)
-        needed = fitted.needed_columns(areas.frame.columns)
+        needed = fitted.intake.needed_columns(areas.frame.columns)
         areas = areas.keep([*needed, *map(baseline_name, scenarios.baseline)])
     except DataError as error:
         raise DataError(f"{error} Give a grid= of points with the covariates.") from error

@@ -112,7 +112,9 @@ class RasterJob:
                 subject = "Those outside the mesh"
             warn(f"{invalid_cells} cells cannot be predicted. {subject} are no-data.")
         wanted_cells = sum(report.wanted_cells for report in reports)
-        self.fitted.ranges.report([report.excess for report in reports], wanted_cells, "cells")
+        self.fitted.intake.ranges.report(
+            [report.excess for report in reports], wanted_cells, "cells"
+        )
 
     def _is_wanted(self, cells: Table) -> np.ndarray:
         """Return a mask of the cells that have every covariate, and lie inside any boundary."""
@@ -128,10 +130,10 @@ class RasterJob:
     def _predict_cells(self, cells: Table) -> tuple[list[np.ndarray], ChunkReport]:
         fitted, scenarios = self.fitted, self.request.scenarios
         stacked = scenarios.stacked(cells)
-        rows = fitted.rows(stacked, scenarios)
+        rows = fitted.intake.rows(stacked, scenarios)
         with single_threaded_blas():
             columns = predict_rows(fitted, rows, self.request)
-        marks, excess = fitted.ranges.beyond(stacked, len(scenarios))
+        marks, excess = fitted.intake.ranges.beyond(stacked, len(scenarios))
         bands = [*columns.values(), marks]
         report = ChunkReport(
             wanted_cells=len(cells),

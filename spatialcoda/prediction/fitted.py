@@ -13,24 +13,16 @@ within each of two equally likely *strata* of θ. A draw instead picks a point o
 and F from their normal distribution given that point.
 """
 
-from collections.abc import Collection, Iterator
-from dataclasses import replace
-from functools import cache, partial
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from spatialcoda.components.structure import Projection
-from spatialcoda.data.columns import matching_labels
-from spatialcoda.data.observations import RowSelection
-from spatialcoda.data.table import Table
-from spatialcoda.data.wholes import wholes_of
 from spatialcoda.formula.survey import Survey
 from spatialcoda.inference.leaving_out import LeftOut, leave_out
 from spatialcoda.inference.moments import Moments
 from spatialcoda.inference.posterior import FEW_POINTS, Posterior
-from spatialcoda.inference.problem import Effect, LatentModel
+from spatialcoda.inference.problem import LatentModel
 from spatialcoda.inference.resolving import moments_with, solver_and_mode
 from spatialcoda.linalg import Pattern
 from spatialcoda.numerics.points import symmetric_power
@@ -41,27 +33,22 @@ from spatialcoda.prediction.expectation import (
     expected_shares,
     noise_points,
 )
-from spatialcoda.prediction.extrapolation import Ranges
+from spatialcoda.prediction.intake import Intake
 from spatialcoda.prediction.rows import (
     InnovationCovariance,
     JointDraws,
-    Remainder,
     RowArrays,
     RowMoments,
     effect_draws,
-    report_invalid,
 )
 from spatialcoda.prediction.scenarios import AS_GIVEN, Scenarios
 from spatialcoda.prediction.summaries import NoiseMixture
 from spatialcoda.runtime.caching import cached_property
 from spatialcoda.runtime.errors import listing, warn
-from spatialcoda.runtime.hints import TableLike
 from spatialcoda.runtime.threads import blocks
 
 # An array in a batch of joint draws holds about this many numbers.
 _BATCH_CELLS = 4_000_000
-# A weight is unusual beyond this factor from the fitted ones, where the noise's sd is doubled.
-_UNUSUAL_WEIGHT = 4
 # About this many rows show how the expected shares follow ψ.
 _TYPICAL_ROWS = 16
 # A change in an effect is mixed over this many strata of θ (benchmarks/change.py). It is a power of
@@ -80,6 +67,8 @@ class FittedModel:
         The integration points, over which the latent values are mixed, and their mean.
     psis, psi
         Equally likely values of the likelihood's hyperparameters ψ, and their mean.
+    intake
+        What checks a table of rows, and turns it into the arrays that these methods take.
 
     Unlike those of `posterior`, these hyperparameters are on their unbounded scales.
     """
@@ -93,6 +82,7 @@ class FittedModel:
         self.theta = posterior.weights @ self.thetas
         self.psi = model.likelihood.unbounded(posterior.psi)
         self.psis = model.likelihood.unbounded(posterior.psis)
+        self.intake = Intake(survey, model, self.theta)
         # Each axis of θ has its strata's moments, and None has those of the whole posterior. They
         # gain covariances whenever new rows pair nodes that no earlier row did.
         self._extended_moments: dict[int | None, list[Moments]] = {}
@@ -102,17 +92,6 @@ class FittedModel:
     def theta_sample(self) -> np.ndarray:
         """Return the posterior's large sample of θ, on the unbounded scales."""
         return self.latent.hyper.unbounded(self.posterior.natural_sample)
-
-    @cached_property
-    def ranges(self) -> Ranges:
-        """Return the fitted ranges of the covariates, with those that the effects read."""
-        effect_columns = [
-            name
-            for sharing in self.latent.sharings
-            for name in (sharing.by, *sharing.structure.covariates)
-            if name
-        ]
-        return Ranges(self.survey, effect_columns)
 
     @cached_property
     def draw_points(self) -> tuple[np.ndarray, np.ndarray]:
@@ -167,22 +146,6 @@ class FittedModel:
         return np.unique(candidates[resampled(weights, count, offset)], return_counts=True)
 
     @cached_property
-    def _required_columns(self) -> set[str]:
-        survey = self.survey
-        required = {*survey.plain_columns, *survey.smooth_columns}
-        for effect in self.latent.sharings:
-            required |= set(effect.columns) - set(effect.structure.optional_columns)
-        return required
-
-    def needed_columns(self, offered: Collection[str] = ()) -> list[str]:
-        """Return the columns that new rows must have, and the `offered` ones that would be used."""
-        return [
-            name
-            for name in self.survey.usable_columns
-            if name in self._required_columns or matching_labels(offered, name)
-        ]
-
-    @cached_property
     def doubt_on_means(self) -> str:
         """Say which parts' new samples have no useful mean. It is empty if all have one."""
         parts = self.likelihood.parts_ruled_by_tails(self.latent.rows, self.psi)
@@ -202,106 +165,6 @@ class FittedModel:
     def centre(self, samples: np.ndarray) -> np.ndarray:
         """Return the mean of new samples along the first axis, or the median if they have none."""
         return np.median(samples, axis=0) if self.doubt_on_means else samples.mean(axis=0)
-
-    def doubt_on_weights(self, rows: RowArrays) -> str:
-        """Say whether some rows' weights are far from all the fitted ones, as in another unit."""
-        fitted, new = self.latent.rows.weights, rows.observations.weights
-        if fitted is None or new is None:
-            return ""
-        is_usual = (new > fitted.min() / _UNUSUAL_WEIGHT) & (new < fitted.max() * _UNUSUAL_WEIGHT)
-        if is_usual[rows.valid].all():
-            return ""
-        return (
-            f"Some weights {self.survey.weights!r} lie far beyond the fitted {fitted.min():.3g} "
-            f"to {fitted.max():.3g}, and so does their rows' noise. Check their unit, or leave "
-            "the column out for typical samples."
-        )
-
-    def checked_rows(
-        self, data: TableLike | Table | None, scenarios: Scenarios = AS_GIVEN
-    ) -> tuple[Table, Table, RowArrays]:
-        """Return the caller's rows, or else the model's, after every check and warning.
-
-        They are followed by their stacked table, and its arrays.
-        """
-        table = stacked = self.survey.table if data is None else Table.of(data)
-        if data is not None or scenarios:
-            stacked = self.admit(scenarios.stacked(scenarios.completed(table)))
-            table = stacked.take(slice(None, None, len(scenarios)))
-            self.survey.check_levels(stacked)
-            self.check_new_rows(stacked, len(scenarios))
-        rows = self.rows(stacked, scenarios)
-        report_invalid(table, scenarios.in_all(rows.valid))
-        return table, stacked, rows
-
-    def admit(self, data: TableLike | Table, only: Effect | None = None) -> Table:
-        """Check the columns of the whole input, and settle its coordinates and their CRS.
-
-        With `only`, the input needs no more than that one effect reads.
-        """
-        table = Table.of(data)
-        effects = self.latent.effects if only is None else [only]
-        needed_columns = (
-            self.needed_columns(table.frame.columns) if only is None else only.sharing.columns
-        )
-        self.survey.check_columns(table, needed_columns)
-        if any(effect.structure.needs_coordinates for effect in effects):
-            table = table.located()
-        return self.with_crs(table)
-
-    def with_crs(self, table: Table) -> Table:
-        """Return the table with the sites' CRS, if it has coordinates and none of its own."""
-        sites_crs = self.survey.table.crs
-        if table.crs is not None or table.xy is None or sites_crs is None:
-            return table
-        # Bare coordinates are in the sites' CRS, unless they cannot be its degrees.
-        if sites_crs.is_geographic and (np.abs(table.xy) > 360).any():
-            return table
-        return replace(table, crs=sites_crs)
-
-    def check_new_rows(self, table: Table, scenario_count: int = 1) -> None:
-        """Let each structure judge the rows, as for a wrong unit, and warn of extrapolation."""
-        for effect in self.latent.effects:
-            effect.structure.check_new_rows(table)
-        self.ranges.check_new_rows(table, scenario_count)
-
-    def rows(self, table: Table, scenarios: Scenarios = AS_GIVEN) -> RowArrays:
-        """Turn a stacked table that has passed `admit` into arrays."""
-        covariates, lacking = self.survey.design.with_remainders(table)
-        whole = self.survey.whole
-        is_absent = isinstance(whole, str) and not table.has(whole)
-        wholes = None if whole is None or is_absent else wholes_of(table, whole)
-        # Counts sum to their whole, which so decides a new row's sampling noise.
-        observations = self.survey.blank_rows(table, wholes if self.likelihood.counts else None)
-        projections = [self._projection(effect, table, scenarios) for effect in self.latent.effects]
-
-        valid = np.isfinite(covariates).all(axis=1)
-        valid &= np.isfinite(observations.covariates).all(axis=1)
-        for projection in projections:
-            valid &= projection.valid
-        observations = replace(observations, covariates=np.nan_to_num(observations.covariates))
-        covariates[~valid] = np.nan_to_num(covariates[~valid])
-        remainders = self._remainders(table, lacking)
-        return RowArrays(covariates, projections, observations, valid, wholes, remainders)
-
-    def fitted_rows(self, positions: RowSelection = slice(None)) -> RowArrays:
-        """Return some of the fitted rows, with their own totals."""
-        rows = self.rows(self.survey.rows.take(positions))
-        return replace(rows, observations=self.survey.observations.take(positions))
-
-    def effect_rows(self, table: Table, number: int) -> RowArrays:
-        """Return rows whose η is one effect alone, because X and every other A are zero."""
-        row_count = len(table)
-        projections = []
-        for effect in self.latent.effects:
-            zeros = sparse.csr_array((row_count, effect.structure.pattern.size))
-            projections.append(Projection(zeros, np.ones(row_count, dtype=bool)))
-        projections[number] = self._projection(self.latent.effects[number], table)
-
-        covariates = np.zeros((row_count, self.latent.covariates.shape[1]))
-        # No likelihood reads these rows, so copies of the first fitted one fill the place.
-        observations = self.latent.rows.take(np.zeros(row_count, dtype=int))
-        return RowArrays(covariates, projections, observations, projections[number].valid)
 
     def moments(self, rows: RowArrays, scenarios: Scenarios = AS_GIVEN) -> RowMoments:
         """Return a function from a slice of places to the moments of their η in each stratum."""
@@ -372,26 +235,6 @@ class FittedModel:
         points = self.noise_points[draws.point]
         shares = expected_shares(self.likelihood, rows.observations, draws.eta, points)
         return shares[..., np.argsort(self.survey.order)]
-
-    def _projection(
-        self, effect: Effect, table: Table, scenarios: Scenarios = AS_GIVEN
-    ) -> Projection:
-        """Return an effect's A. Where that depends on θ, as at a new time, it uses the mean."""
-        # A structure that the scenarios leave alone is the same in all, with its innovation.
-        repeats = len(scenarios) if scenarios.changed.isdisjoint(effect.structure.columns) else 1
-        return effect.sharing.project(table, self.theta[effect.structure_theta], repeats)
-
-    def _remainders(self, table: Table, lacking: dict[str, np.ndarray]) -> list[Remainder]:
-        """Return one for each penalty whose columns lack anything at these rows."""
-        smooths = self.survey.design.smooths
-        waves = {text: cache(partial(smooth.waves, table)) for text, smooth in smooths.items()}
-        remainders = []
-        for number, penalty in enumerate(self.latent.penalties):
-            block = list(smooths[penalty.text].bases.sizes).index(penalty.block)
-            sds = np.sqrt(np.nan_to_num(lacking[penalty.text][:, block]))
-            if sds.any():
-                remainders.append(Remainder(number, sds, waves[penalty.text]))
-        return remainders
 
     def _loadings_of_penalty(self, number: int, thetas: np.ndarray) -> np.ndarray:
         """Return a root of the prior covariance that one of its columns has between predictors."""

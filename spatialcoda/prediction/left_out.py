@@ -33,7 +33,7 @@ class Unseen(NamedTuple):
 
     def predict(self, request: Request) -> Columns:
         """Summarise each row as a new observation, with its own total and weight."""
-        rows = self.fitted.fitted_rows(self.positions)
+        rows = self.fitted.intake.fitted_rows(self.positions)
         with single_threaded_blas():
             return predict_rows(
                 self.fitted,

@@ -83,7 +83,7 @@ def predict_rows(
     row_count = len(rows.valid) // size
     check_result_size(len(names) * row_count, "The result", "Use predict_raster, with Dask.")
     columns = {name: np.full(row_count, np.nan) for name in names}
-    if request.reads_noise(fitted.likelihood) and (doubt := fitted.doubt_on_weights(rows)):
+    if request.reads_noise(fitted.likelihood) and (doubt := fitted.intake.doubt_on_weights(rows)):
         warn(doubt)
     moments_of = moments or fitted.moments(rows, scenarios)
     units = units_of(rows, request)

@@ -66,7 +66,7 @@ def predict_raster(
     # The baseline's layers come last, so that they never set the grid.
     of_baseline = {baseline_name(name): one for name, one in scenarios.baseline.items()}
     sources |= rasters.named_sources(of_baseline)
-    needed = dict.fromkeys([*fitted.needed_columns(sources), *scenarios.baseline])
+    needed = dict.fromkeys([*fitted.intake.needed_columns(sources), *scenarios.baseline])
     first_raster, layers = rasters.select(sources, [*needed, *of_baseline])
     request.check_offered(fitted, layers)
     if unknown := set(categories) - set(layers):
@@ -179,8 +179,8 @@ def _reviewed_crs(
     lattice = np.meshgrid(x[0, ::x_stride], y[::y_stride, 0])
     xy = np.column_stack([axis.ravel() for axis in lattice])
     no_covariates = pd.DataFrame(np.nan, index=range(len(xy)), columns=names)
-    table = fitted.admit(Table(no_covariates, xy, crs))
-    fitted.check_new_rows(table)
+    table = fitted.intake.admit(Table(no_covariates, xy, crs))
+    fitted.intake.check_new_rows(table)
     return table.crs
 
 

@@ -217,7 +217,7 @@ def mean_is_not_expected(fitted: FittedModel, checks: pd.DataFrame) -> list[Find
     if fitted.doubt_on_means:
         return [Finding("means", Gravity.HINT, fitted.doubt_on_means)]
     survey = fitted.survey
-    rows = fitted.fitted_rows(some_rows(len(survey.rows), _COMPARED_ROWS))
+    rows = fitted.intake.fitted_rows(some_rows(len(survey.rows), _COMPARED_ROWS))
     with single_threaded_blas():
         mean = predict_rows(fitted, rows, Request(kind="mean"))
         expected = predict_rows(fitted, rows, Request(kind="expected"))

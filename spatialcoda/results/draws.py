@@ -115,7 +115,7 @@ def to_arviz(
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: install spatialcoda's 'arviz' extra.") from error
     table = fitted.survey.rows
-    drawn = joint_draws(fitted, table, fitted.rows(table), count, rng, with_density=True)
+    drawn = joint_draws(fitted, table, fitted.intake.rows(table), count, rng, with_density=True)
     drawn = drawn.expand_dims(chain=[0])
     compositions = fitted.latent.rows.values[:, np.argsort(fitted.survey.order)]
     observed = drawn["shares"][0, 0].reset_coords(drop=True).copy(data=compositions)

@@ -76,7 +76,7 @@ class Figures(Predictions):
             )
             sites = self.model.survey.rows.points() if with_dots else None
         elif isinstance(sites, pd.DataFrame):
-            sites = self.fitted.with_crs(Table.of(sites).located()).points()
+            sites = self.fitted.intake.with_crs(Table.of(sites).located()).points()
         return plot.maps(
             prediction,
             parts,

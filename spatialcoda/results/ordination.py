@@ -103,9 +103,9 @@ def effect_table(
     """Summarise `mapping` times one effect, at the model's rows or at those of `data`."""
     table, effect = fitted.survey.rows, fitted.latent.effects[number]
     if data is not None:
-        table = fitted.admit(data, effect)
+        table = fitted.intake.admit(data, effect)
         effect.structure.check_new_rows(table)
-    rows = fitted.effect_rows(table, number)
+    rows = fitted.intake.effect_rows(table, number)
     report_invalid(table, rows.valid)
     ((mean, covariance),) = fitted.moments(rows)()
     summary = summaries.summarise_normal(mean @ mapping.T, mapping @ covariance @ mapping.T, level)

@@ -302,7 +302,7 @@ class Predictions(Estimates):
             fitted.warn_of_absent_means()
 
         def draw_shares(table: Table) -> Iterator[np.ndarray]:
-            rows = fitted.rows(table)
+            rows = fitted.intake.rows(table)
             batches = fitted.draws(rows, _MARGINAL_DRAWS, generator)
             return (fitted.shares_of(rows, batch, kind) for batch in batches)
 
@@ -326,7 +326,7 @@ class Predictions(Estimates):
             table, rows = self._rows_to_draw_at(data)
             if Request(kind=kind).reads_noise(self.fitted.likelihood):
                 self.fitted.warn_of_absent_means()
-                if doubt := self.fitted.doubt_on_weights(rows):
+                if doubt := self.fitted.intake.doubt_on_weights(rows):
                     warn(doubt)
             return joint_draws(self.fitted, table, rows, n, np.random.default_rng(rng), kind=kind)
 
@@ -334,7 +334,7 @@ class Predictions(Estimates):
         """Draw new compositions, as draw × row × part. Counts keep the fitted rows' totals."""
         with single_threaded_blas():
             table, rows = self._rows_to_draw_at(data)
-            if doubt := self.fitted.doubt_on_weights(rows):
+            if doubt := self.fitted.intake.doubt_on_weights(rows):
                 warn(doubt)
             return new_compositions(self.fitted, table, rows, n, np.random.default_rng(rng))
 
@@ -354,11 +354,13 @@ class Predictions(Estimates):
         # This refuses a bad request before the rows are read.
         request.columns(self.fitted)
         with single_threaded_blas():
-            table, stacked, rows = self.fitted.checked_rows(data, request.scenarios)
+            table, stacked, rows = self.fitted.intake.checked_rows(data, request.scenarios)
             request.check_offered(self.fitted, table.frame.columns)
             columns = predict_rows(self.fitted, rows, request)
         if extrapolation:
-            columns["extrapolated"], _ = self.fitted.ranges.beyond(stacked, len(request.scenarios))
+            columns["extrapolated"], _ = self.fitted.intake.ranges.beyond(
+                stacked, len(request.scenarios)
+            )
         return _labelled(table.to_frame(columns), request)
 
     def _on_raster(
@@ -372,8 +374,8 @@ class Predictions(Estimates):
     def _rows_to_draw_at(self, data: TableLike | None) -> tuple[Table, RowArrays]:
         """Return the caller's rows, or else the fitted ones with their own totals."""
         if data is not None:
-            return self.fitted.checked_rows(data)[1:]
-        return self.fitted.survey.rows, self.fitted.fitted_rows()
+            return self.fitted.intake.checked_rows(data)[1:]
+        return self.fitted.survey.rows, self.fitted.intake.fitted_rows()
 
 
 def _labelled(prediction: pd.DataFrame, request: Request) -> pd.DataFrame:

@@ -38,7 +38,7 @@ def replicates(fitted: FittedModel, subset: np.ndarray) -> Iterator[Replicate]:
     likelihood, family = fitted.likelihood, fitted.likelihood.given_presence
     rng = np.random.default_rng(0)
     with single_threaded_blas():
-        rows = fitted.fitted_rows(subset)
+        rows = fitted.intake.fitted_rows(subset)
         observed = likelihood.coordinates(rows.observations)
         for draws in fitted.draws(rows, _DRAWS, rng):
             shape = *draws.eta.shape[:2], family.normals_per_part * len(family.parts)
@@ -72,7 +72,7 @@ def predictive_checks(fitted: FittedModel, level: float) -> pd.DataFrame:
         return np.stack([*columns, np.nanmax(recorded, axis=-2)], axis=-1)
 
     simulated = []
-    for shares in simulated_shares(fitted, fitted.fitted_rows()):
+    for shares in simulated_shares(fitted, fitted.intake.fitted_rows()):
         recorded = recorder.of(shares)
         zeros = np.maximum(recorder.is_zero(shares), zeros_below * (recorded < floors))
         simulated.append(statistics(recorded, zeros))

@@ -39,7 +39,7 @@ def fitted_coordinates(fitted: FittedModel) -> np.ndarray:
 def _share_residuals(fitted: FittedModel) -> np.ndarray:
     """Return observed less fitted shares. A row with gaps is compared as a subcomposition."""
     survey = fitted.survey
-    predicted = predict_rows(fitted, fitted.rows(survey.rows), Request())
+    predicted = predict_rows(fitted, fitted.intake.rows(survey.rows), Request())
     observed = fitted.latent.rows.values[:, np.argsort(survey.order)]
     means = np.column_stack([predicted[f"{part}_mean"] for part in survey.parts])
     means = np.where(np.isnan(observed), np.nan, means)

@@ -155,7 +155,7 @@ def _effects(fit: Fit, importance: pd.DataFrame | None) -> Effects | None:
         return None
 
     def draw_shares(table: Table) -> Iterator[np.ndarray]:
-        batches = fitted.draws(fitted.rows(table), _EFFECT_DRAWS, np.random.default_rng(0))
+        batches = fitted.draws(fitted.intake.rows(table), _EFFECT_DRAWS, np.random.default_rng(0))
         return (fitted.shares(batch.eta) for batch in batches)
 
     curves = shares_along_each(survey, draw_shares, columns[:_MOST_PANELS], level=0.95)
@@ -190,9 +190,9 @@ def _expected_on(fit: Fit, grid: TableLike) -> GridSkill | None:
     fitted, sites = fit.fitted, fit.model.survey.rows
     # The maps have given the grid's warnings.
     with recording(silent=True):
-        table = fitted.admit(grid)
+        table = fitted.intake.admit(grid)
         table = table.take(some_rows(len(table)))
-        rows = fitted.rows(table)
+        rows = fitted.intake.rows(table)
         if table.xy is not None and sites.xy is not None:
             is_new = ~np.isin(table.coordinates(sites.crs) @ [1, 1j], sites.xy @ [1, 1j])
         else:

@@ -60,7 +60,7 @@ def test_the_reports_curves_are_the_marginal_effects():
     fitted = fit.fitted
 
     def draw_shares(table):
-        batches = fitted.draws(fitted.rows(table), 1000, np.random.default_rng(0))
+        batches = fitted.draws(fitted.intake.rows(table), 1000, np.random.default_rng(0))
         return (fitted.shares(batch.eta) for batch in batches)
 
     curves = shares_along_each(fit.model.survey, draw_shares, ["u", "group"], 0.95)
